@@ -1,0 +1,29 @@
+PYTHON ?= python3
+VENV ?= .venv
+RUN = . $(VENV)/bin/activate &&
+
+.PHONY: demo test lint
+
+demo: $(VENV)/.core
+	$(RUN) python -m experiments.demo
+
+test: $(VENV)/.mpi
+	$(RUN) python -m pytest -n 2 -q
+
+lint: $(VENV)/.test
+	$(RUN) ruff check . && ruff format --check . && mypy
+
+$(VENV)/.core: pyproject.toml
+	test -x $(VENV)/bin/pip || $(PYTHON) -m venv $(VENV)
+	$(RUN) pip install -q -e .
+	touch $@
+
+$(VENV)/.test: $(VENV)/.core
+	$(RUN) pip install -q -e ".[test]"
+	touch $@
+
+# mpi4jax must be compiled against the installed JAX. These tests use CPUs, so CUDA is hidden.
+$(VENV)/.mpi: $(VENV)/.test
+	$(RUN) pip install -q mpich mpi4py nanobind setuptools wheel
+	$(RUN) CUDA_PATH=/dev/null pip install -q --no-build-isolation mpi4jax
+	touch $@

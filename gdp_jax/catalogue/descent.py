@@ -1,0 +1,69 @@
+"""L-BFGS descent for one point: the cheap way down when Hessians are large."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from gdp_jax.numerics import select
+
+
+class _Walk(NamedTuple):
+    x: Array
+    height: Array
+    slope: Array
+    memory: Any
+    direction: Array
+    share: Array
+    idle: Array
+    evaluations: Array
+
+
+def descend(
+    value_and_gradient: Callable[[Array], tuple[Array, Array]],
+    start: Array,
+    lower: Array,
+    upper: Array,
+    radius: Array,
+    iterations: Array,
+) -> tuple[Array, Array]:
+    """The end of a descent within the box, and the number of evaluations that it took.
+
+    It works on asinh(f / c), which has the minima of f and turns exponential walls into slopes.
+    """
+    width, optimiser = upper - lower, optax.scale_by_lbfgs(memory_size=8)
+    info = jnp.finfo(start.dtype)
+    value, gradient = value_and_gradient(start)
+    knee = jnp.clip(jnp.abs(value) + 1e-3 * jnp.max(jnp.abs(gradient)), info.tiny, info.max)
+
+    def iterate(carry: tuple[_Walk, Array]) -> tuple[_Walk, Array]:
+        walk, knee = carry
+        x = jnp.clip(walk.x + walk.share * walk.direction * width, lower, upper)
+        value, gradient = value_and_gradient(x)
+        height, slope = jnp.arcsinh(value / knee), gradient / jnp.hypot(value, knee)
+        held = ((x <= lower) & (slope > 0)) | ((x >= upper) & (slope < 0))
+        slope = jnp.where(held, 0, slope)
+        enough = walk.height + 1e-4 * jnp.minimum(walk.slope @ ((x - walk.x) / width), 0)
+        accepted = (height < enough) & jnp.isfinite(height) & jnp.isfinite(slope).all()
+        scaled, memory = optimiser.update(slope, walk.memory, (x - start) / width)
+        direction = jnp.where(held, 0, -jnp.asarray(scaled))
+        # Negative curvature spoils the memory: forget it, and go straight down.
+        spoilt = ~(direction @ slope < 0) | (walk.evaluations == 0)
+        memory = select(spoilt & (walk.evaluations > 0), optimiser.init(x), memory)
+        direction = jnp.where(spoilt, -slope / jnp.max(jnp.abs(slope)) * radius / 8, direction)
+        direction *= jnp.minimum(1, radius / jnp.max(jnp.abs(direction)))
+        idle = jnp.where(accepted & (walk.height - height > info.eps**0.7), 0, walk.idle + 1)
+        onward = _Walk(x, height, slope, memory, direction, jnp.ones_like(height), idle, walk.evaluations)
+        walk = select(accepted, onward, walk._replace(share=walk.share / 4, idle=idle))
+        return walk._replace(evaluations=walk.evaluations + 1), knee
+
+    zero, none = jnp.zeros_like(start), jnp.zeros((), jnp.int32)
+    walk = _Walk(start, jnp.full_like(value, jnp.inf), zero, optimiser.init(start), zero, zero[0], none, none)
+    knee = jnp.maximum(knee * info.eps ** 0.5, info.tiny)
+    walk, _ = jax.lax.while_loop(
+        lambda c: (c[0].idle < 8) & (c[0].evaluations < iterations), iterate, (walk, knee)
+    )
+    return walk.x, walk.evaluations + 1

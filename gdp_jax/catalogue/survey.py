@@ -1,0 +1,108 @@
+"""A first look at f over the whole box, from which the search takes its scales."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gdp_jax.catalogue.runs import LARGE_DIMENSION
+from gdp_jax.gp.designs import unit_design
+from gdp_jax.problem import Box, Problem
+
+_SIZES = (256, 16_384)
+
+
+class Survey(NamedTuple):
+    """Points where f and its gradient are finite."""
+
+    x: np.ndarray
+    value: np.ndarray
+    gradient: np.ndarray
+    even: np.ndarray
+    """Which of them came from the uniform design."""
+    fades: np.ndarray
+    """For each coordinate, whether a gradient of exactly zero means that it has underflowed."""
+
+    @property
+    def scale(self) -> np.ndarray:
+        """The size of each gradient component that a quarter of the box exceeds."""
+        size = np.abs(self.gradient[self.even] if self.even.sum() > 8 else self.gradient)
+        scale = np.quantile(size, 0.75, axis=0, method="lower")
+        scale = np.where(scale > 0, scale, np.abs(self.gradient).max(axis=0))
+        return np.where(scale > 0, scale, scale.max() or 1.0)
+
+
+def scatter(box: Box, random: np.random.Generator, count: int) -> np.ndarray:
+    """Points of the box: the first half evenly spread, the rest at many scales.
+
+    A generous box is mostly empty. Its interest lies near its centre or near zero, and
+    parameters that span decades are best spread over those decades.
+    """
+    unit = unit_design("sobol", count, box.dimension, random)
+    even, lower, upper = box.lower + unit * box.width, box.lower.astype(float), box.upper.astype(float)
+    zero = np.clip(0.0, lower, upper)
+    shrink = 10 ** (-6 * random.random((count, 1)) ** 2)
+    anchor = np.where(random.random((count, 1)) < 0.5, zero, (lower + upper) / 2)
+    knee = np.where(zero == 0, 0.1 * shrink * box.width, np.abs(zero) / 2)
+    start, stop = np.arcsinh(lower / knee), np.arcsinh(upper / knee)
+    by_decades = knee * np.sinh(start + unit * (stop - start))
+    place = np.arange(count)[:, None] / count
+    return box.clip(np.select([place < 0.5, place < 0.8], [even, by_decades], anchor + shrink * (even - anchor)))
+
+
+def underflow(problem: Problem) -> float:
+    """A derivative smaller than this has lost digits to underflow."""
+    info = np.finfo(np.float32 if problem.eps > 1e-10 else float)
+    return float(info.tiny) / float(info.eps)
+
+
+def look(problem: Problem, x: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Values and gradients on this rank. Small problems reuse the kernel that gives Hessians."""
+    return problem.evaluate(x, 2 if problem.dimension <= LARGE_DIMENSION else 1)[:2]
+
+
+def _look(problem: Problem, x: np.ndarray) -> tuple[np.ndarray, ...]:
+    return problem.team.spread(lambda rows: look(problem, rows), x)
+
+
+def _fading(problem: Problem, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """Tell tails that underflow from true plateaus, by how the gradient rises at their edge."""
+    dead = np.abs(gradient) < underflow(problem)
+    fades, mixed = ~dead.all(axis=0), np.flatnonzero(dead.any(axis=0) & ~dead.all(axis=0))
+    halvings, rows = int(-np.log2(problem.eps)), np.arange(len(mixed))
+    if not len(mixed) or problem.meter.remaining() < 4 * len(mixed) * (halvings + 2):
+        return fades
+    steepest = np.abs(gradient[:, mixed])
+    flat, live = (x[pick].astype(float) for pick in (dead[:, mixed].argmax(0), steepest.argmax(0)))
+    outward = (live - flat) / np.abs((live - flat) / problem.box.width).max(axis=1, keepdims=True)
+    for _ in range(halvings):
+        middle = (flat + live) / 2
+        is_dead = ~(np.abs(_look(problem, middle)[1][rows, mixed]) >= underflow(problem))[:, None]
+        flat, live = np.where(is_dead, middle, flat), np.where(is_dead, live, middle)
+    near, far = (
+        np.abs(_look(problem, problem.box.clip(live + reach * outward))[1][rows, mixed])
+        for reach in (problem.eps**0.7, 100 * problem.eps**0.7)
+    )
+    # Beyond a plateau the gradient jumps, or grows as a power; in a tail it creeps.
+    fades[mixed] = (far <= 10 * near) & (near < 1e3 * problem.eps * steepest.max(axis=0))
+    return fades
+
+
+@np.errstate(all="ignore")
+def survey(problem: Problem, given: np.ndarray) -> Survey:
+    """Evaluate f over the box and at the `given` points. Raises if it is defined at none."""
+    for size in _SIZES:
+        size = max(problem.meter.affordable(size, 8), 1)
+        x = np.concatenate([scatter(problem.box, problem.random("survey", size), size), given])
+        x = x[: problem.meter.affordable(len(x), 2)]
+        value, gradient = _look(problem, x)
+        sound = np.isfinite(value) & np.isfinite(gradient).all(axis=1)
+        if (np.abs(gradient[sound]) >= underflow(problem)).any():
+            break
+    if not sound.any():
+        part = "the gradient of f" if np.isfinite(value).any() else "f"
+        raise ValueError(
+            f"{part} is NaN or infinite at all {len(x):,} points tried: it seems to be undefined "
+            "everywhere in the box. Check the bounds, or give a point where it is defined as x0."
+        )
+    fades = _fading(problem, x[sound], gradient[sound])
+    return Survey(x[sound], value[sound], gradient[sound], (np.arange(len(x)) < size / 2)[sound], fades)

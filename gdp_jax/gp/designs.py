@@ -1,0 +1,37 @@
+"""Initial designs."""
+
+from typing import Any
+
+import numpy as np
+from scipy.stats import qmc
+
+from gdp_jax.numerics import power_of_two
+from gdp_jax.problem.checks import check_choice, check_integer, seed_of
+
+DESIGNS = ("diagonal", "random", "latin", "sobol")
+
+
+def unit_design(name: str, size: int, dimension: int, random: np.random.Generator) -> np.ndarray:
+    """`size` points of the unit cube."""
+    check_choice("design", name, DESIGNS)
+    check_integer("size", size, 1)
+    if name == "diagonal":
+        return np.repeat(np.arange(size)[:, None] / size, dimension, axis=1)
+    if name == "random":
+        return random.random((size, dimension))
+    if name == "latin":
+        return qmc.LatinHypercube(dimension, rng=random).random(size)
+    return qmc.Sobol(dimension, rng=random).random(power_of_two(size))[:size]
+
+
+def design(name: str, size: int, lower: Any, upper: Any, key: Any = 0) -> np.ndarray:
+    """`size` points (size, d) of a box: `"diagonal"`, `"random"`, `"latin"` or `"sobol"`.
+
+    The diagonal is the paper's, which starts at `lower` and stops one step short of `upper`.
+
+    >>> design("diagonal", 4, [-10], [10]).ravel().tolist()
+    [-10.0, -5.0, 0.0, 5.0]
+    """
+    low, high = np.atleast_1d(np.asarray(lower, float), np.asarray(upper, float))
+    random = np.random.default_rng(seed_of(key))
+    return low + (high - low) * unit_design(name, size, len(low), random)

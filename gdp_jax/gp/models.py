@@ -1,0 +1,212 @@
+"""The exact GP and its approximations, behind one interface."""
+
+import abc
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+from gdp_jax.gp.bases import Basis, FourierBasis, KernelBasis, design_matrix
+from gdp_jax.gp.data import Observations, Prior
+from gdp_jax.gp.designs import unit_design
+from gdp_jax.gp.kernels import Kernel, SquaredExponential
+from gdp_jax.problem.checks import MAX_GP_ROWS, check_integer, check_positive, check_type
+
+
+class System(NamedTuple):
+    """The observations as a linear system, with one row for each observed number."""
+
+    data: Observations
+    length_scales: Array
+    prior: Prior
+    residuals: Array
+    """The observations less their prior mean, divided by `scale` so that squares are finite."""
+    scale: Array
+    live: Array
+    variances: Array
+    """The kernel's own variance for each row, to which jitter is relative."""
+
+    @property
+    def with_gradients(self) -> bool:
+        """Whether gradients were observed."""
+        return self.data.gradients is not None
+
+
+class Solution(NamedTuple):
+    """With basis φ, the mean is φᵀ`weights` and the variance is the prior's less |`whitener` φ|²."""
+
+    basis: Basis
+    weights: Array
+    whitener: Array
+    quadratic: Array
+    log_det: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Model(abc.ABC):
+    """A kernel, and a way to condition on data. Models are hashable, so `jit` takes them as static."""
+
+    kernel: Kernel = SquaredExponential()
+    independent: ClassVar[bool] = False
+    """Whether the components of the gradient are taken to be uncorrelated."""
+
+    def __post_init__(self) -> None:
+        check_type("kernel", self.kernel, Kernel)
+
+    @abc.abstractmethod
+    def solve(self, system: System, jitter: Array) -> Solution:
+        """Condition on `system`, adding `jitter` times each row's variance as noise."""
+
+    def _basis(self, system: System, centres: Array) -> KernelBasis:
+        rows = len(centres) * (1 + centres.shape[1] * system.with_gradients)
+        if rows > MAX_GP_ROWS:
+            raise ValueError(
+                f"the GP would factorise {rows:,} rows, past the limit of {MAX_GP_ROWS:,}: "
+                "use gp.FITC with fewer inducing points, or gp.FourierFeatures"
+            )
+        trend = system.prior.covariance
+        return KernelBasis(system.length_scales, trend, centres, self.kernel, system.with_gradients)
+
+
+def _inverse(factor: Array) -> Array:
+    return solve_triangular(factor, jnp.eye(len(factor)), lower=True)
+
+
+@dataclasses.dataclass(frozen=True)
+class Exact(Model):
+    """The paper's posterior. Time is cubic in the number of observations."""
+
+    def solve(self, system: System, jitter: Array) -> Solution:
+        basis, live = self._basis(system, system.data.inputs), system.live
+        gram = design_matrix(basis, system.data.inputs, system.with_gradients)
+        diagonal = jnp.where(live, jitter * system.variances, 1)
+        factor = jnp.linalg.cholesky(jnp.where(live[:, None] & live, gram, 0) + jnp.diag(diagonal))
+        white = solve_triangular(factor, system.residuals, lower=True)
+        weights = solve_triangular(factor, white, lower=True, trans=1)
+        log_det = 2 * jnp.sum(jnp.log(jnp.diagonal(factor)))
+        return Solution(basis, weights, _inverse(factor) * live, white @ white, log_det)
+
+
+@dataclasses.dataclass(frozen=True)
+class Factorised(Exact):
+    """The exact posterior of each gradient component, with their correlations dropped.
+
+    The density then needs no d × d matrix. The kernel must be separable.
+    """
+
+    independent: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.kernel.separable:
+            raise ValueError(f"Factorised needs a separable kernel, and {self.kernel} is not one")
+
+
+def _regress(basis: Basis, rows: Array, noise: Array, system: System) -> Solution:
+    """Bayesian linear regression on `rows`, whose coefficients are standard normal a priori."""
+    root = jnp.sqrt(jnp.where(system.live, noise, 1))
+    rows, targets = jnp.where(system.live[:, None], rows, 0) / root[:, None], system.residuals / root
+    precision = jnp.eye(rows.shape[1]) + rows.T @ rows
+    factor = jnp.linalg.cholesky(precision)
+    weights = cho_solve((factor, True), rows.T @ targets)
+    spectrum, axes = jnp.linalg.eigh(precision)
+    whitener = jnp.sqrt(1 - 1 / jnp.maximum(spectrum, 1))[:, None] * axes.T
+    quadratic = jnp.sum((targets - rows @ weights) ** 2) + weights @ weights
+    log_det = 2 * (jnp.sum(jnp.log(jnp.diagonal(factor))) + jnp.sum(jnp.log(root)))
+    return Solution(basis, weights, whitener, quadratic, log_det)
+
+
+def _spread_out(data: Observations, length_scales: Array, count: int) -> Array:
+    """`count` of the inputs, each the farthest from those before it."""
+    scaled = jax.lax.stop_gradient(data.inputs / length_scales)
+
+    def choose(distance: Array, _: None) -> tuple[Array, Array]:
+        farthest = jnp.argmax(distance)
+        return jnp.minimum(distance, jnp.sum((scaled - scaled[farthest]) ** 2, axis=1)), farthest
+
+    start = jnp.where(data.mask, jnp.inf, -1).astype(scaled.dtype)
+    return data.inputs[jax.lax.scan(choose, start, length=count)[1]]
+
+
+@dataclasses.dataclass(frozen=True)
+class FITC(Model):
+    """Inducing points, chosen among the inputs. Time is linear in the number of observations."""
+
+    inducing_points: int = 128
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_integer("inducing_points", self.inducing_points, 1, MAX_GP_ROWS)
+
+    def solve(self, system: System, jitter: Array) -> Solution:
+        inputs = system.data.inputs
+        count = min(self.inducing_points, len(inputs))
+        basis = self._basis(system, _spread_out(system.data, system.length_scales, count))
+        gram = design_matrix(basis, basis.centres, system.with_gradients)
+        inverse = _inverse(jnp.linalg.cholesky(gram + jitter * jnp.diag(jnp.diagonal(gram))))
+        rows = design_matrix(basis, inputs, system.with_gradients) @ inverse.T
+        full = jax.vmap(lambda x: basis.prior(x)[0])(inputs)
+        if system.with_gradients:
+            slopes = jnp.diagonal(basis.prior(inputs[0])[1])
+            full = jnp.concatenate([full, jnp.tile(slopes, len(inputs))])
+        noise = jnp.maximum(full - jnp.sum(rows**2, axis=1), 0) + jitter * system.variances
+        fit = _regress(basis, rows, noise, system)
+        return fit._replace(weights=inverse.T @ fit.weights, whitener=fit.whitener @ inverse)
+
+
+@dataclasses.dataclass(frozen=True)
+class FourierFeatures(Model):
+    """Random Fourier features. Time is linear in the number of observations.
+
+    `noise` is the share of the variance left for what the features cannot represent.
+    """
+
+    features: int = 256
+    noise: float = 1e-8
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_integer("features", self.features, 2, MAX_GP_ROWS)
+        check_positive("noise", self.noise)
+        check_integer("seed", self.seed, 0)
+
+    def solve(self, system: System, jitter: Array) -> Solution:
+        inputs, random = system.data.inputs, np.random.default_rng(self.seed)
+        uniform = unit_design("sobol", self.features // 2, inputs.shape[1] + 1, random)
+        frequencies = self.kernel.frequencies(uniform.clip(1e-9, 1 - 1e-9)) / system.length_scales
+        basis = FourierBasis(frequencies, jnp.linalg.cholesky(system.prior.covariance))
+        rows = design_matrix(basis, inputs, system.with_gradients)
+        return _regress(basis, rows, (self.noise + jitter) * system.variances, system)
+
+
+def assemble(model: Model, data: Observations, length_scales: Array, prior: Prior) -> System:
+    """Check the arguments of a GP, and lay them out for `Model.solve`."""
+    check_type("model", model, Model)
+    data = data.checked()
+    count, dimension = data.inputs.shape
+    prior, length_scales = prior.filled(dimension), jnp.asarray(length_scales, float)
+    if length_scales.shape not in ((), (dimension,)):
+        raise ValueError(f"expected 1 or {dimension} length_scales, got {length_scales.shape}")
+    length_scales = jnp.broadcast_to(length_scales, (dimension,))
+    residuals = data.values - prior.mean[0] - data.inputs @ prior.mean[1:]
+    live, variances = data.mask, jnp.ones(count)
+    if data.gradients is not None:
+        slopes = jnp.diagonal(model.kernel.blocks(jnp.zeros(dimension))[2]) / length_scales**2
+        residuals = jnp.concatenate([residuals, (data.gradients - prior.mean[1:]).ravel()])
+        live = jnp.concatenate([live, (live[:, None] & jnp.isfinite(data.gradients)).ravel()])
+        variances = jnp.concatenate([variances, jnp.tile(slopes, count)])
+    residuals = jnp.where(live, residuals, 0)
+    scale = jax.lax.stop_gradient(jnp.max(jnp.abs(residuals)))
+    scale = jnp.where(scale > 0, scale, 1)
+    return System(data, length_scales, prior, residuals / scale, scale, live, variances)
+
+
+def log_sum_of_squares(system: System, solution: Solution) -> Array:
+    """ln s, where s = 2b + (f - Hβ₀)ᵀ(HΣ₀Hᵀ + Σ₂₂)⁻¹(f - Hβ₀)."""
+    quadratic = jnp.maximum(solution.quadratic, jnp.finfo(solution.quadratic.dtype).tiny)
+    return jnp.logaddexp(jnp.log(2 * system.prior.rate), jnp.log(quadratic) + 2 * jnp.log(system.scale))

@@ -1,0 +1,170 @@
+"""The posterior of f and of its gradient, with β and σ² integrated out."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+from gdp_jax.gp.bases import Basis
+from gdp_jax.gp.data import Observations, Prior
+from gdp_jax.gp.models import Exact, Model, assemble, log_sum_of_squares
+from gdp_jax.numerics import full_precision, quadratic_form
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Posterior:
+    """A Student-t process. Its methods take one point (d,); `vmap` them for many.
+
+    Variances are in units of σ²: multiply by `exp(log_amplitude)` squared for the t's scale.
+    """
+
+    basis: Basis
+    prior: Prior
+    weights: Array
+    whitener: Array
+    gradient_whitener: Array
+    """The inverse Cholesky factor of the gradient's prior covariance."""
+    scale: Array
+    log_squares: Array
+    degrees_of_freedom: Array
+    """ν = 2a + n."""
+    jitter: Array
+    """The share of the kernel's variance that was added as noise."""
+    independent: bool = dataclasses.field(metadata={"static": True})
+
+    @property
+    def log_amplitude(self) -> Array:
+        """ln σ, as estimated by √(s / ν)."""
+        return (self.log_squares - jnp.log(self.degrees_of_freedom)) / 2
+
+    def _features(self, x: Any) -> tuple[Array, Array, Array]:
+        x = jnp.asarray(x, self.weights.dtype)
+        if x.shape != self.gradient_whitener.shape[:1]:
+            raise ValueError(f"expected x of shape {self.gradient_whitener.shape[:1]}: {x.shape}")
+        return x, *self.basis.features(x)
+
+    @full_precision
+    def value(self, x: Any) -> tuple[Array, Array]:
+        """The mean and the variance of f(x)."""
+        x, features, _ = self._features(x)
+        trend = self.prior.mean[0] + x @ self.prior.mean[1:]
+        variance = self.basis.prior(x)[0] - jnp.sum((self.whitener @ features) ** 2)
+        return trend + self.scale * (features @ self.weights), jnp.maximum(variance, 0)
+
+    @full_precision
+    def gradient(self, x: Any) -> tuple[Array, Array]:
+        """The mean μ̂′ (d,) and the covariance Σ̂ (d, d) of the gradient at x."""
+        x, _, slopes = self._features(x)
+        explained = slopes @ self.whitener.T
+        covariance = self.basis.prior(x)[1] - explained @ explained.T
+        variances = jnp.diag(jnp.maximum(jnp.diagonal(covariance), 0))
+        off_diagonal = ~jnp.eye(len(x), dtype=bool) & (not self.independent)
+        mean = self.prior.mean[1:] + self.scale * (slopes @ self.weights)
+        return mean, jnp.where(off_diagonal, covariance, variances)
+
+    @full_precision
+    def hessian(self, x: Any) -> Array:
+        """The mean of the Hessian at x."""
+        return jax.jacfwd(lambda y: self.gradient(y)[0])(jnp.asarray(x, self.weights.dtype))
+
+    def _distance(self, x: Any) -> tuple[Array, Array]:
+        """μ̂′ᵀΣ̂⁻¹μ̂′ / s and ln det Σ̂."""
+        x, _, slopes = self._features(x)
+        half = self.log_squares / 2
+        mean = self.prior.mean[1:] * jnp.exp(-half)
+        mean += (slopes @ self.weights) * jnp.exp(jnp.log(self.scale) - half)
+        prior, keep = self.basis.prior(x)[1], 1 + self.jitter
+        dimension, rank = len(x), len(self.whitener)
+        if self.independent:
+            left = keep * jnp.diagonal(prior) - jnp.sum((slopes @ self.whitener.T) ** 2, axis=1)
+            return jnp.sum(mean**2 / left), jnp.sum(jnp.log(left))
+        if rank >= dimension:
+            explained = slopes @ self.whitener.T
+            return quadratic_form(keep * prior - explained @ explained.T, mean)
+        # Σ̂ is a constant less a matrix of low rank, so Woodbury's identity avoids all d³ work.
+        mean = self.gradient_whitener @ mean
+        explained = (self.whitener @ slopes.T) @ self.gradient_whitener.T
+        core = keep * jnp.eye(rank) - explained @ explained.T
+        quadratic, log_det = quadratic_form(core, explained @ mean)
+        log_det += (dimension - rank) * jnp.log(keep)
+        log_det -= 2 * jnp.sum(jnp.log(jnp.diagonal(self.gradient_whitener)))
+        return (mean @ mean + quadratic) / keep, log_det
+
+    @full_precision
+    def log_density(self, x: Any) -> Array:
+        """The log density of a zero gradient at x: the normalised multivariate t."""
+        distance, log_det = self._distance(x)
+        nu, d = self.degrees_of_freedom, len(self.gradient_whitener)
+        constant = gammaln((nu + d) / 2) - gammaln(nu / 2)
+        constant -= d / 2 * (jnp.log(jnp.pi) + self.log_squares)
+        return constant - log_det / 2 - (nu + d) / 2 * jnp.log1p(distance)
+
+    @full_precision
+    def log_density_printed(self, x: Any) -> Array:
+        """The paper's form, -(a + d) ln(1 + μ̂′ᵀΣ̂⁻¹μ̂′ / s), which lacks the determinant."""
+        return -(self.prior.shape + len(self.gradient_whitener)) * jnp.log1p(self._distance(x)[0])
+
+
+@functools.partial(jax.jit, static_argnames="model")
+@full_precision
+def _condition(
+    data: Observations, length_scales: Any, prior: Prior, model: Model, jitter: Any
+) -> Posterior:
+    system = assemble(model, data, length_scales, prior)
+    if jitter is None:
+        fixed = jax.lax.stop_gradient(system)
+        largest = jnp.max(jnp.sum(fixed.data.inputs**2, axis=1)) + 1
+        largest = 1 + largest * jnp.max(jnp.diagonal(fixed.prior.covariance))
+        jitter = jax.lax.while_loop(
+            lambda tried: (tried < 1) & ~jnp.isfinite(model.solve(fixed, tried / 4).log_det),
+            lambda tried: 10 * tried,
+            16 * jnp.finfo(float).eps * largest * jnp.sqrt(len(fixed.live)),
+        )
+    jitter = jnp.asarray(jitter, float)
+    solution = model.solve(system, jitter)
+    factor = jnp.linalg.cholesky(solution.basis.prior(system.data.inputs[0])[1])
+    return Posterior(
+        basis=solution.basis,
+        prior=system.prior,
+        weights=solution.weights,
+        whitener=solution.whitener,
+        gradient_whitener=jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(factor)), lower=True),
+        scale=system.scale,
+        log_squares=log_sum_of_squares(system, solution),
+        degrees_of_freedom=2 * system.prior.shape + jnp.sum(system.live, dtype=float),
+        jitter=jitter,
+        independent=model.independent,
+    )
+
+
+def condition(
+    data: Observations,
+    length_scales: Any,
+    *,
+    prior: Prior = Prior(),
+    model: Model = Exact(),
+    jitter: Any = None,
+) -> Posterior:
+    """The posterior given `data`, factorised once.
+
+    `jitter` is noise, relative to the kernel's variance, that keeps the factorisation stable. By
+    default it is the least that works, and `Posterior.jitter` reports it; 0 turns it off. A
+    failed factorisation raises, except under `jit`, where it makes the posterior NaN.
+    """
+    if not any(isinstance(s, jax.core.Tracer) for s in jax.tree.leaves(length_scales)):
+        if not (np.asarray(length_scales) > 0).all():
+            raise ValueError(f"length_scales must be positive, not {length_scales}")
+    posterior = _condition(data, length_scales, prior, model, jitter)
+    weights = posterior.weights
+    if not isinstance(weights, jax.core.Tracer) and not np.isfinite(weights).all():
+        raise ValueError(
+            f"the GP's covariance is singular with jitter {float(posterior.jitter):g}: inputs "
+            "repeat, or the length scales are too long. Pass jitter=None to have it chosen."
+        )
+    return posterior

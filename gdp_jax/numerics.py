@@ -1,0 +1,90 @@
+"""Guarded arithmetic shared by every layer."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_UNROLLED_ORDER = 4
+
+
+def full_precision(function: Callable[P, T]) -> Callable[P, T]:
+    """Trace `function` with matrix products that accelerators may not round to fewer bits."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def select(condition: Array, chosen: T, otherwise: T) -> T:
+    """`where` over two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def take(rows: T, which: Any) -> T:
+    """The rows `which` of every array in a pytree."""
+    return jax.tree.map(lambda leaf: leaf[which], rows)
+
+
+def stack_rows(parts: list[T]) -> T:
+    """Join pytrees of host arrays along their first axis."""
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+
+def log_norm(vector: Array) -> Array:
+    """Logarithm of the Euclidean norm, for entries whose squares would overflow."""
+    size = jnp.maximum(jnp.max(jnp.abs(vector)), jnp.finfo(vector.dtype).tiny)
+    return jnp.log(size) + 0.5 * jnp.log(jnp.maximum(jnp.sum((vector / size) ** 2), 1.0))
+
+
+def equilibrate(matrix: Any) -> Any:
+    """Scales s for which the rows of diag(s) M diag(s) are of like size.
+
+    The scaling keeps the signs of the eigenvalues and lets small ones survive rounding.
+    Works on NumPy and JAX arrays, and over leading axes.
+    """
+    xp = matrix.__array_namespace__()
+    size = xp.abs(matrix)
+    scale = xp.ones_like(size[..., 0])
+    for _ in range(3):
+        rows = xp.max(size * scale[..., None, :], axis=-1) * scale
+        scale = scale / xp.sqrt(xp.where(rows > 0, rows, 1.0))
+    return scale
+
+
+def quadratic_form(matrix: Array, vector: Array) -> tuple[Array, Array]:
+    """vᵀM⁻¹v and ln det M of a positive definite M; not finite if M is not."""
+    if len(vector) > _UNROLLED_ORDER:
+        factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+        solved = jax.scipy.linalg.solve_triangular(factor, vector, lower=True)
+        return jnp.sum(solved**2), 2 * jnp.sum(jnp.log(jnp.diagonal(factor)))
+    # Batched LAPACK calls cost far more than the arithmetic of a tiny matrix.
+    quadratic = log_det = jnp.zeros((), vector.dtype)
+    while len(vector):
+        pivot, column = matrix[0, 0], matrix[1:, 0] / matrix[0, 0]
+        quadratic += vector[0] ** 2 / pivot
+        log_det += jnp.log(pivot)
+        matrix = matrix[1:, 1:] - column[:, None] * matrix[0, 1:]
+        vector = vector[1:] - column * vector[0]
+    return quadratic, log_det
+
+
+def standard_normal(uniform: Array) -> Array:
+    """Map uniform draws on [0, 1) to finite standard normal ones."""
+    edge = 1 - jnp.finfo(uniform.dtype).eps
+    return 2**0.5 * jax.lax.erf_inv(jnp.clip(2 * uniform - 1, -edge, edge))
+
+
+def power_of_two(least: float) -> int:
+    """The smallest power of two that is at least `least`."""
+    return 1 << max(0, int(np.ceil(np.log2(max(least, 1)))))

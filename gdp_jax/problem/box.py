@@ -1,0 +1,162 @@
+"""The search box, and the map between the user's pytrees and flat vectors."""
+
+import dataclasses
+import math
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import DTypeLike
+
+from gdp_jax.problem.checks import MAX_DIMENSION
+
+
+def _is_array(node: Any) -> bool:
+    """Whether a node is a plain, possibly nested, list or tuple of numbers."""
+    return type(node) in (list, tuple) and all(
+        isinstance(item, numbers.Number) or getattr(item, "shape", None) == () or _is_array(item)
+        for item in node
+    )
+
+
+def _leaves(name: str, tree: Any) -> tuple[list[np.ndarray], Any]:
+    leaves, structure = jax.tree.flatten(tree, is_leaf=_is_array)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(leaves)):
+        raise TypeError(f"{name} is traced: a search cannot run inside jit, vmap or grad")
+    try:
+        arrays = [np.asarray(leaf) for leaf in leaves]
+    except ValueError as error:
+        raise ValueError(f"{name} is ragged: {error}") from error
+    if not arrays or any(array.dtype.kind not in "iuf" for array in arrays):
+        raise TypeError(f"{name} must hold real numbers, not {tree!r}")
+    return arrays, structure
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The structure of x: its pytree and the shape of each leaf."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    def unflatten(self, flat: Any) -> Any:
+        """Vectors along the last axis, as the user's pytree."""
+        leaves, start = [], 0
+        for shape in self.shapes:
+            stop = start + math.prod(shape)
+            leaves.append(flat[..., start:stop].reshape(flat.shape[:-1] + shape))
+            start = stop
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def names(self) -> tuple[str, ...]:
+        """A name for each coordinate, such as `x[0]` or `rate`."""
+        numbered = jax.tree.unflatten(self.structure, range(len(self.shapes)))
+        names = []
+        for path, leaf in jax.tree.leaves_with_path(numbered):
+            stem = jax.tree_util.keystr(path, simple=True, separator=".") or "x"
+            for place in np.ndindex(self.shapes[leaf]):
+                names.append(f"{stem}[{','.join(map(str, place))}]" if place else stem)
+        return tuple(names)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Box:
+    """A closed box. Searches see only its free coordinates, those with `lower < upper`."""
+
+    layout: Layout
+    full_lower: np.ndarray
+    full_upper: np.ndarray
+    free: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @classmethod
+    def from_bounds(cls, lower: Any, upper: Any, dtype: DTypeLike) -> "Box":
+        """Check the user's bounds."""
+        (lows, structure), (highs, other) = _leaves("lower", lower), _leaves("upper", upper)
+        if structure != other:
+            raise ValueError(f"lower and upper differ in structure: {structure} and {other}")
+        for (path, _), a, b in zip(
+            jax.tree.leaves_with_path(lower, is_leaf=_is_array), lows, highs, strict=True
+        ):
+            if a.shape != b.shape:
+                raise ValueError(
+                    f"lower and upper differ in shape at x{jax.tree_util.keystr(path)}: "
+                    f"{a.shape} and {b.shape}"
+                )
+        size = sum(leaf.size for leaf in lows)
+        if size > MAX_DIMENSION:
+            raise ValueError(f"the dimension is {size:,}, past the limit of {MAX_DIMENSION:,}")
+        layout = Layout(structure, tuple(leaf.shape for leaf in lows))
+        low, high = (np.concatenate([a.ravel() for a in s]).astype(float) for s in (lows, highs))
+        free = low < high
+        with np.errstate(over="ignore", invalid="ignore"):
+            start, stop = low.astype(dtype), high.astype(dtype)
+            faults = {
+                "must be finite": ~np.isfinite(stop - start),
+                "are reversed": low > high,
+                f"are too close for {np.dtype(dtype).name} to tell apart": free & (start == stop),
+            }
+        for fault, where in faults.items():
+            for i in np.flatnonzero(where):
+                raise ValueError(
+                    f"the bounds of coordinate {layout.names()[i]} {fault}: "
+                    f"lower is {low[i]}, upper is {high[i]}"
+                )
+        if not free.any():
+            raise ValueError("lower and upper leave no coordinate free: there is nothing to search")
+        return cls(layout, start, stop, np.flatnonzero(free), start[free], stop[free])
+
+    @property
+    def dimension(self) -> int:
+        """The number of free coordinates."""
+        return len(self.free)
+
+    @property
+    def width(self) -> np.ndarray:
+        """The side lengths, in float64."""
+        return self.upper.astype(float) - self.lower
+
+    def clip(self, x: np.ndarray) -> np.ndarray:
+        """The nearest points of the box, in its own precision."""
+        return np.clip(x, self.lower, self.upper).astype(self.lower.dtype)
+
+    def from_unit(self, unit: np.ndarray) -> np.ndarray:
+        """Map the unit cube onto the box."""
+        return self.clip(self.lower + unit * self.width)
+
+    def to_unit(self, x: np.ndarray) -> np.ndarray:
+        """Map the box onto the unit cube."""
+        return (x.astype(float) - self.lower) / self.width
+
+    def embed(self, x: np.ndarray, fill: float | None = None) -> np.ndarray:
+        """Put the fixed coordinates back, at their values or at `fill`."""
+        full = np.empty(x.shape[:-1] + self.full_lower.shape, x.dtype)
+        full[...] = self.full_lower if fill is None else fill
+        full[..., self.free] = x
+        return full
+
+    def points(self, name: str, given: Any) -> np.ndarray:
+        """One or more of the user's points, checked, as rows of free coordinates."""
+        if given is None:
+            return np.empty((0, self.dimension), self.lower.dtype)
+        leaves, structure = _leaves(name, given)
+        if structure != self.layout.structure:
+            if type(given) in (list, tuple) and not _is_array(given):
+                return np.concatenate([self.points(name, one) for one in given])
+            raise ValueError(f"{name} must have the structure of lower, {self.layout.structure}")
+        columns = []
+        for leaf, shape in zip(leaves, self.layout.shapes, strict=True):
+            if shape not in (leaf.shape, leaf.shape[1:]):
+                raise ValueError(f"{name} must have shape {shape} or (k, *{shape}): {leaf.shape}")
+            columns.append(leaf.reshape(-1, math.prod(shape)))
+        if len({len(column) for column in columns}) > 1:
+            raise ValueError(f"the parts of {name} hold different numbers of points")
+        full = np.concatenate(columns, axis=1).astype(self.lower.dtype)
+        for row, i in np.argwhere(~((full >= self.full_lower) & (full <= self.full_upper))):
+            raise ValueError(
+                f"{name} is outside the box at coordinate {self.layout.names()[i]}: "
+                f"{full[row, i]} is not in [{self.full_lower[i]}, {self.full_upper[i]}]"
+            )
+        return full[:, self.free]

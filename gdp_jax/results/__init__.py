@@ -1,0 +1,1 @@
+"""What searches return, and how it is shown, saved and resumed."""

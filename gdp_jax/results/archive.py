@@ -1,0 +1,90 @@
+"""The one file format: an `.npz` of plain arrays with a JSON header. See docs/files.md."""
+
+import json
+import os
+import pathlib
+import uuid
+import zipfile
+import zlib
+from typing import Any
+
+import numpy as np
+
+VERSION = 1
+Path = str | os.PathLike[str]
+Arrays = dict[str, np.ndarray]
+
+
+def check_writable(name: str, path: Any) -> pathlib.Path:
+    """Refuse a path that could not be written, before any work is done."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"{name} must be a path, not {type(path).__name__}")
+    target = pathlib.Path(path).expanduser().resolve()
+    if target.is_dir():
+        raise ValueError(f"{name} must name a file, and {path} is a folder")
+    if not target.parent.is_dir() or not os.access(target.parent, os.W_OK):
+        raise ValueError(f"{name}: the folder {target.parent} does not exist or is not writable")
+    return target
+
+
+def write(path: Path, content: str, header: dict[str, Any], arrays: Arrays) -> None:
+    """Replace `path` in one step, so that it is never seen half written."""
+    target = check_writable("path", path)
+    text = json.dumps({"format": "gdp_jax", "version": VERSION, "content": content, **header})
+    members: dict[str, Any] = {"header": np.array(text), **arrays}
+    scratch = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        with scratch.open("wb") as file:
+            np.savez(file, allow_pickle=False, **members)
+            file.flush()
+            os.fsync(file.fileno())
+        scratch.replace(target)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def read(path: Path, content: str) -> tuple[dict[str, Any], Arrays]:
+    """The header and the arrays of a file that holds `content`."""
+    with pathlib.Path(path).expanduser().open("rb") as file:
+        if file.read(2) != b"PK":
+            raise ValueError(f"{path} is not a gdp_jax file: it is not an .npz archive")
+        file.seek(0)
+        try:
+            with np.load(file, allow_pickle=False) as archive:
+                arrays = dict(archive)
+        except ValueError as error:
+            raise ValueError(f"{path} is not a gdp_jax file, or is damaged: {error}") from error
+        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
+            raise ValueError(f"{path} is truncated or damaged: {error}") from error
+    try:
+        header = json.loads(str(arrays.pop("header")))
+        known = header["format"] == "gdp_jax" and header["version"] >= 1 and header["content"]
+    except (KeyError, TypeError, ValueError):
+        known = False
+    if not known:
+        raise ValueError(f"{path} is not a gdp_jax file: it has no gdp_jax header")
+    if header["version"] > VERSION:
+        raise ValueError(
+            f"{path} has format version {header['version']}, newer than the {VERSION} that this "
+            "gdp_jax reads: upgrade gdp_jax"
+        )
+    if header["content"] != content:
+        raise ValueError(f"{path} holds a {header['content']}, not a {content}")
+    return header, arrays
+
+
+def pack(prefix: str, record: Any) -> Arrays:
+    """The arrays of nested named tuples, under dotted names."""
+    if not hasattr(record, "_fields"):
+        return {prefix: np.asarray(record)}
+    parts = [pack(f"{prefix}.{name}", part) for name, part in record._asdict().items()]
+    return {name: array for part in parts for name, array in part.items()}
+
+
+def unpack(prefix: str, like: Any, arrays: Arrays) -> Any:
+    """The inverse of `pack`, for a record with the structure of `like`."""
+    if hasattr(like, "_fields"):
+        return type(like)(*(unpack(f"{prefix}.{n}", p, arrays) for n, p in like._asdict().items()))
+    if prefix not in arrays:
+        raise ValueError(f"the file is damaged: it lacks the array {prefix!r}")
+    return arrays[prefix] if isinstance(like, np.ndarray) else arrays[prefix].item()

@@ -1,0 +1,52 @@
+"""Turn a search's table of points into the user's terms."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from gdp_jax.catalogue.points import Points
+from gdp_jax.numerics import take
+from gdp_jax.problem import Box, Problem
+from gdp_jax.results.result import Result
+
+
+def _landscape(problem: Problem, vectors: np.ndarray) -> np.ndarray:
+    value = functools.partial(problem.objective.value, problem.frame)
+    return problem.sign * np.asarray(jax.lax.map(value, problem.real(vectors[:, problem.box.free]), batch_size=256))
+
+
+def account(problem: Problem, totals: np.ndarray) -> dict[str, Any]:
+    """The fields of a result that come from the problem and its meter."""
+    counts = dict(zip(("n_values", "n_gradients", "n_hessians"), map(int, totals), strict=True))
+    return counts | {"landscape": functools.partial(_landscape, problem)}
+
+
+def assemble(box: Box, points: Points, sign: int = 1, **fields: Any) -> Result:
+    """The result that lists `points`, lowest `sign * f` first. `fields` gives or overrides the rest."""
+    order = np.lexsort((*np.round(box.to_unit(points.x), 6).T[::-1], points.value))
+    points, d = take(points, order), box.dimension
+    if sign < 0:
+        index = d - points.index - points.nullity
+        points = points._replace(value=-points.value, eigenvalues=-points.eigenvalues[:, ::-1], index=index)
+    per_point = {"confirmed": np.ones(points.size, bool), "kind_probability": np.ones(points.size)}
+    per_point |= {name: fields.pop(name)[order] for name in per_point if name in fields}
+    return Result(
+        vectors=box.embed(points.x),
+        fun=points.value.astype(box.lower.dtype),
+        grad_norm=points.grad_norm,
+        kind=points.kinds(),
+        index=points.index,
+        eigenvalues=points.eigenvalues,
+        on_boundary=(np.minimum(points.x - box.lower, box.upper - points.x) <= np.minimum(points.radius, 1e-6) * box.width).any(axis=1),
+        isolated=points.isolated,
+        hits=points.hits,
+        error=box.embed(points.radius * box.width, 0),
+        spread=box.embed(points.spread * box.width, 0),
+        lower=box.full_lower,
+        upper=box.full_upper,
+        layout=box.layout,
+        **per_point,
+        **fields,
+    )

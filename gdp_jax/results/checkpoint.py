@@ -1,0 +1,109 @@
+"""Save a search as it goes, and make sure that only the same search resumes from it."""
+
+import dataclasses
+import json
+import time
+from typing import Any
+
+import numpy as np
+
+from gdp_jax.catalogue.survey import look, scatter
+from gdp_jax.parallel import Team
+from gdp_jax.problem import Box, Problem
+from gdp_jax.results import archive
+from gdp_jax.results.archive import Arrays, Path
+
+_PROBES = 32
+_MAY_CHANGE = ("max_evaluations", "max_seconds", "progress")
+
+
+def describe(method: str, box: Box, seed: tuple[int, ...], options: Any, **more: Any) -> dict[str, Any]:
+    """What makes a search the one that it is. Options count only where they are not the default."""
+    chosen = {
+        f"options.{field.name}": repr(getattr(options, field.name))
+        for field in dataclasses.fields(options)
+        if field.name not in _MAY_CHANGE and getattr(options, field.name) != field.default
+    }
+    bounds = {"lower": box.full_lower, "upper": box.full_upper, "parameter names": box.layout.names()}
+    facts = {"method": method, "precision": box.lower.dtype.name, **bounds, "key": seed, **more, **chosen}
+    return json.loads(json.dumps(facts, default=lambda array: array.tolist()))
+
+
+def _first_difference(a: dict[str, Any], b: dict[str, Any]) -> str | None:
+    return next((name for name in a | b if a.get(name) != b.get(name)), None)
+
+
+def _probe(problem: Problem, x: np.ndarray) -> np.ndarray:
+    """Values and gradients that identify f. They are not charged to the search."""
+    before = problem.meter.local.copy()
+    value, gradient = look(problem, x)
+    problem.meter.local = before
+    return np.column_stack([value, gradient])
+
+
+@np.errstate(all="ignore")
+def _alike(a: np.ndarray, b: np.ndarray, eps: float) -> bool:
+    """Whether two probes agree as well as one function would on two machines."""
+    size = np.maximum(np.abs(a), np.where(np.arange(a.shape[1]) > 0, np.abs(a[:, 1:]).max(1, keepdims=True), 0))
+    return bool(((np.abs(a - b) <= eps**0.7 * size) | ~(np.isfinite(a) | np.isfinite(b))).all())
+
+
+def _probe_points(problem: Problem) -> np.ndarray:
+    return scatter(problem.box, np.random.default_rng(0), _PROBES)
+
+
+def check_ranks_agree(problem: Problem, facts: dict[str, Any]) -> None:
+    """Raise on every rank if any was given other arguments than rank 0."""
+    if problem.team.size == 1:
+        return
+    mine = (facts, _probe(problem, _probe_points(problem)))
+    (first, probe), *others = problem.team.all_gather(mine)
+    for rank, (other, its_probe) in enumerate(others, 1):
+        name = _first_difference(first, other)
+        if name or not _alike(probe, its_probe, problem.eps):
+            raise ValueError(
+                f"ranks 0 and {rank} were given different arguments: they differ in "
+                f"{name or 'f or args'}. Every rank must make the same call."
+            )
+
+
+class Checkpoint:
+    """A file that rank 0 keeps for the team. With no path it does nothing."""
+
+    def __init__(self, path: Path | None, facts: dict[str, Any], team: Team, problem: Problem | None = None) -> None:
+        self._facts, self._team, self._due = facts, team, 0.0
+        self._path = None if path is None else team.agree(lambda: self._checked(path))
+        self._probe: Arrays = {}
+        self.saved: Arrays | None = None
+        """The state that an earlier run left."""
+        if path is not None:
+            self.saved = team.all_gather(team.agree(lambda: self._load(problem)))[0]
+
+    def _checked(self, path: Path) -> Any:
+        return None if self._team.rank else archive.check_writable("checkpoint", path)
+
+    def _load(self, problem: Problem | None) -> Arrays | None:
+        if self._path is None:
+            return None
+        arrays = difference = None
+        if self._path.exists():
+            header, arrays = archive.read(self._path, "checkpoint")
+            difference = _first_difference(self._facts, header["search"])
+        if problem and not difference:
+            x = arrays["probe.x"] if arrays else _probe_points(problem)
+            self._probe = {"probe.x": x, "probe.f": _probe(problem, x)}
+            if arrays and not _alike(arrays["probe.f"], self._probe["probe.f"], problem.eps):
+                difference = "f or args"
+        if difference:
+            raise ValueError(
+                f"the checkpoint {self._path} belongs to another problem: it differs in "
+                f"{difference}. Give another path, or delete the file to start again."
+            )
+        return arrays
+
+    def save(self, state: Any, *, now: bool = False) -> None:
+        """Write `state()`, a dict of arrays, unless saving would take over a tenth of the time."""
+        start = time.monotonic()
+        if self._path is not None and (now or start >= self._due):
+            archive.write(self._path, "checkpoint", {"search": self._facts}, state() | self._probe)
+            self._due = start + 10 * (time.monotonic() - start)

@@ -1,0 +1,189 @@
+"""The result of a search."""
+
+import csv
+import dataclasses
+import html
+import importlib
+import io
+import pathlib
+import textwrap
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from gdp_jax.catalogue.number import NumberPosterior
+from gdp_jax.catalogue.regions import Regions, credible_boxes
+from gdp_jax.problem.box import Layout
+from gdp_jax.problem.checks import check_integer, check_kind, check_positive
+from gdp_jax.results import archive, structure, tables
+from gdp_jax.results.history import Stage, pack_stages, unpack_stages
+
+_PLURALS = {"minimum": "minima", "maximum": "maxima", "saddle": "saddles", "degenerate": "degenerate"}
+PER_POINT = (
+    "vectors", "fun", "grad_norm", "kind", "index", "eigenvalues", "on_boundary",
+    "isolated", "confirmed", "kind_probability", "hits", "error", "spread",
+)  # fmt: skip
+_ARRAYS = (*PER_POINT, "lower", "upper", "chains")
+_HEADER = (
+    "method", "complete", "status", "message", "unconfirmed", "n_values", "n_gradients", "n_hessians",
+)  # fmt: skip
+_NUMBER = ("support", "probability", "variance")
+
+
+def _optional(package: str) -> Any:
+    try:
+        return importlib.import_module(package)
+    except ImportError as error:
+        raise ImportError(f"this export needs {package}: pip install {package}") from error
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """k points, best first, and an account of the search. docs/results.md explains each field."""
+
+    vectors: np.ndarray
+    """(k, d): the points as flat vectors, in the order of `names`."""
+    fun: np.ndarray
+    grad_norm: np.ndarray
+    kind: np.ndarray
+    index: np.ndarray
+    eigenvalues: np.ndarray
+    on_boundary: np.ndarray
+    isolated: np.ndarray
+    confirmed: np.ndarray
+    kind_probability: np.ndarray
+    hits: np.ndarray
+    error: np.ndarray
+    spread: np.ndarray
+
+    method: str
+    complete: bool
+    status: str
+    message: str
+    unconfirmed: int
+    n_values: int
+    n_gradients: int
+    n_hessians: int
+    number_posterior: NumberPosterior
+    stages: tuple[Stage, ...]
+    chains: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    layout: Layout
+    landscape: Callable[[np.ndarray], np.ndarray] | None = None
+    """f, or its surrogate, at rows of flat vectors. It serves plots, and is not saved."""
+
+    @property
+    def x(self) -> Any:
+        """The points, shaped like the bounds with a leading axis of length k."""
+        return self.layout.unflatten(self.vectors)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The name of each coordinate."""
+        return self.layout.names()
+
+    def __len__(self) -> int:
+        return len(self.fun)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"landscape": None}
+
+    def select(self, kind: str | int) -> "Result":
+        """The points of one kind or Morse index. The account of the search stays as it is."""
+        kind = check_kind(kind, self.eigenvalues.shape[1])
+        if isinstance(kind, int):
+            keep = (self.index == kind) & (self.kind != "degenerate")
+        else:
+            keep = (self.kind == kind) | (kind == "all")
+        return dataclasses.replace(self, **{name: getattr(self, name)[keep] for name in PER_POINT})
+
+    def credible_regions(self, level: float = 0.95, stage: int = -1) -> Regions:
+        """Where the search had localised each point by the end of `stages[stage]`."""
+        check_positive("level", level, below=1)
+        check_integer("stage", stage, -len(self.stages), len(self.stages) - 1)
+        then, lower = self.stages[stage], self.lower.astype(float)
+        width = np.where(self.upper > lower, self.upper - lower, 1)
+        deviations = np.maximum(self.spread * then.tolerance if then.tolerance else 0, self.error)
+        corners = credible_boxes(
+            (self.vectors - lower) / width, deviations / width, (then.samples - lower) / width, level
+        )
+        return Regions(level, *(lower + corner * width for corner in corners))
+
+    def _columns(self, brief: bool = False) -> tables.Columns:
+        usual = {"on_boundary": False, "isolated": True, "confirmed": True, "kind_probability": 1}
+        shown = [n for n, value in usual.items() if not brief or (getattr(self, n) != value).any()]
+        own = ["kind", "index", "fun", "grad_norm", *shown]
+        # A parameter that is named like one of the result's own columns must not replace it.
+        names = [f"x.{name}" if name in own else name for name in self.names]
+        return [(name, getattr(self, name)) for name in own] + list(zip(names, self.vectors.T, strict=True))
+
+    def _summary(self) -> str:
+        counts = {kind: int((self.kind == kind).sum()) for kind in _PLURALS}
+        kinds = ", ".join(f"{n:,} {k if n == 1 else _PLURALS[k]}" for k, n in counts.items() if n)
+        points = f"{len(self):,} point{'s' * (len(self) != 1)}" + f" ({kinds})" * bool(kinds)
+        return f"{points}; {'complete' if self.complete else 'not known to be complete'}"
+
+    def __repr__(self) -> str:
+        table = [tables.as_text(self._columns(brief=True))] if len(self) else []
+        return "\n".join([self._summary(), *table, textwrap.fill(self.message, 100)])
+
+    def _repr_html_(self) -> str:
+        table = tables.as_html(self._columns(brief=True)) if len(self) else ""
+        return f"<p><b>{self._summary()}</b></p>{table}<p>{html.escape(self.message)}</p>"
+
+    def to_pandas(self) -> Any:
+        """A data frame with one row a point."""
+        return _optional("pandas").DataFrame(dict(self._columns()))
+
+    def to_csv(self, path: archive.Path | None = None) -> str:
+        """One row a point, with all digits. It is also written to `path`, if that is given."""
+        names, values = zip(*self._columns(), strict=True)
+        text = io.StringIO()
+        writer = csv.writer(text)
+        writer.writerow(map(tables.as_csv_name, names))
+        writer.writerows(zip(*(column.tolist() for column in values), strict=True))
+        if path is not None:
+            pathlib.Path(path).expanduser().write_text(text.getvalue(), encoding="utf-8", newline="")
+        return text.getvalue()
+
+    def to_arviz(self) -> Any:
+        """The TMCMC chains as an ArviZ posterior, with one variable a coordinate."""
+        if not self.chains.size:
+            raise ValueError(f"this result of {self.method} has no chains")
+        arviz = _optional("arviz")
+        posterior = dict(zip(self.names, np.moveaxis(self.chains, 2, 0), strict=True))
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=posterior)
+        return arviz.from_dict({"posterior": posterior})
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the points on their landscape, and return the axes. `gdp_jax.plots` has more."""
+        return importlib.import_module("gdp_jax.plots").landscape(self, ax=ax)
+
+    def save(self, path: archive.Path) -> None:
+        """Write an `.npz` file that `gdp_jax.load` reads. Under MPI, call it on one rank."""
+        shapes = [jax.ShapeDtypeStruct(shape, float) for shape in self.layout.shapes]
+        header = {name: getattr(self, name) for name in _HEADER}
+        header["structure"] = structure.encode(jax.tree.unflatten(self.layout.structure, shapes))
+        arrays = {name: getattr(self, name) for name in _ARRAYS} | pack_stages(self.stages)
+        arrays |= {f"number.{name}": getattr(self.number_posterior, name) for name in _NUMBER}
+        archive.write(path, "result", header, arrays)
+
+
+def load(path: archive.Path) -> Result:
+    """Read a result that this or an earlier release saved."""
+    header, arrays = archive.read(path, "result")
+    try:
+        leaves, tree = jax.tree.flatten(structure.decode(header["structure"]))
+        fields = {name: header[name] for name in _HEADER} | {name: arrays[name] for name in _ARRAYS}
+        return Result(
+            **fields,
+            number_posterior=NumberPosterior(*(arrays[f"number.{name}"] for name in _NUMBER)),
+            stages=unpack_stages(arrays),
+            layout=Layout(tree, tuple(leaf.shape for leaf in leaves)),
+        )
+    except KeyError as error:
+        raise ValueError(f"{path} is damaged: it lacks {error}") from error

@@ -1,0 +1,1 @@
+"""The default search, and the count that shares its sampler."""

@@ -1,0 +1,35 @@
+"""How much work each part of a search gets, from the cost of one evaluation.
+
+Costs are counted in numbers computed, not in seconds, so that a key gives the same search on any
+machine.
+"""
+
+import numpy as np
+
+from gdp_jax.catalogue.runs import LARGE_DIMENSION
+from gdp_jax.numerics import power_of_two
+from gdp_jax.problem import Problem
+
+DEFAULT_LIMIT = 1e11
+"""The work after which a search with no budget of its own gives up."""
+
+
+def work(problem: Problem, totals: np.ndarray) -> float:
+    """The cost of the evaluations that `totals` counts."""
+    _, gradients, hessians = map(float, totals)
+    return hessians * problem.objective.cost + (gradients - hessians) * problem.objective.gradient_cost
+
+
+def base_runs(problem: Problem) -> int:
+    """The size of a first round of Newton runs."""
+    return int(np.clip(power_of_two(1.5e7 / problem.objective.cost), 32, 1024))
+
+
+def largest_round(problem: Problem) -> int:
+    """A bound on the runs of one round, which keeps checkpoints and interruptions frequent."""
+    return max(base_runs(problem), min(int(1e8 / problem.objective.cost), 32_768))
+
+
+def has_cheap_hessians(problem: Problem) -> bool:
+    """Whether every move of every particle can afford a Hessian."""
+    return problem.dimension <= LARGE_DIMENSION

@@ -1,0 +1,96 @@
+"""One round of exploration: jumps from known points, and fresh starts."""
+
+import numpy as np
+
+from gdp_jax.catalogue.catalogue import Catalogue, absorb
+from gdp_jax.catalogue.goals import Goal
+from gdp_jax.catalogue.jumps import jump
+from gdp_jax.catalogue.points import Points
+from gdp_jax.catalogue.runs import Ends, Starts
+from gdp_jax.catalogue.survey import Survey, scatter
+from gdp_jax.numerics import stack_rows, take
+from gdp_jax.problem import Problem
+from gdp_jax.results.history import Stage
+from gdp_jax.search import effort
+from gdp_jax.search.ledger import Ledger
+from gdp_jax.search.options import Options
+from gdp_jax.search.polish import RUN_COST, polish
+from gdp_jax.search.setup import Task
+
+_FRESH_SHARE = 0.25
+_FOLLOWED, _LONG_RUN = 4, 3_000
+
+
+def _weights(goal: Goal, points: Points, crowded: bool) -> np.ndarray:
+    """Jump from points that are rarely hit, from those rarely left, and from the best."""
+    rare, untried = 1 / (1 + points.hits + points.jumps / 8) ** 2, 1 / (4 + points.jumps) ** 2
+    parts = [part * np.where(goal.wants(points), 1, 0.3) for part in (rare, untried)]
+    if goal.optimum:
+        ordered = np.sort(points.value)
+        # Points of one value share a rank, so that each of many global optima gets its turn.
+        rank = np.searchsorted(ordered, points.value + 1e-9 * np.abs(points.value), side="right")
+        parts += [rank**-2.0] * (12 if crowded else 1)
+    return np.sum([part / part.sum() for part in parts], axis=0)
+
+
+def _see_through(problem: Problem, catalogue: Catalogue, ends: Ends) -> Ends:
+    """Long runs from the lowest ends that were cut short: narrow valleys take thousands of steps."""
+    doubts, best = catalogue.doubts, catalogue.points.value.min(initial=np.inf)
+    cut = np.flatnonzero(ends.unfinished & np.isfinite(ends.value))
+    cut = cut[np.argsort(ends.value[cut], kind="stable")[:_FOLLOWED]]
+    x = np.concatenate([ends.x[cut], doubts.x[doubts.value < best][:1]])
+    kept = np.ones(len(ends.x), bool)
+    further = polish(problem, Starts.at(x, 0, 1, 0.01), _LONG_RUN)
+    kept[cut[: len(further.x)]] = False
+    return stack_rows([ends._replace(value=np.where(kept, ends.value, np.nan), promising=ends.promising & kept), further])
+
+
+def explore(task: Task[Options], survey: Survey, ledger: Ledger) -> Ledger:
+    """The ledger after one more round."""
+    problem, goal, points = task.problem, task.goal, ledger.catalogue.points
+    random = problem.random("explore", ledger.rounds)
+    count = int(np.clip(ledger.runs // 4, effort.base_runs(problem), effort.largest_round(problem)))
+    count = max(problem.meter.affordable(count, 2 * RUN_COST), 1)
+    if points.size and task.options.jumps:
+        jumps = int(count * (1 - _FRESH_SHARE))
+    else:
+        jumps = 0
+    x = scatter(problem.box, random, count - jumps)
+    radius, parents = np.full(len(x), 0.1), np.full(len(x), -1)
+    if jumps:
+        crowded = np.mean(points.hits == 1) > 0.5
+        leaps = jump(problem, random, points, _weights(goal, points, bool(crowded)), jumps)
+        x, radius, parents = stack_rows([leaps, (x, radius, parents)])
+    starts = goal.aim(random, x, radius)
+    if not ledger.rounds:
+        # The user's points get a run to whatever is nearest, as well as one aimed at the goal.
+        given = [Starts.at(task.x0, 0 if goal.optimum else -1, 1, 0.01), goal.aim(random, task.x0, 0.01)]
+        steepest = survey.x[np.argsort(-np.abs(survey.gradient).max(axis=1))[:4]]
+        extremes = np.concatenate([survey.x[np.argsort(survey.value)[[0, -1]]], steepest])
+        starts = stack_rows([*given, starts, goal.aim(random, np.repeat(extremes, 2, axis=0), 0.01)])
+    ends = polish(problem, starts)
+    runs = len(ends.x)
+    if goal.optimum:
+        ends = _see_through(problem, ledger.catalogue, ends)
+    parents = np.concatenate([parents[:runs], np.full(len(ends.x), -1)])[: len(ends.x)]
+    catalogue = absorb(problem, survey, goal, ledger.catalogue, ends, parents=parents, capacity=task.options.max_points)
+    return record(task, ledger, catalogue, runs, "explore")
+
+
+def record(task: Task[Options], ledger: Ledger, catalogue: Catalogue, runs: int, name: str) -> Ledger:
+    """Enter a round of `runs` runs that ended with `catalogue`."""
+    problem, runs, totals = task.problem, ledger.runs + runs, task.problem.meter.totals()
+    is_new = catalogue.points.isolated.sum() > ledger.catalogue.points.isolated.sum()
+    lowest = float(np.concatenate([catalogue.points.value, catalogue.doubts.value]).min(initial=np.inf))
+    is_lower = task.goal.optimum and lowest + problem.eps**0.4 * abs(lowest) < ledger.lowest
+    found, none = int(task.goal.wants(catalogue.points).sum()), problem.box.embed(catalogue.points.x[:0])
+    return ledger._replace(
+        catalogue=catalogue,
+        totals=totals,
+        rounds=ledger.rounds + 1,
+        runs=runs,
+        last_new=runs if is_new or is_lower else ledger.last_new,
+        lowest=min(lowest, ledger.lowest),
+        last_lower=runs if is_lower else ledger.last_lower,
+        stages=(*ledger.stages, Stage(name, found, int(totals[0]), none)),
+    )

@@ -1,0 +1,179 @@
+"""The default search: survey, fit, sample and refine, polish, explore."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from gdp_jax.catalogue.survey import Survey, survey
+from gdp_jax.refinement.guide import Guide
+from gdp_jax.refinement.population import Population
+from gdp_jax.results.archive import Path
+from gdp_jax.results.history import Stage
+from gdp_jax.results.progress import progress_bar
+from gdp_jax.results.result import Result
+from gdp_jax.search import effort, refine, stopping
+from gdp_jax.search.explore import explore, record
+from gdp_jax.search.ledger import Ledger
+from gdp_jax.search.options import Options
+from gdp_jax.search.report import report
+from gdp_jax.search.setup import Task, set_up
+
+_RETAINED, _MOST_STAGES, _MOVES, _KEPT_SAMPLES = 0.5, 30, 4, 256
+
+
+def _refined(task: Task[Options], seen: Survey, ledger: Ledger, tick: Callable[[], Any]) -> Ledger:
+    """Fit the GP, close a population in on the points with TMCMC, and polish it."""
+    problem, goal, options, box = task.problem, task.goal, task.options, task.problem.box
+    moves, hessians = options.moves or _MOVES, effort.has_cheap_hessians(problem)
+    size = options.particles or max(effort.base_runs(problem) // 2, 64)
+    size = problem.meter.affordable(size, 4 * _MOST_STAGES * (moves + 1))
+    if not options.refinement or size < 16:
+        return ledger._replace(refined=True)
+    points = ledger.catalogue.points
+    known = int(goal.wants(points).sum())
+    determinant = options.determinant and hessians and bool(points.isolated.all())
+    population = Population(
+        problem,
+        goal,
+        size=size,
+        moves=moves,
+        scale=refine.gradient_scale(problem, seen, points),
+        guide=Guide.fit(problem, seen, options.gp) if options.gp else None,
+        hessians=hessians,
+        determinant=determinant,
+    )
+    history, levelled = list(ledger.stages), False
+    for progress, levelled in refine.stages(population, _RETAINED, _MOST_STAGES, known * determinant):  # noqa: B007
+        population.teach_guide()
+        stage = Stage(
+            name="refine",
+            points=known,
+            evaluations=int(problem.meter.totals()[0]),
+            samples=box.embed(population.sample(_KEPT_SAMPLES).x),
+            tolerance=population.tolerance,
+            effective_size=progress.effective_size,
+            acceptance=progress.acceptance,
+            gp_points=population.guide.size if population.guide else 0,
+        )
+        history.append(stage)
+        tick()
+    chains = box.embed(population.trace())
+    catalogue, count, runs = refine.harvest(
+        problem, seen, goal, ledger.catalogue, population, min(size, effort.largest_round(problem)), options.max_points
+    )
+    count = count if levelled and determinant else np.nan
+    ledger = ledger._replace(stages=tuple(history), chains=chains, refined=True, kac_rice=count)
+    return record(task, ledger, catalogue, runs, "polish")
+
+
+def _rounds(task: Task[Options], ledger: Ledger, tick: Callable[[], Any]) -> Iterator[Ledger]:
+    """The ledger after each round, without end. A first round gives the refinement its scales."""
+    seen = survey(task.problem, task.x0)
+    if ledger.rounds:
+        task.problem.meter.restore(ledger.totals)
+        yield ledger
+    while True:
+        if ledger.rounds and not ledger.refined:
+            ledger = _refined(task, seen, ledger, tick)
+        else:
+            ledger = explore(task, seen, ledger)
+        yield ledger
+
+
+def _search(method: str, call: Any, **keywords: Any) -> Result:
+    task = set_up(method, call, Options(), **keywords)
+    team = task.problem.team
+    ledger = whole = Ledger.open(task.problem.box, task.checkpoint.saved)
+    with team.together(), progress_bar(method, task.options.progress, team.rank) as bar:
+        try:
+            for ledger in _rounds(task, whole, bar.update):
+                status = stopping.status(task, ledger)
+                # A round that was cut short is not one that a resumed run could repeat.
+                whole = whole if status in ("seconds", "interrupted") else ledger
+                task.checkpoint.save(whole.arrays, now=status is not None)
+                bar.set_postfix_str(f"{ledger.stages[-1].points:,} points", refresh=False)
+                bar.update()
+                if status:
+                    break
+        except KeyboardInterrupt:
+            if team.size > 1:
+                raise
+            status = "interrupted"
+            task.checkpoint.save(whole.arrays, now=True)
+        return report(method, task, ledger, str(status))
+
+
+def find(
+    f: Callable[..., Any],
+    lower: Any,
+    upper: Any,
+    kind: str | int = "all",
+    args: tuple[Any, ...] = (),
+    key: Any = 0,
+    x0: Any = None,
+    options: Options | None = None,
+    comm: Any = None,
+    *,
+    checkpoint: Path | None = None,
+) -> Result:
+    """Find every point of a closed box at which the gradient of `f(x, *args)` is zero.
+
+    Args:
+        f: A JAX function that returns a scalar.
+        lower, upper: The box, shaped like x: numbers, lists, arrays or pytrees. Equal bounds fix
+            a coordinate.
+        kind: `"all"`, `"minimum"`, `"maximum"`, `"saddle"`, `"degenerate"` or a Morse index.
+        args: Extra arguments of f. New values of the same shapes compile nothing.
+        key: An integer or a JAX key. The same key gives the same result.
+        x0: One or more starting points, such as another optimiser's answer.
+        options: Budgets and switches.
+        comm: An mpi4py communicator, all of whose ranks make this call.
+        checkpoint: A file in which the search saves itself, and from which it resumes.
+
+    >>> result = find(lambda x: x**3 - 3 * x, -2, 2)
+    >>> result.x.round(6).tolist(), result.kind.tolist(), result.complete
+    ([1.0, -1.0], ['minimum', 'maximum'], True)
+    """
+    call = (f, lower, upper, args, key)
+    return _search("find", call, kind=kind, x0=x0, options=options, comm=comm, checkpoint=checkpoint)
+
+
+def minimize(
+    f: Callable[..., Any],
+    lower: Any,
+    upper: Any,
+    args: tuple[Any, ...] = (),
+    key: Any = 0,
+    x0: Any = None,
+    options: Options | None = None,
+    comm: Any = None,
+    *,
+    checkpoint: Path | None = None,
+) -> Result:
+    """Find every local minimum of f in the box, lowest first. The arguments are those of `find`.
+
+    Minima on the boundary are listed too, and so are degenerate points that are locally best.
+
+    >>> minimize(lambda x: x**3 - 3 * x, -3, 2).x.round(6).tolist()
+    [-3.0, 1.0]
+    """
+    call = (f, lower, upper, args, key)
+    return _search("minimize", call, kind=0, x0=x0, options=options, comm=comm, checkpoint=checkpoint)
+
+
+def maximize(
+    f: Callable[..., Any],
+    lower: Any,
+    upper: Any,
+    args: tuple[Any, ...] = (),
+    key: Any = 0,
+    x0: Any = None,
+    options: Options | None = None,
+    comm: Any = None,
+    *,
+    checkpoint: Path | None = None,
+) -> Result:
+    """Find every local maximum of f in the box, highest first, as `minimize` does minima."""
+    call = (f, lower, upper, args, key)
+    return _search("maximize", call, kind=0, x0=x0, options=options, comm=comm, checkpoint=checkpoint)

@@ -1,0 +1,93 @@
+"""Run a population down to the stationary points, and read their number from its integral."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gdp_jax.catalogue.catalogue import Catalogue, absorb
+from gdp_jax.catalogue.goals import Goal
+from gdp_jax.catalogue.newton import ANY
+from gdp_jax.catalogue.points import Points, locate
+from gdp_jax.catalogue.runs import Starts
+from gdp_jax.catalogue.survey import Survey
+from gdp_jax.numerics import take
+from gdp_jax.problem import Problem
+from gdp_jax.refinement.population import Population, Progress
+from gdp_jax.search.polish import polish
+
+_SAMPLED_POINTS = 64
+_LINEAR = 0.9
+_NARROW = np.log(0.02)
+
+
+def gradient_scale(problem: Problem, survey: Survey, points: Points) -> np.ndarray:
+    """The first tolerance for each gradient component.
+
+    It is the survey's, held near the gradients round known points: exponential walls and flat
+    tails would otherwise put it off by many decades.
+    """
+    regular = np.flatnonzero(points.nullity == 0)
+    regular = regular[:: max(1, -(-len(regular) // _SAMPLED_POINTS))]
+    regular = regular[: problem.meter.affordable(len(regular), 8)]
+    if not len(regular):
+        return survey.scale
+    hessians = problem.team.spread(problem.evaluate, points.x[regular])[2]
+    rows = np.where(np.isfinite(hessians), np.abs(hessians), 0).max(axis=2)
+    scale = np.clip(survey.scale, 1e-3 * np.median(rows, axis=0), 0.3 * rows.max(axis=0))
+    return np.where(scale > 0, scale, survey.scale)
+
+
+def has_levelled(population: Population, progress: Progress, known: int) -> bool:
+    """Whether a smaller tolerance would leave the integral as it is.
+
+    That is so once the gradient is linear over each particle's neighbourhood. A landscape can look
+    like one bowl from afar, so the neighbourhoods must also be small, and the integral must not be
+    well below the number of points that are `known`.
+    """
+    return (
+        population.level.heat == 1
+        and progress.linear >= _LINEAR
+        and population.log_width < _NARROW
+        and (population.log_integral > np.log(max(known, 1) / 3) or population.log_width < 3 * _NARROW)
+    )
+
+
+def stages(population: Population, retained: float, most: int, known: int) -> Iterator[tuple[Progress, bool]]:
+    """Advance until the integral levels off, yielding each stage and whether it has."""
+    meter, each = population.problem.meter, population.shards.total * (population.moves + 1)
+    reserve = meter.remaining() / 2 if meter.limit < np.inf else 0
+    while population.stages < most and meter.remaining() - each >= reserve and not meter.halt():
+        progress = population.advance(retained)
+        if progress is None:
+            return
+        levelled = has_levelled(population, progress, known)
+        yield progress, levelled
+        # An integral that has all but vanished has no points under it.
+        if levelled or (not known and population.level.heat == 1 and population.log_integral < -30):
+            return
+
+
+def harvest(
+    problem: Problem,
+    survey: Survey,
+    goal: Goal,
+    catalogue: Catalogue,
+    population: Population,
+    size: int,
+    capacity: int,
+) -> tuple[Catalogue, float, int]:
+    """Polish `size` particles: the catalogue, the Kac–Rice count, and the number of runs.
+
+    Each particle counts if it sits by a regular point of the wanted kind, with the GP's factor
+    divided out. Only half of the mass of a point on a face is inside the box, so it counts double.
+    """
+    box, sample = problem.box, population.sample(size)
+    ends = polish(problem, Starts.at(sample.x, 0 if goal.optimum else ANY, 1, 0.02))
+    catalogue = absorb(problem, survey, goal, catalogue, ends, capacity=capacity)
+    owners = np.where(np.isfinite(ends.value), locate(box, catalogue.points, ends.x), -1)
+    sample, points = take(sample, np.flatnonzero(owners >= 0)), take(catalogue.points, owners[owners >= 0])
+    unit = box.to_unit(points.x)
+    faces = (np.minimum(unit, 1 - unit) <= points.radius).sum(axis=1)
+    counted = goal.wants(points) & (points.nullity == 0)
+    share = np.sum(counted * 2.0**faces * np.exp(-sample.log_guide)) / max(len(ends.x), 1)
+    return catalogue, float(np.exp(min(population.log_integral, 700)) * share), len(ends.x)
