@@ -3,7 +3,7 @@
 import os
 
 # The tests spend most of their time compiling, so they ask XLA to optimise less.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax  # noqa: E402

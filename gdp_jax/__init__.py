@@ -1,3 +1,11 @@
-from gdp_jax.search.find import find, minimize, maximize
-from gdp_jax.search.options import Options
+"""Find every stationary point of a JAX function in a box, or count them."""
+
+from gdp_jax import paper
+from gdp_jax.expensive import find_expensive
+from gdp_jax.implicit import follow
 from gdp_jax.results.result import Result, load
+from gdp_jax.search.count import Count, count
+from gdp_jax.search.find import find, maximize, minimize
+from gdp_jax.search.options import Options
+
+__all__ = ["Count", "Options", "Result", "count", "find", "find_expensive", "follow", "load", "maximize", "minimize", "paper"]

@@ -96,3 +96,15 @@ class Link:
         time.sleep(0.2)  # The launcher drops output that it has not yet forwarded.
         self._comm.Abort(1)
         raise SystemExit(1)
+
+
+def launched_world() -> Any:
+    """`MPI.COMM_WORLD` if a launcher started this process as one of several, else None."""
+    sizes = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+    if all(int(os.environ.get(name, "1")) == 1 for name in sizes):
+        return None
+    try:
+        from mpi4py import MPI
+    except ImportError as error:
+        raise ImportError(_INSTALL) from error
+    return MPI.COMM_WORLD

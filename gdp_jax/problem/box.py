@@ -12,16 +12,16 @@ from numpy.typing import DTypeLike
 from gdp_jax.problem.checks import MAX_DIMENSION
 
 
-def _is_array(node: Any) -> bool:
+def is_array(node: Any) -> bool:
     """Whether a node is a plain, possibly nested, list or tuple of numbers."""
     return type(node) in (list, tuple) and all(
-        isinstance(item, numbers.Number) or getattr(item, "shape", None) == () or _is_array(item)
+        isinstance(item, numbers.Number) or getattr(item, "shape", None) == () or is_array(item)
         for item in node
     )
 
 
 def _leaves(name: str, tree: Any) -> tuple[list[np.ndarray], Any]:
-    leaves, structure = jax.tree.flatten(tree, is_leaf=_is_array)
+    leaves, structure = jax.tree.flatten(tree, is_leaf=is_array)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(leaves)):
         raise TypeError(f"{name} is traced: a search cannot run inside jit, vmap or grad")
     try:
@@ -78,7 +78,7 @@ class Box:
         if structure != other:
             raise ValueError(f"lower and upper differ in structure: {structure} and {other}")
         for (path, _), a, b in zip(
-            jax.tree.leaves_with_path(lower, is_leaf=_is_array), lows, highs, strict=True
+            jax.tree.leaves_with_path(lower, is_leaf=is_array), lows, highs, strict=True
         ):
             if a.shape != b.shape:
                 raise ValueError(
@@ -143,7 +143,7 @@ class Box:
             return np.empty((0, self.dimension), self.lower.dtype)
         leaves, structure = _leaves(name, given)
         if structure != self.layout.structure:
-            if type(given) in (list, tuple) and not _is_array(given):
+            if type(given) in (list, tuple) and not is_array(given):
                 return np.concatenate([self.points(name, one) for one in given])
             raise ValueError(f"{name} must have the structure of lower, {self.layout.structure}")
         columns = []

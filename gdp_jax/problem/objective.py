@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gdp_jax.numerics import full_precision, power_of_two
+from gdp_jax.numerics import full_precision
 from gdp_jax.parallel import RowMap
 from gdp_jax.problem import captured, inspection
 from gdp_jax.problem.box import Box
@@ -140,18 +140,15 @@ class Objective:
             "gdp_jax.find_expensive needs values only."
         ) from failures[0]
 
-    def kernel(self, function: Callable[..., Any], cost: int, *static: Any) -> RowMap:
+    def kernel(self, function: Callable[..., Any], lanes: int, *static: Any) -> RowMap:
         """`function(objective, frame, *static, shared, row)`, compiled for blocks of rows."""
-        if (function, static) not in self._kernels:
+        if (function, lanes, static) not in self._kernels:
 
             def one_row(shared: tuple[Frame, Any], row: Any) -> Any:
                 return function(self, shared[0], *static, shared[1], row)
 
-            # Small blocks waste little on a CPU when few rows are left; accelerators need wide ones.
-            widen = 1 if jax.default_backend() == "cpu" else 64
-            lanes = min(power_of_two(widen * 250_000 / cost), widen * 128)
-            self._kernels[function, static] = RowMap(one_row, lanes)
-        return self._kernels[function, static]
+            self._kernels[function, lanes, static] = RowMap(one_row, lanes)
+        return self._kernels[function, lanes, static]
 
 
 _cache: collections.OrderedDict[Any, Objective] = collections.OrderedDict()

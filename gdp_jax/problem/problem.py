@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from gdp_jax.numerics import power_of_two
 from gdp_jax.parallel import Team
 from gdp_jax.problem.box import Box
 from gdp_jax.problem.checks import seed_of
@@ -93,7 +94,10 @@ class Problem:
     ) -> Any:
         """Apply a kernel that uses derivatives up to `order` to this rank's rows."""
         cost = self.objective.cost if order == 2 else self.objective.gradient_cost
-        return self.objective.kernel(function, cost, *static)((self.frame, shared), rows)
+        # Small blocks waste little on a CPU when few rows are left; accelerators need wide ones.
+        widen = 1 if jax.default_backend() == "cpu" else 64
+        lanes = min(power_of_two(widen * 250_000 / cost), widen * 128)
+        return self.objective.kernel(function, lanes, *static)((self.frame, shared), rows)
 
     def evaluate(self, x: np.ndarray, order: int = 2) -> tuple[np.ndarray, ...]:
         """Values and derivatives up to `order` (1 or 2) at points along the last axis.

@@ -21,7 +21,7 @@ def describe(method: str, box: Box, seed: tuple[int, ...], options: Any, **more:
     """What makes a search the one that it is. Options count only where they are not the default."""
     chosen = {
         f"options.{field.name}": repr(getattr(options, field.name))
-        for field in dataclasses.fields(options)
+        for field in (dataclasses.fields(options) if options else ())
         if field.name not in _MAY_CHANGE and getattr(options, field.name) != field.default
     }
     bounds = {"lower": box.full_lower, "upper": box.full_upper, "parameter names": box.layout.names()}

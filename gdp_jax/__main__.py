@@ -1,0 +1,6 @@
+"""`python -m gdp_jax`."""
+
+from gdp_jax.cli import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

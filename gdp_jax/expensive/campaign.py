@@ -1,0 +1,211 @@
+"""Ask and tell, and `find_expensive` on top of it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import spatial
+
+from gdp_jax import gp
+from gdp_jax.catalogue.goals import Goal
+from gdp_jax.catalogue.number import NumberPosterior
+from gdp_jax.catalogue.points import Points
+from gdp_jax.expensive import kernels, summary
+from gdp_jax.expensive.surrogate import Surrogate, choose_hyperparameters, morse_index
+from gdp_jax.gp.designs import unit_design
+from gdp_jax.numerics import take
+from gdp_jax.parallel import Team
+from gdp_jax.problem import Box, checks
+from gdp_jax.results.archive import Path
+from gdp_jax.results.assembly import assemble
+from gdp_jax.results.checkpoint import Checkpoint, describe
+from gdp_jax.results.history import Stage
+from gdp_jax.results.progress import progress_bar
+from gdp_jax.results.result import Result
+
+_CANDIDATES = 1024
+
+
+class Campaign:
+    """An expensive search whose evaluations you run yourself: `ask`, evaluate, `tell`, `result`.
+
+    `x`, `values` and `gradients` hold all that it was told, with NaN for failed calls.
+    """
+
+    def __init__(
+        self,
+        lower: Any,
+        upper: Any,
+        jac: bool = False,
+        kind: str | int = "all",
+        key: Any = 0,
+        *,
+        model: gp.Model = gp.Exact(),
+        checkpoint: Path | None = None,
+    ) -> None:
+        self._box = box = Box.from_bounds(lower, upper, np.float64)
+        checks.check_type("jac", jac, bool)
+        checks.check_type("model", model, gp.Model)
+        self._goal = Goal(checks.check_kind(kind, box.dimension), box.dimension)
+        if kind == "degenerate":
+            raise ValueError("kind='degenerate' needs exact Hessians: use find")
+        self._jac, self._model, self._seed = jac, model, checks.seed_of(key)
+        facts = describe("find_expensive", box, self._seed, None, jac=jac)
+        self._checkpoint = Checkpoint(checkpoint, facts, Team())
+        saved, rows = self._checkpoint.saved or {}, np.empty((0, len(box.full_lower)))
+        self.x: np.ndarray = saved.get("campaign.x", rows)
+        self.values: np.ndarray = saved.get("campaign.values", np.empty(0))
+        self.gradients: np.ndarray = saved.get("campaign.gradients", rows)
+        self._pending = rows[:, box.free]
+        self._fit: tuple[int, Any] = (0, None)
+
+    def _surrogate(self) -> Surrogate | None:
+        box, sound = self._box, np.isfinite(self.values)
+        gradients = self.gradients[sound][:, box.free] * box.width if self._jac else None
+        data = gp.Observations(box.to_unit(self.x[sound][:, box.free]), self.values[sound], gradients)
+        size = (2 if self._jac else 5) * box.dimension + 4
+        if len(data.values) < size:
+            return None
+        # Refit each time the data have grown by a sixth; the same data always give the same fit.
+        while (grown := size + size // 6 + 1) <= len(data.values):
+            size = grown
+        if self._fit[0] != size:
+            self._fit = size, choose_hyperparameters(take(data, slice(size)), self._model)
+        return Surrogate(data, self._model, *self._fit[1])
+
+    def ask(self, count: int = 1) -> np.ndarray:
+        """`count` points (count, d) to evaluate next, apart from those asked for and not yet told."""
+        checks.check_integer("count", count, 1, _CANDIDATES)
+        box, random = self._box, np.random.default_rng([*self._seed, len(self.x), len(self._pending)])
+        told = box.to_unit(self.x[:, box.free])
+        stream = random if len(told) > _CANDIDATES / 2 else np.random.default_rng(self._seed)
+        pool = unit_design("sobol", _CANDIDATES, box.dimension, stream)
+        score, targets = -np.arange(_CANDIDATES) / _CANDIDATES, pool[:0]
+        with jax.enable_x64(True):
+            if surrogate := self._surrogate():
+                pool = unit_design("sobol", _CANDIDATES, box.dimension, random)
+                score, roots = np.asarray(kernels.promise(surrogate.posterior, pool)), surrogate.roots(random)
+                unsure = ~summary.is_confirmed(surrogate, roots) & summary.is_wanted(self._goal, morse_index(roots.hessian))
+                roots = take(roots, unsure)
+                # A value says nothing of the slope at its own point, so step a little aside.
+                aside = 0 if self._jac else random.normal(0, 0.015, roots.x.shape)
+                targets = np.clip(roots.x + aside, 0, 1)[np.argsort(roots.deviation.max(axis=1))]
+
+        def gap(points: np.ndarray, others: np.ndarray) -> np.ndarray:
+            return spatial.distance.cdist(points, others, "chebyshev").min(axis=1, initial=1)
+
+        for _ in range(count):
+            avoided = np.concatenate([box.to_unit(self._pending), told[~np.isfinite(self.values)]])
+            targets = targets[(gap(targets, avoided) > 0.02) & (gap(targets, told) > 1e-5)]
+            if len(targets) and (len(told) + len(self._pending)) % 2:
+                chosen = targets[0]
+            else:
+                room = np.minimum(gap(pool, avoided) / 0.25, 1) ** 3 * (gap(pool, told) > 1e-9)
+                chosen = pool[np.argmax(np.maximum(score, -1e3) + 10 * np.log(room + 1e-300) / 3)]
+            self._pending = np.vstack([self._pending, box.from_unit(chosen)])
+        return box.embed(self._pending[-count:])
+
+    def tell(self, x: Any, values: Any, gradients: Any = None) -> None:
+        """Record evaluations at x (d,) or (n, d), asked for or not. NaN marks a failed call."""
+        box, d = self._box, len(self._box.full_lower)
+        x, values = np.asarray(x, float), np.asarray(values, float).ravel()
+        if x.size != len(values) * d or (x.ndim > 1 and x.shape[-1] != d):
+            raise ValueError(f"expected x of shape ({len(values)}, {d}) for those values, got {x.shape}")
+        x = x.reshape(-1, d)
+        free = box.points("x", box.layout.unflatten(x))
+        if (gradients is None) == self._jac:
+            raise ValueError(f"gradients must {'' if self._jac else 'not '}be given, as jac={self._jac}")
+        gradients = np.full(x.shape, np.nan) if gradients is None else np.asarray(gradients, float)
+        if gradients.size != x.size:
+            raise ValueError(f"expected gradients of shape {x.shape}, got {gradients.shape}")
+        self.x, self.values, self.gradients = (
+            np.vstack([self.x, x]),
+            np.append(self.values, values),
+            np.vstack([self.gradients, gradients.reshape(x.shape)]),
+        )
+        apart = spatial.distance.cdist(box.to_unit(self._pending), box.to_unit(free), "chebyshev")
+        self._pending = self._pending[(apart > 1e-5).all(axis=1)]
+        state = {f"campaign.{name}": getattr(self, name) for name in ("x", "values", "gradients")}
+        self._checkpoint.save(state.copy, now=True)
+
+    def result(self, status: str = "evaluations") -> Result:
+        """The stationary points that the evaluations so far point to."""
+        calls, failed = len(self.x), int((~np.isfinite(self.values)).sum())
+        notes = [f"{calls} evaluations were made" + f", of which {failed} failed" * bool(failed) + "."]
+        notes += ["The search was interrupted."] * (status == "interrupted")
+        with jax.enable_x64(True):
+            if surrogate := self._surrogate():
+                points, fields, doubtful = summary.summarise(self._box, self._goal, surrogate, np.random.default_rng(self._seed))
+                posterior, unsure = fields["number_posterior"], int((~fields["confirmed"]).sum())
+                chance = float(posterior.probability[posterior.support == points.size].sum())
+                notes.append(f"{chance:.0%} of posterior draws have this number of points.")
+            else:
+                points, fields = Points.empty(self._box), {"number_posterior": NumberPosterior.from_stages([])}
+                doubtful, unsure, chance = 0, 0, 0.0
+                notes.append("That is too few to fit a GP: raise max_evaluations.")
+        if unsure or doubtful:
+            notes.append(f"{unsure} listed points are not confirmed and {doubtful} doubtful ones are not listed: raise max_evaluations.")
+        return assemble(
+            self._box,
+            points,
+            method="find_expensive",
+            complete=chance >= 0.95 and not (unsure or doubtful or failed),
+            status=status,
+            message=" ".join(notes),
+            unconfirmed=unsure + doubtful,
+            n_values=calls,
+            n_gradients=calls * self._jac,
+            n_hessians=0,
+            stages=(Stage("evaluate", points.size, calls, self.x[:0], gp_points=calls - failed),),
+            chains=np.empty((0, 0, self.x.shape[1])),
+            **fields,
+        )
+
+
+def find_expensive(
+    f: Callable[..., Any],
+    lower: Any,
+    upper: Any,
+    max_evaluations: int = 60,
+    jac: bool = False,
+    kind: str | int = "all",
+    key: Any = 0,
+    *,
+    args: tuple[Any, ...] = (),
+    model: gp.Model = gp.Exact(),
+    checkpoint: Path | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Find the stationary points of any Python function of a NumPy vector, in few calls.
+
+    With `jac=True`, f returns `(value, gradient)`. A call that raises or gives NaN is recorded and
+    avoided. Evaluations in the `checkpoint` count towards `max_evaluations` and are not repeated.
+    """
+    if not callable(f):
+        raise TypeError(f"f must be a function, not {type(f).__name__}")
+    checks.check_integer("max_evaluations", max_evaluations, 1, checks.MAX_GP_ROWS)
+    campaign = Campaign(lower, upper, jac, kind, key, model=model, checkpoint=checkpoint)
+    first_error, status = None, "evaluations"
+    try:
+        with progress_bar("find_expensive", progress, 0, max_evaluations - len(campaign.x)) as bar:
+            while len(campaign.x) < max_evaluations:
+                x = campaign.ask()[0]
+                try:
+                    answer = f(x.copy(), *args)
+                except Exception as error:
+                    first_error = first_error or error
+                    answer = (np.nan, np.nan * x) if jac else np.nan
+                if jac != (isinstance(answer, tuple | list) and len(answer) == 2):
+                    raise TypeError(f"with jac={jac}, f must return {'(value, gradient)' if jac else 'one number'}")
+                campaign.tell(x, *(answer if jac else [answer]))
+                bar.update()
+    except KeyboardInterrupt:
+        status = "interrupted"
+    if status != "interrupted" and not np.isfinite(campaign.values).any():
+        raise first_error or ValueError(f"f was NaN or infinite in all {len(campaign.x)} calls")
+    result = campaign.result(status)
+    if first_error:
+        return dataclasses.replace(result, message=f"{result.message} The first error was {first_error!r}.")
+    return result

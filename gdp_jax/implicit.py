@@ -1,0 +1,51 @@
+"""Follow a stationary point as the objective's arguments change."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+
+from gdp_jax.numerics import full_precision
+from gdp_jax.problem.box import is_array
+
+
+@full_precision
+def follow(f: Callable[..., Any], x: Any, args: tuple[Any, ...] = (), *, iterations: int = 50) -> Any:
+    """The stationary point of `f(·, *args)` that Newton's method reaches from x.
+
+    It works under `jit` and `vmap`, and is differentiable in `args` by the implicit function
+    theorem. The answer is NaN if the steps stop shrinking before they converge, as when the point
+    has vanished or `args` moved too far at once. No box applies, and all coordinates are free.
+
+    >>> def f(x, a):
+    ...     return x**3 / 3 - a * x
+    >>> round(float(jax.grad(lambda a: follow(f, 1.9, (a,)))(4.0)), 6)
+    0.25
+    """
+    start, unravel = ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), x, is_leaf=is_array))
+    eps = jnp.finfo(start.dtype).eps
+
+    def solve(gradient: Any, y: jax.Array) -> jax.Array:
+        def newton(point: jax.Array) -> jax.Array:
+            return jnp.linalg.solve(jax.jacrev(gradient)(point), gradient(point))
+
+        def advance(carry: Any) -> Any:
+            point, step, _, number = carry
+            return point - step, newton(point - step), jnp.linalg.norm(step), number + 1
+
+        first = newton(y)
+        end, step, _, _ = jax.lax.while_loop(
+            lambda c: (jnp.linalg.norm(c[1]) < c[2]) & (c[3] < iterations),
+            advance,
+            (y, first, jnp.asarray(jnp.inf, y.dtype), 0),
+        )
+        converged = (jnp.abs(step) <= eps**0.5 * (jnp.abs(end) + jnp.linalg.norm(first)) + 100 * eps * jnp.linalg.norm(end) + 100 * eps).all()
+        return jnp.where(converged, end, jnp.nan)
+
+    def solve_linear(linear: Any, right: jax.Array) -> jax.Array:
+        return jnp.linalg.solve(jax.jacrev(linear)(right), right)
+
+    gradient = jax.grad(lambda y: jnp.reshape(f(unravel(y), *args), ()))
+    return unravel(jax.lax.custom_root(gradient, start, solve, solve_linear))

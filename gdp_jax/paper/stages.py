@@ -1,0 +1,84 @@
+"""The GP of Algorithm 1, and step (2): reweighting the same N samples as the GP grows."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from gdp_jax import gp
+from gdp_jax.gp.designs import unit_design
+from gdp_jax.numerics import power_of_two, take
+from gdp_jax.paper.options import Options
+from gdp_jax.paper.sampling import Samples
+from gdp_jax.parallel import RowMap
+from gdp_jax.refinement import Schedule, reweight, stopping_rule
+from gdp_jax.refinement.guide import NEW_POINTS
+from gdp_jax.refinement.shards import Shards
+from gdp_jax.search.setup import Task
+
+
+class Surrogate(NamedTuple):
+    """The GP's data, and the length scales that stay fixed as they grow."""
+
+    x: np.ndarray
+    value: np.ndarray
+    length_scales: Any
+
+    @classmethod
+    def fit(cls, task: Task[Options]) -> "Surrogate":
+        """Evaluate the initial design, leaving out points where f is not finite."""
+        problem, options = task.problem, task.options
+        x = problem.box.from_unit(unit_design(options.design, options.design_size, problem.dimension, problem.random("design")))
+        value = problem.real(problem.team.spread(lambda rows: problem.evaluate(rows, 1)[0], x))
+        scales = options.length_scales
+        if scales is None:
+            scales = gp.fit_length_scales(gp.Observations(x, value), prior=options.prior, model=options.model)
+        return cls(x[np.isfinite(value)], value[np.isfinite(value)], scales)
+
+    def posterior(self, options: Options) -> gp.Posterior:
+        """The posterior, in arrays that double in size so that few stages compile anything."""
+        size = len(self.x)
+        spare = (0, (size if 0 < size <= options.design_size else power_of_two(max(size, 32))) - size)
+        data = gp.Observations(np.pad(self.x, (spare, (0, 0))), np.pad(self.value, spare, constant_values=np.nan))
+        return gp.condition(data, self.length_scales, prior=options.prior, model=options.model)
+
+
+class Outcome(NamedTuple):
+    """One stage of step (2)."""
+
+    tolerance: float
+    effective_size: float
+    passed: Samples
+    gp_points: int
+    stop: str | None
+
+
+def _log_density(posterior: gp.Posterior, x: jax.Array) -> jax.Array:
+    return posterior.log_density_printed(x)
+
+
+def refine(task: Task[Options], surrogate: Surrogate, shards: Shards, samples: Samples) -> Iterator[Outcome]:
+    """The stages, given this rank's shard of the samples."""
+    problem, options = task.problem, task.options
+    schedule = options.schedule or Schedule.of_paper(problem.dimension)
+    most = options.stages or (40 if problem.dimension < 50 else 100)
+    density = RowMap.of(_log_density, 64 if problem.dimension > 10 else 256)
+    current, log_weights = density(surrogate.posterior(options), samples.x), np.zeros(len(samples.x))
+    counts, best = [], [np.inf]
+    for stage in range(1, most + 1):
+        chosen = shards.choose(problem.random("resample", stage), log_weights, options.resample)
+        norms = problem.team.pick(samples.grad_norm, chosen, shards.total)
+        passed = problem.team.pick(samples, chosen[norms < schedule(stage)], shards.total)
+        counts.append(len(passed.x))
+        best.append(norms.min(initial=best[-1]))
+        stop = stopping_rule(counts, best[1:], most) if options.early_stopping or stage == most else None
+        yield Outcome(schedule(stage), float(shards.weigh(log_weights)[1]), passed, len(surrogate.x), stop)
+        if stop:
+            return
+        first = np.unique(np.concatenate([surrogate.x, passed.x]), axis=0, return_index=True)[1] - len(surrogate.x)
+        new = take(passed, np.sort(first[first >= 0])[:NEW_POINTS])
+        if len(new.x):
+            surrogate = surrogate._replace(x=np.concatenate([surrogate.x, new.x]), value=np.concatenate([surrogate.value, new.value]))
+            previous, current = current, density(surrogate.posterior(options), samples.x)
+            log_weights = reweight(log_weights, current, previous)

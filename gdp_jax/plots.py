@@ -1,0 +1,117 @@
+"""Pictures of results. Each function draws on `ax`, or on a new figure, and returns the axes."""
+
+from typing import Any
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+from scipy import stats
+
+from gdp_jax.gp import Posterior
+from gdp_jax.results.result import Result
+
+_MARKS = {
+    "minimum": ("v", "#0072B2"),
+    "maximum": ("^", "#F0C040"),
+    "saddle": ("x", "#222222"),
+    "degenerate": ("s", "#FFFFFF"),
+}
+_LINES = ("-", "--", ":", "-.")
+
+
+def _axes(ax: Any, xlabel: str, ylabel: str) -> Any:
+    ax = plt.subplots(layout="constrained")[1] if ax is None else ax
+    ax.set_xlabel(xlabel, parse_math=False)
+    ax.set_ylabel(ylabel, parse_math=False)
+    return ax
+
+
+def _legend(ax: Any) -> Any:
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, fontsize="small")
+    return ax
+
+
+def landscape(result: Result, ax: Any = None) -> Any:
+    """The points by kind: on a curve in 1-D, on contours in 2-D, else as value against index.
+
+    A loaded result has no function, so only its points are drawn.
+    """
+    free = np.flatnonzero(result.lower < result.upper)
+    names = [result.names[i] for i in free]
+    if len(free) > 2:
+        ax = _axes(ax, "Morse index", "f")
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        across, up = result.index + 0.6 * (np.arange(len(result)) * 0.618 % 1 - 0.5), result.fun
+    else:
+        ax = _axes(ax, *[*names, "f"][:2])
+        across, up = [*result.vectors[:, free].T, result.fun][:2]
+        grid = np.meshgrid(*np.linspace(result.lower[free], result.upper[free], 1000 if len(free) == 1 else 200).T)
+        if result.landscape:
+            vectors = np.tile(result.lower, (grid[0].size, 1))
+            vectors[:, free] = np.stack([side.ravel() for side in grid], axis=1)
+            height = np.ma.masked_invalid(result.landscape(vectors).reshape(grid[0].shape))
+            # Levels at quantiles keep the basins visible beside steep walls.
+            levels = np.unique(np.quantile(height.compressed(), np.linspace(0, 1, 22)[1:-1] ** 1.5))
+            if len(free) == 1:
+                ax.plot(grid[0], height, color="0.5", linewidth=1)
+            elif len(levels) > 1:
+                ax.contour(*grid, height, levels[:: 1 + len(result) // 100], colors="0.7", linewidths=0.6, linestyles="solid")
+    size = float(np.clip(6000 / max(len(result), 1), 10, 70))
+    for kind, (marker, colour) in _MARKS.items():
+        if (chosen := result.kind == kind).any():
+            edge = {"linewidths": size / 70 + 0.5} if marker == "x" else {"edgecolors": "black", "linewidths": 0.5}
+            ax.scatter(across[chosen], up[chosen], size, colour, marker=marker, zorder=3, label=f"{kind} ({chosen.sum():,})", **edge)
+    return _legend(ax)
+
+
+def derivative(posterior: Posterior, lower: float, upper: float, level: float = 0.95, ax: Any = None) -> Any:
+    """The posterior mean of f′ with its credible band, for a GP of one variable."""
+    x = np.linspace(lower, upper, 400)
+    mean, variance = (np.ravel(part) for part in jax.vmap(posterior.gradient)(x[:, None]))
+    reach = stats.t.ppf((1 + level) / 2, posterior.degrees_of_freedom) * np.exp(posterior.log_amplitude) * np.sqrt(variance)
+    ax = _axes(ax, "x", "derivative of f")
+    ax.fill_between(x, mean - reach, mean + reach, color="0.85", label=f"{level:.0%} band")
+    ax.plot(x, mean, color="black", label="posterior mean")
+    ax.axhline(0, color="0.4", linestyle=":", linewidth=1)
+    return _legend(ax)
+
+
+def traces(result: Result, coordinate: int = 0, ax: Any = None) -> Any:
+    """One coordinate of the first four TMCMC chains."""
+    ax = _axes(ax, "draw", result.names[coordinate])
+    for number, (chain, style) in enumerate(zip(result.chains, _LINES, strict=False)):
+        ax.plot(chain[:, coordinate], style, linewidth=0.7, label=f"chain {number}")
+    return _legend(ax)
+
+
+def regions(result: Result, level: float = 0.95, ax: Any = None) -> Any:
+    """The longest side of the points' credible regions, stage by stage."""
+    ax = _axes(ax, "stage", f"longest side of the {level:.0%} region / box")
+    steps = [i for i, stage in enumerate(result.stages) if stage.tolerance] or [len(result.stages) - 1]
+    if len(result):
+        width = np.where(result.upper > result.lower, result.upper - result.lower, 1)
+        boxes = [result.credible_regions(level, step) for step in steps]
+        low, middle, high = np.quantile([((b.high - b.low) / width).max(axis=1) for b in boxes], [0, 0.5, 1], axis=1)
+        ax.fill_between(steps, low, high, color="0.85", label="all points")
+        ax.semilogy(steps, middle, "o-", color="black", label="median")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return _legend(ax)
+
+
+def discovery(result: Result, ax: Any = None) -> Any:
+    """Points found against evaluations made."""
+    ax = _axes(ax, "evaluations", "points found")
+    spent, found = zip((0, 0), *((s.evaluations, s.points) for s in result.stages), strict=True)
+    ax.step(spent, found, ".-", where="post", color="black")
+    ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    return ax
+
+
+def number(result: Result, ax: Any = None) -> Any:
+    """The posterior of the number of points, where it is above 0.5%."""
+    posterior, ax = result.number_posterior, _axes(ax, "number of points", "posterior probability")
+    shown = posterior.probability > 0.005
+    ax.bar([str(m) for m in posterior.support[shown]], posterior.probability[shown], color="0.4")
+    return ax
