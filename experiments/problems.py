@@ -31,7 +31,9 @@ class Problem:
     def nearest(self, x):
         """For each row of x, the distance to the nearest true point in box units, and its number."""
         width = self.upper - self.lower
-        return spatial.KDTree(self.points / width).query(np.reshape(x, (-1, len(width))) / width, p=np.inf)
+        return spatial.KDTree(self.points / width).query(
+            np.reshape(x, (-1, len(width))) / width, p=np.inf
+        )
 
     def found(self, x, tolerance=1e-6):
         """The number of true points that some row of x is near."""
@@ -42,7 +44,9 @@ class Problem:
         """The numbers of missed, false, repeated and wrongly classified points that are not 0."""
         distance, which = self.nearest(result.vectors)
         near = distance < np.where(self.indices[which] < 0, degenerate_tolerance, tolerance)
-        wrong = (result.kind != self.kinds[which]) | ((self.indices[which] >= 0) & (result.index != self.indices[which]))
+        wrong = (result.kind != self.kinds[which]) | (
+            (self.indices[which] >= 0) & (result.index != self.indices[which])
+        )
         counts = {
             "missed": len(self.points) - len(set(which[near])),
             "false": (~near).sum(),
@@ -54,7 +58,9 @@ class Problem:
 
 def problem(f, lower, upper, points, indices):
     lower, upper = np.array(lower, float), np.array(upper, float)
-    return Problem(f, lower, upper, np.reshape(points, (-1, len(lower))).astype(float), np.array(indices, int))
+    return Problem(
+        f, lower, upper, np.reshape(points, (-1, len(lower))).astype(float), np.array(indices, int)
+    )
 
 
 def separable(f, low, high, d, slope):
@@ -63,7 +69,9 @@ def separable(f, low, high, d, slope):
     cells = np.flatnonzero(slope(grid[:-1]) * slope(grid[1:]) < 0)
     roots = np.array([optimize.brentq(slope, grid[i], grid[i + 1], xtol=1e-15) for i in cells])
     choices = np.array(list(itertools.product(range(len(roots)), repeat=d)))
-    return problem(f, [low] * d, [high] * d, roots[choices], (slope(grid[cells]) > 0)[choices].sum(axis=1))
+    return problem(
+        f, [low] * d, [high] * d, roots[choices], (slope(grid[cells]) > 0)[choices].sum(axis=1)
+    )
 
 
 def by_roots(f, gradient, lower, upper):
@@ -118,11 +126,17 @@ def himmelblau_gradient(x):
 
 
 def camel(x):
-    return (4 - 2.1 * x[0] ** 2 + x[0] ** 4 / 3) * x[0] ** 2 + x[0] * x[1] + (4 * x[1] ** 2 - 4) * x[1] ** 2
+    return (
+        (4 - 2.1 * x[0] ** 2 + x[0] ** 4 / 3) * x[0] ** 2
+        + x[0] * x[1]
+        + (4 * x[1] ** 2 - 4) * x[1] ** 2
+    )
 
 
 def camel_gradient(x):
-    return np.array([8 * x[0] - 8.4 * x[0] ** 3 + 2 * x[0] ** 5 + x[1], x[0] + 16 * x[1] ** 3 - 8 * x[1]])
+    return np.array(
+        [8 * x[0] - 8.4 * x[0] ** 3 + 2 * x[0] ** 5 + x[1], x[0] + 16 * x[1] ** 3 - 8 * x[1]]
+    )
 
 
 # Müller and Brown, Theor. Chim. Acta 53, 75 (1979): A, a, b, c and the centre of each term.
@@ -172,23 +186,37 @@ def quartic_problem(d):
     axes, eigenvalues = stats.ortho_group.rvs(d, random_state=d), 4 * np.arange(d, 0, -1) / d
     matrix, arms = (axes * eigenvalues) @ axes.T, (axes * eigenvalues**0.5).T
     points, indices = [np.zeros(d), *arms, *-arms], [d, *range(d), *range(d)]
-    return problem(lambda x: (x @ x) ** 2 / 4 - x @ matrix @ x / 2, [-3] * d, [3] * d, points, indices)
+    return problem(
+        lambda x: (x @ x) ** 2 / 4 - x @ matrix @ x / 2, [-3] * d, [3] * d, points, indices
+    )
 
 
 def rotated_problem(d):
     rotation, plain = stats.ortho_group.rvs(d, random_state=d), styblinski_tang_problem(d)
-    return problem(lambda x: styblinski_tang(rotation @ x), [-8] * d, [8] * d, plain.points @ rotation, plain.indices)
+    return problem(
+        lambda x: styblinski_tang(rotation @ x),
+        [-8] * d,
+        [8] * d,
+        plain.points @ rotation,
+        plain.indices,
+    )
 
 
 SMALL = {
     "Example 1": lambda: problem(example_1, [-10], [10], [-1, 2], [1, 0]),
     "Example 2": lambda: problem(example_2, [-10], [10], np.pi * np.arange(-2.5, 3), [0, 1] * 3),
-    "Example 3": lambda: problem(example_3, [-10] * 2, [10] * 2, [3 / 8, -3 / 4, 0, -1, 1, -1, 0, 0], [2, 1, 1, -1]),
-    "Example 4": lambda: problem(example_4, [-10] * 2, [10] * 2, [0.339633920708, 0.256523593718], [2]),
+    "Example 3": lambda: problem(
+        example_3, [-10] * 2, [10] * 2, [3 / 8, -3 / 4, 0, -1, 1, -1, 0, 0], [2, 1, 1, -1]
+    ),
+    "Example 4": lambda: problem(
+        example_4, [-10] * 2, [10] * 2, [0.339633920708, 0.256523593718], [2]
+    ),
     "Himmelblau": lambda: by_roots(himmelblau, himmelblau_gradient, [-5, -5], [5, 5]),
     "Camel": lambda: by_roots(camel, camel_gradient, [-1.9, -1.1], [1.9, 1.1]),
     "Muller-Brown": lambda: by_roots(muller_brown, muller_brown_gradient, [-1.5, -0.2], [1.2, 2]),
-    "Rastrigin 2": lambda: separable(rastrigin, -5.12, 5.12, 2, lambda x: x + 10 * np.pi * np.sin(2 * np.pi * x)),
+    "Rastrigin 2": lambda: separable(
+        rastrigin, -5.12, 5.12, 2, lambda x: x + 10 * np.pi * np.sin(2 * np.pi * x)
+    ),
     "Styblinski-Tang 5": lambda: styblinski_tang_problem(5),
 }
 HARD = {

@@ -8,4 +8,16 @@ from gdp_jax.search.count import Count, count
 from gdp_jax.search.find import find, maximize, minimize
 from gdp_jax.search.options import Options
 
-__all__ = ["Count", "Options", "Result", "count", "find", "find_expensive", "follow", "load", "maximize", "minimize", "paper"]
+__all__ = [
+    "Count",
+    "Options",
+    "Result",
+    "count",
+    "find",
+    "find_expensive",
+    "follow",
+    "load",
+    "maximize",
+    "minimize",
+    "paper",
+]

@@ -50,7 +50,12 @@ def _parser() -> _Parser:
     for command in (find, show):
         command.add_argument("--plot", help="save a picture of the points")
     for command in (find, count, show):
-        command.add_argument("--kind", default="all", type=lambda k: int(k) if k.isdigit() else k, help="all, minimum, maximum, saddle, degenerate or a Morse index")
+        command.add_argument(
+            "--kind",
+            default="all",
+            type=lambda k: int(k) if k.isdigit() else k,
+            help="all, minimum, maximum, saddle, degenerate or a Morse index",
+        )
         command.add_argument("--json", action="store_true", help="print JSON")
     return parser
 
@@ -85,19 +90,33 @@ def _as_json(answer: Any) -> str:
 def _search(given: argparse.Namespace, comm: Any) -> Any:
     jax.config.update("jax_enable_x64", not given.float32)
     cache = pathlib.Path(os.environ.get("XDG_CACHE_HOME", "~/.cache")).expanduser() / "gdp_jax"
-    jax.config.update("jax_compilation_cache_dir", os.environ.get("JAX_COMPILATION_CACHE_DIR", str(cache)))
+    jax.config.update(
+        "jax_compilation_cache_dir", os.environ.get("JAX_COMPILATION_CACHE_DIR", str(cache))
+    )
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     options = gdp.Options(max_evaluations=given.max_evaluations, max_seconds=given.max_seconds)
-    search = functools.partial(getattr(gdp, given.command), _objective(given.objective), given.lower, given.upper)
-    return search(kind=given.kind, key=given.key, options=options, comm=comm, checkpoint=given.checkpoint)
+    search = functools.partial(
+        getattr(gdp, given.command), _objective(given.objective), given.lower, given.upper
+    )
+    return search(
+        kind=given.kind, key=given.key, options=options, comm=comm, checkpoint=given.checkpoint
+    )
 
 
 def _run(given: argparse.Namespace, comm: Any) -> int:
-    out, plot, leads = getattr(given, "out", None), getattr(given, "plot", None), comm is None or comm.rank == 0
+    out, plot, leads = (
+        getattr(given, "out", None),
+        getattr(given, "plot", None),
+        comm is None or comm.rank == 0,
+    )
     for flag, path in (("--out", out), ("--plot", plot)):
         if path and leads:
             check_writable(flag, path)
-    answer = gdp.load(given.result).select(given.kind) if given.command == "show" else _search(given, comm)
+    answer = (
+        gdp.load(given.result).select(given.kind)
+        if given.command == "show"
+        else _search(given, comm)
+    )
     if leads:
         print(_as_json(answer) if given.json else answer)
         if out:

@@ -12,7 +12,9 @@ from gdp_jax.problem.box import is_array
 
 
 @full_precision
-def follow(f: Callable[..., Any], x: Any, args: tuple[Any, ...] = (), *, iterations: int = 50) -> Any:
+def follow(
+    f: Callable[..., Any], x: Any, args: tuple[Any, ...] = (), *, iterations: int = 50
+) -> Any:
     """The stationary point of `f(·, *args)` that Newton's method reaches from x.
 
     It works under `jit` and `vmap`, and is differentiable in `args` by the implicit function
@@ -24,7 +26,9 @@ def follow(f: Callable[..., Any], x: Any, args: tuple[Any, ...] = (), *, iterati
     >>> round(float(jax.grad(lambda a: follow(f, 1.9, (a,)))(4.0)), 6)
     0.25
     """
-    start, unravel = ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), x, is_leaf=is_array))
+    start, unravel = ravel_pytree(
+        jax.tree.map(lambda leaf: jnp.asarray(leaf, float), x, is_leaf=is_array)
+    )
     eps = jnp.finfo(start.dtype).eps
 
     def solve(gradient: Any, y: jax.Array) -> jax.Array:
@@ -41,7 +45,12 @@ def follow(f: Callable[..., Any], x: Any, args: tuple[Any, ...] = (), *, iterati
             advance,
             (y, first, jnp.asarray(jnp.inf, y.dtype), 0),
         )
-        converged = (jnp.abs(step) <= eps**0.5 * (jnp.abs(end) + jnp.linalg.norm(first)) + 100 * eps * jnp.linalg.norm(end) + 100 * eps).all()
+        converged = (
+            jnp.abs(step)
+            <= eps**0.5 * (jnp.abs(end) + jnp.linalg.norm(first))
+            + 100 * eps * jnp.linalg.norm(end)
+            + 100 * eps
+        ).all()
         return jnp.where(converged, end, jnp.nan)
 
     def solve_linear(linear: Any, right: jax.Array) -> jax.Array:

@@ -47,7 +47,9 @@ def landscape(result: Result, ax: Any = None) -> Any:
     else:
         ax = _axes(ax, *[*names, "f"][:2])
         across, up = [*result.vectors[:, free].T, result.fun][:2]
-        grid = np.meshgrid(*np.linspace(result.lower[free], result.upper[free], 1000 if len(free) == 1 else 200).T)
+        grid = np.meshgrid(
+            *np.linspace(result.lower[free], result.upper[free], 1000 if len(free) == 1 else 200).T
+        )
         if result.landscape:
             vectors = np.tile(result.lower, (grid[0].size, 1))
             vectors[:, free] = np.stack([side.ravel() for side in grid], axis=1)
@@ -57,20 +59,46 @@ def landscape(result: Result, ax: Any = None) -> Any:
             if len(free) == 1:
                 ax.plot(grid[0], height, color="0.5", linewidth=1)
             elif len(levels) > 1:
-                ax.contour(*grid, height, levels[:: 1 + len(result) // 100], colors="0.7", linewidths=0.6, linestyles="solid")
+                ax.contour(
+                    *grid,
+                    height,
+                    levels[:: 1 + len(result) // 100],
+                    colors="0.7",
+                    linewidths=0.6,
+                    linestyles="solid",
+                )
     size = float(np.clip(6000 / max(len(result), 1), 10, 70))
     for kind, (marker, colour) in _MARKS.items():
         if (chosen := result.kind == kind).any():
-            edge = {"linewidths": size / 70 + 0.5} if marker == "x" else {"edgecolors": "black", "linewidths": 0.5}
-            ax.scatter(across[chosen], up[chosen], size, colour, marker=marker, zorder=3, label=f"{kind} ({chosen.sum():,})", **edge)
+            edge = (
+                {"linewidths": size / 70 + 0.5}
+                if marker == "x"
+                else {"edgecolors": "black", "linewidths": 0.5}
+            )
+            ax.scatter(
+                across[chosen],
+                up[chosen],
+                size,
+                colour,
+                marker=marker,
+                zorder=3,
+                label=f"{kind} ({chosen.sum():,})",
+                **edge,
+            )
     return _legend(ax)
 
 
-def derivative(posterior: Posterior, lower: float, upper: float, level: float = 0.95, ax: Any = None) -> Any:
+def derivative(
+    posterior: Posterior, lower: float, upper: float, level: float = 0.95, ax: Any = None
+) -> Any:
     """The posterior mean of f′ with its credible band, for a GP of one variable."""
     x = np.linspace(lower, upper, 400)
     mean, variance = (np.ravel(part) for part in jax.vmap(posterior.gradient)(x[:, None]))
-    reach = stats.t.ppf((1 + level) / 2, posterior.degrees_of_freedom) * np.exp(posterior.log_amplitude) * np.sqrt(variance)
+    reach = (
+        stats.t.ppf((1 + level) / 2, posterior.degrees_of_freedom)
+        * np.exp(posterior.log_amplitude)
+        * np.sqrt(variance)
+    )
     ax = _axes(ax, "x", "derivative of f")
     ax.fill_between(x, mean - reach, mean + reach, color="0.85", label=f"{level:.0%} band")
     ax.plot(x, mean, color="black", label="posterior mean")
@@ -89,11 +117,15 @@ def traces(result: Result, coordinate: int = 0, ax: Any = None) -> Any:
 def regions(result: Result, level: float = 0.95, ax: Any = None) -> Any:
     """The longest side of the points' credible regions, stage by stage."""
     ax = _axes(ax, "stage", f"longest side of the {level:.0%} region / box")
-    steps = [i for i, stage in enumerate(result.stages) if stage.tolerance] or [len(result.stages) - 1]
+    steps = [i for i, stage in enumerate(result.stages) if stage.tolerance] or [
+        len(result.stages) - 1
+    ]
     if len(result):
         width = np.where(result.upper > result.lower, result.upper - result.lower, 1)
         boxes = [result.credible_regions(level, step) for step in steps]
-        low, middle, high = np.quantile([((b.high - b.low) / width).max(axis=1) for b in boxes], [0, 0.5, 1], axis=1)
+        low, middle, high = np.quantile(
+            [((b.high - b.low) / width).max(axis=1) for b in boxes], [0, 0.5, 1], axis=1
+        )
         ax.fill_between(steps, low, high, color="0.85", label="all points")
         ax.semilogy(steps, middle, "o-", color="black", label="median")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))

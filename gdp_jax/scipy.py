@@ -48,9 +48,15 @@ def shgo(
     } | {f"options[{name!r}]": True for name in given}
     if refused := [name for name, used in unsupported.items() if used]:
         raise ValueError(f"gdp_jax.scipy.shgo does not support {', '.join(refused)}")
-    pairs = np.column_stack([bounds.lb, bounds.ub]) if isinstance(bounds, Bounds) else np.asarray(bounds, float)
+    pairs = (
+        np.column_stack([bounds.lb, bounds.ub])
+        if isinstance(bounds, Bounds)
+        else np.asarray(bounds, float)
+    )
     if pairs.ndim != 2 or pairs.shape[1] != 2:
-        raise ValueError(f"bounds must be (low, high) pairs or a Bounds, not of shape {pairs.shape}")
+        raise ValueError(
+            f"bounds must be (low, high) pairs or a Bounds, not of shape {pairs.shape}"
+        )
     result = minimize(func, pairs[:, 0], pairs[:, 1], args=args, key=key, options=chosen)
     return OptimizeResult(
         x=result.x[0] if len(result) else None,

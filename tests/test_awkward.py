@@ -18,7 +18,10 @@ sine.defvjp(lambda x: (sine(x), x), lambda x, cotangent: (cotangent * jnp.cos(x)
 
 
 def looped_cubic(x):
-    return jax.lax.while_loop(lambda c: c[0] < 3, lambda c: (c[0] + 1, c[1] * x[0]), (0, 1.0))[1] - 3 * x[0]
+    return (
+        jax.lax.while_loop(lambda c: c[0] < 3, lambda c: (c[0] + 1, c[1] * x[0]), (0, 1.0))[1]
+        - 3 * x[0]
+    )
 
 
 def tilted(x):
@@ -28,14 +31,24 @@ def tilted(x):
 SQUARE = ([-1, -1], [1, 1])
 CASES = {
     "close": problem(lambda x: x[0] ** 3 / 3 - 1e-6 * x[0], [-1], [1], [-1e-3, 1e-3], [1, 0]),
-    "three close": problem(lambda x: (x[0] - 0.3) ** 4 - 2e-8 * (x[0] - 0.3) ** 2, [-1], [1], [0.2999, 0.3, 0.3001], [0, 1, 0]),
+    "three close": problem(
+        lambda x: (x[0] - 0.3) ** 4 - 2e-8 * (x[0] - 0.3) ** 2,
+        [-1],
+        [1],
+        [0.2999, 0.3, 0.3001],
+        [0, 1, 0],
+    ),
     "degenerate": problem(lambda x: x[0] ** 4 + x[1] ** 2, *SQUARE, [0, 0], [-1]),
     "tilted degenerate": problem(tilted, *SQUARE, [0.15, 0.15], [-1]),
     "boundary": problem(lambda x: jnp.cos(x[0]), [0], [2 * np.pi], np.pi * np.arange(3), [1, 0, 1]),
     "partly undefined": problem(lambda x: x[0] ** 2 / 2 - jnp.log(x[0]), [-2], [2], [1], [0]),
-    "poles": problem(lambda x: jnp.tan(x[0]) - 2 * x[0], [-2], [3], np.pi / 4 * np.array([-1, 1, 3]), [1, 0, 1]),
+    "poles": problem(
+        lambda x: jnp.tan(x[0]) - 2 * x[0], [-2], [3], np.pi / 4 * np.array([-1, 1, 3]), [1, 0, 1]
+    ),
     "tails": problem(lambda x: -jnp.exp(-(x[0] ** 2)), [-30], [30], [0], [0]),
-    "one tail": problem(lambda x: x[1] ** 2 - jnp.exp(-((x[0] - 7) ** 2)), [-40, -1], [40, 2], [7, 0], [0]),
+    "one tail": problem(
+        lambda x: x[1] ** 2 - jnp.exp(-((x[0] - 7) ** 2)), [-40, -1], [40, 2], [7, 0], [0]
+    ),
     "saturation": problem(lambda x: jnp.tanh(x[0] - 1) ** 2, [-50], [50], [1], [0]),
     "NaN derivative": problem(lambda x: jnp.linalg.norm(x) ** 2, *SQUARE, [0, 0], [0]),
     "custom_vjp": problem(lambda x: sine(x[0]), [-2], [2], [-np.pi / 2, np.pi / 2], [0, 1]),
@@ -57,14 +70,31 @@ def test_transformations_carry_the_points_over():
 
     truth, random = SMALL["Himmelblau"](), np.random.default_rng(0)
     one, zero, same = np.ones(2), np.zeros(2), np.arange(2)
-    changes = [(gain, offset, one, zero, same) for gain, offset in [(1e-12, 0.0), (1e12, 0.0), (1.0, 1e9), (-1.0, 0.0)]]
+    changes = [
+        (gain, offset, one, zero, same)
+        for gain, offset in [(1e-12, 0.0), (1e12, 0.0), (1.0, 1e9), (-1.0, 0.0)]
+    ]
     changes += [(1.0, 0.0, np.array([1e-6, 1e6]), zero, same), (1.0, 0.0, one, 1e6 * one, same)]
     for _ in range(4):
         stretch = 10 ** random.uniform(-5, 5, 2)
-        changes.append((10 ** random.uniform(-9, 9), random.normal(), stretch, stretch * random.normal(0, 100, 2), random.permutation(2)))
+        changes.append(
+            (
+                10 ** random.uniform(-9, 9),
+                random.normal(),
+                stretch,
+                stretch * random.normal(0, 100, 2),
+                random.permutation(2),
+            )
+        )
     for gain, offset, stretch, shift, order in changes:
         indices = truth.indices if gain > 0 else 2 - truth.indices
-        case = problem(moved, shift - 5 * stretch, shift + 5 * stretch, shift + stretch * truth.points[:, order], indices)
+        case = problem(
+            moved,
+            shift - 5 * stretch,
+            shift + 5 * stretch,
+            shift + stretch * truth.points[:, order],
+            indices,
+        )
         result = gdp.find(moved, case.lower, case.upper, args=(gain, offset, stretch, shift, order))
         assert case.faults(result) == {}, result
         np.testing.assert_array_equal((result.eigenvalues < 0).sum(axis=1), result.index)
@@ -79,7 +109,9 @@ def test_polynomials_agree_with_companion_matrix_roots():
         roots = np.sort(roots[(roots.imag == 0) & (np.abs(roots) < 2)].real)
         result = gdp.find(polynomial, -2, 2, args=(coefficients,))
         np.testing.assert_allclose(np.sort(result.x), roots, atol=1e-9)
-        np.testing.assert_array_equal(result.index, np.polyval(np.polyder(coefficients, 2), result.x) < 0)
+        np.testing.assert_array_equal(
+            result.index, np.polyval(np.polyder(coefficients, 2), result.x) < 0
+        )
 
 
 def test_a_ring_has_representatives_and_its_centre():
@@ -91,7 +123,9 @@ def test_a_ring_has_representatives_and_its_centre():
     assert "not isolated" in result.message and not result.complete
 
 
-@pytest.mark.parametrize("f", [lambda x: 3.0, lambda x: (x[0] - 0.5) ** 2], ids=["constant", "unused"])
+@pytest.mark.parametrize(
+    "f", [lambda x: 3.0, lambda x: (x[0] - 0.5) ** 2], ids=["constant", "unused"]
+)
 def test_flat_directions(f):
     result = gdp.find(f, *SQUARE)
     assert 1 <= len(result) <= 3 and set(result.kind) == {"degenerate"}, result
@@ -107,7 +141,11 @@ def test_no_stationary_point():
     assert "0 points" in str(result)
     for search, corner in (gdp.minimize, -1), (gdp.maximize, 1):
         best = search(plane, *SQUARE)
-        assert best.x.tolist() == [[corner] * 2] and best.on_boundary.all() and best.fun[0] == 3 * corner
+        assert (
+            best.x.tolist() == [[corner] * 2]
+            and best.on_boundary.all()
+            and best.fun[0] == 3 * corner
+        )
 
 
 def test_minimize_keeps_degenerate_points_only_if_locally_best():
@@ -140,7 +178,11 @@ def test_a_fixed_parameter():
 
 
 def test_pytrees_with_integer_bounds():
-    result = gdp.find(lambda p: (p["a"] - 0.5) ** 2 - jnp.sum(p["b"] ** 2), {"a": -1, "b": [-1, -1]}, {"a": 1, "b": [1, 1]})
+    result = gdp.find(
+        lambda p: (p["a"] - 0.5) ** 2 - jnp.sum(p["b"] ** 2),
+        {"a": -1, "b": [-1, -1]},
+        {"a": 1, "b": [1, 1]},
+    )
     assert result.kind.tolist() == ["saddle"] and result.index.tolist() == [2]
     np.testing.assert_allclose(result.x["a"], [0.5])
     np.testing.assert_allclose(result.x["b"], [[0, 0]], atol=1e-12)

@@ -41,26 +41,40 @@ class Catalogue(NamedTuple):
     def empty(cls, box: Box) -> "Catalogue":
         """The catalogue before any run."""
         points = Points.empty(box)
-        return cls(points, Doubts(points.x, points.value, points.index), np.zeros(len(Verdict), int), 0)
+        return cls(
+            points, Doubts(points.x, points.value, points.index), np.zeros(len(Verdict), int), 0
+        )
 
 
 def _family(problem: Problem, survey: Survey, known: Points, new: Points) -> np.ndarray:
     """(new, known): whether both could lie on one continuum, along which f is constant."""
     gap = np.abs(new.value[:, None] - known.value)
-    slack = 1e3 * problem.eps * np.abs(known.value) + problem.eps * np.quantile(np.abs(survey.value), 0.25, method="lower")
-    return (gap <= slack) & (new.index[:, None] == known.index) & (new.nullity[:, None] == known.nullity)
+    slack = 1e3 * problem.eps * np.abs(known.value) + problem.eps * np.quantile(
+        np.abs(survey.value), 0.25, method="lower"
+    )
+    return (
+        (gap <= slack)
+        & (new.index[:, None] == known.index)
+        & (new.nullity[:, None] == known.nullity)
+    )
 
 
-def _settle(problem: Problem, survey: Survey, goal: Goal, points: Points, found: Findings) -> tuple[Points, Findings]:
+def _settle(
+    problem: Problem, survey: Survey, goal: Goal, points: Points, found: Findings
+) -> tuple[Points, Findings]:
     """Add candidates that the Hessian cannot classify. Returns those the budget left over, too."""
     box = problem.box
     found = take(found, np.argsort(-found.points.hits, kind="stable"))
     while found.points.size:
-        count = problem.meter.affordable(min(found.points.size, _EXPLORED_AT_ONCE), degenerate.EVALUATIONS)
+        count = problem.meter.affordable(
+            min(found.points.size, _EXPLORED_AT_ONCE), degenerate.EVALUATIONS
+        )
         if not count or problem.meter.halt():
             break
         head, found = take(found, slice(count)), take(found, slice(count, None))
-        around = problem.team.spread(lambda rows: degenerate.surroundings(problem, survey, rows, goal.optimum), head)
+        around = problem.team.spread(
+            lambda rows: degenerate.surroundings(problem, survey, rows, goal.optimum), head
+        )
         radius = np.repeat(around.radius[:, None], box.dimension, axis=1)
         explored = head.points._replace(radius=radius, isolated=around.isolated)
         kept = around.locally_best | (not goal.optimum)
@@ -68,13 +82,17 @@ def _settle(problem: Problem, survey: Survey, goal: Goal, points: Points, found:
             one, flats = take(explored, [i]), take(points, ~points.isolated)
             twin = locate(box, points, one.x, one.radius)[0]
             if twin >= 0:
-                points = points._replace(hits=points.hits + one.hits * (np.arange(points.size) == twin))
+                points = points._replace(
+                    hits=points.hits + one.hits * (np.arange(points.size) == twin)
+                )
             elif one.isolated[0] or _family(problem, survey, flats, one).sum() < _REPRESENTATIVES:
                 points = stack_rows([points, one])
         twins, refused = locate(box, points, found.points.x), take(explored, ~kept)
         points = _credit(points, twins, found.points.hits)
         flats = stack_rows([take(points, ~points.isolated), take(refused, ~refused.isolated)])
-        covered = _family(problem, survey, flats, found.points).any(axis=1) | (locate(box, refused, found.points.x) >= 0)
+        covered = _family(problem, survey, flats, found.points).any(axis=1) | (
+            locate(box, refused, found.points.x) >= 0
+        )
         found = take(found, (twins < 0) & ~covered)
     return points, found
 
@@ -84,7 +102,9 @@ def _credit(points: Points, which: np.ndarray, hits: np.ndarray) -> Points:
     return points._replace(hits=points.hits + more)
 
 
-def _note(catalogue: Catalogue, x: np.ndarray, value: np.ndarray, verdict: np.ndarray, runs: np.ndarray) -> Catalogue:
+def _note(
+    catalogue: Catalogue, x: np.ndarray, value: np.ndarray, verdict: np.ndarray, runs: np.ndarray
+) -> Catalogue:
     doubts = stack_rows([catalogue.doubts, Doubts(x, value, verdict)])
     doubts = take(doubts, np.argsort(doubts.value, kind="stable"))
     doubts = take(doubts, np.isfinite(doubts.value))
@@ -98,7 +118,11 @@ def _within_room(goal: Goal, points: Points, capacity: int) -> tuple[Points, int
     wanted, keep = goal.wants(points), np.ones(points.size, bool)
     keep[np.flatnonzero(~wanted)[_STEPPING_STONES:]] = False
     ranked = np.flatnonzero(wanted)
-    excess = ranked[np.argsort(points.value[ranked], kind="stable")[capacity:]] if len(ranked) > capacity else ranked[:0]
+    excess = (
+        ranked[np.argsort(points.value[ranked], kind="stable")[capacity:]]
+        if len(ranked) > capacity
+        else ranked[:0]
+    )
     keep[excess] = False
     return take(points, keep), len(excess)
 
@@ -116,11 +140,15 @@ def absorb(
     """The catalogue after `ends`, which all ranks hold. `parents` says where each jumped from."""
     box, points = problem.box, catalogue.points
     parents = np.full(len(ends.x), -1) if parents is None else parents
-    points = points._replace(jumps=points.jumps + np.bincount(parents[parents >= 0], minlength=points.size))
+    points = points._replace(
+        jumps=points.jumps + np.bincount(parents[parents >= 0], minlength=points.size)
+    )
     twins = np.where(np.isfinite(ends.value), locate(box, points, ends.x), -1)
     points = _credit(points, twins, (twins != parents).astype(int))
     lost = take(ends, (twins < 0) & ~ends.promising)
-    catalogue = _note(catalogue, lost.x, lost.value, np.full(len(lost.x), Verdict.SLOPED), np.ones(len(lost.x)))
+    catalogue = _note(
+        catalogue, lost.x, lost.value, np.full(len(lost.x), Verdict.SLOPED), np.ones(len(lost.x))
+    )
 
     fresh = take(ends, (twins < 0) & ends.promising)
     first, places = thin(box, fresh.x, problem.eps**0.8)
@@ -128,15 +156,21 @@ def absorb(
     first, hits = first[order], np.bincount(places, minlength=len(first))[order]
     count = problem.meter.affordable(len(first), examine.EVALUATIONS)
     unseen = take(fresh, first[count:])
-    catalogue = _note(catalogue, unseen.x, unseen.value, np.full(len(unseen.x), Verdict.UNSETTLED), hits[count:])
+    catalogue = _note(
+        catalogue, unseen.x, unseen.value, np.full(len(unseen.x), Verdict.UNSETTLED), hits[count:]
+    )
     if count:
-        found = problem.team.spread(lambda x: examine.examine(problem, survey, x, goal.optimum), fresh.x[first[:count]])
+        found = problem.team.spread(
+            lambda x: examine.examine(problem, survey, x, goal.optimum), fresh.x[first[:count]]
+        )
         found = found._replace(points=found.points._replace(hits=hits[:count]))
         regular, unclear = found.verdict == Verdict.REGULAR, found.verdict == Verdict.SINGULAR
         if goal.optimum:
             # A saddle on a face is an optimum if every way down leaves the box.
             on_face = ((found.points.x <= box.lower) | (found.points.x >= box.upper)).any(axis=1)
-            unclear = (unclear & (found.points.index == 0)) | ((unclear | regular) & on_face & (found.points.index > 0))
+            unclear = (unclear & (found.points.index == 0)) | (
+                (unclear | regular) & on_face & (found.points.index > 0)
+            )
             regular &= found.points.index == 0
         new = merge(box, take(found.points, regular))
         twins = locate(box, points, new.x, new.radius)
@@ -144,9 +178,11 @@ def absorb(
         points, left = _settle(problem, survey, goal, points, take(found, unclear))
         left = left._replace(verdict=np.full(left.points.size, Verdict.UNSETTLED))
         failed = stack_rows([take(found, found.verdict > Verdict.SINGULAR), left])
-        failed = take(failed, locate(box, points, failed.points.x, problem.eps**0.5) < 0)
-        catalogue = _note(catalogue, failed.points.x, failed.points.value, failed.verdict, failed.points.hits)
+        failed = take(failed, locate(box, points, failed.points.x, 4 * problem.eps**0.5) < 0)
+        catalogue = _note(
+            catalogue, failed.points.x, failed.points.value, failed.verdict, failed.points.hits
+        )
 
     points, dropped = _within_room(goal, points, capacity)
-    doubts = take(catalogue.doubts, locate(box, points, catalogue.doubts.x, problem.eps**0.5) < 0)
+    doubts = take(catalogue.doubts, locate(box, points, catalogue.doubts.x, 4 * problem.eps**0.5) < 0)
     return Catalogue(points, doubts, catalogue.tally, catalogue.overflow + dropped)

@@ -47,12 +47,16 @@ def surroundings(problem: Problem, survey: Survey, found: Findings, optimum: boo
     starts = Starts.at(x.reshape(-1, d), 0 if optimum else ANY, 1, distance.ravel() / 2)
     ends = run_all(problem, starts, _ITERATIONS, _ITERATIONS * len(starts.x))
 
-    gone = np.abs(box.to_unit(ends.x).reshape(*shape, d) - box.to_unit(points.x)[:, None, None]).max(axis=3)
+    gone = np.abs(
+        box.to_unit(ends.x).reshape(*shape, d) - box.to_unit(points.x)[:, None, None]
+    ).max(axis=3)
     back = gone < distance / 4
     stayed = ~back & (gone < 4 * distance) & ends.promising.reshape(shape)
-    stayed[stayed] = examine(problem, survey, ends.x[stayed.ravel()], optimum).verdict == Verdict.SINGULAR
+    stayed[stayed] = (
+        examine(problem, survey, ends.x[stayed.ravel()], optimum).verdict == Verdict.SINGULAR
+    )
     blur = 4 * problem.eps * np.max(np.abs(points.x) / box.width, axis=1)[:, None]
-    flat = np.logical_and.accumulate(stayed.any(axis=2) | (_DISTANCES < 16 * blur), axis=1)
+    flat = np.logical_and.accumulate(stayed.any(axis=2) | (16 * blur > _DISTANCES), axis=1)
     isolated = ~flat[:, -1]
     # The nearest distance at which nothing stayed decides; the farther ones see other points.
     nearby = np.arange(len(_DISTANCES))[:, None] <= np.minimum(flat.sum(axis=1), 4)[:, None, None]

@@ -56,13 +56,17 @@ def descend(
         direction = jnp.where(spoilt, -slope / jnp.max(jnp.abs(slope)) * radius / 8, direction)
         direction *= jnp.minimum(1, radius / jnp.max(jnp.abs(direction)))
         idle = jnp.where(accepted & (walk.height - height > info.eps**0.7), 0, walk.idle + 1)
-        onward = _Walk(x, height, slope, memory, direction, jnp.ones_like(height), idle, walk.evaluations)
+        onward = _Walk(
+            x, height, slope, memory, direction, jnp.ones_like(height), idle, walk.evaluations
+        )
         walk = select(accepted, onward, walk._replace(share=walk.share / 4, idle=idle))
         return walk._replace(evaluations=walk.evaluations + 1), knee
 
     zero, none = jnp.zeros_like(start), jnp.zeros((), jnp.int32)
-    walk = _Walk(start, jnp.full_like(value, jnp.inf), zero, optimiser.init(start), zero, zero[0], none, none)
-    knee = jnp.maximum(knee * info.eps ** 0.5, info.tiny)
+    walk = _Walk(
+        start, jnp.full_like(value, jnp.inf), zero, optimiser.init(start), zero, zero[0], none, none
+    )
+    knee = jnp.maximum(knee * info.eps**0.5, info.tiny)
     walk, _ = jax.lax.while_loop(
         lambda c: (c[0].idle < 8) & (c[0].evaluations < iterations), iterate, (walk, knee)
     )

@@ -50,7 +50,9 @@ class Findings(NamedTuple):
 def _pattern(count: int, dimension: int) -> np.ndarray:
     """Fixed, irregular directions in opposite pairs, with no small component."""
     random = np.random.default_rng(0)
-    half = random.uniform(0.5, 1, (count // 2, dimension)) * random.choice([-1, 1], (count // 2, dimension))
+    half = random.uniform(0.5, 1, (count // 2, dimension)) * random.choice(
+        [-1, 1], (count // 2, dimension)
+    )
     return np.concatenate([half, -0.83 * half])
 
 
@@ -85,20 +87,26 @@ def _examine(problem: Problem, survey: Survey, x: np.ndarray, optimum: bool) -> 
     pressing = np.select([x <= box.lower, x >= box.upper], [full_gradient, -full_gradient], 0)
     free = ~(optimum & (pressing > _MARGIN * rounding))
     pairs = free[:, :, None] & free[:, None, :]
-    sound = np.isfinite(value) & np.isfinite(np.where(pairs, full_hessian + full_gradient[:, None], 0)).all((1, 2))
+    sound = np.isfinite(value) & np.isfinite(
+        np.where(pairs, full_hessian + full_gradient[:, None], 0)
+    ).all((1, 2))
     gradient = np.where(free & sound[:, None], full_gradient, 0)
     hessian = known * pairs
 
     scale = equilibrate(hessian)
-    curvatures, vectors = np.linalg.eigh(scale[:, :, None] * hessian * scale[:, None] + np.eye(d) * ~free[:, None])
+    curvatures, vectors = np.linalg.eigh(
+        scale[:, :, None] * hessian * scale[:, None] + np.eye(d) * ~free[:, None]
+    )
     axes, size = (scale * free)[:, :, None] * vectors, np.abs(curvatures)
     span = np.abs(axes).max(axis=1)
     slopes = np.abs(np.einsum("ni,nij->nj", gradient, axes))
     length = _largest(slopes * span / size, 1)
 
     # The trapezoid rule predicts the gradient nearby to third order; what it misses is noise.
-    reach = np.clip(_MARGIN * length, eps ** (2 / 3), 4 * eps ** (3 / 7))[:, None] + 16 * grain
-    offsets, near_gradient, near_hessian = _probe(problem, x, _pattern(_NOISE_PROBES, d) * (reach * free)[:, None])
+    reach = np.clip(_MARGIN * length, eps ** (2 / 3), max(1e-6, 2 * eps ** (2 / 3)))[:, None] + 16 * grain
+    offsets, near_gradient, near_hessian = _probe(
+        problem, x, _pattern(_NOISE_PROBES, d) * (reach * free)[:, None]
+    )
     mean_hessian = np.where(pairs[:, None], near_hessian + hessian[:, None], 0) / 2
     defect = near_gradient - gradient[:, None] - np.einsum("npij,npj->npi", mean_hessian, offsets)
     defect = np.where(free[:, None] & ~np.isnan(defect), defect, 0)
@@ -120,7 +128,9 @@ def _examine(problem: Problem, survey: Survey, x: np.ndarray, optimum: bool) -> 
     soft = (soft | coupled.any(axis=2)) & (span > 0)
 
     loudest = noise.max(axis=1)
-    quiet = loudest <= (eps ** (1 / 3) / 4 + 100 * grain.max(axis=1)) * np.abs(hessian).max(axis=(1, 2))
+    quiet = loudest <= (eps ** (1 / 3) / 4 + 100 * grain.max(axis=1)) * np.abs(hessian).max(
+        axis=(1, 2)
+    )
     regular = sound & stationary & quiet & ~soft.any(axis=1)
     dead = free & (np.maximum(np.abs(gradient), np.abs(hessian).max(axis=2)) < underflow(problem))
     far_pattern = _FAR * _pattern(_FAR_PROBES, d)
@@ -129,33 +139,57 @@ def _examine(problem: Problem, survey: Survey, x: np.ndarray, optimum: bool) -> 
     faded = (dead & survey.fades & (far < underflow(problem)).any(axis=1)).any(axis=1)
     # A point needs a gradient that is far larger some way off than any noise here.
     typical = np.sort(_largest(far * free[:, None], 2), axis=1)[:, _FAR_PROBES // 2]
-    rough = loudest > np.maximum(limit * typical, 1e3 * eps * np.abs(survey.gradient).max(axis=1).min())
+    rough = loudest > np.maximum(
+        limit * typical, 1e3 * eps * np.abs(survey.gradient).max(axis=1).min()
+    )
     verdict = np.select(
-        [regular, ~sound, faded, rough, stationary & soft.any(axis=1), stationary | (length < eps**0.5)],
-        [Verdict.REGULAR, Verdict.ROUGH, Verdict.FADED, Verdict.ROUGH, Verdict.SINGULAR, Verdict.UNSETTLED],
+        [
+            regular,
+            ~sound,
+            faded,
+            rough,
+            stationary & soft.any(axis=1),
+            stationary | (length < eps**0.5),
+        ],
+        [
+            Verdict.REGULAR,
+            Verdict.ROUGH,
+            Verdict.FADED,
+            Verdict.ROUGH,
+            Verdict.SINGULAR,
+            Verdict.UNSETTLED,
+        ],
         Verdict.SLOPED,
     )
 
     inverse = (axes / np.where(soft, np.inf, curvatures)[:, None]) @ np.swapaxes(axes, 1, 2)
     directions = axes / np.maximum(span, 1e-300)[:, None] * soft[:, None]
-    directions = np.einsum("nij,pj->npi", directions, _pattern(4, d)[:2] * [np.ones(d), (-1) ** np.arange(d)])
+    directions = np.einsum(
+        "nij,pj->npi", directions, _pattern(4, d)[:2] * [np.ones(d), (-1) ** np.arange(d)]
+    )
     steepest = np.maximum(np.abs(full_gradient / box.width).max(axis=1), 1e-300)
     points = Points(
         x=x,
         value=value,
         grad_norm=np.where(
-            np.isinf(steepest), np.inf, steepest * np.linalg.norm(full_gradient / box.width / steepest[:, None], axis=1)
+            np.isinf(steepest),
+            np.inf,
+            steepest * np.linalg.norm(full_gradient / box.width / steepest[:, None], axis=1),
         ),
         eigenvalues=_eigenvalues(np.nan_to_num(known / box.width / box.width[:, None])),
         index=((curvatures < 0) & ~soft).sum(axis=1),
         nullity=soft.sum(axis=1),
         radius=2 * radius + 100 * eps * (eps < 1e-10),
-        spread=np.where(soft.any(axis=1)[:, None], np.inf, np.linalg.norm(inverse * survey.scale, axis=2)),
+        spread=np.where(
+            soft.any(axis=1)[:, None], np.inf, np.linalg.norm(inverse * survey.scale, axis=2)
+        ),
         isolated=np.ones(len(x), bool),
         hits=np.ones(len(x), int),
         jumps=np.zeros(len(x), int),
     )
-    return Findings(verdict, points, np.nan_to_num(directions / np.abs(directions).max(axis=2, keepdims=True)))
+    return Findings(
+        verdict, points, np.nan_to_num(directions / np.abs(directions).max(axis=2, keepdims=True))
+    )
 
 
 @np.errstate(all="ignore")

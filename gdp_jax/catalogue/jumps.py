@@ -19,7 +19,9 @@ _SHARES = {
 }
 
 
-def _eigenvectors(problem: Problem, random: np.random.Generator, x: np.ndarray, parents: np.ndarray) -> np.ndarray:
+def _eigenvectors(
+    problem: Problem, random: np.random.Generator, x: np.ndarray, parents: np.ndarray
+) -> np.ndarray:
     """For each jump, one eigenvector of the Hessian at its parent; soft ones more often."""
     d, team = problem.dimension, problem.team
     distinct, places = np.unique(parents, return_inverse=True)
@@ -30,7 +32,9 @@ def _eigenvectors(problem: Problem, random: np.random.Generator, x: np.ndarray, 
         curvatures, vectors = np.linalg.eigh(np.where(np.isfinite(hessian), hessian, 0))
         jumps = np.flatnonzero(np.isin(places, part))
         rows = np.searchsorted(part, places[jumps])
-        parts.append((jumps, vectors[rows, :, np.argsort(np.abs(curvatures), axis=1)[rows, ranks[jumps]]]))
+        parts.append(
+            (jumps, vectors[rows, :, np.argsort(np.abs(curvatures), axis=1)[rows, ranks[jumps]]])
+        )
     jumps, directions = team.concatenate(tuple(map(np.concatenate, zip(*parts, strict=True))))
     directions = directions[np.argsort(jumps)]
     # LAPACK's choice of sign follows rounding; fix it, so that every layout of devices agrees.

@@ -114,7 +114,9 @@ def _judge(run: Run, new: Local, moved: Array, eps: Array) -> tuple[Array, Array
     return jnp.where(run.index == 0, descends, modelled), (error < 0.5) | gains
 
 
-def _direction(here: Local, index: Array, radius: Array, blur: Array, eps: Array) -> tuple[Array, Array]:
+def _direction(
+    here: Local, index: Array, radius: Array, blur: Array, eps: Array
+) -> tuple[Array, Array]:
     """The step within the radius, and the length of the unbounded one."""
     slopes, size = here.gradient @ here.axes, jnp.abs(here.curvatures)
     is_null = size <= 16 * len(size) * eps * size.max()

@@ -35,5 +35,7 @@ def credible_boxes(
         for point in np.flatnonzero(np.bincount(owners) >= _ENOUGH_SAMPLES):
             offsets = np.abs(samples[owners == point] - x[point])
             size = np.sqrt(np.mean(offsets**2, axis=0))
-            reach[point] = size * np.quantile((offsets / np.where(size > 0, size, 1)).max(axis=1), level)
+            reach[point] = size * np.quantile(
+                (offsets / np.where(size > 0, size, 1)).max(axis=1), level
+            )
     return np.maximum(x - reach, 0), np.minimum(x + reach, 1)

@@ -27,7 +27,9 @@ class Starts(NamedTuple):
     @classmethod
     def at(cls, x: np.ndarray, index: Any, sign: Any = 1, radius: Any = 0.1) -> "Starts":
         """Starts at the rows of x; the rest may be given once for all."""
-        return cls(x, *(np.full(len(x), a, t) for a, t in ((index, int), (sign, int), (radius, float))))
+        return cls(
+            x, *(np.full(len(x), a, t) for a, t in ((index, int), (sign, int), (radius, float)))
+        )
 
 
 class Ends(NamedTuple):
@@ -76,7 +78,9 @@ def _run_block(problem: Problem, starts: Starts, iterations: int, ceiling: float
     runs = newton.begin(problem.real(starts.x), starts.index, starts.sign, starts.radius)
     numbers, finished, spent, burst = np.arange(len(starts.x)), [], 0, 7
     while len(numbers) and spent < iterations and not problem.meter.is_late():
-        burst = int(min(burst, iterations - spent, (ceiling - problem.meter.local[0]) / len(numbers)))
+        burst = int(
+            min(burst, iterations - spent, (ceiling - problem.meter.local[0]) / len(numbers))
+        )
         if burst < 1:
             break
         before = runs.evaluations.sum()
@@ -94,7 +98,9 @@ def _ends(problem: Problem, runs: newton.Run) -> Ends:
     here = runs.here
     gradient, curvature = np.abs(here.gradient).max(axis=1), np.abs(here.hessian).max(axis=(1, 2))
     near = problem.eps**0.25
-    promising = (gradient <= near * curvature) | (runs.length < near) | (runs.radius < problem.eps**0.5)
+    promising = (
+        (gradient <= near * curvature) | (runs.length < near) | (runs.radius < problem.eps**0.5)
+    )
     # Round a degenerate point the gradient is all noise, and tiny beside what it was at the start.
     promising |= gradient <= problem.eps**0.5 * runs.first_gradient
     value = np.where(np.isfinite(here.value), runs.sign * here.value, np.nan).astype(float)
@@ -102,10 +108,14 @@ def _ends(problem: Problem, runs: newton.Run) -> Ends:
 
 
 @np.errstate(all="ignore")
-def run_all(problem: Problem, starts: Starts, iterations: int = 200, allowance: float = np.inf) -> Ends:
+def run_all(
+    problem: Problem, starts: Starts, iterations: int = 200, allowance: float = np.inf
+) -> Ends:
     """Run from this rank's `starts`, making at most `allowance` evaluations in all."""
     ceiling = problem.meter.local[0] + allowance
     starts = descend_all(problem, starts, ceiling)
     block = max(64, min(_BLOCK_NUMBERS // problem.dimension**2, 16_384))
     parts = [slice(i, i + block) for i in range(0, max(len(starts.x), 1), block)]
-    return stack_rows([_run_block(problem, take(starts, part), iterations, ceiling) for part in parts])
+    return stack_rows(
+        [_run_block(problem, take(starts, part), iterations, ceiling) for part in parts]
+    )

@@ -38,7 +38,11 @@ def scatter(box: Box, random: np.random.Generator, count: int) -> np.ndarray:
     parameters that span decades are best spread over those decades.
     """
     unit = unit_design("sobol", count, box.dimension, random)
-    even, lower, upper = box.lower + unit * box.width, box.lower.astype(float), box.upper.astype(float)
+    even, lower, upper = (
+        box.lower + unit * box.width,
+        box.lower.astype(float),
+        box.upper.astype(float),
+    )
     zero = np.clip(0.0, lower, upper)
     shrink = 10 ** (-6 * random.random((count, 1)) ** 2)
     anchor = np.where(random.random((count, 1)) < 0.5, zero, (lower + upper) / 2)
@@ -46,7 +50,9 @@ def scatter(box: Box, random: np.random.Generator, count: int) -> np.ndarray:
     start, stop = np.arcsinh(lower / knee), np.arcsinh(upper / knee)
     by_decades = knee * np.sinh(start + unit * (stop - start))
     place = np.arange(count)[:, None] / count
-    return box.clip(np.select([place < 0.5, place < 0.8], [even, by_decades], anchor + shrink * (even - anchor)))
+    return box.clip(
+        np.select([place < 0.5, place < 0.8], [even, by_decades], anchor + shrink * (even - anchor))
+    )
 
 
 def underflow(problem: Problem) -> float:
@@ -105,4 +111,6 @@ def survey(problem: Problem, given: np.ndarray) -> Survey:
             "everywhere in the box. Check the bounds, or give a point where it is defined as x0."
         )
     fades = _fading(problem, x[sound], gradient[sound])
-    return Survey(x[sound], value[sound], gradient[sound], (np.arange(len(x)) < size / 2)[sound], fades)
+    return Survey(
+        x[sound], value[sound], gradient[sound], (np.arange(len(x)) < size / 2)[sound], fades
+    )

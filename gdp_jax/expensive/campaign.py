@@ -64,7 +64,9 @@ class Campaign:
     def _surrogate(self) -> Surrogate | None:
         box, sound = self._box, np.isfinite(self.values)
         gradients = self.gradients[sound][:, box.free] * box.width if self._jac else None
-        data = gp.Observations(box.to_unit(self.x[sound][:, box.free]), self.values[sound], gradients)
+        data = gp.Observations(
+            box.to_unit(self.x[sound][:, box.free]), self.values[sound], gradients
+        )
         size = (2 if self._jac else 5) * box.dimension + 4
         if len(data.values) < size:
             return None
@@ -78,7 +80,10 @@ class Campaign:
     def ask(self, count: int = 1) -> np.ndarray:
         """`count` points (count, d) to evaluate next, apart from those asked for and not yet told."""
         checks.check_integer("count", count, 1, _CANDIDATES)
-        box, random = self._box, np.random.default_rng([*self._seed, len(self.x), len(self._pending)])
+        box, random = (
+            self._box,
+            np.random.default_rng([*self._seed, len(self.x), len(self._pending)]),
+        )
         told = box.to_unit(self.x[:, box.free])
         stream = random if len(told) > _CANDIDATES / 2 else np.random.default_rng(self._seed)
         pool = unit_design("sobol", _CANDIDATES, box.dimension, stream)
@@ -86,8 +91,13 @@ class Campaign:
         with jax.enable_x64(True):
             if surrogate := self._surrogate():
                 pool = unit_design("sobol", _CANDIDATES, box.dimension, random)
-                score, roots = np.asarray(kernels.promise(surrogate.posterior, pool)), surrogate.roots(random)
-                unsure = ~summary.is_confirmed(surrogate, roots) & summary.is_wanted(self._goal, morse_index(roots.hessian))
+                score, roots = (
+                    np.asarray(kernels.promise(surrogate.posterior, pool)),
+                    surrogate.roots(random),
+                )
+                unsure = ~summary.is_confirmed(surrogate, roots) & summary.is_wanted(
+                    self._goal, morse_index(roots.hessian)
+                )
                 roots = take(roots, unsure)
                 # A value says nothing of the slope at its own point, so step a little aside.
                 aside = 0 if self._jac else random.normal(0, 0.015, roots.x.shape)
@@ -112,11 +122,15 @@ class Campaign:
         box, d = self._box, len(self._box.full_lower)
         x, values = np.asarray(x, float), np.asarray(values, float).ravel()
         if x.size != len(values) * d or (x.ndim > 1 and x.shape[-1] != d):
-            raise ValueError(f"expected x of shape ({len(values)}, {d}) for those values, got {x.shape}")
+            raise ValueError(
+                f"expected x of shape ({len(values)}, {d}) for those values, got {x.shape}"
+            )
         x = x.reshape(-1, d)
         free = box.points("x", box.layout.unflatten(x))
         if (gradients is None) == self._jac:
-            raise ValueError(f"gradients must {'' if self._jac else 'not '}be given, as jac={self._jac}")
+            raise ValueError(
+                f"gradients must {'' if self._jac else 'not '}be given, as jac={self._jac}"
+            )
         gradients = np.full(x.shape, np.nan) if gradients is None else np.asarray(gradients, float)
         if gradients.size != x.size:
             raise ValueError(f"expected gradients of shape {x.shape}, got {gradients.shape}")
@@ -133,20 +147,29 @@ class Campaign:
     def result(self, status: str = "evaluations") -> Result:
         """The stationary points that the evaluations so far point to."""
         calls, failed = len(self.x), int((~np.isfinite(self.values)).sum())
-        notes = [f"{calls} evaluations were made" + f", of which {failed} failed" * bool(failed) + "."]
+        notes = [
+            f"{calls} evaluations were made" + f", of which {failed} failed" * bool(failed) + "."
+        ]
         notes += ["The search was interrupted."] * (status == "interrupted")
         with jax.enable_x64(True):
             if surrogate := self._surrogate():
-                points, fields, doubtful = summary.summarise(self._box, self._goal, surrogate, np.random.default_rng(self._seed))
+                points, fields, doubtful = summary.summarise(
+                    self._box, self._goal, surrogate, np.random.default_rng(self._seed)
+                )
                 posterior, unsure = fields["number_posterior"], int((~fields["confirmed"]).sum())
                 chance = float(posterior.probability[posterior.support == points.size].sum())
                 notes.append(f"{chance:.0%} of posterior draws have this number of points.")
             else:
-                points, fields = Points.empty(self._box), {"number_posterior": NumberPosterior.from_stages([])}
+                points, fields = (
+                    Points.empty(self._box),
+                    {"number_posterior": NumberPosterior.from_stages([])},
+                )
                 doubtful, unsure, chance = 0, 0, 0.0
                 notes.append("That is too few to fit a GP: raise max_evaluations.")
         if unsure or doubtful:
-            notes.append(f"{unsure} listed points are not confirmed and {doubtful} doubtful ones are not listed: raise max_evaluations.")
+            notes.append(
+                f"{unsure} listed points are not confirmed and {doubtful} doubtful ones are not listed: raise max_evaluations."
+            )
         return assemble(
             self._box,
             points,
@@ -198,7 +221,9 @@ def find_expensive(
                     first_error = first_error or error
                     answer = (np.nan, np.nan * x) if jac else np.nan
                 if jac != (isinstance(answer, tuple | list) and len(answer) == 2):
-                    raise TypeError(f"with jac={jac}, f must return {'(value, gradient)' if jac else 'one number'}")
+                    raise TypeError(
+                        f"with jac={jac}, f must return {'(value, gradient)' if jac else 'one number'}"
+                    )
                 campaign.tell(x, *(answer if jac else [answer]))
                 bar.update()
     except KeyboardInterrupt:
@@ -207,5 +232,7 @@ def find_expensive(
         raise first_error or ValueError(f"f was NaN or infinite in all {len(campaign.x)} calls")
     result = campaign.result(status)
     if first_error:
-        return dataclasses.replace(result, message=f"{result.message} The first error was {first_error!r}.")
+        return dataclasses.replace(
+            result, message=f"{result.message} The first error was {first_error!r}."
+        )
     return result

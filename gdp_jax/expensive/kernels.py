@@ -56,7 +56,13 @@ def promise(posterior: gp.Posterior, x: Array) -> Array:
 @functools.partial(jax.jit, static_argnames="model")
 @full_precision
 def drawn_roots(
-    keys: Array, posterior: gp.Posterior, data: gp.Observations, scales: Array, model: gp.Model, frequencies: Array, starts: Array
+    keys: Array,
+    posterior: gp.Posterior,
+    data: gp.Observations,
+    scales: Array,
+    model: gp.Model,
+    frequencies: Array,
+    starts: Array,
 ) -> tuple[Array, Array, Array]:
     """As `mean_roots`, for one posterior function a key, drawn by Matheron's rule."""
     basis = FourierBasis(frequencies / scales, jnp.linalg.cholesky(posterior.prior.covariance))
@@ -67,14 +73,20 @@ def drawn_roots(
         weights, noise = jax.random.normal(first, values.shape[1:]), jnp.sqrt(posterior.jitter)
         gradients = slopes @ weights + noise / scales * jax.random.normal(second, data.inputs.shape)
         seen = data._replace(
-            values=values @ weights + noise * jax.random.normal(third, data.values.shape) + 0 * data.values,
+            values=values @ weights
+            + noise * jax.random.normal(third, data.values.shape)
+            + 0 * data.values,
             gradients=None if data.gradients is None else gradients + 0 * data.gradients,
         )
-        echo = gp.condition(seen, scales, prior=posterior.prior, model=model, jitter=posterior.jitter)
+        echo = gp.condition(
+            seen, scales, prior=posterior.prior, model=model, jitter=posterior.jitter
+        )
         half = posterior.degrees_of_freedom / 2
         size = jnp.exp(posterior.log_amplitude) * jnp.sqrt(half / jax.random.gamma(fourth, half))
         correction = size * echo.scale / posterior.scale * echo.weights
         corrected = dataclasses.replace(posterior, weights=posterior.weights - correction)
-        return _roots(lambda x: _mean(corrected, x) + size * (basis.features(x)[0] @ weights), starts, 12)
+        return _roots(
+            lambda x: _mean(corrected, x) + size * (basis.features(x)[0] @ weights), starts, 12
+        )
 
     return jax.lax.map(one, keys)

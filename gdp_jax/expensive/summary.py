@@ -35,7 +35,9 @@ def is_wanted(goal: Goal, index: np.ndarray) -> np.ndarray:
     return (index >= goal.indices[0]) & (index <= goal.indices[1])
 
 
-def summarise(box: Box, goal: Goal, surrogate: Surrogate, random: np.random.Generator) -> tuple[Points, dict[str, Any], int]:
+def summarise(
+    box: Box, goal: Goal, surrogate: Surrogate, random: np.random.Generator
+) -> tuple[Points, dict[str, Any], int]:
     """The points that most posterior draws share, their fields, and the number of doubtful others."""
     roots = surrogate.roots(random)
     draws, index = surrogate.draws(roots, random), morse_index(roots.hessian)
@@ -44,14 +46,18 @@ def summarise(box: Box, goal: Goal, surrogate: Surrogate, random: np.random.Gene
         if len(x) and len(index):
             distance = spatial.distance.cdist(roots.x, x, "chebyshev")
             match = distance.argmin(axis=1)
-            mutual = (distance.argmin(axis=0)[match] == np.arange(len(index))) & (distance.min(axis=1) < 0.1)
+            mutual = (distance.argmin(axis=0)[match] == np.arange(len(index))) & (
+                distance.min(axis=1) < 0.1
+            )
             present += mutual
             alike += mutual & (indices[match] == index)
     wanted, likely = is_wanted(goal, index), present > len(draws) / 2
     listed = wanted & likely
     roots, index, count = take(roots, listed), index[listed], int(listed.sum())
     value = surrogate.values(roots.x)
-    hessian = roots.hessian / surrogate.warp.slope(value)[:, None, None] / np.outer(box.width, box.width)
+    hessian = (
+        roots.hessian / surrogate.warp.slope(value)[:, None, None] / np.outer(box.width, box.width)
+    )
     none = np.zeros(count, int)
     points = Points(
         x=box.from_unit(roots.x),
@@ -74,7 +80,9 @@ def summarise(box: Box, goal: Goal, surrogate: Surrogate, random: np.random.Gene
     fields = {
         "confirmed": is_confirmed(surrogate, roots),
         "kind_probability": alike[listed] / len(draws),
-        "number_posterior": NumberPosterior.from_draws(np.array([is_wanted(goal, i).sum() for _, i in draws])),
+        "number_posterior": NumberPosterior.from_draws(
+            np.array([is_wanted(goal, i).sum() for _, i in draws])
+        ),
         "landscape": landscape,
     }
     return points, fields, int((wanted & ~likely).sum())

@@ -16,7 +16,10 @@ from gdp_jax.numerics import power_of_two, take
 _JITTER = 1e-11
 _PRIOR = gp.Prior(1e-3, 1e-3)
 _DRAWS, _FREQUENCIES = 40, 256
-_evidence = jax.jit(functools.partial(gp.log_marginal_likelihood, prior=_PRIOR, jitter=_JITTER), static_argnames="model")
+_evidence = jax.jit(
+    functools.partial(gp.log_marginal_likelihood, prior=_PRIOR, jitter=_JITTER),
+    static_argnames="model",
+)
 
 
 class Warp(NamedTuple):
@@ -40,10 +43,14 @@ class Warp(NamedTuple):
 
     def observations(self, data: gp.Observations) -> gp.Observations:
         """Warped data, padded to one of a few sizes."""
-        gradients = None if data.gradients is None else data.gradients * self.slope(data.values)[:, None]
+        gradients = (
+            None if data.gradients is None else data.gradients * self.slope(data.values)[:, None]
+        )
         spare = power_of_two(max(len(data.values), 64)) - len(data.values)
         warped = gp.Observations(data.inputs, self.apply(data.values), gradients)
-        return jax.tree.map(lambda a: np.concatenate([a, np.full((spare, *a.shape[1:]), np.nan)]), warped)
+        return jax.tree.map(
+            lambda a: np.concatenate([a, np.full((spare, *a.shape[1:]), np.nan)]), warped
+        )
 
 
 def choose_hyperparameters(data: gp.Observations, model: gp.Model) -> tuple[Warp, Any]:
@@ -59,7 +66,9 @@ def choose_hyperparameters(data: gp.Observations, model: gp.Model) -> tuple[Warp
         warped = warp.observations(data)
         scales = gp.fit_length_scales(warped, prior=_PRIOR, model=model, steps=25, jitter=_JITTER)
         per_point = 1 + (0 if data.gradients is None else np.isfinite(data.gradients).sum(axis=1))
-        evidence = _evidence(warped, scales, model=model) + np.sum(per_point * np.log(warp.slope(data.values)))
+        evidence = _evidence(warped, scales, model=model) + np.sum(
+            per_point * np.log(warp.slope(data.values))
+        )
         candidates.append((np.nan_to_num(float(evidence), nan=-np.inf), warp, scales))
     return max(candidates, key=lambda candidate: candidate[0])[1:]
 
@@ -95,11 +104,15 @@ class Surrogate:
     @functools.cached_property
     def posterior(self) -> gp.Posterior:
         """The posterior of the warped f."""
-        return gp.condition(self.warp.observations(self.data), self.scales, prior=_PRIOR, model=self.model)
+        return gp.condition(
+            self.warp.observations(self.data), self.scales, prior=_PRIOR, model=self.model
+        )
 
     def values(self, x: np.ndarray) -> np.ndarray:
         """The estimate of f."""
-        return self.warp.undo(np.asarray(kernels.means(self.posterior, x))) if len(x) else np.empty(0)
+        return (
+            self.warp.undo(np.asarray(kernels.means(self.posterior, x))) if len(x) else np.empty(0)
+        )
 
     def _starts(self, first: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
         return np.concatenate([first, unit_design("sobol", count, first.shape[1], random)])[:count]
@@ -111,18 +124,23 @@ class Surrogate:
         x, converged, *rest = map(np.asarray, kernels.mean_roots(self.posterior, starts))
         return take(Roots(x, *rest), _distinct(x, converged))
 
-    def draws(self, roots: Roots, random: np.random.Generator) -> list[tuple[np.ndarray, np.ndarray]]:
+    def draws(
+        self, roots: Roots, random: np.random.Generator
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
         """The stationary points and Morse indices of functions drawn from the posterior."""
         d = roots.x.shape[1]
         uniform = unit_design("sobol", _FREQUENCIES, d + 1, random).clip(1e-9, 1 - 1e-9)
-        x, converged, hessians = map(np.asarray, kernels.drawn_roots(
-            jax.random.split(jax.random.key(random.integers(2**31)), _DRAWS),
-            self.posterior,
-            self.warp.observations(self.data).checked(),
-            self.scales,
-            self.model,
-            self.model.kernel.frequencies(uniform),
-            self._starts(roots.x, power_of_two(len(roots.x) + 24 * d), random),
-        ))
+        x, converged, hessians = map(
+            np.asarray,
+            kernels.drawn_roots(
+                jax.random.split(jax.random.key(random.integers(2**31)), _DRAWS),
+                self.posterior,
+                self.warp.observations(self.data).checked(),
+                self.scales,
+                self.model,
+                self.model.kernel.frequencies(uniform),
+                self._starts(roots.x, power_of_two(len(roots.x) + 24 * d), random),
+            ),
+        )
         kept = map(_distinct, x, converged)
         return [(x[i, rows], morse_index(hessians[i, rows])) for i, rows in enumerate(kept)]

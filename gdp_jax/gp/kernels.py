@@ -59,7 +59,9 @@ class Matern52(Kernel):
         square = 5 * jnp.sum(offset**2)
         s = jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
         decay = jnp.exp(-s)
-        return _radial(offset, (1 + s + square / 3) * decay, 5 / 3 * (1 + s) * decay, 25 / 3 * decay)
+        return _radial(
+            offset, (1 + s + square / 3) * decay, 5 / 3 * (1 + s) * decay, 25 / 3 * decay
+        )
 
     def frequencies(self, uniform: np.ndarray) -> np.ndarray:
         return stats.norm.ppf(uniform[:, :-1]) / np.sqrt(stats.chi2.ppf(uniform[:, -1:], 5) / 5)

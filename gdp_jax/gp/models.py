@@ -109,7 +109,10 @@ class Factorised(Exact):
 def _regress(basis: Basis, rows: Array, noise: Array, system: System) -> Solution:
     """Bayesian linear regression on `rows`, whose coefficients are standard normal a priori."""
     root = jnp.sqrt(jnp.where(system.live, noise, 1))
-    rows, targets = jnp.where(system.live[:, None], rows, 0) / root[:, None], system.residuals / root
+    rows, targets = (
+        jnp.where(system.live[:, None], rows, 0) / root[:, None],
+        system.residuals / root,
+    )
     precision = jnp.eye(rows.shape[1]) + rows.T @ rows
     factor = jnp.linalg.cholesky(precision)
     weights = cho_solve((factor, True), rows.T @ targets)
@@ -209,4 +212,6 @@ def assemble(model: Model, data: Observations, length_scales: Array, prior: Prio
 def log_sum_of_squares(system: System, solution: Solution) -> Array:
     """ln s, where s = 2b + (f - Hβ₀)ᵀ(HΣ₀Hᵀ + Σ₂₂)⁻¹(f - Hβ₀)."""
     quadratic = jnp.maximum(solution.quadratic, jnp.finfo(solution.quadratic.dtype).tiny)
-    return jnp.logaddexp(jnp.log(2 * system.prior.rate), jnp.log(quadratic) + 2 * jnp.log(system.scale))
+    return jnp.logaddexp(
+        jnp.log(2 * system.prior.rate), jnp.log(quadratic) + 2 * jnp.log(system.scale)
+    )

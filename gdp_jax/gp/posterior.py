@@ -134,7 +134,9 @@ def _condition(
         prior=system.prior,
         weights=solution.weights,
         whitener=solution.whitener,
-        gradient_whitener=jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(factor)), lower=True),
+        gradient_whitener=jax.scipy.linalg.solve_triangular(
+            factor, jnp.eye(len(factor)), lower=True
+        ),
         scale=system.scale,
         log_squares=log_sum_of_squares(system, solution),
         degrees_of_freedom=2 * system.prior.shape + jnp.sum(system.live, dtype=float),
@@ -157,9 +159,9 @@ def condition(
     default it is the least that works, and `Posterior.jitter` reports it; 0 turns it off. A
     failed factorisation raises, except under `jit`, where it makes the posterior NaN.
     """
-    if not any(isinstance(s, jax.core.Tracer) for s in jax.tree.leaves(length_scales)):
-        if not (np.asarray(length_scales) > 0).all():
-            raise ValueError(f"length_scales must be positive, not {length_scales}")
+    traced = any(isinstance(s, jax.core.Tracer) for s in jax.tree.leaves(length_scales))
+    if not traced and not (np.asarray(length_scales) > 0).all():
+        raise ValueError(f"length_scales must be positive, not {length_scales}")
     posterior = _condition(data, length_scales, prior, model, jitter)
     weights = posterior.weights
     if not isinstance(weights, jax.core.Tracer) and not np.isfinite(weights).all():

@@ -46,7 +46,9 @@ class _Estimates:
     def add(self, samples: Samples) -> int:
         """Take in samples, and return the number of distinct points among them."""
         problem, goal = self._task.problem, self._task.goal
-        samples = take(samples, np.argsort(samples.grad_norm, kind="stable")[: effort.base_runs(problem) // 4])
+        samples = take(
+            samples, np.argsort(samples.grad_norm, kind="stable")[: effort.base_runs(problem) // 4]
+        )
         index, sign = {"minimum": (0, 1), "maximum": (0, -1)}.get(str(goal.kind), (ANY, 1))
         ends = polish(problem, Starts.at(samples.x, index, sign, 0.01))
         self._catalogue = absorb(problem, self._seen, goal, self._catalogue, ends)
@@ -54,7 +56,10 @@ class _Estimates:
         wanted = np.append(goal.wants(self._catalogue.points), False)[owners]
         self.strays += int((~wanted).sum())
         for i in np.flatnonzero(wanted):
-            if owners[i] not in self._best or samples.grad_norm[i] < self._best[owners[i]].grad_norm[0]:
+            if (
+                owners[i] not in self._best
+                or samples.grad_norm[i] < self._best[owners[i]].grad_norm[0]
+            ):
                 self._best[owners[i]] = take(samples, [i])
         return len(set(owners[wanted]))
 
@@ -66,7 +71,9 @@ class _Estimates:
         problem, box = self._task.problem, self._task.problem.box
         owners = take(self._catalogue.points, np.array(list(self._best), int))
         x = np.concatenate([owners.x[:0], *(best.x for best in self._best.values())])
-        points = problem.team.spread(lambda rows: examine(problem, self._seen, rows, False), x).points
+        points = problem.team.spread(
+            lambda rows: examine(problem, self._seen, rows, False), x
+        ).points
         points = points._replace(
             index=owners.index,
             nullity=owners.nullity,
@@ -75,7 +82,9 @@ class _Estimates:
             spread=np.zeros(x.shape),
         )
         unpolished = np.zeros(len(x), bool)
-        return assemble(box, points, confirmed=unpolished, **fields, **account(problem, problem.meter.totals()))
+        return assemble(
+            box, points, confirmed=unpolished, **fields, **account(problem, problem.meter.totals())
+        )
 
 
 def _run(task: Task[Options], tick: Callable[[], Any]) -> Result:
@@ -86,46 +95,79 @@ def _run(task: Task[Options], tick: Callable[[], Any]) -> Result:
     notes, chains = [], np.empty((0, 0, box.dimension))
 
     def log(name: str, x: np.ndarray, **figures: Any) -> None:
-        stages.append(Stage(name, len(estimates), int(problem.meter.totals()[0]), box.embed(x), **figures))
+        stages.append(
+            Stage(name, len(estimates), int(problem.meter.totals()[0]), box.embed(x), **figures)
+        )
         tick()
 
     counts = []
     if not len(starts):
         log("sample", starts)
-        notes.append("No point of the box was found that meets the prior, so there is no such point or it is well hidden.")
+        notes.append(
+            "No point of the box was found that meets the prior, so there is no such point or it is well hidden."
+        )
     else:
         local, acceptance = sample(task, posterior, starts, tick)
-        chains = team.concatenate(local.x[:_KEPT_CHAINS, :: -(-local.x.shape[1] // _KEPT_DRAWS)])[:_KEPT_CHAINS]
+        chains = team.concatenate(local.x[:_KEPT_CHAINS, :: -(-local.x.shape[1] // _KEPT_DRAWS)])[
+            :_KEPT_CHAINS
+        ]
         shards = Shards(team, int(team.sum(local.value.size)))
         samples = Samples(*(part.reshape(-1, *part.shape[2:]) for part in local))
         samples = team.rebalance(samples, np.ones(len(samples.x), int), shards.total)
-        shown = team.pick(samples.x, np.arange(0, shards.total, -(-shards.total // _KEPT_SAMPLES)), shards.total)
-        log("sample", shown, tolerance=gradient_bound(task), acceptance=acceptance, gp_points=len(surrogate.x))
+        shown = team.pick(
+            samples.x, np.arange(0, shards.total, -(-shards.total // _KEPT_SAMPLES)), shards.total
+        )
+        log(
+            "sample",
+            shown,
+            tolerance=gradient_bound(task),
+            acceptance=acceptance,
+            gp_points=len(surrogate.x),
+        )
         notes.append(f"TMCMC accepted {acceptance:.2%} of its proposals.")
         if acceptance == 0:
-            notes.append("The chains never left their starts: lower step_size or raise gradient_bound.")
+            notes.append(
+                "The chains never left their starts: lower step_size or raise gradient_bound."
+            )
         if not options.single_optimum:
             for stage in refine(task, surrogate, shards, samples):
                 counts.append(estimates.add(stage.passed))
-                log("refine", stage.passed.x, tolerance=stage.tolerance, effective_size=stage.effective_size, gp_points=stage.gp_points)
+                log(
+                    "refine",
+                    stage.passed.x,
+                    tolerance=stage.tolerance,
+                    effective_size=stage.effective_size,
+                    gp_points=stage.gp_points,
+                )
             notes.append(f"Refinement ended because {stage.stop}.")
         if not len(estimates):
 
             def best(rows: Samples) -> Samples:
-                score = {"minimum": rows.value, "maximum": -rows.value}.get(str(task.goal.kind), rows.grad_norm)
-                return take(rows, np.argsort(score if options.single_optimum else rows.grad_norm, kind="stable")[:1])
+                score = {"minimum": rows.value, "maximum": -rows.value}.get(
+                    str(task.goal.kind), rows.grad_norm
+                )
+                return take(
+                    rows,
+                    np.argsort(score if options.single_optimum else rows.grad_norm, kind="stable")[
+                        :1
+                    ],
+                )
 
             counts.append(estimates.add(best(stack_rows(team.all_gather(best(samples))))))
             notes.append("The estimate is the best TMCMC sample.")
     if dropped := options.design_size - len(surrogate.x):
         notes.append(f"f is not finite at {dropped} of the design points, which were left out.")
     if estimates.strays:
-        notes.append(f"{estimates.strays:,} samples lay by no point of the wanted kind, and are not listed.")
+        notes.append(
+            f"{estimates.strays:,} samples lay by no point of the wanted kind, and are not listed."
+        )
     return estimates.result(
         method="paper.optimize",
         complete=False,
         status="finished",
-        message=" ".join([*notes, "Points are samples, with no polish.", *precision_notes(problem)]),
+        message=" ".join(
+            [*notes, "Points are samples, with no polish.", *precision_notes(problem)]
+        ),
         unconfirmed=estimates.strays,
         number_posterior=NumberPosterior.from_stages(counts or [0]),
         stages=tuple(stages),
@@ -149,7 +191,16 @@ def optimize(
     Its tolerances are absolute and suit the paper's examples; for other work use `find`.
     """
     call = (f, lower, upper, args, key)
-    task = set_up("paper.optimize", call, Options(), kind=kind, x0=x0, options=options, comm=comm, checkpoint=None)
+    task = set_up(
+        "paper.optimize",
+        call,
+        Options(),
+        kind=kind,
+        x0=x0,
+        options=options,
+        comm=comm,
+        checkpoint=None,
+    )
     check_population("samples", task.options.samples, task.problem.dimension)
     team = task.problem.team
     with team.together(), progress_bar("optimize", task.options.progress, team.rank) as bar:

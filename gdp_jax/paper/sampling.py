@@ -36,22 +36,42 @@ def gradient_bound(task: Task[Options]) -> float:
 
 def _measure(objective: Objective, frame: Frame, x: jax.Array) -> Samples:
     value, gradient = objective.gradient(frame, x)
-    return Samples(x, value, jnp.where(jnp.isfinite(value), jnp.linalg.norm(gradient / frame.width), jnp.inf))
+    return Samples(
+        x, value, jnp.where(jnp.isfinite(value), jnp.linalg.norm(gradient / frame.width), jnp.inf)
+    )
 
 
-def _fits(objective: Objective, frame: Frame, kind: str | int, flatness: Any, x: jax.Array) -> jax.Array:
-    return has_kind(objective.derivatives(frame, x)[2] / jnp.outer(frame.width, frame.width), kind, flatness)
+def _fits(
+    objective: Objective, frame: Frame, kind: str | int, flatness: Any, x: jax.Array
+) -> jax.Array:
+    return has_kind(
+        objective.derivatives(frame, x)[2] / jnp.outer(frame.width, frame.width), kind, flatness
+    )
 
 
-def _in_prior(objective: Objective, frame: Frame, kind: str | int, limits: Any, x: jax.Array) -> jax.Array:
-    return (_measure(objective, frame, x).grad_norm < limits[0]) & _fits(objective, frame, kind, limits[1], x)
+def _in_prior(
+    objective: Objective, frame: Frame, kind: str | int, limits: Any, x: jax.Array
+) -> jax.Array:
+    return (_measure(objective, frame, x).grad_norm < limits[0]) & _fits(
+        objective, frame, kind, limits[1], x
+    )
 
 
-def _chain(objective: Objective, frame: Frame, kind: str | int, move: str, draws: int, shared: Any, row: Any) -> Any:
+def _chain(
+    objective: Objective,
+    frame: Frame,
+    kind: str | int,
+    move: str,
+    draws: int,
+    shared: Any,
+    row: Any,
+) -> Any:
     posterior, bound, flatness, step_size, spacing = shared
 
     def log_density(x: jax.Array) -> jax.Array:
-        allowed = ((x >= frame.lower) & (x <= frame.upper)).all() & (_measure(objective, frame, x).grad_norm < bound)
+        allowed = ((x >= frame.lower) & (x <= frame.upper)).all() & (
+            _measure(objective, frame, x).grad_norm < bound
+        )
         return jnp.where(allowed, posterior.log_density_printed(x), -jnp.inf)
 
     chain = samplers.run_chain(
@@ -73,7 +93,11 @@ def starting_points(task: Task[Options]) -> np.ndarray:
 
     def allowed(x: np.ndarray) -> np.ndarray:
         problem.meter.charge(len(problem.team.share(len(x))), 2)
-        return x[problem.team.spread(lambda rows: problem.run(_in_prior, limits, rows, task.goal.kind), x)]
+        return x[
+            problem.team.spread(
+                lambda rows: problem.run(_in_prior, limits, rows, task.goal.kind), x
+            )
+        ]
 
     if len(x) and len(inside := allowed(x)):
         return inside
@@ -86,19 +110,27 @@ def starting_points(task: Task[Options]) -> np.ndarray:
     return x[:1] if task.options.single_optimum else x
 
 
-def sample(task: Task[Options], posterior: gp.Posterior, starts: np.ndarray, tick: Callable[[], Any]) -> tuple[Samples, float]:
+def sample(
+    task: Task[Options], posterior: gp.Posterior, starts: np.ndarray, tick: Callable[[], Any]
+) -> tuple[Samples, float]:
     """This rank's chains (chains, draws, ...), and the acceptance rate of all of them."""
     problem, options = task.problem, task.options
     count = max(options.chains, min(len(starts), 8 * options.chains))
     draws, mine = -(-options.samples // count), problem.team.share(count)
     move = options.move or ("additive" if problem.dimension <= 2 else "mixture")
     step_size = options.step_size or (1.0 if move == "additive" else 0.05)
-    shared = (posterior, *problem.real([gradient_bound(task), options.flatness, step_size]), np.int32(options.thin))
+    shared = (
+        posterior,
+        *problem.real([gradient_bound(task), options.flatness, step_size]),
+        np.int32(options.thin),
+    )
     block, lanes = min(_BLOCK, draws), -(-count // (problem.team.size * jax.local_device_count()))
     kernel = problem.objective.kernel(_chain, lanes, task.goal.kind, move, block)
     x, kept, rates = starts[mine % len(starts)], [], []
     for number in range(-options.burn_in // (block * options.thin), -(-draws // block)):
-        keys = problem.random("chains", number % 2**32).integers(2**32, size=(count, 2), dtype=np.uint32)
+        keys = problem.random("chains", number % 2**32).integers(
+            2**32, size=(count, 2), dtype=np.uint32
+        )
         path, acceptance = kernel((problem.frame, shared), (x, keys[mine]))
         proposals = acceptance.size * block * options.thin
         problem.meter.charge(proposals + len(x) * (block + 1), 1)

@@ -29,18 +29,29 @@ class Surrogate(NamedTuple):
     def fit(cls, task: Task[Options]) -> "Surrogate":
         """Evaluate the initial design, leaving out points where f is not finite."""
         problem, options = task.problem, task.options
-        x = problem.box.from_unit(unit_design(options.design, options.design_size, problem.dimension, problem.random("design")))
+        x = problem.box.from_unit(
+            unit_design(
+                options.design, options.design_size, problem.dimension, problem.random("design")
+            )
+        )
         value = problem.real(problem.team.spread(lambda rows: problem.evaluate(rows, 1)[0], x))
         scales = options.length_scales
         if scales is None:
-            scales = gp.fit_length_scales(gp.Observations(x, value), prior=options.prior, model=options.model)
+            scales = gp.fit_length_scales(
+                gp.Observations(x, value), prior=options.prior, model=options.model
+            )
         return cls(x[np.isfinite(value)], value[np.isfinite(value)], scales)
 
     def posterior(self, options: Options) -> gp.Posterior:
         """The posterior, in arrays that double in size so that few stages compile anything."""
         size = len(self.x)
-        spare = (0, (size if 0 < size <= options.design_size else power_of_two(max(size, 32))) - size)
-        data = gp.Observations(np.pad(self.x, (spare, (0, 0))), np.pad(self.value, spare, constant_values=np.nan))
+        spare = (
+            0,
+            (size if 0 < size <= options.design_size else power_of_two(max(size, 32))) - size,
+        )
+        data = gp.Observations(
+            np.pad(self.x, (spare, (0, 0))), np.pad(self.value, spare, constant_values=np.nan)
+        )
         return gp.condition(data, self.length_scales, prior=options.prior, model=options.model)
 
 
@@ -58,13 +69,18 @@ def _log_density(posterior: gp.Posterior, x: jax.Array) -> jax.Array:
     return posterior.log_density_printed(x)
 
 
-def refine(task: Task[Options], surrogate: Surrogate, shards: Shards, samples: Samples) -> Iterator[Outcome]:
+def refine(
+    task: Task[Options], surrogate: Surrogate, shards: Shards, samples: Samples
+) -> Iterator[Outcome]:
     """The stages, given this rank's shard of the samples."""
     problem, options = task.problem, task.options
     schedule = options.schedule or Schedule.of_paper(problem.dimension)
     most = options.stages or (40 if problem.dimension < 50 else 100)
     density = RowMap.of(_log_density, 64 if problem.dimension > 10 else 256)
-    current, log_weights = density(surrogate.posterior(options), samples.x), np.zeros(len(samples.x))
+    current, log_weights = (
+        density(surrogate.posterior(options), samples.x),
+        np.zeros(len(samples.x)),
+    )
     counts, best = [], [np.inf]
     for stage in range(1, most + 1):
         chosen = shards.choose(problem.random("resample", stage), log_weights, options.resample)
@@ -72,13 +88,24 @@ def refine(task: Task[Options], surrogate: Surrogate, shards: Shards, samples: S
         passed = problem.team.pick(samples, chosen[norms < schedule(stage)], shards.total)
         counts.append(len(passed.x))
         best.append(norms.min(initial=best[-1]))
-        stop = stopping_rule(counts, best[1:], most) if options.early_stopping or stage == most else None
-        yield Outcome(schedule(stage), float(shards.weigh(log_weights)[1]), passed, len(surrogate.x), stop)
+        stop = (
+            stopping_rule(counts, best[1:], most)
+            if options.early_stopping or stage == most
+            else None
+        )
+        yield Outcome(
+            schedule(stage), float(shards.weigh(log_weights)[1]), passed, len(surrogate.x), stop
+        )
         if stop:
             return
-        first = np.unique(np.concatenate([surrogate.x, passed.x]), axis=0, return_index=True)[1] - len(surrogate.x)
+        first = np.unique(np.concatenate([surrogate.x, passed.x]), axis=0, return_index=True)[
+            1
+        ] - len(surrogate.x)
         new = take(passed, np.sort(first[first >= 0])[:NEW_POINTS])
         if len(new.x):
-            surrogate = surrogate._replace(x=np.concatenate([surrogate.x, new.x]), value=np.concatenate([surrogate.value, new.value]))
+            surrogate = surrogate._replace(
+                x=np.concatenate([surrogate.x, new.x]),
+                value=np.concatenate([surrogate.value, new.value]),
+            )
             previous, current = current, density(surrogate.posterior(options), samples.x)
             log_weights = reweight(log_weights, current, previous)

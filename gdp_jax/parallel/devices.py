@@ -35,7 +35,9 @@ class RowMap:
         self.devices = jax.local_device_count()
         self.block = full_precision(jax.vmap(function, in_axes=(None, 0)))
         self._compiled = (
-            jax.jit(self.block, compiler_options=_quick_compilation()) if self.devices == 1 else jax.pmap(self.block, in_axes=(None, 0))
+            jax.jit(self.block, compiler_options=_quick_compilation())
+            if self.devices == 1
+            else jax.pmap(self.block, in_axes=(None, 0))
         )
 
     @staticmethod
@@ -52,7 +54,9 @@ class RowMap:
         shape = (self.lanes,) if self.devices == 1 else (self.devices, self.lanes)
 
         def fetch(block: Any) -> Any:
-            return jax.tree.map(lambda a: np.asarray(a).reshape(size, *a.shape[len(shape) :]), block)
+            return jax.tree.map(
+                lambda a: np.asarray(a).reshape(size, *a.shape[len(shape) :]), block
+            )
 
         queued, done = [], []
         for start in range(0, max(count, 1), size):

@@ -70,7 +70,9 @@ class Objective:
 
     def is_stale(self) -> bool:
         """Whether data captured by f have changed, other than those f changes itself."""
-        return bool(captured.differences(self._captured, captured.snapshot(self.f)) - self._own_state)
+        return bool(
+            captured.differences(self._captured, captured.snapshot(self.f)) - self._own_state
+        )
 
     def _call(self, full: Array, traced: list[Any]) -> Array:
         structure, held = self._args
@@ -158,7 +160,9 @@ def _split(args: tuple[Any, ...], traced: Any) -> tuple[Any, list[Any]]:
     """Part `args` into what is compiled in and what is traced."""
     leaves, structure = jax.tree.flatten(args)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-        raise TypeError("args is traced: search outside jit, vmap and grad, then use gdp_jax.follow")
+        raise TypeError(
+            "args is traced: search outside jit, vmap and grad, then use gdp_jax.follow"
+        )
     held, arrays = [], []
     for leaf in leaves:
         if hasattr(type(leaf), "__array__") and not isinstance(leaf, jax.Array):

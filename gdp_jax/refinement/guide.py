@@ -80,7 +80,9 @@ class Guide:
         """The guide after seeing more points, as far as it has room."""
         data = _extended(self.problem, self.data, x, _warp(values, self.centre, self.spread))
         posterior = gp.condition(data, self.length_scales, model=self.model)
-        return dataclasses.replace(self, data=data, factor=_tested(self.problem, posterior, self.tests))
+        return dataclasses.replace(
+            self, data=data, factor=_tested(self.problem, posterior, self.tests)
+        )
 
     @property
     def room(self) -> int:
@@ -93,7 +95,9 @@ def _warp(values: np.ndarray, centre: float, spread: float) -> np.ndarray:
     return np.arcsinh(np.clip((values - centre) / spread, -1e30, 1e30))
 
 
-def _extended(problem: Problem, data: gp.Observations, x: np.ndarray, values: np.ndarray) -> gp.Observations:
+def _extended(
+    problem: Problem, data: gp.Observations, x: np.ndarray, values: np.ndarray
+) -> gp.Observations:
     rows = data.mask.sum() + np.arange(len(x))
     data = jax.tree.map(np.copy, data)
     data.inputs[rows], data.values[rows], data.mask[rows] = problem.box.to_unit(x), values, True
@@ -106,8 +110,14 @@ def _tested(problem: Problem, posterior: gp.Posterior, tests: Survey) -> Factor:
     forecast = RowMap.of(_forecast, _TEST_POINTS)
     predicted, log_density = forecast(posterior, problem.real(problem.box.to_unit(tests.x)))
     true = tests.gradient / np.abs(tests.gradient).max(axis=1, keepdims=True)
-    cosines = np.sum(true * predicted, axis=1) / np.linalg.norm(true, axis=1) / np.linalg.norm(predicted, axis=1)
+    cosines = (
+        np.sum(true * predicted, axis=1)
+        / np.linalg.norm(true, axis=1)
+        / np.linalg.norm(predicted, axis=1)
+    )
     agreement = np.nan_to_num(cosines).sum() / _TEST_POINTS
     log_density = log_density[np.isfinite(log_density)]
     ceiling = np.quantile(log_density, 0.9) if len(log_density) else 0.0
-    return Factor(posterior, problem.real(ceiling), problem.real(round(max(2 * agreement - 1, 0), 2)))
+    return Factor(
+        posterior, problem.real(ceiling), problem.real(round(max(2 * agreement - 1, 0), 2))
+    )

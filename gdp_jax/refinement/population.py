@@ -11,7 +11,15 @@ from gdp_jax.parallel import RowMap
 from gdp_jax.problem import Problem
 from gdp_jax.refinement.guide import Factor, Guide
 from gdp_jax.refinement.shards import Shards
-from gdp_jax.refinement.target import PATH_LENGTH, Level, Particles, Target, Travel, log_target, move
+from gdp_jax.refinement.target import (
+    PATH_LENGTH,
+    Level,
+    Particles,
+    Target,
+    Travel,
+    log_target,
+    move,
+)
 from gdp_jax.refinement.weights import reweight
 
 _CANDIDATES = 32
@@ -81,7 +89,9 @@ class Population:
     def _random(self, purpose: str) -> np.random.Generator:
         return self.problem.random("refine", self._stream, self.stages, purpose)
 
-    def _move(self, x: np.ndarray, keys: np.ndarray, moves: int, path: bool = False) -> tuple[Particles, Travel]:
+    def _move(
+        self, x: np.ndarray, keys: np.ndarray, moves: int, path: bool = False
+    ) -> tuple[Particles, Travel]:
         problem, order = self.problem, 1 if self._mode == "gradient" else 2
         target = self._target._replace(
             level=Level(*map(problem.real, self.level)),
@@ -101,7 +111,12 @@ class Population:
         heat, log_tolerance = self.level
         if heat < 1:
             low = heat * 1.01 if heat else 1e-6
-            return Level(np.minimum(np.geomspace(low, min(max(30 * heat, 1.0 * (not heat)), 1), _CANDIDATES), 1), np.zeros(_CANDIDATES))
+            return Level(
+                np.minimum(
+                    np.geomspace(low, min(max(30 * heat, 1.0 * (not heat)), 1), _CANDIDATES), 1
+                ),
+                np.zeros(_CANDIDATES),
+            )
         return Level(np.ones(_CANDIDATES), log_tolerance - np.geomspace(0.02, 1.2, _CANDIDATES))
 
     def advance(self, retained: float) -> Progress | None:
@@ -125,9 +140,17 @@ class Population:
         self.level = Level(float(levels.heat[chosen]), float(levels.log_tolerance[chosen]))
         self.log_integral += float(log_sums[chosen] - np.log(shards.total))
 
-        x, log_width = shards.resample(self._random("resample"), log_weights[:, chosen], (particles.x, particles.log_width))
-        self.log_width = shards.mean(np.clip(np.nan_to_num(log_width), -30, 10)) + self.level.log_tolerance
-        shortest = np.exp(np.round(self.log_width)) / (5 * problem.dimension**0.5) / (100 if self._mode == "gradient" else 1)
+        x, log_width = shards.resample(
+            self._random("resample"), log_weights[:, chosen], (particles.x, particles.log_width)
+        )
+        self.log_width = (
+            shards.mean(np.clip(np.nan_to_num(log_width), -30, 10)) + self.level.log_tolerance
+        )
+        shortest = (
+            np.exp(np.round(self.log_width))
+            / (5 * problem.dimension**0.5)
+            / (100 if self._mode == "gradient" else 1)
+        )
         self._target = self._target._replace(shortest=problem.real(np.clip(shortest, 1e-12, 0.02)))
         self.particles, travel = self._move(x, shards.keys(self._random("keys")), self.moves)
         accepted, full, linear = shards.mean(np.stack(travel[1:], axis=1))
@@ -150,7 +173,13 @@ class Population:
     def trace(self) -> np.ndarray:
         """Chains (chains, draws, d) that go on from a few particles at the present level."""
         x, blocks = self.sample(_TRACED_CHAINS).x, []
-        for keys in self._random("trace").integers(2**32, size=(_TRACED_BLOCKS, len(x), 2), dtype=np.uint32):
-            blocks.append(self.problem.team.spread(lambda rows: self._move(*rows, PATH_LENGTH, True)[1].path, (x, keys)))
+        for keys in self._random("trace").integers(
+            2**32, size=(_TRACED_BLOCKS, len(x), 2), dtype=np.uint32
+        ):
+            blocks.append(
+                self.problem.team.spread(
+                    lambda rows: self._move(*rows, PATH_LENGTH, True)[1].path, (x, keys)
+                )
+            )
             x = blocks[-1][:, -1]
         return np.concatenate(blocks, axis=1)

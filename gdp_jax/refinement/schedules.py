@@ -38,7 +38,9 @@ class Schedule:
 
     def __call__(self, stage: int) -> float:
         t = self.offset + stage
-        return self.scale / {"quadratic": t**2, "harmonic": t, "logarithmic": math.log(t)}[self.decay]
+        return (
+            self.scale / {"quadratic": t**2, "harmonic": t, "logarithmic": math.log(t)}[self.decay]
+        )
 
     @classmethod
     def of_paper(cls, dimension: int) -> "Schedule":

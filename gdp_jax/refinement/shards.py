@@ -53,7 +53,9 @@ class Shards:
         copies = np.diff(np.floor(marks + random.random()).astype(int))
         return self.team.rebalance(particles, copies, self.total)
 
-    def choose(self, random: np.random.Generator, log_weights: np.ndarray, count: int) -> np.ndarray:
+    def choose(
+        self, random: np.random.Generator, log_weights: np.ndarray, count: int
+    ) -> np.ndarray:
         """Up to `count` particles' numbers, drawn without replacement; none that has no weight."""
         with np.errstate(divide="ignore"):
             scores = log_weights - np.log(-np.log(self.uniforms(random, 1)[:, 0]))

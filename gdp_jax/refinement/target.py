@@ -123,7 +123,9 @@ def _solve(factors: Any, vector: Array) -> Array:
 def _transform(uniforms: Array, x: Array, width: Array, shortest: Array) -> tuple[Array, Array]:
     """A TMCMC move of some of the coordinates, on a scale drawn from `shortest` to the box."""
     d = len(x)
-    own, picks, (style, many, reach) = jnp.split(uniforms, [d + tmcmc.EXTRA_UNIFORMS, len(uniforms) - 3])
+    own, picks, (style, many, reach) = jnp.split(
+        uniforms, [d + tmcmc.EXTRA_UNIFORMS, len(uniforms) - 3]
+    )
     chosen = picks <= jnp.maximum(picks.min(), jnp.where(many < 0.5, 0, d ** (2 * many - 2)))
     added = tmcmc.shift(own, x, chosen * width * shortest**reach / 2)
     powers = chosen * jnp.where(own[tmcmc.EXTRA_UNIFORMS :] < 0.5, 1, -1)
@@ -167,7 +169,9 @@ def move(
             log_ratio = jnp.where(newtonian, reverse, log_ratio)
             full = newtonian & (extent < 0.4)
             on_aim = inside & (jnp.linalg.norm(there.gradient - aim) < 0.2 * tolerance * d**0.5)
-            travel = travel._replace(full_steps=travel.full_steps + full, linear=travel.linear + (full & on_aim))
+            travel = travel._replace(
+                full_steps=travel.full_steps + full, linear=travel.linear + (full & on_aim)
+            )
         heights = (log_target(target.level, site.particle) for site in (there, here))
         accepted = inside & ~first & tmcmc.accepts(decide, next(heights), next(heights), log_ratio)
         here = select(accepted | first, there, here)

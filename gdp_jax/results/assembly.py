@@ -14,7 +14,9 @@ from gdp_jax.results.result import Result
 
 def _landscape(problem: Problem, vectors: np.ndarray) -> np.ndarray:
     value = functools.partial(problem.objective.value, problem.frame)
-    return problem.sign * np.asarray(jax.lax.map(value, problem.real(vectors[:, problem.box.free]), batch_size=256))
+    return problem.sign * np.asarray(
+        jax.lax.map(value, problem.real(vectors[:, problem.box.free]), batch_size=256)
+    )
 
 
 def account(problem: Problem, totals: np.ndarray) -> dict[str, Any]:
@@ -29,7 +31,9 @@ def assemble(box: Box, points: Points, sign: int = 1, **fields: Any) -> Result:
     points, d = take(points, order), box.dimension
     if sign < 0:
         index = d - points.index - points.nullity
-        points = points._replace(value=-points.value, eigenvalues=-points.eigenvalues[:, ::-1], index=index)
+        points = points._replace(
+            value=-points.value, eigenvalues=-points.eigenvalues[:, ::-1], index=index
+        )
     per_point = {"confirmed": np.ones(points.size, bool), "kind_probability": np.ones(points.size)}
     per_point |= {name: fields.pop(name)[order] for name in per_point if name in fields}
     return Result(
@@ -39,7 +43,10 @@ def assemble(box: Box, points: Points, sign: int = 1, **fields: Any) -> Result:
         kind=points.kinds(),
         index=points.index,
         eigenvalues=points.eigenvalues,
-        on_boundary=(np.minimum(points.x - box.lower, box.upper - points.x) <= np.minimum(points.radius, 1e-6) * box.width).any(axis=1),
+        on_boundary=(
+            np.minimum(points.x - box.lower, box.upper - points.x)
+            <= np.minimum(points.radius, 1e-6) * box.width
+        ).any(axis=1),
         isolated=points.isolated,
         hits=points.hits,
         error=box.embed(points.radius * box.width, 0),

@@ -17,15 +17,28 @@ _PROBES = 32
 _MAY_CHANGE = ("max_evaluations", "max_seconds", "progress")
 
 
-def describe(method: str, box: Box, seed: tuple[int, ...], options: Any, **more: Any) -> dict[str, Any]:
+def describe(
+    method: str, box: Box, seed: tuple[int, ...], options: Any, **more: Any
+) -> dict[str, Any]:
     """What makes a search the one that it is. Options count only where they are not the default."""
     chosen = {
         f"options.{field.name}": repr(getattr(options, field.name))
         for field in (dataclasses.fields(options) if options else ())
         if field.name not in _MAY_CHANGE and getattr(options, field.name) != field.default
     }
-    bounds = {"lower": box.full_lower, "upper": box.full_upper, "parameter names": box.layout.names()}
-    facts = {"method": method, "precision": box.lower.dtype.name, **bounds, "key": seed, **more, **chosen}
+    bounds = {
+        "lower": box.full_lower,
+        "upper": box.full_upper,
+        "parameter names": box.layout.names(),
+    }
+    facts = {
+        "method": method,
+        "precision": box.lower.dtype.name,
+        **bounds,
+        "key": seed,
+        **more,
+        **chosen,
+    }
     return json.loads(json.dumps(facts, default=lambda array: array.tolist()))
 
 
@@ -44,7 +57,9 @@ def _probe(problem: Problem, x: np.ndarray) -> np.ndarray:
 @np.errstate(all="ignore")
 def _alike(a: np.ndarray, b: np.ndarray, eps: float) -> bool:
     """Whether two probes agree as well as one function would on two machines."""
-    size = np.maximum(np.abs(a), np.where(np.arange(a.shape[1]) > 0, np.abs(a[:, 1:]).max(1, keepdims=True), 0))
+    size = np.maximum(
+        np.abs(a), np.where(np.arange(a.shape[1]) > 0, np.abs(a[:, 1:]).max(1, keepdims=True), 0)
+    )
     return bool(((np.abs(a - b) <= eps**0.7 * size) | ~(np.isfinite(a) | np.isfinite(b))).all())
 
 
@@ -70,7 +85,9 @@ def check_ranks_agree(problem: Problem, facts: dict[str, Any]) -> None:
 class Checkpoint:
     """A file that rank 0 keeps for the team. With no path it does nothing."""
 
-    def __init__(self, path: Path | None, facts: dict[str, Any], team: Team, problem: Problem | None = None) -> None:
+    def __init__(
+        self, path: Path | None, facts: dict[str, Any], team: Team, problem: Problem | None = None
+    ) -> None:
         self._facts, self._team, self._due = facts, team, 0.0
         self._path = None if path is None else team.agree(lambda: self._checked(path))
         self._probe: Arrays = {}

@@ -33,7 +33,9 @@ def pack_stages(stages: Sequence[Stage]) -> Arrays:
     """One array for each field, with all the samples joined."""
     arrays = {f"stages.{name}": np.array([getattr(s, name) for s in stages]) for name in _SCALARS}
     arrays["stages.sizes"] = np.array([len(stage.samples) for stage in stages], int)
-    arrays["stages.samples"] = np.concatenate([s.samples for s in stages]) if stages else np.empty(0)
+    arrays["stages.samples"] = (
+        np.concatenate([s.samples for s in stages]) if stages else np.empty(0)
+    )
     return arrays
 
 

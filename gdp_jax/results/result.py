@@ -20,7 +20,12 @@ from gdp_jax.problem.checks import check_integer, check_kind, check_positive
 from gdp_jax.results import archive, structure, tables
 from gdp_jax.results.history import Stage, pack_stages, unpack_stages
 
-_PLURALS = {"minimum": "minima", "maximum": "maxima", "saddle": "saddles", "degenerate": "degenerate"}
+_PLURALS = {
+    "minimum": "minima",
+    "maximum": "maxima",
+    "saddle": "saddles",
+    "degenerate": "degenerate",
+}
 PER_POINT = (
     "vectors", "fun", "grad_norm", "kind", "index", "eigenvalues", "on_boundary",
     "isolated", "confirmed", "kind_probability", "hits", "error", "spread",
@@ -108,7 +113,10 @@ class Result:
         width = np.where(self.upper > lower, self.upper - lower, 1)
         deviations = np.maximum(self.spread * then.tolerance if then.tolerance else 0, self.error)
         corners = credible_boxes(
-            (self.vectors - lower) / width, deviations / width, (then.samples - lower) / width, level
+            (self.vectors - lower) / width,
+            deviations / width,
+            (then.samples - lower) / width,
+            level,
         )
         return Regions(level, *(lower + corner * width for corner in corners))
 
@@ -118,7 +126,9 @@ class Result:
         own = ["kind", "index", "fun", "grad_norm", *shown]
         # A parameter that is named like one of the result's own columns must not replace it.
         names = [f"x.{name}" if name in own else name for name in self.names]
-        return [(name, getattr(self, name)) for name in own] + list(zip(names, self.vectors.T, strict=True))
+        return [(name, getattr(self, name)) for name in own] + list(
+            zip(names, self.vectors.T, strict=True)
+        )
 
     def _summary(self) -> str:
         counts = {kind: int((self.kind == kind).sum()) for kind in _PLURALS}
@@ -146,7 +156,9 @@ class Result:
         writer.writerow(map(tables.as_csv_name, names))
         writer.writerows(zip(*(column.tolist() for column in values), strict=True))
         if path is not None:
-            pathlib.Path(path).expanduser().write_text(text.getvalue(), encoding="utf-8", newline="")
+            pathlib.Path(path).expanduser().write_text(
+                text.getvalue(), encoding="utf-8", newline=""
+            )
         return text.getvalue()
 
     def to_arviz(self) -> Any:

@@ -21,7 +21,10 @@ def encode(node: Any) -> Any:
     keys = [getattr(path[0], "key", None) for path, _ in children]
     if not all(isinstance(key, str | int | float) for key in keys):
         keys = [jax.tree_util.keystr(path, simple=True) for path, _ in children]
-    return {"dict" if type(node) is dict and keys == sorted(keys) else "ordered": parts, "keys": keys}  # type: ignore[type-var]
+    return {
+        "dict" if type(node) is dict and keys == sorted(keys) else "ordered": parts,
+        "keys": keys,
+    }  # type: ignore[type-var]
 
 
 def decode(description: Any) -> Any:

@@ -19,7 +19,13 @@ def _cells(columns: Columns) -> list[list[str]]:
     shown = min(count, _ROWS)
     table = [["", *map(str, range(shown))]]
     for name, values in columns:
-        style = "{:.1e}".format if name == "grad_norm" else "{:.6g}".format if values.dtype == np.float32 else _cell
+        style = (
+            "{:.1e}".format
+            if name == "grad_norm"
+            else "{:.6g}".format
+            if values.dtype == np.float32
+            else _cell
+        )
         table.append([name, *map(style, values[:shown])])
     if len(table) > _COLUMNS:
         table[_COLUMNS - 2 : -1] = [["..."] * (shown + 1)]
@@ -51,4 +57,8 @@ def as_html(columns: Columns) -> str:
 
 def as_csv_name(name: str) -> str:
     """A heading that spreadsheets will not run as a formula."""
-    return f"'{name}" if name.lstrip()[:1] in ("=", "+", "-", "@") or name[:1] in ("\t", "\r") else name
+    return (
+        f"'{name}"
+        if name.lstrip()[:1] in ("=", "+", "-", "@") or name[:1] in ("\t", "\r")
+        else name
+    )

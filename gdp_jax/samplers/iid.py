@@ -58,7 +58,9 @@ def _uniform_point(
     inner, outer = shells.radii[shell], shells.radii[shell + 1]
     hollow = (inner / outer) ** dimension
     radius = outer * (hollow + (1 - hollow) * jax.scipy.special.ndtr(normal[0])) ** (1 / dimension)
-    x = shells.modes[mode] + shells.factors[mode] @ normal[1:] * radius / jnp.linalg.norm(normal[1:])
+    x = shells.modes[mode] + shells.factors[mode] @ normal[1:] * radius / jnp.linalg.norm(
+        normal[1:]
+    )
     distances = jnp.sum(jnp.einsum("mij,mj->mi", shells.inverses, x - shells.modes) ** 2, axis=1)
     height = log_density(x)
     return x, jnp.where((jnp.argmin(distances) == mode) & jnp.isfinite(height), height, -jnp.inf)
@@ -84,7 +86,9 @@ def weigh_shells(
         least = jnp.min(heights, where=jnp.isfinite(heights), initial=jnp.inf)
         return jax.nn.logsumexp(heights) - jnp.log(probes), jnp.exp(least - heights.max())
 
-    mean, ratio = (a.reshape(count, -1) for a in jax.lax.map(weigh, jnp.arange(count * (len(radii) - 1))))
+    mean, ratio = (
+        a.reshape(count, -1) for a in jax.lax.map(weigh, jnp.arange(count * (len(radii) - 1)))
+    )
     volume = dimension * jnp.log(radii[1:]) + jnp.log1p(-((radii[:-1] / radii[1:]) ** dimension))
     volume += dimension / 2 * jnp.log(jnp.pi) - jax.lax.lgamma(dimension / 2 + 1.0)
     log_mass = mean + volume + jnp.linalg.slogdet(factors)[1][:, None]

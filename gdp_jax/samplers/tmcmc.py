@@ -105,7 +105,9 @@ def step(
     chex.assert_rank([state.position, state.log_density], [1, 0])
     shape = (len(sweep), len(state.position) + EXTRA_UNIFORMS + 1)
     outcomes = []
-    for move, uniforms in zip(sweep, jax.random.uniform(key, shape, state.position.dtype), strict=True):
+    for move, uniforms in zip(
+        sweep, jax.random.uniform(key, shape, state.position.dtype), strict=True
+    ):
         position, log_jacobian = move(uniforms[1:], state.position)
         proposal = State(position, log_density(position))
         accepted = accepts(uniforms[0], proposal.log_density, state.log_density, log_jacobian)

@@ -42,23 +42,40 @@ class Count:
         return f"about {self.estimate:.4g} points (95%: {self.low:.4g} to {self.high:.4g})\n{self.message}"
 
 
-def _replicate(task: Task[Options], seen: Survey, pilot: Catalogue, scale: np.ndarray, stream: int) -> list[float]:
+def _replicate(
+    task: Task[Options], seen: Survey, pilot: Catalogue, scale: np.ndarray, stream: int
+) -> list[float]:
     """One population's count, whether it levelled off, and what else its particles met."""
     problem, goal, options = task.problem, task.goal, task.options
     moves = options.moves or 8 + problem.dimension // 2
     size = max(problem.meter.affordable(options.particles or 1024, 100 * (moves + 1)), 1)
     population = Population(
-        problem, goal, size=size, moves=moves, scale=scale, guide=None, hessians=True, determinant=True, stream=stream
+        problem,
+        goal,
+        size=size,
+        moves=moves,
+        scale=scale,
+        guide=None,
+        hessians=True,
+        determinant=True,
+        stream=stream,
     )
     known = int((goal.wants(pilot.points) & (pilot.points.nullity == 0)).sum())
-    flags = [levelled for _, levelled in refine.stages(population, 0.7, 60 + 10 * problem.dimension, known)]
+    flags = [
+        levelled
+        for _, levelled in refine.stages(population, 0.7, 60 + 10 * problem.dimension, known)
+    ]
     met, count, _ = refine.harvest(problem, seen, goal, pilot, population, 256, options.max_points)
     return [count, any(flags) or (count == 0 and not known and bool(flags)), *_obstacles(met)]
 
 
 def _obstacles(catalogue: Catalogue) -> list[bool]:
     points = catalogue.points
-    return [not points.isolated.all(), bool(points.nullity.any()), Verdict.FADED in catalogue.doubts.verdict]
+    return [
+        not points.isolated.all(),
+        bool(points.nullity.any()),
+        Verdict.FADED in catalogue.doubts.verdict,
+    ]
 
 
 def _summarise(task: Task[Options], pilot: Catalogue, rows: np.ndarray, halt: str | None) -> Count:
@@ -70,10 +87,12 @@ def _summarise(task: Task[Options], pilot: Catalogue, rows: np.ndarray, halt: st
         reach = np.hypot(stats.t.ppf(0.975, n - 1) * stats.sem(counts / mean), _BIAS)
     flat, degenerate, faded = rows[:, 2:].any(axis=0) | _obstacles(pilot)
     troubles = {
-        "The estimate has not levelled off, so it may be far out: raise particles or moves.": not n or not rows[:, 1].all(),
+        "The estimate has not levelled off, so it may be far out: raise particles or moves.": not n
+        or not rows[:, 1].all(),
         "The replicates disagree widely: raise particles or moves.": mean > 0 and reach > 0.7,
         "The stationary points are not isolated, so there is no number of them.": flat,
-        "There are degenerate points, which this count leaves out; find lists them.": degenerate and not flat,
+        "There are degenerate points, which this count leaves out; find lists them.": degenerate
+        and not flat,
         "The gradient underflows in part of the box, where nothing can be counted.": faded,
     }
     notes = [text for text, applies in troubles.items() if applies]
@@ -83,7 +102,14 @@ def _summarise(task: Task[Options], pilot: Catalogue, rows: np.ndarray, halt: st
         low=max(mean / factor, known),
         high=np.inf if flat or n < 2 else max(mean, known) * factor,
         reliable=not notes,
-        message=" ".join([f"The mean of {n} independent runs.", *([ENDINGS[halt]] if halt else []), *notes, *precision_notes(task.problem)]),
+        message=" ".join(
+            [
+                f"The mean of {n} independent runs.",
+                *([ENDINGS[halt]] if halt else []),
+                *notes,
+                *precision_notes(task.problem),
+            ]
+        ),
         replicates=tuple(counts.tolist()),
         n_values=int(task.problem.meter.totals()[0]),
     )
@@ -105,20 +131,40 @@ def count(
     if isinstance(kind, str) and kind == "degenerate":
         raise ValueError("kind='degenerate' has no Kac-Rice count: use find to list such points")
     call = (f, lower, upper, args, key)
-    task = set_up("count", call, Options(), kind=kind, x0=None, options=options, comm=comm, checkpoint=checkpoint)
+    task = set_up(
+        "count",
+        call,
+        Options(),
+        kind=kind,
+        x0=None,
+        options=options,
+        comm=comm,
+        checkpoint=checkpoint,
+    )
     problem, meter, saved = task.problem, task.problem.meter, task.checkpoint.saved
-    with problem.team.together(), progress_bar("count", task.options.progress, problem.team.rank) as bar:
+    with (
+        problem.team.together(),
+        progress_bar("count", task.options.progress, problem.team.rank) as bar,
+    ):
         seen, random = survey(problem, task.x0), problem.random("pilot")
         x = scatter(problem.box, random, max(meter.affordable(effort.base_runs(problem), 400), 1))
         ends = polish(problem, task.goal.aim(random, x, 0.1))
         pilot = absorb(problem, seen, task.goal, Catalogue.empty(problem.box), ends)
-        scale, rows, halt = refine.gradient_scale(problem, seen, pilot.points), np.empty((0, 5)), None
+        scale, rows, halt = (
+            refine.gradient_scale(problem, seen, pilot.points),
+            np.empty((0, 5)),
+            None,
+        )
         if saved:
             rows = saved["count.replicates"]
             meter.restore(saved["count.totals"])
         try:
             while len(rows) < _MOST and pilot.points.isolated.all():
-                if len(rows) >= _FEWEST and (not rows[:, 1].all() or stats.sem(rows[:, 0] / (rows[:, 0].max() or 1)) <= _AIM * rows[:, 0].mean() / (rows[:, 0].max() or 1)):
+                if len(rows) >= _FEWEST and (
+                    not rows[:, 1].all()
+                    or stats.sem(rows[:, 0] / (rows[:, 0].max() or 1))
+                    <= _AIM * rows[:, 0].mean() / (rows[:, 0].max() or 1)
+                ):
                     break
                 if halt := "evaluations" if meter.remaining() < 20_000 else None:
                     break
@@ -126,7 +172,9 @@ def count(
                 if halt := meter.halt():
                     break
                 rows = np.vstack([rows, row])
-                task.checkpoint.save({"count.replicates": rows, "count.totals": meter.totals()}.copy, now=True)
+                task.checkpoint.save(
+                    {"count.replicates": rows, "count.totals": meter.totals()}.copy, now=True
+                )
                 bar.update()
         except KeyboardInterrupt:
             if problem.team.size > 1:

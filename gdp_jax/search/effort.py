@@ -17,7 +17,9 @@ DEFAULT_LIMIT = 1e11
 def work(problem: Problem, totals: np.ndarray) -> float:
     """The cost of the evaluations that `totals` counts."""
     _, gradients, hessians = map(float, totals)
-    return hessians * problem.objective.cost + (gradients - hessians) * problem.objective.gradient_cost
+    return (
+        hessians * problem.objective.cost + (gradients - hessians) * problem.objective.gradient_cost
+    )
 
 
 def base_runs(problem: Problem) -> int:

@@ -8,7 +8,7 @@ from gdp_jax.catalogue.jumps import jump
 from gdp_jax.catalogue.points import Points
 from gdp_jax.catalogue.runs import Ends, Starts
 from gdp_jax.catalogue.survey import Survey, scatter
-from gdp_jax.numerics import stack_rows, take
+from gdp_jax.numerics import stack_rows
 from gdp_jax.problem import Problem
 from gdp_jax.results.history import Stage
 from gdp_jax.search import effort
@@ -42,7 +42,14 @@ def _see_through(problem: Problem, catalogue: Catalogue, ends: Ends) -> Ends:
     kept = np.ones(len(ends.x), bool)
     further = polish(problem, Starts.at(x, 0, 1, 0.01), _LONG_RUN)
     kept[cut[: len(further.x)]] = False
-    return stack_rows([ends._replace(value=np.where(kept, ends.value, np.nan), promising=ends.promising & kept), further])
+    return stack_rows(
+        [
+            ends._replace(
+                value=np.where(kept, ends.value, np.nan), promising=ends.promising & kept
+            ),
+            further,
+        ]
+    )
 
 
 def explore(task: Task[Options], survey: Survey, ledger: Ledger) -> Ledger:
@@ -51,10 +58,7 @@ def explore(task: Task[Options], survey: Survey, ledger: Ledger) -> Ledger:
     random = problem.random("explore", ledger.rounds)
     count = int(np.clip(ledger.runs // 4, effort.base_runs(problem), effort.largest_round(problem)))
     count = max(problem.meter.affordable(count, 2 * RUN_COST), 1)
-    if points.size and task.options.jumps:
-        jumps = int(count * (1 - _FRESH_SHARE))
-    else:
-        jumps = 0
+    jumps = int(count * (1 - _FRESH_SHARE)) if points.size and task.options.jumps else 0
     x = scatter(problem.box, random, count - jumps)
     radius, parents = np.full(len(x), 0.1), np.full(len(x), -1)
     if jumps:
@@ -64,26 +68,46 @@ def explore(task: Task[Options], survey: Survey, ledger: Ledger) -> Ledger:
     starts = goal.aim(random, x, radius)
     if not ledger.rounds:
         # The user's points get a run to whatever is nearest, as well as one aimed at the goal.
-        given = [Starts.at(task.x0, 0 if goal.optimum else -1, 1, 0.01), goal.aim(random, task.x0, 0.01)]
+        given = [
+            Starts.at(task.x0, 0 if goal.optimum else -1, 1, 0.01),
+            goal.aim(random, task.x0, 0.01),
+        ]
         steepest = survey.x[np.argsort(-np.abs(survey.gradient).max(axis=1))[:4]]
         extremes = np.concatenate([survey.x[np.argsort(survey.value)[[0, -1]]], steepest])
-        starts = stack_rows([*given, starts, goal.aim(random, np.repeat(extremes, 2, axis=0), 0.01)])
+        starts = stack_rows(
+            [*given, starts, goal.aim(random, np.repeat(extremes, 2, axis=0), 0.01)]
+        )
     ends = polish(problem, starts)
     runs = len(ends.x)
     if goal.optimum:
         ends = _see_through(problem, ledger.catalogue, ends)
     parents = np.concatenate([parents[:runs], np.full(len(ends.x), -1)])[: len(ends.x)]
-    catalogue = absorb(problem, survey, goal, ledger.catalogue, ends, parents=parents, capacity=task.options.max_points)
+    catalogue = absorb(
+        problem,
+        survey,
+        goal,
+        ledger.catalogue,
+        ends,
+        parents=parents,
+        capacity=task.options.max_points,
+    )
     return record(task, ledger, catalogue, runs, "explore")
 
 
-def record(task: Task[Options], ledger: Ledger, catalogue: Catalogue, runs: int, name: str) -> Ledger:
+def record(
+    task: Task[Options], ledger: Ledger, catalogue: Catalogue, runs: int, name: str
+) -> Ledger:
     """Enter a round of `runs` runs that ended with `catalogue`."""
     problem, runs, totals = task.problem, ledger.runs + runs, task.problem.meter.totals()
     is_new = catalogue.points.isolated.sum() > ledger.catalogue.points.isolated.sum()
-    lowest = float(np.concatenate([catalogue.points.value, catalogue.doubts.value]).min(initial=np.inf))
+    lowest = float(
+        np.concatenate([catalogue.points.value, catalogue.doubts.value]).min(initial=np.inf)
+    )
     is_lower = task.goal.optimum and lowest + problem.eps**0.4 * abs(lowest) < ledger.lowest
-    found, none = int(task.goal.wants(catalogue.points).sum()), problem.box.embed(catalogue.points.x[:0])
+    found, none = (
+        int(task.goal.wants(catalogue.points).sum()),
+        problem.box.embed(catalogue.points.x[:0]),
+    )
     return ledger._replace(
         catalogue=catalogue,
         totals=totals,

@@ -44,7 +44,10 @@ def _refined(task: Task[Options], seen: Survey, ledger: Ledger, tick: Callable[[
         determinant=determinant,
     )
     history, levelled = list(ledger.stages), False
-    for progress, levelled in refine.stages(population, _RETAINED, _MOST_STAGES, known * determinant):  # noqa: B007
+    for progress, is_level in refine.stages(
+        population, _RETAINED, _MOST_STAGES, known * determinant
+    ):
+        levelled = is_level
         population.teach_guide()
         stage = Stage(
             name="refine",
@@ -60,7 +63,13 @@ def _refined(task: Task[Options], seen: Survey, ledger: Ledger, tick: Callable[[
         tick()
     chains = box.embed(population.trace())
     catalogue, count, runs = refine.harvest(
-        problem, seen, goal, ledger.catalogue, population, min(size, effort.largest_round(problem)), options.max_points
+        problem,
+        seen,
+        goal,
+        ledger.catalogue,
+        population,
+        min(size, effort.largest_round(problem)),
+        options.max_points,
     )
     count = count if levelled and determinant else np.nan
     ledger = ledger._replace(stages=tuple(history), chains=chains, refined=True, kac_rice=count)
@@ -136,7 +145,9 @@ def find(
     ([1.0, -1.0], ['minimum', 'maximum'], True)
     """
     call = (f, lower, upper, args, key)
-    return _search("find", call, kind=kind, x0=x0, options=options, comm=comm, checkpoint=checkpoint)
+    return _search(
+        "find", call, kind=kind, x0=x0, options=options, comm=comm, checkpoint=checkpoint
+    )
 
 
 def minimize(
@@ -159,7 +170,9 @@ def minimize(
     [-3.0, 1.0]
     """
     call = (f, lower, upper, args, key)
-    return _search("minimize", call, kind=0, x0=x0, options=options, comm=comm, checkpoint=checkpoint)
+    return _search(
+        "minimize", call, kind=0, x0=x0, options=options, comm=comm, checkpoint=checkpoint
+    )
 
 
 def maximize(
@@ -176,4 +189,6 @@ def maximize(
 ) -> Result:
     """Find every local maximum of f in the box, highest first, as `minimize` does minima."""
     call = (f, lower, upper, args, key)
-    return _search("maximize", call, kind=0, x0=x0, options=options, comm=comm, checkpoint=checkpoint)
+    return _search(
+        "maximize", call, kind=0, x0=x0, options=options, comm=comm, checkpoint=checkpoint
+    )

@@ -16,4 +16,6 @@ def polish(problem: Problem, starts: Starts, iterations: int = 200) -> Ends:
     allowance = 0.7 * max(problem.meter.remaining(), 0) / max(len(starts.x), 1)
     if not len(starts.x):
         return Ends(problem.real(starts.x), np.empty(0), np.empty(0, bool), np.empty(0, bool))
-    return problem.team.spread(lambda mine: run_all(problem, mine, iterations, allowance * max(len(mine.x), 1e-9)), starts)
+    return problem.team.spread(
+        lambda mine: run_all(problem, mine, iterations, allowance * max(len(mine.x), 1e-9)), starts
+    )

@@ -48,11 +48,16 @@ def has_levelled(population: Population, progress: Progress, known: int) -> bool
         population.level.heat == 1
         and progress.linear >= _LINEAR
         and population.log_width < _NARROW
-        and (population.log_integral > np.log(max(known, 1) / 3) or population.log_width < 3 * _NARROW)
+        and (
+            population.log_integral > np.log(max(known, 1) / 3)
+            or population.log_width < 3 * _NARROW
+        )
     )
 
 
-def stages(population: Population, retained: float, most: int, known: int) -> Iterator[tuple[Progress, bool]]:
+def stages(
+    population: Population, retained: float, most: int, known: int
+) -> Iterator[tuple[Progress, bool]]:
     """Advance until the integral levels off, yielding each stage and whether it has."""
     meter, each = population.problem.meter, population.shards.total * (population.moves + 1)
     reserve = meter.remaining() / 2 if meter.limit < np.inf else 0
@@ -85,7 +90,10 @@ def harvest(
     ends = polish(problem, Starts.at(sample.x, 0 if goal.optimum else ANY, 1, 0.02))
     catalogue = absorb(problem, survey, goal, catalogue, ends, capacity=capacity)
     owners = np.where(np.isfinite(ends.value), locate(box, catalogue.points, ends.x), -1)
-    sample, points = take(sample, np.flatnonzero(owners >= 0)), take(catalogue.points, owners[owners >= 0])
+    sample, points = (
+        take(sample, np.flatnonzero(owners >= 0)),
+        take(catalogue.points, owners[owners >= 0]),
+    )
     unit = box.to_unit(points.x)
     faces = (np.minimum(unit, 1 - unit) <= points.radius).sum(axis=1)
     counted = goal.wants(points) & (points.nullity == 0)

@@ -37,28 +37,42 @@ _BLURRED = 1e-4
 
 
 def _show(problem: Problem, x: np.ndarray) -> str:
-    return np.array2string(problem.box.embed(x), precision=6, threshold=8, separator=", ", max_line_width=999)
+    return np.array2string(
+        problem.box.embed(x), precision=6, threshold=8, separator=", ", max_line_width=999
+    )
 
 
 def precision_notes(problem: Problem) -> list[str]:
     """A notice if f holds numbers that are less precise than the search's."""
     narrow = problem.objective.narrow_type
-    return [f"f uses {narrow} data or arithmetic, which limits the precision of the points."] if narrow else []
+    return (
+        [f"f uses {narrow} data or arithmetic, which limits the precision of the points."]
+        if narrow
+        else []
+    )
 
 
 def _notes(task: Task[Options], ledger: Ledger, status: str) -> tuple[list[str], int]:
     problem, (points, doubts, tally, overflow) = task.problem, ledger.catalogue
     wanted, hits = task.goal.wants(points), stopping.hits(task, ledger)
-    notes = [ENDINGS[status].format(quiet=ledger.runs - ledger.last_new, runs=ledger.runs, overflow=overflow)]
+    notes = [
+        ENDINGS[status].format(
+            quiet=ledger.runs - ledger.last_new, runs=ledger.runs, overflow=overflow
+        )
+    ]
     if overflow and status != "full":
         notes.append(ENDINGS["full"].format(overflow=overflow))
     if not wanted.any():
         notes.append("No point of the wanted kind was found in the box.")
     if once := int((hits == 1).sum()):
-        notes.append(f"{once:,} of the points were reached only once, so others like them may be left.")
+        notes.append(
+            f"{once:,} of the points were reached only once, so others like them may be left."
+        )
     if np.isfinite(ledger.kac_rice) and len(hits):
         higher = ", more than were found" * stopping.count_is_higher(task, ledger)
-        notes.append(f"The Kac-Rice count of regular points is about {ledger.kac_rice:.3g}{higher}.")
+        notes.append(
+            f"The Kac-Rice count of regular points is about {ledger.kac_rice:.3g}{higher}."
+        )
     if not points.isolated.all():
         notes.append(
             "Some stationary points are not isolated: f is flat along a curve or a surface, and a few "

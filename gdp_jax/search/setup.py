@@ -42,7 +42,9 @@ def set_up(
 
     def check() -> tuple[Problem, Goal, np.ndarray]:
         checks.check_type("options", chosen, type(defaults))
-        problem = Problem.create(*call, sign=-1 if method == "maximize" else 1, team=team, **budgets)
+        problem = Problem.create(
+            *call, sign=-1 if method == "maximize" else 1, team=team, **budgets
+        )
         d = problem.dimension
         checks.check_population("particles", getattr(chosen, "particles", None) or 0, d)
         goal = Goal(checks.check_kind(kind, d), d, optimum=method in ("minimize", "maximize"))

@@ -29,13 +29,20 @@ def status(task: Task[Options], ledger: Ledger) -> str | None:
     problem, options, points = task.problem, task.options, ledger.catalogue.points
     if halt := problem.meter.halt():
         return halt
-    base, spent = effort.base_runs(problem), effort.work(problem, ledger.totals) / effort.DEFAULT_LIMIT
+    base, spent = (
+        effort.base_runs(problem),
+        effort.work(problem, ledger.totals) / effort.DEFAULT_LIMIT,
+    )
     # The search must go on in vain for half as long again as it took to find the last point.
     quiet = (ledger.runs - ledger.last_new) / max(3 * base, ledger.last_new / 2)
     reached = hits(task, ledger)
     settled = (reached >= _ENOUGH_HITS).all() and not count_is_higher(task, ledger)
     left = not options.jumps or (points.jumps[points.isolated] >= 6 * problem.dimension).all()
-    if ledger.refined and quiet >= (1 if settled and left else _EXTRA_PATIENCE) and not ledger.catalogue.overflow:
+    if (
+        ledger.refined
+        and quiet >= (1 if settled and left else _EXTRA_PATIENCE)
+        and not ledger.catalogue.overflow
+    ):
         return "saturated"
     best_stands = ledger.runs >= 2 * ledger.last_lower + 8 * base
     if ledger.catalogue.overflow and (best_stands or not task.goal.optimum):
@@ -43,7 +50,13 @@ def status(task: Task[Options], ledger: Ledger) -> str | None:
     if problem.meter.remaining() < RUN_COST:
         return "evaluations"
     if options.max_evaluations is None and options.max_seconds is None:
-        if task.goal.optimum and best_stands and spent > 0.2 and len(reached) and np.mean(reached == 1) > 0.5:
+        if (
+            task.goal.optimum
+            and best_stands
+            and spent > 0.2
+            and len(reached)
+            and np.mean(reached == 1) > 0.5
+        ):
             return "crowded"
         if spent > 1 and ledger.rounds >= 12:
             return "effort"

@@ -1,0 +1,56 @@
+"""Check `find` against the true points for many keys, and time it beside the baseline.
+
+python -m experiments.catalogues small --keys 20
+"""
+
+import argparse
+import time
+
+import jax
+import numpy as np
+
+import gdp_jax as gdp
+from experiments.baseline import multistart
+from experiments.problems import HARD, SMALL
+
+
+def timed(function, *args, **keywords):
+    start = time.perf_counter()
+    return function(*args, **keywords), time.perf_counter() - start
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("set", choices=["small", "hard"])
+    parser.add_argument("--keys", type=int, default=20)
+    parser.add_argument("--only", default="", help="part of a problem's name")
+    given = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    print(f"On {jax.devices()}. Ratios are gdp_jax over the baseline with 65,536 starts.")
+    print(
+        "| Problem | Points | Exact | `complete` | Wrongly | First call | Warm | Baseline's points |"
+    )
+    for name, make in {"small": SMALL, "hard": HARD}[given.set].items():
+        if given.only not in name:
+            continue
+        case, results, seconds = make(), [], []
+        jax.clear_caches()
+        baseline = multistart(case)
+        (_, its_first), (its_points, its_warm) = (timed(baseline, 65_536, seed) for seed in (0, 1))
+        for key in range(given.keys):
+            result, took = timed(gdp.find, case.f, case.lower, case.upper, key=key)
+            results.append((not case.faults(result), result.complete))
+            seconds.append(took)
+            if case.faults(result):
+                print(f"  key {key}: {case.faults(result)}")
+        exact, complete = np.array(results).T
+        warm = np.median(seconds[1:] or np.nan)
+        print(
+            f"| {name} | {len(case.points):,} | {exact.sum()}/{given.keys} | {complete.sum()} | {(complete & ~exact).sum()} "
+            f"| {seconds[0]:.1f} s, {seconds[0] / its_first:.1f}× | {warm:.2f} s, {warm / its_warm:.2f}× | {case.found(its_points):,} |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,130 @@
+"""Samplers and weights against known distributions."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import signal, stats
+
+from gdp_jax import refinement, samplers
+from gdp_jax.catalogue import NumberPosterior
+
+MEAN = np.array([0.7, -0.4])
+KEY = jax.random.key(0)
+MOVES = {
+    "additive": samplers.additive(1.0),
+    "multiplicative": samplers.multiplicative(),
+    "mixture, first step": samplers.mixture(1.0)[:1],
+    "mixture, second step": samplers.mixture(1.0)[1:],
+    "mixture": samplers.mixture(1.0),
+}
+
+
+def normal(x):
+    return -jnp.sum((x - MEAN) ** 2) / 2
+
+
+def error_in_standard_errors(sweep):
+    """Chains that start in the target must move, and stay in it."""
+    starts = MEAN + np.random.default_rng(0).normal(size=(4000, 2))
+    chains = samplers.run_chains(KEY, normal, starts, sweep, 1, thin=60)
+    assert 0.1 < chains.acceptance.mean() < 0.9
+    z = np.asarray(chains.draws[:, 0]) - MEAN
+    return (
+        max(np.abs(z.mean(axis=0)).max(), np.abs((z**2).mean(axis=0) - 1).max() / 2**0.5)
+        * 4000**0.5
+    )
+
+
+@pytest.mark.parametrize("name", MOVES)
+def test_moves_keep_the_target_and_need_their_jacobian(name):
+    assert error_in_standard_errors(MOVES[name]) < 4
+    if name != "additive":
+        dropped = tuple(lambda u, x, move=move: (move(u, x)[0], 0.0) for move in MOVES[name])
+        assert error_in_standard_errors(dropped) > 8
+
+
+def test_diagnostics_of_an_autoregression():
+    draws = signal.lfilter(
+        [1], [1, -0.8], np.random.default_rng(0).normal(size=(4, 20_000, 1)), axis=1
+    )
+    assert samplers.effective_sample_size(draws)[0] == pytest.approx(80_000 / 9, rel=0.1)
+    assert (
+        samplers.r_hat(draws)[0]
+        < 1.01
+        < 1.2
+        < samplers.r_hat(draws + 2 * np.arange(4)[:, None, None])[0]
+    )
+
+
+def test_iid_draws_follow_a_mixture_without_autocorrelation():
+    def mixture(x):
+        return (
+            jnp.log(
+                0.3 * jax.scipy.stats.norm.pdf(x[0], -2, 0.5)
+                + 0.7 * jax.scipy.stats.norm.pdf(x[0], 2)
+            )
+            - x[1] ** 2 / 2
+        )
+
+    shells = samplers.build_shells(KEY, mixture, [[-2, 0], [2, 0]], shells=24, probes=4096)
+    x, y = np.asarray(samplers.draw_iid(jax.random.key(1), mixture, shells, 4000).draws).T
+    assert (
+        stats.kstest(
+            x, lambda t: 0.3 * stats.norm.cdf(t, -2, 0.5) + 0.7 * stats.norm.cdf(t, 2)
+        ).pvalue
+        > 0.005
+    )
+    assert stats.kstest(y, "norm").pvalue > 0.005
+    assert abs(np.corrcoef(x[1:], x[:-1])[0, 1]) < 4 / 4000**0.5
+
+
+def test_resampling_without_replacement_has_the_sequential_law():
+    p = np.array([0.6, 0.3, 0.1])
+    drawn = jax.vmap(lambda k: refinement.resample_without_replacement(k, jnp.log(p), 2))(
+        jax.random.split(KEY, 20_000)
+    )
+    pairs = np.bincount(3 * drawn[:, 0] + drawn[:, 1], minlength=9).reshape(3, 3) / 20_000
+    np.testing.assert_allclose(pairs, np.outer(p / (1 - p), p) * (1 - np.eye(3)), atol=0.012)
+
+
+def test_weights_stay_in_log_space():
+    weights = refinement.reweight(np.zeros(3), np.log([1, 3, np.nan]) - 5000, np.full(3, 2000.0))
+    np.testing.assert_allclose(np.exp(refinement.normalise(weights)), [0.25, 0.75, 0])
+    assert jax.jit(refinement.effective_sample_size)(weights) == pytest.approx(1.6)
+
+
+def test_schedules_and_stopping_rules():
+    of = refinement.Schedule.of_paper
+    np.testing.assert_allclose(
+        [of(2)(3), of(5)(1), of(10)(1), of(100)(1)],
+        [1 / 144, 1.5 / np.log(11), 7 / np.log(10), 850 / np.log(10)],
+    )
+    assert "three" in refinement.stopping_rule([4, 0, 0, 0], [4, 3, 2, 1])
+    assert "1%" in refinement.stopping_rule([1] * 11, [1.0] + [0.995] * 10)
+    assert "limit" in refinement.stopping_rule([1] * 100, 0.9 ** np.arange(100))
+    assert refinement.stopping_rule([1] * 11, 0.9 ** np.arange(11)) is None
+
+
+def test_priors_in_three_dimensions():
+    rotation = stats.ortho_group.rvs(3, random_state=0)
+    spectra = {
+        "minimum": [1, 2, 3],
+        "maximum": [-1, -2, -3],
+        "saddle": [-1, -2, 3],
+        "degenerate": [0.01, 1, 2],
+    }
+    table = [
+        [bool(refinement.has_kind(rotation * s @ rotation.T, kind)) for kind in spectra]
+        for s in spectra.values()
+    ]
+    assert table == [[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 1, 0], [1, 0, 0, 1]]
+
+
+def test_number_posterior_is_beta():
+    posterior, mass = NumberPosterior.from_stages([2, 3, 3]), 1 + 1 / 4 + 1 / 9
+    law = stats.beta(mass / 16 + 2, mass * 15 / 16 + 1)
+    np.testing.assert_allclose(
+        [posterior.probability[3], posterior.variance[3], posterior.probability.sum()],
+        [law.mean(), law.var(), 1],
+    )

@@ -1,0 +1,189 @@
+"""The default search, the count and the paper's algorithm on problems with known answers."""
+
+import contextlib
+import pathlib
+import re
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gdp_jax as gdp
+from experiments.problems import SMALL, example_2, himmelblau, styblinski_tang
+
+BOX = ([-5, -5], [5, 5])
+SHORT = gdp.paper.Options(samples=8000, burn_in=1000, thin=4, stages=8)
+
+
+@contextlib.contextmanager
+def compilations():
+    names = []
+
+    def listen(event, _, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.mark.parametrize("name", SMALL)
+def test_small_set(name):
+    case = SMALL[name]()
+    for key in range(2):
+        result = gdp.find(case.f, case.lower, case.upper, key=key)
+        assert case.faults(result) == {} and result.complete, result
+
+
+def test_the_readme_example(capsys):
+    readme = (pathlib.Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
+    exec(re.search(r"```python\n(.*?)```", readme, re.S)[1], {})
+    assert "9 points (4 minima, 1 maximum, 4 saddles); complete" in capsys.readouterr().out
+
+
+def test_seeds_history_and_regions(capfd):
+    a, b = (gdp.find(himmelblau, *BOX, key=key) for key in (3, jax.random.key(3)))
+    assert capfd.readouterr() == ("", "")
+    np.testing.assert_array_equal(a.x, b.x)
+    np.testing.assert_array_equal(a.chains, b.chains)
+    steps = [i for i, stage in enumerate(a.stages) if stage.name == "refine"]
+    assert set(np.diff([a.stages[i].gp_points for i in steps])) <= set(range(6))
+    wide, narrow = (a.credible_regions(0.9, i) for i in (steps[0], steps[-1]))
+    assert ((narrow.low <= a.x) & (a.x <= narrow.high)).all()
+    assert (narrow.high - narrow.low).mean() < (wide.high - wide.low).mean() / 4
+    assert a.number_posterior.mode == 9
+
+
+def test_kinds():
+    for kind, number in [("minimum", 4), ("maximum", 1), (1, 4)]:
+        result = gdp.find(himmelblau, *BOX, kind=kind)
+        assert len(result) == len(result.select(kind)) == number
+
+
+def test_new_keys_boxes_and_args_compile_nothing():
+    chex.clear_trace_counter()
+
+    @chex.assert_max_traces(n=1)
+    def parabola(x, a, b):
+        return b * (x - a) ** 2
+
+    assert gdp.find(parabola, -1, 1, args=(0.25, 2)).kind.tolist() == ["minimum"]
+    arrays = len(jax.live_arrays())
+    with compilations() as names:
+        for call in range(1, 50):
+            result = gdp.find(parabola, -call, 1, args=(0.01 * call, -2), key=call)
+            assert result.kind.tolist() == ["maximum"] and result.x == pytest.approx([0.01 * call])
+    assert names == [] and len(jax.live_arrays()) < arrays + 200
+
+
+def test_edited_captured_data_are_noticed():
+    centre, options = np.array([0.25]), gdp.Options(refinement=False)
+
+    def f(x):
+        return jnp.sum((x - centre) ** 2)
+
+    assert gdp.find(f, -1, 1, options=options).x == pytest.approx([0.25])
+    centre = np.array([0.5])
+    assert gdp.find(f, -1, 1, options=options).x == pytest.approx([0.5])
+
+
+def test_budgets_and_a_full_catalogue_are_reported():
+    for budget in (100, 700, 20_000):
+        result = gdp.find(himmelblau, *BOX, options=gdp.Options(max_evaluations=budget))
+        assert (
+            result.n_values <= budget
+            and "max_evaluations" in result.message
+            and not result.complete
+        )
+    assert gdp.find(himmelblau, *BOX, options=gdp.Options(max_seconds=1e-6)).status == "seconds"
+    result = gdp.find(himmelblau, *BOX, options=gdp.Options(max_points=4))
+    assert (
+        set(result.kind) == {"minimum"}
+        and "catalogue is full" in result.message
+        and not result.complete
+    )
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"lower": [-5, -np.inf]}, r"x\[1\] must be finite"),
+        ({"upper": [np.nan, 5]}, r"x\[0\] must be finite"),
+        ({"lower": [-5, 6]}, r"x\[1\] are reversed"),
+        ({"lower": [-5]}, "differ in shape"),
+        ({"lower": [0] * 5000, "upper": [1] * 5000}, "past the limit"),
+        ({"kind": "minima"}, "kind"),
+        ({"key": 0.5}, "key"),
+        ({"x0": [9, 0]}, "x0 is outside"),
+        ({"options": {}}, "options"),
+        ({"comm": "world"}, "comm"),
+        ({"f": lambda x: x}, "scalar"),
+        ({"f": lambda x: 1j * x[0]}, "complex"),
+        ({"f": lambda x: np.sin(x[0])}, "find_expensive"),
+        ({"f": lambda x: x[0] if x[0] > 0 else x[1]}, "Python `if`"),
+        ({"f": lambda x: jnp.nan * x[0]}, "undefined everywhere"),
+    ],
+)
+def test_bad_arguments_name_the_cause(change, cause):
+    with pytest.raises((ValueError, TypeError), match=cause):
+        gdp.find(**{"f": himmelblau, "lower": BOX[0], "upper": BOX[1]} | change)
+
+
+def test_bad_options():
+    with pytest.raises(ValueError, match="particles.*limit"):
+        gdp.Options(particles=10**10)
+    with pytest.raises(ValueError, match="chains"):
+        gdp.paper.Options(chains=0)
+
+
+def test_count():
+    number = gdp.count(styblinski_tang, [-5] * 3, [5] * 3)
+    assert (
+        number.reliable
+        and number.low <= 27 <= number.high
+        and number.estimate == pytest.approx(27, rel=0.15)
+    )
+
+
+def test_paper_algorithm_with_a_gp_that_grows_without_compiling():
+    chex.clear_trace_counter()
+    sine = chex.assert_max_traces(example_2, n=1)
+    with compilations() as names:
+        result = gdp.paper.optimize(sine, [-10], [10], options=SHORT)
+    np.testing.assert_allclose(
+        np.sort(result.x[:, 0]), np.pi * np.array([-2.5, -0.5, 1.5]), atol=0.01
+    )
+    assert (result.grad_norm > 1e-9).all(), "the estimates are samples, with no polish"
+    sizes = {stage.gp_points for stage in result.stages}
+    assert len(sizes) >= 6 and names.count("jit(_condition)") <= 3
+    with compilations() as names:
+        gdp.paper.optimize(sine, [-9], [9], key=1, options=SHORT)
+    assert names == []
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_hot_loops_lower_for_accelerators(platform, monkeypatch):
+    calls, call = {}, gdp.parallel.RowMap.__call__
+
+    def spy(self, shared, rows):
+        calls[self] = (
+            shared,
+            jax.tree.map(lambda a: jax.ShapeDtypeStruct((8, *a.shape[1:]), a.dtype), rows),
+        )
+        return call(self, shared, rows)
+
+    monkeypatch.setattr(gdp.parallel.RowMap, "__call__", spy)
+    gdp.find(himmelblau, *BOX)
+    gdp.paper.optimize(example_2, [-10], [10], options=SHORT)
+    assert len(calls) >= 9
+    for kernel, arguments in calls.items():
+        text = (
+            jax.jit(kernel.block).trace(*arguments).lower(lowering_platforms=(platform,)).as_text()
+        )
+        assert "callback" not in text
+        assert all(
+            "HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line
+        )
