@@ -49,6 +49,13 @@ CASES = {
     "one tail": problem(
         lambda x: x[1] ** 2 - jnp.exp(-((x[0] - 7) ** 2)), [-40, -1], [40, 2], [7, 0], [0]
     ),
+    "two wells in a desert": problem(
+        lambda x: -jnp.exp(-jnp.sum((x - 3) ** 2)) - jnp.exp(-jnp.sum((x + 1) ** 2)),
+        [-40, -40],
+        [50, 50],
+        [3, 3, -1, -1, 1, 1],
+        [0, 0, 1],
+    ),
     "saturation": problem(lambda x: jnp.tanh(x[0] - 1) ** 2, [-50], [50], [1], [0]),
     "NaN derivative": problem(lambda x: jnp.linalg.norm(x) ** 2, *SQUARE, [0, 0], [0]),
     "custom_vjp": problem(lambda x: sine(x[0]), [-2], [2], [-np.pi / 2, np.pi / 2], [0, 1]),

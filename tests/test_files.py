@@ -2,9 +2,11 @@
 
 import csv
 import dataclasses
+import functools
 import io
 import json
 import pathlib
+import signal
 
 import jax
 import jax.numpy as jnp
@@ -64,7 +66,7 @@ def test_an_interrupted_search_keeps_its_points_and_resumes(tmp_path, monkeypatc
         save(self, state, now=True)
         saves.append(now)
         if len(saves) == rounds:
-            raise KeyboardInterrupt
+            signal.raise_signal(signal.SIGINT)
 
     monkeypatch.setattr(Checkpoint, "save", interrupt)
     partial = gdp.find(himmelblau, *BOX, checkpoint=path)
@@ -73,6 +75,28 @@ def test_an_interrupted_search_keeps_its_points_and_resumes(tmp_path, monkeypatc
     assert_same(resumed, gdp.find(himmelblau, *BOX))
     resumed.save(tmp_path / "result.npz")
     assert_same(resumed, gdp.load(tmp_path / "result.npz"))
+
+
+def test_the_papers_chains_resume(tmp_path, monkeypatch):
+    options = gdp.paper.Options(samples=2000, chains=2, burn_in=500, thin=2, stages=2)
+    run, save, saves = (
+        functools.partial(gdp.paper.optimize, jnp.sin, -3, 3, options=options),
+        Checkpoint.save,
+        [],
+    )
+
+    def interrupt(self, state, now=False):
+        save(self, state, now=True)
+        saves.append(now)
+        if len(saves) == 3:
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(Checkpoint, "save", interrupt)
+    partial = run(checkpoint=tmp_path / "c.npz")
+    assert partial.status == "interrupted" and partial.x == pytest.approx([-np.pi / 2], abs=0.05)
+    resumed = run(checkpoint=tmp_path / "c.npz")
+    assert len(saves) == 5
+    assert_same(resumed, run())
 
 
 def test_wrong_files_are_refused_and_left_untouched(tmp_path, monkeypatch):

@@ -52,11 +52,7 @@ def _family(problem: Problem, survey: Survey, known: Points, new: Points) -> np.
     slack = 1e3 * problem.eps * np.abs(known.value) + problem.eps * np.quantile(
         np.abs(survey.value), 0.25, method="lower"
     )
-    return (
-        (gap <= slack)
-        & (new.index[:, None] == known.index)
-        & (new.nullity[:, None] == known.nullity)
-    )
+    return (gap <= slack) & (new.index[:, None] == known.index)
 
 
 def _settle(
@@ -178,11 +174,17 @@ def absorb(
         points, left = _settle(problem, survey, goal, points, take(found, unclear))
         left = left._replace(verdict=np.full(left.points.size, Verdict.UNSETTLED))
         failed = stack_rows([take(found, found.verdict > Verdict.SINGULAR), left])
+        on_flat = _family(problem, survey, take(points, ~points.isolated), failed.points).any(
+            axis=1
+        )
+        failed = take(failed, ~on_flat)
         failed = take(failed, locate(box, points, failed.points.x, 4 * problem.eps**0.5) < 0)
         catalogue = _note(
             catalogue, failed.points.x, failed.points.value, failed.verdict, failed.points.hits
         )
 
     points, dropped = _within_room(goal, points, capacity)
-    doubts = take(catalogue.doubts, locate(box, points, catalogue.doubts.x, 4 * problem.eps**0.5) < 0)
+    doubts = take(
+        catalogue.doubts, locate(box, points, catalogue.doubts.x, 4 * problem.eps**0.5) < 0
+    )
     return Catalogue(points, doubts, catalogue.tally, catalogue.overflow + dropped)

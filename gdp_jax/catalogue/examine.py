@@ -15,7 +15,7 @@ from gdp_jax.catalogue.survey import Survey, underflow
 from gdp_jax.numerics import equilibrate, stack_rows
 from gdp_jax.problem import Problem
 
-_NOISE_PROBES, _FAR_PROBES, _SHAPE_PROBES = 4, 4, 2
+_NOISE_PROBES, _FAR_PROBES, _SHAPE_PROBES = 4, 4, 4
 EVALUATIONS = 1 + _NOISE_PROBES + _SHAPE_PROBES + _FAR_PROBES
 """The most that one candidate costs."""
 _MARGIN = 8
@@ -54,6 +54,13 @@ def _pattern(count: int, dimension: int) -> np.ndarray:
         [-1, 1], (count // 2, dimension)
     )
     return np.concatenate([half, -0.83 * half])
+
+
+def _crossed(dimension: int) -> np.ndarray:
+    """Two fixed directions that are far from parallel."""
+    return _pattern(2, dimension)[0] * np.array(
+        [np.ones(dimension), -((-1.0) ** np.arange(dimension))]
+    )
 
 
 def _probe(problem: Problem, x: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -103,7 +110,10 @@ def _examine(problem: Problem, survey: Survey, x: np.ndarray, optimum: bool) -> 
     length = _largest(slopes * span / size, 1)
 
     # The trapezoid rule predicts the gradient nearby to third order; what it misses is noise.
-    reach = np.clip(_MARGIN * length, eps ** (2 / 3), max(1e-6, 2 * eps ** (2 / 3)))[:, None] + 16 * grain
+    reach = (
+        np.clip(_MARGIN * length, eps ** (2 / 3), max(1e-6, 2 * eps ** (2 / 3)))[:, None]
+        + 16 * grain
+    )
     offsets, near_gradient, near_hessian = _probe(
         problem, x, _pattern(_NOISE_PROBES, d) * (reach * free)[:, None]
     )
@@ -117,8 +127,10 @@ def _examine(problem: Problem, survey: Survey, x: np.ndarray, optimum: bool) -> 
     limit = eps**0.25
     capped = np.minimum(4 * errors, limit / np.maximum(span, 1e-300))
     radius = np.einsum("nij,nj->ni", np.abs(axes), capped) + 4 * grain + eps
-    push = np.einsum("nij,pj,nj->npi", axes, _pattern(_SHAPE_PROBES, d), capped)
-    push += _pattern(_SHAPE_PROBES, d) * ((4 * grain + eps) * free)[:, None]
+    # The Hessian must hold over the error of x, and over a few of the least changes of x.
+    along_axes = np.einsum("nij,pj,nj->npi", axes, _pattern(2, d), capped)
+    by_rounding = _crossed(d) * (32 * (grain + eps) * free)[:, None]
+    push = np.concatenate([along_axes, by_rounding], axis=1)
     change = np.where(pairs[:, None], _probe(problem, x, push)[2] - hessian[:, None], 0)
     change = np.abs(np.swapaxes(axes, 1, 2)[:, None] @ change @ axes[:, None])
     change = _largest(change, 1) / np.sqrt(size[:, :, None] * size[:, None])
@@ -132,11 +144,12 @@ def _examine(problem: Problem, survey: Survey, x: np.ndarray, optimum: bool) -> 
         axis=(1, 2)
     )
     regular = sound & stationary & quiet & ~soft.any(axis=1)
-    dead = free & (np.maximum(np.abs(gradient), np.abs(hessian).max(axis=2)) < underflow(problem))
+    faint = underflow(problem) / eps**0.6
+    dead = free & (np.maximum(np.abs(gradient), np.abs(hessian).max(axis=2)) < faint)
     far_pattern = _FAR * _pattern(_FAR_PROBES, d)
     rest, far = ~regular, np.full((len(x), _FAR_PROBES, d), np.nan)
     far[rest] = np.abs(_probe(problem, x[rest], far_pattern * free[rest, None])[1])
-    faded = (dead & survey.fades & (far < underflow(problem)).any(axis=1)).any(axis=1)
+    faded = (dead & survey.fades & (far < faint).any(axis=1)).any(axis=1)
     # A point needs a gradient that is far larger some way off than any noise here.
     typical = np.sort(_largest(far * free[:, None], 2), axis=1)[:, _FAR_PROBES // 2]
     rough = loudest > np.maximum(
@@ -164,9 +177,7 @@ def _examine(problem: Problem, survey: Survey, x: np.ndarray, optimum: bool) -> 
 
     inverse = (axes / np.where(soft, np.inf, curvatures)[:, None]) @ np.swapaxes(axes, 1, 2)
     directions = axes / np.maximum(span, 1e-300)[:, None] * soft[:, None]
-    directions = np.einsum(
-        "nij,pj->npi", directions, _pattern(4, d)[:2] * [np.ones(d), (-1) ** np.arange(d)]
-    )
+    directions = np.einsum("nij,pj->npi", directions, _crossed(d))
     steepest = np.maximum(np.abs(full_gradient / box.width).max(axis=1), 1e-300)
     points = Points(
         x=x,

@@ -16,7 +16,7 @@ class Points(NamedTuple):
     value: np.ndarray
     grad_norm: np.ndarray
     eigenvalues: np.ndarray
-    index: np.ndarray
+    index: np.ndarray  # type: ignore[assignment]
     nullity: np.ndarray
     """The number of directions whose curvature cannot be told from zero."""
     radius: np.ndarray

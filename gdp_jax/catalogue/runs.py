@@ -20,7 +20,7 @@ class Starts(NamedTuple):
     """Where runs begin, what each heads for (see `newton`), and its first trust radius."""
 
     x: np.ndarray
-    index: np.ndarray
+    index: np.ndarray  # type: ignore[assignment]
     sign: np.ndarray
     radius: np.ndarray
 

@@ -182,7 +182,7 @@ class FourierFeatures(Model):
         inputs, random = system.data.inputs, np.random.default_rng(self.seed)
         uniform = unit_design("sobol", self.features // 2, inputs.shape[1] + 1, random)
         frequencies = self.kernel.frequencies(uniform.clip(1e-9, 1 - 1e-9)) / system.length_scales
-        basis = FourierBasis(frequencies, jnp.linalg.cholesky(system.prior.covariance))
+        basis = FourierBasis(jnp.asarray(frequencies), jnp.linalg.cholesky(system.prior.covariance))
         rows = design_matrix(basis, inputs, system.with_gradients)
         return _regress(basis, rows, (self.noise + jitter) * system.variances, system)
 

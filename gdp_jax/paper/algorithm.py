@@ -12,19 +12,20 @@ from gdp_jax.catalogue.number import NumberPosterior
 from gdp_jax.catalogue.points import locate
 from gdp_jax.catalogue.runs import Starts
 from gdp_jax.catalogue.survey import Survey, survey
-from gdp_jax.numerics import stack_rows, take
+from gdp_jax.numerics import take
 from gdp_jax.paper.options import Options
 from gdp_jax.paper.sampling import Samples, gradient_bound, sample, starting_points
 from gdp_jax.paper.stages import Surrogate, refine
 from gdp_jax.problem.checks import check_population
 from gdp_jax.refinement.shards import Shards
+from gdp_jax.results.archive import Path
 from gdp_jax.results.assembly import account, assemble
 from gdp_jax.results.history import Stage
 from gdp_jax.results.progress import progress_bar
 from gdp_jax.results.result import Result
 from gdp_jax.search import effort
 from gdp_jax.search.polish import polish
-from gdp_jax.search.report import precision_notes
+from gdp_jax.search.report import ENDINGS, precision_notes
 from gdp_jax.search.setup import Task, set_up
 
 _KEPT_SAMPLES, _KEPT_CHAINS, _KEPT_DRAWS = 1_000, 8, 2_000
@@ -87,36 +88,40 @@ class _Estimates:
         )
 
 
+def _best(task: Task[Options], samples: Samples) -> Samples:
+    """The one sample to report when refinement is skipped or gives nothing."""
+    by_value = {"minimum": samples.value, "maximum": -samples.value}
+    by_value = by_value if task.options.single_optimum else {}
+    score = by_value.get(str(task.goal.kind), samples.grad_norm)
+    return take(samples, np.argsort(score, kind="stable")[:1])
+
+
 def _run(task: Task[Options], tick: Callable[[], Any]) -> Result:
     problem, options, box, team = task.problem, task.options, task.problem.box, task.problem.team
     estimates, surrogate = _Estimates(task, survey(problem, task.x0)), Surrogate.fit(task)
     posterior, starts = surrogate.posterior(options), starting_points(task)
     stages: list[Stage] = []
-    notes, chains = [], np.empty((0, 0, box.dimension))
+    notes, counts, chains, total = [], [], np.empty((0, 0, box.dimension)), 0
 
     def log(name: str, x: np.ndarray, **figures: Any) -> None:
-        stages.append(
-            Stage(name, len(estimates), int(problem.meter.totals()[0]), box.embed(x), **figures)
-        )
+        spent = int(problem.meter.totals()[0])
+        stages.append(Stage(name, len(estimates), spent, box.embed(x), **figures))
         tick()
 
-    counts = []
-    if not len(starts):
-        log("sample", starts)
-        notes.append(
-            "No point of the box was found that meets the prior, so there is no such point or it is well hidden."
-        )
-    else:
+    if len(starts):
         local, acceptance = sample(task, posterior, starts, tick)
-        chains = team.concatenate(local.x[:_KEPT_CHAINS, :: -(-local.x.shape[1] // _KEPT_DRAWS)])[
-            :_KEPT_CHAINS
-        ]
-        shards = Shards(team, int(team.sum(local.value.size)))
+        total = int(team.sum(local.value.size))
+    halt = problem.meter.halt()
+    if not total:
+        log("sample", starts[:0])
+        notes += [] if halt else ["No point of the box was found that meets the prior."]
+    else:
+        length = min(team.all_gather(local.x.shape[1]))
+        chains = local.x[:_KEPT_CHAINS, : length : -(-length // _KEPT_DRAWS) or 1]
+        chains, shards = team.concatenate(chains)[:_KEPT_CHAINS], Shards(team, total)
         samples = Samples(*(part.reshape(-1, *part.shape[2:]) for part in local))
-        samples = team.rebalance(samples, np.ones(len(samples.x), int), shards.total)
-        shown = team.pick(
-            samples.x, np.arange(0, shards.total, -(-shards.total // _KEPT_SAMPLES)), shards.total
-        )
+        samples = team.rebalance(samples, np.ones(len(samples.x), int), total)
+        shown = team.pick(samples.x, np.arange(0, total, -(-total // _KEPT_SAMPLES)), total)
         log(
             "sample",
             shown,
@@ -129,31 +134,23 @@ def _run(task: Task[Options], tick: Callable[[], Any]) -> Result:
             notes.append(
                 "The chains never left their starts: lower step_size or raise gradient_bound."
             )
-        if not options.single_optimum:
-            for stage in refine(task, surrogate, shards, samples):
-                counts.append(estimates.add(stage.passed))
-                log(
-                    "refine",
-                    stage.passed.x,
-                    tolerance=stage.tolerance,
-                    effective_size=stage.effective_size,
-                    gp_points=stage.gp_points,
-                )
-            notes.append(f"Refinement ended because {stage.stop}.")
+        for stage in (
+            () if options.single_optimum or halt else refine(task, surrogate, shards, samples)
+        ):
+            counts.append(estimates.add(stage.passed))
+            log(
+                "refine",
+                stage.passed.x,
+                tolerance=stage.tolerance,
+                effective_size=stage.effective_size,
+                gp_points=stage.gp_points,
+            )
+            notes += [f"Refinement ended because {stage.stop}."] if stage.stop else []
+            if halt := problem.meter.halt():
+                break
         if not len(estimates):
-
-            def best(rows: Samples) -> Samples:
-                score = {"minimum": rows.value, "maximum": -rows.value}.get(
-                    str(task.goal.kind), rows.grad_norm
-                )
-                return take(
-                    rows,
-                    np.argsort(score if options.single_optimum else rows.grad_norm, kind="stable")[
-                        :1
-                    ],
-                )
-
-            counts.append(estimates.add(best(stack_rows(team.all_gather(best(samples))))))
+            team.interrupted = False  # One short Newton run is still needed, to name the kind.
+            counts.append(estimates.add(_best(task, team.concatenate(_best(task, samples)))))
             notes.append("The estimate is the best TMCMC sample.")
     if dropped := options.design_size - len(surrogate.x):
         notes.append(f"f is not finite at {dropped} of the design points, which were left out.")
@@ -161,10 +158,11 @@ def _run(task: Task[Options], tick: Callable[[], Any]) -> Result:
         notes.append(
             f"{estimates.strays:,} samples lay by no point of the wanted kind, and are not listed."
         )
+    notes += [ENDINGS[halt]] if halt else []
     return estimates.result(
         method="paper.optimize",
         complete=False,
-        status="finished",
+        status=halt or "finished",
         message=" ".join(
             [*notes, "Points are samples, with no polish.", *precision_notes(problem)]
         ),
@@ -185,6 +183,8 @@ def optimize(
     x0: Any = None,
     options: Options | None = None,
     comm: Any = None,
+    *,
+    checkpoint: Path | None = None,
 ) -> Result:
     """Run Algorithm 1 as printed. The arguments are those of `gdp_jax.find`, with this module's options.
 
@@ -199,7 +199,8 @@ def optimize(
         x0=x0,
         options=options,
         comm=comm,
-        checkpoint=None,
+        checkpoint=checkpoint,
+        sharded=True,
     )
     check_population("samples", task.options.samples, task.problem.dimension)
     team = task.problem.team

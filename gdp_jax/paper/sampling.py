@@ -1,5 +1,6 @@
 """Step (1): TMCMC on the printed posterior, under the prior that is uniform on B(ε)."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from gdp_jax.paper.options import Options
 from gdp_jax.problem import Frame, Objective
 from gdp_jax.refinement import has_kind
 from gdp_jax.refinement.schedules import paper_setting
+from gdp_jax.results import archive
 from gdp_jax.search import effort
 from gdp_jax.search.polish import polish
 from gdp_jax.search.setup import Task
@@ -27,6 +29,16 @@ class Samples(NamedTuple):
     x: Any
     value: Any
     grad_norm: Any
+
+
+class _State(NamedTuple):
+    """This rank's chains between two blocks of draws. Burn-in blocks have negative numbers."""
+
+    next_block: int
+    x: np.ndarray
+    paths: Samples
+    accepted: float
+    evaluations: np.ndarray
 
 
 def gradient_bound(task: Task[Options]) -> float:
@@ -126,19 +138,36 @@ def sample(
     )
     block, lanes = min(_BLOCK, draws), -(-count // (problem.team.size * jax.local_device_count()))
     kernel = problem.objective.kernel(_chain, lanes, task.goal.kind, move, block)
-    x, kept, rates = starts[mine % len(starts)], [], []
-    for number in range(-options.burn_in // (block * options.thin), -(-draws // block)):
-        keys = problem.random("chains", number % 2**32).integers(
-            2**32, size=(count, 2), dtype=np.uint32
-        )
-        path, acceptance = kernel((problem.frame, shared), (x, keys[mine]))
-        proposals = acceptance.size * block * options.thin
-        problem.meter.charge(proposals + len(x) * (block + 1), 1)
+    first = -options.burn_in // (block * options.thin)
+    saved, before = task.checkpoint.saved, problem.meter.local.copy()
+    empty = problem.real(np.empty((len(mine), 0)))
+    paths = Samples(empty[..., None] + starts[:1], empty, empty)
+    state = _State(first, starts[mine % len(starts)], paths, 0.0, 0 * before)
+    if saved:
+        state = archive.unpack("chains", state, saved)
+        problem.meter.local += state.evaluations
+    for number in range(first, -(-draws // block)):
+        if problem.meter.halt():
+            break
+        if number < state.next_block:
+            continue
+        random = problem.random("chains", number % 2**32)
+        keys = random.integers(2**32, size=(count, 2), dtype=np.uint32)
+        path, acceptance = kernel((problem.frame, shared), (state.x, keys[mine]))
+        problem.meter.charge(acceptance.size * block * options.thin + len(mine) * (block + 1), 1)
         problem.meter.local[2] += round(float(acceptance.sum()) * block * options.thin)
-        x = path.x[:, -1]
         if number >= 0:
-            kept.append(path)
-            rates.append(acceptance.mean(axis=1).sum())
+            paths = Samples(
+                *(np.concatenate(p, axis=1) for p in zip(state.paths, path, strict=True))
+            )
+            state = state._replace(
+                paths=paths, accepted=state.accepted + acceptance.mean(axis=1).sum() * block
+            )
+        state = state._replace(
+            next_block=number + 1, x=path.x[:, -1], evaluations=problem.meter.local - before
+        )
+        is_last = state.paths.x.shape[1] >= draws or problem.team.interrupted
+        task.checkpoint.save(functools.partial(archive.pack, "chains", state), now=is_last)
         tick()
-    chains = Samples(*(np.concatenate(part, axis=1)[:, :draws] for part in zip(*kept, strict=True)))
-    return chains, float(problem.team.sum(np.mean(rates))) / count
+    accepted, made = problem.team.sum([state.accepted, state.paths.value.size])
+    return Samples(*(part[:, :draws] for part in state.paths)), float(accepted / max(made, 1))

@@ -97,11 +97,9 @@ class Team:
     def together(self) -> Iterator[None]:
         """End the whole job if this rank fails, since the others would wait for ever.
 
-        A first Ctrl-C only sets `interrupted`, so that the ranks can stop at the same place.
+        A first Ctrl-C only sets `interrupted`, so that the search can wind up, on all ranks at
+        the same place. A second one raises.
         """
-        if not self._link or self.size == 1:
-            yield
-            return
 
         def note(*_: object) -> None:
             if self.interrupted:
@@ -109,11 +107,15 @@ class Team:
             self.interrupted = True
 
         in_main = threading.current_thread() is threading.main_thread()
-        previous = signal.signal(signal.SIGINT, note) if in_main else None
+        previous = signal.getsignal(signal.SIGINT) if in_main else None
+        if previous is not None:
+            signal.signal(signal.SIGINT, note)
         try:
             yield
         except BaseException:
-            self._link.abort(traceback.format_exc())
+            if self._link and self.size > 1:
+                self._link.abort(traceback.format_exc())
+            raise
         finally:
-            if in_main:
+            if previous is not None:
                 signal.signal(signal.SIGINT, previous)

@@ -163,7 +163,8 @@ def _split(args: tuple[Any, ...], traced: Any) -> tuple[Any, list[Any]]:
         raise TypeError(
             "args is traced: search outside jit, vmap and grad, then use gdp_jax.follow"
         )
-    held, arrays = [], []
+    held: list[_Held | None] = []
+    arrays = []
     for leaf in leaves:
         if hasattr(type(leaf), "__array__") and not isinstance(leaf, jax.Array):
             leaf = np.asarray(leaf)
@@ -185,7 +186,7 @@ def prepare(f: Callable[..., Any], box: Box, args: Any, sign: int) -> tuple[Obje
     real = box.lower.dtype.type
     owner = (id(getattr(f, "__self__", None)), id(getattr(f, "__func__", f)))
     # Python numbers are traced if f allows it, so that new values compile nothing.
-    attempts = []
+    attempts: list[tuple[Any, Any, Frame]] = []
     for traced in (jax.Array | float | complex | int, jax.Array | float | complex, jax.Array):
         held, arrays = _split(tuple(args), traced)
         frame = Frame(box.lower, box.upper, box.full_lower, arrays, real(sign), real(0))

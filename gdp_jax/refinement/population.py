@@ -71,7 +71,7 @@ class Population:
         self._target = Target(
             level=self.level,
             scale=problem.real(scale),
-            indices=np.int32(goal.indices),
+            indices=np.array(goal.indices, np.int32),
             determinant=np.bool_(determinant),
             factor=None,
             shortest=problem.real(0.01),
@@ -178,7 +178,7 @@ class Population:
         ):
             blocks.append(
                 self.problem.team.spread(
-                    lambda rows: self._move(*rows, PATH_LENGTH, True)[1].path, (x, keys)
+                    lambda rows: self._move(rows[0], rows[1], PATH_LENGTH, True)[1].path, (x, keys)
                 )
             )
             x = blocks[-1][:, -1]

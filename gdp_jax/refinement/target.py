@@ -87,6 +87,7 @@ def log_target(level: Level, particle: Particles) -> Array:
 
 def _visit(objective: Objective, frame: Frame, mode: str, target: Target, x: Array) -> _Site:
     d = len(x)
+    factors: Any
     log_det = penalty = jnp.zeros((), x.dtype)
     if mode == "gradient":
         (value, gradient), hessian, factors = objective.gradient(frame, x), jnp.zeros(()), ()

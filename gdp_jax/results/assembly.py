@@ -34,7 +34,10 @@ def assemble(box: Box, points: Points, sign: int = 1, **fields: Any) -> Result:
         points = points._replace(
             value=-points.value, eigenvalues=-points.eigenvalues[:, ::-1], index=index
         )
-    per_point = {"confirmed": np.ones(points.size, bool), "kind_probability": np.ones(points.size)}
+    per_point: dict[str, Any] = {
+        "confirmed": np.ones(points.size, bool),
+        "kind_probability": np.ones(points.size),
+    }
     per_point |= {name: fields.pop(name)[order] for name in per_point if name in fields}
     return Result(
         vectors=box.embed(points.x),

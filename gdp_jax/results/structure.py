@@ -18,13 +18,13 @@ def encode(node: Any) -> Any:
         return {type(node).__name__: parts}
     if isinstance(node, tuple) and hasattr(node, "_fields"):
         return {"record": parts, "name": type(node).__name__, "fields": list(node._fields)}
-    keys = [getattr(path[0], "key", None) for path, _ in children]
+    keys: list[Any] = [getattr(path[0], "key", None) for path, _ in children]
     if not all(isinstance(key, str | int | float) for key in keys):
         keys = [jax.tree_util.keystr(path, simple=True) for path, _ in children]
     return {
-        "dict" if type(node) is dict and keys == sorted(keys) else "ordered": parts,
+        "dict" if type(node) is dict else "ordered": parts,
         "keys": keys,
-    }  # type: ignore[type-var]
+    }
 
 
 def decode(description: Any) -> Any:

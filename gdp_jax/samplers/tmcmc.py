@@ -86,7 +86,9 @@ def accepts(uniform: Array, proposed: Array, current: Array, log_jacobian: Array
 def _only_if(needed: Array, test: Callable[[Array], Array], x: Array) -> Array:
     # Under vmap a cond runs both branches, but a loop is skipped when no chain needs it.
     return jax.lax.while_loop(
-        lambda carry: carry[0], lambda _: (False, test(x)), (needed, jnp.zeros((), bool))
+        lambda carry: carry[0],
+        lambda _: (jnp.zeros((), bool), test(x)),
+        (needed, jnp.zeros((), bool)),
     )[1]
 
 

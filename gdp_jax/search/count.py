@@ -85,7 +85,7 @@ def _summarise(task: Task[Options], pilot: Catalogue, rows: np.ndarray, halt: st
     reach = np.inf
     if n > 1 and mean > 0:
         reach = np.hypot(stats.t.ppf(0.975, n - 1) * stats.sem(counts / mean), _BIAS)
-    flat, degenerate, faded = rows[:, 2:].any(axis=0) | _obstacles(pilot)
+    flat, degenerate, faded = np.logical_or(rows[:, 2:].any(axis=0), _obstacles(pilot))
     troubles = {
         "The estimate has not levelled off, so it may be far out: raise particles or moves.": not n
         or not rows[:, 1].all(),
@@ -158,26 +158,21 @@ def count(
         if saved:
             rows = saved["count.replicates"]
             meter.restore(saved["count.totals"])
-        try:
-            while len(rows) < _MOST and pilot.points.isolated.all():
-                if len(rows) >= _FEWEST and (
-                    not rows[:, 1].all()
-                    or stats.sem(rows[:, 0] / (rows[:, 0].max() or 1))
-                    <= _AIM * rows[:, 0].mean() / (rows[:, 0].max() or 1)
-                ):
-                    break
-                if halt := "evaluations" if meter.remaining() < 20_000 else None:
-                    break
-                row = _replicate(task, seen, pilot, scale, len(rows))
-                if halt := meter.halt():
-                    break
-                rows = np.vstack([rows, row])
-                task.checkpoint.save(
-                    {"count.replicates": rows, "count.totals": meter.totals()}.copy, now=True
-                )
-                bar.update()
-        except KeyboardInterrupt:
-            if problem.team.size > 1:
-                raise
-            halt = "interrupted"
+        while len(rows) < _MOST and pilot.points.isolated.all():
+            if len(rows) >= _FEWEST and (
+                not rows[:, 1].all()
+                or stats.sem(rows[:, 0] / (rows[:, 0].max() or 1))
+                <= _AIM * rows[:, 0].mean() / (rows[:, 0].max() or 1)
+            ):
+                break
+            if halt := "evaluations" if meter.remaining() < 20_000 else None:
+                break
+            row = _replicate(task, seen, pilot, scale, len(rows))
+            if halt := meter.halt():
+                break
+            rows = np.vstack([rows, row])
+            task.checkpoint.save(
+                {"count.replicates": rows, "count.totals": meter.totals()}.copy, now=True
+            )
+            bar.update()
         return _summarise(task, pilot, rows, halt)

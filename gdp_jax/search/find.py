@@ -93,23 +93,17 @@ def _rounds(task: Task[Options], ledger: Ledger, tick: Callable[[], Any]) -> Ite
 def _search(method: str, call: Any, **keywords: Any) -> Result:
     task = set_up(method, call, Options(), **keywords)
     team = task.problem.team
-    ledger = whole = Ledger.open(task.problem.box, task.checkpoint.saved)
+    whole = Ledger.open(task.problem.box, task.checkpoint.saved)
     with team.together(), progress_bar(method, task.options.progress, team.rank) as bar:
-        try:
-            for ledger in _rounds(task, whole, bar.update):
-                status = stopping.status(task, ledger)
-                # A round that was cut short is not one that a resumed run could repeat.
-                whole = whole if status in ("seconds", "interrupted") else ledger
-                task.checkpoint.save(whole.arrays, now=status is not None)
-                bar.set_postfix_str(f"{ledger.stages[-1].points:,} points", refresh=False)
-                bar.update()
-                if status:
-                    break
-        except KeyboardInterrupt:
-            if team.size > 1:
-                raise
-            status = "interrupted"
-            task.checkpoint.save(whole.arrays, now=True)
+        for ledger in _rounds(task, whole, bar.update):
+            status = stopping.status(task, ledger)
+            # A round that was cut short is not one that a resumed run could repeat.
+            whole = whole if status in ("seconds", "interrupted") else ledger
+            task.checkpoint.save(whole.arrays, now=status is not None)
+            bar.set_postfix_str(f"{ledger.stages[-1].points:,} points", refresh=False)
+            bar.update()
+            if status:
+                break
         return report(method, task, ledger, str(status))
 
 

@@ -36,8 +36,12 @@ def set_up(
     options: T | None,
     comm: Any,
     checkpoint: Path | None,
+    sharded: bool = False,
 ) -> Task[T]:
-    """The task for `call`, which is (f, lower, upper, args, key)."""
+    """The task for `call`, which is (f, lower, upper, args, key).
+
+    A `sharded` checkpoint is one file for each rank.
+    """
     team, chosen = Team(comm), defaults if options is None else options
 
     def check() -> tuple[Problem, Goal, np.ndarray]:
@@ -50,8 +54,15 @@ def set_up(
         goal = Goal(checks.check_kind(kind, d), d, optimum=method in ("minimize", "maximize"))
         return problem, goal, problem.box.points("x0", x0)
 
-    budgets = {name: getattr(chosen, name, None) for name in ("max_evaluations", "max_seconds")}
+    budgets: dict[str, Any] = {
+        name: getattr(chosen, name, None) for name in ("max_evaluations", "max_seconds")
+    }
     problem, goal, starts = team.agree(check)
     facts = describe(method, problem.box, problem.seed, chosen, kind=goal.kind, x0=starts)
     check_ranks_agree(problem, facts | budgets | {"checkpoint": checkpoint is None})
-    return Task(problem, goal, chosen, starts, Checkpoint(checkpoint, facts, team, problem))
+    if sharded and checkpoint is not None and team.size > 1:
+        own, facts = f"{checkpoint}.{team.rank}", facts | {"ranks": team.size}
+        kept = team.agree(lambda: Checkpoint(own, facts, Team(), problem))
+    else:
+        kept = Checkpoint(checkpoint, facts, team, problem)
+    return Task(problem, goal, chosen, starts, kept)
