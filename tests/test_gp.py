@@ -110,7 +110,7 @@ def test_factorised_density_is_exact_in_one_dimension():
         gp.condition(data, 1.0, model=m).log_density(np.array([1.4]))
         for m in (gp.Exact(), gp.Factorised())
     )
-    assert factorised == pytest.approx(exact, rel=1e-9)
+    assert float(factorised) == pytest.approx(float(exact), rel=1e-9)
 
 
 def test_fit_reaches_the_greatest_marginal_likelihood():

@@ -79,7 +79,9 @@ class Posterior:
         half = self.log_squares / 2
         mean = self.prior.mean[1:] * jnp.exp(-half)
         mean += (slopes @ self.weights) * jnp.exp(jnp.log(self.scale) - half)
-        prior, keep = self.basis.prior(x)[1], 1 + self.jitter
+        # With jitter on, keep back enough of the prior that rounding leaves Σ̂ positive definite.
+        rounding = 100 * jnp.finfo(x.dtype).eps / jnp.sqrt(self.jitter)
+        prior, keep = self.basis.prior(x)[1], 1 + jnp.where(self.jitter > 0, rounding, 0)
         dimension, rank = len(x), len(self.whitener)
         if self.independent:
             left = keep * jnp.diagonal(prior) - jnp.sum((slopes @ self.whitener.T) ** 2, axis=1)

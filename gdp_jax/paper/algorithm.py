@@ -9,7 +9,7 @@ from gdp_jax.catalogue.catalogue import Catalogue, absorb
 from gdp_jax.catalogue.examine import examine
 from gdp_jax.catalogue.newton import ANY
 from gdp_jax.catalogue.number import NumberPosterior
-from gdp_jax.catalogue.points import locate
+from gdp_jax.catalogue.points import locate, thin
 from gdp_jax.catalogue.runs import Starts
 from gdp_jax.catalogue.survey import Survey, survey
 from gdp_jax.numerics import take
@@ -44,8 +44,11 @@ class _Estimates:
         self._best: dict[int, Samples] = {}
         self.strays = 0
 
-    def add(self, samples: Samples) -> int:
-        """Take in samples, and return the number of distinct points among them."""
+    def add(self, samples: Samples, improve: bool = True) -> int:
+        """Take in samples, and return the number of distinct points among them.
+
+        Unless `improve` is set, points that have an estimate keep it.
+        """
         problem, goal = self._task.problem, self._task.goal
         samples = take(
             samples, np.argsort(samples.grad_norm, kind="stable")[: effort.base_runs(problem) // 4]
@@ -57,10 +60,8 @@ class _Estimates:
         wanted = np.append(goal.wants(self._catalogue.points), False)[owners]
         self.strays += int((~wanted).sum())
         for i in np.flatnonzero(wanted):
-            if (
-                owners[i] not in self._best
-                or samples.grad_norm[i] < self._best[owners[i]].grad_norm[0]
-            ):
+            held = self._best.get(owners[i])
+            if held is None or (improve and samples.grad_norm[i] < held.grad_norm[0]):
                 self._best[owners[i]] = take(samples, [i])
         return len(set(owners[wanted]))
 
@@ -89,11 +90,17 @@ class _Estimates:
 
 
 def _best(task: Task[Options], samples: Samples) -> Samples:
-    """The one sample to report when refinement is skipped or gives nothing."""
-    by_value = {"minimum": samples.value, "maximum": -samples.value}
-    by_value = by_value if task.options.single_optimum else {}
-    score = by_value.get(str(task.goal.kind), samples.grad_norm)
-    return take(samples, np.argsort(score, kind="stable")[:1])
+    """The best sample of a single optimum, or else the flattest in each cell of a coarse grid."""
+    if task.options.single_optimum:
+        by_value = {"minimum": samples.value, "maximum": -samples.value}
+        return take(
+            samples,
+            [np.argmin(by_value.get(str(task.goal.kind), samples.grad_norm))]
+            if len(samples.x)
+            else slice(0),
+        )
+    samples = take(samples, np.argsort(samples.grad_norm, kind="stable"))
+    return take(samples, np.sort(thin(task.problem.box, samples.x, 1 / 64)[0])[:_KEPT_SAMPLES])
 
 
 def _run(task: Task[Options], tick: Callable[[], Any]) -> Result:
@@ -148,10 +155,10 @@ def _run(task: Task[Options], tick: Callable[[], Any]) -> Result:
             notes += [f"Refinement ended because {stage.stop}."] if stage.stop else []
             if halt := problem.meter.halt():
                 break
-        if not len(estimates):
-            team.interrupted = False  # One short Newton run is still needed, to name the kind.
-            counts.append(estimates.add(_best(task, team.concatenate(_best(task, samples)))))
-            notes.append("The estimate is the best TMCMC sample.")
+        team.interrupted, refined = False, len(estimates)  # Short Newton runs are still needed.
+        estimates.add(_best(task, team.concatenate(_best(task, samples))), improve=False)
+        if more := len(estimates) - refined:
+            notes.append(f"{more} of the estimates are the best TMCMC samples, not from step (2).")
     if dropped := options.design_size - len(surrogate.x):
         notes.append(f"f is not finite at {dropped} of the design points, which were left out.")
     if estimates.strays:
@@ -167,7 +174,7 @@ def _run(task: Task[Options], tick: Callable[[], Any]) -> Result:
             [*notes, "Points are samples, with no polish.", *precision_notes(problem)]
         ),
         unconfirmed=estimates.strays,
-        number_posterior=NumberPosterior.from_stages(counts or [0]),
+        number_posterior=NumberPosterior.from_stages(counts or [len(estimates)]),
         stages=tuple(stages),
         chains=box.embed(chains),
     )
