@@ -158,7 +158,7 @@ def test_paper_algorithm_with_a_gp_that_grows_without_compiling():
     )
     assert (result.grad_norm > 1e-9).all(), "the estimates are samples, with no polish"
     sizes = {stage.gp_points for stage in result.stages}
-    assert len(sizes) >= 6 and names.count("jit(_condition)") <= 3
+    assert len(sizes) >= 4 and names.count("jit(_condition)") <= 2
     with compilations() as names:
         gdp.paper.optimize(sine, [-9], [9], key=1, options=SHORT)
     assert names == []

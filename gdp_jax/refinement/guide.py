@@ -73,13 +73,13 @@ class Guide:
         scales = gp.fit_length_scales(take(data, slice(_FIRST_POINTS)), model=model, steps=25)
         later = slice(_FIRST_POINTS, _FIRST_POINTS + _TEST_POINTS)
         tests = survey._replace(x=survey.x[later], gradient=survey.gradient[later])
-        factor = _tested(problem, gp.condition(data, scales, model=model), tests)
+        factor = _tested(problem, _conditioned(data, scales, model), tests)
         return cls(problem, model, tests, centre, spread, data, scales, factor)
 
     def learn(self, x: np.ndarray, values: np.ndarray) -> "Guide":
         """The guide after seeing more points, as far as it has room."""
         data = _extended(self.problem, self.data, x, _warp(values, self.centre, self.spread))
-        posterior = gp.condition(data, self.length_scales, model=self.model)
+        posterior = _conditioned(data, self.length_scales, self.model)
         return dataclasses.replace(
             self, data=data, factor=_tested(self.problem, posterior, self.tests)
         )
@@ -93,6 +93,12 @@ class Guide:
 @np.errstate(all="ignore")
 def _warp(values: np.ndarray, centre: float, spread: float) -> np.ndarray:
     return np.arcsinh(np.clip((values - centre) / spread, -1e30, 1e30))
+
+
+def _conditioned(data: gp.Observations, length_scales: Any, model: gp.Model) -> gp.Posterior:
+    """Ample jitter keeps rounding out of the density, so that all devices agree on the weights."""
+    rounding = 30 * _CAPACITY * (data.inputs.shape[1] + 2) * float(np.finfo(data.inputs.dtype).eps)
+    return gp.condition(data, length_scales, model=model, jitter=max(1e-5, rounding))
 
 
 def _extended(
