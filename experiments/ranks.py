@@ -10,7 +10,7 @@ import subprocess
 import sys
 import time
 
-SAMPLES, STAGES, DIMENSION = 50_000, 5, 50
+SAMPLES, STAGES, DIMENSION = 50_000, 3, 50
 
 
 def one_rank():
@@ -43,7 +43,7 @@ def one_rank():
     norm = np.linalg.norm(gradient / problem.box.width, axis=1)
     norm *= 75 / np.quantile(problem.team.concatenate(norm), 0.02)
     surrogate, seconds = Surrogate.fit(task), []
-    for _ in range(4):
+    for _ in range(2):
         comm.Barrier()
         start, before = time.perf_counter(), problem.team.bytes_received
         stages = list(refine(task, surrogate, shards, Samples(x, value, norm)))
@@ -51,7 +51,7 @@ def one_rank():
     if comm.rank == 0:
         exchanged = (problem.team.bytes_received - before) // len(stages)
         print(
-            json.dumps({"first": seconds[0], "warm": min(seconds[1:]), "bytes a stage": exchanged})
+            json.dumps({"first": seconds[0], "warm": seconds[1], "bytes a stage": exchanged})
         )
 
 
