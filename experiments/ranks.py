@@ -50,9 +50,7 @@ def one_rank():
         seconds.append(time.perf_counter() - start)
     if comm.rank == 0:
         exchanged = (problem.team.bytes_received - before) // len(stages)
-        print(
-            json.dumps({"first": seconds[0], "warm": seconds[1], "bytes a stage": exchanged})
-        )
+        print(json.dumps({"first": seconds[0], "warm": seconds[1], "bytes a stage": exchanged}))
 
 
 def main():
