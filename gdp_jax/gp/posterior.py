@@ -80,7 +80,7 @@ class Posterior:
         mean = self.prior.mean[1:] * jnp.exp(-half)
         mean += (slopes @ self.weights) * jnp.exp(jnp.log(self.scale) - half)
         # With jitter on, keep back enough of the prior that rounding leaves Σ̂ positive definite.
-        rounding = 100 * jnp.finfo(x.dtype).eps / jnp.sqrt(self.jitter)
+        rounding = jnp.finfo(x.dtype).eps * (100 / jnp.sqrt(self.jitter) + 0.02 / self.jitter)
         prior, keep = self.basis.prior(x)[1], 1 + jnp.where(self.jitter > 0, rounding, 0)
         dimension, rank = len(x), len(self.whitener)
         if self.independent:

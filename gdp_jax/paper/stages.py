@@ -44,10 +44,11 @@ class Surrogate(NamedTuple):
 
     def posterior(self, options: Options) -> gp.Posterior:
         """The posterior, in arrays that double in size so that few stages compile anything."""
-        size = len(self.x)
+        # Spare rows cost little in few dimensions, where the GP also grows the most.
+        size, least = len(self.x), 64 if self.x.shape[1] <= 10 else 32
         spare = (
             0,
-            (size if 0 < size <= options.design_size else power_of_two(max(size, 32))) - size,
+            (size if 0 < size <= options.design_size else power_of_two(max(size, least))) - size,
         )
         data = gp.Observations(
             np.pad(self.x, (spare, (0, 0))), np.pad(self.value, spare, constant_values=np.nan)
