@@ -68,11 +68,8 @@ def _notes(task: Task[Options], ledger: Ledger, status: str) -> tuple[list[str],
         notes.append(
             f"{once:,} of the points were reached only once, so others like them may be left."
         )
-    if np.isfinite(ledger.kac_rice) and len(hits):
-        higher = ", more than were found" * stopping.count_is_higher(task, ledger)
-        notes.append(
-            f"The Kac-Rice count of regular points is about {ledger.kac_rice:.3g}{higher}."
-        )
+    if stopping.count_is_higher(task, ledger):
+        notes.append(f"The Kac-Rice count is about {ledger.kac_rice:.3g}, more than were found.")
     if not points.isolated.all():
         notes.append(
             "Some stationary points are not isolated: f is flat along a curve or a surface, and a few "
