@@ -14,6 +14,8 @@ from gdp_jax.numerics import stack_rows, take
 from gdp_jax.problem import Box, Problem
 
 _REPRESENTATIVES = 3
+_SHARP = 1e-3
+"""A point that is more blurred than this, at the level of a continuum, is taken for part of it."""
 _EXPLORED_AT_ONCE = 8
 _STEPPING_STONES = 2_000
 _KEPT_DOUBTS = 64
@@ -52,14 +54,16 @@ def _family(problem: Problem, survey: Survey, known: Points, new: Points) -> np.
     slack = 1e3 * problem.eps * np.abs(known.value) + problem.eps * np.quantile(
         np.abs(survey.value), 0.25, method="lower"
     )
+    stiffest = np.abs(new.eigenvalues).max(axis=1, keepdims=True)
+    slack = slack + stiffest * (100 * problem.eps * problem.box.width.min()) ** 2
     return (gap <= slack) & (new.index[:, None] == known.index)
 
 
 def _settle(
     problem: Problem, survey: Survey, goal: Goal, points: Points, found: Findings
 ) -> tuple[Points, Findings]:
-    """Add candidates that the Hessian cannot classify. Returns those the budget left over, too."""
-    box = problem.box
+    """Add candidates that the Hessian cannot classify. Also returns those that stay in doubt."""
+    box, doubts = problem.box, []
     found = take(found, np.argsort(-found.points.hits, kind="stable"))
     while found.points.size:
         count = problem.meter.affordable(
@@ -73,15 +77,21 @@ def _settle(
         )
         radius = np.repeat(around.radius[:, None], box.dimension, axis=1)
         explored = head.points._replace(radius=radius, isolated=around.isolated)
-        kept = around.locally_best | (not goal.optimum)
-        for i in np.flatnonzero(kept):
+        kept = (around.locally_best | (not goal.optimum)) & ~around.tail
+        doubts.append(take(head._replace(verdict=np.full(count, Verdict.FADED)), around.tail))
+        for i in sorted(np.flatnonzero(kept), key=lambda i: around.isolated[i]):
             one, flats = take(explored, [i]), take(points, ~points.isolated)
             twin = locate(box, points, one.x, one.radius)[0]
+            kin = _family(problem, survey, flats, one).sum()
             if twin >= 0:
                 points = points._replace(
                     hits=points.hits + one.hits * (np.arange(points.size) == twin)
                 )
-            elif one.isolated[0] or _family(problem, survey, flats, one).sum() < _REPRESENTATIVES:
+            elif (
+                (not kin or around.radius[i] < _SHARP)
+                if one.isolated[0]
+                else kin < _REPRESENTATIVES
+            ):
                 points = stack_rows([points, one])
         twins, refused = locate(box, points, found.points.x), take(explored, ~kept)
         points = _credit(points, twins, found.points.hits)
@@ -90,7 +100,8 @@ def _settle(
             locate(box, refused, found.points.x) >= 0
         )
         found = take(found, (twins < 0) & ~covered)
-    return points, found
+    left = found._replace(verdict=np.full(found.points.size, Verdict.UNSETTLED))
+    return points, stack_rows([*doubts, left])
 
 
 def _credit(points: Points, which: np.ndarray, hits: np.ndarray) -> Points:
@@ -168,11 +179,11 @@ def absorb(
                 (unclear | regular) & on_face & (found.points.index > 0)
             )
             regular &= found.points.index == 0
+        # Degenerate points go first, because rounding makes a few of their candidates look regular.
+        points, left = _settle(problem, survey, goal, points, take(found, unclear))
         new = merge(box, take(found.points, regular))
         twins = locate(box, points, new.x, new.radius)
         points = stack_rows([_credit(points, twins, new.hits), take(new, twins < 0)])
-        points, left = _settle(problem, survey, goal, points, take(found, unclear))
-        left = left._replace(verdict=np.full(left.points.size, Verdict.UNSETTLED))
         failed = stack_rows([take(found, found.verdict > Verdict.SINGULAR), left])
         on_flat = _family(problem, survey, take(points, ~points.isolated), failed.points).any(
             axis=1

@@ -11,14 +11,16 @@ import numpy as np
 from gdp_jax.catalogue import examine as checks
 from gdp_jax.catalogue.examine import Findings, Verdict, examine
 from gdp_jax.catalogue.newton import ANY
+from gdp_jax.catalogue.probes import TAIL_EVALUATIONS, is_tail
 from gdp_jax.catalogue.runs import Starts, run_all
 from gdp_jax.catalogue.survey import Survey
+from gdp_jax.numerics import take
 from gdp_jax.problem import Problem
 
 _DISTANCES = np.array([1e-6, 1e-5, 1e-4, 1e-3, 6e-3, 3e-2])
 _WAYS = 4
 _ITERATIONS = 100
-EVALUATIONS = len(_DISTANCES) * _WAYS * (_ITERATIONS + checks.EVALUATIONS)
+EVALUATIONS = len(_DISTANCES) * _WAYS * (_ITERATIONS + checks.EVALUATIONS) + TAIL_EVALUATIONS
 """The most that one point costs."""
 
 
@@ -28,6 +30,8 @@ class Surroundings(NamedTuple):
     radius: np.ndarray
     isolated: np.ndarray
     locally_best: np.ndarray
+    tail: np.ndarray
+    """Whether f is flat there only because its slope is lost in rounding."""
 
 
 @np.errstate(all="ignore")
@@ -63,5 +67,9 @@ def surroundings(problem: Problem, survey: Survey, found: Findings, optimum: boo
     cloud = np.where(nearby & (stayed | back), gone, 0).max(axis=(1, 2), initial=0)
     tolerance = 16 * problem.eps * np.abs(points.value)[:, None, None]
     lower = ends.value.reshape(shape) < points.value[:, None, None] - tolerance
-    radius = np.where(isolated, 8 * cloud, 0) + 100 * problem.eps ** (2 / 3) + blur[:, 0]
-    return Surroundings(radius, isolated, ~(nearby & lower & ~stayed & ~back).any(axis=(1, 2)))
+    radius = np.where(isolated, 8 * cloud + _DISTANCES[0] / 4, 0)
+    radius += 100 * problem.eps ** (2 / 3) + blur[:, 0]
+    tail = points.nullity > 0
+    tail[tail] = is_tail(problem, *take((points.x, found.soft[:, 0], found.noise, ~isolated), tail))
+    locally_best = ~(nearby & lower & ~stayed & ~back).any(axis=(1, 2))
+    return Surroundings(radius, isolated, locally_best, tail)

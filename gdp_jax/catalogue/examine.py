@@ -11,12 +11,20 @@ from typing import NamedTuple
 import numpy as np
 
 from gdp_jax.catalogue.points import Points
+from gdp_jax.catalogue.probes import (
+    CURVATURE_EVALUATIONS,
+    crossed,
+    curvature_is_noise,
+    largest,
+    pattern,
+    probe,
+)
 from gdp_jax.catalogue.survey import Survey, underflow
-from gdp_jax.numerics import equilibrate, stack_rows
+from gdp_jax.numerics import equilibrate, stack_rows, take
 from gdp_jax.problem import Problem
 
 _NOISE_PROBES, _FAR_PROBES, _SHAPE_PROBES = 4, 4, 4
-EVALUATIONS = 1 + _NOISE_PROBES + _SHAPE_PROBES + _FAR_PROBES
+EVALUATIONS = 1 + _NOISE_PROBES + _SHAPE_PROBES + _FAR_PROBES + CURVATURE_EVALUATIONS
 """The most that one candidate costs."""
 _MARGIN = 8
 _FAR = 0.03
@@ -45,37 +53,8 @@ class Findings(NamedTuple):
     points: Points
     soft: np.ndarray
     """(n, 2, d): unit directions in which the curvature is not known to be positive or negative."""
-
-
-def _pattern(count: int, dimension: int) -> np.ndarray:
-    """Fixed, irregular directions in opposite pairs, with no small component."""
-    random = np.random.default_rng(0)
-    half = random.uniform(0.5, 1, (count // 2, dimension)) * random.choice(
-        [-1, 1], (count // 2, dimension)
-    )
-    return np.concatenate([half, -0.83 * half])
-
-
-def _crossed(dimension: int) -> np.ndarray:
-    """Two fixed directions that are far from parallel."""
-    return _pattern(2, dimension)[0] * np.array(
-        [np.ones(dimension), -((-1.0) ** np.arange(dimension))]
-    )
-
-
-def _probe(problem: Problem, x: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The offsets taken, which turn inward at the box's faces, and the derivatives there."""
-    box = problem.box
-    ahead = x[:, None] + offsets * box.width
-    outside = (ahead < box.lower) | (ahead > box.upper)
-    y = box.clip(np.where(outside, x[:, None] - 0.71 * offsets * box.width, ahead))
-    value, gradient, hessian = problem.evaluate(y)
-    gradient[~np.isfinite(value)] = np.nan
-    return (y - x[:, None].astype(float)) / box.width, gradient, hessian
-
-
-def _largest(values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
-    return np.where(np.isnan(values), 0, np.abs(values)).max(axis=axis)
+    noise: np.ndarray
+    """The rounding noise of each gradient component."""
 
 
 def _eigenvalues(hessian: np.ndarray) -> np.ndarray:
@@ -107,15 +86,15 @@ def _examine(problem: Problem, survey: Survey, x: np.ndarray, optimum: bool) -> 
     axes, size = (scale * free)[:, :, None] * vectors, np.abs(curvatures)
     span = np.abs(axes).max(axis=1)
     slopes = np.abs(np.einsum("ni,nij->nj", gradient, axes))
-    length = _largest(slopes * span / size, 1)
+    length = largest(slopes * span / size, 1)
 
     # The trapezoid rule predicts the gradient nearby to third order; what it misses is noise.
     reach = (
         np.clip(_MARGIN * length, eps ** (2 / 3), max(1e-6, 2 * eps ** (2 / 3)))[:, None]
         + 16 * grain
     )
-    offsets, near_gradient, near_hessian = _probe(
-        problem, x, _pattern(_NOISE_PROBES, d) * (reach * free)[:, None]
+    offsets, near_gradient, near_hessian = probe(
+        problem, x, pattern(_NOISE_PROBES, d) * (reach * free)[:, None]
     )
     mean_hessian = np.where(pairs[:, None], near_hessian + hessian[:, None], 0) / 2
     defect = near_gradient - gradient[:, None] - np.einsum("npij,npj->npi", mean_hessian, offsets)
@@ -123,35 +102,47 @@ def _examine(problem: Problem, survey: Survey, x: np.ndarray, optimum: bool) -> 
     noise = np.abs(defect).max(axis=1) + rounding * free
     stationary = (np.abs(gradient) <= _MARGIN * noise + underflow(problem)).all(axis=1)
 
-    errors = np.nan_to_num((slopes + _largest(defect @ axes, 1)) / size, nan=np.inf, posinf=np.inf)
+    errors = np.nan_to_num((slopes + largest(defect @ axes, 1)) / size, nan=np.inf, posinf=np.inf)
     limit = eps**0.25
     capped = np.minimum(4 * errors, limit / np.maximum(span, 1e-300))
     radius = np.einsum("nij,nj->ni", np.abs(axes), capped) + 4 * grain + eps
     # The Hessian must hold over the error of x, and over a few of the least changes of x.
-    along_axes = np.einsum("nij,pj,nj->npi", axes, _pattern(2, d), capped)
-    by_rounding = _crossed(d) * (32 * (grain + eps) * free)[:, None]
+    along_axes = np.einsum("nij,pj,nj->npi", axes, pattern(2, d), capped)
+    by_rounding = crossed(d) * (32 * (grain + eps) * free)[:, None]
     push = np.concatenate([along_axes, by_rounding], axis=1)
-    change = np.where(pairs[:, None], _probe(problem, x, push)[2] - hessian[:, None], 0)
+    change = np.where(pairs[:, None], probe(problem, x, push)[2] - hessian[:, None], 0)
     change = np.abs(np.swapaxes(axes, 1, 2)[:, None] @ change @ axes[:, None])
-    change = _largest(change, 1) / np.sqrt(size[:, :, None] * size[:, None])
+    change = largest(change, 1) / np.sqrt(size[:, :, None] * size[:, None])
     soft = ~(np.diagonal(change, axis1=1, axis2=2) < 0.5) | (4 * errors * span > limit)
     soft |= size <= 4 * d * eps * size.max(axis=1, keepdims=True)
     coupled = (change >= 0.5) & ~soft[:, None] & (size[:, :, None] <= size[:, None])
     soft = (soft | coupled.any(axis=2)) & (span > 0)
+    # A curvature that is tiny beside the gradients in the box may be what rounding left of larger terms.
+    units = axes / np.maximum(span, 1e-300)[:, None]
+    weakness = size / span**2 / (np.abs(survey.gradient).max(axis=0) @ np.abs(units))
+    weakness = np.where(span > 0, weakness, np.inf)
+    least = weakness.min(axis=1)
+    suspect = sound & stationary & ~soft.any(axis=1) & (least < eps**0.4)
+    if suspect.any():
+        weakest = units[np.arange(len(x)), :, weakness.argmin(axis=1)]
+        suspect[suspect] = curvature_is_noise(
+            problem, *take((x, gradient, hessian, weakest), suspect)
+        )
+        soft |= suspect[:, None] & (weakness < 100 * least[:, None])
 
     loudest = noise.max(axis=1)
     quiet = loudest <= (eps ** (1 / 3) / 4 + 100 * grain.max(axis=1)) * np.abs(hessian).max(
         axis=(1, 2)
     )
     regular = sound & stationary & quiet & ~soft.any(axis=1)
-    faint = underflow(problem) / eps**0.6
+    faint = underflow(problem) / min(eps**0.6, 1e-7)
     dead = free & (np.maximum(np.abs(gradient), np.abs(hessian).max(axis=2)) < faint)
-    far_pattern = _FAR * _pattern(_FAR_PROBES, d)
+    far_pattern = _FAR * pattern(_FAR_PROBES, d)
     rest, far = ~regular, np.full((len(x), _FAR_PROBES, d), np.nan)
-    far[rest] = np.abs(_probe(problem, x[rest], far_pattern * free[rest, None])[1])
+    far[rest] = np.abs(probe(problem, x[rest], far_pattern * free[rest, None])[1])
     faded = (dead & survey.fades & (far < faint).any(axis=1)).any(axis=1)
     # A point needs a gradient that is far larger some way off than any noise here.
-    typical = np.sort(_largest(far * free[:, None], 2), axis=1)[:, _FAR_PROBES // 2]
+    typical = np.sort(largest(far * free[:, None], 2), axis=1)[:, _FAR_PROBES // 2]
     rough = loudest > np.maximum(
         limit * typical, 1e3 * eps * np.abs(survey.gradient).max(axis=1).min()
     )
@@ -176,8 +167,7 @@ def _examine(problem: Problem, survey: Survey, x: np.ndarray, optimum: bool) -> 
     )
 
     inverse = (axes / np.where(soft, np.inf, curvatures)[:, None]) @ np.swapaxes(axes, 1, 2)
-    directions = axes / np.maximum(span, 1e-300)[:, None] * soft[:, None]
-    directions = np.einsum("nij,pj->npi", directions, _crossed(d))
+    directions = np.einsum("nij,pj->npi", units * soft[:, None], crossed(d))
     steepest = np.maximum(np.abs(full_gradient / box.width).max(axis=1), 1e-300)
     points = Points(
         x=x,
@@ -199,7 +189,10 @@ def _examine(problem: Problem, survey: Survey, x: np.ndarray, optimum: bool) -> 
         jumps=np.zeros(len(x), int),
     )
     return Findings(
-        verdict, points, np.nan_to_num(directions / np.abs(directions).max(axis=2, keepdims=True))
+        verdict,
+        points,
+        np.nan_to_num(directions / np.abs(directions).max(axis=2, keepdims=True)),
+        noise,
     )
 
 

@@ -90,6 +90,7 @@ def _fading(problem: Problem, x: np.ndarray, gradient: np.ndarray) -> np.ndarray
     )
     # Beyond a plateau the gradient jumps, or grows as a power; in a tail it creeps.
     fades[mixed] = (far <= 10 * near) & (near < 1e3 * problem.eps * steepest.max(axis=0))
+    fades[mixed] |= near < 1e3 * underflow(problem)
     return fades
 
 

@@ -17,6 +17,7 @@ from gdp_jax.problem import captured, inspection
 from gdp_jax.problem.box import Box
 
 _CACHE_SIZE = 16
+_LARGE_GRADIENT = 10_000
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -63,8 +64,8 @@ class Objective:
         before = captured.snapshot(f)
         program = jax.make_jaxpr(self.value)(frame, frame.lower)
         self.eps, self.narrow_type = inspection.precision(program.jaxpr, box.lower.dtype)
-        self.cost = self._choose_mode(frame) + box.dimension**3 // 8 + 30 * box.dimension**2 + 300
         self.gradient_cost = 4 * inspection.cost(program.jaxpr) + 60 * box.dimension + 300
+        self.cost = self._choose_mode(frame) + box.dimension**3 // 8 + 30 * box.dimension**2 + 300
         self._captured = captured.snapshot(f)
         self._own_state = captured.differences(before, self._captured)
 
@@ -110,11 +111,16 @@ class Objective:
             value, gradient = self.gradient(frame, y)
             return gradient, (value, gradient)
 
+        on_cpu = jax.default_backend() == "cpu"
         if self._mode[1] == "differences":
             steps = jnp.diag(jnp.cbrt(frame.eps) * frame.width / 8)
             ahead, behind = (jax.vmap(slope)(x + side * steps)[0] for side in (1, -1))
             hessian = (ahead - behind).T / (2 * jnp.diagonal(steps))
             value, gradient = self.gradient(frame, x)
+        elif self._mode[1] == "forward" and self.gradient_cost > _LARGE_GRADIENT and on_cpu:
+            # Column by column, what the columns share is computed once and stays in the cache.
+            _, column, (value, gradient) = jax.linearize(slope, x, has_aux=True)
+            hessian = jax.lax.map(column, jnp.eye(len(x), dtype=x.dtype))
         else:
             outer = jax.jacfwd if self._mode[1] == "forward" else jax.jacrev
             hessian, (value, gradient) = outer(slope, has_aux=True)(x)

@@ -1,0 +1,43 @@
+"""Check `count` against numbers that are known exactly, for many keys.
+
+python -m experiments.counts --keys 20
+"""
+
+import numpy as np
+
+import gdp_jax as gdp
+from experiments import problems
+from experiments.measure import arguments, row, timed
+
+CASES = {
+    "Rastrigin 5": (problems.rastrigin, [-5.12] * 5, [5.12] * 5, "all", 21**5),
+    "Vincent 6": (problems.vincent, [0.25] * 6, [10] * 6, "all", 11**6),
+    "Rotated Styblinski-Tang 6": (problems.rotated_problem(6).f, [-8] * 6, [8] * 6, "all", 3**6),
+    "Styblinski-Tang 20, all": (problems.styblinski_tang, [-5] * 20, [5] * 20, "all", 3**20),
+    "Styblinski-Tang 20, minima": (problems.styblinski_tang, [-5] * 20, [5] * 20, "minimum", 2**20),
+}
+
+
+def main():
+    given = arguments(__doc__, keys=20, only=[""])
+    row("Problem", "Truth", "Estimate over truth", "Interval holds it", "Its half-width", "Reliable", "Evaluations", "First call", "Warm")
+    for name, (f, lower, upper, kind, truth) in CASES.items():
+        if any(part in name for part in given.only):
+            runs = [timed(gdp.count, f, lower, upper, kind, key=key) for key in range(given.keys)]
+            counts, seconds = zip(*runs, strict=True)
+            ratios = [c.estimate / truth for c in counts]
+            row(
+                name,
+                f"{truth:,}",
+                f"{min(ratios):.2f} to {max(ratios):.2f}, mean {np.mean(ratios):.2f}",
+                f"{sum(c.low <= truth <= c.high for c in counts)}/{given.keys}",
+                f"{np.median([c.high / c.estimate - 1 for c in counts]):.0%}",
+                sum(c.reliable for c in counts),
+                f"{np.median([c.n_values for c in counts]):.1e}",
+                f"{seconds[0]:.0f} s",
+                f"{np.median(seconds[1:] or seconds):.0f} s",
+            )
+
+
+if __name__ == "__main__":
+    main()
