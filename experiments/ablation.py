@@ -15,7 +15,14 @@ from experiments.measure import arguments, row, timed
 from experiments.problems import HARD, SMALL
 from gdp_jax import gp
 
-PROBLEMS = ["Camel", "Muller-Brown", "Rastrigin 2", "Vincent 3", "Quartic 10", "Rotated Styblinski-Tang 6"]
+PROBLEMS = [
+    "Camel",
+    "Muller-Brown",
+    "Rastrigin 2",
+    "Vincent 3",
+    "Quartic 10",
+    "Rotated Styblinski-Tang 6",
+]
 EVERYTHING = gdp.Options(gp=gp.Exact(), max_evaluations=600_000)
 VARIANTS = {
     "Everything": {},
@@ -27,10 +34,17 @@ VARIANTS = {
 
 
 def cell(case, options, keys):
-    runs = [timed(gdp.find, case.f, case.lower, case.upper, key=key, options=options) for key in range(keys)]
+    runs = [
+        timed(gdp.find, case.f, case.lower, case.upper, key=key, options=options)
+        for key in range(keys)
+    ]
     share = np.mean([case.found(result.vectors) for result, _ in runs]) / len(case.points)
-    last = [next(s.evaluations for s in result.stages if s.points >= len(result)) for result, _ in runs]
-    return f"{share:.1%}, {np.median(last) / 1000:.0f}k, {np.median([t for _, t in runs[1:]]):.1f} s"
+    last = [
+        next(s.evaluations for s in result.stages if s.points >= len(result)) for result, _ in runs
+    ]
+    return (
+        f"{share:.1%}, {np.median(last) / 1000:.0f}k, {np.median([t for _, t in runs[1:]]):.1f} s"
+    )
 
 
 def main():
@@ -38,7 +52,13 @@ def main():
     row("Problem", *VARIANTS)
     for name in given.only:
         case = (SMALL | HARD)[name]()
-        row(name, *(cell(case, dataclasses.replace(EVERYTHING, **v), given.keys) for v in VARIANTS.values()))
+        row(
+            name,
+            *(
+                cell(case, dataclasses.replace(EVERYTHING, **v), given.keys)
+                for v in VARIANTS.values()
+            ),
+        )
 
 
 if __name__ == "__main__":

@@ -5,27 +5,30 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.stats import qmc
 
-ITERATIONS = 30
+ITERATIONS, BATCH = 30, 65_536
 
 
-def multistart(problem):
-    """A function from a number of starts and a seed to the distinct points that they reach."""
-    f, lower, upper = problem.f, problem.lower, problem.upper
+class Multistart:
+    def __init__(self, f, lower, upper):
+        def newton(x, args):
+            def step(_, x):
+                change = jnp.linalg.solve(jax.hessian(f)(x, *args), jax.grad(f)(x, *args))
+                return jnp.clip(x - change, lower, upper)
 
-    def step(_, x):
-        return jnp.clip(x - jnp.linalg.solve(jax.hessian(f)(x), jax.grad(f)(x)), lower, upper)
+            x = jax.lax.fori_loop(0, ITERATIONS, step, x)
+            return x, jnp.linalg.norm(jax.grad(f)(x, *args))
 
-    @jax.jit
-    @jax.vmap
-    def newton(x):
-        x = jax.lax.fori_loop(0, ITERATIONS, step, x)
-        return x, jnp.linalg.norm(jax.grad(f)(x))
+        self.lower, self.upper, self.newton = lower, upper, jax.jit(jax.vmap(newton, (0, None)))
 
-    def run(starts, seed=0):
-        sobol, found, batch = qmc.Sobol(len(lower), rng=seed), [], min(starts, 65_536)
-        for _ in range(starts // batch):
-            x, slope = map(np.asarray, newton(lower + (upper - lower) * sobol.random(batch)))
-            found.append(np.unique(x[slope < 1e-8].round(7), axis=0))
-        return np.unique(np.concatenate(found), axis=0)
+    def batches(self, seed=0, args=(), size=BATCH):
+        """The distinct points found so far, after each batch of starts."""
+        sobol, found = qmc.Sobol(len(self.lower), rng=seed), np.empty((0, len(self.lower)))
+        while True:
+            starts = self.lower + (self.upper - self.lower) * sobol.random(size)
+            x, slope = map(np.asarray, self.newton(starts, args))
+            found = np.unique(np.vstack([found, x[slope < 1e-8].round(7)]), axis=0)
+            yield found
 
-    return run
+    def __call__(self, *args, **keywords):
+        """The distinct points of one batch."""
+        return next(self.batches(*args, **keywords))

@@ -3,29 +3,17 @@
 python -m experiments.catalogues small --keys 20
 """
 
-import argparse
-import time
-
 import jax
 import numpy as np
 
 import gdp_jax as gdp
-from experiments.baseline import multistart
+from experiments.baseline import Multistart
+from experiments.measure import arguments, timed
 from experiments.problems import HARD, SMALL
 
 
-def timed(function, *args, **keywords):
-    start = time.perf_counter()
-    return function(*args, **keywords), time.perf_counter() - start
-
-
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("set", choices=["small", "hard"])
-    parser.add_argument("--keys", type=int, default=20)
-    parser.add_argument("--only", default="", help="part of a problem's name")
-    given = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
+    given = arguments(__doc__, set=None, keys=20, only="")
     print(f"On {jax.devices()}. Ratios are gdp_jax over the baseline with 65,536 starts.")
     print(
         "| Problem | Points | Exact | `complete` | Wrongly | First call | Warm | Baseline's points |"
@@ -35,8 +23,8 @@ def main():
             continue
         case, results, seconds = make(), [], []
         jax.clear_caches()
-        baseline = multistart(case)
-        (_, its_first), (its_points, its_warm) = (timed(baseline, 65_536, seed) for seed in (0, 1))
+        baseline = Multistart(case.f, case.lower, case.upper)
+        (_, its_first), (its_points, its_warm) = (timed(baseline, seed) for seed in (0, 1))
         for key in range(given.keys):
             result, took = timed(gdp.find, case.f, case.lower, case.upper, key=key)
             results.append((not case.faults(result), result.complete))

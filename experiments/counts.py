@@ -20,7 +20,17 @@ CASES = {
 
 def main():
     given = arguments(__doc__, keys=20, only=[""])
-    row("Problem", "Truth", "Estimate over truth", "Interval holds it", "Its half-width", "Reliable", "Evaluations", "First call", "Warm")
+    row(
+        "Problem",
+        "Truth",
+        "Estimate over truth",
+        "Interval holds it",
+        "Its half-width",
+        "Reliable",
+        "Evaluations",
+        "First call",
+        "Warm",
+    )
     for name, (f, lower, upper, kind, truth) in CASES.items():
         if any(part in name for part in given.only):
             runs = [timed(gdp.count, f, lower, upper, kind, key=key) for key in range(given.keys)]

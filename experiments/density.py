@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from experiments.catalogues import timed
+from experiments.measure import timed
 from gdp_jax import gp
 
 jax.config.update("jax_enable_x64", True)

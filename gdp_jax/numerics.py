@@ -79,6 +79,30 @@ def quadratic_form(matrix: Array, vector: Array) -> tuple[Array, Array]:
     return quadratic, log_det
 
 
+def invert_symmetric(matrix: Array) -> tuple[Array, Array]:
+    """The inverse of a symmetric matrix, and pivots that have its determinant and its inertia.
+
+    Gauss-Jordan sweeps give all three for less than a batched LAPACK call. They do not pivot, so
+    the matrix is first reflected to a general position, and a few digits may be lost.
+    """
+    order, places = len(matrix), np.arange(len(matrix))
+    normal = np.cos(1 + places**2.0) + 1.5
+    normal = (normal * 2**0.5 / np.linalg.norm(normal)).astype(matrix.dtype)
+
+    def reflect(a: Array) -> Array:
+        image = jnp.sum(a * normal, axis=1)
+        image -= jnp.sum(image * normal) / 2 * normal
+        return a - image[:, None] * normal - normal[:, None] * image
+
+    def sweep(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        (a, pivots), own = carry, jnp.eye(order, dtype=matrix.dtype)[k]
+        return a - (a[:, k] + own)[:, None] * ((a[k] - own) / a[k, k]), pivots + own * a[k, k]
+
+    size = jnp.max(jnp.abs(matrix))
+    swept, pivots = jax.lax.fori_loop(0, order, sweep, (reflect(matrix / size), 0 * matrix[0]))
+    return reflect(swept) / size, pivots * size
+
+
 def standard_normal(uniform: Array) -> Array:
     """Map uniform draws on [0, 1) to finite standard normal ones."""
     edge = 1 - jnp.finfo(uniform.dtype).eps

@@ -1,5 +1,6 @@
 """A population of particles that closes in on the stationary points: reweight, resample, move."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -10,9 +11,10 @@ from gdp_jax.numerics import stack_rows, take
 from gdp_jax.parallel import RowMap
 from gdp_jax.problem import Problem
 from gdp_jax.refinement.guide import Factor, Guide
+from gdp_jax.refinement.redraw import even_bins, fit_bins
 from gdp_jax.refinement.shards import Shards
 from gdp_jax.refinement.target import (
-    PATH_LENGTH,
+    EXTRA_UNIFORMS,
     Level,
     Particles,
     Target,
@@ -22,9 +24,10 @@ from gdp_jax.refinement.target import (
 )
 from gdp_jax.refinement.weights import reweight
 
-_CANDIDATES = 32
-_BLOCK = 8_192
-_TRACED_CHAINS, _TRACED_BLOCKS = 8, 4
+_CANDIDATES, _BINNED, _MEMORY = 32, 2048, 0.5
+_FIRST_LEVEL = Level(0.0, float(np.log(2)))
+_BURST, _BLOCK_NUMBERS = 16, 2_000_000
+_TRACED_CHAINS, _TRACED_DRAWS = 8, 32
 
 
 class Progress(NamedTuple):
@@ -60,12 +63,12 @@ class Population:
         hessians: bool,
         determinant: bool,
         stream: int = 0,
+        patience: int = 1,
     ) -> None:
         self.problem, self.guide, self.stages = problem, guide, 0
         self.shards, self._stream = Shards(problem.team, size), stream
-        everything = goal.indices == (0, problem.dimension)
-        self._mode = "gradient" if not hessians else "hessian" if everything else "index"
-        self.level, self.log_integral, self.moves = Level(0.0, 0.0), 0.0, moves
+        self._hessians, self._patience = hessians, patience
+        self.level, self.log_integral, self.moves = _FIRST_LEVEL, 0.0, moves
         self.log_width = 0.0
         """ln of the typical size of a particle's neighbourhood, as a share of the box."""
         self._target = Target(
@@ -76,9 +79,11 @@ class Population:
             factor=None,
             shortest=problem.real(0.01),
             moves=np.int32(moves),
+            bins=problem.real(even_bins(problem.dimension)),
+            newtonian=problem.real(0.2 * hessians),
         )
         x = problem.box.from_unit(self.shards.uniforms(self._random("start"), problem.dimension))
-        self.particles, _ = self._move(x, self.shards.keys(self._random("keys")), 0)
+        self.particles, _ = self._move(x, self.shards, 0)
         self.particles = self.particles._replace(log_guide=0 * self.particles.log_guide)
 
     @property
@@ -86,25 +91,49 @@ class Population:
         """The standard deviation of the target's gradient, in units of the survey's scale."""
         return float(np.exp(self.level.log_tolerance) / np.sqrt(self.level.heat))
 
-    def _random(self, purpose: str) -> np.random.Generator:
-        return self.problem.random("refine", self._stream, self.stages, purpose)
+    @property
+    def stage_cost(self) -> int:
+        """The most evaluations that one stage makes."""
+        return self._patience * self.shards.total * (self.moves + -(-self.moves // _BURST))
+
+    @property
+    def damping_variance(self) -> float:
+        """The variance of the log weight that would divide the damping out."""
+        damping = np.nan_to_num(self.particles.log_damping)
+        return float(self.shards.mean(damping**2) - self.shards.mean(damping) ** 2)
+
+    def _random(self, *purpose: int | str) -> np.random.Generator:
+        return self.problem.random("refine", self._stream, self.stages, *purpose)
 
     def _move(
-        self, x: np.ndarray, keys: np.ndarray, moves: int, path: bool = False
+        self, x: np.ndarray, shards: Shards, moves: int, turn: int = 0, path: bool = False
     ) -> tuple[Particles, Travel]:
-        problem, order = self.problem, 1 if self._mode == "gradient" else 2
+        """Move this rank's part x of `shards`, in bursts of one length."""
+        problem, order = self.problem, 2 if self._hessians else 1
         target = self._target._replace(
             level=Level(*map(problem.real, self.level)),
             factor=self.guide.factor if self.guide else None,
-            moves=np.int32(moves),
         )
-        problem.meter.charge(len(x) * (moves + 1), order)
-        parts = []
-        for start in range(0, max(len(x), 1), _BLOCK):
-            rows = take((x, keys), slice(start, start + _BLOCK))
-            particles, travel = problem.run(move, target, rows, self._mode, order=order)
-            parts.append((particles, travel if path else travel._replace(path=None)))
-        return stack_rows(parts)
+        shape = (min(self.moves, _BURST), problem.dimension + EXTRA_UNIFORMS)
+        block, travels = max(_BLOCK_NUMBERS // math.prod(shape), 128), []
+        halves = (2 * problem.team.share(shards.total) // shards.total).astype(np.int32)
+        for done in range(0, max(moves, 1), shape[0]):
+            target = target._replace(moves=np.int32(min(shape[0], moves - done)))
+            random = shards.skip(self._random("move", turn, path, done), math.prod(shape))
+            problem.meter.charge(len(x) * (int(target.moves) + 1), order)
+            parts = []
+            for start in range(0, max(len(x), 1), block):
+                part, half = take((x, halves), slice(start, start + block))
+                rows = (part, half, problem.real(random.random((len(part), *shape))))
+                particles, travel = problem.run(move, target, rows, self._hessians, order=order)
+                parts.append(
+                    (particles, travel._replace(path=travel.path[:, : path * target.moves]))
+                )
+            particles, travel = stack_rows(parts)
+            x = particles.x
+            travels.append(travel)
+        paths, *counts = zip(*travels, strict=True)
+        return particles, Travel(np.concatenate(paths, axis=1), *map(sum, counts))
 
     def _next_levels(self) -> Level:
         """Levels beyond the present one, nearest first."""
@@ -115,7 +144,7 @@ class Population:
                 np.minimum(
                     np.geomspace(low, min(max(30 * heat, 1.0 * (not heat)), 1), _CANDIDATES), 1
                 ),
-                np.zeros(_CANDIDATES),
+                np.full(_CANDIDATES, log_tolerance),
             )
         return Level(np.ones(_CANDIDATES), log_tolerance - np.geomspace(0.02, 1.2, _CANDIDATES))
 
@@ -140,21 +169,45 @@ class Population:
         self.level = Level(float(levels.heat[chosen]), float(levels.log_tolerance[chosen]))
         self.log_integral += float(log_sums[chosen] - np.log(shards.total))
 
-        x, log_width = shards.resample(
-            self._random("resample"), log_weights[:, chosen], (particles.x, particles.log_width)
+        self.particles = shards.resample(
+            self._random("resample"), log_weights[:, chosen], particles
         )
-        self.log_width = (
-            shards.mean(np.clip(np.nan_to_num(log_width), -30, 10)) + self.level.log_tolerance
+        log_width = np.clip(np.nan_to_num(self.particles.log_width), -30, 10)
+        self.log_width = shards.mean(log_width) + self.level.log_tolerance
+        shortest = np.exp(np.round(self.log_width)) / (5 * problem.dimension**0.5)
+        unit = problem.box.to_unit(self.sample(_BINNED).x)
+        self._target = self._target._replace(
+            shortest=problem.real(np.clip(shortest / (1 if self._hessians else 100), 1e-12, 0.02)),
+            bins=problem.real(fit_bins(unit)),
         )
-        shortest = (
-            np.exp(np.round(self.log_width))
-            / (5 * problem.dimension**0.5)
-            / (100 if self._mode == "gradient" else 1)
-        )
-        self._target = self._target._replace(shortest=problem.real(np.clip(shortest, 1e-12, 0.02)))
-        self.particles, travel = self._move(x, shards.keys(self._random("keys")), self.moves)
-        accepted, full, linear = shards.mean(np.stack(travel[1:], axis=1))
-        return Progress(float(sizes[chosen]), accepted / self.moves, linear / full if full else 0.0)
+        return Progress(float(sizes[chosen]), *self._mix())
+
+    def _mix(self) -> tuple[float, float]:
+        """Move the particles until they have forgotten where they were, or patience runs out.
+
+        Returns the share of the moves that were accepted, and `Progress.linear`.
+        """
+        before, tallies = self.particles, []
+        while len(tallies) < self._patience and not (tallies and self._has_forgotten(before)):
+            self.particles, travel = self._move(
+                self.particles.x, self.shards, self.moves, len(tallies)
+            )
+            tallies.append(self.shards.mean(np.stack(travel[1:], axis=1)))
+        accepted, full, linear = np.mean(tallies, axis=0)
+        linear = linear / full if full else 0.0
+        # Newton-shaped moves earn their share as the gradient becomes linear.
+        newtonian = self._hessians * round(0.15 + 0.45 * linear**0.5, 1)
+        self._target = self._target._replace(newtonian=self.problem.real(newtonian))
+        return accepted / self.moves, linear
+
+    @np.errstate(all="ignore")
+    def _has_forgotten(self, before: Particles) -> bool:
+        """Whether what decides the next weights is now weakly correlated with what it was."""
+        name = "log_prior" if self.level.heat < 1 else "log_gradient"
+        a, b = (getattr(p, name).astype(float) for p in (before, self.particles))
+        a, b = a - self.shards.mean(a), b - self.shards.mean(b)
+        both, first, second = self.shards.mean(np.stack([a * b, a * a, b * b], axis=1))
+        return not both > _MEMORY * np.sqrt(first * second)
 
     def teach_guide(self) -> None:
         """Give the GP a few particles, drawn without replacement with small gradients favoured."""
@@ -172,14 +225,8 @@ class Population:
 
     def trace(self) -> np.ndarray:
         """Chains (chains, draws, d) that go on from a few particles at the present level."""
-        x, blocks = self.sample(_TRACED_CHAINS).x, []
-        for keys in self._random("trace").integers(
-            2**32, size=(_TRACED_BLOCKS, len(x), 2), dtype=np.uint32
-        ):
-            blocks.append(
-                self.problem.team.spread(
-                    lambda rows: self._move(rows[0], rows[1], PATH_LENGTH, True)[1].path, (x, keys)
-                )
-            )
-            x = blocks[-1][:, -1]
-        return np.concatenate(blocks, axis=1)
+        x, team = self.sample(_TRACED_CHAINS).x, self.problem.team
+        shards = Shards(team, len(x))
+        return team.spread(
+            lambda mine: self._move(mine, shards, _TRACED_DRAWS, path=True)[1].path, x
+        )

@@ -22,11 +22,15 @@ class Shards:
     team: Team
     total: int
 
+    def skip(self, random: np.random.Generator, width: int) -> np.random.Generator:
+        """`random`, moved past `width` uniform numbers for each particle of the earlier ranks."""
+        before = int(self.team.edges(self.total)[self.team.rank])
+        random.bit_generator.advance(before * width)  # type: ignore[attr-defined]
+        return random
+
     def uniforms(self, random: np.random.Generator, width: int) -> np.ndarray:
         """`width` uniform numbers for each local particle. This uses `random` up."""
-        mine = self.team.share(self.total)
-        random.bit_generator.advance(int(mine[0]) * width if len(mine) else 0)  # type: ignore[attr-defined]
-        return random.random((len(mine), width))
+        return self.skip(random, width).random((len(self.team.share(self.total)), width))
 
     def keys(self, random: np.random.Generator) -> np.ndarray:
         """The words of a JAX key for each local particle."""

@@ -10,6 +10,7 @@ from scipy import stats
 from gdp_jax.catalogue.catalogue import Catalogue, absorb
 from gdp_jax.catalogue.examine import Verdict
 from gdp_jax.catalogue.survey import Survey, scatter, survey
+from gdp_jax.refinement.guide import Guide
 from gdp_jax.refinement.population import Population
 from gdp_jax.results.archive import Path
 from gdp_jax.results.progress import progress_bar
@@ -19,7 +20,7 @@ from gdp_jax.search.polish import polish
 from gdp_jax.search.report import ENDINGS, precision_notes
 from gdp_jax.search.setup import Task, set_up
 
-_FEWEST, _MOST, _AIM = 6, 40, 0.04
+_FEWEST, _MOST, _AIM, _PATIENCE = 6, 40, 0.04, 6
 _BIAS = 0.04
 """An allowance in the interval for stopping at a tolerance above zero."""
 
@@ -47,23 +48,24 @@ def _replicate(
 ) -> list[float]:
     """One population's count, whether it levelled off, and what else its particles met."""
     problem, goal, options = task.problem, task.goal, task.options
-    moves = options.moves or 8 + problem.dimension // 2
-    size = max(problem.meter.affordable(options.particles or 1024, 100 * (moves + 1)), 1)
+    moves = options.moves or 8
+    size = max(problem.meter.affordable(options.particles or 1024, 100 * (moves + 1)), 2)
     population = Population(
         problem,
         goal,
         size=size,
         moves=moves,
         scale=scale,
-        guide=None,
+        guide=Guide.fit(problem, seen, options.gp) if options.gp else None,
         hessians=True,
         determinant=True,
         stream=stream,
+        patience=_PATIENCE,
     )
     known = int((goal.wants(pilot.points) & (pilot.points.nullity == 0)).sum())
     flags = [
         levelled
-        for _, levelled in refine.stages(population, 0.7, 60 + 10 * problem.dimension, known)
+        for _, levelled in refine.stages(population, 0.6, 60 + 10 * problem.dimension, known)
     ]
     met, count, _ = refine.harvest(problem, seen, goal, pilot, population, 256, options.max_points)
     return [count, any(flags) or (count == 0 and not known and bool(flags)), *_obstacles(met)]

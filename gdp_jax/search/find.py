@@ -44,9 +44,9 @@ def _refined(task: Task[Options], seen: Survey, ledger: Ledger, tick: Callable[[
         determinant=determinant,
     )
     history, levelled = list(ledger.stages), False
-    for progress, is_level in refine.stages(
-        population, _RETAINED, _MOST_STAGES, known * determinant
-    ):
+    # Round a degenerate point the integral never levels off, so there is no count to wait for.
+    most = _MOST_STAGES if determinant and not points.nullity.any() else _MOST_STAGES // 2
+    for progress, is_level in refine.stages(population, _RETAINED, most, known * determinant):
         levelled = is_level
         population.teach_guide()
         stage = Stage(

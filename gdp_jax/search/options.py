@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from gdp_jax.gp import Exact, Model
+from gdp_jax.gp import Model
 from gdp_jax.problem import checks
 
 
@@ -20,8 +20,8 @@ class Options:
     """The size of the population that TMCMC moves and the refinement reweights."""
     moves: int | None = None
     """Moves of each particle at each stage."""
-    gp: Model | None = Exact()
-    """The GP that guides the particles; None leaves it out."""
+    gp: Model | None = None
+    """A GP to guide the particles, such as `gp.Exact()`."""
     refinement: bool = True
     """Whether to run the particles at all."""
     determinant: bool = True

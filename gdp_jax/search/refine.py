@@ -48,6 +48,7 @@ def has_levelled(population: Population, progress: Progress, known: int) -> bool
         population.level.heat == 1
         and progress.linear >= _LINEAR
         and population.log_width < _NARROW
+        and population.damping_variance < 0.2
         and (
             population.log_integral > np.log(max(known, 1) / 3)
             or population.log_width < 3 * _NARROW
@@ -59,7 +60,7 @@ def stages(
     population: Population, retained: float, most: int, known: int
 ) -> Iterator[tuple[Progress, bool]]:
     """Advance until the integral levels off, yielding each stage and whether it has."""
-    meter, each = population.problem.meter, population.shards.total * (population.moves + 1)
+    meter, each = population.problem.meter, population.stage_cost
     reserve = meter.remaining() / 2 if meter.limit < np.inf else 0
     while population.stages < most and meter.remaining() - each >= reserve and not meter.halt():
         progress = population.advance(retained)
@@ -97,5 +98,7 @@ def harvest(
     unit = box.to_unit(points.x)
     faces = (np.minimum(unit, 1 - unit) <= points.radius).sum(axis=1)
     counted = goal.wants(points) & (points.nullity == 0)
-    share = np.sum(counted * 2.0**faces * np.exp(-sample.log_guide)) / max(len(ends.x), 1)
+    share = np.sum(counted * 2.0**faces * np.exp(-sample.log_guide - sample.log_damping)) / max(
+        len(ends.x), 1
+    )
     return catalogue, float(np.exp(min(population.log_integral, 700)) * share), len(ends.x)
