@@ -29,8 +29,8 @@ def descend(
     upper: Array,
     radius: Array,
     iterations: Array,
-) -> tuple[Array, Array]:
-    """The end of a descent within the box, and the number of evaluations that it took.
+) -> tuple[Array, Array, Array]:
+    """The end of a descent within the box, the value there, and the number of evaluations that it took.
 
     It works on asinh(f / c), which has the minima of f and turns exponential walls into slopes.
     """
@@ -70,4 +70,4 @@ def descend(
     walk, _ = jax.lax.while_loop(
         lambda c: (c[0].idle < 8) & (c[0].evaluations < iterations), iterate, (walk, knee)
     )
-    return walk.x, walk.evaluations + 1
+    return walk.x, knee * jnp.sinh(walk.height), walk.evaluations + 1

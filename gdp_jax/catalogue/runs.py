@@ -59,19 +59,19 @@ def _descend(objective: Objective, frame: Frame, iterations: Any, row: Any) -> A
     return descend(signed, x, frame.lower, frame.upper, radius, iterations)
 
 
-def descend_all(problem: Problem, starts: Starts, ceiling: float) -> Starts:
-    """Move the starts of descents to where L-BFGS takes them."""
-    which = np.flatnonzero(starts.index == 0)
-    iterations = min(1000, (ceiling - problem.meter.local[0]) / 2 / max(len(which), 1) - 1)
+def descend_all(problem: Problem, starts: Starts, allowance: float) -> tuple[Starts, np.ndarray]:
+    """Move the starts of descents to where L-BFGS takes them. Also returns the values there."""
+    which, values = np.flatnonzero(starts.index == 0), np.full(len(starts.x), np.inf)
+    iterations = min(1000, allowance / max(len(which), 1) - 1)
     if problem.dimension <= LARGE_DIMENSION or not len(which) or iterations < 8:
-        return starts
+        return starts, values
     x, group = problem.real(starts.x).copy(), 32 * jax.local_device_count()
     for part in np.split(which, np.arange(group, len(which), group)):
         if not problem.meter.is_late():
             rows = (x[part], problem.real(starts.sign[part]), problem.real(starts.radius[part]))
-            x[part], used = problem.run(_descend, np.int32(iterations), rows, order=1)
+            x[part], values[part], used = problem.run(_descend, np.int32(iterations), rows, order=1)
             problem.meter.charge(int(used.sum()), 1)
-    return starts._replace(x=x)
+    return starts._replace(x=x), values
 
 
 def _run_block(problem: Problem, starts: Starts, iterations: int, ceiling: float) -> Ends:
@@ -113,7 +113,7 @@ def run_all(
 ) -> Ends:
     """Run from this rank's `starts`, making at most `allowance` evaluations in all."""
     ceiling = problem.meter.local[0] + allowance
-    starts = descend_all(problem, starts, ceiling)
+    starts = descend_all(problem, starts, allowance / 2)[0]
     block = max(64, min(_BLOCK_NUMBERS // problem.dimension**2, 16_384))
     parts = [slice(i, i + block) for i in range(0, max(len(starts.x), 1), block)]
     return stack_rows(

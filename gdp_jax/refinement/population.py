@@ -1,6 +1,7 @@
 """A population of particles that closes in on the stationary points: reweight, resample, move."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -25,7 +26,7 @@ from gdp_jax.refinement.target import (
 from gdp_jax.refinement.weights import reweight
 
 _CANDIDATES, _BINNED, _MEMORY = 32, 2048, 0.5
-_FIRST_LEVEL = Level(0.0, float(np.log(2)))
+_FIRST_LEVEL = Level(0.0, float(np.log(50)))
 _BURST, _BLOCK_NUMBERS = 16, 2_000_000
 _TRACED_CHAINS, _TRACED_DRAWS = 8, 32
 
@@ -37,6 +38,14 @@ class Progress(NamedTuple):
     acceptance: float
     linear: float
     """The share of full Newton proposals that met the gradient they aimed at."""
+
+
+class Step(NamedTuple):
+    """What one stage chose. A population that repeats another's choices has an unbiased integral."""
+
+    level: Level
+    unit: np.ndarray
+    """Some of the particles, in the unit cube, to fit proposals to."""
 
 
 def _log_ratios(levels: tuple[Level, Level], particle: Particles) -> jax.Array:
@@ -64,11 +73,14 @@ class Population:
         determinant: bool,
         stream: int = 0,
         patience: int = 1,
+        plan: Sequence[Step] = (),
     ) -> None:
         self.problem, self.guide, self.stages = problem, guide, 0
         self.shards, self._stream = Shards(problem.team, size), stream
         self._hessians, self._patience = hessians, patience
         self.level, self.log_integral, self.moves = _FIRST_LEVEL, 0.0, moves
+        self._plan = plan
+        self.steps: list[Step] = []
         self.log_width = 0.0
         """ln of the typical size of a particle's neighbourhood, as a share of the box."""
         self._target = Target(
@@ -146,7 +158,7 @@ class Population:
                 ),
                 np.full(_CANDIDATES, log_tolerance),
             )
-        return Level(np.ones(_CANDIDATES), log_tolerance - np.geomspace(0.02, 1.2, _CANDIDATES))
+        return Level(np.ones(_CANDIDATES), log_tolerance - np.geomspace(0.02, 2.0, _CANDIDATES))
 
     def advance(self, retained: float) -> Progress | None:
         """One stage, as bold as keeps the share `retained` of the effective sample size.
@@ -155,7 +167,12 @@ class Population:
         """
         problem, shards, particles = self.problem, self.shards, self.particles
         self.stages += 1
-        levels = self._next_levels()
+        planned = self._plan[self.stages - 1] if self.stages <= len(self._plan) else None
+        levels = (
+            Level(*np.repeat(np.c_[list(planned.level)], _CANDIDATES, 1))
+            if planned
+            else self._next_levels()
+        )
         shared: Any = jax.tree.map(problem.real, (self.level, levels))
         log_weights = RowMap.of(_log_ratios, 512)(shared, particles)
         if self.guide:
@@ -176,9 +193,12 @@ class Population:
         self.log_width = shards.mean(log_width) + self.level.log_tolerance
         shortest = np.exp(np.round(self.log_width)) / (5 * problem.dimension**0.5)
         unit = problem.box.to_unit(self.sample(_BINNED).x)
+        self.steps.append(Step(self.level, unit))
         self._target = self._target._replace(
             shortest=problem.real(np.clip(shortest / (1 if self._hessians else 100), 1e-12, 0.02)),
-            bins=problem.real(fit_bins(unit)),
+            bins=problem.real(
+                [*map(fit_bins, [planned.unit] * 2 if planned else np.array_split(unit, 2)[::-1])]
+            ),
         )
         return Progress(float(sizes[chosen]), *self._mix())
 

@@ -1,7 +1,7 @@
 """A move that draws a few coordinates afresh, from where other particles have them.
 
-The population is cut in two, and each half proposes from the other: a proposal that was fitted to
-the particle itself would bias the integral.
+A proposal that was fitted to the particle itself would bias the integral. So each half of the
+population has its own bins, which are fitted to the other half or to another population.
 """
 
 import jax.numpy as jnp
@@ -20,22 +20,21 @@ def even_bins(dimension: int) -> np.ndarray:
 
 
 def fit_bins(unit: np.ndarray) -> np.ndarray:
-    """(2, d, bins + 1): equally likely bins for each coordinate of each half of the rows.
+    """(d, bins + 1): equally likely bins for each coordinate of rows in the unit cube.
 
     Each value is blurred by the distance to its neighbours, or the tails of a peak would be too
     rarely proposed for a particle ever to leave them.
     """
-    half, even = len(unit) // 2, even_bins(unit.shape[1])
-    ordered = np.sort(np.stack([unit[:half].T, unit[-half:].T]), axis=2)
-    reach = max(half // _NEIGHBOURS, 2)
-    padded = np.pad(ordered, [(0, 0), (0, 0), (reach, reach)], constant_values=(-1, 2))
-    blur = np.minimum(ordered - padded[..., :half], padded[..., -half:] - ordered)
-    blurred = ordered[..., None] + blur[..., None] * _SPREAD
-    blurred = np.sort(np.abs((blurred.reshape(2, -1, half * len(_SPREAD)) + 1) % 2 - 1), axis=2)
-    edges = blurred[..., np.linspace(0, blurred.shape[2] - 1, _BINS + 1).astype(int)]
-    edges[..., [0, -1]] = 0, 1
+    ordered, count = np.sort(unit.T), len(unit)
+    reach = max(count // _NEIGHBOURS, 2)
+    padded = np.pad(ordered, [(0, 0), (reach, reach)], constant_values=(-1, 2))
+    blur = np.minimum(ordered - padded[:, :count], padded[:, -count:] - ordered)
+    blurred = (ordered[..., None] + blur[..., None] * _SPREAD).reshape(len(ordered), -1)
+    blurred = np.sort(np.abs((blurred + 1) % 2 - 1))
+    edges = blurred[:, np.linspace(0, blurred.shape[1] - 1, _BINS + 1).astype(int)]
+    edges[:, [0, -1]] = 0, 1
     # Copies of one particle must not make a bin of no width.
-    return edges + 1e-4 * (even - edges)
+    return edges + 1e-4 * (np.linspace(0, 1, _BINS + 1) - edges)
 
 
 def redraw(uniforms: Array, unit: Array, bins: Array, half: Array) -> tuple[Array, Array, Array]:

@@ -61,7 +61,7 @@ class Target(NamedTuple):
     """The shortest TMCMC step, as a share of the box."""
     moves: Any
     bins: Any
-    """(2, d, bins + 1): where each half of the particles lies in each coordinate of the unit cube."""
+    """(2, d, bins + 1): the proposal of a `redraw`, for each half of the particles."""
     newtonian: Any
     """The share of the moves that are Newton-shaped."""
 
@@ -154,7 +154,7 @@ def move(
         (decide, style, extent), x = uniforms[:3], here.particle.x
         y, log_ratio = _transform(uniforms[3:], x, frame.width, target.shortest)
         unit = (x - frame.lower) / frame.width
-        chosen, unit, odds = redraw(uniforms[3:], unit, target.bins, 1 - half)
+        chosen, unit, odds = redraw(uniforms[3:], unit, target.bins, half)
         redrawn = jnp.where(chosen, frame.lower + unit * frame.width, x), odds
         y, log_ratio = select(style < 1 - _TRANSFORMED, redrawn, (y, log_ratio))
         newtonian = (style < target.newtonian) & ~first

@@ -1,6 +1,7 @@
 """Count stationary points by the Kac–Rice integral, without listing them."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,8 +11,9 @@ from scipy import stats
 from gdp_jax.catalogue.catalogue import Catalogue, absorb
 from gdp_jax.catalogue.examine import Verdict
 from gdp_jax.catalogue.survey import Survey, scatter, survey
+from gdp_jax.problem import Problem
 from gdp_jax.refinement.guide import Guide
-from gdp_jax.refinement.population import Population
+from gdp_jax.refinement.population import Population, Step
 from gdp_jax.results.archive import Path
 from gdp_jax.results.progress import progress_bar
 from gdp_jax.search import effort, refine
@@ -20,7 +22,8 @@ from gdp_jax.search.polish import polish
 from gdp_jax.search.report import ENDINGS, precision_notes
 from gdp_jax.search.setup import Task, set_up
 
-_FEWEST, _MOST, _AIM, _PATIENCE = 6, 40, 0.04, 6
+_FEWEST, _MOST, _AIM = 6, 40, 0.04
+_RETAINED, _MOVES, _PATIENCE = 0.6, 16, 3
 _BIAS = 0.04
 """An allowance in the interval for stopping at a tolerance above zero."""
 
@@ -43,32 +46,62 @@ class Count:
         return f"about {self.estimate:.4g} points (95%: {self.low:.4g} to {self.high:.4g})\n{self.message}"
 
 
-def _replicate(
-    task: Task[Options], seen: Survey, pilot: Catalogue, scale: np.ndarray, stream: int
-) -> list[float]:
-    """One population's count, whether it levelled off, and what else its particles met."""
-    problem, goal, options = task.problem, task.goal, task.options
-    moves = options.moves or 8
-    size = max(problem.meter.affordable(options.particles or 1024, 100 * (moves + 1)), 2)
-    population = Population(
-        problem,
-        goal,
-        size=size,
-        moves=moves,
-        scale=scale,
-        guide=Guide.fit(problem, seen, options.gp) if options.gp else None,
-        hessians=True,
-        determinant=True,
-        stream=stream,
-        patience=_PATIENCE,
+class _Counter:
+    """Independent populations. A first one, which is not counted, plans the stages for the rest."""
+
+    def __init__(self, task: Task[Options], seen: Survey, pilot: Catalogue) -> None:
+        self._task, self._seen, self._pilot = task, seen, pilot
+        problem, options, points = task.problem, task.options, pilot.points
+        self.known = int((task.goal.wants(points) & (points.nullity == 0)).sum())
+        moves = options.moves or _MOVES
+        self._population = functools.partial(
+            Population,
+            problem,
+            task.goal,
+            size=max(problem.meter.affordable(options.particles or 1024, 150 * (moves + 1)), 2),
+            moves=moves,
+            scale=refine.gradient_scale(problem, seen, points),
+            guide=Guide.fit(problem, seen, options.gp) if options.gp else None,
+            hessians=True,
+            determinant=True,
+            patience=_PATIENCE,
+        )
+
+    def _refine(self, population: Population) -> bool:
+        most = 60 + 10 * self._task.problem.dimension
+        return any([flag for _, flag in refine.stages(population, _RETAINED, most, self.known)])
+
+    @functools.cached_property
+    def _plan(self) -> list[Step]:
+        self._refine(population := self._population())
+        return population.steps
+
+    def replicate(self, number: int) -> list[float]:
+        """One population's count, whether it levelled off, and what else its particles met."""
+        task, population = self._task, self._population(stream=number + 1, plan=self._plan)
+        levelled = self._refine(population)
+        met, count, _ = refine.harvest(
+            task.problem,
+            self._seen,
+            task.goal,
+            self._pilot,
+            population,
+            256,
+            task.options.max_points,
+        )
+        is_empty = count == 0 and not self.known and population.stages > 0
+        return [count, levelled or is_empty, *_obstacles(met)]
+
+
+def _is_enough(problem: Problem, rows: np.ndarray, is_budgeted: bool) -> bool:
+    """Whether more replicates are needless, useless or too costly."""
+    if len(rows) < _FEWEST:
+        return False
+    shares = rows[:, 0] / (rows[:, 0].max() or 1)
+    is_costly = (
+        not is_budgeted and effort.work(problem, problem.meter.totals()) > effort.DEFAULT_LIMIT
     )
-    known = int((goal.wants(pilot.points) & (pilot.points.nullity == 0)).sum())
-    flags = [
-        levelled
-        for _, levelled in refine.stages(population, 0.6, 60 + 10 * problem.dimension, known)
-    ]
-    met, count, _ = refine.harvest(problem, seen, goal, pilot, population, 256, options.max_points)
-    return [count, any(flags) or (count == 0 and not known and bool(flags)), *_obstacles(met)]
+    return is_costly or not rows[:, 1].all() or stats.sem(shares) <= _AIM * shares.mean()
 
 
 def _obstacles(catalogue: Catalogue) -> list[bool]:
@@ -80,9 +113,10 @@ def _obstacles(catalogue: Catalogue) -> list[bool]:
     ]
 
 
-def _summarise(task: Task[Options], pilot: Catalogue, rows: np.ndarray, halt: str | None) -> Count:
+def _summarise(
+    task: Task[Options], pilot: Catalogue, known: float, rows: np.ndarray, halt: str | None
+) -> Count:
     counts, n = rows[:, 0], len(rows)
-    known = float((task.goal.wants(pilot.points) & (pilot.points.nullity == 0)).sum())
     mean = float(counts.mean()) if n else known
     reach = np.inf
     if n > 1 and mean > 0:
@@ -152,24 +186,17 @@ def count(
         x = scatter(problem.box, random, max(meter.affordable(effort.base_runs(problem), 400), 1))
         ends = polish(problem, task.goal.aim(random, x, 0.1))
         pilot = absorb(problem, seen, task.goal, Catalogue.empty(problem.box), ends)
-        scale, rows, halt = (
-            refine.gradient_scale(problem, seen, pilot.points),
-            np.empty((0, 5)),
-            None,
-        )
+        counter, rows, halt = _Counter(task, seen, pilot), np.empty((0, 5)), None
+        is_budgeted = bool(task.options.max_evaluations or task.options.max_seconds)
         if saved:
             rows = saved["count.replicates"]
             meter.restore(saved["count.totals"])
         while len(rows) < _MOST and pilot.points.isolated.all():
-            if len(rows) >= _FEWEST and (
-                not rows[:, 1].all()
-                or stats.sem(rows[:, 0] / (rows[:, 0].max() or 1))
-                <= _AIM * rows[:, 0].mean() / (rows[:, 0].max() or 1)
-            ):
+            if _is_enough(problem, rows, is_budgeted):
                 break
             if halt := "evaluations" if meter.remaining() < 20_000 else None:
                 break
-            row = _replicate(task, seen, pilot, scale, len(rows))
+            row = counter.replicate(len(rows))
             if halt := meter.halt():
                 break
             rows = np.vstack([rows, row])
@@ -177,4 +204,4 @@ def count(
                 {"count.replicates": rows, "count.totals": meter.totals()}.copy, now=True
             )
             bar.update()
-        return _summarise(task, pilot, rows, halt)
+        return _summarise(task, pilot, float(counter.known), rows, halt)

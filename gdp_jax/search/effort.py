@@ -32,6 +32,11 @@ def largest_round(problem: Problem) -> int:
     return max(base_runs(problem), min(int(1e8 / problem.objective.cost), 32_768))
 
 
+def longest_run(problem: Problem) -> int:
+    """The Newton steps for a run down a narrow valley."""
+    return int(np.clip(2e9 / problem.objective.cost, 100, 3_000))
+
+
 def has_cheap_hessians(problem: Problem) -> bool:
     """Whether every move of every particle can afford a Hessian."""
     return problem.dimension <= LARGE_DIMENSION

@@ -14,11 +14,11 @@ from gdp_jax.results.history import Stage
 from gdp_jax.search import effort
 from gdp_jax.search.ledger import Ledger
 from gdp_jax.search.options import Options
-from gdp_jax.search.polish import RUN_COST, polish
+from gdp_jax.search.polish import RUN_COST, polish, sift
 from gdp_jax.search.setup import Task
 
-_FRESH_SHARE = 0.25
-_FOLLOWED, _LONG_RUN = 4, 3_000
+_FRESH_SHARE, _SIFTED = 0.25, 128
+_FOLLOWED = 4
 
 
 def _weights(goal: Goal, points: Points, crowded: bool) -> np.ndarray:
@@ -36,11 +36,12 @@ def _weights(goal: Goal, points: Points, crowded: bool) -> np.ndarray:
 def _see_through(problem: Problem, catalogue: Catalogue, ends: Ends) -> Ends:
     """Long runs from the lowest ends that were cut short: narrow valleys take thousands of steps."""
     doubts, best = catalogue.doubts, catalogue.points.value.min(initial=np.inf)
-    cut = np.flatnonzero(ends.unfinished & np.isfinite(ends.value))
+    usual = np.median(catalogue.points.value) if catalogue.points.size > 8 else np.inf
+    cut = np.flatnonzero(ends.unfinished & (ends.value < usual))
     cut = cut[np.argsort(ends.value[cut], kind="stable")[:_FOLLOWED]]
     x = np.concatenate([ends.x[cut], doubts.x[doubts.value < best][:1]])
     kept = np.ones(len(ends.x), bool)
-    further = polish(problem, Starts.at(x, 0, 1, 0.01), _LONG_RUN)
+    further = polish(problem, Starts.at(x, 0, 1, 0.01), effort.longest_run(problem))
     kept[cut[: len(further.x)]] = False
     return stack_rows(
         [
@@ -57,13 +58,17 @@ def explore(task: Task[Options], survey: Survey, ledger: Ledger) -> Ledger:
     problem, goal, points = task.problem, task.goal, ledger.catalogue.points
     random = problem.random("explore", ledger.rounds)
     count = int(np.clip(ledger.runs // 4, effort.base_runs(problem), effort.largest_round(problem)))
+    crowded = bool(points.size > 3 and np.mean(points.hits == 1) > 0.5)
+    sifted = (
+        goal.optimum and not effort.has_cheap_hessians(problem) and (crowded or not points.size)
+    )
+    count = max(count, _SIFTED) if sifted else count
     count = max(problem.meter.affordable(count, 2 * RUN_COST), 1)
     jumps = int(count * (1 - _FRESH_SHARE)) if points.size and task.options.jumps else 0
     x = scatter(problem.box, random, count - jumps)
     radius, parents = np.full(len(x), 0.1), np.full(len(x), -1)
     if jumps:
-        crowded = np.mean(points.hits == 1) > 0.5
-        leaps = jump(problem, random, points, _weights(goal, points, bool(crowded)), jumps)
+        leaps = jump(problem, random, points, _weights(goal, points, crowded), jumps)
         x, radius, parents = stack_rows([leaps, (x, radius, parents)])
     starts = goal.aim(random, x, radius)
     if not ledger.rounds:
@@ -77,6 +82,12 @@ def explore(task: Task[Options], survey: Survey, ledger: Ledger) -> Ledger:
         starts = stack_rows(
             [*given, starts, goal.aim(random, np.repeat(extremes, 2, axis=0), 0.01)]
         )
+    parents, skipped = np.pad(parents, (0, len(starts.x) - len(parents)), constant_values=-1), 0
+    if sifted:
+        starts, places = sift(
+            problem, starts, points, max(effort.base_runs(problem) // 5, len(task.x0))
+        )
+        parents, skipped = parents[places], len(parents) - len(places)
     ends = polish(problem, starts)
     runs = len(ends.x)
     if goal.optimum:
@@ -91,7 +102,7 @@ def explore(task: Task[Options], survey: Survey, ledger: Ledger) -> Ledger:
         parents=parents,
         capacity=task.options.max_points,
     )
-    return record(task, ledger, catalogue, runs, "explore")
+    return record(task, ledger, catalogue, runs + skipped, "explore")
 
 
 def record(

@@ -20,7 +20,7 @@ ENDINGS = {
     "interrupted": "The search was interrupted; this is what it had found.",
     "full": "The catalogue is full, and {overflow:,} more points with worse values were left out: "
     "raise max_points, narrow the box, or use count.",
-    "crowded": "There are too many optima to list, and the best has stood for over half of "
+    "crowded": "There are too many optima to list, and the best has stood for over a third of "
     "{runs:,} runs: set max_evaluations or max_seconds to search for longer.",
     "effort": "The default limit on effort ended the search: set max_evaluations or max_seconds "
     "to go on, or use count.",

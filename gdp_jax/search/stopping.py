@@ -44,21 +44,17 @@ def status(task: Task[Options], ledger: Ledger) -> str | None:
         and not ledger.catalogue.overflow
     ):
         return "saturated"
-    best_stands = ledger.runs >= 2 * ledger.last_lower + 8 * base
+    best_stands = ledger.runs >= 1.5 * ledger.last_lower + max(8 * base, 800)
     if ledger.catalogue.overflow and (best_stands or not task.goal.optimum):
         return "full"
     if problem.meter.remaining() < RUN_COST:
         return "evaluations"
     if options.max_evaluations is None and options.max_seconds is None:
-        if (
-            task.goal.optimum
-            and best_stands
-            and spent > 0.2
-            and len(reached)
-            and np.mean(reached == 1) > 0.5
-        ):
+        # A crowded search is worth going on with for as long as its best value keeps falling.
+        crowded = task.goal.optimum and len(reached) and np.mean(reached == 1) > 0.5
+        if crowded and best_stands and spent > 0.2:
             return "crowded"
-        if spent > 1 and ledger.rounds >= 12:
+        if spent > (4 if crowded else 1) and ledger.rounds >= 12:
             return "effort"
     return None
 
