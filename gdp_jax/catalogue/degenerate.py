@@ -61,7 +61,9 @@ def surroundings(problem: Problem, survey: Survey, found: Findings, optimum: boo
     )
     blur = 4 * problem.eps * np.max(np.abs(points.x) / box.width, axis=1)[:, None]
     flat = np.logical_and.accumulate(stayed.any(axis=2) | (16 * blur > _DISTANCES), axis=1)
-    isolated = ~flat[:, -1]
+    # Runs that neither stay nor come back have slid along a valley that is level to rounding.
+    returns = back.any(axis=2) & (np.arange(len(_DISTANCES)) <= flat.sum(axis=1)[:, None] + 1)
+    isolated = ~flat[:, -1] & (returns.any(axis=1) | (points.nullity == 0))
     # The nearest distance at which nothing stayed decides; the farther ones see other points.
     nearby = np.arange(len(_DISTANCES))[:, None] <= np.minimum(flat.sum(axis=1), 4)[:, None, None]
     cloud = np.where(nearby & (stayed | back), gone, 0).max(axis=(1, 2), initial=0)

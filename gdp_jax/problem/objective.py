@@ -120,7 +120,7 @@ class Objective:
         elif self._mode[1] == "forward" and self.gradient_cost > _LARGE_GRADIENT and on_cpu:
             # Column by column, what the columns share is computed once and stays in the cache.
             _, column, (value, gradient) = jax.linearize(slope, x, has_aux=True)
-            hessian = jax.lax.map(column, jnp.eye(len(x), dtype=x.dtype))
+            hessian = jax.lax.map(column, jnp.eye(len(x), dtype=x.dtype)).T
         else:
             outer = jax.jacfwd if self._mode[1] == "forward" else jax.jacrev
             hessian, (value, gradient) = outer(slope, has_aux=True)(x)
