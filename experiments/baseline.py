@@ -20,13 +20,13 @@ class Multistart:
 
         self.lower, self.upper, self.newton = lower, upper, jax.jit(jax.vmap(newton, (0, None)))
 
-    def batches(self, seed=0, args=(), size=BATCH):
+    def batches(self, seed=0, args=(), size=BATCH, digits=7):
         """The distinct points found so far, after each batch of starts."""
         sobol, found = qmc.Sobol(len(self.lower), rng=seed), np.empty((0, len(self.lower)))
         while True:
             starts = self.lower + (self.upper - self.lower) * sobol.random(size)
             x, slope = map(np.asarray, self.newton(starts, args))
-            found = np.unique(np.vstack([found, x[slope < 1e-8].round(7)]), axis=0)
+            found = np.unique(np.vstack([found, x[slope < 1e-8].round(digits)]), axis=0)
             yield found
 
     def __call__(self, *args, **keywords):

@@ -24,7 +24,7 @@ def one_rank():
 
     from experiments import problems
     from gdp_jax.paper import Options
-    from gdp_jax.paper.sampling import Samples
+    from gdp_jax.paper.prior import Samples
     from gdp_jax.paper.stages import Surrogate, refine
     from gdp_jax.refinement.shards import Shards
     from gdp_jax.search.setup import set_up

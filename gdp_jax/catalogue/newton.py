@@ -224,7 +224,8 @@ def polish(
     width = upper - lower
 
     def derivatives(y: Array) -> tuple[Array, Array, Array]:
-        return f(y), jax.grad(f)(y) * width, jax.hessian(f)(y) * jnp.outer(width, width)
+        (value, gradient), along = jax.linearize(jax.value_and_grad(f), y)
+        return value, gradient * width, jax.vmap(along)(jnp.diag(width))[1] * width
 
     eps = jnp.asarray(jnp.finfo(x.dtype).eps)
     run = advance(begin(x, index, 1, radius), derivatives, lower, upper, eps, iterations)

@@ -77,6 +77,15 @@ class Campaign:
             self._fit = size, choose_hyperparameters(take(data, slice(size)), self._model)
         return Surrogate(data, self._model, *self._fit[1])
 
+    def _targets(self, surrogate: Surrogate, random: np.random.Generator) -> np.ndarray:
+        """Where to evaluate so as to confirm the mean's wanted points, the surest first."""
+        roots = surrogate.roots(random)
+        wanted = summary.is_wanted(self._goal, morse_index(roots.hessian))
+        roots = take(roots, wanted & ~summary.is_confirmed(surrogate, roots))
+        # A value says nothing of the slope at its own point, so step a little aside.
+        aside = 0 if self._jac else random.normal(0, 0.015, roots.x.shape)
+        return np.clip(roots.x + aside, 0, 1)[np.argsort(roots.deviation.max(axis=1))]
+
     def ask(self, count: int = 1) -> np.ndarray:
         """`count` points (count, d) to evaluate next, apart from those asked for and not yet told."""
         checks.check_integer("count", count, 1, _CANDIDATES)
@@ -91,17 +100,9 @@ class Campaign:
         with jax.enable_x64(True):
             if surrogate := self._surrogate():
                 pool = unit_design("sobol", _CANDIDATES, box.dimension, random)
-                score, roots = (
-                    np.asarray(kernels.promise(surrogate.posterior, pool)),
-                    surrogate.roots(random),
-                )
-                unsure = ~summary.is_confirmed(surrogate, roots) & summary.is_wanted(
-                    self._goal, morse_index(roots.hessian)
-                )
-                roots = take(roots, unsure)
-                # A value says nothing of the slope at its own point, so step a little aside.
-                aside = 0 if self._jac else random.normal(0, 0.015, roots.x.shape)
-                targets = np.clip(roots.x + aside, 0, 1)[np.argsort(roots.deviation.max(axis=1))]
+                score = np.asarray(kernels.promise(surrogate.posterior, pool))
+                if count > 1 or (len(told) + len(self._pending)) % 2:
+                    targets = self._targets(surrogate, random)
 
         def gap(points: np.ndarray, others: np.ndarray) -> np.ndarray:
             return spatial.distance.cdist(points, others, "chebyshev").min(axis=1, initial=1)
@@ -229,7 +230,10 @@ def find_expensive(
     except KeyboardInterrupt:
         status = "interrupted"
     if status != "interrupted" and not np.isfinite(campaign.values).any():
-        raise first_error or ValueError(f"f was NaN or infinite in all {len(campaign.x)} calls")
+        raise first_error or ValueError(
+            f"f failed or was not finite in all {len(campaign.x)} calls"
+            + ", which the checkpoint records: delete it to start again" * (checkpoint is not None)
+        )
     result = campaign.result(status)
     if first_error:
         return dataclasses.replace(

@@ -27,7 +27,7 @@ def _mean(posterior: gp.Posterior, x: Array) -> Array:
 @full_precision
 def mean_roots(posterior: gp.Posterior, starts: Array) -> tuple[Array, ...]:
     """Where Newton on the mean ends, whether it converged, the Hessian, and the deviations of x."""
-    x, converged, hessian = _roots(functools.partial(_mean, posterior), starts, 25)
+    x, converged, hessian = _roots(functools.partial(_mean, posterior), starts, 20)
     inverse, covariance = jnp.linalg.inv(hessian), jax.vmap(posterior.gradient)(x)[1]
     variance = jnp.abs(jnp.einsum("nij,njk,nik->ni", inverse, covariance, inverse))
     return x, converged, hessian, jnp.exp(posterior.log_amplitude) * jnp.sqrt(variance)

@@ -119,7 +119,7 @@ class Surrogate:
 
     def roots(self, random: np.random.Generator) -> Roots:
         """Search the mean from the latest inputs and from a design."""
-        count = 96 * self.data.inputs.shape[1]
+        count = 64 * self.data.inputs.shape[1]
         starts = self._starts(self.data.inputs[::-1][: count // 2], count, random)
         x, converged, *rest = map(np.asarray, kernels.mean_roots(self.posterior, starts))
         return take(Roots(x, *rest), _distinct(x, converged))

@@ -22,6 +22,8 @@ class Kernel(abc.ABC):
 
     separable: ClassVar[bool] = True
     """Whether c is a product or a sum of functions of one coordinate."""
+    aligned: ClassVar[bool] = False
+    """Whether the Hessian of c at 0 is diagonal, which makes the density cheaper."""
 
     @abc.abstractmethod
     def blocks(self, offset: Array) -> tuple[Array, Array, Array]:
@@ -41,6 +43,8 @@ def _radial(offset: Array, value: Array, first: Array, second: Array) -> tuple[A
 class SquaredExponential(Kernel):
     """exp(-|r|² / 2). The paper's Λ holds the squares of the length scales."""
 
+    aligned: ClassVar[bool] = True
+
     def blocks(self, offset: Array) -> tuple[Array, Array, Array]:
         value = jnp.exp(-0.5 * jnp.sum(offset**2))
         return _radial(offset, value, value, value)
@@ -54,6 +58,7 @@ class Matern52(Kernel):
     """(1 + s + s² / 3) exp(-s) with s = √5 |r|: sample paths with two derivatives."""
 
     separable: ClassVar[bool] = False
+    aligned: ClassVar[bool] = True
 
     def blocks(self, offset: Array) -> tuple[Array, Array, Array]:
         square = 5 * jnp.sum(offset**2)
@@ -72,6 +77,7 @@ class Additive(Kernel):
     """The mean of `base` over the coordinates, for sums of functions of one variable."""
 
     base: Kernel = SquaredExponential()
+    aligned: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_type("base", self.base, Kernel)

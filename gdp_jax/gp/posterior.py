@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from gdp_jax.gp.bases import Basis
+from gdp_jax.gp.bases import Basis, KernelBasis
 from gdp_jax.gp.data import Observations, Prior
 from gdp_jax.gp.models import Exact, Model, assemble, log_sum_of_squares
 from gdp_jax.numerics import full_precision, quadratic_form
@@ -37,6 +37,8 @@ class Posterior:
     jitter: Array
     """The share of the kernel's variance that was added as noise."""
     independent: bool = dataclasses.field(metadata={"static": True})
+    diagonal: bool = dataclasses.field(default=False, metadata={"static": True})
+    """Whether `gradient_whitener` is known to be diagonal."""
 
     @property
     def log_amplitude(self) -> Array:
@@ -73,6 +75,10 @@ class Posterior:
         """The mean of the Hessian at x."""
         return jax.jacfwd(lambda y: self.gradient(y)[0])(jnp.asarray(x, self.weights.dtype))
 
+    def _whiten(self, rows: Array) -> Array:
+        whitener = self.gradient_whitener
+        return rows * jnp.diagonal(whitener) if self.diagonal else rows @ whitener.T
+
     def _distance(self, x: Any) -> tuple[Array, Array]:
         """μ̂′ᵀΣ̂⁻¹μ̂′ / s and ln det Σ̂."""
         x, _, slopes = self._features(x)
@@ -90,10 +96,9 @@ class Posterior:
             explained = slopes @ self.whitener.T
             return quadratic_form(keep * prior - explained @ explained.T, mean)
         # Σ̂ is a constant less a matrix of low rank, so Woodbury's identity avoids all d³ work.
-        mean = self.gradient_whitener @ mean
-        explained = (self.whitener @ slopes.T) @ self.gradient_whitener.T
-        core = keep * jnp.eye(rank) - explained @ explained.T
-        quadratic, log_det = quadratic_form(core, explained @ mean)
+        mean, explained = self._whiten(mean), self._whiten(slopes.T).T @ self.whitener.T
+        core = keep * jnp.eye(rank) - explained.T @ explained
+        quadratic, log_det = quadratic_form(core, mean @ explained)
         log_det += (dimension - rank) * jnp.log(keep)
         log_det -= 2 * jnp.sum(jnp.log(jnp.diagonal(self.gradient_whitener)))
         return (mean @ mean + quadratic) / keep, log_det
@@ -144,6 +149,9 @@ def _condition(
         degrees_of_freedom=2 * system.prior.shape + jnp.sum(system.live, dtype=float),
         jitter=jitter,
         independent=model.independent,
+        diagonal=prior.covariance is None
+        and model.kernel.aligned
+        and isinstance(solution.basis, KernelBasis),
     )
 
 

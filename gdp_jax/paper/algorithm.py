@@ -12,9 +12,12 @@ from gdp_jax.catalogue.number import NumberPosterior
 from gdp_jax.catalogue.points import locate, thin
 from gdp_jax.catalogue.runs import Starts
 from gdp_jax.catalogue.survey import Survey, survey
+from gdp_jax.gp import Posterior
 from gdp_jax.numerics import take
+from gdp_jax.paper import shells
 from gdp_jax.paper.options import Options
-from gdp_jax.paper.sampling import Samples, gradient_bound, sample, starting_points
+from gdp_jax.paper.prior import Samples, gradient_bound, starting_points
+from gdp_jax.paper.sampling import sample
 from gdp_jax.paper.stages import Surrogate, refine
 from gdp_jax.problem.checks import check_population
 from gdp_jax.refinement.shards import Shards
@@ -103,6 +106,22 @@ def _best(task: Task[Options], samples: Samples) -> Samples:
     return take(samples, np.sort(thin(task.problem.box, samples.x, 1 / 64)[0])[:_KEPT_SAMPLES])
 
 
+def _step_one(
+    task: Task[Options], posterior: Posterior, starts: np.ndarray, tick: Callable[[], Any]
+) -> tuple[Samples, float, str]:
+    """This rank's samples, the acceptance rate, and what the message says of them."""
+    if task.options.sampler == "iid":
+        local, note = shells.draw(task, posterior, starts)
+        return local, np.nan, note
+    local, acceptance = sample(task, posterior, starts, tick)
+    stuck = " The chains never left their starts: lower step_size or raise gradient_bound."
+    return (
+        local,
+        acceptance,
+        f"TMCMC accepted {acceptance:.2%} of its proposals." + stuck * (acceptance == 0),
+    )
+
+
 def _run(task: Task[Options], tick: Callable[[], Any]) -> Result:
     problem, options, box, team = task.problem, task.options, task.problem.box, task.problem.team
     estimates, surrogate = _Estimates(task, survey(problem, task.x0)), Surrogate.fit(task)
@@ -116,7 +135,7 @@ def _run(task: Task[Options], tick: Callable[[], Any]) -> Result:
         tick()
 
     if len(starts):
-        local, acceptance = sample(task, posterior, starts, tick)
+        local, acceptance, note = _step_one(task, posterior, starts, tick)
         total = int(team.sum(local.value.size))
     halt = problem.meter.halt()
     if not total:
@@ -136,11 +155,7 @@ def _run(task: Task[Options], tick: Callable[[], Any]) -> Result:
             acceptance=acceptance,
             gp_points=len(surrogate.x),
         )
-        notes.append(f"TMCMC accepted {acceptance:.2%} of its proposals.")
-        if acceptance == 0:
-            notes.append(
-                "The chains never left their starts: lower step_size or raise gradient_bound."
-            )
+        notes.append(note)
         for stage in (
             () if options.single_optimum or halt else refine(task, surrogate, shards, samples)
         ):
@@ -158,7 +173,9 @@ def _run(task: Task[Options], tick: Callable[[], Any]) -> Result:
         team.interrupted, refined = False, len(estimates)  # Short Newton runs are still needed.
         estimates.add(_best(task, team.concatenate(_best(task, samples))), improve=False)
         if more := len(estimates) - refined:
-            notes.append(f"{more} of the estimates are the best TMCMC samples, not from step (2).")
+            notes.append(
+                f"{more} of the estimates are the best samples of step (1), not from step (2)."
+            )
     if dropped := options.design_size - len(surrogate.x):
         notes.append(f"f is not finite at {dropped} of the design points, which were left out.")
     if estimates.strays:

@@ -30,6 +30,8 @@ class Options:
     """Whether the first two stopping rules may end the run before `stages`."""
     single_optimum: bool = False
     """Skip step (2) and report the best sample."""
+    sampler: str = "tmcmc"
+    """Or `"iid"`, for independent draws from shells round the starting points."""
     move: str | None = None
     """`"additive"` (the default up to d = 2) or `"mixture"`."""
     step_size: float | None = None
@@ -50,6 +52,7 @@ class Options:
         checks.check_integer("burn_in", self.burn_in, 0)
         checks.check_integer("design_size", self.design_size, 2, checks.MAX_GP_ROWS)
         checks.check_choice("design", self.design, gp.DESIGNS)
+        checks.check_choice("sampler", self.sampler, ("tmcmc", "iid"))
         checks.check_type("model", self.model, gp.Model)
         checks.check_type("prior", self.prior, gp.Prior)
         checks.check_positive("flatness", self.flatness)

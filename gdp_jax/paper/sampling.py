@@ -1,34 +1,20 @@
-"""Step (1): TMCMC on the printed posterior, under the prior that is uniform on B(ε)."""
+"""Step (1): TMCMC on the printed posterior."""
 
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from gdp_jax import gp, samplers
-from gdp_jax.catalogue.points import thin
-from gdp_jax.catalogue.survey import scatter
 from gdp_jax.paper.options import Options
+from gdp_jax.paper.prior import Samples, fits, gradient_bound, log_posterior, measure
 from gdp_jax.problem import Frame, Objective
-from gdp_jax.refinement import has_kind
-from gdp_jax.refinement.schedules import paper_setting
 from gdp_jax.results import archive
-from gdp_jax.search import effort
-from gdp_jax.search.polish import polish
 from gdp_jax.search.setup import Task
 
 _BLOCK = 250
-
-
-class Samples(NamedTuple):
-    """Realisations, with f and the norm of its gradient at each."""
-
-    x: Any
-    value: Any
-    grad_norm: Any
 
 
 class _State(NamedTuple):
@@ -39,34 +25,6 @@ class _State(NamedTuple):
     paths: Samples
     accepted: float
     evaluations: np.ndarray
-
-
-def gradient_bound(task: Task[Options]) -> float:
-    """ε."""
-    return task.options.gradient_bound or paper_setting(task.problem.dimension, (1, 3, 6, 100, 400))
-
-
-def _measure(objective: Objective, frame: Frame, x: jax.Array) -> Samples:
-    value, gradient = objective.gradient(frame, x)
-    return Samples(
-        x, value, jnp.where(jnp.isfinite(value), jnp.linalg.norm(gradient / frame.width), jnp.inf)
-    )
-
-
-def _fits(
-    objective: Objective, frame: Frame, kind: str | int, flatness: Any, x: jax.Array
-) -> jax.Array:
-    return has_kind(
-        objective.derivatives(frame, x)[2] / jnp.outer(frame.width, frame.width), kind, flatness
-    )
-
-
-def _in_prior(
-    objective: Objective, frame: Frame, kind: str | int, limits: Any, x: jax.Array
-) -> jax.Array:
-    return (_measure(objective, frame, x).grad_norm < limits[0]) & _fits(
-        objective, frame, kind, limits[1], x
-    )
 
 
 def _chain(
@@ -80,46 +38,16 @@ def _chain(
 ) -> Any:
     posterior, bound, flatness, step_size, spacing = shared
 
-    def log_density(x: jax.Array) -> jax.Array:
-        allowed = ((x >= frame.lower) & (x <= frame.upper)).all() & (
-            _measure(objective, frame, x).grad_norm < bound
-        )
-        return jnp.where(allowed, posterior.log_density_printed(x), -jnp.inf)
-
     chain = samplers.run_chain(
         jax.random.wrap_key_data(row[1], impl="threefry2x32"),
-        log_density,
+        functools.partial(log_posterior, objective, frame, posterior, bound),
         row[0],
         samplers.additive(step_size) if move == "additive" else samplers.mixture(step_size),
         draws,
         thin=spacing,
-        support=lambda x: _fits(objective, frame, kind, flatness, x),
+        support=lambda x: fits(objective, frame, kind, flatness, x),
     )
-    return jax.lax.map(lambda x: _measure(objective, frame, x), chain.draws), chain.acceptance
-
-
-def starting_points(task: Task[Options]) -> np.ndarray:
-    """Points of B(ε): the user's, or else another optimiser's answers, as the paper advises."""
-    problem, x = task.problem, task.x0
-    limits = problem.real([gradient_bound(task), task.options.flatness])
-
-    def allowed(x: np.ndarray) -> np.ndarray:
-        problem.meter.charge(len(problem.team.share(len(x))), 2)
-        return x[
-            problem.team.spread(
-                lambda rows: problem.run(_in_prior, limits, rows, task.goal.kind), x
-            )
-        ]
-
-    if len(x) and len(inside := allowed(x)):
-        return inside
-    random = problem.random("starts")
-    x = x if len(x) else scatter(problem.box, random, effort.base_runs(problem))
-    ends = polish(problem, task.goal.aim(random, x, 0.1))
-    order = np.argsort(ends.value * (-1 if task.goal.kind == "maximum" else 1), kind="stable")
-    x = ends.x[order[ends.promising[order]]]
-    x = allowed(x[np.sort(thin(problem.box, x, 1e-3)[0])])
-    return x[:1] if task.options.single_optimum else x
+    return jax.lax.map(lambda x: measure(objective, frame, x), chain.draws), chain.acceptance
 
 
 def sample(

@@ -10,7 +10,7 @@ from gdp_jax import gp
 from gdp_jax.gp.designs import unit_design
 from gdp_jax.numerics import power_of_two, take
 from gdp_jax.paper.options import Options
-from gdp_jax.paper.sampling import Samples
+from gdp_jax.paper.prior import Samples
 from gdp_jax.parallel import RowMap
 from gdp_jax.refinement import Schedule, reweight, stopping_rule
 from gdp_jax.refinement.guide import NEW_POINTS

@@ -105,7 +105,9 @@ class Checkpoint:
         arrays = difference = None
         if self._path.exists():
             header, arrays = archive.read(self._path, "checkpoint")
-            difference = _first_difference(self._facts, header["search"])
+            # A file from when the GP was on by default names `gp=None`, which now goes unsaid.
+            saved = {n: v for n, v in header["search"].items() if (n, v) != ("options.gp", "None")}
+            difference = _first_difference(self._facts, saved)
         if problem and not difference:
             x = arrays["probe.x"] if arrays else _probe_points(problem)
             self._probe = {"probe.x": x, "probe.f": _probe(problem, x)}

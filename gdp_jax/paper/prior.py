@@ -1,0 +1,89 @@
+"""The prior that is uniform on B(ε), the posterior under it, and points that it allows."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gdp_jax import gp
+from gdp_jax.catalogue.points import thin
+from gdp_jax.catalogue.survey import scatter
+from gdp_jax.paper.options import Options
+from gdp_jax.problem import Frame, Objective
+from gdp_jax.refinement import has_kind
+from gdp_jax.refinement.schedules import paper_setting
+from gdp_jax.search import effort
+from gdp_jax.search.polish import polish
+from gdp_jax.search.setup import Task
+
+
+class Samples(NamedTuple):
+    """Realisations, with f and the norm of its gradient at each."""
+
+    x: Any
+    value: Any
+    grad_norm: Any
+
+
+def gradient_bound(task: Task[Options]) -> float:
+    """ε."""
+    return task.options.gradient_bound or paper_setting(task.problem.dimension, (1, 3, 6, 100, 400))
+
+
+def measure(objective: Objective, frame: Frame, x: jax.Array) -> Samples:
+    """One sample."""
+    value, gradient = objective.gradient(frame, x)
+    return Samples(
+        x, value, jnp.where(jnp.isfinite(value), jnp.linalg.norm(gradient / frame.width), jnp.inf)
+    )
+
+
+def fits(
+    objective: Objective, frame: Frame, kind: str | int, flatness: Any, x: jax.Array
+) -> jax.Array:
+    """Whether the Hessian at x is of the kind."""
+    return has_kind(
+        objective.derivatives(frame, x)[2] / jnp.outer(frame.width, frame.width), kind, flatness
+    )
+
+
+def _in_prior(
+    objective: Objective, frame: Frame, kind: str | int, limits: Any, x: jax.Array
+) -> jax.Array:
+    return (measure(objective, frame, x).grad_norm < limits[0]) & fits(
+        objective, frame, kind, limits[1], x
+    )
+
+
+def log_posterior(
+    objective: Objective, frame: Frame, posterior: gp.Posterior, bound: Any, x: jax.Array
+) -> jax.Array:
+    """The printed density within the box and B(ε), before the test of the Hessian."""
+    inside = ((x >= frame.lower) & (x <= frame.upper)).all()
+    allowed = inside & (measure(objective, frame, x).grad_norm < bound)
+    return jnp.where(allowed, posterior.log_density_printed(x), -jnp.inf)
+
+
+def starting_points(task: Task[Options]) -> np.ndarray:
+    """Points of B(ε): the user's, or else another optimiser's answers, as the paper advises."""
+    problem, x = task.problem, task.x0
+    limits = problem.real([gradient_bound(task), task.options.flatness])
+
+    def allowed(x: np.ndarray) -> np.ndarray:
+        problem.meter.charge(len(problem.team.share(len(x))), 2)
+        return x[
+            problem.team.spread(
+                lambda rows: problem.run(_in_prior, limits, rows, task.goal.kind), x
+            )
+        ]
+
+    if len(x) and len(inside := allowed(x)):
+        return inside
+    random = problem.random("starts")
+    x = x if len(x) else scatter(problem.box, random, effort.base_runs(problem))
+    ends = polish(problem, task.goal.aim(random, x, 0.1))
+    order = np.argsort(ends.value * (-1 if task.goal.kind == "maximum" else 1), kind="stable")
+    x = ends.x[order[ends.promising[order]]]
+    x = allowed(x[np.sort(thin(problem.box, x, 1e-3)[0])])
+    return x[:1] if task.options.single_optimum else x
