@@ -103,6 +103,14 @@ def _search(given: argparse.Namespace, comm: Any) -> Any:
     )
 
 
+def _check_picture(path: str) -> None:
+    known = importlib.import_module(
+        "matplotlib.backend_bases"
+    ).FigureCanvasBase.get_supported_filetypes()
+    if pathlib.Path(path).suffix[1:].lower() not in known:
+        raise ValueError(f"--plot must end in a picture's type, such as .png or .pdf, not {path}")
+
+
 def _run(given: argparse.Namespace, comm: Any) -> int:
     out, plot, leads = (
         getattr(given, "out", None),
@@ -112,6 +120,8 @@ def _run(given: argparse.Namespace, comm: Any) -> int:
     for flag, path in (("--out", out), ("--plot", plot)):
         if path and leads:
             check_writable(flag, path)
+    if plot:
+        _check_picture(plot)
     answer = (
         gdp.load(given.result).select(given.kind)
         if given.command == "show"

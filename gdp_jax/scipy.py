@@ -8,6 +8,7 @@ from scipy.optimize import Bounds, OptimizeResult
 
 from gdp_jax.search.find import minimize
 from gdp_jax.search.options import Options
+from gdp_jax.search.report import BEATEN
 
 
 def shgo(
@@ -63,7 +64,7 @@ def shgo(
         fun=float(result.fun[0]) if len(result) else None,
         xl=result.x,
         funl=result.fun,
-        success=len(result) > 0 and "better than any listed" not in result.message,
+        success=len(result) > 0 and BEATEN not in result.message,
         message=result.message,
         nfev=result.n_values,
         njev=result.n_gradients,

@@ -30,6 +30,9 @@ def tilted(x):
 
 SQUARE = ([-1, -1], [1, 1])
 CASES = {
+    "generous box": problem(
+        lambda x: x[0] ** 4 - 2 * x[0] ** 2, [-1e7], [1e7], [-1, 0, 1], [0, 1, 0]
+    ),
     "close": problem(lambda x: x[0] ** 3 / 3 - 1e-6 * x[0], [-1], [1], [-1e-3, 1e-3], [1, 0]),
     "three close": problem(
         lambda x: (x[0] - 0.3) ** 4 - 2e-8 * (x[0] - 0.3) ** 2,
@@ -69,6 +72,36 @@ def test_exactly_the_true_points(name):
     result = gdp.find(case.f, case.lower, case.upper)
     assert case.faults(result) == {}, result
     assert result.isolated.all()
+
+
+# Each has one stationary point, at the origin: the function, the box's half-width, and the index.
+LOST_IN_ROUNDING = {
+    "cancelling curvature": (lambda u, v: jnp.cos(3 * u) * jnp.exp(-(v**2)) + v**2, 0.7, -1),
+    "in a small box": (lambda u, v: jnp.exp(-(u**2)) + u**2 + v**2, 0.05, -1),
+    "both ways": (lambda u, v: jnp.sqrt(1 + u**2 + v**2) - (u**2 + v**2) / 2, 1, -1),
+    "inflection": (lambda u, v: jnp.sin(u) - u + v**2, 2, -1),
+    "Peano": (lambda u, v: (v - u**2) * (v - 2 * u**2), 1, -1),
+    "weak but real": (lambda u, v: 1e-8 * u**2 + v**2, 1, 0),
+    "tail": (lambda u, v: v**2 - jnp.exp(-(u**2)), 30, 0),
+    "saturation": (lambda u, v: jnp.tanh(u) ** 2 + v**2, 30, 0),
+}
+
+
+def turned(x, which, rotation, centre):
+    return jax.lax.switch(
+        which, [f for f, *_ in LOST_IN_ROUNDING.values()], *rotation @ (x - centre)
+    )
+
+
+@pytest.mark.parametrize("angle", [0, 0.6])
+@pytest.mark.parametrize("name", LOST_IN_ROUNDING)
+def test_rounding_makes_no_points(name, angle):
+    _, side, index = LOST_IN_ROUNDING[name]
+    rotation = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+    case = problem(turned, [-side] * 2, [side] * 2, side * np.array([0.11, -0.07]), [index])
+    args = (list(LOST_IN_ROUNDING).index(name), rotation, case.points[0])
+    result = gdp.find(turned, case.lower, case.upper, args=args)
+    assert case.faults(result, 1e-8) == {} and result.isolated.all(), result
 
 
 def test_transformations_carry_the_points_over():
@@ -131,7 +164,9 @@ def test_a_ring_has_representatives_and_its_centre():
 
 
 @pytest.mark.parametrize(
-    "f", [lambda x: 3.0, lambda x: (x[0] - 0.5) ** 2], ids=["constant", "unused"]
+    "f",
+    [lambda x: 3.0, lambda x: (x[0] - 0.5) ** 2, lambda x: jnp.maximum(x @ x - 0.25, 0) ** 2],
+    ids=["constant", "unused", "plateau"],
 )
 def test_flat_directions(f):
     result = gdp.find(f, *SQUARE)

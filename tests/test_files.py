@@ -1,27 +1,22 @@
-"""Saving, resuming, exports and the other interfaces."""
+"""Saving, exporting and resuming."""
 
 import csv
 import dataclasses
 import functools
 import io
-import json
 import pathlib
 import signal
+import subprocess
+import sys
 
-import jax
 import jax.numpy as jnp
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from scipy.optimize import Bounds
 
 import gdp_jax as gdp
-from experiments.problems import SMALL, himmelblau, himmelblau_gradient
-from gdp_jax import cli, gp, plots
-from gdp_jax.expensive import Campaign
+from experiments.problems import SMALL, himmelblau
 from gdp_jax.results import archive
 from gdp_jax.results.checkpoint import Checkpoint
-from gdp_jax.scipy import shgo
 
 SAMPLES = pathlib.Path(__file__).parent / "samples"
 BOX = ([-5, -5], [5, 5])
@@ -37,6 +32,20 @@ def assert_same(a, b):
         ]
 
     np.testing.assert_equal(parts(a), parts(b))
+
+
+def interrupt_at(number, monkeypatch):
+    """Press Ctrl-C after that many saves of a checkpoint."""
+    save, saves = Checkpoint.save, []
+
+    def interrupt(self, state, now=False):
+        save(self, state, now=True)
+        saves.append(now)
+        if len(saves) == number:
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(Checkpoint, "save", interrupt)
+    return saves
 
 
 def test_a_result_of_format_1_opens_and_round_trips(tmp_path):
@@ -60,15 +69,8 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path):
 
 @pytest.mark.parametrize("rounds", [1, 2, 3])
 def test_an_interrupted_search_keeps_its_points_and_resumes(tmp_path, monkeypatch, rounds):
-    path, save, saves = tmp_path / "checkpoint.npz", Checkpoint.save, []
-
-    def interrupt(self, state, now=False):
-        save(self, state, now=True)
-        saves.append(now)
-        if len(saves) == rounds:
-            signal.raise_signal(signal.SIGINT)
-
-    monkeypatch.setattr(Checkpoint, "save", interrupt)
+    path = tmp_path / "checkpoint.npz"
+    interrupt_at(rounds, monkeypatch)
     partial = gdp.find(himmelblau, *BOX, checkpoint=path)
     assert partial.status == "interrupted" and len(partial) and not partial.complete
     resumed = gdp.find(himmelblau, *BOX, checkpoint=path)
@@ -79,19 +81,8 @@ def test_an_interrupted_search_keeps_its_points_and_resumes(tmp_path, monkeypatc
 
 def test_the_papers_chains_resume(tmp_path, monkeypatch):
     options = gdp.paper.Options(samples=2000, chains=2, burn_in=500, thin=2, stages=2)
-    run, save, saves = (
-        functools.partial(gdp.paper.optimize, jnp.sin, -3, 3, options=options),
-        Checkpoint.save,
-        [],
-    )
-
-    def interrupt(self, state, now=False):
-        save(self, state, now=True)
-        saves.append(now)
-        if len(saves) == 3:
-            signal.raise_signal(signal.SIGINT)
-
-    monkeypatch.setattr(Checkpoint, "save", interrupt)
+    run = functools.partial(gdp.paper.optimize, jnp.sin, -3, 3, options=options)
+    saves = interrupt_at(3, monkeypatch)
     partial = run(checkpoint=tmp_path / "c.npz")
     assert partial.status == "interrupted" and partial.x == pytest.approx([-np.pi / 2], abs=0.05)
     resumed = run(checkpoint=tmp_path / "c.npz")
@@ -123,80 +114,23 @@ def test_wrong_files_are_refused_and_left_untouched(tmp_path, monkeypatch):
         assert path.read_bytes() == content
 
 
-def test_plots():
-    result = gdp.find(himmelblau, *BOX)
-    assert [text.get_text() for text in result.plot().get_legend().texts] == [
-        "minimum (4)",
-        "maximum (1)",
-        "saddle (4)",
-    ]
-    x = np.arange(6.0)[:, None]
-    drawn = [draw(result) for draw in (plots.traces, plots.regions, plots.discovery, plots.number)]
-    for ax in [
-        *drawn,
-        plots.derivative(gp.condition(gp.Observations(x, np.sin(x[:, 0])), 1.0), 0, 5),
-    ]:
-        assert ax.has_data() and ax.get_xlabel() and ax.get_ylabel()
-    plt.close("all")
+def test_a_killed_search_resumes(tmp_path):
+    path = tmp_path / "checkpoint.npz"
+    job = f"""
+import jax, gdp_jax, os, signal
+from experiments.problems import himmelblau
+jax.config.update("jax_enable_x64", True)
+os.fsync = lambda _: os.path.exists({str(path)!r}) and os.kill(os.getpid(), signal.SIGKILL)
+gdp_jax.find(himmelblau, *{BOX}, checkpoint={str(path)!r})
+"""
+    assert subprocess.run([sys.executable, "-c", job], cwd=SAMPLES.parents[1]).returncode == -9
+    assert_same(gdp.find(himmelblau, *BOX, checkpoint=path), gdp.find(himmelblau, *BOX))
 
 
-def test_follow_gives_the_gradient_of_a_barrier():
-    def well(x, tilt):
-        return (x**2 - 1) ** 2 + tilt * x
-
-    @jax.jit
-    def barrier(tilt):
-        return well(gdp.follow(well, 0.0, (tilt,)), tilt) - well(
-            gdp.follow(well, 1.0, (tilt,)), tilt
-        )
-
-    _, top, bottom = np.sort(np.roots([4, 0, -4, 0.3]))
-    assert jax.grad(barrier)(0.3) == pytest.approx(top - bottom)
-    x = jax.vmap(lambda tilt: gdp.follow(well, 1.0, (tilt,)))(
-        jnp.array([0.3 - 1e-5, 0.3 + 1e-5, 2.0])
+def test_a_count_resumes(tmp_path, monkeypatch):
+    run = functools.partial(
+        gdp.count, himmelblau, *BOX, options=gdp.Options(particles=128, moves=4)
     )
-    assert jax.grad(lambda tilt: gdp.follow(well, 1.0, (tilt,)))(0.3) == pytest.approx(
-        (x[1] - x[0]) / 2e-5
-    )
-    assert np.isnan(x[2])
-
-
-def test_scipy_adapter():
-    result = shgo(himmelblau, Bounds(*BOX))
-    assert (
-        result.success
-        and result.xl.shape == (4, 2)
-        and result.funl.max() < 1e-20
-        and result.nfev > 0
-    )
-    with pytest.raises(ValueError, match="constraints, options\\['f_min'\\]"):
-        shgo(himmelblau, Bounds(*BOX), constraints={"type": "eq"}, options={"f_min": 0})
-
-
-def test_command_line_shows_a_file_and_reports_mistakes(capsys):
-    assert cli.main(["show", str(SAMPLES / "result-v1.npz"), "--json"]) == 0
-    assert json.loads(capsys.readouterr().out)["kind"] == ["saddle"]
-    assert cli.main(["show", __file__]) == 2
-    assert capsys.readouterr().err.count("\n") == 1
-
-
-def test_expensive_search_survives_failures_and_repeats_nothing(tmp_path):
-    calls = []
-
-    def simulate(x):
-        calls.append(tuple(x))
-        if len(calls) == 3:
-            raise OSError("the queue is down")
-        return himmelblau(x), himmelblau_gradient(x)
-
-    gdp.find_expensive(simulate, *BOX, 5, jac=True, checkpoint=tmp_path / "c.npz")
-    result = gdp.find_expensive(simulate, *BOX, 40, jac=True, checkpoint=tmp_path / "c.npz")
-    assert len(set(calls)) == len(calls) == result.n_values == 40 and "1 failed" in result.message
-    assert SMALL["Himmelblau"]().faults(result, 1e-3) == {}, result
-
-
-def test_ask_gives_distinct_batches_and_total_failure_raises():
-    campaign = Campaign(*BOX)
-    assert len(np.unique(np.vstack([campaign.ask(4), campaign.ask(4)]), axis=0)) == 8
-    with pytest.raises(ZeroDivisionError):
-        gdp.find_expensive(lambda x: 1 // 0, *BOX, 4)
+    interrupt_at(2, monkeypatch)
+    assert len(run(checkpoint=tmp_path / "c.npz").replicates) == 2
+    assert run(checkpoint=tmp_path / "c.npz").replicates == run().replicates

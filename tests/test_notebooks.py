@@ -1,15 +1,74 @@
-"""The notebooks' code runs, and gets the published answers."""
+"""The notebooks run, and get answers that are known by other means."""
 
 import json
 import pathlib
 
+import matplotlib.pyplot as plt
+import numpy as np
 import pytest
+from scipy import optimize, stats
+
+FOLDER = pathlib.Path(__file__).parents[1] / "notebooks"
+
+
+def run(name):
+    names = {}
+    for cell in json.loads((FOLDER / f"{name}.ipynb").read_text(encoding="utf-8"))["cells"]:
+        if cell["cell_type"] == "code":
+            exec("".join(cell["source"]), names)
+    plt.close("all")
+    return names
 
 
 def test_tour():
-    path, names = pathlib.Path(__file__).parents[1] / "notebooks" / "tour.ipynb", {}
-    for cell in json.loads(path.read_text(encoding="utf-8"))["cells"]:
-        if cell["cell_type"] == "code":
-            exec("".join(cell["source"]), names)
+    names = run("1-tour")
+    assert len(names["result"]) == 9 and names["peaks"].x[0].tolist() == [5, 5]
+
+
+def test_paper():
+    names = run("2-paper")
+    np.testing.assert_allclose(np.sin(names["passed"]), -1, atol=1e-4)
+    np.testing.assert_allclose(
+        np.sort(names["result"].x[:, 0]), np.pi * np.array([-2.5, -0.5, 1.5]), atol=0.01
+    )
+
+
+def test_mixture_has_every_mode_that_em_reaches():
+    names, random = run("3-mixture"), np.random.default_rng(0)
+    y, reached = names["velocities"][:, None], []
+    for _ in range(20):
+        weights, means, deviations = 0.5, random.choice(y[:, 0], 2), random.uniform(1, 8, 2)
+        for _ in range(1000):
+            parts = weights * stats.norm.pdf(y, means, deviations)
+            shares = parts / parts.sum(axis=1, keepdims=True)
+            weights, means = shares.mean(axis=0), (shares * y).sum(axis=0) / shares.sum(axis=0)
+            deviations = np.sqrt((shares * (y - means) ** 2).sum(axis=0) / shares.sum(axis=0))
+        if deviations.min() > 0.3:
+            reached.append(np.log(parts.sum(axis=1)).sum())
+    assert np.abs(names["modes"].fun[:, None] - reached).min(axis=0).max() < 1e-4
+    assert names["modes"].fun[0] == pytest.approx(max(reached))
+
+
+def test_energy():
+    names = run("4-energy")
+    assert sorted(names["links"]) == [(0, 2), (1, 2)]
     assert names["height"] == pytest.approx(146.700 - 40.665, abs=2e-3)
     assert names["slope"] == pytest.approx(-0.822001559 + 0.558223635, abs=1e-7)
+
+
+def test_counting():
+    names = run("5-counting")
+    for number, truth in (names["number"], 21**5), (names["minima"], 11**5):
+        assert number.reliable and number.estimate == pytest.approx(truth, rel=0.15)
+
+
+def test_expensive():
+    names = run("6-expensive")
+    truth = [
+        optimize.minimize_scalar(
+            lambda x, sign=sign: sign * names["response"]([x]), bounds=bounds
+        ).x
+        for sign, bounds in [(-1, (0.8, 1.3)), (1, (1.2, 1.7)), (-1, (1.6, 2))]
+    ]
+    for result in names["result"], names["batched"]:
+        np.testing.assert_allclose(np.sort(result.x[:, 0]), truth, atol=0.01)

@@ -15,7 +15,7 @@ HERE = pathlib.Path(__file__).parent
 
 
 def launch(ranks, devices, *arguments, **environment):
-    flags = f"--xla_force_host_platform_device_count={devices} --xla_backend_optimization_level=0"
+    flags = f"--xla_force_host_platform_device_count={devices}"
     return subprocess.run(
         [
             pathlib.Path(sys.executable).with_name("mpiexec"),

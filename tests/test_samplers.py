@@ -79,6 +79,20 @@ def test_iid_draws_follow_a_mixture_without_autocorrelation():
     assert abs(np.corrcoef(x[1:], x[:-1])[0, 1]) < 4 / 4000**0.5
 
 
+def test_iid_draws_follow_a_skewed_correlated_law():
+    mix = np.array([[1, 0.8, 0], [0, 1, -0.5], [0.3, 0, 2]])
+
+    def log_gammas(x):
+        return jnp.sum(5 * mix @ x - jnp.exp(mix @ x))
+
+    shells = samplers.build_shells(
+        KEY, log_gammas, [np.linalg.solve(mix, np.log([5] * 3))], shells=48
+    )
+    draws = np.asarray(samplers.draw_iid(jax.random.key(1), log_gammas, shells, 2000).draws)
+    assert (stats.kstest(np.exp(draws @ mix.T), stats.gamma(5).cdf).pvalue > 0.003).all()
+    assert shells.edge_mass < 1e-3
+
+
 def test_resampling_without_replacement_has_the_sequential_law():
     p = np.array([0.6, 0.3, 0.1])
     drawn = jax.vmap(lambda k: refinement.resample_without_replacement(k, jnp.log(p), 2))(

@@ -1,17 +1,17 @@
 """The default search, the count and the paper's algorithm on problems with known answers."""
 
 import contextlib
-import pathlib
-import re
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import gdp_jax as gdp
-from experiments.problems import SMALL, example_2, himmelblau, styblinski_tang
+from experiments.problems import SMALL, example_2, himmelblau, problem, styblinski_tang
+from gdp_jax import gp
 
 BOX = ([-5, -5], [5, 5])
 SHORT = gdp.paper.Options(samples=8000, burn_in=1000, thin=4, stages=8)
@@ -38,23 +38,50 @@ def test_small_set(name):
         assert case.faults(result) == {} and result.complete, result
 
 
-def test_the_readme_example(capsys):
-    readme = (pathlib.Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
-    exec(re.search(r"```python\n(.*?)```", readme, re.S)[1], {})
-    assert "9 points (4 minima, 1 maximum, 4 saddles); complete" in capsys.readouterr().out
-
-
 def test_seeds_history_and_regions(capfd):
     a, b = (gdp.find(himmelblau, *BOX, key=key) for key in (3, jax.random.key(3)))
     assert capfd.readouterr() == ("", "")
     np.testing.assert_array_equal(a.x, b.x)
     np.testing.assert_array_equal(a.chains, b.chains)
     steps = [i for i, stage in enumerate(a.stages) if stage.name == "refine"]
-    assert set(np.diff([a.stages[i].gp_points for i in steps])) <= set(range(6))
     wide, narrow = (a.credible_regions(0.9, i) for i in (steps[0], steps[-1]))
     assert ((narrow.low <= a.x) & (a.x <= narrow.high)).all()
     assert (narrow.high - narrow.low).mean() < (wide.high - wide.low).mean() / 4
     assert a.number_posterior.mode == 9
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        gp.Exact(),
+        gp.FITC(gp.Matern52(), 16),
+        gp.FourierFeatures(features=32),
+        gp.Factorised(gp.Additive()),
+    ],
+)
+def test_any_gp_guides_without_vetoing(model):
+    result = gdp.find(himmelblau, *BOX, options=gdp.Options(gp=model))
+    assert SMALL["Himmelblau"]().faults(result) == {} and result.complete
+    growth = np.diff([stage.gp_points for stage in result.stages if stage.name == "refine"])
+    assert 1 <= growth.max() <= 5
+
+
+def test_many_dimensions_with_unequal_sides():
+    """A rotated sum of 28 parabolas and two tilted double wells has four minima."""
+    rotation, sides = stats.ortho_group.rvs(30, random_state=0), np.geomspace(1e-2, 1e2, 30)
+
+    def f(x):
+        u = jnp.tile(rotation, (40, 1)) @ (x / sides)
+        wells = jnp.where(np.arange(1200) % 30 < 2, (u**2 - 1) ** 2 + u / 4, u**2)
+        return wells.sum() / 40
+
+    result = gdp.minimize(f, -2 * sides, 2 * sides)
+    bottoms = np.sort(np.roots([4, 0, -4, 0.25]))[[0, 2]]
+    truth = np.array([[a, b] for a in bottoms for b in bottoms]) @ rotation[:2] * sides
+    assert problem(f, -2 * sides, 2 * sides, truth, [0] * 4).faults(result) == {}, result
+    np.testing.assert_allclose(
+        result.eigenvalues[0], np.linalg.eigvalsh(jax.hessian(f)(result.x[0])), rtol=1e-6
+    )
 
 
 def test_kinds():
@@ -148,6 +175,33 @@ def test_count():
     )
 
 
+@pytest.mark.parametrize(
+    ("f", "cause"),
+    [(lambda x: (x @ x - 1) ** 2, "not isolated"), (lambda x: x[0] ** 4 + x[1] ** 2, "degenerate")],
+)
+def test_count_says_what_it_cannot_count(f, cause):
+    number = gdp.count(f, [-2, -2], [2, 2], options=gdp.Options(particles=64, moves=4))
+    assert not number.reliable and cause in number.message
+
+
+def test_paper_algorithm_with_independent_draws_and_inducing_points():
+    options = gdp.paper.Options(
+        sampler="iid",
+        samples=4000,
+        gradient_bound=0.3,
+        stages=3,
+        model=gp.FITC(inducing_points=10),
+        length_scales=2.0,
+    )
+    result = gdp.paper.optimize(example_2, [-10], [10], options=options)
+    np.testing.assert_allclose(
+        np.sort(result.x[:, 0]), np.pi * np.array([-2.5, -0.5, 1.5]), atol=0.01
+    )
+    draws = result.chains[..., 0]
+    assert (np.abs(np.cos(draws)) < 0.3).all() and (np.sin(draws) < 0).all()
+    assert abs(np.corrcoef(draws[:, 1:].ravel(), draws[:, :-1].ravel())[0, 1]) < 4 / 4000**0.5
+
+
 def test_paper_algorithm_with_a_gp_that_grows_without_compiling():
     chex.clear_trace_counter()
     sine = chex.assert_max_traces(example_2, n=1)
@@ -176,7 +230,7 @@ def test_hot_loops_lower_for_accelerators(platform, monkeypatch):
         return call(self, shared, rows)
 
     monkeypatch.setattr(gdp.parallel.RowMap, "__call__", spy)
-    gdp.find(himmelblau, *BOX)
+    gdp.find(himmelblau, *BOX, options=gdp.Options(gp=gp.Exact()))
     gdp.paper.optimize(example_2, [-10], [10], options=SHORT)
     assert len(calls) >= 9
     for kernel, arguments in calls.items():

@@ -33,6 +33,7 @@ _DOUBTS = {
     Verdict.UNSETTLED: "{runs:,} runs ended nearly stationary but could not be confirmed, as at {x}; "
     "they are not listed.",
 }
+BEATEN = "better than any listed point"
 _BLURRED = 1e-4
 
 
@@ -89,7 +90,7 @@ def _notes(task: Task[Options], ledger: Ledger, status: str) -> tuple[list[str],
     if stopping.is_beaten(task, ledger):
         notes.append(
             f"An unconfirmed run reached f = {problem.sign * doubts.value[0]:.10g} at "
-            f"{_show(problem, doubts.x[0])}, better than any listed point."
+            f"{_show(problem, doubts.x[0])}, {BEATEN}."
         )
     return notes + precision_notes(problem), unconfirmed
 

@@ -1,0 +1,107 @@
+"""Plots, `follow`, the SciPy adapter, the command and the progress bar."""
+
+import json
+import os
+import pathlib
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from scipy.optimize import Bounds
+
+import gdp_jax as gdp
+from experiments.problems import himmelblau
+from gdp_jax import cli, gp, plots
+from gdp_jax.scipy import shgo
+
+SAMPLES = pathlib.Path(__file__).parent / "samples"
+BOX = ([-5, -5], [5, 5])
+
+
+def test_plots():
+    result = gdp.find(himmelblau, *BOX)
+    assert [text.get_text() for text in result.plot().get_legend().texts] == [
+        "minimum (4)",
+        "maximum (1)",
+        "saddle (4)",
+    ]
+    x = np.arange(6.0)[:, None]
+    drawn = [draw(result) for draw in (plots.traces, plots.regions, plots.discovery, plots.number)]
+    for ax in [
+        *drawn,
+        plots.derivative(gp.condition(gp.Observations(x, np.sin(x[:, 0])), 1.0), 0, 5),
+    ]:
+        assert ax.has_data() and ax.get_xlabel() and ax.get_ylabel()
+    plt.close("all")
+
+
+def test_follow_gives_the_gradient_of_a_barrier():
+    def well(x, tilt):
+        return (x**2 - 1) ** 2 + tilt * x
+
+    @jax.jit
+    def barrier(tilt):
+        return well(gdp.follow(well, 0.0, (tilt,)), tilt) - well(
+            gdp.follow(well, 1.0, (tilt,)), tilt
+        )
+
+    _, top, bottom = np.sort(np.roots([4, 0, -4, 0.3]))
+    assert jax.grad(barrier)(0.3) == pytest.approx(top - bottom)
+    x = jax.vmap(lambda tilt: gdp.follow(well, 1.0, (tilt,)))(
+        jnp.array([0.3 - 1e-5, 0.3 + 1e-5, 2.0])
+    )
+    assert jax.grad(lambda tilt: gdp.follow(well, 1.0, (tilt,)))(0.3) == pytest.approx(
+        (x[1] - x[0]) / 2e-5
+    )
+    assert np.isnan(x[2])
+
+
+def test_scipy_adapter():
+    result = shgo(himmelblau, Bounds(*BOX))
+    assert (
+        result.success
+        and result.xl.shape == (4, 2)
+        and result.funl.max() < 1e-20
+        and result.nfev > 0
+    )
+    with pytest.raises(ValueError, match="constraints, options\\['f_min'\\]"):
+        shgo(himmelblau, Bounds(*BOX), constraints={"type": "eq"}, options={"f_min": 0})
+
+
+def test_command_line_shows_a_file_and_reports_mistakes(capsys):
+    assert cli.main(["show", str(SAMPLES / "result-v1.npz"), "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["kind"] == ["saddle"]
+    assert cli.main(["show", __file__]) == 2
+    assert capsys.readouterr().err.count("\n") == 1
+
+
+@pytest.mark.parametrize(
+    ("objective", "bounds", "cause"),
+    [
+        ("absent.py:f", "--lower 0 --upper 1", "a file that exists"),
+        ("model.py:g", "--lower 0 --upper 1", "no function named"),
+        ("model.py:f", "--lower 0 0 --upper 1", "differ in shape"),
+        ("model.py:f", "--lower 0 --upper 1 --out no/run.npz", "does not exist"),
+        ("model.py:f", "--lower 0 --upper 1 --plot map.pgn", "--plot"),
+        ("model.py:f", "--lower 0 --upper 1", "find_expensive"),
+    ],
+)
+def test_the_command_names_a_mistake_in_one_line(tmp_path, objective, bounds, cause):
+    (tmp_path / "model.py").write_text("import math\nf = lambda x: math.sin(x[0])\n", "utf-8-sig")
+    job = subprocess.run(
+        [sys.executable, "-m", "gdp_jax", "find", objective, *bounds.split()],
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONPATH": str(SAMPLES.parents[1]), "XDG_CACHE_HOME": str(tmp_path)},
+        capture_output=True,
+        text=True,
+    )
+    assert job.returncode == 2 and job.stderr.count("\n") == 1 and cause in job.stderr
+
+
+def test_a_progress_bar_can_be_asked_for(capsys):
+    gdp.find(himmelblau, *BOX, options=gdp.Options(progress=True))
+    assert "9 points" in capsys.readouterr().err
