@@ -37,7 +37,7 @@ CALLS = {
     "Muller-Brown": (60, 150),
     "Himmelblau": (35, 80),
     "Camel": (65, 150),
-    "Valley 6": (80, 250),
+    "Valley 6": (64, 250),
 }
 
 

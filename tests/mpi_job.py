@@ -37,6 +37,10 @@ def agree(comm, folder):
     }
     if folder.name != "short":
         arrays["paper"] = gdp.paper.optimize(wells, -2, 2, options=options, comm=comm).x
+        guided = gdp.find(
+            wells, -2, 2, options=gdp.Options(particles=101, gp=gdp.gp.Exact()), comm=comm
+        )
+        arrays["guided"] = [stage.effective_size for stage in guided.stages if stage.gp_points]
         arrays["count"] = gdp.count(
             wells, -2, 2, options=gdp.Options(particles=101), comm=comm
         ).estimate

@@ -129,6 +129,13 @@ def test_fit_reaches_the_greatest_marginal_likelihood():
     )
 
 
+def test_fit_does_not_take_jitter_for_noise():
+    x = np.linspace(0, 1, 20)[:, None]
+    covariance = np.exp(-((x - x.T) ** 2) / 2 / 0.06**2)
+    for y in np.random.default_rng(0).multivariate_normal(np.zeros(20), covariance, 5):
+        assert 0.04 < gp.fit_length_scales(gp.Observations(x, y), jitter=1e-11)[0] < 0.08
+
+
 def test_repeated_inputs_get_jitter_or_an_error():
     x = np.linspace(0, 1, 200)
     x = np.concatenate([x, x[:5], x[5:10] + 1e-12])[:, None]

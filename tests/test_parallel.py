@@ -49,8 +49,8 @@ def test_every_layout_gives_the_one_device_result(tmp_path):
             np.testing.assert_equal(other, own)
         first = first or own
         for name in own:
-            # The stages' effective sizes pass through the GP, whose solve amplifies rounding.
-            tolerance = 1e-6 if name == "sizes" else 1e-9
+            # The GP's solve amplifies rounding.
+            tolerance = 1e-6 if name == "guided" else 1e-9
             np.testing.assert_allclose(
                 own[name], first[name], rtol=tolerance, err_msg=f"{name} {ranks}x{devices}"
             )

@@ -64,7 +64,7 @@ def choose_hyperparameters(data: gp.Observations, model: gp.Model) -> tuple[Warp
     for floor, knee in shapes:
         warp = Warp(floor, knee, float(np.arcsinh(span / knee)))
         warped = warp.observations(data)
-        scales = gp.fit_length_scales(warped, prior=_PRIOR, model=model, steps=25, jitter=_JITTER)
+        scales = gp.fit_length_scales(warped, prior=_PRIOR, model=model, steps=20, jitter=_JITTER)
         per_point = 1 + (0 if data.gradients is None else np.isfinite(data.gradients).sum(axis=1))
         evidence = _evidence(warped, scales, model=model) + np.sum(
             per_point * np.log(warp.slope(data.values))

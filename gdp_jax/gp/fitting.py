@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 from jax.scipy.special import gammaln
@@ -12,6 +13,8 @@ from jax.scipy.special import gammaln
 from gdp_jax.gp.data import Observations, Prior
 from gdp_jax.gp.models import Exact, Model, assemble, log_sum_of_squares
 from gdp_jax.numerics import full_precision, select
+
+_FIRST_SHARES = np.array([0.25, 0.03, 0.06, 0.12, 0.5, 1])
 
 
 @full_precision
@@ -44,8 +47,9 @@ def fit_length_scales(
 ) -> Array:
     """The length scales (d,) of greatest marginal likelihood that `steps` steps of Adam reach.
 
-    They begin at `start`, or at a quarter of the inputs' span, and stay within a factor of 100
-    below and 10 above that span.
+    They begin at `start`, and stay within a factor of 100 below and 10 above the inputs' span. By
+    default they begin at the best of a few shares of that span, because very long scales, with
+    the jitter taken for noise, make a second maximum.
     """
     data = data.checked()
     live = data.mask[:, None]
@@ -59,17 +63,23 @@ def fit_length_scales(
         scales = span * jnp.exp(log_share)
         return -log_marginal_likelihood(data, scales, prior=prior, model=model, jitter=jitter)
 
-    def step(carry: Any, _: None) -> tuple[Any, None]:
+    shares = _FIRST_SHARES[:, None] if start is None else jnp.asarray(start, float) / span
+    trials = jnp.log(jnp.atleast_2d(shares)) * jnp.ones_like(span)
+
+    def step(carry: Any, number: Array) -> tuple[Any, None]:
+        """The first steps only try the starts, so that the likelihood is compiled once."""
         log_share, state, best = carry
+        trying = number < len(trials)
+        log_share = jnp.where(trying, trials[jnp.minimum(number, len(trials) - 1)], log_share)
         value, slope = jax.value_and_grad(loss)(log_share)
         sound = jnp.isfinite(value) & jnp.isfinite(slope).all()
         best = select(sound & (value < best[0]), (value, log_share), best)
         # A factorisation fails when the scales are too long, so shorten them.
-        update, state = optimiser.update(jnp.where(sound, slope, 1), state)
+        update, onward = optimiser.update(jnp.where(sound, slope, 1), state)
         log_share = jnp.where(sound, log_share + update, log_share - 0.5)
-        return (jnp.clip(log_share, jnp.log(0.01), jnp.log(10.0)), state, best), None
+        log_share = jnp.clip(log_share, jnp.log(0.01), jnp.log(10.0))
+        return (*select(trying, (best[1], state), (log_share, onward)), best), None
 
-    first = jnp.log((span / 4 if start is None else jnp.asarray(start, float)) / span)
-    carry = (first, optimiser.init(first), (jnp.asarray(jnp.inf, float), first))
-    (_, _, (_, best)), _ = jax.lax.scan(step, carry, length=steps)
+    carry = (trials[0], optimiser.init(trials[0]), (jnp.asarray(jnp.inf, float), trials[0]))
+    (_, _, (_, best)), _ = jax.lax.scan(step, carry, jnp.arange(len(trials) + steps))
     return span * jnp.exp(best)
