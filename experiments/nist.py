@@ -70,42 +70,30 @@ def read(path):
     return reach.min(axis=1), reach.max(axis=1), tuple(columns), certified
 
 
-def peer(optimiser, f, lower, upper, columns):
+def lowest(method, f, lower, upper, columns):
+    if method == "minimize":
+        return gdp.minimize(f, lower, upper, args=columns).fun.min(initial=np.inf)
     compiled = jax.jit(lambda b: jnp.nan_to_num(f(b, *columns), nan=1e300, posinf=1e300))
     with np.errstate(all="ignore"):
-        return optimiser(lambda b: float(compiled(b)), optimize.Bounds(lower, upper), rng=0).fun
+        optimiser, bounds = getattr(optimize, method), optimize.Bounds(lower, upper)
+        return optimiser(lambda b: float(compiled(b)), bounds, rng=0).fun
 
 
 def main():
-    given, solved = arguments(__doc__, folder=None, only=[""], key=0, peers=1), []
-    peers = [optimize.differential_evolution, optimize.dual_annealing] * given.peers
-    row(
-        "Data set",
-        "Sum over certified",
-        "Evaluations",
-        "Ending",
-        "`minimize`",
-        *(p.__name__ for p in peers),
-    )
+    methods = ["minimize", "differential_evolution", "dual_annealing"]
+    given, solved = arguments(__doc__, folder=None, only=[""], methods=methods), []
+    row("Data set", *given.methods)
     for names, model in MODELS.items():
 
         def f(b, y, *inputs, model=model):
             return jnp.sum((y - model(b, *inputs)) ** 2)
 
         for name in (n for n in names.split() if any(part in n for part in given.only)):
-            lower, upper, columns, certified = read(pathlib.Path(given.folder, f"{name}.dat"))
-            result, seconds = timed(gdp.minimize, f, lower, upper, args=columns, key=given.key)
-            runs = [(result.fun.min(initial=np.inf), seconds)]
-            runs += [timed(peer, p, f, lower, upper, columns) for p in peers]
+            *call, certified = read(pathlib.Path(given.folder, f"{name}.dat"))
+            runs = [timed(lowest, method, f, *call) for method in given.methods]
             solved.append([best <= (1 + 1e-6) * certified + 1e-19 for best, _ in runs])
-            cells = [
-                f"{'solved' if s else 'no'}, {t:.0f} s"
-                for s, (_, t) in zip(solved[-1], runs, strict=True)
-            ]
-            row(
-                name, f"{runs[0][0] / certified:.7g}", f"{result.n_values:,}", result.status, *cells
-            )
-    row(f"Solved of {len(solved)}", "", "", "", *np.sum(solved, axis=0))
+            row(name, *(f"{best / certified:.7g} × certified, {t:.0f} s" for best, t in runs))
+    row(f"Solved of {len(solved)}", *np.sum(solved, axis=0))
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ _RETAINED, _MOST_STAGES, _MOVES, _KEPT_SAMPLES = 0.5, 30, 4, 256
 
 
 def _refined(task: Task[Options], seen: Survey, ledger: Ledger, tick: Callable[[], Any]) -> Ledger:
-    """Fit the GP, close a population in on the points with TMCMC, and polish it."""
+    """Fit any GP, close a population in on the points with TMCMC, and polish it."""
     problem, goal, options, box = task.problem, task.goal, task.options, task.problem.box
     moves, hessians = options.moves or _MOVES, effort.has_cheap_hessians(problem)
     size = options.particles or max(effort.base_runs(problem) // 2, 64)
