@@ -64,135 +64,132 @@ def _eigenvalues(hessian: np.ndarray) -> np.ndarray:
     return np.linalg.eigvalsh(hessian[rows, order[:, :, None], order[:, None, :]])
 
 
-def _examine(problem: Problem, survey: Survey, x: np.ndarray, optimum: bool) -> Findings:
-    box, eps, d = problem.box, problem.eps, problem.dimension
-    value, full_gradient, full_hessian = problem.evaluate(x)
-    known = np.where(np.isfinite(full_hessian), full_hessian, 0)
-    grain = eps * np.abs(x) / box.width
-    rounding = np.einsum("nij,nj->ni", np.abs(known), grain + eps / 100)
-    pressing = np.select([x <= box.lower, x >= box.upper], [full_gradient, -full_gradient], 0)
-    free = ~(optimum & (pressing > _MARGIN * rounding))
-    pairs = free[:, :, None] & free[:, None, :]
-    sound = np.isfinite(value) & np.isfinite(
-        np.where(pairs, full_hessian + full_gradient[:, None], 0)
-    ).all((1, 2))
-    gradient = np.where(free & sound[:, None], full_gradient, 0)
-    hessian = known * pairs
+class _Candidates:
+    """The quadratic model of f at each row of x. Coordinates that a bound holds are masked out."""
 
-    scale = equilibrate(hessian)
-    curvatures, vectors = np.linalg.eigh(
-        scale[:, :, None] * hessian * scale[:, None] + np.eye(d) * ~free[:, None]
-    )
-    axes, size = (scale * free)[:, :, None] * vectors, np.abs(curvatures)
-    span = np.abs(axes).max(axis=1)
-    slopes = np.abs(np.einsum("ni,nij->nj", gradient, axes))
-    length = largest(slopes * span / size, 1)
+    def __init__(self, problem: Problem, survey: Survey, x: np.ndarray, optimum: bool) -> None:
+        box, eps, d = problem.box, problem.eps, problem.dimension
+        self.problem, self.survey, self.x = problem, survey, x
+        self.value, self.full_gradient, hessian = problem.evaluate(x)
+        gradient, self.full_hessian = self.full_gradient, np.where(np.isfinite(hessian), hessian, 0)
+        self.grain = eps * np.abs(x) / box.width
+        self.rounding = np.einsum("nij,nj->ni", np.abs(self.full_hessian), self.grain + eps / 100)
+        pressing = np.select([x <= box.lower, x >= box.upper], [gradient, -gradient], 0)
+        self.free = free = ~(optimum & (pressing > _MARGIN * self.rounding))
+        self.pairs = free[:, :, None] & free[:, None, :]
+        finite = np.isfinite(np.where(self.pairs, hessian + gradient[:, None], 0)).all((1, 2))
+        self.sound = np.isfinite(self.value) & finite
+        self.gradient = np.where(free & self.sound[:, None], gradient, 0)
+        self.hessian = self.full_hessian * self.pairs
 
-    # The trapezoid rule predicts the gradient nearby to third order; what it misses is noise.
-    reach = (
-        np.clip(_MARGIN * length, eps ** (2 / 3), max(1e-6, 2 * eps ** (2 / 3)))[:, None]
-        + 16 * grain
-    )
-    offsets, near_gradient, near_hessian = probe(
-        problem, x, pattern(_NOISE_PROBES, d) * (reach * free)[:, None]
-    )
-    mean_hessian = np.where(pairs[:, None], near_hessian + hessian[:, None], 0) / 2
-    defect = near_gradient - gradient[:, None] - np.einsum("npij,npj->npi", mean_hessian, offsets)
-    defect = np.where(free[:, None] & ~np.isnan(defect), defect, 0)
-    noise = np.abs(defect).max(axis=1) + rounding * free
-    stationary = (np.abs(gradient) <= _MARGIN * noise + underflow(problem)).all(axis=1)
+        scale = equilibrate(self.hessian)
+        scaled = scale[:, :, None] * self.hessian * scale[:, None] + np.eye(d) * ~free[:, None]
+        self.curvatures, vectors = np.linalg.eigh(scaled)
+        self.axes, self.size = (scale * free)[:, :, None] * vectors, np.abs(self.curvatures)
+        self.span = np.abs(self.axes).max(axis=1)
+        self.units = self.axes / np.maximum(self.span, 1e-300)[:, None]
+        self.slopes = np.abs(np.einsum("ni,nij->nj", self.gradient, self.axes))
+        self.newton_length = largest(self.slopes * self.span / self.size, 1)
 
-    errors = np.nan_to_num((slopes + largest(defect @ axes, 1)) / size, nan=np.inf, posinf=np.inf)
-    limit = eps**0.25
-    capped = np.minimum(4 * errors, limit / np.maximum(span, 1e-300))
-    radius = np.einsum("nij,nj->ni", np.abs(axes), capped) + 4 * grain + eps
-    # The Hessian must hold over the error of x, and over a few of the least changes of x.
-    along_axes = np.einsum("nij,pj,nj->npi", axes, pattern(2, d), capped)
-    by_rounding = crossed(d) * (32 * (grain + eps) * free)[:, None]
-    push = np.concatenate([along_axes, by_rounding], axis=1)
-    change = np.where(pairs[:, None], probe(problem, x, push)[2] - hessian[:, None], 0)
-    change = np.abs(np.swapaxes(axes, 1, 2)[:, None] @ change @ axes[:, None])
-    change = largest(change, 1) / np.sqrt(size[:, :, None] * size[:, None])
-    soft = ~(np.diagonal(change, axis1=1, axis2=2) < 0.5) | (4 * errors * span > limit)
-    soft |= size <= 4 * d * eps * size.max(axis=1, keepdims=True)
-    coupled = (change >= 0.5) & ~soft[:, None] & (size[:, :, None] <= size[:, None])
-    soft = (soft | coupled.any(axis=2)) & (span > 0)
-    # A curvature that is tiny beside the gradients in the box may be what rounding left of larger terms.
-    units = axes / np.maximum(span, 1e-300)[:, None]
-    weakness = size / span**2 / (np.abs(survey.gradient).max(axis=0) @ np.abs(units))
-    weakness = np.where(span > 0, weakness, np.inf)
-    least = weakness.min(axis=1)
-    suspect = sound & stationary & ~soft.any(axis=1) & (least < eps**0.4)
-    if suspect.any():
-        weakest = units[np.arange(len(x)), :, weakness.argmin(axis=1)]
-        suspect[suspect] = curvature_is_noise(
-            problem, *take((x, gradient, hessian, weakest), suspect)
+    def defects(self) -> np.ndarray:
+        """Samples of the gradient's noise: what the trapezoid rule misses of it nearby."""
+        shortest = self.problem.eps ** (2 / 3)
+        reach = np.clip(_MARGIN * self.newton_length, shortest, max(1e-6, 2 * shortest))
+        reach = (reach[:, None] + 16 * self.grain) * self.free
+        ways = pattern(_NOISE_PROBES, self.problem.dimension)
+        offsets, gradient, hessian = probe(self.problem, self.x, ways * reach[:, None])
+        mean = np.where(self.pairs[:, None], hessian + self.hessian[:, None], 0) / 2
+        defect = gradient - self.gradient[:, None] - np.einsum("npij,npj->npi", mean, offsets)
+        return np.where(self.free[:, None] & ~np.isnan(defect), defect, 0)
+
+    def softness(self, defects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The error of x, and the axes whose curvature does not hold over that error."""
+        eps, d, axes, size = self.problem.eps, self.problem.dimension, self.axes, self.size
+        errors = (self.slopes + largest(defects @ axes, 1)) / size
+        errors, limit = 4 * np.nan_to_num(errors, nan=np.inf, posinf=np.inf), eps**0.25
+        capped = np.minimum(errors, limit / np.maximum(self.span, 1e-300))
+        radius = np.einsum("nij,nj->ni", np.abs(axes), capped) + 4 * self.grain + eps
+        # It must also hold over a few of the least changes of x.
+        along_axes = np.einsum("nij,pj,nj->npi", axes, pattern(2, d), capped)
+        by_rounding = crossed(d) * (32 * (self.grain + eps) * self.free)[:, None]
+        there = probe(self.problem, self.x, np.concatenate([along_axes, by_rounding], axis=1))[2]
+        change = np.where(self.pairs[:, None], there - self.hessian[:, None], 0)
+        change = np.abs(np.swapaxes(axes, 1, 2)[:, None] @ change @ axes[:, None])
+        change = largest(change, 1) / np.sqrt(size[:, :, None] * size[:, None])
+        soft = ~(np.diagonal(change, axis1=1, axis2=2) < 0.5) | (errors * self.span > limit)
+        soft |= size <= 4 * d * eps * size.max(axis=1, keepdims=True)
+        coupled = (change >= 0.5) & ~soft[:, None] & (size[:, :, None] <= size[:, None])
+        return radius, (soft | coupled.any(axis=2)) & (self.span > 0)
+
+    def cancelled(self, rows: np.ndarray) -> np.ndarray:
+        """In `rows`, the axes whose curvature is only what rounding left of larger terms."""
+        steepest = np.abs(self.survey.gradient).max(axis=0) @ np.abs(self.units)
+        weakness = np.where(self.span > 0, self.size / self.span**2 / steepest, np.inf)
+        least = weakness.min(axis=1)
+        rows = rows & (least < self.problem.eps**0.4)
+        if rows.any():
+            weakest = self.units[np.arange(len(rows)), :, weakness.argmin(axis=1)]
+            suspects = take((self.x, self.gradient, self.hessian, weakest), rows)
+            rows[rows] = curvature_is_noise(self.problem, *suspects)
+        return np.reshape(rows, (-1, 1)) & (weakness < 100 * least[:, None])
+
+    def faults(self, rows: np.ndarray, loudest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which of `rows` are flat by underflow, and which are rough, by the gradient some way off."""
+        problem, eps, d = self.problem, self.problem.eps, self.problem.dimension
+        far = np.full((len(rows), _FAR_PROBES, d), np.nan)
+        offsets = _FAR * pattern(_FAR_PROBES, d) * self.free[rows, None]
+        far[rows] = np.abs(probe(problem, self.x[rows], offsets)[1])
+        faint = underflow(problem) / min(eps**0.6, 1e-7)
+        dead = np.maximum(np.abs(self.gradient), np.abs(self.hessian).max(axis=2)) < faint
+        faded = (self.free & dead & self.survey.fades & (far < faint).any(axis=1)).any(axis=1)
+        typical = np.sort(largest(far * self.free[:, None], 2), axis=1)[:, _FAR_PROBES // 2]
+        flattest = np.abs(self.survey.gradient).max(axis=1).min()
+        return faded, loudest > np.maximum(eps**0.25 * typical, 1e3 * eps * flattest)
+
+    def points(self, radius: np.ndarray, soft: np.ndarray) -> Points:
+        """The description of each candidate as a point."""
+        width, eps, once = self.problem.box.width, self.problem.eps, np.ones(len(self.x), int)
+        stiffness = np.where(soft, np.inf, self.curvatures)
+        inverse = (self.axes / stiffness[:, None]) @ np.swapaxes(self.axes, 1, 2)
+        spread = np.linalg.norm(inverse * self.survey.scale, axis=2)
+        return Points(
+            x=self.x,
+            value=self.value,
+            grad_norm=np.hypot.reduce(self.full_gradient / width, axis=1, initial=0),
+            eigenvalues=_eigenvalues(np.nan_to_num(self.full_hessian / width / width[:, None])),
+            index=((self.curvatures < 0) & ~soft).sum(axis=1),
+            nullity=soft.sum(axis=1),
+            radius=2 * radius + 100 * eps * (eps < 1e-10),
+            spread=np.where(soft.any(axis=1)[:, None], np.inf, spread),
+            isolated=once == 1,
+            hits=once,
+            jumps=0 * once,
         )
-        soft |= suspect[:, None] & (weakness < 100 * least[:, None])
 
-    loudest = noise.max(axis=1)
-    quiet = loudest <= (eps ** (1 / 3) / 4 + 100 * grain.max(axis=1)) * np.abs(hessian).max(
-        axis=(1, 2)
-    )
-    regular = sound & stationary & quiet & ~soft.any(axis=1)
-    faint = underflow(problem) / min(eps**0.6, 1e-7)
-    dead = free & (np.maximum(np.abs(gradient), np.abs(hessian).max(axis=2)) < faint)
-    far_pattern = _FAR * pattern(_FAR_PROBES, d)
-    rest, far = ~regular, np.full((len(x), _FAR_PROBES, d), np.nan)
-    far[rest] = np.abs(probe(problem, x[rest], far_pattern * free[rest, None])[1])
-    faded = (dead & survey.fades & (far < faint).any(axis=1)).any(axis=1)
-    # A point needs a gradient that is far larger some way off than any noise here.
-    typical = np.sort(largest(far * free[:, None], 2), axis=1)[:, _FAR_PROBES // 2]
-    rough = loudest > np.maximum(
-        limit * typical, 1e3 * eps * np.abs(survey.gradient).max(axis=1).min()
-    )
-    verdict = np.select(
-        [
-            regular,
-            ~sound,
-            faded,
-            rough,
-            stationary & soft.any(axis=1),
-            stationary | (length < eps**0.5),
-        ],
-        [
-            Verdict.REGULAR,
-            Verdict.ROUGH,
-            Verdict.FADED,
-            Verdict.ROUGH,
-            Verdict.SINGULAR,
-            Verdict.UNSETTLED,
-        ],
-        Verdict.SLOPED,
-    )
 
-    inverse = (axes / np.where(soft, np.inf, curvatures)[:, None]) @ np.swapaxes(axes, 1, 2)
-    directions = np.einsum("nij,pj->npi", units * soft[:, None], crossed(d))
-    steepest = np.maximum(np.abs(full_gradient / box.width).max(axis=1), 1e-300)
-    points = Points(
-        x=x,
-        value=value,
-        grad_norm=np.where(
-            np.isinf(steepest),
-            np.inf,
-            steepest * np.linalg.norm(full_gradient / box.width / steepest[:, None], axis=1),
-        ),
-        eigenvalues=_eigenvalues(np.nan_to_num(known / box.width / box.width[:, None])),
-        index=((curvatures < 0) & ~soft).sum(axis=1),
-        nullity=soft.sum(axis=1),
-        radius=2 * radius + 100 * eps * (eps < 1e-10),
-        spread=np.where(
-            soft.any(axis=1)[:, None], np.inf, np.linalg.norm(inverse * survey.scale, axis=2)
-        ),
-        isolated=np.ones(len(x), bool),
-        hits=np.ones(len(x), int),
-        jumps=np.zeros(len(x), int),
+def _examine(problem: Problem, survey: Survey, x: np.ndarray, optimum: bool) -> Findings:
+    at, eps = _Candidates(problem, survey, x, optimum), problem.eps
+    defects = at.defects()
+    noise = np.abs(defects).max(axis=1) + at.rounding * at.free
+    stationary = (np.abs(at.gradient) <= _MARGIN * noise + underflow(problem)).all(axis=1)
+    radius, soft = at.softness(defects)
+    soft |= at.cancelled(at.sound & stationary & ~soft.any(axis=1))
+    allowed = (eps ** (1 / 3) / 4 + 100 * at.grain.max(axis=1)) * np.abs(at.hessian).max((1, 2))
+    regular = at.sound & stationary & (noise.max(axis=1) <= allowed) & ~soft.any(axis=1)
+    faded, rough = at.faults(~regular, noise.max(axis=1))
+    conditions, verdicts = zip(
+        (regular, Verdict.REGULAR),
+        (~at.sound, Verdict.ROUGH),
+        (faded, Verdict.FADED),
+        (rough, Verdict.ROUGH),
+        (stationary & soft.any(axis=1), Verdict.SINGULAR),
+        (stationary | (at.newton_length < eps**0.5), Verdict.UNSETTLED),
+        strict=True,
     )
+    ways = np.einsum("nij,pj->npi", at.units * soft[:, None], crossed(problem.dimension))
+    ways = np.nan_to_num(ways / np.abs(ways).max(axis=2, keepdims=True))
     return Findings(
-        verdict,
-        points,
-        np.nan_to_num(directions / np.abs(directions).max(axis=2, keepdims=True)),
-        noise,
+        np.select(conditions, verdicts, Verdict.SLOPED), at.points(radius, soft), ways, noise
     )
 
 

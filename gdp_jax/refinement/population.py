@@ -207,7 +207,8 @@ class Population:
 
         Returns the share of the moves that were accepted, and `Progress.linear`.
         """
-        before, tallies = self.particles, []
+        before = self.particles
+        tallies: list[np.ndarray] = []
         while len(tallies) < self._patience and not (tallies and self._has_forgotten(before)):
             self.particles, travel = self._move(
                 self.particles.x, self.shards, self.moves, len(tallies)

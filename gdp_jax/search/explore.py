@@ -5,6 +5,7 @@ import numpy as np
 from gdp_jax.catalogue.catalogue import Catalogue, absorb
 from gdp_jax.catalogue.goals import Goal
 from gdp_jax.catalogue.jumps import jump
+from gdp_jax.catalogue.newton import ANY
 from gdp_jax.catalogue.points import Points
 from gdp_jax.catalogue.runs import Ends, Starts
 from gdp_jax.catalogue.survey import Survey, scatter
@@ -53,6 +54,20 @@ def _see_through(problem: Problem, catalogue: Catalogue, ends: Ends) -> Ends:
     )
 
 
+def _first_starts(
+    task: Task[Options], survey: Survey, random: np.random.Generator, starts: Starts
+) -> Starts:
+    """`starts`, after the user's points and before the survey's extremes."""
+    goal, steepest = task.goal, np.argsort(-np.abs(survey.gradient).max(axis=1))[:4]
+    # The user's points get a run to whatever is nearest, as well as one aimed at the goal.
+    given = [
+        Starts.at(task.x0, 0 if goal.optimum else ANY, 1, 0.01),
+        goal.aim(random, task.x0, 0.01),
+    ]
+    extremes = survey.x[np.concatenate([np.argsort(survey.value)[[0, -1]], steepest])]
+    return stack_rows([*given, starts, goal.aim(random, np.repeat(extremes, 2, axis=0), 0.01)])
+
+
 def explore(task: Task[Options], survey: Survey, ledger: Ledger) -> Ledger:
     """The ledger after one more round."""
     problem, goal, points = task.problem, task.goal, ledger.catalogue.points
@@ -72,20 +87,15 @@ def explore(task: Task[Options], survey: Survey, ledger: Ledger) -> Ledger:
         x, radius, parents = stack_rows([leaps, (x, radius, parents)])
     starts = goal.aim(random, x, radius)
     if not ledger.rounds:
-        # The user's points get a run to whatever is nearest, as well as one aimed at the goal.
-        given = [
-            Starts.at(task.x0, 0 if goal.optimum else -1, 1, 0.01),
-            goal.aim(random, task.x0, 0.01),
-        ]
-        steepest = survey.x[np.argsort(-np.abs(survey.gradient).max(axis=1))[:4]]
-        extremes = np.concatenate([survey.x[np.argsort(survey.value)[[0, -1]]], steepest])
-        starts = stack_rows(
-            [*given, starts, goal.aim(random, np.repeat(extremes, 2, axis=0), 0.01)]
-        )
+        starts = _first_starts(task, survey, random, starts)
     parents, skipped = np.pad(parents, (0, len(starts.x) - len(parents)), constant_values=-1), 0
     if sifted:
         starts, places = sift(
-            problem, starts, points, max(effort.base_runs(problem) // 5, len(task.x0))
+            problem,
+            starts,
+            points,
+            effort.base_runs(problem) // 5,
+            0 if ledger.rounds else len(task.x0),
         )
         parents, skipped = parents[places], len(parents) - len(places)
     ends = polish(problem, starts)

@@ -23,10 +23,12 @@ def polish(problem: Problem, starts: Starts, iterations: int = 200) -> Ends:
     )
 
 
-def sift(problem: Problem, starts: Starts, known: Points, kept: int) -> tuple[Starts, np.ndarray]:
+def sift(
+    problem: Problem, starts: Starts, known: Points, kept: int, given: int
+) -> tuple[Starts, np.ndarray]:
     """Descend with gradients alone, and keep only the ends that are worth Hessians.
 
-    They are the `kept` lowest new ones, and those by a `known` point, which are moved onto it.
+    They are the first `given`, the `kept` lowest new ones, and those by a `known` point, which are moved onto it.
     Also returns their places among `starts`.
     """
     each = 0.3 * min(problem.meter.remaining(), 1e18) / len(starts.x)
@@ -37,7 +39,7 @@ def sift(problem: Problem, starts: Starts, known: Points, kept: int) -> tuple[St
     new = np.flatnonzero(twins < 0)
     new = new[np.argsort(values[new], kind="stable")]
     new = new[np.sort(thin(problem.box, starts.x[new], 10 * _SAME)[0])][:kept]
-    places = np.sort(np.concatenate([new, np.flatnonzero(twins >= 0)[:kept]]))
+    places = np.unique(np.concatenate([np.arange(given), new, np.flatnonzero(twins >= 0)[:kept]]))
     x = starts.x.copy()
     x[twins >= 0] = known.x[twins[twins >= 0]]
     return take(starts._replace(x=x), places), places
