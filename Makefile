@@ -8,7 +8,7 @@ demo: $(VENV)/.core
 	$(RUN) python -m experiments.demo
 
 test: $(VENV)/.mpi
-	$(RUN) python -m pytest -n 2 -q
+	$(RUN) python -m pytest -n 2 --dist worksteal -q
 
 lint: $(VENV)/.test
 	$(RUN) ruff check . && ruff format --check . && mypy

@@ -1,12 +1,19 @@
-"""Settings for the tests and for the examples in docstrings."""
+"""Settings for the tests and for the examples in docstrings and in the manual."""
 
 import os
+import pathlib
 
-# The tests spend most of their time compiling. Jobs that they launch inherit this.
-os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+# The tests spend most of their time compiling. The jobs that they launch inherit these settings.
+os.environ |= {
+    "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
+    "JAX_COMPILATION_CACHE_DIR": str(pathlib.Path(__file__).parent / ".pytest_cache" / "jax"),
+    "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.2",
+}
 
-import jax
-import matplotlib
 
-matplotlib.use("Agg")
-jax.config.update("jax_enable_x64", True)
+def pytest_configure():
+    import jax
+    import matplotlib
+
+    matplotlib.use("Agg")
+    jax.config.update("jax_enable_x64", True)

@@ -1,10 +1,7 @@
 """Plots, `follow`, the SciPy adapter, the command and the progress bar."""
 
 import json
-import os
 import pathlib
-import subprocess
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -90,16 +87,14 @@ def test_command_line_shows_a_file_and_reports_mistakes(capsys):
         ("model.py:f", "--lower 0 --upper 1", "find_expensive"),
     ],
 )
-def test_the_command_names_a_mistake_in_one_line(tmp_path, objective, bounds, cause):
+def test_the_command_names_a_mistake_in_one_line(
+    tmp_path, monkeypatch, capsys, objective, bounds, cause
+):
     (tmp_path / "model.py").write_text("import math\nf = lambda x: math.sin(x[0])\n", "utf-8-sig")
-    job = subprocess.run(
-        [sys.executable, "-m", "gdp_jax", "find", objective, *bounds.split()],
-        cwd=tmp_path,
-        env=os.environ | {"PYTHONPATH": str(SAMPLES.parents[1]), "XDG_CACHE_HOME": str(tmp_path)},
-        capture_output=True,
-        text=True,
-    )
-    assert job.returncode == 2 and job.stderr.count("\n") == 1 and cause in job.stderr
+    monkeypatch.chdir(tmp_path)
+    assert cli.main(["find", objective, *bounds.split()]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert cause in line
 
 
 def test_a_progress_bar_can_be_asked_for(capsys):

@@ -86,7 +86,7 @@ def test_iid_draws_follow_a_skewed_correlated_law():
         return jnp.sum(5 * mix @ x - jnp.exp(mix @ x))
 
     shells = samplers.build_shells(
-        KEY, log_gammas, [np.linalg.solve(mix, np.log([5] * 3))], shells=48
+        KEY, log_gammas, [np.linalg.solve(mix, np.log([5] * 3))], shells=48, least_ratio=0.005
     )
     draws = np.asarray(samplers.draw_iid(jax.random.key(1), log_gammas, shells, 2000).draws)
     assert (stats.kstest(np.exp(draws @ mix.T), stats.gamma(5).cdf).pvalue > 0.003).all()

@@ -131,7 +131,7 @@ class _Candidates:
             weakest = self.units[np.arange(len(rows)), :, weakness.argmin(axis=1)]
             suspects = take((self.x, self.gradient, self.hessian, weakest), rows)
             rows[rows] = curvature_is_noise(self.problem, *suspects)
-        return np.reshape(rows, (-1, 1)) & (weakness < 100 * least[:, None])
+        return rows[:, None] & (weakness < 100 * least[:, None])
 
     def faults(self, rows: np.ndarray, loudest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which of `rows` are flat by underflow, and which are rough, by the gradient some way off."""
@@ -160,7 +160,7 @@ class _Candidates:
             index=((self.curvatures < 0) & ~soft).sum(axis=1),
             nullity=soft.sum(axis=1),
             radius=2 * radius + 100 * eps * (eps < 1e-10),
-            spread=np.where(soft.any(axis=1)[:, None], np.inf, spread),
+            spread=np.where(soft.any(axis=1, keepdims=True), np.inf, spread),
             isolated=once == 1,
             hits=once,
             jumps=0 * once,
