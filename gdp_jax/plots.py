@@ -27,10 +27,35 @@ def _axes(ax: Any, xlabel: str, ylabel: str) -> Any:
     return ax
 
 
-def _legend(ax: Any) -> Any:
+def _legend(ax: Any, **style: Any) -> Any:
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, fontsize="small")
+        ax.legend(
+            loc="lower left",
+            bbox_to_anchor=(0, 1),
+            ncols=4,
+            frameon=False,
+            fontsize="small",
+            **style,
+        )
     return ax
+
+
+def _backdrop(result: Result, free: np.ndarray, ax: Any) -> None:
+    """f along one free coordinate, or its contours in two."""
+    if result.landscape is None:
+        return
+    count = 1000 + 20 * min(len(result), 5000) if len(free) == 1 else 200
+    grid = np.meshgrid(*np.linspace(result.lower[free], result.upper[free], count).T)
+    vectors = np.tile(result.lower, (grid[0].size, 1))
+    vectors[:, free] = np.stack([side.ravel() for side in grid], axis=1)
+    height = np.ma.masked_invalid(result.landscape(vectors).reshape(grid[0].shape))
+    # Levels at quantiles keep the basins visible beside steep walls.
+    levels = np.unique(np.quantile(height.compressed(), np.linspace(0, 1, 22)[1:-1] ** 1.5))
+    if len(free) == 1:
+        ax.plot(grid[0], height, color="0.5", linewidth=1 if len(result) < 100 else 0.2)
+    elif len(levels) > 1:
+        levels = levels[:: 1 + len(result) // 100]
+        ax.contour(*grid, height, levels, colors="0.7", linewidths=0.6, linestyles="solid")
 
 
 def landscape(result: Result, ax: Any = None) -> Any:
@@ -47,26 +72,7 @@ def landscape(result: Result, ax: Any = None) -> Any:
     else:
         ax = _axes(ax, *[*names, "f"][:2])
         across, up = [*result.vectors[:, free].T, result.fun][:2]
-        grid = np.meshgrid(
-            *np.linspace(result.lower[free], result.upper[free], 1000 if len(free) == 1 else 200).T
-        )
-        if result.landscape:
-            vectors = np.tile(result.lower, (grid[0].size, 1))
-            vectors[:, free] = np.stack([side.ravel() for side in grid], axis=1)
-            height = np.ma.masked_invalid(result.landscape(vectors).reshape(grid[0].shape))
-            # Levels at quantiles keep the basins visible beside steep walls.
-            levels = np.unique(np.quantile(height.compressed(), np.linspace(0, 1, 22)[1:-1] ** 1.5))
-            if len(free) == 1:
-                ax.plot(grid[0], height, color="0.5", linewidth=1)
-            elif len(levels) > 1:
-                ax.contour(
-                    *grid,
-                    height,
-                    levels[:: 1 + len(result) // 100],
-                    colors="0.7",
-                    linewidths=0.6,
-                    linestyles="solid",
-                )
+        _backdrop(result, free, ax)
     size = float(np.clip(6000 / max(len(result), 1), 10, 70))
     for kind, (marker, colour) in _MARKS.items():
         if (chosen := result.kind == kind).any():
@@ -85,7 +91,7 @@ def landscape(result: Result, ax: Any = None) -> Any:
                 label=f"{kind} ({chosen.sum():,})",
                 **edge,
             )
-    return _legend(ax)
+    return _legend(ax, markerscale=(50 / size) ** 0.5)
 
 
 def derivative(
@@ -116,7 +122,7 @@ def traces(result: Result, coordinate: int = 0, ax: Any = None) -> Any:
 
 def regions(result: Result, level: float = 0.95, ax: Any = None) -> Any:
     """The longest side of the points' credible regions, stage by stage."""
-    ax = _axes(ax, "stage", f"longest side of the {level:.0%} region / box")
+    ax = _axes(ax, "stage", f"{level:.0%} region / box")
     steps = [i for i, stage in enumerate(result.stages) if stage.tolerance] or [
         len(result.stages) - 1
     ]
@@ -146,4 +152,5 @@ def number(result: Result, ax: Any = None) -> Any:
     posterior, ax = result.number_posterior, _axes(ax, "number of points", "posterior probability")
     shown = posterior.probability > 0.005
     ax.bar([str(m) for m in posterior.support[shown]], posterior.probability[shown], color="0.4")
+    ax.set_xlim(-1.5, shown.sum() + 0.5)
     return ax
