@@ -17,7 +17,6 @@ from gdp_jax import gp
 
 PROBLEMS = [
     "Camel",
-    "Muller-Brown",
     "Rastrigin 2",
     "Vincent 3",
     "Quartic 10",

@@ -59,13 +59,7 @@ def race(case, baseline, seconds):
 
 
 def main():
-    problems = [
-        "Muller-Brown",
-        "Rastrigin 2",
-        "Vincent 3",
-        "Quartic 10",
-        "Rotated Styblinski-Tang 6",
-    ]
+    problems = ["Vincent 3", "Muller-Brown", "Rastrigin 2", "Quartic 10"]
     given = arguments(__doc__, only=problems, race="Vincent 3")
     row("Problem (points, minima)", "`find`", "Baseline", *OPTIMISERS)
     for name in given.only:
