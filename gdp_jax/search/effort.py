@@ -12,14 +12,15 @@ from gdp_jax.problem import Problem
 
 DEFAULT_LIMIT = 1e11
 """The work after which a search with no budget of its own gives up."""
+_NEWTON_STEP = 10_000
+"""What a step and its bookkeeping cost, however cheap f is."""
 
 
 def work(problem: Problem, totals: np.ndarray) -> float:
     """The cost of the evaluations that `totals` counts."""
     _, gradients, hessians = map(float, totals)
-    return (
-        hessians * problem.objective.cost + (gradients - hessians) * problem.objective.gradient_cost
-    )
+    each = max(problem.objective.cost, _NEWTON_STEP)
+    return hessians * each + (gradients - hessians) * problem.objective.gradient_cost
 
 
 def base_runs(problem: Problem) -> int:
