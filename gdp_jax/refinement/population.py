@@ -44,8 +44,8 @@ class Step(NamedTuple):
     """What one stage chose. A population that repeats another's choices has an unbiased integral."""
 
     level: Level
-    unit: np.ndarray
-    """Some of the particles, in the unit cube, to fit proposals to."""
+    bins: np.ndarray
+    """The proposal of a `redraw`."""
 
 
 def _log_ratios(levels: tuple[Level, Level], particle: Particles) -> jax.Array:
@@ -80,7 +80,6 @@ class Population:
         self._hessians, self._patience = hessians, patience
         self.level, self.log_integral, self.moves = _FIRST_LEVEL, 0.0, moves
         self._plan = plan
-        self.steps: list[Step] = []
         self.log_width = 0.0
         """ln of the typical size of a particle's neighbourhood, as a share of the box."""
         self._target = Target(
@@ -168,11 +167,7 @@ class Population:
         problem, shards, particles = self.problem, self.shards, self.particles
         self.stages += 1
         planned = self._plan[self.stages - 1] if self.stages <= len(self._plan) else None
-        levels = (
-            Level(*np.repeat(np.c_[list(planned.level)], _CANDIDATES, 1))
-            if planned
-            else self._next_levels()
-        )
+        levels = Level(*map(np.atleast_1d, planned.level)) if planned else self._next_levels()
         shared: Any = jax.tree.map(problem.real, (self.level, levels))
         log_weights = RowMap.of(_log_ratios, 512)(shared, particles)
         if self.guide:
@@ -192,15 +187,20 @@ class Population:
         log_width = np.clip(np.nan_to_num(self.particles.log_width), -30, 10)
         self.log_width = shards.mean(log_width) + self.level.log_tolerance
         shortest = np.exp(np.round(self.log_width)) / (5 * problem.dimension**0.5)
-        unit = problem.box.to_unit(self.sample(_BINNED).x)
-        self.steps.append(Step(self.level, unit))
+        bins = [planned.bins] * 2 if planned else self._fit_bins(2)[::-1]
         self._target = self._target._replace(
             shortest=problem.real(np.clip(shortest / (1 if self._hessians else 100), 1e-12, 0.02)),
-            bins=problem.real(
-                [*map(fit_bins, [planned.unit] * 2 if planned else np.array_split(unit, 2)[::-1])]
-            ),
+            bins=problem.real(bins),
         )
         return Progress(float(sizes[chosen]), *self._mix())
+
+    def _fit_bins(self, parts: int) -> list[np.ndarray]:
+        unit = self.problem.box.to_unit(self.sample(_BINNED).x)
+        return [fit_bins(part) for part in np.array_split(unit, parts)]
+
+    def step(self) -> Step:
+        """The last stage, for another population to repeat."""
+        return Step(self.level, *self._fit_bins(1))
 
     def _mix(self) -> tuple[float, float]:
         """Move the particles until they have forgotten where they were, or patience runs out.

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,9 @@ from gdp_jax.search.polish import polish
 from gdp_jax.search.report import ENDINGS, precision_notes
 from gdp_jax.search.setup import Task, set_up
 
-_FEWEST, _MOST, _AIM = 6, 40, 0.04
+_FEWEST, _MOST = 6, 40
+_AIM = 0.08
+"""The relative half-width of the replicates' interval at which there are enough of them."""
 _RETAINED, _MOVES, _PATIENCE = 0.6, 16, 3
 _BIAS = 0.04
 """An allowance in the interval for stopping at a tolerance above zero."""
@@ -67,19 +69,20 @@ class _Counter:
             patience=_PATIENCE,
         )
 
-    def _refine(self, population: Population) -> bool:
+    def _stages(self, population: Population) -> Iterator[bool]:
+        """After each stage, whether the integral has levelled off."""
         most = 60 + 10 * self._task.problem.dimension
-        return any([flag for _, flag in refine.stages(population, _RETAINED, most, self.known)])
+        return (flag for _, flag in refine.stages(population, _RETAINED, most, self.known))
 
     @functools.cached_property
     def _plan(self) -> list[Step]:
-        self._refine(population := self._population())
-        return population.steps
+        population = self._population()
+        return [population.step() for _ in self._stages(population)]
 
     def replicate(self, number: int) -> list[float]:
         """One population's count, whether it levelled off, and what else its particles met."""
         task, population = self._task, self._population(stream=number + 1, plan=self._plan)
-        levelled = self._refine(population)
+        levelled = any(self._stages(population))
         met, count, _ = refine.harvest(
             task.problem,
             self._seen,
@@ -93,15 +96,21 @@ class _Counter:
         return [count, levelled or is_empty, *_obstacles(met)]
 
 
+def _half_width(counts: np.ndarray) -> float:
+    """Half of Student's 95% interval, as a share of the mean. Counts that are all zero have none."""
+    if not counts.any():
+        return 0.0
+    return float(stats.t.ppf(0.975, len(counts) - 1) * stats.sem(counts / counts.mean()))
+
+
 def _is_enough(problem: Problem, rows: np.ndarray, is_budgeted: bool) -> bool:
     """Whether more replicates are needless, useless or too costly."""
     if len(rows) < _FEWEST:
         return False
-    shares = rows[:, 0] / (rows[:, 0].max() or 1)
     is_costly = (
         not is_budgeted and effort.work(problem, problem.meter.totals()) > effort.DEFAULT_LIMIT
     )
-    return is_costly or not rows[:, 1].all() or stats.sem(shares) <= _AIM * shares.mean()
+    return is_costly or not rows[:, 1].all() or _half_width(rows[:, 0]) <= _AIM
 
 
 def _obstacles(catalogue: Catalogue) -> list[bool]:
@@ -118,9 +127,7 @@ def _summarise(
 ) -> Count:
     counts, n = rows[:, 0], len(rows)
     mean = float(counts.mean()) if n else known
-    reach = np.inf
-    if n > 1 and mean > 0:
-        reach = np.hypot(stats.t.ppf(0.975, n - 1) * stats.sem(counts / mean), _BIAS)
+    reach = np.hypot(_half_width(counts), _BIAS) if n > 1 and mean > 0 else np.inf
     flat, degenerate, faded = np.logical_or(rows[:, 2:].any(axis=0), _obstacles(pilot))
     troubles = {
         "The estimate has not levelled off, so it may be far out: raise particles or moves.": not n
