@@ -73,7 +73,7 @@ def explore(task: Task[Options], survey: Survey, ledger: Ledger) -> Ledger:
     problem, goal, points = task.problem, task.goal, ledger.catalogue.points
     random = problem.random("explore", ledger.rounds)
     count = int(np.clip(ledger.runs // 4, effort.base_runs(problem), effort.largest_round(problem)))
-    crowded = bool(points.size > 3 and np.mean(points.hits == 1) > 0.5)
+    crowded = ledger.is_crowded
     sifted = (
         goal.optimum and not effort.has_cheap_hessians(problem) and (crowded or not points.size)
     )

@@ -39,6 +39,12 @@ class Ledger(NamedTuple):
         restored = archive.unpack("ledger", new, saved | {"ledger.stages": np.array(0)})
         return restored._replace(stages=unpack_stages(saved))
 
+    @property
+    def is_crowded(self) -> bool:
+        """Whether most points were reached only once, so that far more are likely to be left."""
+        hits = self.catalogue.points.hits
+        return bool(len(hits) > 3 and np.mean(hits == 1) > 0.5)
+
     def arrays(self) -> archive.Arrays:
         """The ledger as a checkpoint holds it."""
         arrays = archive.pack("ledger", self._replace(stages=()))

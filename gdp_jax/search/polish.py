@@ -28,8 +28,8 @@ def sift(
 ) -> tuple[Starts, np.ndarray]:
     """Descend with gradients alone, and keep only the ends that are worth Hessians.
 
-    They are the first `given`, the `kept` lowest new ones, and those by a `known` point, which are moved onto it.
-    Also returns their places among `starts`.
+    They are the first `given`, the `kept` lowest new ones, and those by a `known` point, which are
+    moved onto it. Also returns their places among `starts`.
     """
     each = 0.3 * min(problem.meter.remaining(), 1e18) / len(starts.x)
     starts, values = problem.team.spread(

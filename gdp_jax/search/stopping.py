@@ -51,7 +51,7 @@ def status(task: Task[Options], ledger: Ledger) -> str | None:
         return "evaluations"
     if options.max_evaluations is None and options.max_seconds is None:
         # A crowded search is worth going on with for as long as its best value keeps falling.
-        crowded = task.goal.optimum and len(reached) and np.mean(reached == 1) > 0.5
+        crowded = task.goal.optimum and ledger.is_crowded
         if crowded and best_stands and spent > 0.2:
             return "crowded"
         if spent > (4 if crowded else 1) and ledger.rounds >= 12:
