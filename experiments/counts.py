@@ -1,13 +1,30 @@
 """Check `count` against numbers that are known exactly, for many keys.
 
-python -m experiments.counts --keys 20
+python -m experiments.counts
 """
 
+import jax.numpy as jnp
 import numpy as np
 
 import gdp_jax as gdp
 from experiments import problems
 from experiments.measure import arguments, row, timed
+
+
+def ring(x):
+    """Double wells, coupled so weakly that each keeps its three points."""
+    return jnp.sum((x**2 - 1) ** 2 / 4 + 0.03 * x * jnp.roll(x, 1))
+
+
+def sheared(x):
+    """The shear maps the torus onto itself, so one period holds 6 points for each coordinate."""
+    return jnp.sum(jnp.cos(3 * jnp.cumsum(x) + 0.3))
+
+
+def chirp(x):
+    """Its curvatures span seven decades."""
+    return jnp.sum(jnp.sin(1 / x))
+
 
 CASES = {
     "Rastrigin 5": (problems.rastrigin, [-5.12] * 5, [5.12] * 5, "all", 21**5),
@@ -15,6 +32,9 @@ CASES = {
     "Rotated Styblinski-Tang 6": (problems.rotated_problem(6).f, [-8] * 6, [8] * 6, "all", 3**6),
     "Styblinski-Tang 20, all": (problems.styblinski_tang, [-5] * 20, [5] * 20, "all", 3**20),
     "Styblinski-Tang 20, minima": (problems.styblinski_tang, [-5] * 20, [5] * 20, "minimum", 2**20),
+    "Ring of wells 12": (ring, [-2] * 12, [2] * 12, "all", 3**12),
+    "Sheared cosines 5": (sheared, [0.05] * 5, [0.05 + 2 * np.pi] * 5, "all", 6**5),
+    "Chirp 3": (chirp, [0.01] * 3, [1] * 3, "all", 32**3),
 }
 
 

@@ -60,9 +60,14 @@ def test_a_result_of_format_1_opens_and_round_trips(tmp_path):
     assert result.to_arviz().posterior["=a"].shape == result.chains.shape[:2]
 
 
-def test_a_checkpoint_of_format_1_resumes(tmp_path):
+@pytest.mark.parametrize("names_no_gp", [False, True])
+def test_a_checkpoint_of_format_1_resumes(tmp_path, names_no_gp):
     path = tmp_path / "checkpoint.npz"
     path.write_bytes((SAMPLES / "checkpoint-v1.npz").read_bytes())
+    if names_no_gp:
+        header, arrays = archive.read(path, "checkpoint")
+        search = header["search"] | {"options.gp": "None"}
+        archive.write(path, "checkpoint", {"search": search}, arrays)
     result = gdp.find(himmelblau, *BOX, checkpoint=path)
     assert SMALL["Himmelblau"]().faults(result) == {} and result.complete
 

@@ -12,6 +12,7 @@ from scipy import stats
 import gdp_jax as gdp
 from experiments.problems import SMALL, example_2, himmelblau, problem, styblinski_tang
 from gdp_jax import gp
+from gdp_jax.search import replicates
 
 BOX = ([-5, -5], [5, 5])
 SHORT = gdp.paper.Options(samples=8000, burn_in=1000, thin=4, stages=8)
@@ -166,13 +167,21 @@ def test_bad_options():
         gdp.paper.Options(chains=0)
 
 
-def test_count():
-    number = gdp.count(styblinski_tang, [-5] * 3, [5] * 3)
-    assert (
-        number.reliable
-        and number.low <= 27 <= number.high
-        and number.estimate == pytest.approx(27, rel=0.15)
-    )
+@pytest.mark.parametrize("sides", [(-5, 5), (-2.9036, 2.7469)], ids=["wide", "points by the faces"])
+def test_count(sides):
+    number = gdp.count(styblinski_tang, *np.outer(sides, np.ones(3)))
+    assert number.reliable and number.low <= 27 <= number.high
+    assert np.mean(number.replicates) == pytest.approx(27, rel=0.1)
+
+
+@pytest.mark.parametrize("scatter", [0.05, 0.15, 0.4, 1.0])
+def test_intervals_that_are_trusted_hold_the_mean_of_skewed_replicates(scatter):
+    random, wrong = np.random.default_rng(0), 0
+    for counts in random.lognormal(-(scatter**2) / 2, scatter, (100, 40)):
+        counts = counts[: next((n for n in range(6, 40) if replicates.are_precise(counts[:n])), 40)]
+        holds = abs(np.log(counts.mean())) <= replicates.reach(counts)
+        wrong += not holds and not replicates.disagree(counts)
+    assert wrong <= 8 and replicates.disagree(counts) == (scatter == 1)
 
 
 @pytest.mark.parametrize(

@@ -244,6 +244,20 @@ class Population:
         which = np.arange(count) * self.shards.total // count
         return self.problem.team.pick(self.particles, which, self.shards.total)
 
+    @np.errstate(all="ignore")
+    def spreads(self, x: np.ndarray) -> np.ndarray:
+        """The target's standard deviations round the point by each row of x, in box units.
+
+        They take the gradient to be linear. Where that says nothing, they are all but zero.
+        """
+        problem, spreads = self.problem, np.zeros(x.shape)
+        if self._hessians and self.level.heat:
+            hessians = problem.team.spread(problem.evaluate, x)[2] / self._target.scale[:, None]
+            regular = np.isfinite(np.linalg.slogdet(hessians).logabsdet)
+            inverses = np.linalg.inv(hessians[regular])
+            spreads[regular] = self.tolerance * np.linalg.norm(inverses, axis=2)
+        return np.fmax(spreads, problem.eps)
+
     def trace(self) -> np.ndarray:
         """Chains (chains, draws, d) that go on from a few particles at the present level."""
         x, team = self.sample(_TRACED_CHAINS).x, self.problem.team

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from gdp_jax.catalogue.catalogue import Catalogue, absorb
 from gdp_jax.catalogue.examine import Verdict
@@ -16,18 +15,14 @@ from gdp_jax.refinement.guide import Guide
 from gdp_jax.refinement.population import Population, Step
 from gdp_jax.results.archive import Path
 from gdp_jax.results.progress import progress_bar
-from gdp_jax.search import effort, refine
+from gdp_jax.search import effort, refine, replicates
 from gdp_jax.search.options import Options
 from gdp_jax.search.polish import polish
 from gdp_jax.search.report import ENDINGS, precision_notes
 from gdp_jax.search.setup import Task, set_up
 
 _FEWEST, _MOST = 6, 40
-_AIM = 0.08
-"""The relative half-width of the replicates' interval at which there are enough of them."""
 _RETAINED, _MOVES, _PATIENCE = 0.6, 16, 3
-_BIAS = 0.04
-"""An allowance in the interval for stopping at a tolerance above zero."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +33,7 @@ class Count:
     low: float
     high: float
     reliable: bool
-    """False if the integral did not level off, or f has points that it cannot count."""
+    """False if the runs did not level off or agree, or f has points that they cannot count."""
     message: str
     replicates: tuple[float, ...]
     """The independent estimates whose mean is `estimate`."""
@@ -96,13 +91,6 @@ class _Counter:
         return [count, levelled or is_empty, *_obstacles(met)]
 
 
-def _half_width(counts: np.ndarray) -> float:
-    """Half of Student's 95% interval, as a share of the mean. Counts that are all zero have none."""
-    if not counts.any():
-        return 0.0
-    return float(stats.t.ppf(0.975, len(counts) - 1) * stats.sem(counts / counts.mean()))
-
-
 def _is_enough(problem: Problem, rows: np.ndarray, is_budgeted: bool) -> bool:
     """Whether more replicates are needless, useless or too costly."""
     if len(rows) < _FEWEST:
@@ -110,7 +98,7 @@ def _is_enough(problem: Problem, rows: np.ndarray, is_budgeted: bool) -> bool:
     is_costly = (
         not is_budgeted and effort.work(problem, problem.meter.totals()) > effort.DEFAULT_LIMIT
     )
-    return is_costly or not rows[:, 1].all() or _half_width(rows[:, 0]) <= _AIM
+    return is_costly or not rows[:, 1].all() or replicates.are_precise(rows[:, 0])
 
 
 def _obstacles(catalogue: Catalogue) -> list[bool]:
@@ -127,19 +115,18 @@ def _summarise(
 ) -> Count:
     counts, n = rows[:, 0], len(rows)
     mean = float(counts.mean()) if n else known
-    reach = np.hypot(_half_width(counts), _BIAS) if n > 1 and mean > 0 else np.inf
     flat, degenerate, faded = np.logical_or(rows[:, 2:].any(axis=0), _obstacles(pilot))
     troubles = {
         "The estimate has not levelled off, so it may be far out: raise particles or moves.": not n
         or not rows[:, 1].all(),
-        "The replicates disagree widely: raise particles or moves.": mean > 0 and reach > 0.7,
+        "The replicates disagree widely: raise particles or moves.": replicates.disagree(counts),
         "The stationary points are not isolated, so there is no number of them.": flat,
         "There are degenerate points, which this count leaves out; find lists them.": degenerate
         and not flat,
         "The gradient underflows in part of the box, where nothing can be counted.": faded,
     }
     notes = [text for text, applies in troubles.items() if applies]
-    factor = float(np.exp(min(reach, 700)))
+    factor = float(np.exp(min(replicates.reach(counts), 700)))
     return Count(
         estimate=max(mean, known),
         low=max(mean / factor, known),

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import special
 
 from gdp_jax.catalogue.catalogue import Catalogue, absorb
 from gdp_jax.catalogue.goals import Goal
@@ -85,20 +86,19 @@ def harvest(
     """Polish `size` particles: the catalogue, the Kac–Rice count, and the number of runs.
 
     Each particle counts if it sits by a regular point of the wanted kind, with the GP's factor
-    divided out. Only half of the mass of a point on a face is inside the box, so it counts double.
+    divided out. Part of the mass of a point by a face is outside the box, so the rest counts for
+    more: double, if the point is on the face.
     """
     box, sample = problem.box, population.sample(size)
+    spreads = population.spreads(sample.x)
     ends = polish(problem, Starts.at(sample.x, 0 if goal.optimum else ANY, 1, 0.02))
     catalogue = absorb(problem, survey, goal, catalogue, ends, capacity=capacity)
     owners = np.where(np.isfinite(ends.value), locate(box, catalogue.points, ends.x), -1)
-    sample, points = (
-        take(sample, np.flatnonzero(owners >= 0)),
-        take(catalogue.points, owners[owners >= 0]),
-    )
+    sample, spreads = take((sample, spreads), np.flatnonzero(owners >= 0))
+    points = take(catalogue.points, owners[owners >= 0])
     unit = box.to_unit(points.x)
-    faces = (np.minimum(unit, 1 - unit) <= points.radius).sum(axis=1)
-    counted = goal.wants(points) & (points.nullity == 0)
-    share = np.sum(counted * 2.0**faces * np.exp(-sample.log_guide - sample.log_damping)) / max(
-        len(ends.x), 1
-    )
+    gaps = np.maximum(np.minimum(unit, 1 - unit), 0)
+    log_inside = special.log_ndtr(gaps / spreads).sum(axis=1)
+    weights = np.exp(-log_inside - sample.log_guide - sample.log_damping)
+    share = weights[goal.wants(points) & (points.nullity == 0)].sum() / max(len(ends.x), 1)
     return catalogue, float(np.exp(min(population.log_integral, 700)) * share), len(ends.x)
