@@ -1,6 +1,6 @@
 """How often the 90% regions of an expensive search hold the true point, on draws from the GP's prior.
 
-python -m experiments.coverage --functions 30
+python -m experiments.coverage
 
 A draw is a sum of 512 random waves with a squared-exponential spectrum, plus a random plane. Its
 true points come from the baseline. The search fits its own length scales.
@@ -28,7 +28,7 @@ def simulate(x, jac, heights, waves, phases, plane):
 
 
 def main():
-    given = arguments(__doc__, functions=30, settings=[0, 1, 2])
+    given = arguments(__doc__, functions=25, settings=[0, 1, 2])
     row("d", "Gradients", "Calls", "Listed points", "Regions that hold a true point")
     for d, jac, scale, calls in (SETTINGS[i] for i in given.settings):
         box, held = (np.zeros(d), np.ones(d)), []

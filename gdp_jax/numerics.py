@@ -103,6 +103,14 @@ def invert_symmetric(matrix: Array) -> tuple[Array, Array]:
     return reflect(swept) / size, pivots * size
 
 
+@np.errstate(all="ignore")
+def invert_rows(matrices: np.ndarray) -> np.ndarray:
+    """The inverse of each of a stack of host matrices; zero where there is none."""
+    regular, inverses = np.isfinite(np.linalg.slogdet(matrices)[1]), np.zeros(matrices.shape)
+    inverses[regular] = np.linalg.inv(matrices[regular])
+    return inverses
+
+
 def standard_normal(uniform: Array) -> Array:
     """Map uniform draws on [0, 1) to finite standard normal ones."""
     edge = 1 - jnp.finfo(uniform.dtype).eps

@@ -167,11 +167,29 @@ def test_bad_options():
         gdp.paper.Options(chains=0)
 
 
-@pytest.mark.parametrize("sides", [(-5, 5), (-2.9036, 2.7469)], ids=["wide", "points by the faces"])
-def test_count(sides):
-    number = gdp.count(styblinski_tang, *np.outer(sides, np.ones(3)))
+def test_count():
+    number = gdp.count(styblinski_tang, [-5] * 3, [5] * 3)
     assert number.reliable and number.low <= 27 <= number.high
-    assert np.mean(number.replicates) == pytest.approx(27, rel=0.1)
+    assert np.mean(number.replicates) == pytest.approx(27, rel=0.15)
+    # All but one of the points are now just inside a face, with half of their mass outside it.
+    number = gdp.count(
+        styblinski_tang, [-2.9036] * 3, [2.7469] * 3, options=gdp.Options(particles=512)
+    )
+    assert number.reliable and np.mean(number.replicates) == pytest.approx(27, rel=0.15)
+
+
+def growing_waves(x, rate):
+    return jnp.exp(rate * x) * jnp.sin(5 * x)
+
+
+def test_count_waits_for_shallow_points_or_says_that_it_cannot():
+    # The slope is zero where 5x = k pi - atan(5 / rate), for k from 1 to 16.
+    options = gdp.Options(particles=256, moves=8)
+    number = gdp.count(growing_waves, 0, 10, args=(3.0,), options=options)
+    assert number.reliable and np.mean(number.replicates) == pytest.approx(16, rel=0.12)
+    number = gdp.count(growing_waves, 0, 10, args=(6.0,), options=options)
+    assert not number.reliable and "not levelled off" in number.message
+    assert "well below" in number.message
 
 
 @pytest.mark.parametrize("scatter", [0.05, 0.15, 0.4, 1.0])

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from gdp_jax.catalogue.goals import Goal
-from gdp_jax.numerics import stack_rows, take
+from gdp_jax.numerics import invert_rows, stack_rows, take
 from gdp_jax.parallel import RowMap
 from gdp_jax.problem import Problem
 from gdp_jax.refinement.guide import Factor, Guide
@@ -253,9 +253,7 @@ class Population:
         problem, spreads = self.problem, np.zeros(x.shape)
         if self._hessians and self.level.heat:
             hessians = problem.team.spread(problem.evaluate, x)[2] / self._target.scale[:, None]
-            regular = np.isfinite(np.linalg.slogdet(hessians).logabsdet)
-            inverses = np.linalg.inv(hessians[regular])
-            spreads[regular] = self.tolerance * np.linalg.norm(inverses, axis=2)
+            spreads = self.tolerance * np.linalg.norm(invert_rows(hessians), axis=2)
         return np.fmax(spreads, problem.eps)
 
     def trace(self) -> np.ndarray:

@@ -23,7 +23,7 @@ from gdp_jax.samplers import tmcmc
 
 EXTRA_UNIFORMS = 6 + tmcmc.EXTRA_UNIFORMS
 """A move reads this many uniform numbers, and one for each coordinate."""
-_KNEE = 0.2
+_KNEE, _SHORT = 0.2, 0.05
 _INDEX_PENALTY, _TRANSFORMED = 12.0, 0.2
 
 
@@ -173,7 +173,8 @@ def move(
             reverse = d * (here.particle.log_width - there.particle.log_width)
             reverse += jnp.sum(noise**2 - (back / (fresh * tolerance)) ** 2) / 2
             log_ratio = jnp.where(newtonian, reverse, log_ratio)
-            full = newtonian & (extent < 0.4)
+            # A short step out of the box, as from a point on a face, says nothing of the gradient.
+            full = newtonian & (extent < 0.4) & (inside | ~(jnp.max(jnp.abs(step)) < _SHORT))
             on_aim = inside & (jnp.linalg.norm(there.gradient - aim) < 0.2 * tolerance * d**0.5)
             travel = travel._replace(
                 full_steps=travel.full_steps + full, linear=travel.linear + (full & on_aim)

@@ -10,12 +10,13 @@ import numpy as np
 from gdp_jax.catalogue.catalogue import Catalogue, absorb
 from gdp_jax.catalogue.examine import Verdict
 from gdp_jax.catalogue.survey import Survey, scatter, survey
+from gdp_jax.numerics import take
 from gdp_jax.problem import Problem
 from gdp_jax.refinement.guide import Guide
 from gdp_jax.refinement.population import Population, Step
 from gdp_jax.results.archive import Path
 from gdp_jax.results.progress import progress_bar
-from gdp_jax.search import effort, refine, replicates
+from gdp_jax.search import effort, refine, replicates, scales
 from gdp_jax.search.options import Options
 from gdp_jax.search.polish import polish
 from gdp_jax.search.report import ENDINGS, precision_notes
@@ -50,14 +51,16 @@ class _Counter:
         self._task, self._seen, self._pilot = task, seen, pilot
         problem, options, points = task.problem, task.options, pilot.points
         self.known = int((task.goal.wants(points) & (points.nullity == 0)).sum())
-        moves = options.moves or _MOVES
+        moves, scale = options.moves or _MOVES, scales.gradient_scale(problem, seen, points)
+        wanted = take(points, task.goal.wants(points))
+        self._widest, self._resolved = scales.resolving_tolerance(problem, wanted, scale)
         self._population = functools.partial(
             Population,
             problem,
             task.goal,
             size=max(problem.meter.affordable(options.particles or 1024, 150 * (moves + 1)), 2),
             moves=moves,
-            scale=refine.gradient_scale(problem, seen, points),
+            scale=scale,
             guide=Guide.fit(problem, seen, options.gp) if options.gp else None,
             hessians=True,
             determinant=True,
@@ -67,7 +70,9 @@ class _Counter:
     def _stages(self, population: Population) -> Iterator[bool]:
         """After each stage, whether the integral has levelled off."""
         most = 60 + 10 * self._task.problem.dimension
-        return (flag for _, flag in refine.stages(population, _RETAINED, most, self.known))
+        return (
+            flag for _, flag in refine.stages(population, _RETAINED, most, self.known, self._widest)
+        )
 
     @functools.cached_property
     def _plan(self) -> list[Step]:
@@ -77,7 +82,7 @@ class _Counter:
     def replicate(self, number: int) -> list[float]:
         """One population's count, whether it levelled off, and what else its particles met."""
         task, population = self._task, self._population(stream=number + 1, plan=self._plan)
-        levelled = any(self._stages(population))
+        levelled = any(self._stages(population)) and self._resolved
         met, count, _ = refine.harvest(
             task.problem,
             self._seen,
@@ -115,18 +120,20 @@ def _summarise(
 ) -> Count:
     counts, n = rows[:, 0], len(rows)
     mean = float(counts.mean()) if n else known
+    factor = float(np.exp(min(replicates.reach(counts), 300)))
     flat, degenerate, faded = np.logical_or(rows[:, 2:].any(axis=0), _obstacles(pilot))
     troubles = {
         "The estimate has not levelled off, so it may be far out: raise particles or moves.": not n
         or not rows[:, 1].all(),
         "The replicates disagree widely: raise particles or moves.": replicates.disagree(counts),
+        "The integral is well below the number of points that Newton's method found, so it misses "
+        "some: use find, or count parts of the box.": mean * factor**2 < known,
         "The stationary points are not isolated, so there is no number of them.": flat,
         "There are degenerate points, which this count leaves out; find lists them.": degenerate
         and not flat,
         "The gradient underflows in part of the box, where nothing can be counted.": faded,
     }
     notes = [text for text, applies in troubles.items() if applies]
-    factor = float(np.exp(min(replicates.reach(counts), 700)))
     return Count(
         estimate=max(mean, known),
         low=max(mean / factor, known),

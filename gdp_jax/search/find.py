@@ -12,7 +12,7 @@ from gdp_jax.results.archive import Path
 from gdp_jax.results.history import Stage
 from gdp_jax.results.progress import progress_bar
 from gdp_jax.results.result import Result
-from gdp_jax.search import effort, refine, stopping
+from gdp_jax.search import effort, refine, scales, stopping
 from gdp_jax.search.explore import explore, record
 from gdp_jax.search.ledger import Ledger
 from gdp_jax.search.options import Options
@@ -38,7 +38,7 @@ def _refined(task: Task[Options], seen: Survey, ledger: Ledger, tick: Callable[[
         goal,
         size=size,
         moves=moves,
-        scale=refine.gradient_scale(problem, seen, points),
+        scale=scales.gradient_scale(problem, seen, points),
         guide=Guide.fit(problem, seen, options.gp) if options.gp else None,
         hessians=hessians,
         determinant=determinant,

@@ -8,7 +8,7 @@ from scipy import special
 from gdp_jax.catalogue.catalogue import Catalogue, absorb
 from gdp_jax.catalogue.goals import Goal
 from gdp_jax.catalogue.newton import ANY
-from gdp_jax.catalogue.points import Points, locate
+from gdp_jax.catalogue.points import locate
 from gdp_jax.catalogue.runs import Starts
 from gdp_jax.catalogue.survey import Survey
 from gdp_jax.numerics import take
@@ -16,26 +16,8 @@ from gdp_jax.problem import Problem
 from gdp_jax.refinement.population import Population, Progress
 from gdp_jax.search.polish import polish
 
-_SAMPLED_POINTS = 64
 _LINEAR = 0.9
 _NARROW = np.log(0.02)
-
-
-def gradient_scale(problem: Problem, survey: Survey, points: Points) -> np.ndarray:
-    """The first tolerance for each gradient component.
-
-    It is the survey's, held near the gradients round known points: exponential walls and flat
-    tails would otherwise put it off by many decades.
-    """
-    regular = np.flatnonzero(points.nullity == 0)
-    regular = regular[:: max(1, -(-len(regular) // _SAMPLED_POINTS))]
-    regular = regular[: problem.meter.affordable(len(regular), 8)]
-    if not len(regular):
-        return survey.scale
-    hessians = problem.team.spread(problem.evaluate, points.x[regular])[2]
-    rows = np.where(np.isfinite(hessians), np.abs(hessians), 0).max(axis=2)
-    scale = np.clip(survey.scale, 1e-3 * np.median(rows, axis=0), 0.3 * rows.max(axis=0))
-    return np.where(scale > 0, scale, survey.scale)
 
 
 def has_levelled(population: Population, progress: Progress, known: int) -> bool:
@@ -58,16 +40,19 @@ def has_levelled(population: Population, progress: Progress, known: int) -> bool
 
 
 def stages(
-    population: Population, retained: float, most: int, known: int
+    population: Population, retained: float, most: int, known: int, widest: float = np.inf
 ) -> Iterator[tuple[Progress, bool]]:
-    """Advance until the integral levels off, yielding each stage and whether it has."""
+    """Advance until the integral levels off, at a tolerance of at most `widest`.
+
+    Yields each stage, and whether it has.
+    """
     meter, each = population.problem.meter, population.stage_cost
     reserve = meter.remaining() / 2 if meter.limit < np.inf else 0
     while population.stages < most and meter.remaining() - each >= reserve and not meter.halt():
         progress = population.advance(retained)
         if progress is None:
             return
-        levelled = has_levelled(population, progress, known)
+        levelled = has_levelled(population, progress, known) and population.tolerance <= widest
         yield progress, levelled
         # An integral that has all but vanished has no points under it.
         if levelled or (not known and population.level.heat == 1 and population.log_integral < -30):
