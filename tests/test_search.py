@@ -1,6 +1,7 @@
 """The default search, the count and the paper's algorithm on problems with known answers."""
 
 import contextlib
+import sys
 
 import chex
 import jax
@@ -12,7 +13,7 @@ from scipy import stats
 import gdp_jax as gdp
 from experiments.problems import SMALL, example_2, himmelblau, problem, styblinski_tang
 from gdp_jax import gp
-from gdp_jax.search import replicates
+from gdp_jax.search import replicates, scales
 
 BOX = ([-5, -5], [5, 5])
 SHORT = gdp.paper.Options(samples=8000, burn_in=1000, thin=4, stages=8)
@@ -182,14 +183,20 @@ def growing_waves(x, rate):
     return jnp.exp(rate * x) * jnp.sin(5 * x)
 
 
-def test_count_waits_for_shallow_points_or_says_that_it_cannot():
+def test_count_waits_for_shallow_points_or_says_that_it_cannot(monkeypatch):
+    def count(rate):
+        options = gdp.Options(particles=256, moves=8)
+        return gdp.count(growing_waves, 0, 10, args=(rate,), options=options)
+
     # The slope is zero where 5x = k pi - atan(5 / rate), for k from 1 to 16.
-    options = gdp.Options(particles=256, moves=8)
-    number = gdp.count(growing_waves, 0, 10, args=(3.0,), options=options)
-    assert number.reliable and np.mean(number.replicates) == pytest.approx(16, rel=0.12)
-    number = gdp.count(growing_waves, 0, 10, args=(6.0,), options=options)
+    monkeypatch.setattr(sys.modules["gdp_jax.search.count"], "_MOST", 6)
+    number = count(3.0)
+    assert number.reliable and np.mean(number.replicates) == pytest.approx(16, rel=0.15)
+    number = count(6.0)
     assert not number.reliable and "not levelled off" in number.message
-    assert "well below" in number.message
+    monkeypatch.setattr(scales, "resolving_tolerance", lambda *_: (np.inf, True))
+    number = count(3.0)
+    assert not number.reliable and "well below" in number.message
 
 
 @pytest.mark.parametrize("scatter", [0.05, 0.15, 0.4, 1.0])

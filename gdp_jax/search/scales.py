@@ -35,7 +35,7 @@ def gradient_scale(problem: Problem, survey: Survey, points: Points) -> np.ndarr
 
 @np.errstate(all="ignore")
 def resolving_tolerance(problem: Problem, points: Points, scale: np.ndarray) -> tuple[float, bool]:
-    """A tolerance at which nearly all of `points` have their full mass, and whether there is one.
+    """A tolerance at which nearly all of `points` have their full mass, and whether they all can.
 
     A point has it once the gradient is linear for two tolerances round it. Until then a shallow
     point draws next to no particles, so the particles cannot tell that it is missing.
@@ -46,7 +46,8 @@ def resolving_tolerance(problem: Problem, points: Points, scale: np.ndarray) -> 
         return np.inf, True
     _, gradients, hessians = spread(problem.evaluate, x)
     aims = 2 * scale * problem.random("resolve").choice([-1, 1], x.shape)
-    ways = np.einsum("pij,pj->pi", invert_rows(hessians), aims)
+    inverses = invert_rows(hessians)
+    ways = np.einsum("pij,pj->pi", inverses, aims)
     tolerances = np.nan_to_num(_STEPS / np.abs(ways).max(axis=1, keepdims=True), posinf=0)
     steps = tolerances[..., None] * np.nan_to_num(ways)[:, None]
     probes = problem.real(box.clip(x[:, None] + steps * box.width))
@@ -54,8 +55,10 @@ def resolving_tolerance(problem: Problem, points: Points, scale: np.ndarray) -> 
     linear = np.einsum("pij,psj->psi", hessians, (probes - x[:, None]) / box.width)
     errors = np.abs((slopes - linear) / aims[:, None]).max(axis=2)
     widest = np.where(errors < _BEND * tolerances, tolerances, 0).max(axis=1)
-    # Where long steps bend and short ones drown in rounding, no tolerance will do.
     if not widest.any():
         return np.inf, False
     enough = np.quantile(widest[widest > 0], _NEGLECTED, method="lower")
-    return float(enough), bool(np.mean(widest == 0) <= _NEGLECTED)
+    # What the shallow points need may leave the steep ones narrower than the rounding of x.
+    spreads = enough * np.linalg.norm(inverses * scale, axis=2)
+    lost = (widest == 0) | (spreads < problem.eps * np.abs(x) / box.width).any(axis=1)
+    return float(enough), bool(lost.mean() <= _NEGLECTED)
