@@ -17,6 +17,7 @@ import gdp_jax as gdp
 from experiments.problems import SMALL, himmelblau
 from gdp_jax.results import archive
 from gdp_jax.results.checkpoint import Checkpoint
+from gdp_jax.search import counter
 
 SAMPLES = pathlib.Path(__file__).parent / "samples"
 BOX = ([-5, -5], [5, 5])
@@ -130,6 +131,18 @@ gdp_jax.find(himmelblau, *{BOX}, checkpoint={str(path)!r})
 """
     assert subprocess.run([sys.executable, "-c", job], cwd=SAMPLES.parents[1]).returncode == -9
     assert_same(gdp.find(himmelblau, *BOX, checkpoint=path), gdp.find(himmelblau, *BOX))
+
+
+def test_scattered_counts_begin_again_with_more_moves_and_resume(tmp_path, monkeypatch):
+    def replicate(self, number):
+        moves = self._population.keywords["moves"]
+        return [moves * (1 + (moves == 16) * (number % 2)), True, False, False, False]
+
+    monkeypatch.setattr(counter._Counter, "replicate", replicate)
+    run = functools.partial(gdp.count, himmelblau, *BOX, checkpoint=tmp_path / "c.npz")
+    interrupt_at(8, monkeypatch)
+    assert run().replicates == (16, 32) * 3
+    assert run().replicates == (64,) * 6
 
 
 def test_a_count_resumes(tmp_path, monkeypatch):

@@ -1,7 +1,6 @@
 """The default search, the count and the paper's algorithm on problems with known answers."""
 
 import contextlib
-import sys
 
 import chex
 import jax
@@ -13,7 +12,7 @@ from scipy import stats
 import gdp_jax as gdp
 from experiments.problems import SMALL, example_2, himmelblau, problem, styblinski_tang
 from gdp_jax import gp
-from gdp_jax.search import replicates, scales
+from gdp_jax.search import counter, replicates, scales
 
 BOX = ([-5, -5], [5, 5])
 SHORT = gdp.paper.Options(samples=8000, burn_in=1000, thin=4, stages=8)
@@ -189,7 +188,7 @@ def test_count_waits_for_shallow_points_or_says_that_it_cannot(monkeypatch):
         return gdp.count(growing_waves, 0, 10, args=(rate,), options=options)
 
     # The slope is zero where 5x = k pi - atan(5 / rate), for k from 1 to 16.
-    monkeypatch.setattr(sys.modules["gdp_jax.search.count"], "_MOST", 6)
+    monkeypatch.setattr(counter, "_MOST", 6)
     number = count(3.0)
     assert number.reliable and np.mean(number.replicates) == pytest.approx(16, rel=0.15)
     number = count(6.0)

@@ -1,29 +1,21 @@
 """Count stationary points by the Kac–Rice integral, without listing them."""
 
 import dataclasses
-import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from gdp_jax.catalogue.catalogue import Catalogue, absorb
-from gdp_jax.catalogue.examine import Verdict
-from gdp_jax.catalogue.survey import Survey, scatter, survey
-from gdp_jax.numerics import take
-from gdp_jax.problem import Problem
-from gdp_jax.refinement.guide import Guide
-from gdp_jax.refinement.population import Population, Step
+from gdp_jax.catalogue.survey import scatter, survey
 from gdp_jax.results.archive import Path
 from gdp_jax.results.progress import progress_bar
-from gdp_jax.search import effort, refine, replicates, scales
+from gdp_jax.search import effort, replicates
+from gdp_jax.search.counter import known_points, obstacles, run_replicates
 from gdp_jax.search.options import Options
 from gdp_jax.search.polish import polish
 from gdp_jax.search.report import ENDINGS, precision_notes
 from gdp_jax.search.setup import Task, set_up
-
-_FEWEST, _MOST = 6, 40
-_RETAINED, _MOVES, _PATIENCE = 0.6, 16, 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,84 +36,11 @@ class Count:
         return f"about {self.estimate:.4g} points (95%: {self.low:.4g} to {self.high:.4g})\n{self.message}"
 
 
-class _Counter:
-    """Independent populations. A first one, which is not counted, plans the stages for the rest."""
-
-    def __init__(self, task: Task[Options], seen: Survey, pilot: Catalogue) -> None:
-        self._task, self._seen, self._pilot = task, seen, pilot
-        problem, options, points = task.problem, task.options, pilot.points
-        self.known = int((task.goal.wants(points) & (points.nullity == 0)).sum())
-        moves, scale = options.moves or _MOVES, scales.gradient_scale(problem, seen, points)
-        wanted = take(points, task.goal.wants(points))
-        self._widest, self._resolved = scales.resolving_tolerance(problem, wanted, scale)
-        self._population = functools.partial(
-            Population,
-            problem,
-            task.goal,
-            size=max(problem.meter.affordable(options.particles or 1024, 150 * (moves + 1)), 2),
-            moves=moves,
-            scale=scale,
-            guide=Guide.fit(problem, seen, options.gp) if options.gp else None,
-            hessians=True,
-            determinant=True,
-            patience=_PATIENCE,
-        )
-
-    def _stages(self, population: Population) -> Iterator[bool]:
-        """After each stage, whether the integral has levelled off."""
-        most = 60 + 10 * self._task.problem.dimension
-        return (
-            flag for _, flag in refine.stages(population, _RETAINED, most, self.known, self._widest)
-        )
-
-    @functools.cached_property
-    def _plan(self) -> list[Step]:
-        population = self._population()
-        return [population.step() for _ in self._stages(population)]
-
-    def replicate(self, number: int) -> list[float]:
-        """One population's count, whether it levelled off, and what else its particles met."""
-        task, population = self._task, self._population(stream=number + 1, plan=self._plan)
-        levelled = any(self._stages(population)) and self._resolved
-        met, count, _ = refine.harvest(
-            task.problem,
-            self._seen,
-            task.goal,
-            self._pilot,
-            population,
-            256,
-            task.options.max_points,
-        )
-        is_empty = count == 0 and not self.known and population.stages > 0
-        return [count, levelled or is_empty, *_obstacles(met)]
-
-
-def _is_enough(problem: Problem, rows: np.ndarray, is_budgeted: bool) -> bool:
-    """Whether more replicates are needless, useless or too costly."""
-    if len(rows) < _FEWEST:
-        return False
-    is_costly = (
-        not is_budgeted and effort.work(problem, problem.meter.totals()) > effort.DEFAULT_LIMIT
-    )
-    return is_costly or not rows[:, 1].all() or replicates.are_precise(rows[:, 0])
-
-
-def _obstacles(catalogue: Catalogue) -> list[bool]:
-    points = catalogue.points
-    return [
-        not points.isolated.all(),
-        bool(points.nullity.any()),
-        Verdict.FADED in catalogue.doubts.verdict,
-    ]
-
-
-def _summarise(
-    task: Task[Options], pilot: Catalogue, known: float, rows: np.ndarray, halt: str | None
-) -> Count:
-    counts, n = rows[:, 0], len(rows)
+def _summarise(task: Task[Options], pilot: Catalogue, rows: np.ndarray, halt: str | None) -> Count:
+    counts, n, known = rows[:, 0], len(rows), float(known_points(task, pilot))
     mean = float(counts.mean()) if n else known
     factor = float(np.exp(min(replicates.reach(counts), 300)))
-    flat, degenerate, faded = np.logical_or(rows[:, 2:].any(axis=0), _obstacles(pilot))
+    flat, degenerate, faded = np.logical_or(rows[:, 2:].any(axis=0), obstacles(pilot))
     troubles = {
         "The estimate has not levelled off, so it may be far out: raise particles or moves.": not n
         or not rows[:, 1].all(),
@@ -178,7 +97,7 @@ def count(
         comm=comm,
         checkpoint=checkpoint,
     )
-    problem, meter, saved = task.problem, task.problem.meter, task.checkpoint.saved
+    problem, meter = task.problem, task.problem.meter
     with (
         problem.team.together(),
         progress_bar("count", task.options.progress, problem.team.rank) as bar,
@@ -187,22 +106,4 @@ def count(
         x = scatter(problem.box, random, max(meter.affordable(effort.base_runs(problem), 400), 1))
         ends = polish(problem, task.goal.aim(random, x, 0.1))
         pilot = absorb(problem, seen, task.goal, Catalogue.empty(problem.box), ends)
-        counter, rows, halt = _Counter(task, seen, pilot), np.empty((0, 5)), None
-        is_budgeted = bool(task.options.max_evaluations or task.options.max_seconds)
-        if saved:
-            rows = saved["count.replicates"]
-            meter.restore(saved["count.totals"])
-        while len(rows) < _MOST and pilot.points.isolated.all():
-            if _is_enough(problem, rows, is_budgeted):
-                break
-            if halt := "evaluations" if meter.remaining() < 20_000 else None:
-                break
-            row = counter.replicate(len(rows))
-            if halt := meter.halt():
-                break
-            rows = np.vstack([rows, row])
-            task.checkpoint.save(
-                {"count.replicates": rows, "count.totals": meter.totals()}.copy, now=True
-            )
-            bar.update()
-        return _summarise(task, pilot, float(counter.known), rows, halt)
+        return _summarise(task, pilot, *run_replicates(task, seen, pilot, bar.update))

@@ -25,12 +25,15 @@ def reach(counts: np.ndarray) -> float:
     return float(np.hypot(_half_width(counts), _BIAS))
 
 
+def scatter(counts: np.ndarray) -> float:
+    """The standard deviation, as a share of the mean."""
+    return float(np.std(counts / counts.mean())) if counts.any() else 0.0
+
+
 def disagree(counts: np.ndarray) -> bool:
     """Whether the interval is too wide to use, or cannot be trusted.
 
     Positive estimates that scatter widely are skewed. Much of their mean then lies in rare large
     ones, and a sample that lacks those gives an interval that is both too low and too narrow.
     """
-    return bool(
-        counts.any() and (reach(counts) > _WIDEST or np.std(counts / counts.mean()) > _SKEWED)
-    )
+    return bool(counts.any() and (reach(counts) > _WIDEST or scatter(counts) > _SKEWED))

@@ -1,0 +1,134 @@
+"""Run independent populations until their Kac–Rice integrals agree well enough."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from gdp_jax.catalogue.catalogue import Catalogue
+from gdp_jax.catalogue.examine import Verdict
+from gdp_jax.catalogue.survey import Survey
+from gdp_jax.numerics import take
+from gdp_jax.refinement.guide import Guide
+from gdp_jax.refinement.population import Population, Step
+from gdp_jax.search import effort, refine, replicates, scales
+from gdp_jax.search.options import Options
+from gdp_jax.search.setup import Task
+
+_FEWEST, _MOST = 6, 40
+_RETAINED, _MOVES, _PATIENCE = 0.6, 16, 3
+_UNMIXED, _LONGER = 0.25, 4
+"""Replicates that scatter by more than the first are begun again, with that many times the moves."""
+
+
+class _Counter:
+    """Independent populations. A first one, which is not counted, plans the stages for the rest."""
+
+    def __init__(self, task: Task[Options], seen: Survey, pilot: Catalogue, longer: bool) -> None:
+        self._task, self._seen, self._pilot = task, seen, pilot
+        problem, options, points = task.problem, task.options, pilot.points
+        self._known = known_points(task, pilot)
+        moves = options.moves or _MOVES * (_LONGER if longer else 1)
+        scale = scales.gradient_scale(problem, seen, points)
+        wanted = take(points, task.goal.wants(points))
+        self._widest, self._resolved = scales.resolving_tolerance(problem, wanted, scale)
+        self._population = functools.partial(
+            Population,
+            problem,
+            task.goal,
+            size=max(problem.meter.affordable(options.particles or 1024, 150 * (moves + 1)), 2),
+            moves=moves,
+            scale=scale,
+            guide=Guide.fit(problem, seen, options.gp) if options.gp else None,
+            hessians=True,
+            determinant=True,
+            patience=_PATIENCE,
+        )
+
+    def _stages(self, population: Population) -> Iterator[bool]:
+        """After each stage, whether the integral has levelled off."""
+        most = 60 + 10 * self._task.problem.dimension
+        return (
+            flag
+            for _, flag in refine.stages(population, _RETAINED, most, self._known, self._widest)
+        )
+
+    @functools.cached_property
+    def _plan(self) -> list[Step]:
+        population = self._population()
+        return [population.step() for _ in self._stages(population)]
+
+    def replicate(self, number: int) -> list[float]:
+        """One population's count, whether it levelled off, and what else its particles met."""
+        task, population = self._task, self._population(stream=number + 1, plan=self._plan)
+        levelled = any(self._stages(population)) and self._resolved
+        met, count, _ = refine.harvest(
+            task.problem,
+            self._seen,
+            task.goal,
+            self._pilot,
+            population,
+            256,
+            task.options.max_points,
+        )
+        is_empty = count == 0 and not self._known and population.stages > 0
+        return [count, levelled or is_empty, *obstacles(met)]
+
+
+def _is_final(task: Task[Options], rows: np.ndarray) -> bool:
+    """Whether more replicates are useless, or too costly."""
+    problem, options = task.problem, task.options
+    is_budgeted = options.max_evaluations or options.max_seconds
+    spent = effort.work(problem, problem.meter.totals())
+    return not rows[:, 1].all() or (not is_budgeted and spent > effort.DEFAULT_LIMIT)
+
+
+def _needs_longer(task: Task[Options], rows: np.ndarray) -> bool:
+    """Whether the particles mix too slowly for more replicates to help, and more moves are allowed."""
+    meter = task.problem.meter
+    has_room = meter.remaining() > _LONGER * meter.totals()[0]
+    return has_room and not task.options.moves and replicates.scatter(rows[:, 0]) > _UNMIXED
+
+
+def run_replicates(
+    task: Task[Options], seen: Survey, pilot: Catalogue, tick: Callable[[], Any]
+) -> tuple[np.ndarray, str | None]:
+    """A row from each population that counts, and the budget that ended them, if one did."""
+    meter, saved = task.problem.meter, task.checkpoint.saved or {}
+    rows, halt = saved.get("count.replicates", np.empty((0, 5))), None
+    first = int(saved.get("count.first_longer", 0))
+    counter = _Counter(task, seen, pilot, first > 0)
+    if saved:
+        meter.restore(saved["count.totals"])
+    while len(rows) < first + _MOST and pilot.points.isolated.all():
+        if len(rows) >= first + _FEWEST:
+            if _is_final(task, rows[first:]) or replicates.are_precise(rows[first:, 0]):
+                break
+            if not first and _needs_longer(task, rows):
+                first, counter = len(rows), _Counter(task, seen, pilot, True)
+        if halt := "evaluations" if meter.remaining() < 20_000 else None:
+            break
+        row = counter.replicate(len(rows))
+        if halt := meter.halt():
+            break
+        rows = np.vstack([rows, row])
+        state = {"replicates": rows, "totals": meter.totals(), "first_longer": np.array(first)}
+        task.checkpoint.save({f"count.{k}": v for k, v in state.items()}.copy, now=True)
+        tick()
+    return rows[:first] if first and len(rows) < first + _FEWEST else rows[first:], halt
+
+
+def known_points(task: Task[Options], pilot: Catalogue) -> int:
+    """How many of the points to be counted the pilot runs have found."""
+    return int((task.goal.wants(pilot.points) & (pilot.points.nullity == 0)).sum())
+
+
+def obstacles(catalogue: Catalogue) -> list[bool]:
+    """Whether there is a continuum, a degenerate point, and a gradient that underflows."""
+    points = catalogue.points
+    return [
+        not points.isolated.all(),
+        bool(points.nullity.any()),
+        Verdict.FADED in catalogue.doubts.verdict,
+    ]
