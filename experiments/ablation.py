@@ -1,6 +1,6 @@
 """What the GP's factor, the refinement, the determinant weight and the jumps each add to `find`.
 
-python -m experiments.ablation --keys 5
+python -m experiments.ablation
 
 Each cell: the share of the true points found within the budget, the median number of evaluations
 by which the last of them was found, and the median warm time.

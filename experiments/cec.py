@@ -1,6 +1,6 @@
 """Peak ratios of `maximize` on the smooth CEC 2013 niching problems (Li, Engelbrecht and Epitropakis).
 
-python -m experiments.cec --keys 3
+python -m experiments.cec
 
 The peak ratio is the share of the global maxima found to within 1e-5 in value. Within the
 competition's budget, each evaluation is charged 1 + d + d(d + 1)/2 values.

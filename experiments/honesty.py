@@ -1,6 +1,6 @@
 """How often `complete` is right on random sums of cosines.
 
-python -m experiments.honesty --functions 25
+python -m experiments.honesty
 
 The truth is every point that the baseline or `find` reaches and that NumPy confirms.
 """
