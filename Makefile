@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 RUN = . $(VENV)/bin/activate &&
+INSTALL = pip install -q --no-compile
 
 .PHONY: demo test lint
 
@@ -15,15 +16,15 @@ lint: $(VENV)/.test
 
 $(VENV)/.core: pyproject.toml
 	test -x $(VENV)/bin/pip || $(PYTHON) -m venv $(VENV)
-	$(RUN) pip install -q -e .
+	$(RUN) $(INSTALL) -e .
 	touch $@
 
 $(VENV)/.test: $(VENV)/.core
-	$(RUN) pip install -q -e ".[test]"
+	$(RUN) $(INSTALL) -e ".[test]"
 	touch $@
 
 # mpi4jax must be compiled against the installed JAX. These tests use CPUs, so CUDA is hidden.
 $(VENV)/.mpi: $(VENV)/.test
-	$(RUN) pip install -q mpich mpi4py nanobind setuptools wheel
-	$(RUN) CUDA_PATH=/dev/null pip install -q --no-build-isolation mpi4jax
+	$(RUN) $(INSTALL) mpich mpi4py nanobind setuptools wheel
+	$(RUN) CUDA_PATH=/dev/null $(INSTALL) --no-build-isolation mpi4jax
 	touch $@

@@ -8,6 +8,8 @@ os.environ |= {
     "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
     "JAX_COMPILATION_CACHE_DIR": str(pathlib.Path(__file__).parent / ".pytest_cache" / "jax"),
     "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.2",
+    # Idle BLAS threads spin, and take the core from the other test process.
+    "OPENBLAS_NUM_THREADS": "1",
 }
 
 
