@@ -1,7 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
 RUN = . $(VENV)/bin/activate &&
-INSTALL = pip install -q --no-compile
 
 .PHONY: demo test lint
 
@@ -16,15 +15,15 @@ lint: $(VENV)/.test
 
 $(VENV)/.core: pyproject.toml
 	test -x $(VENV)/bin/pip || $(PYTHON) -m venv $(VENV)
-	$(RUN) $(INSTALL) -e .
+	$(RUN) pip install -q -e .
 	touch $@
 
 $(VENV)/.test: $(VENV)/.core
-	$(RUN) $(INSTALL) -e ".[test]"
+	$(RUN) pip install -q -e ".[test]"
 	touch $@
 
 # mpi4jax must be compiled against the installed JAX. These tests use CPUs, so CUDA is hidden.
 $(VENV)/.mpi: $(VENV)/.test
-	$(RUN) $(INSTALL) mpich mpi4py nanobind setuptools wheel
-	$(RUN) CUDA_PATH=/dev/null $(INSTALL) --no-build-isolation mpi4jax
+	$(RUN) pip install -q mpich mpi4py nanobind setuptools wheel
+	$(RUN) CUDA_PATH=/dev/null pip install -q --no-build-isolation mpi4jax
 	touch $@
