@@ -170,6 +170,7 @@ def test_bad_options():
 def test_count():
     number = gdp.count(styblinski_tang, [-5] * 3, [5] * 3)
     assert number.reliable and number.low <= 27 <= number.high
+    assert number.estimate == pytest.approx(27, rel=0.15)
     assert np.mean(number.replicates) == pytest.approx(27, rel=0.15)
     # All but one of the points are now just inside a face, with half of their mass outside it.
     number = gdp.count(
