@@ -1,7 +1,8 @@
 """Guarded arithmetic shared by every layer."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -15,15 +16,49 @@ T = TypeVar("T")
 _UNROLLED_ORDER = 4
 
 
+@contextlib.contextmanager
+def _own_arithmetic() -> Iterator[None]:
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
+@contextlib.contextmanager
+def own_settings() -> Iterator[None]:
+    """JAX's settings for a search, whatever the user has chosen for their own code.
+
+    A search meets NaN on purpose, moves arrays to the host, and shards them itself.
+    """
+    mesh = (
+        contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+    )
+    with (
+        _own_arithmetic(),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.transfer_guard("allow"),
+        mesh,
+    ):
+        yield
+
+
 def full_precision(function: Callable[P, T]) -> Callable[P, T]:
-    """Trace `function` with matrix products that accelerators may not round to fewer bits."""
+    """Trace `function` with NumPy's promotion, and matrix products that keep all their bits."""
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.default_matmul_precision("highest"):
+        with _own_arithmetic():
             return function(*args, **kwargs)
 
     return wrapped
+
+
+def peak(array: Array, axis: int | None = None) -> Array:
+    """The greatest size of an entry; NaN if any is. XLA's maximum drops NaN in large CPU batches."""
+    return jnp.where(jnp.isnan(array).any(axis), jnp.nan, jnp.max(jnp.abs(array), axis))
 
 
 def select(condition: Array, chosen: T, otherwise: T) -> T:
@@ -34,6 +69,17 @@ def select(condition: Array, chosen: T, otherwise: T) -> T:
 def take(rows: T, which: Any) -> T:
     """The rows `which` of every array in a pytree."""
     return jax.tree.map(lambda leaf: leaf[which], rows)
+
+
+def put(rows: T, which: Any, new: Any) -> T:
+    """A copy of a pytree of host arrays, with `new` in the rows `which`."""
+
+    def replaced(leaf: np.ndarray, part: Any) -> np.ndarray:
+        copy = np.array(leaf)
+        copy[which] = part
+        return copy
+
+    return jax.tree.map(replaced, rows, new)
 
 
 def stack_rows(parts: list[T]) -> T:

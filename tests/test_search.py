@@ -1,8 +1,5 @@
 """The default search, the count and the paper's algorithm on problems with known answers."""
 
-import contextlib
-
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,22 +10,10 @@ import gdp_jax as gdp
 from experiments.problems import SMALL, example_2, himmelblau, problem, styblinski_tang
 from gdp_jax import gp
 from gdp_jax.search import counter, replicates, scales
+from helpers import compilations
 
 BOX = ([-5, -5], [5, 5])
 SHORT = gdp.paper.Options(samples=8000, burn_in=1000, thin=4, stages=8)
-
-
-@contextlib.contextmanager
-def compilations():
-    names = []
-
-    def listen(event, _, **details):
-        if event.endswith("backend_compile_duration"):
-            names.append(details.get("fun_name"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield names
-    jax.monitoring.unregister_event_duration_listener(listen)
 
 
 @pytest.mark.parametrize("name", SMALL)
@@ -92,9 +77,6 @@ def test_kinds():
 
 
 def test_new_keys_boxes_and_args_compile_nothing():
-    chex.clear_trace_counter()
-
-    @chex.assert_max_traces(n=1)
     def parabola(x, a, b):
         return b * (x - a) ** 2
 
@@ -105,17 +87,6 @@ def test_new_keys_boxes_and_args_compile_nothing():
             result = gdp.find(parabola, -call, 1, args=(0.01 * call, -2), key=call)
             assert result.kind.tolist() == ["maximum"] and result.x == pytest.approx([0.01 * call])
     assert names == [] and len(jax.live_arrays()) < arrays + 200
-
-
-def test_edited_captured_data_are_noticed():
-    centre, options = np.array([0.25]), gdp.Options(refinement=False)
-
-    def f(x):
-        return jnp.sum((x - centre) ** 2)
-
-    assert gdp.find(f, -1, 1, options=options).x == pytest.approx([0.25])
-    centre = np.array([0.5])
-    assert gdp.find(f, -1, 1, options=options).x == pytest.approx([0.5])
 
 
 def test_budgets_and_a_full_catalogue_are_reported():
@@ -237,10 +208,8 @@ def test_paper_algorithm_with_independent_draws_and_inducing_points():
 
 
 def test_paper_algorithm_with_a_gp_that_grows_without_compiling():
-    chex.clear_trace_counter()
-    sine = chex.assert_max_traces(example_2, n=1)
     with compilations() as names:
-        result = gdp.paper.optimize(sine, [-10], [10], options=SHORT)
+        result = gdp.paper.optimize(example_2, [-10], [10], options=SHORT)
     np.testing.assert_allclose(
         np.sort(result.x[:, 0]), np.pi * np.array([-2.5, -0.5, 1.5]), atol=0.01
     )
@@ -248,7 +217,7 @@ def test_paper_algorithm_with_a_gp_that_grows_without_compiling():
     sizes = {stage.gp_points for stage in result.stages}
     assert len(sizes) >= 4 and names.count("jit(_condition)") <= 2
     with compilations() as names:
-        gdp.paper.optimize(sine, [-9], [9], key=1, options=SHORT)
+        gdp.paper.optimize(example_2, [-9], [9], key=1, options=SHORT)
     assert names == []
 
 

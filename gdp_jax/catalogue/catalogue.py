@@ -17,7 +17,8 @@ _REPRESENTATIVES = 3
 _SHARP = 1e-3
 """A point that is more blurred than this, at the level of a continuum, is taken for part of it."""
 _EXPLORED_AT_ONCE = 8
-_STEPPING_STONES = 2_000
+STEPPING_STONES = 2_000
+"""The most regular points of other kinds that are kept."""
 _KEPT_DOUBTS = 64
 
 
@@ -123,7 +124,7 @@ def _note(
 def _within_room(goal: Goal, points: Points, capacity: int) -> tuple[Points, int]:
     """Drop what does not fit: the highest values first. Other kinds stay as places to jump from."""
     wanted, keep = goal.wants(points), np.ones(points.size, bool)
-    keep[np.flatnonzero(~wanted)[_STEPPING_STONES:]] = False
+    keep[np.flatnonzero(~wanted & (points.nullity == 0))[STEPPING_STONES:]] = False
     ranked = np.flatnonzero(wanted)
     excess = (
         ranked[np.argsort(points.value[ranked], kind="stable")[capacity:]]

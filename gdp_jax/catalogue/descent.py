@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from gdp_jax.numerics import select
+from gdp_jax.numerics import peak, select
 
 
 class _Walk(NamedTuple):
@@ -37,7 +37,7 @@ def descend(
     width, optimiser = upper - lower, optax.scale_by_lbfgs(memory_size=8)
     info = jnp.finfo(start.dtype)
     value, gradient = value_and_gradient(start)
-    knee = jnp.clip(jnp.abs(value) + 1e-3 * jnp.max(jnp.abs(gradient)), info.tiny, info.max)
+    knee = jnp.clip(jnp.abs(value) + 1e-3 * peak(gradient), info.tiny, info.max)
 
     def iterate(carry: tuple[_Walk, Array]) -> tuple[_Walk, Array]:
         walk, knee = carry
@@ -53,8 +53,8 @@ def descend(
         # Negative curvature spoils the memory: forget it, and go straight down.
         spoilt = ~(direction @ slope < 0) | (walk.evaluations == 0)
         memory = select(spoilt & (walk.evaluations > 0), optimiser.init(x), memory)
-        direction = jnp.where(spoilt, -slope / jnp.max(jnp.abs(slope)) * radius / 8, direction)
-        direction *= jnp.minimum(1, radius / jnp.max(jnp.abs(direction)))
+        direction = jnp.where(spoilt, -slope / peak(slope) * radius / 8, direction)
+        direction *= jnp.minimum(1, radius / peak(direction))
         idle = jnp.where(accepted & (walk.height - height > info.eps**0.7), 0, walk.idle + 1)
         onward = _Walk(
             x, height, slope, memory, direction, jnp.ones_like(height), idle, walk.evaluations

@@ -34,6 +34,12 @@ class Goal:
         least, most = self.indices
         return (points.nullity == 0) & (points.index >= least) & (points.index <= most)
 
+    def doubts(self, points: Points) -> np.ndarray:
+        """Which of `points` are left out though their Hessian allows the wanted kind."""
+        least, most = self.indices
+        possible = (points.index <= most) & (points.index + points.nullity >= least)
+        return ~self.wants(points) & (points.nullity > 0) & possible & (least <= most)
+
     def aim(self, random: np.random.Generator, x: np.ndarray, radius: np.ndarray | float) -> Starts:
         """Runs from x. Descents and ascents join any search, as their basins are the widest."""
         (least, most), d, draw = self.indices, self.dimension, random.random(len(x))

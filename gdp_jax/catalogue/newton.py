@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gdp_jax.numerics import equilibrate, full_precision, select
+from gdp_jax.numerics import equilibrate, full_precision, peak, select
 
 ANY = -1
 _PATIENCE = 10
@@ -69,10 +69,6 @@ def begin(x: Any, index: Any, sign: Any, radius: Any) -> Run:
     return Run(here, x, *aim, far, zero, no, none, far, far, far, none, none, no)
 
 
-def _size(vector: Array) -> Array:
-    return jnp.max(jnp.abs(vector))
-
-
 def _model(run: Run, derivatives: Derivatives, lower: Array, upper: Array) -> Local:
     x = run.trial
     value, gradient, hessian = (run.sign * part for part in derivatives(x))
@@ -100,10 +96,10 @@ def _judge(run: Run, new: Local, moved: Array, eps: Array) -> tuple[Array, Array
     stiffness = _stiffness(old, run.radius)
 
     def as_step(gradient: Array) -> Array:
-        return _size(old.axes @ (gradient @ old.axes / stiffness))
+        return peak(old.axes @ (gradient @ old.axes / stiffness))
 
     # Errors in the gradient are measured by the steps that they would cause, which needs no scale.
-    error = as_step(new.gradient - old.gradient - old.hessian @ moved) / _size(moved)
+    error = as_step(new.gradient - old.gradient - old.hessian @ moved) / peak(moved)
     shrinks = as_step(new.gradient) / as_step(old.gradient)
     modelled = jnp.where(run.leaping, shrinks < 0.5, error < 1)
     level = new.value <= old.value + 8 * eps * jnp.abs(old.value)
@@ -133,12 +129,12 @@ def _leap(step: Array, previous: Array, radius: Array) -> Array:
 
     That happens at a degenerate point and on an exponential slope, where Newton is slow.
     """
-    unit = previous / _size(previous)
+    unit = previous / peak(previous)
     along = step @ unit / (unit @ unit)
-    rate = along / _size(previous)
-    steady = (_size(step - along * unit) < 0.1 * _size(step)) & (rate > 0.4) & (rate < 1.1)
-    factor = jnp.minimum(1 / jnp.maximum(1 - rate, 1 / 32), 4 * radius / _size(step))
-    return jnp.where(steady & (_size(step) < radius / 2), factor, 1)
+    rate = along / peak(previous)
+    steady = (peak(step - along * unit) < 0.1 * peak(step)) & (rate > 0.4) & (rate < 1.1)
+    factor = jnp.minimum(1 / jnp.maximum(1 - rate, 1 / 32), 4 * radius / peak(step))
+    return jnp.where(steady & (peak(step) < radius / 2), factor, 1)
 
 
 def iterate(run: Run, derivatives: Derivatives, lower: Array, upper: Array, eps: Array) -> Run:
@@ -154,18 +150,20 @@ def iterate(run: Run, derivatives: Derivatives, lower: Array, upper: Array, eps:
 
     # Where only the derivatives fail, as at the tip of a squared norm, stop just short.
     retreat = jnp.where(defined & ~sound & (run.refusals == 0), 0.999, 0.25)
-    grown = jnp.where(foreseen, jnp.clip(2 * _size(moved), run.radius, 1), run.radius)
-    shrunk = retreat * jnp.minimum(_size(moved), run.radius)
+    grown = jnp.where(foreseen, jnp.clip(2 * peak(moved), run.radius, 1), run.radius)
+    shrunk = retreat * jnp.minimum(peak(moved), run.radius)
     radius = jnp.where(first | run.leaping, run.radius, jnp.where(accepted, grown, shrunk))
 
-    blur = eps * (4 * jnp.abs(here.x) / width + 0.01)
+    # Steps towards zero could shrink for ever, so they get a floor, if zero is in the box.
+    floor = jnp.where((lower <= 0) & (upper >= 0), 0.01, 0).astype(eps.dtype)
+    blur = eps * (4 * jnp.abs(here.x) / width + floor)
     step, length = _direction(here, run.index, radius, blur, eps)
     previous = jnp.where(accepted & ~run.leaping, moved, 0)
     factor = _leap(step, previous, radius)
     trial = jnp.clip(here.x + factor * step * width, lower, upper)
 
     lowered = (run.index == 0) & (here.value < run.here.value - 64 * eps * jnp.abs(here.value))
-    gradient = _size(here.gradient)
+    gradient = peak(here.gradient)
     steeper, nearer = gradient < 0.7 * run.least_gradient, length < 0.7 * run.least_length
     idle = jnp.where(lowered | steeper | nearer, 0, run.idle + jnp.where(length < 1e3 * eps, 4, 1))
     arrived = (jnp.abs(trial - here.x) <= blur * width).all()

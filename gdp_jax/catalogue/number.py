@@ -4,8 +4,10 @@ import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import stats
 
 _BASE_SUPPORT = 40
+_LARGEST_SUPPORT, _NEGLECTED = 2_000, 1e-9
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -36,6 +38,24 @@ class NumberPosterior:
         total = mass + len(seen)
         mean = (mass * 0.5 ** (support + 1.0) + (support[:, None] == seen).sum(axis=1)) / total
         return cls(support, mean, mean * (1 - mean) / (total + 1))
+
+    @classmethod
+    def beyond(cls, known: int, unseen: float, evidence: float) -> "NumberPosterior":
+        """`known` points, and a negative binomial number more whose mean is `unseen`.
+
+        `evidence` is its shape: the number of observations behind that mean. Each entry of a long
+        support stands for the numbers up to the next.
+
+        >>> NumberPosterior.beyond(15, 0.25, 1).probability[:2].round(2).tolist()
+        [0.8, 0.16]
+        """
+        if not unseen:
+            return cls(np.array([known]), np.ones(1), np.zeros(1))
+        law = stats.nbinom(evidence, evidence / (evidence + unseen))
+        last = int(law.isf(_NEGLECTED))
+        more = np.arange(0, last + 1, 1 + last // _LARGEST_SUPPORT)
+        share = -np.diff(law.sf(more - 1), append=0)
+        return cls(known + more, share, share * (1 - share) / (evidence + 1))
 
     @classmethod
     def from_draws(cls, counts: np.ndarray) -> "NumberPosterior":

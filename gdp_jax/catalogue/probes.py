@@ -7,6 +7,10 @@ from gdp_jax.problem import Problem
 _BISECTIONS = 5
 CURVATURE_EVALUATIONS = _BISECTIONS + 4
 _STRIDES, _EDGE_BISECTIONS, _PAST_EDGE = 64, 6, 1e-3
+_NEAR_FACE = 1e3
+"""Within this many rounding units of the box, a run cannot tell that it has left a face."""
+_ALONG_FACE = np.array([0, 0.01, -0.01])
+FACE_EVALUATIONS = 1 + len(_ALONG_FACE)
 TAIL_EVALUATIONS = 2 * (_STRIDES + _EDGE_BISECTIONS + 1)
 
 
@@ -26,15 +30,51 @@ def crossed(dimension: int) -> np.ndarray:
     )
 
 
-def probe(problem: Problem, x: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The offsets taken, which turn inward at the box's faces, and the derivatives there."""
-    box = problem.box
-    ahead = x[:, None] + offsets * box.width
-    outside = (ahead < box.lower) | (ahead > box.upper)
-    y = box.clip(np.where(outside, x[:, None] - 0.71 * offsets * box.width, ahead))
-    value, gradient, hessian = problem.evaluate(y)
-    gradient[~np.isfinite(value)] = np.nan
-    return (y - x[:, None].astype(float)) / box.width, gradient, hessian
+class Lens:
+    """Points x, each seen in units of its own: the box's sides times `zoom`."""
+
+    def __init__(self, problem: Problem, x: np.ndarray, zoom: np.ndarray | float = 1.0) -> None:
+        self.problem, self.x, self.zoom = problem, x, np.broadcast_to(zoom, x.shape)
+        self.width = problem.box.width * self.zoom
+
+    def part(self, rows: np.ndarray) -> "Lens":
+        """The lens on some of the points."""
+        return Lens(self.problem, self.x[rows], self.zoom[rows])
+
+    def _evaluate(self, y: np.ndarray) -> tuple[np.ndarray, ...]:
+        value, gradient, hessian = self.problem.evaluate(y)
+        zoom = self.zoom[:, None]
+        return value, gradient * zoom, hessian * zoom[..., None] * zoom[..., None, :]
+
+    def derivatives(self) -> tuple[np.ndarray, ...]:
+        """The value, the gradient and the Hessian at each point."""
+        return tuple(part[:, 0] for part in self._evaluate(self.x[:, None]))
+
+    def probe(self, offsets: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The offsets taken, which turn inward at the box's faces, and the derivatives there."""
+        box, x, width = self.problem.box, self.x[:, None], self.width[:, None]
+        ahead = x + offsets * width
+        outside = (ahead < box.lower) | (ahead > box.upper)
+        y = box.clip(np.where(outside, x - 0.71 * offsets * width, ahead))
+        value, gradient, hessian = self._evaluate(y)
+        gradient[~np.isfinite(value)] = np.nan
+        return (y - x.astype(float)) / width, gradient, hessian
+
+
+def simpson_defect(
+    lens: Lens, gradient: np.ndarray, hessian: np.ndarray, ends: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """How the gradient changes from each point to its `ends` (n, p, d), and what Simpson's rule misses.
+
+    The second is NaN where a face has bent the way.
+    """
+    count = ends.shape[1]
+    offsets, slopes, bends = lens.probe(np.concatenate([ends / 2, ends], axis=1))
+    mean = (hessian[:, None] + 4 * bends[:, :count] + bends[:, count:]) / 6
+    change = slopes[:, count:] - gradient[:, None]
+    defect = change - np.einsum("npij,npj->npi", mean, offsets[:, count:])
+    bend = largest(offsets[:, count:] - 2 * offsets[:, :count], 2)
+    return change, np.where((bend < largest(ends, 2) / 50)[..., None], defect, np.nan)
 
 
 def largest(values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
@@ -43,7 +83,7 @@ def largest(values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
 
 
 def curvature_is_noise(
-    problem: Problem, x: np.ndarray, gradient: np.ndarray, hessian: np.ndarray, axis: np.ndarray
+    lens: Lens, gradient: np.ndarray, hessian: np.ndarray, axis: np.ndarray
 ) -> np.ndarray:
     """Whether the curvature along each `axis` is only what is left of terms that cancel.
 
@@ -51,19 +91,17 @@ def curvature_is_noise(
     and see whether the Hessian there still accounts for the gradient, by Simpson's rule.
     """
     curvature = np.einsum("ni,nij,nj->n", axis, hessian, axis)
-    farthest = 8 * problem.eps**0.25
-    near, far = np.full(len(x), problem.eps**0.75), np.full(len(x), farthest)
+    farthest = 8 * lens.problem.eps**0.25
+    near, far = np.full(len(axis), lens.problem.eps**0.75), np.full(len(axis), farthest)
     for _ in range(_BISECTIONS):
         middle = np.sqrt(near * far)
-        there = probe(problem, x, (middle[:, None] * axis)[:, None])[2][:, 0]
+        there = lens.probe((middle[:, None] * axis)[:, None])[2][:, 0]
         holds = np.abs(np.einsum("ni,nij,nj->n", axis, there, axis) / curvature - 1) < 0.5
         near, far = np.where(holds, middle, near), np.where(holds, far, middle)
-    shares = np.array([0.5, -0.5, 1, -1])[:, None]
-    offsets, slopes, bends = probe(problem, x, shares * (far[:, None] * axis)[:, None])
-    mean = (hessian[:, None] + 4 * bends[:, :2] + bends[:, 2:]) / 6
-    defect = slopes[:, 2:] - gradient[:, None] - np.einsum("npij,npj->npi", mean, offsets[:, 2:])
-    straight = largest(offsets[:, 2:] - 2 * offsets[:, :2], 2) < far[:, None] / 50
-    defect = largest(np.einsum("npi,ni->np", defect, axis) * straight, 1)
+    ends = np.array([[1], [-1]]) * (far[:, None] * axis)[:, None]
+    defect = largest(
+        np.einsum("npi,ni->np", simpson_defect(lens, gradient, hessian, ends)[1], axis), 1
+    )
     return (far < farthest) & (defect > 0.03 * np.abs(curvature) * far)
 
 
@@ -99,3 +137,21 @@ def is_tail(
     rises = largest(ratios, 2) > 1e3
     stays_flat = ~(ratios > 100).any(axis=2) & ((ratios[..., 0] != -1) | wide[:, None])
     return (rises & (beyond < 100) & stays_flat[:, ::-1]).any(axis=1)
+
+
+def falls_inward(lens: Lens, way: np.ndarray) -> np.ndarray:
+    """Whether f, which looks flat along `way` on a face, has a valley just inside that face.
+
+    The valley may be far too near and too shallow to see. But if its distance, which the slope over
+    the curvature gives, changes along the face, then it is not rounding that puts it there.
+    """
+    box, near = lens.problem.box, _NEAR_FACE * lens.problem.eps * lens.problem.box.width
+    inward = np.select([lens.x - box.lower <= near, box.upper - lens.x <= near], [1, -1], 0)
+    face = Lens(lens.problem, np.select([inward > 0, inward < 0], [box.lower, box.upper], lens.x))
+    way = np.where(inward * face.derivatives()[1] < 0, 0, way)
+    way = np.nan_to_num(way / np.abs(way).max(axis=1, keepdims=True))
+    _, gradient, hessian = face.probe(_ALONG_FACE[:, None] * way[:, None])
+    distance = -inward[:, None] * gradient / np.abs(np.diagonal(hessian, axis1=2, axis2=3))
+    nearest, farthest = distance.min(axis=1), distance.max(axis=1)
+    beyond_rounding = farthest > 8 * lens.problem.eps * np.abs(face.x) / box.width
+    return ((nearest > 0) & (farthest > 1.01 * nearest) & beyond_rounding).any(axis=1)

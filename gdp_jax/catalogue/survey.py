@@ -9,6 +9,9 @@ from gdp_jax.gp.designs import unit_design
 from gdp_jax.problem import Box, Problem
 
 _SIZES = (256, 16_384)
+_FACE_SAMPLES = 4
+_SINGULAR = 10
+"""Towards a singular face the curvature grows at least this much between two small distances."""
 
 
 class Survey(NamedTuple):
@@ -21,6 +24,10 @@ class Survey(NamedTuple):
     """Which of them came from the uniform design."""
     fades: np.ndarray
     """For each coordinate, whether a gradient of exactly zero means that it has underflowed."""
+    singular: np.ndarray
+    """(2, d): whether the derivatives grow without bound towards each lower and upper face."""
+    is_whole: bool
+    """Whether f was defined at every point tried."""
 
     @property
     def scale(self) -> np.ndarray:
@@ -66,7 +73,8 @@ def look(problem: Problem, x: np.ndarray) -> tuple[np.ndarray, ...]:
     return problem.evaluate(x, 2 if problem.dimension <= LARGE_DIMENSION else 1)[:2]
 
 
-def _look(problem: Problem, x: np.ndarray) -> tuple[np.ndarray, ...]:
+def look_together(problem: Problem, x: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Values and gradients at points that all ranks hold."""
     return problem.team.spread(lambda rows: look(problem, rows), x)
 
 
@@ -82,16 +90,42 @@ def _fading(problem: Problem, x: np.ndarray, gradient: np.ndarray) -> np.ndarray
     outward = (live - flat) / np.abs((live - flat) / problem.box.width).max(axis=1, keepdims=True)
     for _ in range(halvings):
         middle = (flat + live) / 2
-        is_dead = ~(np.abs(_look(problem, middle)[1][rows, mixed]) >= underflow(problem))[:, None]
+        is_dead = ~(np.abs(look_together(problem, middle)[1][rows, mixed]) >= underflow(problem))[
+            :, None
+        ]
         flat, live = np.where(is_dead, middle, flat), np.where(is_dead, live, middle)
     near, far = (
-        np.abs(_look(problem, problem.box.clip(live + reach * outward))[1][rows, mixed])
+        np.abs(look_together(problem, problem.box.clip(live + reach * outward))[1][rows, mixed])
         for reach in (problem.eps**0.7, 100 * problem.eps**0.7)
     )
     # Beyond a plateau the gradient jumps, or grows as a power; in a tail it creeps.
     fades[mixed] = (far <= 10 * near) & (near < 1e3 * problem.eps * steepest.max(axis=0))
     fades[mixed] |= near < 1e3 * underflow(problem)
     return fades
+
+
+def on_faces(box: Box, random: np.random.Generator, count: int, gap: float = 0) -> np.ndarray:
+    """(2, d, count, d): points on each lower and upper face, or a share `gap` of the box inside it."""
+    d = box.dimension
+    x = np.tile(box.from_unit(unit_design("sobol", count, d, random)), (2, d, 1, 1))
+    for side, place in enumerate([box.lower + gap * box.width, box.upper - gap * box.width]):
+        x[side, np.arange(d), :, np.arange(d)] = place[:, None]
+    return x
+
+
+def _singular_faces(problem: Problem) -> np.ndarray:
+    d = problem.dimension
+    if d > LARGE_DIMENSION or problem.meter.affordable(d, 100 * _FACE_SAMPLES) < d:
+        return np.zeros((2, d), bool)
+    x = np.stack(
+        [
+            on_faces(problem.box, problem.random("faces"), _FACE_SAMPLES, problem.eps**power)
+            for power in (0.3, 0.65)
+        ]
+    )
+    hessians = problem.team.spread(problem.evaluate, x.reshape(-1, d))[2].reshape(*x.shape, d)
+    far, near = np.abs(np.einsum("gsipii->gsip", hessians))
+    return (near > _SINGULAR * far).any(axis=2)
 
 
 @np.errstate(all="ignore")
@@ -101,7 +135,7 @@ def survey(problem: Problem, given: np.ndarray) -> Survey:
         size = max(problem.meter.affordable(size, 8), 1)
         x = np.concatenate([scatter(problem.box, problem.random("survey", size), size), given])
         x = x[: problem.meter.affordable(len(x), 2)]
-        value, gradient = _look(problem, x)
+        value, gradient = look_together(problem, x)
         sound = np.isfinite(value) & np.isfinite(gradient).all(axis=1)
         if (np.abs(gradient[sound]) >= underflow(problem)).any():
             break
@@ -112,6 +146,6 @@ def survey(problem: Problem, given: np.ndarray) -> Survey:
             "everywhere in the box. Check the bounds, or give a point where it is defined as x0."
         )
     fades = _fading(problem, x[sound], gradient[sound])
-    return Survey(
-        x[sound], value[sound], gradient[sound], (np.arange(len(x)) < size / 2)[sound], fades
-    )
+    even = (np.arange(len(x)) < size / 2)[sound]
+    singular, is_whole = _singular_faces(problem), bool(sound.all())
+    return Survey(x[sound], value[sound], gradient[sound], even, fades, singular, is_whole)

@@ -15,7 +15,7 @@ from gdp_jax.catalogue.points import Points
 from gdp_jax.expensive import kernels, summary
 from gdp_jax.expensive.surrogate import Surrogate, choose_hyperparameters, morse_index
 from gdp_jax.gp.designs import unit_design
-from gdp_jax.numerics import take
+from gdp_jax.numerics import own_settings, take
 from gdp_jax.parallel import Team
 from gdp_jax.problem import Box, checks
 from gdp_jax.results.archive import Path
@@ -97,7 +97,7 @@ class Campaign:
         stream = random if len(told) > _CANDIDATES / 2 else np.random.default_rng(self._seed)
         pool = unit_design("sobol", _CANDIDATES, box.dimension, stream)
         score, targets = -np.arange(_CANDIDATES) / _CANDIDATES, pool[:0]
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), own_settings():
             if surrogate := self._surrogate():
                 pool = unit_design("sobol", _CANDIDATES, box.dimension, random)
                 score = np.asarray(kernels.promise(surrogate.posterior, pool))
@@ -152,7 +152,7 @@ class Campaign:
             f"{calls} evaluations were made" + f", of which {failed} failed" * bool(failed) + "."
         ]
         notes += ["The search was interrupted."] * (status == "interrupted")
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), own_settings():
             if surrogate := self._surrogate():
                 points, fields, doubtful = summary.summarise(
                     self._box, self._goal, surrogate, np.random.default_rng(self._seed)

@@ -36,6 +36,7 @@ def log_marginal_likelihood(
 
 
 @functools.partial(jax.jit, static_argnames=("model", "steps"))
+@full_precision
 def fit_length_scales(
     data: Observations,
     *,

@@ -24,7 +24,6 @@ from gdp_jax.refinement.shards import Shards
 from gdp_jax.results.archive import Path
 from gdp_jax.results.assembly import account, assemble
 from gdp_jax.results.history import Stage
-from gdp_jax.results.progress import progress_bar
 from gdp_jax.results.result import Result
 from gdp_jax.search import effort
 from gdp_jax.search.polish import polish
@@ -227,6 +226,5 @@ def optimize(
         sharded=True,
     )
     check_population("samples", task.options.samples, task.problem.dimension)
-    team = task.problem.team
-    with team.together(), progress_bar("optimize", task.options.progress, team.rank) as bar:
+    with task.running("optimize") as bar:
         return _run(task, bar.update)

@@ -1,29 +1,32 @@
-"""The user's function on flat vectors, checked, differentiated and compiled once."""
+"""The user's function on flat vectors, differentiated and compiled once for each form."""
 
 import collections
-import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from gdp_jax.numerics import full_precision
 from gdp_jax.parallel import RowMap
-from gdp_jax.problem import captured, inspection
+from gdp_jax.problem import inspection
 from gdp_jax.problem.box import Box
+from gdp_jax.problem.lifting import Lifted
+from gdp_jax.problem.program import Overrides, Program
+from gdp_jax.problem.reading import read
 
 _CACHE_SIZE = 16
 _LARGE_GRADIENT = 10_000
-_NEEDS_VALUES = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.NonConcreteBooleanIndexError,
+"""Above this cost, a CPU makes a Hessian faster column by column than all at once."""
+_MODES = (
+    ("reverse", "forward"),
+    ("reverse", "reverse"),
+    ("forward", "forward"),
+    ("reverse", "differences"),
+    ("forward", "differences"),
 )
+"""Ways to the gradient and from there to the Hessian, the best first."""
 
 
 class Frame(NamedTuple):
@@ -33,7 +36,8 @@ class Frame(NamedTuple):
     upper: Any
     full: Any
     """A whole point, which gives the fixed coordinates their values."""
-    args: list[Any]
+    data: list[Any]
+    """The numbers in f and `args`."""
     sign: Any
     """The searches see `sign * f`."""
     eps: Any
@@ -44,109 +48,155 @@ class Frame(NamedTuple):
         return self.upper - self.lower
 
 
-@dataclasses.dataclass(frozen=True)
-class _Held:
-    """An extra argument that is compiled in."""
+Function = Callable[[Frame, Array], Any]
 
-    value: Any
 
-    def __hash__(self) -> int:
-        return hash(type(self.value))
+def with_gradient(value: Function, mode: str) -> Function:
+    """A function that gives the value and the gradient."""
+    if mode == "reverse":
+        return jax.value_and_grad(value, argnums=1)
+    forward = jax.jacfwd(lambda frame, x: (value(frame, x),) * 2, argnums=1, has_aux=True)
+    return lambda frame, x: forward(frame, x)[::-1]
+
+
+def with_hessian(gradient: Function, mode: str) -> Function:
+    """A function that gives the value, the gradient and the Hessian."""
+
+    def derivatives(frame: Frame, x: Array) -> tuple[Array, Array, Array]:
+        def slope(y: Array) -> tuple[Array, tuple[Array, Array]]:
+            both = gradient(frame, y)
+            return both[1], both
+
+        if mode == "columns":
+            # What the columns share is computed once and stays in the cache.
+            _, column, both = jax.linearize(slope, x, has_aux=True)
+            return *both, jax.lax.map(column, jnp.eye(len(x), dtype=x.dtype)).T
+        hessian, both = (jax.jacfwd if mode == "forward" else jax.jacrev)(slope, has_aux=True)(x)
+        return *both, hessian
+
+    return derivatives
+
+
+class Derived:
+    """A function of a frame and a point, traced to a final program."""
+
+    def __init__(self, function: Function, frame: Frame) -> None:
+        jaxpr = jax.make_jaxpr(function)(frame, frame.lower)
+        self.cost = inspection.cost(jaxpr.jaxpr)
+        self.program = read(jaxpr, final=True)
+        self._call = jax.jit(lambda frame, x: tuple(self.program(*jax.tree.leaves(frame), x)))
+
+    def __call__(self, frame: Frame, x: Array) -> tuple[Array, ...]:
+        return self._call(frame, x)
 
 
 class Objective:
     """f and its derivatives by the free coordinates, in units of the box's sides."""
 
-    def __init__(self, f: Callable[..., Any], box: Box, args: Any, frame: Frame) -> None:
-        self.f, self._layout, self._free, self._args = f, box.layout, box.free, args
+    def __init__(self, jaxpr: Any, program: Program, box: Box) -> None:
+        self.rules, self._free, self._lifted = program.rules, box.free, Lifted(program)
         self._kernels: dict[Any, RowMap] = {}
-        self._function = full_precision(jax.jit(self._call))
-        before = captured.snapshot(f)
-        program = jax.make_jaxpr(self.value)(frame, frame.lower)
-        self.eps, self.narrow_type = inspection.precision(program.jaxpr, box.lower.dtype)
-        self.gradient_cost = 4 * inspection.cost(program.jaxpr) + 60 * box.dimension + 300
-        self.cost = self._choose_mode(frame) + box.dimension**3 // 8 + 30 * box.dimension**2 + 300
-        self._captured = captured.snapshot(f)
-        self._own_state = captured.differences(before, self._captured)
+        self.eps, self.narrow_type = inspection.precision(jaxpr.jaxpr, box.lower.dtype)
+        d, shapes = box.dimension, functools.partial(self.frame, program, box, 1)
+        self.blank: Frame = jax.eval_shape(shapes)
+        """A frame of shapes, for tracing."""
+        self._value = Derived(self.unopened, self.blank)
+        self.gradient_cost = 4 * self._value.cost + 60 * d + 300
+        self.modes, self.highest = self._differentiate()
+        self.has_hessian = self.modes[1] != "differences"
+        cost = self.highest.cost * (1 if self.has_hessian else 2 * d + 1)
+        self.cost = cost + d**3 // 8 + 30 * d**2 + 300
 
-    def is_stale(self) -> bool:
-        """Whether data captured by f have changed, other than those f changes itself."""
-        return bool(
-            captured.differences(self._captured, captured.snapshot(self.f)) - self._own_state
-        )
+    def frame(self, program: Program, box: Box, sign: int) -> Frame:
+        """The frame of a call whose program has this objective's form."""
+        real, data = box.lower.dtype.type, self._lifted.data(program)
+        return Frame(box.lower, box.upper, box.full_lower, data, real(sign), real(self.eps))
 
-    def _call(self, full: Array, traced: list[Any]) -> Array:
-        structure, held = self._args
-        given = iter(traced)
-        args = jax.tree.unflatten(structure, [next(given) if h is None else h.value for h in held])
-        value = self.f(self._layout.unflatten(full), *args)
-        if not isinstance(value, jax.Array | np.ndarray | np.number | float | int | complex):
-            raise TypeError(f"f must return one real scalar, not a {type(value).__name__}")
-        value = jnp.asarray(value)
-        if value.size != 1:
-            raise ValueError(f"f must return a scalar, not an array of shape {value.shape}")
-        if jnp.iscomplexobj(value):
-            raise TypeError("f must return a real scalar, not a complex one")
-        return value.reshape(()).astype(full.dtype)
+    @functools.cached_property
+    def _gradient(self) -> Derived:
+        if not self.has_hessian:
+            return self.highest
+        return Derived(with_gradient(self.unopened, self.modes[0]), self.blank)
+
+    def _evaluate(
+        self, lifted: Lifted, frame: Frame, x: Array, overrides: Overrides | None = None
+    ) -> Array:
+        full = x if len(x) == len(frame.full) else jnp.asarray(frame.full).at[self._free].set(x)
+        return frame.sign * lifted(frame.data, full, overrides)
+
+    def unopened(self, frame: Frame, x: Array, overrides: Overrides | None = None) -> Array:
+        """`sign * f` with its custom derivatives in place, for `Derived` to differentiate."""
+        return self._evaluate(self._lifted, frame, x, overrides)
 
     def value(self, frame: Frame, x: Array) -> Array:
         """`sign * f` at the free coordinates x."""
-        full = x if len(x) == len(frame.full) else jnp.asarray(frame.full).at[self._free].set(x)
-        return frame.sign * self._function(full, frame.args)
+        return self._value(frame, x)[0]
 
     def gradient(self, frame: Frame, x: Array) -> tuple[Array, Array]:
         """The value and the gradient."""
-        if self._mode[0] == "reverse":
-            value, gradient = jax.value_and_grad(self.value, argnums=1)(frame, x)
-        else:
-            gradient, value = jax.jacfwd(lambda y: (self.value(frame, y),) * 2, has_aux=True)(x)
+        value, gradient = self._gradient(frame, x)
         return value, gradient * frame.width
 
     def derivatives(self, frame: Frame, x: Array) -> tuple[Array, Array, Array]:
         """The value, the gradient and the Hessian."""
-        return self._derivatives(frame, x)
+        value, gradient, hessian = (self.highest if self.has_hessian else self._differences)(
+            frame, x
+        )
+        hessian = hessian * frame.width * frame.width[:, None] / 2
+        return value, gradient * frame.width, hessian + hessian.T
 
-    def _differentiate(self, frame: Frame, x: Array) -> tuple[Array, Array, Array]:
-        def slope(y: Array) -> tuple[Array, tuple[Array, Array]]:
-            value, gradient = self.gradient(frame, y)
-            return gradient, (value, gradient)
+    def _differences(self, frame: Frame, x: Array) -> tuple[Array, ...]:
+        """A Hessian from gradients on both sides, or on one where f is undefined on the other."""
+        steps = jnp.cbrt(frame.eps) * frame.width / 8
+        around = jnp.vstack([x, x + jnp.diag(steps), x - jnp.diag(steps)])
+        values, slopes = jax.vmap(self._gradient, (None, 0))(frame, around)
+        ahead, behind = jnp.split(slopes[1:] - slopes[0], 2)
+        ahead = jnp.where(jnp.isfinite(ahead), ahead, -behind)
+        behind = jnp.where(jnp.isfinite(behind), behind, -ahead)
+        return values[0], slopes[0], (ahead - behind).T / (2 * steps)
 
-        on_cpu = jax.default_backend() == "cpu"
-        if self._mode[1] == "differences":
-            steps = jnp.diag(jnp.cbrt(frame.eps) * frame.width / 8)
-            ahead, behind = (jax.vmap(slope)(x + side * steps)[0] for side in (1, -1))
-            hessian = (ahead - behind).T / (2 * jnp.diagonal(steps))
-            value, gradient = self.gradient(frame, x)
-        elif self._mode[1] == "forward" and self.gradient_cost > _LARGE_GRADIENT and on_cpu:
-            # Column by column, what the columns share is computed once and stays in the cache.
-            _, column, (value, gradient) = jax.linearize(slope, x, has_aux=True)
-            hessian = jax.lax.map(column, jnp.eye(len(x), dtype=x.dtype)).T
-        else:
-            outer = jax.jacfwd if self._mode[1] == "forward" else jax.jacrev
-            hessian, (value, gradient) = outer(slope, has_aux=True)(x)
-        hessian = hessian * frame.width / 2
-        return value, gradient, hessian + hessian.T
+    def _checked(self, function: Function) -> Derived:
+        """Some custom derivatives trace in a mode that they do not support, and fail only later."""
+        derived = Derived(function, self.blank)
+        if self.rules:
+            rows = jax.ShapeDtypeStruct((2, *self.blank.lower.shape), self.blank.lower.dtype)
+            jax.jit(jax.vmap(derived, (None, 0))).lower(self.blank, rows)
+        return derived
 
-    def _choose_mode(self, frame: Frame) -> int:
-        """Take the first way to a Hessian that f allows, and return its cost."""
+    def _highest(self, value: Function, modes: tuple[str, str]) -> Function:
+        """The function that gives the Hessian, or only the gradient if that is by differences."""
+        gradient = with_gradient(value, modes[0])
+        if modes[1] == "differences":
+            return gradient
+        by_columns = self.gradient_cost > _LARGE_GRADIENT and jax.default_backend() == "cpu"
+        return with_hessian(
+            gradient, "columns" if by_columns and modes[1] == "forward" else modes[1]
+        )
+
+    def _differentiate(self) -> tuple[tuple[str, str], Derived]:
+        """The first modes that f allows, and the highest derivative that they give."""
         failures = []
-        for mode in (
-            ("reverse", "forward"),
-            ("reverse", "reverse"),
-            ("forward", "forward"),
-            ("reverse", "differences"),
-            ("forward", "differences"),
-        ):
-            self._mode = mode
-            self._derivatives = full_precision(jax.jit(functools.partial(self._differentiate)))
+        for modes in _MODES:
             try:
-                return inspection.cost(jax.make_jaxpr(self._derivatives)(frame, frame.lower).jaxpr)
-            except (TypeError, ValueError, NotImplementedError) as error:
+                return modes, self._checked(self._highest(self.unopened, modes))
+            except Exception as error:  # Libraries refuse a mode with errors of any class.
                 failures.append(error)
         raise TypeError(
             f"JAX cannot differentiate f in any mode ({failures[0]}). "
             "gdp_jax.find_expensive needs values only."
         ) from failures[0]
+
+    def has_same_rules(self, program: Program) -> bool:
+        """Whether a program of this form has custom derivatives that compute what ours do."""
+        if all(new is old for new, old in zip(program.rules, self.rules, strict=True)):
+            return True
+        # They are new Python functions, which may have captured anything: trace them to see.
+        value = functools.partial(self._evaluate, Lifted(program))
+        try:
+            derived = Derived(self._highest(value, self.modes), self.blank)
+        except Exception:  # A new objective will find the modes that work.
+            return False
+        return derived.program.signature == self.highest.program.signature
 
     def kernel(self, function: Callable[..., Any], lanes: int, *static: Any) -> RowMap:
         """`function(objective, frame, *static, shared, row)`, compiled for blocks of rows."""
@@ -159,64 +209,17 @@ class Objective:
         return self._kernels[function, lanes, static]
 
 
-_cache: collections.OrderedDict[Any, Objective] = collections.OrderedDict()
+_cache: collections.OrderedDict[Objective, Hashable] = collections.OrderedDict()
+"""Recent objectives and their forms. Several may share one, and differ in custom derivatives."""
 
 
-def _split(args: tuple[Any, ...], traced: Any) -> tuple[Any, list[Any]]:
-    """Part `args` into what is compiled in and what is traced."""
-    leaves, structure = jax.tree.flatten(args)
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-        raise TypeError(
-            "args is traced: search outside jit, vmap and grad, then use gdp_jax.follow"
-        )
-    held: list[_Held | None] = []
-    arrays = []
-    for leaf in leaves:
-        if hasattr(type(leaf), "__array__") and not isinstance(leaf, jax.Array):
-            leaf = np.asarray(leaf)
-        is_numeric = isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc"
-        if is_numeric or isinstance(leaf, traced):
-            arrays.append(jax.device_put(leaf))
-            held.append(None)
-        else:
-            held.append(_Held(leaf))
-    return (structure, tuple(held)), arrays
-
-
-def prepare(f: Callable[..., Any], box: Box, args: Any, sign: int) -> tuple[Objective, Frame]:
-    """The objective for f, compiled before if possible, and this call's frame."""
-    if not callable(f):
-        raise TypeError(f"f must be a function, not {type(f).__name__}")
-    if not isinstance(args, tuple | list):
-        raise TypeError(f"args must be a tuple, such as (data,), not {type(args).__name__}")
-    real = box.lower.dtype.type
-    owner = (id(getattr(f, "__self__", None)), id(getattr(f, "__func__", f)))
-    # Python numbers are traced if f allows it, so that new values compile nothing.
-    attempts: list[tuple[Any, Any, Frame]] = []
-    for traced in (jax.Array | float | complex | int, jax.Array | float | complex, jax.Array):
-        held, arrays = _split(tuple(args), traced)
-        frame = Frame(box.lower, box.upper, box.full_lower, arrays, real(sign), real(0))
-        shapes = tuple(jax.typeof(array) for array in arrays)
-        key = (owner, box.layout, box.free.tobytes(), real, held, shapes)
-        if key not in (known for known, _, _ in attempts):
-            attempts.append((key, held, frame))
-    attempts.sort(key=lambda attempt: attempt[0] not in _cache)
-    for key, held, frame in attempts:
-        try:
-            if key not in _cache or _cache[key].is_stale():
-                _cache[key] = Objective(f, box, held, frame)
-        except (*_NEEDS_VALUES, TypeError, IndexError) as error:
-            if key is not attempts[-1][0]:
-                continue
-            if not isinstance(error, _NEEDS_VALUES):
-                raise
-            raise TypeError(
-                "JAX cannot trace f: it uses NumPy, math or a Python `if` on x. Write it with "
-                "jax.numpy and jnp.where, or use gdp_jax.find_expensive, which takes any Python "
-                f"function. ({str(error).splitlines()[0]})"
-            ) from error
-        break
-    _cache.move_to_end(key)
+def prepare(jaxpr: Any, program: Program, box: Box) -> Objective:
+    """The objective for a program, compiled before if possible."""
+    form = (program.form, box.free.tobytes(), len(program.rules))
+    known = (old for old in reversed(_cache) if _cache[old] == form and old.has_same_rules(program))
+    objective = next(known, None) or Objective(jaxpr, program, box)
+    _cache[objective] = form
+    _cache.move_to_end(objective)
     if len(_cache) > _CACHE_SIZE:
         _cache.popitem(last=False)
-    return _cache[key], jax.device_put(frame._replace(eps=real(_cache[key].eps)))
+    return objective

@@ -9,12 +9,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from gdp_jax.numerics import power_of_two
+from gdp_jax.numerics import own_settings, power_of_two
 from gdp_jax.parallel import Team
 from gdp_jax.problem.box import Box
 from gdp_jax.problem.checks import seed_of
+from gdp_jax.problem.identity import Identity
 from gdp_jax.problem.meter import Meter
 from gdp_jax.problem.objective import Frame, Objective, prepare
+from gdp_jax.problem.program import Program
+from gdp_jax.problem.reading import read
+from gdp_jax.problem.tracing import trace
 
 
 def _derivatives(objective: Objective, frame: Frame, _: None, x: jax.Array) -> Any:
@@ -39,6 +43,7 @@ class Problem:
     """An objective in a box, with the seed, the team and the meter of one call."""
 
     box: Box
+    program: Program
     objective: Objective
     frame: Frame
     sign: int
@@ -65,10 +70,14 @@ class Problem:
         meter = Meter(team, max_evaluations, max_seconds)
         seed = seed_of(key)
         box = Box.from_bounds(lower, upper, jax.dtypes.canonicalize_dtype(float))
-        objective, frame = prepare(f, box, args, sign)
+        jaxpr = trace(f, box, args)
+        with own_settings():
+            program = read(jaxpr)
+            objective = prepare(jaxpr, program, box)
+            frame = jax.device_put(objective.frame(program, box, sign))
         if box.lower.dtype == np.float32 and team.rank == 0:
             _mention_float32()
-        return cls(box, objective, frame, sign, seed, team, meter)
+        return cls(box, program, objective, frame, sign, seed, team, meter)
 
     @property
     def dimension(self) -> int:
@@ -79,6 +88,12 @@ class Problem:
     def eps(self) -> float:
         """The rounding unit of the objective's arithmetic."""
         return self.objective.eps
+
+    @functools.cached_property
+    def identity(self) -> Identity:
+        """What tells this f and `args` from others, in a checkpoint or on another rank."""
+        derivatives = [self.objective.highest.program] if self.program.rules else []
+        return Identity.of(self.program, *derivatives)
 
     def real(self, value: Any) -> np.ndarray:
         """`value` in the precision of the kernels."""

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gdp_jax.numerics import invert_symmetric, log_norm, select, standard_normal
+from gdp_jax.numerics import invert_symmetric, log_norm, peak, select, standard_normal
 from gdp_jax.problem import Frame, Objective
 from gdp_jax.refinement.guide import Factor
 from gdp_jax.refinement.redraw import redraw
@@ -174,7 +174,7 @@ def move(
             reverse += jnp.sum(noise**2 - (back / (fresh * tolerance)) ** 2) / 2
             log_ratio = jnp.where(newtonian, reverse, log_ratio)
             # A short step out of the box, as from a point on a face, says nothing of the gradient.
-            full = newtonian & (extent < 0.4) & (inside | ~(jnp.max(jnp.abs(step)) < _SHORT))
+            full = newtonian & (extent < 0.4) & (inside | ~(peak(step) < _SHORT))
             on_aim = inside & (jnp.linalg.norm(there.gradient - aim) < 0.2 * tolerance * d**0.5)
             travel = travel._replace(
                 full_steps=travel.full_steps + full, linear=travel.linear + (full & on_aim)

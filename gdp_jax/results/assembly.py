@@ -7,11 +7,12 @@ import jax
 import numpy as np
 
 from gdp_jax.catalogue.points import Points
-from gdp_jax.numerics import take
+from gdp_jax.numerics import own_settings, take
 from gdp_jax.problem import Box, Problem
 from gdp_jax.results.result import Result
 
 
+@own_settings()
 def _landscape(problem: Problem, vectors: np.ndarray) -> np.ndarray:
     value = functools.partial(problem.objective.value, problem.frame)
     return problem.sign * np.asarray(

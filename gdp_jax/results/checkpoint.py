@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gdp_jax.catalogue.survey import look, scatter
+from gdp_jax.numerics import own_settings
 from gdp_jax.parallel import Team
 from gdp_jax.problem import Box, Problem
 from gdp_jax.results import archive
@@ -46,6 +47,7 @@ def _first_difference(a: dict[str, Any], b: dict[str, Any]) -> str | None:
     return next((name for name in a | b if a.get(name) != b.get(name)), None)
 
 
+@own_settings()
 def _probe(problem: Problem, x: np.ndarray) -> np.ndarray:
     """Values and gradients that identify f. They are not charged to the search."""
     before = problem.meter.local.copy()
@@ -71,11 +73,11 @@ def check_ranks_agree(problem: Problem, facts: dict[str, Any]) -> None:
     """Raise on every rank if any was given other arguments than rank 0."""
     if problem.team.size == 1:
         return
-    mine = (facts, _probe(problem, _probe_points(problem)))
-    (first, probe), *others = problem.team.all_gather(mine)
-    for rank, (other, its_probe) in enumerate(others, 1):
+    mine = (facts, problem.identity, _probe(problem, _probe_points(problem)))
+    (first, identity, probe), *others = problem.team.all_gather(mine)
+    for rank, (other, its_identity, its_probe) in enumerate(others, 1):
         name = _first_difference(first, other)
-        if name or not _alike(probe, its_probe, problem.eps):
+        if name or identity.differs_from(its_identity) or not _alike(probe, its_probe, problem.eps):
             raise ValueError(
                 f"ranks 0 and {rank} were given different arguments: they differ in "
                 f"{name or 'f or args'}. Every rank must make the same call."
@@ -111,7 +113,8 @@ class Checkpoint:
         if problem and not difference:
             x = arrays["probe.x"] if arrays else _probe_points(problem)
             self._probe = {"probe.x": x, "probe.f": _probe(problem, x)}
-            if arrays and not _alike(arrays["probe.f"], self._probe["probe.f"], problem.eps):
+            self._probe |= archive.pack("identity", problem.identity)
+            if arrays and not self._is_same_function(problem, arrays):
                 difference = "f or args"
         if difference:
             raise ValueError(
@@ -119,6 +122,14 @@ class Checkpoint:
                 f"{difference}. Give another path, or delete the file to start again."
             )
         return arrays
+
+    def _is_same_function(self, problem: Problem, arrays: Arrays) -> bool:
+        """Files of format 1 hold no identity, so they have only the probes to go by."""
+        if "identity.steps" in arrays:
+            saved = archive.unpack("identity", problem.identity, arrays)
+            if problem.identity.differs_from(saved):
+                return False
+        return _alike(arrays["probe.f"], self._probe["probe.f"], problem.eps)
 
     def save(self, state: Any, *, now: bool = False) -> None:
         """Write `state()`, a dict of arrays, unless saving would take over a tenth of the time."""

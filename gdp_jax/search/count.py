@@ -9,7 +9,6 @@ import numpy as np
 from gdp_jax.catalogue.catalogue import Catalogue, absorb
 from gdp_jax.catalogue.survey import scatter, survey
 from gdp_jax.results.archive import Path
-from gdp_jax.results.progress import progress_bar
 from gdp_jax.search import effort, replicates
 from gdp_jax.search.counter import known_points, obstacles, run_replicates
 from gdp_jax.search.options import Options
@@ -98,10 +97,7 @@ def count(
         checkpoint=checkpoint,
     )
     problem, meter = task.problem, task.problem.meter
-    with (
-        problem.team.together(),
-        progress_bar("count", task.options.progress, problem.team.rank) as bar,
-    ):
+    with task.running("count") as bar:
         seen, random = survey(problem, task.x0), problem.random("pilot")
         x = scatter(problem.box, random, max(meter.affordable(effort.base_runs(problem), 400), 1))
         ends = polish(problem, task.goal.aim(random, x, 0.1))

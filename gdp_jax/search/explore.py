@@ -13,6 +13,7 @@ from gdp_jax.numerics import stack_rows
 from gdp_jax.problem import Problem
 from gdp_jax.results.history import Stage
 from gdp_jax.search import effort
+from gdp_jax.search.faces import starts_by_faces
 from gdp_jax.search.ledger import Ledger
 from gdp_jax.search.options import Options
 from gdp_jax.search.polish import RUN_COST, polish, sift
@@ -20,6 +21,7 @@ from gdp_jax.search.setup import Task
 
 _FRESH_SHARE, _SIFTED = 0.25, 128
 _FOLLOWED = 4
+_PER_FACE_RUN = 4
 
 
 def _weights(goal: Goal, points: Points, crowded: bool) -> np.ndarray:
@@ -88,6 +90,10 @@ def explore(task: Task[Options], survey: Survey, ledger: Ledger) -> Ledger:
     starts = goal.aim(random, x, radius)
     if not ledger.rounds:
         starts = _first_starts(task, survey, random, starts)
+    if not goal.optimum:
+        starts = stack_rows(
+            [starts, starts_by_faces(problem, survey, random, count // _PER_FACE_RUN)]
+        )
     parents, skipped = np.pad(parents, (0, len(starts.x) - len(parents)), constant_values=-1), 0
     if sifted:
         starts, places = sift(

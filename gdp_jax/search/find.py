@@ -10,9 +10,8 @@ from gdp_jax.refinement.guide import Guide
 from gdp_jax.refinement.population import Population
 from gdp_jax.results.archive import Path
 from gdp_jax.results.history import Stage
-from gdp_jax.results.progress import progress_bar
 from gdp_jax.results.result import Result
-from gdp_jax.search import effort, refine, scales, stopping
+from gdp_jax.search import effort, refine, scales, stopping, topology
 from gdp_jax.search.explore import explore, record
 from gdp_jax.search.ledger import Ledger
 from gdp_jax.search.options import Options
@@ -76,6 +75,21 @@ def _refined(task: Task[Options], seen: Survey, ledger: Ledger, tick: Callable[[
     return record(task, ledger, catalogue, runs, "polish")
 
 
+def _reconciled(task: Task[Options], seen: Survey, ledger: Ledger) -> Ledger:
+    """Once the runs have stopped finding points, hold the catalogue to its topology."""
+    points = ledger.catalogue.points
+    if ledger.last_new == ledger.runs or ledger.reconciled == points.size:
+        return ledger
+    catalogue, contradicted = topology.reconcile(task, seen, ledger.catalogue)
+    if catalogue.points.size > points.size:
+        ledger = record(task, ledger, catalogue, 0, "gaps")
+    return ledger._replace(
+        totals=task.problem.meter.totals(),
+        reconciled=catalogue.points.size,
+        contradicted=contradicted,
+    )
+
+
 def _rounds(task: Task[Options], ledger: Ledger, tick: Callable[[], Any]) -> Iterator[Ledger]:
     """The ledger after each round, without end. A first round gives the refinement its scales."""
     seen = survey(task.problem, task.x0)
@@ -86,15 +100,14 @@ def _rounds(task: Task[Options], ledger: Ledger, tick: Callable[[], Any]) -> Ite
         if ledger.rounds and not ledger.refined:
             ledger = _refined(task, seen, ledger, tick)
         else:
-            ledger = explore(task, seen, ledger)
+            ledger = _reconciled(task, seen, explore(task, seen, ledger))
         yield ledger
 
 
 def _search(method: str, call: Any, **keywords: Any) -> Result:
     task = set_up(method, call, Options(), **keywords)
-    team = task.problem.team
     whole = Ledger.open(task.problem.box, task.checkpoint.saved)
-    with team.together(), progress_bar(method, task.options.progress, team.rank) as bar:
+    with task.running(method) as bar:
         for ledger in _rounds(task, whole, bar.update):
             status = stopping.status(task, ledger)
             # A round that was cut short is not one that a resumed run could repeat.

@@ -9,6 +9,9 @@ from gdp_jax.problem import Box
 from gdp_jax.results import archive
 from gdp_jax.results.history import Stage, pack_stages, unpack_stages
 
+_SINCE_FORMAT_2 = ("reconciled", "contradicted")
+"""Fields that a file of format 1 lacks, and that start afresh."""
+
 
 class Ledger(NamedTuple):
     """What is known, and what it took."""
@@ -28,6 +31,10 @@ class Ledger(NamedTuple):
     kac_rice: float = np.nan
     """The number of wanted points by the Kac–Rice integral, if it levelled off."""
     stages: tuple[Stage, ...] = ()
+    reconciled: int = -1
+    """The number of points when the catalogue was last held to its topology."""
+    contradicted: bool = False
+    """Whether it then fell short."""
 
     @classmethod
     def open(cls, box: Box, saved: archive.Arrays | None) -> "Ledger":
@@ -36,7 +43,8 @@ class Ledger(NamedTuple):
         new = cls(Catalogue.empty(box), chains, np.zeros(3, np.int64))
         if saved is None:
             return new
-        restored = archive.unpack("ledger", new, saved | {"ledger.stages": np.array(0)})
+        later = {k: v for k, v in new.arrays().items() if k.split(".")[1] in _SINCE_FORMAT_2}
+        restored = archive.unpack("ledger", new, later | saved | {"ledger.stages": np.array(0)})
         return restored._replace(stages=unpack_stages(saved))
 
     @property

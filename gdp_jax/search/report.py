@@ -35,6 +35,13 @@ _DOUBTS = {
 }
 BEATEN = "better than any listed point"
 _BLURRED = 1e-4
+_UNSEEN_IF_COMPLETE = 0.03
+"""A search that has not proved its answer can always have missed a narrow feature."""
+_UNSEEN_OTHERWISE = 1.0
+"""This gives at least even odds that a search which is not complete has left a point."""
+_MOST_EVIDENCE = 8
+"""Basins differ so much in size that no number of points makes the estimate sharp."""
+_MOST_UNSEEN = 1e15
 
 
 def _show(problem: Problem, x: np.ndarray) -> str:
@@ -71,6 +78,17 @@ def _notes(task: Task[Options], ledger: Ledger, status: str) -> tuple[list[str],
         )
     if stopping.count_is_higher(task, ledger):
         notes.append(f"The Kac-Rice count is about {ledger.kac_rice:.3g}, more than were found.")
+    if ledger.contradicted:
+        notes.append(
+            "The kinds of the points found cannot be those of all points of a smooth function, so "
+            "at least one is missing."
+        )
+    if (doubtful := task.goal.doubts(points)).any():
+        notes.append(
+            f"The kind of {doubtful.sum():,} degenerate point(s) is in doubt, as at "
+            f"{_show(problem, points.x[doubtful][0])}: they may be of the wanted kind, and are not "
+            'listed. Use kind="degenerate" to list them, or minimize or maximize to test them.'
+        )
     if not points.isolated.all():
         notes.append(
             "Some stationary points are not isolated: f is flat along a curve or a surface, and a few "
@@ -95,21 +113,34 @@ def _notes(task: Task[Options], ledger: Ledger, status: str) -> tuple[list[str],
     return notes + precision_notes(problem), unconfirmed
 
 
+def _number(task: Task[Options], ledger: Ledger, complete: bool) -> NumberPosterior:
+    """The confirmed points, and as many more as the rarely reached ones suggest."""
+    known, hits = int(task.goal.wants(ledger.catalogue.points).sum()), stopping.hits(task, ledger)
+    if complete:
+        return NumberPosterior.beyond(known, _UNSEEN_IF_COMPLETE, 1)
+    # Chao's estimate of the number of species that a sample has missed.
+    once, twice = int((hits <= 1).sum()), int((hits == 2).sum())
+    unseen = max(once * (once - 1) / (2 * twice + 2), ledger.catalogue.overflow, _UNSEEN_OTHERWISE)
+    if stopping.count_is_higher(task, ledger):
+        unseen = max(unseen, min(ledger.kac_rice - known, _MOST_UNSEEN))
+    return NumberPosterior.beyond(known, unseen, min(1 + twice, _MOST_EVIDENCE))
+
+
 def report(method: str, task: Task[Options], ledger: Ledger, status: str) -> Result:
     """The result of a search that ended with `status`."""
     problem, points = task.problem, ledger.catalogue.points
     notes, unconfirmed = _notes(task, ledger, status)
-    counts = [stage.points for stage in ledger.stages if stage.name != "refine"]
+    complete = stopping.is_complete(task, ledger, status)
     return assemble(
         problem.box,
         take(points, task.goal.wants(points)),
         problem.sign,
         method=method,
-        complete=stopping.is_complete(task, ledger, status),
+        complete=complete,
         status=status,
         message=" ".join(notes),
         unconfirmed=unconfirmed,
-        number_posterior=NumberPosterior.from_stages(counts),
+        number_posterior=_number(task, ledger, complete),
         stages=ledger.stages,
         chains=ledger.chains,
         **account(problem, problem.meter.totals()),

@@ -1,16 +1,19 @@
 """Check a call on every rank, and open its checkpoint, before anything is sampled."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from gdp_jax.catalogue.goals import Goal
+from gdp_jax.numerics import own_settings
 from gdp_jax.parallel import Team
 from gdp_jax.problem import Problem, checks
 from gdp_jax.results.archive import Path
 from gdp_jax.results.checkpoint import Checkpoint, check_ranks_agree, describe
+from gdp_jax.results.progress import progress_bar
 
 T = TypeVar("T")
 
@@ -24,6 +27,13 @@ class Task(Generic[T]):
     options: T
     x0: np.ndarray
     checkpoint: Checkpoint
+
+    @contextlib.contextmanager
+    def running(self, name: str) -> Iterator[Any]:
+        """The conditions under which every search runs. Yields its progress bar."""
+        team, wanted = self.problem.team, getattr(self.options, "progress", None)
+        with own_settings(), team.together(), progress_bar(name, wanted, team.rank) as bar:
+            yield bar
 
 
 def set_up(

@@ -37,6 +37,7 @@ def status(task: Task[Options], ledger: Ledger) -> str | None:
     quiet = (ledger.runs - ledger.last_new) / max(3 * base, ledger.last_new / 2)
     reached = hits(task, ledger)
     settled = (reached >= _ENOUGH_HITS).all() and not count_is_higher(task, ledger)
+    settled &= not ledger.contradicted
     left = not options.jumps or (points.jumps[points.isolated] >= 6 * problem.dimension).all()
     if (
         ledger.refined
@@ -69,7 +70,9 @@ def is_complete(task: Task[Options], ledger: Ledger, status: str) -> bool:
         status == "saturated"
         and (hits(task, ledger) >= 2).all()
         and not count_is_higher(task, ledger)
+        and not ledger.contradicted
         and points.isolated[wanted].all()
+        and not task.goal.doubts(points).any()
         and not np.isin(doubts.verdict, troubles).any()
         and not is_beaten(task, ledger)
     )

@@ -1,0 +1,70 @@
+"""Make the constants of a program into inputs, so that new data compile nothing."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gdp_jax.problem.program import Block, Overrides, Program, run, slots_read
+
+
+class _Packing:
+    """Arrays by slot as a short list. Scalars of one type share a vector, as each input has a cost."""
+
+    def __init__(self, like: Mapping[int, Any]) -> None:
+        self._alone: list[int] = []
+        self._groups: dict[Any, list[int]] = {}
+        for slot, value in like.items():
+            if value.shape == () and not jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended):
+                self._groups.setdefault(value.dtype, []).append(slot)
+            else:
+                self._alone.append(slot)
+
+    def pack(self, values: Mapping[int, Any], xp: Any) -> list[Any]:
+        vectors = [xp.stack([values[slot] for slot in group]) for group in self._groups.values()]
+        return [values[slot] for slot in self._alone] + vectors
+
+    def unpack(self, packed: Sequence[Any]) -> dict[int, Any]:
+        values = dict(zip(self._alone, packed, strict=False))
+        for group, vector in zip(self._groups.values(), packed[len(self._alone) :], strict=True):
+            values.update(zip(group, jnp.unstack(vector), strict=True))
+        return values
+
+
+class Lifted:
+    """A program in two parts: one that makes `data` from the constants, and one that reads x.
+
+    The first runs once for a search, so all its kernels see the very same numbers.
+    """
+
+    def __init__(self, program: Program) -> None:
+        block = program.block
+        early = [bool(s.outputs) and program.fixed.issuperset(s.outputs) for s in block.steps]
+        first = tuple(step for step, is_early in zip(block.steps, early, strict=True) if is_early)
+        rest = tuple(
+            step for step, is_early in zip(block.steps, early, strict=True) if not is_early
+        )
+        available = set(program.constants).union(*(step.outputs for step in first))
+        needed = tuple(sorted(available & (slots_read(rest) | set(block.outputs))))
+        self._first, self._rest = Block((), first, needed).pruned(), block._replace(steps=rest)
+        self._constants = _Packing(program.constants)
+        shapes = jax.eval_shape(self._compute, self._constants.pack(program.constants, np))
+        self._data = _Packing(shapes)
+        self._prepare = jax.jit(lambda packed: self._data.pack(self._compute(packed), jnp))
+
+    def _compute(self, packed: Sequence[Any]) -> dict[int, Any]:
+        values = run(self._first, self._constants.unpack(packed), ())
+        return dict(zip(self._first.outputs, values, strict=True))
+
+    def data(self, program: Program) -> list[Any]:
+        """The inputs that stand for the constants of any program of this form."""
+        if not self._first.steps:
+            return self._data.pack(program.constants, np)
+        return self._prepare(self._constants.pack(program.constants, np))
+
+    def __call__(
+        self, data: Sequence[Any], x: jax.Array, overrides: Overrides | None = None
+    ) -> Any:
+        return run(self._rest, self._data.unpack(data), (x,), overrides)[0]

@@ -1,0 +1,182 @@
+"""A traced function as a list of steps, apart from the numbers that it holds.
+
+Two programs that differ only in their constants have the same `form`, and share compiled code.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+SHIFT = "gdp_jax.shift"
+"""The name that marks the offset in a logsumexp or a softmax, whose value has no effect on f."""
+HELD = "gdp_jax.held"
+"""The name that marks any other value that depends on x and is hidden from differentiation."""
+
+
+class Step(NamedTuple):
+    """One operation. Values live in numbered slots, which nested blocks can also read."""
+
+    name: str
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+    params: Mapping[str, Any]
+    primitive: Any = None
+    """JAX's primitive, or None if the operation runs `bodies`."""
+    bodies: tuple["Block", ...] = ()
+
+
+class Block(NamedTuple):
+    """A function from slots to slots."""
+
+    inputs: tuple[int, ...]
+    steps: tuple[Step, ...]
+    outputs: tuple[int, ...]
+
+    def walk(self) -> Iterator[Step]:
+        """Every step, those in loops and branches too."""
+        for step in self.steps:
+            yield step
+            for body in step.bodies:
+                yield from body.walk()
+
+    def pruned(self) -> "Block":
+        """The block without the steps on which no output depends."""
+        needed, kept = set(self.outputs), []
+        for step in reversed(self.steps):
+            if needed.intersection(step.outputs):
+                kept.append(step._replace(bodies=tuple(body.pruned() for body in step.bodies)))
+                needed |= slots_read(kept[-1:])
+        return self._replace(steps=tuple(reversed(kept)))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Program:
+    """A block, its constants by slot, and what identifies it."""
+
+    block: Block
+    constants: dict[int, Any]
+    form: Hashable
+    """All but the values of the constants and the custom derivatives."""
+    rules: tuple[Any, ...]
+    """The Python functions that give custom derivatives, which JAX traces only on demand."""
+    fixed: frozenset[int]
+    """The slots whose values depend on no input and have no side effect."""
+
+    def __call__(self, *inputs: Any) -> list[Any]:
+        return run(self.block, self.constants, inputs)
+
+    @functools.cached_property
+    def signature(self) -> Hashable:
+        """The form with the values of the constants."""
+        return self.form, tuple(as_numbers(value).tobytes() for value in self.constants.values())
+
+
+def as_numbers(constant: Any) -> np.ndarray:
+    """A constant as a host array; a random key gives its words."""
+    is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(constant) if is_key else constant)
+
+
+def slots_read(steps: Sequence[Step]) -> set[int]:
+    """The slots that `steps` read, inside their bodies too."""
+    slots: set[int] = set()
+    for step in steps:
+        slots.update(step.inputs)
+        for body in step.bodies:
+            slots |= slots_read(body.steps) | set(body.outputs)
+    return slots
+
+
+Call = Callable[..., list[Any]]
+
+
+def _scan(params: Mapping[str, Any], bodies: Sequence[Call], inputs: list[Any]) -> list[Any]:
+    shared, carried = params["shared"], params["carried"]
+
+    def body(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+        outputs = bodies[0](*inputs[:shared], *carry, *row)
+        return outputs[:carried], outputs[carried:]
+
+    carry, rows = inputs[shared : shared + carried], inputs[shared + carried :]
+    options = {name: params[name] for name in ("length", "reverse", "unroll")}
+    carry, rows = jax.lax.scan(body, carry, rows, **options)
+    return [*carry, *rows]
+
+
+def _while(params: Mapping[str, Any], bodies: Sequence[Call], inputs: list[Any]) -> list[Any]:
+    first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+    return jax.lax.while_loop(
+        lambda carry: bodies[0](*inputs[:first], *carry)[0],
+        lambda carry: bodies[1](*inputs[first:second], *carry),
+        inputs[second:],
+    )
+
+
+def _fail_if(_: Mapping[str, Any], bodies: Sequence[Call], inputs: list[Any]) -> list[Any]:
+    """The body's outputs, made NaN if a solver has failed."""
+    failed = jnp.any(inputs[0])
+    return [
+        jnp.where(failed, np.array(np.nan, output.dtype), output)
+        if jnp.issubdtype(output.dtype, jnp.inexact)
+        else output
+        for output in bodies[0](*inputs[1:])
+    ]
+
+
+def _searchsorted(_: Mapping[str, Any], bodies: Sequence[Call], inputs: list[Any]) -> list[Any]:
+    """The search as a call of its own, so that it is still known by name after differentiation."""
+
+    def searchsorted(*operands: Any) -> list[Any]:
+        return bodies[0](*jax.lax.stop_gradient(operands))
+
+    return jax.jit(searchsorted)(*inputs)
+
+
+_CONTROL_FLOW: dict[str, Callable[[Mapping[str, Any], Sequence[Call], list[Any]], list[Any]]] = {
+    "scan": _scan,
+    "while": _while,
+    "cond": lambda _, bodies, inputs: jax.lax.switch(inputs[0], bodies, *inputs[1:]),
+    "remat": lambda params, bodies, inputs: jax.checkpoint(bodies[0], **params)(*inputs),
+    "fail_if": _fail_if,
+    "searchsorted": _searchsorted,
+}
+
+
+def bind(step: Step, *inputs: Any) -> list[Any]:
+    """The outputs of a step that is one primitive."""
+    result = step.primitive.bind(*inputs, **step.primitive.get_bind_params(dict(step.params)))
+    return list(result) if step.primitive.multiple_results else [result]
+
+
+Overrides = Mapping[str, Callable[..., list[Any]]]
+
+
+def run(
+    block: Block,
+    known: Mapping[int, Any],
+    inputs: Sequence[Any],
+    overrides: Overrides | None = None,
+) -> list[Any]:
+    """The outputs of `block`, given the `known` slots.
+
+    `overrides[name](step, *inputs)` stands in for the primitive of that name.
+    """
+    slots, overrides = {**known, **dict(zip(block.inputs, inputs, strict=True))}, overrides or {}
+
+    def as_function(body: Block) -> Call:
+        return lambda *operands: run(body, slots, operands, overrides)
+
+    for step in block.steps:
+        operands = [slots[slot] for slot in step.inputs]
+        if step.primitive is None:
+            bodies = [as_function(body) for body in step.bodies]
+            outputs = _CONTROL_FLOW[step.name](step.params, bodies, operands)
+        else:
+            outputs = overrides.get(step.name, bind)(step, *operands)
+        slots.update(zip(step.outputs, outputs, strict=True))
+    return [jnp.asarray(slots[slot]) for slot in block.outputs]

@@ -1,0 +1,127 @@
+"""Trace `f(x, *args)` as Python runs it now, with `args` left as they are."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax._src.interpreters import partial_eval
+
+from gdp_jax.problem.box import Box
+
+_NEEDS_VALUES = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+_MAY_BE_MENDED = (TypeError, IndexError, ValueError, AttributeError)
+_CHECKED_SHARES = (0.37, 0.61, 0.83)
+"""Where along the box's diagonal f is compared with its trace, if `args` had to be converted."""
+
+
+def _scalar(f: Callable[..., Any], box: Box, args: Any, full: jax.Array) -> jax.Array:
+    value = f(box.layout.unflatten(full), *args)
+    if not isinstance(value, jax.Array | np.ndarray | np.number | float | int | complex):
+        raise TypeError(f"f must return one real scalar, not a {type(value).__name__}")
+    value = jnp.asarray(value)
+    if value.size != 1:
+        raise ValueError(f"f must return a scalar, not an array of shape {value.shape}")
+    if jnp.iscomplexobj(value):
+        raise TypeError("f must return a real scalar, not a complex one")
+    return value.reshape(()).astype(full.dtype)
+
+
+def _remembered_bodies() -> set[Any]:
+    """Weak references to the bodies of loops and branches whose traces JAX holds.
+
+    JAX has no public way to ask. If its private one changes, the answer is none.
+    """
+    try:
+        keys = partial_eval.trace_to_jaxpr.cache_keys()
+        return {key[0] for key in keys if key[2][1].traced_for != "jit"}
+    except (AttributeError, IndexError, TypeError):
+        return set()
+
+
+@contextlib.contextmanager
+def _leaving_no_trace() -> Iterator[None]:
+    """Forget the loop bodies traced here. JAX would hold f to the globals that they read now."""
+    before = _remembered_bodies()
+    yield
+    for reference in _remembered_bodies() - before:
+        if (body := reference()) is not None:
+            partial_eval.trace_to_jaxpr.evict_weakref(body)
+
+
+def _trace(f: Callable[..., Any], box: Box, args: Any, eager: bool) -> Any:
+    """With `eager`, JAX computes at once what does not depend on x, so that Python can use it."""
+
+    def call(full: jax.Array) -> jax.Array:
+        with jax.ensure_compile_time_eval() if eager else contextlib.nullcontext():
+            return _scalar(f, box, args, full)
+
+    with _leaving_no_trace():
+        return jax.make_jaxpr(call)(box.full_lower)
+
+
+def _converted(args: Any, numbers: bool) -> Any:
+    """`args` with arrays of other libraries, and perhaps Python `numbers`, as JAX arrays."""
+
+    def convert(leaf: Any) -> Any:
+        is_array = hasattr(type(leaf), "__array__") and not isinstance(leaf, jax.Array)
+        if np.ma.is_masked(leaf) or not (is_array or (numbers and isinstance(leaf, int | float))):
+            return leaf
+        if not is_array:
+            return jnp.asarray(leaf)
+        return jnp.asarray(array) if (array := np.asarray(leaf)).dtype.kind in "biufc" else leaf
+
+    return jax.tree.map(convert, args)
+
+
+def _check_conversion(f: Callable[..., Any], box: Box, args: Any, converted: Any) -> None:
+    """Refuse a conversion that changes f, as when a pandas Series skips NaN and an array does not."""
+    for share in _CHECKED_SHARES:
+        x = jnp.asarray(box.embed(box.from_unit(np.full(box.dimension, share))))
+        try:
+            own = _scalar(f, box, args, x)
+        except _MAY_BE_MENDED:
+            return  # f has a meaning only with the converted arguments.
+        new = _scalar(f, box, converted, x)
+        if not np.allclose(own, new, float(np.finfo(x.dtype).eps) ** 0.5, 0, equal_nan=True):
+            raise TypeError(
+                "JAX can trace f only with args converted to JAX arrays, and that changes its value "
+                f"from {own} to {new}. Convert them in f where they meet x, with jnp.asarray."
+            )
+
+
+def trace(f: Callable[..., Any], box: Box, args: Any) -> Any:
+    """The jaxpr of f on a flat vector of all coordinates."""
+    if not callable(f):
+        raise TypeError(f"f must be a function, not {type(f).__name__}")
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple, such as (data,), not {type(args).__name__}")
+    try:
+        return _trace(f, box, args, eager=False)
+    except _MAY_BE_MENDED as error:
+        failure = error
+    with contextlib.suppress(*_MAY_BE_MENDED):
+        return _trace(f, box, args, eager=True)
+    # A NumPy table cannot take a traced index, nor can a Series be added to x, but JAX arrays can.
+    for numbers in False, True:
+        try:
+            converted = _converted(args, numbers)
+            jaxpr = _trace(f, box, converted, eager=True)
+        except (*_MAY_BE_MENDED, OverflowError):
+            continue
+        _check_conversion(f, box, args, converted)
+        return jaxpr
+    if not isinstance(failure, _NEEDS_VALUES):
+        raise failure
+    raise TypeError(
+        "JAX cannot trace f: it uses NumPy, math or a Python `if` on x. Write it with "
+        "jax.numpy and jnp.where, or use gdp_jax.find_expensive, which takes any Python "
+        f"function. ({str(failure).splitlines()[0]})"
+    ) from failure

@@ -1,0 +1,65 @@
+"""Runs beside a face on which f is singular, where points can lie at any tiny distance from it.
+
+They move in the logarithm of that distance, in which such a point has a basin of ordinary size.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gdp_jax.catalogue import newton
+from gdp_jax.catalogue.runs import Starts
+from gdp_jax.catalogue.survey import Survey
+from gdp_jax.problem import Frame, Objective, Problem
+
+_ITERATIONS = 40
+_ALSO_WARPED = 0.25
+"""The chance that a run beside one singular face is also beside each other one."""
+_ARRIVED = 1e-3
+"""Runs whose next step is shorter than this share of the warped box are worth finishing."""
+
+
+def _run(objective: Objective, frame: Frame, _: None, row: Any) -> Any:
+    """One run in the unit cube. `side` is -1 or 1 where the distance is to a lower or an upper face."""
+    start, side = row
+    decades = -0.9 * jnp.log(frame.eps)
+
+    def place(unit: jax.Array) -> tuple[jax.Array, jax.Array]:
+        gap = jnp.where(side == 0, unit, jnp.exp(-decades * unit))
+        x = jnp.where(side > 0, frame.upper - gap * frame.width, frame.lower + gap * frame.width)
+        return x, jnp.where(side == 0, 1, side * decades * gap)
+
+    def derivatives(unit: jax.Array) -> Any:
+        x, rate = place(unit)
+        value, gradient, hessian = objective.derivatives(frame, x)
+        bend = jnp.where(side == 0, 0, -decades * rate * gradient)
+        return value, rate * gradient, rate[:, None] * hessian * rate + jnp.diag(bend)
+
+    run, zero = newton.begin(start, newton.ANY, 1, 0.1), jnp.zeros_like(start)
+    run = newton.advance(run, derivatives, zero, zero + 1, frame.eps, _ITERATIONS)
+    return place(run.here.x)[0], run.length, run.evaluations
+
+
+def starts_by_faces(
+    problem: Problem, survey: Survey, random: np.random.Generator, count: int
+) -> Starts:
+    """The places that up to `count` warped runs reach, as starts for ordinary ones."""
+    faces = np.argwhere(survey.singular)
+    count = problem.meter.affordable(count, 8 * _ITERATIONS) if len(faces) else 0
+    if not count:
+        return Starts.at(survey.x[:0], newton.ANY)
+    side = np.zeros((count, problem.dimension))
+    for upper, coordinate in faces:
+        side[random.random(count) < _ALSO_WARPED, coordinate] = 2 * upper - 1
+    upper, coordinate = random.choice(faces, count).T
+    side[np.arange(count), coordinate] = 2 * upper - 1
+
+    def run(rows: Any) -> Any:
+        x, length, evaluations = problem.run(_run, None, rows)
+        problem.meter.charge(int(evaluations.sum()), 2)
+        return x[length < _ARRIVED]
+
+    x = problem.team.spread(run, (problem.real(random.random(side.shape)), problem.real(side)))
+    return Starts.at(problem.box.clip(x), newton.ANY, 1, _ARRIVED)
