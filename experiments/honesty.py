@@ -1,48 +1,53 @@
-"""How often `complete` is right on random sums of cosines.
+"""How often `complete` and `proved` are right, on sums of cosines and on hidden wells.
 
-python -m experiments.honesty
+python -m experiments.honesty --family wells --functions 100 --dimensions 2 3 4 6
 
-The truth is every point that the baseline or `find` reaches and that NumPy confirms.
+For the cosines, the truth is every point that the baseline or `find` reaches and that NumPy confirms.
+For the wells it is what MINPACK reaches from their centres. `--proof 0` tries the search alone.
 """
 
-import jax.numpy as jnp
 import numpy as np
 from scipy import spatial
 
 import gdp_jax as gdp
+from experiments import problems
 from experiments.baseline import Multistart
-from experiments.measure import arguments, row
-
-TERMS, FREQUENCY = 12, {1: 40.0, 2: 8.0, 3: 3.5, 4: 2.0}
-
-
-def cosines(x, heights, waves, phases):
-    return heights @ jnp.cos(waves @ x + phases)
+from experiments.measure import arguments, row, timed
 
 
 def main():
-    given = arguments(__doc__, functions=25, dimensions=list(FREQUENCY))
-    row("d", "Median points", "Runs that found all", "`complete` in those", "`complete` wrongly")
+    given = arguments(__doc__, family="cosines", functions=25, dimensions=[1, 2, 3, 4], proof=1)
+    f, data = (getattr(problems, given.family + end) for end in ("", "_data"))
+    options = gdp.Options(proof=None if given.proof else False)
+    row(
+        "d",
+        "Median points",
+        "Found all",
+        "Proved",
+        "`complete`",
+        "`complete` wrongly",
+        "Median time",
+    )
     for d in given.dimensions:
         box, runs = (-np.ones(d), np.ones(d)), []
-        baseline = Multistart(cosines, *box)
+        baseline = Multistart(f, *box)
         for key in range(given.functions):
-            random = np.random.default_rng([d, key])
-            heights, phases = random.normal(size=TERMS), random.uniform(0, 2 * np.pi, TERMS)
-            waves = random.normal(0, FREQUENCY[d], (TERMS, d))
-            result = gdp.find(cosines, *box, args=(heights, waves, phases), key=key)
-            slopes = np.sin(result.x @ waves.T + phases) * heights @ waves
-            assert np.abs(slopes).max() < 1e-9 and not spatial.KDTree(result.x).query_pairs(1e-7)
-            theirs = baseline(key, (heights, waves, phases), 32_768)
-            whole = (spatial.KDTree(result.x).query(theirs)[0] < 1e-6).all()
-            runs.append((len(result), whole, whole and result.complete, result.complete > whole))
-        sizes, *tallies = np.array(runs).T
-        row(
-            d,
-            int(np.median(sizes)),
-            f"{tallies[0].sum()}/{len(runs)}",
-            *np.sum(tallies[1:], axis=1),
-        )
+            args = data(d, key)
+            result, seconds = timed(gdp.find, f, *box, args=args, key=key, options=options)
+            assert not spatial.KDTree(result.x).query_pairs(1e-7)
+            if given.family == "wells":
+                truth = problems.planted_points(*args)
+            else:
+                heights, waves, phases = args
+                assert np.abs(np.sin(result.x @ waves.T + phases) * heights @ waves).max() < 1e-9
+                truth = baseline(key, args, 32_768)
+            whole = (spatial.KDTree(result.x).query(truth)[0] < 1e-6).all()
+            assert whole or not result.proved, f"a false proof, at d = {d} and key {key}"
+            flags = whole, result.proved, result.complete, result.complete > whole
+            runs.append((len(result), seconds, *flags))
+        sizes, times, *tallies = np.array(runs).T
+        whole, *others = np.sum(tallies, axis=1).astype(int)
+        row(d, int(np.median(sizes)), f"{whole}/{len(runs)}", *others, f"{np.median(times):.1f} s")
 
 
 if __name__ == "__main__":

@@ -226,3 +226,67 @@ HARD = {
     "Quartic 20": lambda: quartic_problem(20),
     "Rotated Styblinski-Tang 6": lambda: rotated_problem(6),
 }
+
+
+def siam(p):
+    """Problem 4 of Trefethen's hundred-dollar, hundred-digit challenge (SIAM News, 2002)."""
+    x, y = p
+    waves = jnp.exp(jnp.sin(50 * x)) + jnp.sin(60 * jnp.exp(y)) + jnp.sin(70 * jnp.sin(x))
+    return waves + jnp.sin(jnp.sin(80 * y)) - jnp.sin(10 * (x + y)) + (x**2 + y**2) / 4
+
+
+def cosines(x, heights, waves, phases):
+    return heights @ jnp.cos(waves @ x + phases)
+
+
+def cosines_data(d, seed, terms=12):
+    """The `args` of `cosines`, with some tens of points in [-1, 1]ᵈ for every 12 terms."""
+    random = np.random.default_rng([d, seed])
+    heights, phases = random.normal(size=terms), random.uniform(0, 2 * np.pi, terms)
+    return heights, random.normal(0, {1: 40.0, 2: 8.0, 3: 3.5}.get(d, 2.0), (terms, d)), phases
+
+
+def wells(x, centres, depths, widths):
+    """Gaussian wells in a bowl."""
+    return x @ x / 2 - depths @ jnp.exp(-jnp.sum((x - centres) ** 2, axis=1) / (2 * widths**2))
+
+
+def wells_data(d, seed):
+    """The `args` of `wells`: eight of them, some far too narrow for random starts to meet."""
+    random, narrowest = np.random.default_rng([d, seed]), {2: 0.003, 3: 0.01, 4: 0.02}.get(d, 0.05)
+    centres, depths = random.uniform(-0.9, 0.9, (8, d)), random.uniform(0.5, 2, 8)
+    return centres, depths, np.exp(random.uniform(np.log(narrowest), np.log(0.3), 8))
+
+
+def planted_points(centres, depths, widths):
+    """The stationary points in [-1, 1]ᵈ that MINPACK reaches from the centres of the wells."""
+
+    def gradient(x):
+        pull = depths / widths**2 * np.exp(-np.sum((x - centres) ** 2, axis=1) / (2 * widths**2))
+        return x + pull @ (x - centres)
+
+    ends = [optimize.root(gradient, centre, tol=1e-14).x for centre in centres]
+    return np.array([x for x in ends if np.abs(gradient(x)).max() < 1e-9 and np.abs(x).max() < 1])
+
+
+def periodogram(rate, t, y, xp=jnp):
+    """The sum of squares that a wave of this angular frequency explains."""
+    c, s = xp.cos(rate * t), xp.sin(rate * t)
+    cc, ss, cs, cy, sy = (xp.sum(a * b, -1) for a, b in [(c, c), (s, s), (c, s), (c, y), (s, y)])
+    return (ss * cy**2 - 2 * cs * cy * sy + cc * sy**2) / (cc * ss - cs**2)
+
+
+def periodogram_data():
+    random = np.random.default_rng(1)
+    t = np.sort(random.uniform(0, 300, 40))
+    return t, np.sin(2 * np.pi * t / 3.7 + 1) + 0.5 * random.normal(size=40)
+
+
+def needle(x):
+    return 0.2 * jnp.cos(200 * x) - 1 / (1 + ((x - 0.37) / 1e-5) ** 2)
+
+
+def spline(x, knots, coefficients):
+    """A piecewise polynomial, in the layout of SciPy's `PPoly`."""
+    piece = jnp.clip(jnp.searchsorted(knots, x) - 1, 0, len(knots) - 2)
+    return jnp.polyval(jnp.asarray(coefficients)[:, piece], x - jnp.asarray(knots)[piece])

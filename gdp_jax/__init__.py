@@ -1,6 +1,6 @@
 """Find every stationary point of a JAX function in a box, or count them."""
 
-from gdp_jax import paper
+from gdp_jax import intervals, paper
 from gdp_jax.expensive import find_expensive
 from gdp_jax.implicit import follow
 from gdp_jax.results.result import Result, load
@@ -16,6 +16,7 @@ __all__ = [
     "find",
     "find_expensive",
     "follow",
+    "intervals",
     "load",
     "maximize",
     "minimize",

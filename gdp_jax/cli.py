@@ -47,6 +47,11 @@ def _parser() -> _Parser:
         search.add_argument("--max-seconds", type=float)
         search.add_argument("--float32", action="store_true", help="for TPUs")
     find.add_argument("--out", help="save the result as .npz")
+    find.add_argument(
+        "--proof",
+        action=argparse.BooleanOptionalAction,
+        help="insist on a proof that no point is left, or try none; by default it gets a bounded effort",
+    )
     for command in (find, show):
         command.add_argument("--plot", help="save a picture of the points")
     for command in (find, count, show):
@@ -83,6 +88,7 @@ def _as_json(answer: Any) -> str:
     fields = dataclasses.asdict(answer) if isinstance(answer, gdp.Count) else {"x": answer.vectors}
     if isinstance(answer, gdp.Result):
         shown = "names fun grad_norm kind index eigenvalues on_boundary complete status message n_values"
+        shown += " proved unique unresolved bound"
         fields |= {name: getattr(answer, name) for name in shown.split()}
     return json.dumps({name: _plain(value) for name, value in fields.items()})
 
@@ -94,7 +100,11 @@ def _search(given: argparse.Namespace, comm: Any) -> Any:
         "jax_compilation_cache_dir", os.environ.get("JAX_COMPILATION_CACHE_DIR", str(cache))
     )
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    options = gdp.Options(max_evaluations=given.max_evaluations, max_seconds=given.max_seconds)
+    options = gdp.Options(
+        max_evaluations=given.max_evaluations,
+        max_seconds=given.max_seconds,
+        proof=getattr(given, "proof", None),
+    )
     search = functools.partial(
         getattr(gdp, given.command), _objective(given.objective), given.lower, given.upper
     )

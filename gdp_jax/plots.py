@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.collections import PolyCollection
 from matplotlib.ticker import MaxNLocator
 from scipy import stats
 
@@ -17,6 +18,8 @@ _MARKS = {
     "saddle": ("x", "#222222"),
     "degenerate": ("s", "#FFFFFF"),
 }
+_LEAST_SHADE = 0.04
+"""A smaller share of the box would be hidden by the mark of the point in it."""
 _LINES = ("-", "--", ":", "-.")
 
 
@@ -32,8 +35,10 @@ def _legend(ax: Any, **style: Any) -> Any:
         ax.legend(
             loc="lower left",
             bbox_to_anchor=(0, 1),
-            ncols=4,
+            ncols=5,
             frameon=False,
+            columnspacing=1,
+            handletextpad=0.3,
             fontsize="small",
             **style,
         )
@@ -58,6 +63,24 @@ def _backdrop(result: Result, free: np.ndarray, ax: Any) -> None:
         ax.contour(*grid, height, levels, colors="0.7", linewidths=0.6, linestyles="solid")
 
 
+def _shade_unresolved(result: Result, free: np.ndarray, ax: Any) -> None:
+    """Where a proof could not decide. Nothing is shaded if it decided nothing."""
+    corners, sides = result.unresolved[:, :, free], (result.upper - result.lower)[free]
+    if not len(corners) or (np.ptp(corners, axis=1) >= sides).all(axis=1).any():
+        return
+    margin = np.maximum(_LEAST_SHADE * sides - np.ptp(corners, axis=1), 0) / 2
+    low, high = corners[:, 0] - margin, corners[:, 1] + margin
+    if len(free) == 1:
+        low, high = (
+            np.column_stack([end, np.full(len(end), y)]) for end, y in ((low, 0), (high, 1))
+        )
+    outlines = [[a, (b[0], a[1]), b, (a[0], b[1])] for a, b in zip(low, high, strict=True)]
+    place = ax.get_xaxis_transform() if len(free) == 1 else ax.transData
+    style = {"facecolor": "#F6D5C3", "edgecolor": "none", "zorder": 0, "antialiased": False}
+    shade = PolyCollection(outlines, transform=place, label="unresolved", **style)
+    ax.add_collection(shade, autolim=len(free) == 2)
+
+
 def landscape(result: Result, ax: Any = None) -> Any:
     """The points by kind: on a curve in 1-D, on contours in 2-D, else as value against index.
 
@@ -73,6 +96,7 @@ def landscape(result: Result, ax: Any = None) -> Any:
         ax = _axes(ax, *[*names, "f"][:2])
         across, up = [*result.vectors[:, free].T, result.fun][:2]
         _backdrop(result, free, ax)
+        _shade_unresolved(result, free, ax)
     size = float(np.clip(6000 / max(len(result), 1), 10, 70))
     for kind, (marker, colour) in _MARKS.items():
         if (chosen := result.kind == kind).any():

@@ -1,12 +1,16 @@
 """What several test files share."""
 
 import contextlib
+import dataclasses
+import signal
 
 import jax
+import numpy as np
 
 import gdp_jax as gdp
+from gdp_jax.results.checkpoint import Checkpoint
 
-QUICK = gdp.Options(refinement=False)
+QUICK = gdp.Options(refinement=False, proof=False)
 """For tests of something other than the search, which then compiles less."""
 
 
@@ -24,3 +28,29 @@ def compilations():
         yield names
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def assert_same(a, b):
+    def parts(result):
+        records = [result, result.number_posterior, *result.stages]
+        skipped = ("landscape", "stages", "number_posterior")
+        return [
+            {f.name: getattr(r, f.name) for f in dataclasses.fields(r) if f.name not in skipped}
+            for r in records
+        ]
+
+    np.testing.assert_equal(parts(a), parts(b))
+
+
+def interrupt_at(number, monkeypatch):
+    """Press Ctrl-C after that many saves of a checkpoint."""
+    save, saves = Checkpoint.save, []
+
+    def interrupt(self, state, now=False):
+        save(self, state, now=True)
+        saves.append(now)
+        if len(saves) == number:
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(Checkpoint, "save", interrupt)
+    return saves

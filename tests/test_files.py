@@ -1,11 +1,9 @@
 """Saving, exporting and resuming."""
 
 import csv
-import dataclasses
 import functools
 import io
 import pathlib
-import signal
 import subprocess
 import sys
 
@@ -16,37 +14,11 @@ import pytest
 import gdp_jax as gdp
 from experiments.problems import SMALL, himmelblau
 from gdp_jax.results import archive
-from gdp_jax.results.checkpoint import Checkpoint
 from gdp_jax.search import counter
+from helpers import assert_same, interrupt_at
 
 SAMPLES = pathlib.Path(__file__).parent / "samples"
 BOX = ([-5, -5], [5, 5])
-
-
-def assert_same(a, b):
-    def parts(result):
-        records = [result, result.number_posterior, *result.stages]
-        skipped = ("landscape", "stages", "number_posterior")
-        return [
-            {f.name: getattr(r, f.name) for f in dataclasses.fields(r) if f.name not in skipped}
-            for r in records
-        ]
-
-    np.testing.assert_equal(parts(a), parts(b))
-
-
-def interrupt_at(number, monkeypatch):
-    """Press Ctrl-C after that many saves of a checkpoint."""
-    save, saves = Checkpoint.save, []
-
-    def interrupt(self, state, now=False):
-        save(self, state, now=True)
-        saves.append(now)
-        if len(saves) == number:
-            signal.raise_signal(signal.SIGINT)
-
-    monkeypatch.setattr(Checkpoint, "save", interrupt)
-    return saves
 
 
 def test_a_result_of_format_1_opens_and_round_trips(tmp_path):

@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 import gdp_jax as gdp
-from experiments.problems import SMALL
+from experiments.problems import SMALL, needle
 from gdp_jax.catalogue.examine import Verdict
 from helpers import QUICK
 
 
 @pytest.fixture(params=["searched", "default"])
 def options(request):
-    return gdp.Options()
+    return gdp.Options(proof=False if request.param == "searched" else None)
 
 
 def penalised(x, weight, sign):
@@ -102,10 +102,6 @@ def test_a_filter_names_a_point_whose_kind_is_in_doubt(options):
     assert len(result) == 0 and not result.complete and "in doubt" in result.message
     result = gdp.find(f, [-1, -1], [2, 2], "maximum", options=options)
     assert len(result) == 0 and result.complete and "in doubt" not in result.message
-
-
-def needle(x):
-    return 0.2 * jnp.cos(200 * x) - 1 / (1 + ((x - 0.37) / 1e-5) ** 2)
 
 
 def test_kinds_alternate_on_a_line(options):

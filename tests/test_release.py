@@ -55,7 +55,16 @@ def test_a_default_search_keeps_its_fields_history_and_plots(tmp_path):
     result = gdp.find(program.himmelblau, *program.BOX, "all", (), 0, None, gdp.Options(), None)
     assert SMALL["Himmelblau"]().faults(result) == {} and result.complete
     assert (result.status, result.method, result.unconfirmed) == ("saturated", "find", 0)
-    for name in ["fun", "grad_norm", "kind", "index", "on_boundary", "isolated", "hits", "confirmed"]:
+    for name in [
+        "fun",
+        "grad_norm",
+        "kind",
+        "index",
+        "on_boundary",
+        "isolated",
+        "hits",
+        "confirmed",
+    ]:
         assert getattr(result, name).shape == (9,)
     for name in ["x", "vectors", "eigenvalues", "error", "spread"]:
         assert getattr(result, name).shape == (9, 2)

@@ -135,6 +135,16 @@ def _within_room(goal: Goal, points: Points, capacity: int) -> tuple[Points, int
     return take(points, keep), len(excess)
 
 
+def with_points(
+    problem: Problem, goal: Goal, catalogue: Catalogue, points: Points, capacity: int
+) -> Catalogue:
+    """The catalogue with as many of these points as fit, and without the doubts that they answer."""
+    points, dropped = _within_room(goal, points, capacity)
+    answered = locate(problem.box, points, catalogue.doubts.x, 4 * problem.eps**0.5) >= 0
+    doubts = take(catalogue.doubts, ~answered)
+    return Catalogue(points, doubts, catalogue.tally, catalogue.overflow + dropped)
+
+
 def absorb(
     problem: Problem,
     survey: Survey,
@@ -195,8 +205,4 @@ def absorb(
             catalogue, failed.points.x, failed.points.value, failed.verdict, failed.points.hits
         )
 
-    points, dropped = _within_room(goal, points, capacity)
-    doubts = take(
-        catalogue.doubts, locate(box, points, catalogue.doubts.x, 4 * problem.eps**0.5) < 0
-    )
-    return Catalogue(points, doubts, catalogue.tally, catalogue.overflow + dropped)
+    return with_points(problem, goal, catalogue, points, capacity)

@@ -13,14 +13,24 @@ _QUEUE = 16
 
 
 @functools.cache
-def _quick_compilation() -> dict[str, Any] | None:
-    """Options under which XLA compiles many small CPU kernels sooner, if this XLA has them."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+def _has_option(name: str, value: Any) -> bool:
     try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+        jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return None
-    return options if jax.default_backend() == "cpu" else None
+        return False
+    return jax.default_backend() == "cpu"
+
+
+def _cpu_options(tangled: bool) -> dict[str, Any] | None:
+    """Options under which XLA compiles many small CPU kernels sooner, if this XLA has them.
+
+    In a `tangled` kernel most values are read several times, and XLA would compute each again.
+    """
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    if tangled:
+        options["xla_cpu_opt_preset"] = "CPU_OPT_PRESET_FAST_COMPILE"
+        options["xla_cpu_experimental_ynn_fusion_type"] = ""
+    return {name: value for name, value in options.items() if _has_option(name, value)} or None
 
 
 class RowMap:
@@ -30,12 +40,14 @@ class RowMap:
     and bounded device memory. Rows and results are pytrees of host arrays.
     """
 
-    def __init__(self, function: Callable[[Any, Any], Any], lanes: int) -> None:
+    def __init__(
+        self, function: Callable[[Any, Any], Any], lanes: int, tangled: bool = False
+    ) -> None:
         self.lanes = lanes
         self.devices = jax.local_device_count()
         self.block = full_precision(jax.vmap(function, in_axes=(None, 0)))
         self._compiled = (
-            jax.jit(self.block, compiler_options=_quick_compilation())
+            jax.jit(self.block, compiler_options=_cpu_options(tangled))
             if self.devices == 1
             else jax.pmap(self.block, in_axes=(None, 0))
         )

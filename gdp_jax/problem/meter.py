@@ -16,6 +16,11 @@ class Meter:
         self.deadline = np.inf if seconds is None else time.monotonic() + seconds
         self.local = np.zeros(3, np.int64)
 
+    @property
+    def is_limited(self) -> bool:
+        """Whether the user gave a budget."""
+        return bool(min(self.limit, self.deadline) < np.inf)
+
     def charge(self, points: int, order: int) -> None:
         """Count evaluations with derivatives up to `order`."""
         self.local[: order + 1] += points

@@ -3,7 +3,7 @@
 import collections
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,8 @@ from gdp_jax.problem.box import Box
 from gdp_jax.problem.lifting import Lifted
 from gdp_jax.problem.program import Overrides, Program
 from gdp_jax.problem.reading import read
+
+T = TypeVar("T")
 
 _CACHE_SIZE = 16
 _LARGE_GRADIENT = 10_000
@@ -95,7 +97,7 @@ class Objective:
 
     def __init__(self, jaxpr: Any, program: Program, box: Box) -> None:
         self.rules, self._free, self._lifted = program.rules, box.free, Lifted(program)
-        self._kernels: dict[Any, RowMap] = {}
+        self._kept: dict[Hashable, Any] = {}
         self.eps, self.narrow_type = inspection.precision(jaxpr.jaxpr, box.lower.dtype)
         d, shapes = box.dimension, functools.partial(self.frame, program, box, 1)
         self.blank: Frame = jax.eval_shape(shapes)
@@ -111,6 +113,11 @@ class Objective:
         """The frame of a call whose program has this objective's form."""
         real, data = box.lower.dtype.type, self._lifted.data(program)
         return Frame(box.lower, box.upper, box.full_lower, data, real(sign), real(self.eps))
+
+    @property
+    def value_program(self) -> Program:
+        """The final program of f itself."""
+        return self._value.program
 
     @functools.cached_property
     def _gradient(self) -> Derived:
@@ -155,7 +162,7 @@ class Objective:
         behind = jnp.where(jnp.isfinite(behind), behind, -ahead)
         return values[0], slopes[0], (ahead - behind).T / (2 * steps)
 
-    def _checked(self, function: Function) -> Derived:
+    def checked(self, function: Function) -> Derived:
         """Some custom derivatives trace in a mode that they do not support, and fail only later."""
         derived = Derived(function, self.blank)
         if self.rules:
@@ -178,7 +185,7 @@ class Objective:
         failures = []
         for modes in _MODES:
             try:
-                return modes, self._checked(self._highest(self.unopened, modes))
+                return modes, self.checked(self._highest(self.unopened, modes))
             except Exception as error:  # Libraries refuse a mode with errors of any class.
                 failures.append(error)
         raise TypeError(
@@ -198,15 +205,20 @@ class Objective:
             return False
         return derived.program.signature == self.highest.program.signature
 
+    def keep(self, key: Hashable, make: Callable[[], T]) -> T:
+        """What `make` gives, made once for each key and freed with the objective."""
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]
+
+    def of_row(self, function: Callable[..., Any], *static: Any) -> Callable[[Any, Any], Any]:
+        """`function(objective, frame, *static, shared, row)` as one of `((frame, shared), row)`."""
+        return lambda shared, row: function(self, shared[0], *static, shared[1], row)
+
     def kernel(self, function: Callable[..., Any], lanes: int, *static: Any) -> RowMap:
-        """`function(objective, frame, *static, shared, row)`, compiled for blocks of rows."""
-        if (function, lanes, static) not in self._kernels:
-
-            def one_row(shared: tuple[Frame, Any], row: Any) -> Any:
-                return function(self, shared[0], *static, shared[1], row)
-
-            self._kernels[function, lanes, static] = RowMap(one_row, lanes)
-        return self._kernels[function, lanes, static]
+        """`of_row`, compiled for blocks of rows."""
+        key = (function, lanes, static)
+        return self.keep(key, lambda: RowMap(self.of_row(function, *static), lanes))
 
 
 _cache: collections.OrderedDict[Objective, Hashable] = collections.OrderedDict()

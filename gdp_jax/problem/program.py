@@ -14,6 +14,8 @@ import numpy as np
 
 SHIFT = "gdp_jax.shift"
 """The name that marks the offset in a logsumexp or a softmax, whose value has no effect on f."""
+SEAMLESS = "gdp_jax.seamless"
+"""The name that marks a choice between two formulas for one smooth special function."""
 HELD = "gdp_jax.held"
 """The name that marks any other value that depends on x and is hidden from differentiation."""
 
@@ -28,6 +30,8 @@ class Step(NamedTuple):
     primitive: Any = None
     """JAX's primitive, or None if the operation runs `bodies`."""
     bodies: tuple["Block", ...] = ()
+    types: tuple[Sequence[Any], Sequence[Any]] = ((), ())
+    """The shapes and types of the inputs, and of the outputs."""
 
 
 class Block(NamedTuple):
@@ -69,6 +73,29 @@ class Program:
 
     def __call__(self, *inputs: Any) -> list[Any]:
         return run(self.block, self.constants, inputs)
+
+    def without_repeats(self) -> "Program":
+        """The program with equal scalar constants and repeated outer steps merged, and pruned."""
+        first: dict[Hashable, Any] = {}
+        same = {
+            slot: first.setdefault((value.dtype, value.tobytes()), slot)
+            for slot, value in self.constants.items()
+            if isinstance(value, np.ndarray) and value.shape == ()
+        }
+        steps = []
+        for step in self.block.steps:
+            step = step._replace(inputs=tuple(same.get(slot, slot) for slot in step.inputs))
+            key = (
+                step.outputs if step.bodies else (step.primitive, step.inputs, *step.params.items())
+            )
+            outputs = first.setdefault(key, step.outputs)
+            if outputs == step.outputs:
+                steps.append(step)
+            same.update(zip(step.outputs, outputs, strict=True))
+        outputs = tuple(same.get(slot, slot) for slot in self.block.outputs)
+        return dataclasses.replace(
+            self, block=Block(self.block.inputs, tuple(steps), outputs).pruned()
+        )
 
     @functools.cached_property
     def signature(self) -> Hashable:
@@ -132,9 +159,9 @@ def _searchsorted(_: Mapping[str, Any], bodies: Sequence[Call], inputs: list[Any
     """The search as a call of its own, so that it is still known by name after differentiation."""
 
     def searchsorted(*operands: Any) -> list[Any]:
-        return bodies[0](*jax.lax.stop_gradient(operands))
+        return bodies[0](*operands)
 
-    return jax.jit(searchsorted)(*inputs)
+    return jax.jit(searchsorted)(*jax.lax.stop_gradient(inputs))
 
 
 _CONTROL_FLOW: dict[str, Callable[[Mapping[str, Any], Sequence[Call], list[Any]], list[Any]]] = {

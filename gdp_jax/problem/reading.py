@@ -11,7 +11,7 @@ import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jax.extend import core
 
-from gdp_jax.problem.program import HELD, SHIFT, Block, Program, Step
+from gdp_jax.problem.program import HELD, SEAMLESS, SHIFT, Block, Program, Step
 
 _CALLS = ("jit", "pjit", "closed_call", "core_call")
 _CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
@@ -20,6 +20,7 @@ _EQUINOX_CALLS = ("linear_solve", "vprim")
 _PLACEMENTS = ("sharding_constraint", "device_put", "reshard", "mesh_cast")
 """Operations that only say where an array lives. A search places its arrays itself."""
 _SHIFTED_FUNCTIONS = ("logsumexp", "softmax", "log_softmax", "_softmax_deprecated")
+_SEAMLESS_FUNCTIONS = ("xlogy", "xlog1py", "_ndtr", "log_ndtr", "betaln", "algdiv")
 _HIGHEST = (jax.lax.Precision.HIGHEST,) * 2
 
 
@@ -41,14 +42,13 @@ def _raises(branch: Any) -> bool:
     return any(getattr(f, "__module__", "") == "equinox._errors" for f in callbacks)
 
 
-def _is_shift(equation: Any) -> bool:
-    """Whether a `stop_gradient` was written by JAX's own logsumexp or softmax."""
+def _caller(equation: Any, function: str) -> str | None:
+    """The function of JAX's own that made an equation by calling `function`, if one did."""
     frames = getattr(equation.source_info.traceback, "frames", [])
     for frame, caller in itertools.pairwise(frames):
-        if frame.function_name == "stop_gradient":
-            in_jax = caller.file_name.startswith(jax.__path__[0])
-            return in_jax and caller.function_name in _SHIFTED_FUNCTIONS
-    return False
+        if frame.function_name == function:
+            return caller.function_name if caller.file_name.startswith(jax.__path__[0]) else None
+    return None
 
 
 def _scan_counts(equation: Any) -> tuple[int, int]:
@@ -138,12 +138,17 @@ class _Reader:
             return inputs
         if name in _CALLS and params.get("name") == "searchsorted" and len(inputs) >= 2:
             return self._control("searchsorted", equation, inputs, {}, [params["jaxpr"]], steps)
+        is_where = name in _CALLS and params.get("name") == "_where" and not is_fixed
+        if is_where and _caller(equation, "where") in _SEAMLESS_FUNCTIONS:
+            mark = jax.make_jaxpr(lambda test: checkpoint_name(test, SEAMLESS))
+            test = self._inline(mark(*_shapes(equation.invars[:1])), inputs[:1], steps)
+            inputs = (*test, *inputs[1:])
         if name in _CALLS or (name in _CUSTOM_CALLS and (self.final or is_fixed)):
             return self._inline(params.get("jaxpr", params.get("call_jaxpr")), inputs, steps)
         if name in ("scan", "while", "cond", "remat2", "checkpoint"):
             return self._control_flow(equation, inputs, steps)
         if name == "stop_gradient" and not (self.final or is_fixed):
-            mark = SHIFT if _is_shift(equation) else HELD
+            mark = SHIFT if _caller(equation, name) in _SHIFTED_FUNCTIONS else HELD
             return replace_by(lambda x: checkpoint_name(jax.lax.stop_gradient(x), mark))
         if self.final and name in _EQUINOX_CALLS:
             return replace_by(functools.partial(equation.primitive.impl, **params), as_it_is=False)
@@ -231,7 +236,8 @@ class _Reader:
     def _add(
         self, step: Step, token: Hashable, equation: Any, rules: int, steps: list[Step]
     ) -> Sequence[int]:
-        steps.append(step)
+        atoms = equation.invars, equation.outvars
+        steps.append(step._replace(types=([a.aval for a in atoms[0]], [a.aval for a in atoms[1]])))
         self.form.append((step.name, step.inputs, step.outputs, token))
         self._sources.update(dict.fromkeys(step.outputs, step))
         if self.fixed.issuperset(step.inputs) and not equation.effects and len(self.rules) == rules:

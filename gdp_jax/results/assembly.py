@@ -38,6 +38,7 @@ def assemble(box: Box, points: Points, sign: int = 1, **fields: Any) -> Result:
     per_point: dict[str, Any] = {
         "confirmed": np.ones(points.size, bool),
         "kind_probability": np.ones(points.size),
+        "unique": np.zeros(points.size, bool),
     }
     per_point |= {name: fields.pop(name)[order] for name in per_point if name in fields}
     return Result(

@@ -15,7 +15,7 @@ from gdp_jax.results import archive
 from gdp_jax.results.archive import Arrays, Path
 
 _PROBES = 32
-_MAY_CHANGE = ("max_evaluations", "max_seconds", "progress")
+_MAY_CHANGE = ("max_evaluations", "max_seconds", "proof", "progress")
 
 
 def describe(
@@ -97,6 +97,13 @@ class Checkpoint:
         """The state that an earlier run left."""
         if path is not None:
             self.saved = team.all_gather(team.agree(lambda: self._load(problem)))[0]
+
+        self.is_same_program = problem is not None and self._has_steps_of(problem)
+        """Whether the saved f is known to be this one step for step, not just at the probes."""
+
+    def _has_steps_of(self, problem: Problem) -> bool:
+        tracer = (self.saved or {}).get("identity.tracer")
+        return tracer is not None and tracer.item() == problem.identity.tracer
 
     def _checked(self, path: Path) -> Any:
         return None if self._team.rank else archive.check_writable("checkpoint", path)

@@ -17,6 +17,7 @@ from gdp_jax.catalogue.number import NumberPosterior
 from gdp_jax.catalogue.regions import Regions, credible_boxes
 from gdp_jax.problem.box import Layout
 from gdp_jax.problem.checks import check_integer, check_kind, check_positive
+from gdp_jax.proof.boxes import are_few_and_small
 from gdp_jax.results import archive, structure, tables
 from gdp_jax.results.history import Stage, pack_stages, unpack_stages
 
@@ -28,12 +29,13 @@ _PLURALS = {
 }
 PER_POINT = (
     "vectors", "fun", "grad_norm", "kind", "index", "eigenvalues", "on_boundary",
-    "isolated", "confirmed", "kind_probability", "hits", "error", "spread",
+    "isolated", "confirmed", "kind_probability", "hits", "error", "spread", "unique",
 )  # fmt: skip
-_ARRAYS = (*PER_POINT, "lower", "upper", "chains")
+_ARRAYS = (*PER_POINT, "lower", "upper", "chains", "unresolved", "bound", "proved")
 _HEADER = (
     "method", "complete", "status", "message", "unconfirmed", "n_values", "n_gradients", "n_hessians",
 )  # fmt: skip
+_SINCE_FORMAT_2 = ("unique", "unresolved", "bound", "proved")
 _NUMBER = ("support", "probability", "variance")
 
 
@@ -77,8 +79,23 @@ class Result:
     lower: np.ndarray
     upper: np.ndarray
     layout: Layout
+    proved: bool = False
+    unique: np.ndarray = None  # type: ignore[assignment]
+    unresolved: np.ndarray = None  # type: ignore[assignment]
+    bound: float = None  # type: ignore[assignment]
+    """Left out, these three say that nothing is proved."""
     landscape: Callable[[np.ndarray], np.ndarray] | None = None
     """f, or its surrogate, at rows of flat vectors. It serves plots, and is not saved."""
+
+    def __post_init__(self) -> None:
+        nothing = {
+            "unique": np.zeros(len(self), bool),
+            "unresolved": np.array([[self.lower, self.upper]]),
+            "bound": np.inf if self.method == "maximize" else -np.inf,
+        }
+        for name, value in nothing.items():
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, value)
 
     @property
     def x(self) -> Any:
@@ -95,6 +112,10 @@ class Result:
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"landscape": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self.__post_init__()  # A pickle from the first release lacks the fields of the proof.
 
     def select(self, kind: str | int) -> "Result":
         """The points of one kind or Morse index. The account of the search stays as it is."""
@@ -134,7 +155,17 @@ class Result:
         counts = {kind: int((self.kind == kind).sum()) for kind in _PLURALS}
         kinds = ", ".join(f"{n:,} {k if n == 1 else _PLURALS[k]}" for k, n in counts.items() if n)
         points = f"{len(self):,} point{'s' * (len(self) != 1)}" + f" ({kinds})" * bool(kinds)
-        return f"{points}; {'complete' if self.complete else 'not known to be complete'}"
+        completeness = "complete" if self.complete else "not known to be complete"
+        if self.proved:
+            return f"{points}; {completeness}; proved"
+        if are_few_and_small(self.unresolved, self.lower, self.upper):
+            boxes = (
+                "1 small box"
+                if len(self.unresolved) == 1
+                else f"{len(self.unresolved)} small boxes"
+            )
+            return f"{points}; {completeness}; proved apart from {boxes}"
+        return f"{points}; {completeness}; searched, not proved"
 
     def __repr__(self) -> str:
         table = [tables.as_text(self._columns(brief=True))] if len(self) else []
@@ -180,7 +211,9 @@ class Result:
         shapes = [jax.ShapeDtypeStruct(shape, float) for shape in self.layout.shapes]
         header = {name: getattr(self, name) for name in _HEADER}
         header["structure"] = structure.encode(jax.tree.unflatten(self.layout.structure, shapes))
-        arrays = {name: getattr(self, name) for name in _ARRAYS} | pack_stages(self.stages)
+        arrays = {name: np.asarray(getattr(self, name)) for name in _ARRAYS} | pack_stages(
+            self.stages
+        )
         arrays |= {f"number.{name}": getattr(self.number_posterior, name) for name in _NUMBER}
         archive.write(path, "result", header, arrays)
 
@@ -190,7 +223,11 @@ def load(path: archive.Path) -> Result:
     header, arrays = archive.read(path, "result")
     try:
         leaves, tree = jax.tree.flatten(structure.decode(header["structure"]))
-        fields = {name: header[name] for name in _HEADER} | {name: arrays[name] for name in _ARRAYS}
+        saved = [n for n in _ARRAYS if header["version"] > 1 or n not in _SINCE_FORMAT_2]
+        fields = {name: header[name] for name in _HEADER}
+        fields |= {
+            name: arrays[name] if arrays[name].ndim else arrays[name].item() for name in saved
+        }
         return Result(
             **fields,
             number_posterior=NumberPosterior(*(arrays[f"number.{name}"] for name in _NUMBER)),

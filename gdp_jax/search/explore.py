@@ -11,6 +11,8 @@ from gdp_jax.catalogue.runs import Ends, Starts
 from gdp_jax.catalogue.survey import Survey, scatter
 from gdp_jax.numerics import stack_rows
 from gdp_jax.problem import Problem
+from gdp_jax.proof import boxes
+from gdp_jax.proof.sweeps import Proof
 from gdp_jax.results.history import Stage
 from gdp_jax.search import effort
 from gdp_jax.search.faces import starts_by_faces
@@ -70,6 +72,19 @@ def _first_starts(
     return stack_rows([*given, starts, goal.aim(random, np.repeat(extremes, 2, axis=0), 0.01)])
 
 
+def _steered(
+    problem: Problem, proof: Proof, random: np.random.Generator, x: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Fresh starts and their trust radii, with every other one moved into a box that a proof left."""
+    left, radius = proof.left, np.full(len(x), 0.1)
+    if not proof.examined or not left.size or not effort.has_cheap_hessians(problem):
+        return x, radius
+    x, chosen = x.copy(), left.corners[random.integers(left.size, size=len(x[::2]))]
+    x[::2] = problem.box.clip(random.uniform(chosen[:, 0], chosen[:, 1]))
+    radius[::2] = boxes.widths(problem.box, chosen).max(axis=1).clip(problem.eps, 0.1)
+    return x, radius
+
+
 def explore(task: Task[Options], survey: Survey, ledger: Ledger) -> Ledger:
     """The ledger after one more round."""
     problem, goal, points = task.problem, task.goal, ledger.catalogue.points
@@ -83,7 +98,8 @@ def explore(task: Task[Options], survey: Survey, ledger: Ledger) -> Ledger:
     count = max(problem.meter.affordable(count, 2 * RUN_COST), 1)
     jumps = int(count * (1 - _FRESH_SHARE)) if points.size and task.options.jumps else 0
     x = scatter(problem.box, random, count - jumps)
-    radius, parents = np.full(len(x), 0.1), np.full(len(x), -1)
+    x, radius = _steered(problem, ledger.attempt.proof, random, x)
+    parents = np.full(len(x), -1)
     if jumps:
         leaps = jump(problem, random, points, _weights(goal, points, crowded), jumps)
         x, radius, parents = stack_rows([leaps, (x, radius, parents)])

@@ -1,4 +1,4 @@
-"""The default search: survey, fit, sample and refine, polish, explore."""
+"""The default search: survey, fit, sample and refine, polish, prove, explore."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -11,7 +11,7 @@ from gdp_jax.refinement.population import Population
 from gdp_jax.results.archive import Path
 from gdp_jax.results.history import Stage
 from gdp_jax.results.result import Result
-from gdp_jax.search import effort, refine, scales, stopping, topology
+from gdp_jax.search import effort, proving, refine, scales, stopping, topology
 from gdp_jax.search.explore import explore, record
 from gdp_jax.search.ledger import Ledger
 from gdp_jax.search.options import Options
@@ -99,6 +99,8 @@ def _rounds(task: Task[Options], ledger: Ledger, tick: Callable[[], Any]) -> Ite
     while True:
         if ledger.rounds and not ledger.refined:
             ledger = _refined(task, seen, ledger, tick)
+        elif ledger.refined and stopping.is_proofs_turn(task, ledger):
+            ledger = proving.prove(task, seen, ledger)
         else:
             ledger = _reconciled(task, seen, explore(task, seen, ledger))
         yield ledger
@@ -106,7 +108,7 @@ def _rounds(task: Task[Options], ledger: Ledger, tick: Callable[[], Any]) -> Ite
 
 def _search(method: str, call: Any, **keywords: Any) -> Result:
     task = set_up(method, call, Options(), **keywords)
-    whole = Ledger.open(task.problem.box, task.checkpoint.saved)
+    whole = proving.resumed(task, Ledger.open(task.problem.box, task.checkpoint.saved))
     with task.running(method) as bar:
         for ledger in _rounds(task, whole, bar.update):
             status = stopping.status(task, ledger)

@@ -6,10 +6,11 @@ import numpy as np
 
 from gdp_jax.catalogue.catalogue import Catalogue
 from gdp_jax.problem import Box
+from gdp_jax.proof.attempt import Attempt
 from gdp_jax.results import archive
 from gdp_jax.results.history import Stage, pack_stages, unpack_stages
 
-_SINCE_FORMAT_2 = ("reconciled", "contradicted")
+_SINCE_FORMAT_2 = ("attempt", "reconciled", "contradicted")
 """Fields that a file of format 1 lacks, and that start afresh."""
 
 
@@ -20,6 +21,7 @@ class Ledger(NamedTuple):
     chains: np.ndarray
     totals: np.ndarray
     """Values, gradients and Hessians computed."""
+    attempt: Attempt
     rounds: int = 0
     runs: int = 0
     last_new: int = 0
@@ -40,7 +42,7 @@ class Ledger(NamedTuple):
     def open(cls, box: Box, saved: archive.Arrays | None) -> "Ledger":
         """A new ledger, or the one that was saved."""
         chains = np.empty((0, 0, len(box.full_lower)), box.lower.dtype)
-        new = cls(Catalogue.empty(box), chains, np.zeros(3, np.int64))
+        new = cls(Catalogue.empty(box), chains, np.zeros(3, np.int64), Attempt.begin(box))
         if saved is None:
             return new
         later = {k: v for k, v in new.arrays().items() if k.split(".")[1] in _SINCE_FORMAT_2}

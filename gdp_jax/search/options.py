@@ -28,6 +28,8 @@ class Options:
     """Whether to weight by |det ∇²f|, which gives the Kac–Rice count."""
     jumps: bool = True
     """Whether to start new runs from known points."""
+    proof: bool | None = None
+    """Whether to prove that no point is left. By default that is tried, within a bounded effort."""
     progress: bool | None = None
     """Whether to show a bar. By default long runs do, on a terminal or in a notebook."""
 
@@ -46,4 +48,6 @@ class Options:
             checks.check_type("gp", self.gp, Model)
         for name in ("refinement", "determinant", "jumps"):
             checks.check_type(name, getattr(self, name), bool)
-        checks.check_type("progress", self.progress or False, bool)
+        for name in ("proof", "progress"):
+            if getattr(self, name) is not None:
+                checks.check_type(name, getattr(self, name), bool)

@@ -4,11 +4,13 @@ import numpy as np
 
 from gdp_jax.catalogue.examine import Verdict
 from gdp_jax.catalogue.number import NumberPosterior
+from gdp_jax.catalogue.points import Points
 from gdp_jax.numerics import take
 from gdp_jax.problem import Problem
+from gdp_jax.proof.standing import Standing
 from gdp_jax.results.assembly import account, assemble
 from gdp_jax.results.result import Result
-from gdp_jax.search import stopping
+from gdp_jax.search import proving, stopping
 from gdp_jax.search.ledger import Ledger
 from gdp_jax.search.options import Options
 from gdp_jax.search.setup import Task
@@ -60,19 +62,13 @@ def precision_notes(problem: Problem) -> list[str]:
     )
 
 
-def _notes(task: Task[Options], ledger: Ledger, status: str) -> tuple[list[str], int]:
-    problem, (points, doubts, tally, overflow) = task.problem, ledger.catalogue
-    wanted, hits = task.goal.wants(points), stopping.hits(task, ledger)
-    notes = [
-        ENDINGS[status].format(
-            quiet=ledger.runs - ledger.last_new, runs=ledger.runs, overflow=overflow
-        )
-    ]
+def _on_the_runs(task: Task[Options], ledger: Ledger, status: str) -> list[str]:
+    """Why the runs ended, and the signs that they have left points."""
+    overflow, quiet = ledger.catalogue.overflow, ledger.runs - ledger.last_new
+    notes = [ENDINGS[status].format(quiet=quiet, runs=ledger.runs, overflow=overflow)]
     if overflow and status != "full":
         notes.append(ENDINGS["full"].format(overflow=overflow))
-    if not wanted.any():
-        notes.append("No point of the wanted kind was found in the box.")
-    if once := int((hits == 1).sum()):
+    if once := int((stopping.hits(task, ledger) <= 1).sum()):
         notes.append(
             f"{once:,} of the points were reached only once, so others like them may be left."
         )
@@ -83,6 +79,12 @@ def _notes(task: Task[Options], ledger: Ledger, status: str) -> tuple[list[str],
             "The kinds of the points found cannot be those of all points of a smooth function, so "
             "at least one is missing."
         )
+    return notes
+
+
+def _on_the_points(task: Task[Options], points: Points) -> list[str]:
+    problem, wanted = task.problem, task.goal.wants(points)
+    notes = [] if wanted.any() else ["No point of the wanted kind was found in the box."]
     if (doubtful := task.goal.doubts(points)).any():
         notes.append(
             f"The kind of {doubtful.sum():,} degenerate point(s) is in doubt, as at "
@@ -100,24 +102,33 @@ def _notes(task: Task[Options], ledger: Ledger, status: str) -> tuple[list[str],
             f"Rounding locates {blurred.sum():,} of the points only to {points.radius[blurred].max():.0e} "
             "of the box, and would hide others that close to them."
         )
-    unconfirmed = 0
+    return notes
+
+
+def _on_the_doubts(task: Task[Options], ledger: Ledger, proof: Standing) -> tuple[list[str], int]:
+    """The runs that ended somewhere suspicious, and their number. A proof answers most of them."""
+    problem, (_, doubts, tally, _) = task.problem, ledger.catalogue
+    notes, unconfirmed = [], 0
     for verdict, text in _DOUBTS.items():
-        for x in doubts.x[doubts.verdict == verdict][:1]:
+        if verdict in doubts.verdict and (verdict == Verdict.ROUGH or not proof.is_explained):
+            x = doubts.x[doubts.verdict == verdict][0]
             notes.append(text.format(runs=tally[verdict], x=_show(problem, x)))
             unconfirmed += int(tally[verdict])
-    if stopping.is_beaten(task, ledger):
+    if stopping.is_beaten(task, ledger) and not proof.is_proved:
         notes.append(
             f"An unconfirmed run reached f = {problem.sign * doubts.value[0]:.10g} at "
             f"{_show(problem, doubts.x[0])}, {BEATEN}."
         )
-    return notes + precision_notes(problem), unconfirmed
+    return notes, unconfirmed
 
 
-def _number(task: Task[Options], ledger: Ledger, complete: bool) -> NumberPosterior:
+def _number(
+    task: Task[Options], ledger: Ledger, complete: bool, proof: Standing
+) -> NumberPosterior:
     """The confirmed points, and as many more as the rarely reached ones suggest."""
     known, hits = int(task.goal.wants(ledger.catalogue.points).sum()), stopping.hits(task, ledger)
     if complete:
-        return NumberPosterior.beyond(known, _UNSEEN_IF_COMPLETE, 1)
+        return NumberPosterior.beyond(known, 0 if proof.is_proved else _UNSEEN_IF_COMPLETE, 1)
     # Chao's estimate of the number of species that a sample has missed.
     once, twice = int((hits <= 1).sum()), int((hits == 2).sum())
     unseen = max(once * (once - 1) / (2 * twice + 2), ledger.catalogue.overflow, _UNSEEN_OTHERWISE)
@@ -129,18 +140,31 @@ def _number(task: Task[Options], ledger: Ledger, complete: bool) -> NumberPoster
 def report(method: str, task: Task[Options], ledger: Ledger, status: str) -> Result:
     """The result of a search that ended with `status`."""
     problem, points = task.problem, ledger.catalogue.points
-    notes, unconfirmed = _notes(task, ledger, status)
-    complete = stopping.is_complete(task, ledger, status)
+    proof, wanted = stopping.assess(task, ledger), task.goal.wants(points)
+    doubts, unconfirmed = _on_the_doubts(task, ledger, proof)
+    is_settled = proof.is_explained and status == "saturated"
+    notes = [
+        proving.note(task, ledger, proof),
+        *([] if is_settled else _on_the_runs(task, ledger, status)),
+        *_on_the_points(task, points),
+        *doubts,
+        *precision_notes(problem),
+    ]
+    complete = stopping.is_complete(task, ledger, status, proof)
     return assemble(
         problem.box,
-        take(points, task.goal.wants(points)),
+        take(points, wanted),
         problem.sign,
         method=method,
         complete=complete,
         status=status,
         message=" ".join(notes),
         unconfirmed=unconfirmed,
-        number_posterior=_number(task, ledger, complete),
+        number_posterior=_number(task, ledger, complete, proof),
+        proved=proof.is_proved,
+        unique=proof.unique[wanted],
+        unresolved=problem.box.embed(proof.unresolved),
+        bound=problem.sign * (proof.floor if task.goal.optimum else -np.inf),
         stages=ledger.stages,
         chains=ledger.chains,
         **account(problem, problem.meter.totals()),

@@ -11,6 +11,7 @@ from gdp_jax.catalogue.goals import Goal
 from gdp_jax.numerics import own_settings
 from gdp_jax.parallel import Team
 from gdp_jax.problem import Problem, checks
+from gdp_jax.proof.attempt import check_rules
 from gdp_jax.results.archive import Path
 from gdp_jax.results.checkpoint import Checkpoint, check_ranks_agree, describe
 from gdp_jax.results.progress import progress_bar
@@ -62,14 +63,18 @@ def set_up(
         d = problem.dimension
         checks.check_population("particles", getattr(chosen, "particles", None) or 0, d)
         goal = Goal(checks.check_kind(kind, d), d, optimum=method in ("minimize", "maximize"))
+        if method != "count" and proof:
+            with own_settings():
+                check_rules(problem, goal.optimum)
         return problem, goal, problem.box.points("x0", x0)
 
     budgets: dict[str, Any] = {
         name: getattr(chosen, name, None) for name in ("max_evaluations", "max_seconds")
     }
+    proof = getattr(chosen, "proof", None)
     problem, goal, starts = team.agree(check)
     facts = describe(method, problem.box, problem.seed, chosen, kind=goal.kind, x0=starts)
-    check_ranks_agree(problem, facts | budgets | {"checkpoint": checkpoint is None})
+    check_ranks_agree(problem, facts | budgets | {"checkpoint": checkpoint is None, "proof": proof})
     if sharded and checkpoint is not None and team.size > 1:
         own, facts = f"{checkpoint}.{team.rank}", facts | {"ranks": team.size}
         kept = team.agree(lambda: Checkpoint(own, facts, Team(), problem))

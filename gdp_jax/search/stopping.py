@@ -3,6 +3,8 @@
 import numpy as np
 
 from gdp_jax.catalogue.examine import Verdict
+from gdp_jax.proof import standing
+from gdp_jax.proof.attempt import Outcome
 from gdp_jax.search import effort
 from gdp_jax.search.ledger import Ledger
 from gdp_jax.search.options import Options
@@ -19,6 +21,24 @@ def hits(task: Task[Options], ledger: Ledger) -> np.ndarray:
     return points.hits[task.goal.wants(points) & points.isolated]
 
 
+def assess(task: Task[Options], ledger: Ledger) -> standing.Standing:
+    """What the proof says of the catalogue."""
+    box, points = task.problem.box, ledger.catalogue.points
+    return standing.assess(box, task.goal, ledger.attempt.proof, points)
+
+
+def _is_proving(task: Task[Options], ledger: Ledger) -> bool:
+    is_under_way = ledger.attempt.outcome in (Outcome.GOING, Outcome.WAITING)
+    return is_under_way and task.options.proof is not False
+
+
+def is_proofs_turn(task: Task[Options], ledger: Ledger) -> bool:
+    """Whether the next round belongs to the proof."""
+    if not _is_proving(task, ledger):
+        return False
+    return ledger.attempt.outcome == Outcome.GOING or _status_of_runs(task, ledger) is not None
+
+
 def count_is_higher(task: Task[Options], ledger: Ledger) -> bool:
     """Whether the Kac–Rice count exceeds the points found by more than its own noise."""
     return ledger.kac_rice > (1.3 + 0.12 * task.problem.dimension) * len(hits(task, ledger)) + 0.5
@@ -26,9 +46,20 @@ def count_is_higher(task: Task[Options], ledger: Ledger) -> bool:
 
 def status(task: Task[Options], ledger: Ledger) -> str | None:
     """Why to stop now, if at all."""
-    problem, options, points = task.problem, task.options, ledger.catalogue.points
-    if halt := problem.meter.halt():
+    if halt := task.problem.meter.halt():
         return halt
+    if ledger.attempt.outcome == Outcome.FINISHED and assess(task, ledger).is_explained:
+        return "saturated"
+    reason = _status_of_runs(task, ledger)
+    can_go_on = task.problem.meter.remaining() >= RUN_COST
+    if _is_proving(task, ledger) and reason != "full" and (ledger.refined or not reason):
+        return None if can_go_on else "evaluations"
+    return reason
+
+
+def _status_of_runs(task: Task[Options], ledger: Ledger) -> str | None:
+    """Why more runs would be in vain or too costly, if so."""
+    problem, options, points = task.problem, task.options, ledger.catalogue.points
     base, spent = (
         effort.base_runs(problem),
         effort.work(problem, ledger.totals) / effort.DEFAULT_LIMIT,
@@ -60,16 +91,18 @@ def status(task: Task[Options], ledger: Ledger) -> str | None:
     return None
 
 
-def is_complete(task: Task[Options], ledger: Ledger, status: str) -> bool:
+def is_complete(task: Task[Options], ledger: Ledger, status: str, proof: standing.Standing) -> bool:
     """Whether every line of evidence says that no wanted point is left."""
     points, doubts = ledger.catalogue.points, ledger.catalogue.doubts
+    if proof.is_explained:
+        return not task.goal.doubts(points).any()
     wanted, troubles = task.goal.wants(points), [Verdict.FADED, Verdict.UNSETTLED]
     if task.goal.optimum:
         troubles.append(Verdict.ROUGH)
     return bool(
         status == "saturated"
-        and (hits(task, ledger) >= 2).all()
-        and not count_is_higher(task, ledger)
+        and (proof.is_nearly_proved or (hits(task, ledger) >= 2).all())
+        and (proof.is_nearly_proved or not count_is_higher(task, ledger))
         and not ledger.contradicted
         and points.isolated[wanted].all()
         and not task.goal.doubts(points).any()

@@ -1,0 +1,173 @@
+"""Bounds on an objective and its derivatives."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gdp_jax.intervals.arithmetic import fold, negative
+from gdp_jax.intervals.bounds import (
+    PARTIAL,
+    SMOOTH,
+    VOID,
+    Bounds,
+    NoRule,
+    choose,
+    of_box,
+    tightened,
+)
+from gdp_jax.intervals.interpreter import evaluate
+from gdp_jax.numerics import full_precision, own_settings, take
+from gdp_jax.problem import Box, Frame, Objective
+from gdp_jax.problem.box import is_array
+from gdp_jax.problem.checks import check_integer
+from gdp_jax.problem.hosted import HostMap
+from gdp_jax.problem.objective import prepare, with_gradient, with_hessian
+from gdp_jax.problem.program import Program, Step, bind
+from gdp_jax.problem.reading import read
+from gdp_jax.problem.tracing import trace
+
+_BRANCHING = {"select_n", "cond", "max", "min", "abs", "clamp", "reduce_max", "reduce_min"}
+
+
+@jax.custom_jvp
+def _greater(a: Array, b: Array) -> Array:
+    """A maximum whose derivative is one side's or the other's. JAX's is a weighted sum of both."""
+    return jnp.maximum(a, b)
+
+
+_greater.defjvp(lambda x, dx: (_greater(*x), jnp.where(x[0] > x[1], *dx)))
+
+
+def _lesser(a: Array, b: Array) -> Array:
+    return -_greater(-a, -b)
+
+
+def _by_sides(step: Step, *operands: Array) -> list[Array]:
+    if not jnp.issubdtype(operands[0].dtype, jnp.floating) or not operands[0].size:
+        return bind(step, *operands)
+    pick = _lesser if step.name.endswith("min") else _greater
+    if step.name.startswith("reduce"):
+        return [fold(pick, operands[0], step.params["axes"], lambda move, *parts: move(*parts))]
+    a, b, *limit = jnp.broadcast_arrays(*operands)
+    return [_lesser(pick(a, b), *limit) if limit else pick(a, b)]
+
+
+_BY_SIDES = dict.fromkeys(("max", "min", "clamp", "reduce_max", "reduce_min"), _by_sides)
+
+
+def _derive(objective: Objective, order: int) -> Program:
+    """f, without the search's sign, and its derivatives up to `order`."""
+
+    def value(frame: Frame, x: Array) -> Array:
+        return objective.unopened(frame._replace(sign=np.ones((), x.dtype)), x, _BY_SIDES)
+
+    def derived(first: str) -> Program:
+        function = with_gradient(value, first) if order else value
+        function = with_hessian(function, objective.modes[1]) if order == 2 else function
+        return objective.checked(function).program.without_repeats()
+
+    if order == 2 and not objective.has_hessian:
+        raise NoRule("a second derivative that JAX can only take by differences")
+    # Across a branch, reverse mode adds up shares of both sides, so its bounds always hold zero.
+    if order and any(step.name in _BRANCHING for step in objective.value_program.block.walk()):
+        try:
+            return derived("forward")
+        except TypeError:  # A custom_vjp allows no forward mode.
+            pass
+    return derived(objective.modes[0])
+
+
+def bounds_on(
+    objective: Objective, frame: Frame, lower: Array, upper: Array, order: int, linear: bool
+) -> list[Bounds]:
+    """Bounds over one box on `sign * f` and its derivatives up to `order`, in the units of x."""
+    program = objective.keep((_derive, order), lambda: _derive(objective, order))
+    outputs = evaluate(program, jax.tree.leaves(frame), of_box(lower, upper, linear))
+    return [tightened(choose(frame.sign > 0, y, negative(y))) for y in outputs]
+
+
+class Range(NamedTuple):
+    """Each entry is from `low` to `high` wherever it is defined in the box."""
+
+    low: Array
+    high: Array
+
+
+class Enclosure(NamedTuple):
+    """Bounds over one box. Derivatives are by the flat vector of all coordinates, or None."""
+
+    value: Range
+    gradient: Range | None
+    hessian: Range | None
+    smooth: Array
+    """True only if all of these are defined and continuous in the whole box."""
+    defined: Array
+    """True only if all of these are defined in the whole box."""
+    undefined: Array
+    """True only if f is NaN in the whole box."""
+
+
+def enclose(
+    f: Callable[..., Any], like: Any, args: tuple[Any, ...] = (), *, order: int = 2
+) -> Callable[[Any, Any], Enclosure]:
+    """A function `(lower, upper)` that bounds `f(x, *args)` and its derivatives over a box.
+
+    Args:
+        f: A JAX function that returns a scalar.
+        like: Any x, which gives the structure and shapes.
+        args: Extra arguments of f.
+        order: The highest derivative: 0, 1 or 2.
+
+    Returns:
+        A pure function for `jit` and `vmap`. Its bounds are rounded outward. Called on plain
+        numbers, it compiles nothing.
+
+    Raises:
+        NoRule: If f has an operation that cannot be bounded.
+
+    >>> bounds = enclose(lambda x: x * jnp.exp(-x), 0.0)(0.9, 1.1)
+    >>> bool(bounds.gradient.low[0] < 0 < bounds.gradient.high[0]), bool(bounds.hessian.high[0, 0] < 0)
+    (True, True)
+    """
+    check_integer("order", order, 0, 2)
+    corners = (
+        jax.tree.map(lambda x, c=c: np.full(np.shape(x), c), like, is_leaf=is_array) for c in (0, 1)
+    )
+    box = Box.from_bounds(next(corners), next(corners), jax.dtypes.canonicalize_dtype(float))
+    jaxpr = trace(f, box, args)
+    with own_settings():
+        program = read(jaxpr)
+        objective = prepare(jaxpr, program, box)
+        frame = objective.frame(program, box, 1)
+
+    def flat(x: Any) -> Array:
+        leaves = [jnp.asarray(leaf, float) for leaf in jax.tree.leaves(x, is_leaf=is_array)]
+        if tuple(leaf.shape for leaf in leaves) != box.layout.shapes:
+            raise ValueError(f"the corners of a box must have the shapes {box.layout.shapes}")
+        return jnp.concatenate([leaf.ravel() for leaf in leaves])
+
+    def of_corners(frame: Frame, corners: Array) -> Enclosure:
+        parts = bounds_on(objective, frame, corners[0], corners[1], order, linear=True)
+        value, *others = (Range(part.low, part.high) for part in parts)
+        gradient, hessian = [*others, None, None][:2]
+        worst = jnp.stack([part.state.max() for part in parts]).max()
+        void = parts[0].state >= VOID
+        return Enclosure(value, gradient, hessian, worst == SMOOTH, worst < PARTIAL, void)
+
+    with own_settings():
+        hosted = HostMap(of_corners, frame, np.array([[box.lower, box.upper]]))
+
+    @full_precision
+    def bounds(lower: Any, upper: Any) -> Enclosure:
+        corners = jnp.stack([flat(lower), flat(upper)])
+        if isinstance(corners, jax.core.Tracer):
+            return of_corners(frame, corners)
+        if not (corners[0] <= corners[1]).all():
+            raise ValueError(f"lower must not be above upper, nor NaN: {lower} and {upper}")
+        return take(hosted(frame, np.asarray(corners)[None], 1), 0)
+
+    return bounds

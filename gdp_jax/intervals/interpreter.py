@@ -1,0 +1,191 @@
+"""Run a program on bounds in place of numbers."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from gdp_jax.intervals import rules
+from gdp_jax.intervals.bounds import (
+    PARTIAL,
+    VOID,
+    Bounds,
+    NoRule,
+    as_bounds,
+    choose,
+    dimension_of,
+    hull,
+    state_if,
+    tightened,
+    unknown,
+    whole,
+    with_form,
+)
+from gdp_jax.intervals.decisions import Cases, select
+from gdp_jax.problem.program import Block, Program, Step, run
+
+_MOST_SETTLED = 3
+"""The most look-ups that are taken case by case. Each doubles the work."""
+
+
+@dataclasses.dataclass(frozen=True)
+class _Scope:
+    """What a block can see."""
+
+    slots: Mapping[int, Any]
+    varying: frozenset[int]
+    """The slots that depend on x."""
+    dimension: int | None
+    """d, if bounds keep forms."""
+    cases: Cases
+
+    def call(self, block: Block, inputs: Sequence[Any], varies: Sequence[bool]) -> list[Any]:
+        slots = {**self.slots, **dict(zip(block.inputs, inputs, strict=True))}
+        varying = {slot for slot, flag in zip(block.inputs, varies, strict=True) if flag}
+        varying |= self.varying
+        for step in block.steps:
+            operands, flags = [slots[s] for s in step.inputs], [s in varying for s in step.inputs]
+            if step.primitive is not None:
+                outputs = rules.apply(step, operands, self.cases, flags)
+            else:
+                inner = dataclasses.replace(self, slots=slots, varying=frozenset(varying))
+                outputs = _CONTROL_FLOW[step.name](inner, step, operands, flags)
+            slots.update(zip(step.outputs, outputs, strict=True))
+            varying.update(step.outputs if any(flags) else ())
+        return [slots[slot] for slot in block.outputs]
+
+    def without_cases(self) -> "_Scope":
+        """For loops and branches, in which the open look-ups cannot be numbered."""
+        return dataclasses.replace(self, cases=Cases())
+
+
+class _Promoted(Exception):
+    """A loop has made bounds of an integer that it was carrying as a constant."""
+
+
+def _loop(scope: _Scope, carry: list[Any], run_loop: Callable[..., list[Any]]) -> list[Any]:
+    """`run_loop(carry, conform)`, where `conform` gives a new carry the structure of the first."""
+    bounded = [isinstance(x, Bounds) or jnp.issubdtype(x.dtype, jnp.floating) for x in carry]
+
+    def conform(values: Sequence[Any]) -> list[Any]:
+        promoted = [i for i, x in enumerate(values) if isinstance(x, Bounds) and not bounded[i]]
+        for i in promoted:
+            bounded[i] = True
+        if promoted:
+            raise _Promoted
+        return [
+            with_form(x, scope.dimension) if b else x for x, b in zip(values, bounded, strict=True)
+        ]
+
+    while True:
+        try:
+            return run_loop(conform(carry), conform)
+        except _Promoted:
+            continue
+
+
+def _scan(scope: _Scope, step: Step, operands: list[Any], flags: list[bool]) -> list[Any]:
+    shared, end = step.params["shared"], step.params["shared"] + step.params["carried"]
+    flags = flags[:shared] + [any(flags)] * (end - shared) + flags[end:]
+
+    def run_loop(carry: list[Any], conform: Any) -> list[Any]:
+        def body(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+            inputs = [*operands[:shared], *carry, *row]
+            outputs = scope.without_cases().call(step.bodies[0], inputs, flags)
+            return conform(outputs[: len(carry)]), outputs[len(carry) :]
+
+        length, reverse = step.params["length"], step.params["reverse"]
+        carry, rows = jax.lax.scan(body, carry, operands[end:], length, reverse)
+        return [*carry, *rows]
+
+    return _loop(scope, operands[shared:end], run_loop)
+
+
+def _while(scope: _Scope, step: Step, operands: list[Any], flags: list[bool]) -> list[Any]:
+    """A loop whose length differs within the box gives no bounds."""
+    first = step.params["cond_nconsts"]
+    second, inner = first + step.params["body_nconsts"], scope.without_cases()
+    carried = [any(flags)] * (len(operands) - second)
+
+    def goes_on(carry: list[Any]) -> Bounds:
+        inputs = [*operands[:first], *carry]
+        return as_bounds(inner.call(step.bodies[0], inputs, flags[:first] + carried)[0])
+
+    def run_loop(carry: list[Any], conform: Any) -> list[Any]:
+        def body(carry: list[Any]) -> list[Any]:
+            inputs = [*operands[first:second], *carry]
+            return conform(inner.call(step.bodies[1], inputs, flags[first:second] + carried))
+
+        carry = jax.lax.while_loop(lambda carry: goes_on(carry).low, body, carry)
+        verdict = goes_on(carry)
+        if verdict.low is verdict.high:
+            return carry
+        ends = map(as_bounds, carry)
+        return [choose(verdict.high, unknown(x.low.shape, x.low.dtype), x) for x in ends]
+
+    return _loop(scope, operands[second:], run_loop)
+
+
+def _cond(scope: _Scope, step: Step, operands: list[Any], flags: list[bool]) -> list[Any]:
+    branches = [scope.without_cases().call(body, operands[1:], flags[1:]) for body in step.bodies]
+    return [select(operands[0], *outputs) for outputs in zip(*branches, strict=True)]
+
+
+def _fail_if(scope: _Scope, step: Step, operands: list[Any], flags: list[bool]) -> list[Any]:
+    failed = as_bounds(operands[0])
+    state = jnp.maximum(state_if(failed.low.any(), VOID), state_if(failed.high.any(), PARTIAL))
+    outputs = map(as_bounds, scope.call(step.bodies[0], operands[1:], flags[1:]))
+    return [x._replace(state=jnp.maximum(x.state, state)) if x.is_real else x for x in outputs]
+
+
+def _searchsorted(scope: _Scope, step: Step, operands: list[Any], flags: list[bool]) -> list[Any]:
+    """A binary search never moves left as its query grows."""
+    *others, query = operands  # Constants of the body come first, and then the table.
+    if len(step.outputs) != 1 or any(isinstance(x, Bounds) for x in others):
+        raise NoRule("searchsorted in a table that varies")
+    if not isinstance(query, Bounds):
+        return run(step.bodies[0], scope.slots, operands)
+    query = tightened(query)
+    if query.is_real and query.low.dtype != others[-1].dtype:
+        raise NoRule("searchsorted in a table of another precision")
+    low, high = (run(step.bodies[0], scope.slots, [*others, end])[0] for end in query[:2])
+    vague = unknown(low.shape, low.dtype)
+    return [choose(query.state < PARTIAL, whole(*scope.cases.settle(low, high)), vague)]
+
+
+_CONTROL_FLOW: dict[str, Callable[[_Scope, Step, list[Any], list[bool]], list[Any]]] = {
+    "scan": _scan,
+    "while": _while,
+    "cond": _cond,
+    "remat": lambda scope, step, operands, flags: scope.call(step.bodies[0], operands, flags),
+    "fail_if": _fail_if,
+    "searchsorted": _searchsorted,
+}
+
+
+def evaluate(program: Program, constants: Sequence[Any], x: Bounds) -> list[Bounds]:
+    """Bounds on the outputs of a final program whose last input is x. Raises `NoRule`."""
+    block, d = program.block, dimension_of(x)
+
+    def in_case(cases: Cases) -> list[Bounds]:
+        scope = _Scope(program.constants, frozenset(), d, cases)
+        outputs = scope.call(block, [*constants, x], [False] * len(constants) + [True])
+        return [with_form(output, d) for output in outputs]
+
+    unsettled = Cases()
+    outputs = in_case(unsettled)
+    if not unsettled.looks_up:
+        return outputs
+    bits = min(len(x.low) + 1, _MOST_SETTLED)
+
+    def numbered(number: jax.Array) -> tuple[list[Bounds], Any]:
+        cases = Cases(number, bits)
+        return in_case(cases), cases.open
+
+    stacked, open_ones = jax.vmap(numbered)(jnp.arange(2**bits))
+    each = [jax.tree.map(lambda part, i=i: part[i], stacked) for i in range(2**bits)]
+    joined = [functools.reduce(hull, outputs) for outputs in zip(*each, strict=True)]
+    return [choose(open_ones[0] > 0, both, one) for both, one in zip(joined, each[0], strict=True)]

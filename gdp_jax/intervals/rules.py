@@ -1,0 +1,155 @@
+"""Which bound belongs to which of JAX's primitives."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from gdp_jax.intervals import arithmetic, curves, decisions, indexing, powers
+from gdp_jax.intervals.bounds import (
+    ROUGH,
+    Bounds,
+    NoRule,
+    as_bounds,
+    huge,
+    rearranged,
+    tightened,
+)
+from gdp_jax.intervals.decisions import Cases
+from gdp_jax.problem.program import HELD, SEAMLESS, SHIFT, Step, bind
+
+_OF_BOUNDS: dict[str, Callable[..., Bounds]] = {
+    **curves.CURVES,
+    "tan": curves.tan,
+    "lgamma": curves.lgamma,
+    "digamma": curves.digamma,
+    "neg": arithmetic.negative,
+    "add": arithmetic.add,
+    "add_any": arithmetic.add,
+    "sub": arithmetic.subtract,
+    "mul": lambda a, b: powers.integer_power(a, 2) if a is b else arithmetic.multiply(a, b),
+    "div": powers.divide,
+    "square": lambda x: powers.integer_power(x, 2),
+    "abs": decisions.absolute,
+    "sign": functools.partial(decisions.staircase, jnp.sign),
+    "atan2": decisions.angle,
+}
+"""Rules on real operands that need nothing else."""
+_COMPARISONS: dict[str, Callable[..., Bounds]] = {
+    "lt": lambda a, b: decisions.less(a, b, True),
+    "le": lambda a, b: decisions.less(a, b, False),
+    "gt": lambda a, b: decisions.less(b, a, True),
+    "ge": lambda a, b: decisions.less(b, a, False),
+    "eq": decisions.equal,
+    "ne": lambda a, b: decisions.opposite(decisions.equal(a, b)),
+    "not": decisions.opposite,
+    "is_finite": decisions.is_finite,
+    "select_n": decisions.select,
+}
+_MOVES = (
+    "broadcast_in_dim", "reshape", "squeeze", "expand_dims", "transpose", "rev", "slice", "pad",
+    "concatenate", "stack", "tile", "split", "unstack",
+)  # fmt: skip
+_IDENTITIES = ("copy", "stop_gradient", "optimization_barrier", "reduce_precision", "real", "conj")
+_ROUNDED = (
+    *(_OF_BOUNDS.keys() - {"neg", "abs", "sign"}),
+    *("pow", "integer_pow", "dot_general", "reduce_sum", "cumsum", "scatter-add", "reduce_prod"),
+)
+"""On constants these are bounded too. Any other operation on constants is taken as computed."""
+
+
+def _is_real(x: Any) -> bool:
+    return bool(jnp.issubdtype((x.low if isinstance(x, Bounds) else x).dtype, jnp.floating))
+
+
+def _marked(step: Step, x: Bounds) -> Bounds:
+    if step.params["name"] == SHIFT and x.is_real:
+        # Any constant will do, and this one keeps the exponentials from overflowing.
+        high = tightened(x).high
+        return as_bounds(jnp.where(abs(high) < huge(), high, 0))
+    if step.params["name"] == SEAMLESS:
+        return decisions.Seam(x.low, x.high, x.state)
+    if step.params["name"] == HELD:
+        # JAX's Hessian then need not be the derivative of its gradient, so nothing may rest on it.
+        return x._replace(state=jnp.maximum(x.state, ROUGH))
+    return x
+
+
+def _extreme(step: Step, x: Bounds) -> Bounds:
+    """A reduction or accumulation by max or min, or a sort: monotone in every entry."""
+    x, axes = tightened(x), step.params.get("axes")
+    low, high = bind(step, x.low)[0], bind(step, x.high)[0]
+    return Bounds(low, high, jnp.broadcast_to(x.state.max(axes), low.shape))
+
+
+def _on_reals(step: Step, operands: list[Any], cases: Cases, varies: list[bool]) -> Bounds:
+    name, params, bounds = step.name, step.params, [as_bounds(x) for x in operands]
+    x, one = bounds[0], functools.partial(lambda part: bind(step, part)[0])
+    if name in _OF_BOUNDS:
+        return _OF_BOUNDS[name](*bounds)
+    match name:
+        case "integer_pow":
+            return powers.integer_power(x, params["y"])
+        case "pow":
+            return powers.power(x, decisions.convert(bounds[1], x.low.dtype, cases), varies[1])
+        case "polygamma" if not varies[0]:
+            return curves.polygamma(x.low / 2 + x.high / 2, bounds[1])
+        case "max" | "min":
+            return (decisions.maximum if name == "max" else decisions.minimum)(*operands)
+        case "clamp":
+            return decisions.minimum(decisions.maximum(*operands[:2]), operands[2])
+        case "floor" | "ceil" | "round":
+            return decisions.staircase(one, x, cases)
+        case "rem":
+            return decisions.remainder(x, bounds[1], cases)
+        case "dot_general":
+            a, b = (decisions.convert(part, float, cases) for part in bounds)
+            return arithmetic.dot(a, b, params["dimension_numbers"])
+        case "reduce_sum" | "cumsum":
+            axes = params["axes"] if name == "reduce_sum" else [params["axis"]]
+            return arithmetic.summed(one, math.prod(x.low.shape[i] for i in axes), x)
+        case "reduce_prod" if x.low.size:
+            return arithmetic.fold(arithmetic.multiply, x, params["axes"], rearranged)
+        case "reduce_max" | "reduce_min" | "cummax" | "cummin" | "sort" if len(bounds) == 1:
+            return _extreme(step, x)
+        case "argmax" | "argmin":
+            x = x if name == "argmax" else arithmetic.negative(x)
+            return decisions.place_of_maximum(x, *params["axes"], params["index_dtype"])
+        case "triangular_solve" if not isinstance(operands[0], Bounds):
+            return arithmetic.triangular_solve(operands[0], bounds[1], params)
+    raise NoRule(name)
+
+
+def apply(step: Step, operands: list[Any], cases: Cases, varies: list[bool]) -> list[Any]:
+    """The outputs of one primitive: constants or bounds. `varies` tells which operands depend on x."""
+    name, is_real = step.name, any(map(_is_real, operands))
+    if not any(isinstance(x, Bounds) for x in operands) and not (is_real and name in _ROUNDED):
+        return bind(step, *operands)
+    if name in _IDENTITIES:
+        return operands
+    if name == "name":
+        return [_marked(step, operands[0])]
+    if name in _COMPARISONS:
+        return [_COMPARISONS[name](*operands)]
+    if name in _MOVES:
+        parts = range(len(step.outputs))
+        moved = [rearranged(lambda *x, i=i: bind(step, *x)[i], *operands) for i in parts]
+        is_seam = all(isinstance(x, decisions.Seam) for x in operands)
+        return [decisions.Seam(*x) for x in moved] if is_seam else moved
+    if name in ("gather", "dynamic_slice"):
+        return [indexing.look_up(step, *operands)]
+    if name in ("scatter", "dynamic_update_slice") or (name == "scatter-add" and is_real):
+        return [indexing.update(step, *operands)]
+    if name == "convert_element_type":
+        dtype = step.params["new_dtype"]
+        if jnp.issubdtype(dtype, jnp.complexfloating):
+            raise NoRule("complex arithmetic")
+        return [decisions.convert(operands[0], dtype, cases)]
+    if is_real:
+        return [_on_reals(step, operands, cases, varies)]
+    if step.primitive.name.endswith("callback") or jax.tree.leaves(step.bodies):
+        raise NoRule(name)
+    return decisions.on_integers(name, functools.partial(bind, step), *operands)

@@ -1,0 +1,183 @@
+"""A proof as one part of a search: when to go on with it, and when to give way."""
+
+import dataclasses
+import enum
+from typing import NamedTuple
+
+import numpy as np
+
+from gdp_jax.catalogue.goals import Goal
+from gdp_jax.catalogue.points import Points
+from gdp_jax.catalogue.survey import Survey
+from gdp_jax.intervals import NoRule
+from gdp_jax.numerics import take
+from gdp_jax.problem import Box, Problem
+from gdp_jax.proof import boxes, forecasts, sweeps
+from gdp_jax.proof.certificates import bound_curvature
+from gdp_jax.proof.contraction import bound_value, contract
+from gdp_jax.proof.kernels import Kernel
+from gdp_jax.proof.sweeps import Proof, Prover
+
+# Effort is counted in numbers computed. A CPU core does one to four thousand million a second.
+_DEFAULT_EFFORT = 4e10
+_INSISTING_EFFORT = 100 * _DEFAULT_EFFORT
+_OVERRUN = 2
+"""A forecast is rough, so a proof that was begun may cost this many times the limit."""
+_PILOT_EFFORT, _PILOT_BOXES = 4e8, 4_096
+"""A proof that has cost this much, or has this many boxes open, needs a forecast to go on."""
+_FORECAST_SAMPLES = (16, 256)
+_ROUND_EFFORT = 2e9
+"""This keeps checkpoints frequent."""
+_SHARE_OF_BUDGET = 0.25
+"""Of `max_evaluations`, for a proof that was not insisted on."""
+_FEWEST_BOXES = 200
+_HOPELESS_GUESS, _MOST_DIMENSIONS = 1e8, 16
+"""Beyond these no proof was seen to close within the default effort, so none is begun."""
+_MOST_STEPS = 600
+"""The bounds on a longer program take tens of seconds just to trace."""
+_SWEEP_BLOCKS = 16
+_WIDEST = 65_536
+"""With more boxes open than this, the newest go first, which bounds the memory."""
+_MOST_STUCK = 65_536
+_STEERING_SWEEPS, _STEERING_EFFORT = 40, 5e8
+
+
+class Outcome(enum.IntEnum):
+    """Where a proof stands."""
+
+    GOING = 0
+    WAITING = 1
+    """It goes on once the runs have ended, as it could use up the budget."""
+    FINISHED = 2
+    """No box is open, though some may be stuck."""
+    TOO_COSTLY = 3
+    STUCK = 4
+    NO_RULE = 5
+
+
+class Attempt(NamedTuple):
+    """A proof and its prospects."""
+
+    proof: Proof
+    outcome: int = Outcome.GOING
+    forecast: float = np.nan
+    """The boxes that it should take in all; NaN if that has not been asked."""
+    insisted: bool = False
+    obstacle: str = ""
+    """The operation that has no rule."""
+
+    @classmethod
+    def begin(cls, box: Box) -> "Attempt":
+        """An attempt that has not started."""
+        return cls(Proof.begin(box))
+
+
+def check_rules(problem: Problem, optimum: bool) -> None:
+    """Refuse an objective that cannot be bounded."""
+    try:
+        for function in contract, bound_curvature:
+            Kernel(problem, function, optimum)
+    except NoRule as error:
+        raise ValueError(
+            f"proof=True, but f uses `{error}`, for which there is no bound. Write f without it, "
+            "or leave proof=None to search without a proof."
+        ) from None
+
+
+def _prover(problem: Problem, goal: Goal, points: Points, kernel: Kernel) -> Prover:
+    blurred = take(points, (points.nullity > 0) & points.isolated)
+    return Prover(
+        problem, goal, kernel, boxes.around(blurred.x, blurred.radius * problem.box.width)
+    )
+
+
+def _give_way(prover: Prover, attempt: Attempt, outcome: Outcome) -> Attempt:
+    """End by cutting the boxes that could hold the lowest values, or the greatest surprises.
+
+    That raises the bound on a minimum, and shows fresh starts where to go.
+    """
+    proof, meter = attempt.proof, prover.problem.meter
+    count = int(min(_STEERING_EFFORT / _STEERING_SWEEPS / prover.kernel.cost + 1, 256))
+    sweeps_left = int(np.clip(_STEERING_EFFORT / prover.kernel.cost, 1, _STEERING_SWEEPS))
+    for _ in range(sweeps_left):
+        affordable = meter.affordable(count, _STEERING_SWEEPS * sweeps.EVALUATIONS)
+        if not proof.open.size or not affordable or meter.halt():
+            break
+        urgency = proof.open.floor if prover.goal.optimum else -proof.open.surprise
+        proof = prover.sweep(proof, np.argsort(urgency, kind="stable")[:affordable])
+    return attempt._replace(proof=proof, outcome=outcome if proof.open.size else Outcome.FINISHED)
+
+
+def _limit(prover: Prover, attempt: Attempt) -> float:
+    """The most boxes that the forecast may come to."""
+    meter, cost = prover.problem.meter, prover.kernel.cost
+    if attempt.insisted:
+        return np.inf if meter.is_limited else _INSISTING_EFFORT / cost
+    return min(_DEFAULT_EFFORT / cost, _SHARE_OF_BUDGET * meter.limit)
+
+
+def _with_forecast(prover: Prover, attempt: Attempt) -> Attempt:
+    proof, cost, limit = attempt.proof, prover.kernel.cost, _limit(prover, attempt)
+    sample = int(np.clip(_PILOT_EFFORT / cost / 16, *_FORECAST_SAMPLES))
+    most = min(limit, _INSISTING_EFFORT / cost)
+    total = proof.examined + forecasts.forecast(prover, proof.open, sample, most)
+    attempt = attempt._replace(forecast=total)
+    if total > limit:
+        return _give_way(prover, attempt, Outcome.TOO_COSTLY)
+    may_starve_the_runs = prover.problem.meter.is_limited and total * cost > _ROUND_EFFORT
+    return attempt._replace(outcome=Outcome.WAITING if may_starve_the_runs else Outcome.GOING)
+
+
+def _round(prover: Prover, attempt: Attempt, capacity: int) -> Attempt:
+    proof, kernel, meter = attempt.proof, prover.kernel, prover.problem.meter
+    end = proof.examined + _ROUND_EFFORT / kernel.cost
+    while proof.open.size and proof.examined < end and len(proof.proved.x) <= capacity:
+        attempt = attempt._replace(proof=proof)
+        is_large = proof.open.size > _PILOT_BOXES or proof.examined * kernel.cost > _PILOT_EFFORT
+        if is_large and np.isnan(attempt.forecast):
+            return _with_forecast(prover, attempt)
+        if proof.stuck.size > _MOST_STUCK:
+            return attempt._replace(outcome=Outcome.STUCK)
+        if meter.halt():
+            break
+        count = meter.affordable(_SWEEP_BLOCKS * kernel.lanes, sweeps.EVALUATIONS)
+        if not count and attempt.insisted:
+            break
+        if not count or proof.examined > _OVERRUN * _limit(prover, attempt):
+            return _give_way(prover, attempt, Outcome.TOO_COSTLY)
+        proof = prover.sweep(
+            proof, slice(count) if proof.open.size <= _WIDEST else slice(-count, None)
+        )
+    return attempt._replace(
+        proof=proof, outcome=Outcome.GOING if proof.open.size else Outcome.FINISHED
+    )
+
+
+def _is_long(problem: Problem) -> bool:
+    return sum(1 for _ in problem.objective.value_program.block.walk()) > _MOST_STEPS
+
+
+def _is_hopeless(problem: Problem, survey: Survey) -> bool:
+    affordable = _SHARE_OF_BUDGET * problem.meter.remaining() > forecasts.GUESS_EVALUATIONS
+    if problem.dimension > _MOST_DIMENSIONS or not affordable or _is_long(problem):
+        return True
+    return forecasts.guess(problem, survey) > _HOPELESS_GUESS
+
+
+def advance(
+    problem: Problem, goal: Goal, survey: Survey, points: Points, attempt: Attempt, capacity: int
+) -> Attempt:
+    """The attempt after one more round. It stops short once it has more than `capacity` points."""
+    try:
+        if attempt.proof.examined or attempt.insisted or not _is_hopeless(problem, survey):
+            kernel = Kernel(problem, contract, goal.optimum)
+            if attempt.insisted or _FEWEST_BOXES * kernel.cost < _DEFAULT_EFFORT:
+                prover = _prover(problem, goal, points, kernel)
+                compiled = kernel.repays_compiling(attempt.forecast)
+                return _round(dataclasses.replace(prover, compiled=compiled), attempt, capacity)
+        if not goal.optimum or _is_long(problem):
+            return attempt._replace(outcome=Outcome.TOO_COSTLY)
+        prover = _prover(problem, goal, points, Kernel(problem, bound_value, goal.optimum))
+        return _give_way(prover, attempt, Outcome.TOO_COSTLY)
+    except NoRule as error:
+        return attempt._replace(outcome=Outcome.NO_RULE, obstacle=str(error))

@@ -1,0 +1,93 @@
+"""Tables of boxes (n, 2, d), whose middle axis holds the lower and the upper corner."""
+
+import numpy as np
+from scipy import sparse
+
+from gdp_jax.problem import Box
+
+_OFF_CENTRE = 0.4871
+"""Cuts avoid the middle, where symmetric functions have their points."""
+_MOST_IN_COVER = 256
+_FEW = 16
+
+
+def _small(dtype: np.dtype) -> float:
+    """A small box's greatest side, as a share of the search's. Rounding blurs a quartic this far."""
+    return max(1e-3, 2 * float(np.finfo(dtype).eps) ** 0.25)
+
+
+def are_few_and_small(boxes: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> bool:
+    """Whether a proof that leaves these boxes has all but closed."""
+    sides = boxes[:, 1] - boxes[:, 0]
+    return len(boxes) <= _FEW and bool((sides <= _small(boxes.dtype) * (upper - lower)).all())
+
+
+def widths(box: Box, boxes: np.ndarray) -> np.ndarray:
+    """The sides, as shares of the search's box."""
+    return (boxes[:, 1].astype(float) - boxes[:, 0]) / box.width
+
+
+def centres(boxes: np.ndarray) -> np.ndarray:
+    """The middle of each."""
+    return boxes[:, 0] / 2 + boxes[:, 1] / 2
+
+
+def around(x: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """Boxes in the precision of x that hold x ± `reach`."""
+    ends = np.stack([x - reach, x + reach], axis=1).astype(x.dtype)
+    return np.nextafter(ends, np.array([[-np.inf], [np.inf]], x.dtype))
+
+
+def meet(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Whether boxes share a point. Leading axes broadcast."""
+    return ((a[..., 0, :] <= b[..., 1, :]) & (b[..., 0, :] <= a[..., 1, :])).all(axis=-1)
+
+
+def within(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Whether a lies in b. Leading axes broadcast."""
+    return ((a[..., 0, :] >= b[..., 0, :]) & (a[..., 1, :] <= b[..., 1, :])).all(axis=-1)
+
+
+def cuttable(box: Box, boxes: np.ndarray) -> np.ndarray:
+    """Which sides are well above the rounding of x, or round zero that of the box."""
+    eps, has_zero = np.finfo(boxes.dtype).eps, (box.lower <= 0) & (box.upper >= 0)
+    finest = eps * (32 * np.abs(boxes).max(axis=1) / box.width + has_zero)
+    return widths(box, boxes) > finest
+
+
+def halves(boxes: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """Each box cut in two across one side. The parts of a box are neighbours in the table."""
+    rows, parts = np.arange(len(boxes)), np.repeat(boxes, 2, axis=0)
+    low, high = boxes[rows, 0, sides], boxes[rows, 1, sides]
+    parts[2 * rows, 1, sides] = parts[2 * rows + 1, 0, sides] = low + _OFF_CENTRE * (high - low)
+    return parts
+
+
+def _hulls(boxes: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    order = np.argsort(labels, kind="stable")
+    starts = np.flatnonzero(np.diff(labels[order], prepend=-1))
+    lows, highs = boxes[order, 0], boxes[order, 1]
+    return np.stack([np.minimum.reduceat(lows, starts), np.maximum.reduceat(highs, starts)], axis=1)
+
+
+def cover(box: Box, boxes: np.ndarray) -> np.ndarray:
+    """At most a few hundred boxes that hold all of these. Those that are small and close are joined."""
+    small = _small(boxes.dtype)
+    d, halvings = box.dimension, np.ceil(-np.log2(small)) * box.dimension
+    while len(boxes) > _MOST_IN_COVER:
+        # The cells of the grid double along one coordinate at a time.
+        cells = 2.0 ** ((halvings + np.arange(d)) // d)
+        keys = np.minimum(np.floor(box.to_unit(centres(boxes)) * cells), cells - 1).astype(np.int32)
+        labels = np.unique(
+            np.ascontiguousarray(keys).view(f"V{4 * d}").ravel(), return_inverse=True
+        )[1]
+        boxes, halvings = _hulls(boxes, labels), halvings - 1
+    if not len(boxes):
+        return boxes
+    is_small = widths(box, boxes).max(axis=1) < small
+    grown = (
+        boxes
+        + np.array([[-1], [1]]) * (boxes[:, 1] - boxes[:, 0] + small / 100 * box.width)[:, None]
+    )
+    close = meet(grown[:, None], grown) & is_small[:, None] & is_small
+    return _hulls(boxes, sparse.csgraph.connected_components(sparse.csr_array(close))[1])

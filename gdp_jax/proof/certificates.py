@@ -1,0 +1,185 @@
+"""Show that a small box holds exactly one stationary point, and of which index.
+
+In axes V that make the Hessian at the centre z a matrix S of signs, let E bound |VᵀHV - S| over a
+region. If the rows of E sum to less than 1, every Hessian there has the inertia of S, so the
+gradient is one-to-one. A Newton step then contracts, which puts a zero within a known distance of z.
+This is Krawczyk's test.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gdp_jax.intervals.bounds import PARTIAL, SMOOTH, VOID
+from gdp_jax.intervals.enclosures import bounds_on
+from gdp_jax.numerics import equilibrate, take
+from gdp_jax.problem import Box, Frame, Objective, Problem
+from gdp_jax.proof import boxes
+from gdp_jax.proof.kernels import Kernel
+
+_NEWTON_STEPS = 3
+EVALUATIONS = _NEWTON_STEPS + 2
+"""What one attempt costs."""
+_ROOM = 8
+"""The region of uniqueness reaches this many errors, so that it holds any other estimate's."""
+_EPS, _TINY = np.finfo(float).eps, np.finfo(float).tiny
+
+
+class Certificates(NamedTuple):
+    """One row a proved point."""
+
+    x: np.ndarray
+    error: np.ndarray
+    """The point is within this of x, in the units of x."""
+    region: np.ndarray
+    """(n, 2, d): there is no other here."""
+    index: np.ndarray  # type: ignore[assignment]
+    floor: np.ndarray
+    """f at the point is not below this."""
+
+    @classmethod
+    def empty(cls, box: Box) -> "Certificates":
+        """A table with no rows."""
+        x = np.empty((0, box.dimension), box.lower.dtype)
+        return cls(x, x.astype(float), np.stack([x, x], axis=1), np.empty(0, int), np.empty(0))
+
+
+class Curvature(NamedTuple):
+    """Bounds over a box, each with an axis for its two ends."""
+
+    value: Any
+    gradient: Any
+    hessian: Any
+    is_continuous: Any
+    """Whether f is."""
+    slope_states: Any
+    is_bent: Any
+    """For each entry of the Hessian, whether it is defined throughout."""
+
+
+def bound_curvature(objective: Objective, frame: Frame, _: Array, corners: Array) -> Curvature:
+    """Plain intervals are sharp enough, as the boxes are tiny."""
+    value, slope, bend = bounds_on(objective, frame, corners[0], corners[1], 2, linear=False)
+    ends = (jnp.stack([part.low, part.high]) for part in (value, slope, bend))
+    return Curvature(*ends, value.state == SMOOTH, slope.state, bend.state < PARTIAL)  # type: ignore[call-arg]
+
+
+def _ball(ends: np.ndarray, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The centre and the radius of intervals, in float64; zero outside the mask."""
+    low, high = np.where(mask, np.moveaxis(ends.astype(float), 1, 0), 0)
+    centre = low / 2 + high / 2
+    return centre, np.maximum(high - centre, centre - low) * (1 + 4 * _EPS) + _TINY
+
+
+def _axes(hessian: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """V and the diagonal of S. A coordinate that is held has an axis of its own, with sign 1."""
+    pairs = free[:, :, None] & free[:, None]
+    hessian = (
+        np.where(pairs & np.isfinite(hessian), hessian, 0) + np.eye(free.shape[1]) * ~free[:, None]
+    )
+    scale = equilibrate(hessian)
+    curvatures, vectors = np.linalg.eigh(
+        np.nan_to_num(scale[:, :, None] * hessian * scale[:, None])
+    )
+    return scale[:, :, None] * vectors / np.sqrt(np.abs(curvatures))[:, None], np.sign(curvatures)
+
+
+def _settle(problem: Problem, candidates: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Newton's method from the middle of each box: z, and V and S for the Hessian there."""
+    x, width = boxes.centres(candidates), problem.box.width
+    limits = x - problem.eps**0.2 * width, x + problem.eps**0.2 * width
+    for _ in range(_NEWTON_STEPS):
+        _, gradient, hessian = problem.team.spread(problem.evaluate, x)
+        axes, signs = _axes(hessian / width / width[:, None], free)
+        along = np.einsum("nij,ni->nj", axes, np.where(free, gradient / width, 0))
+        step = np.nan_to_num(np.einsum("nij,nj->ni", axes, signs * along), posinf=0, neginf=0)
+        before, x = x, problem.real(np.clip(x - step * free, *limits))
+        if (
+            np.abs(x - before) <= problem.eps**0.7 * (np.abs(x) + np.ptp(candidates, axis=1))
+        ).all():
+            break
+    return x, axes, signs
+
+
+def _excess(bounds: Curvature, free: np.ndarray, axes: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    """Upper bounds on the row sums of E."""
+    d, pairs = free.shape[1], free[:, :, None] & free[:, None]
+    centre, radius = _ball(bounds.hessian, pairs)
+    centre, size = centre + np.eye(d) * ~free[:, None], np.abs(axes)
+    radius = radius + 4 * (d + 1) * _EPS * (np.abs(centre) + radius)
+    departure = (
+        np.abs(axes.mT @ centre @ axes - np.eye(d) * signs[:, None]) + size.mT @ radius @ size
+    )
+    sums = departure.sum(axis=2) * (1 + 4 * (d + 2) * _EPS) + _EPS
+    is_defined = (bounds.is_bent | ~pairs).all(axis=(1, 2))
+    return np.where(is_defined[:, None], sums, np.inf)
+
+
+def _steps(bounds: Curvature, free: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """Upper bounds on |Vᵀ gradient|."""
+    d, (centre, radius) = free.shape[1], _ball(bounds.gradient, free)
+    radius = radius + 4 * (d + 1) * _EPS * (np.abs(centre) + radius)
+    along = np.abs(np.einsum("nij,ni->nj", axes, centre))
+    return along + np.einsum("nij,ni->nj", np.abs(axes), radius) + d * _TINY
+
+
+def _holds_on_faces(
+    box: Box, candidates: np.ndarray, bounds: Curvature, free: np.ndarray, is_convex: np.ndarray
+) -> np.ndarray:
+    """For minima in a box: whether faces hold what is held, and can hold nothing else."""
+    presses = np.where(
+        candidates[:, 0] == box.lower, bounds.gradient[:, 0] > 0, bounds.gradient[:, 1] < 0
+    )
+    touches = (free & ((candidates[:, 0] == box.lower) | (candidates[:, 1] == box.upper))).any(
+        axis=1
+    )
+    return (free | presses & (bounds.slope_states < VOID)).all(axis=1) & (is_convex | ~touches)
+
+
+@np.errstate(all="ignore")
+def certify(
+    problem: Problem, kernel: Kernel, candidates: np.ndarray, optimum: bool
+) -> tuple[np.ndarray, Certificates]:
+    """Which boxes are explained, each by the one point in a region that holds it, and those points.
+
+    A point that is outside the search's box by more than its error explains a box, and is left out.
+    """
+    box, outer = problem.box, np.stack([problem.box.lower, problem.box.upper])
+    is_on_face = (candidates[:, 1] == box.lower) | (candidates[:, 0] == box.upper)
+    free = ~(optimum & is_on_face)
+    x, axes, signs = _settle(problem, candidates, free)
+    centre = kernel(np.stack([x, x], axis=1), 2, False)
+    steps = _steps(centre, free, axes)
+    grain = 2 * np.finfo(x.dtype).eps * np.abs(x) + 4 * np.finfo(x.dtype).tiny
+    rough = np.einsum("nij,nj->ni", np.abs(axes), steps + steps.max(axis=1, keepdims=True)) + grain
+    region = boxes.around(x, np.nan_to_num(2 * _ROOM * rough))
+    region = np.stack(
+        [np.minimum(region, candidates)[:, 0], np.maximum(region, candidates)[:, 1]], 1
+    )
+    region = np.where(free[:, None], region, candidates)
+
+    bounds = kernel(region, 2, False)
+    excess = _excess(bounds, free, axes, signs)
+    longest = steps.max(axis=1) / (1 - excess.max(axis=1))
+    error = np.einsum("nij,nj->ni", np.abs(axes), steps + excess * longest[:, None])
+    error = np.where(free, 1.001 * error + grain, 0)
+    has_room = boxes.within(np.where(free[:, None], boxes.around(x, _ROOM * error), region), region)
+    is_smooth = bounds.is_continuous & ((bounds.slope_states == SMOOTH) | ~free).all(axis=1)
+    index = (signs < 0).sum(axis=1)
+    explained = (excess.max(axis=1) < 0.5) & has_room & is_smooth
+
+    fall = np.where(free, np.abs(bounds.gradient).max(axis=1) * error, 0).sum(axis=1)
+    floor = np.nextafter(centre.value[:, 0] - 1.001 * fall, -np.inf)
+    is_inside = boxes.meet(boxes.around(x, error), outer)
+    if optimum:
+        explained &= _holds_on_faces(box, candidates, bounds, free, index == 0) & is_inside
+    proved = Certificates(
+        box.clip(x),
+        error + np.abs(box.clip(x) - x),
+        region,
+        index,
+        floor,
+    )
+    return explained, take(proved, explained & is_inside)

@@ -1,0 +1,95 @@
+"""Put proved points into a catalogue, and say how much of it the proof bears out."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gdp_jax.catalogue.candidates import Candidates
+from gdp_jax.catalogue.goals import Goal
+from gdp_jax.catalogue.points import Points, locate
+from gdp_jax.catalogue.probes import Lens
+from gdp_jax.catalogue.survey import Survey
+from gdp_jax.numerics import put, stack_rows, take
+from gdp_jax.problem import Box, Problem
+from gdp_jax.proof import boxes
+from gdp_jax.proof.certificates import Certificates
+from gdp_jax.proof.sweeps import Proof
+
+
+@np.errstate(all="ignore")
+def adopt(
+    problem: Problem, survey: Survey, goal: Goal, points: Points, new: Certificates
+) -> tuple[Points, Certificates]:
+    """The points with the `new` ones among them, and the certificates moved to the listed places."""
+    box = problem.box
+    twins = locate(box, points, new.x, new.error / box.width)
+    rows = np.flatnonzero(twins >= 0)
+    # A degenerate point's radius may take in a regular point that is not the same.
+    at = points.x[twins[rows]]
+    is_same = (points.nullity[twins[rows]] == 0) | boxes.within(
+        np.stack([at, at], 1), new.region[rows]
+    )
+    rows = rows[is_same][np.unique(twins[rows[is_same]], return_index=True)[1]]
+    gap = np.abs(points.x[twins[rows]].astype(float) - new.x[rows])
+    stays = (gap <= new.error[rows]).all(axis=1)
+    moved = take(new, rows[stays])._replace(x=points.x[twins[rows[stays]]])
+    new = put(new, rows[stays], moved._replace(error=moved.error + gap[stays]))
+
+    def describe(x: np.ndarray) -> Points:
+        at = Candidates(Lens(problem, x), survey, goal.optimum)
+        return at.points(np.zeros(x.shape), np.zeros(x.shape, bool))
+
+    proved = problem.team.spread(describe, new.x)
+    proved = proved._replace(
+        index=new.index, radius=1.001 * new.error / box.width, hits=0 * proved.hits
+    )
+    old = take(points, twins[rows])
+    points = put(points, twins[rows], take(proved, rows)._replace(hits=old.hits, jumps=old.jumps))
+    return stack_rows([points, take(proved, ~np.isin(np.arange(proved.size), rows))]), new
+
+
+def _among(x: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Which rows of x are, to the last bit, rows of `others`."""
+    known = {row.tobytes() for row in others}
+    return np.array([row.tobytes() in known for row in x], bool)
+
+
+def is_unique(proof: Proof, points: Points) -> np.ndarray:
+    """Which points have a certificate."""
+    return _among(points.x, proof.proved.x)
+
+
+class Standing(NamedTuple):
+    """What a proof says of a catalogue."""
+
+    unique: np.ndarray
+    unresolved: np.ndarray
+    is_nearly_proved: bool
+    """Whether no more than a few small boxes are unresolved."""
+    is_explained: bool
+    """Whether, too, each of them holds an isolated point of the catalogue."""
+    floor: float
+    """No local minimum is lower, if the proof was for minima."""
+
+    @property
+    def is_proved(self) -> bool:
+        """Whether the box holds the wanted points of the catalogue and no others."""
+        return not len(self.unresolved)
+
+
+def assess(box: Box, goal: Goal, proof: Proof, points: Points) -> Standing:
+    """A listed point that has no certificate is unresolved, even if the bounds have cleared its box."""
+    unique, left = is_unique(proof, points), proof.left
+    near = box.clip(boxes.around(points.x, points.radius * box.width))
+    if proof.examined:
+        dropped = ~_among(proof.proved.x, points.x)
+        extra = [near[goal.wants(points) & ~unique], box.clip(proof.proved.region[dropped])]
+        unresolved = boxes.cover(box, np.concatenate([left.corners, *extra]))
+    else:
+        unresolved = np.array([[box.lower, box.upper]])
+    is_near = boxes.are_few_and_small(unresolved, box.lower, box.upper)
+    is_explained = is_near and bool(
+        boxes.meet(unresolved[:, None], near[points.isolated]).any(axis=1).all()
+    )
+    floor = float(np.concatenate([left.floor, proof.proved.floor]).min(initial=np.inf))
+    return Standing(unique, unresolved, is_near, is_explained, floor)

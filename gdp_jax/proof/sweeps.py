@@ -1,0 +1,174 @@
+"""The state of a proof, and the step that bounds some of its boxes and cuts those that are left."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from gdp_jax.catalogue.goals import Goal
+from gdp_jax.numerics import stack_rows, take
+from gdp_jax.problem import Box, Problem
+from gdp_jax.proof import boxes, certificates
+from gdp_jax.proof.certificates import Certificates
+from gdp_jax.proof.contraction import Contracted
+from gdp_jax.proof.kernels import Kernel
+
+_SHRUNK = 0.6
+"""A box that the bounds have shrunk to this share of its width is bounded again without a cut."""
+_SMEAR = 0.3
+"""The weight of a side's effect on the gradient, beside that of its length, in choosing the cut."""
+EVALUATIONS = 1 + certificates.EVALUATIONS
+"""The most that one box costs."""
+
+
+class Pile(NamedTuple):
+    """Boxes, with what the bounds said of the boxes that they were cut from."""
+
+    corners: np.ndarray
+    floor: np.ndarray
+    surprise: np.ndarray
+
+    @property
+    def size(self) -> int:
+        """The number of boxes."""
+        return len(self.floor)
+
+
+class Proof(NamedTuple):
+    """Every wanted point is in an open box, in one that is stuck, or among those proved."""
+
+    open: Pile
+    stuck: Pile
+    """Boxes that no cut would help."""
+    proved: Certificates
+    examined: int = 0
+
+    @classmethod
+    def begin(cls, box: Box) -> "Proof":
+        """A proof that knows nothing yet."""
+        whole = Pile(np.array([[box.lower, box.upper]]), np.full(1, -np.inf), np.full(1, np.inf))
+        return cls(whole, take(whole, slice(0)), Certificates.empty(box))
+
+    @property
+    def left(self) -> Pile:
+        """The boxes that are neither cleared nor explained."""
+        return stack_rows([self.open, self.stuck])
+
+
+class Sorted(NamedTuple):
+    """The boxes that the bounds did not clear, and what is to become of each."""
+
+    pile: Pile
+    smear: np.ndarray
+    shrunk: np.ndarray
+    is_final: np.ndarray
+    is_candidate: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Prover:
+    """The means of one search's proof."""
+
+    problem: Problem
+    goal: Goal
+    kernel: Kernel
+    set_aside: np.ndarray
+    """Boxes round degenerate points, within which cutting would never end."""
+    compiled: bool = False
+
+    @functools.cached_property
+    def _curvature(self) -> Kernel:
+        return Kernel(self.problem, certificates.bound_curvature, self.goal.optimum)
+
+    @np.errstate(all="ignore")
+    def bound(self, pile: Pile) -> Sorted:
+        """Apply the bounds to each box."""
+        box = self.problem.box
+        result: Contracted = self.kernel(pile.corners, 1, self.compiled)
+        result, pile = take((result, pile), ~result.cleared)
+        before, after = boxes.widths(box, pile.corners), boxes.widths(box, result.corners)
+        shrunk = after.max(axis=1) < _SHRUNK * before.max(axis=1)
+        is_final = result.hopeless | ~boxes.cuttable(box, result.corners).any(axis=1)
+        is_candidate = is_final | shrunk & (after.max(axis=1) < self.problem.eps**0.2)
+        for aside in self.set_aside:
+            is_final |= boxes.within(result.corners, aside)
+        floor = np.fmax(result.floor, pile.floor)
+        smear = np.nan_to_num(result.smear * after / before)
+        pile = Pile(result.corners, floor, np.nan_to_num(result.surprise.astype(float), nan=np.inf))
+        return Sorted(pile, smear, shrunk, is_final, is_candidate & ~result.hopeless)
+
+    def children(self, left: Sorted, least: int = 0) -> Pile:
+        """The next boxes. Where there are fewer than `least`, more cuts cost nothing."""
+        box, (pile, smear) = self.problem.box, take((left.pile, left.smear), ~left.shrunk)
+        smear = _SMEAR * smear / np.maximum(smear.max(axis=1, keepdims=True, initial=0), 1e-300)
+        while pile.size:
+            sides, can_cut = boxes.widths(box, pile.corners), boxes.cuttable(box, pile.corners)
+            chosen = ((sides / sides.max(axis=1, keepdims=True) + smear) * can_cut).argmax(axis=1)
+            smear[np.arange(pile.size), chosen] /= 2
+            twice = np.repeat(np.arange(pile.size), 2)
+            pile = take(pile, twice)._replace(corners=boxes.halves(pile.corners, chosen))
+            smear = smear[twice]
+            if 2 * pile.size > least or not boxes.cuttable(box, pile.corners).any(axis=1).all():
+                break
+        return stack_rows([pile, take(left.pile, left.shrunk)])
+
+    def _certify(self, proof: Proof, candidates: np.ndarray) -> tuple[np.ndarray, Certificates]:
+        """Which candidates are explained, and the wanted points among them that are new."""
+        explained, new = certificates.certify(
+            self.problem, self._curvature, candidates, self.goal.optimum
+        )
+        least, most = self.goal.indices if self.goal.kind != "degenerate" else (1, 0)
+        new = take(new, (new.index >= least) & (new.index <= most))
+        is_repeat, clashes = _repeats(self.problem.box, proof.proved, new)
+        for region in new.region[clashes]:
+            explained &= ~boxes.within(candidates, region)
+        return explained, take(new, ~is_repeat & ~clashes)
+
+    def sweep(self, proof: Proof, chosen: np.ndarray | slice) -> Proof:
+        """The proof after the open boxes `chosen` have been bounded, and cut or explained."""
+        waits = np.ones(proof.open.size, bool)
+        waits[chosen] = False
+        left, proved = self.bound(take(proof.open, chosen)), proof.proved
+        explained = np.zeros(left.pile.size, bool)
+        if left.is_candidate.any():
+            explained[left.is_candidate], new = self._certify(
+                proof, left.pile.corners[left.is_candidate]
+            )
+            proved = stack_rows([proved, new])
+        onward = self.children(
+            take(left, ~explained & ~left.is_final), self.kernel.least_rows - waits.sum()
+        )
+        return Proof(
+            open=stack_rows([take(proof.open, waits), onward]),
+            stuck=stack_rows([proof.stuck, take(left.pile, ~explained & left.is_final)]),
+            proved=proved,
+            examined=proof.examined + int((~waits).sum()),
+        )
+
+
+def _close_pairs(box: Box, points: Certificates, first_new: int) -> tuple[np.ndarray, np.ndarray]:
+    """Rows i < j, with j new, among which are all whose errors overlap: by their places on a line."""
+    slant = 1 / np.sqrt(np.arange(box.dimension) + np.pi)
+    places = box.to_unit(points.x) @ slant
+    reach = 2 * (points.error / box.width @ slant).max() + 4 * box.dimension * np.finfo(float).eps
+    order = np.argsort(places)
+    start, stop = (np.searchsorted(places[order], places[first_new:] + s * reach) for s in (-1, 1))
+    later = np.repeat(np.arange(first_new, len(places)), stop - start)
+    earlier = order[np.arange(len(later)) + np.repeat(stop - np.cumsum(stop - start), stop - start)]
+    return earlier[earlier < later], later[earlier < later]
+
+
+def _repeats(box: Box, known: Certificates, new: Certificates) -> tuple[np.ndarray, np.ndarray]:
+    """Which new points are surely earlier ones, and which can be told neither to be so nor not."""
+    is_repeat, clashes = np.zeros((2, len(new.x)), bool)
+    if not len(new.x):
+        return is_repeat, clashes
+    every = stack_rows([known, new])
+    earlier, later = _close_pairs(box, every, len(known.x))
+    a, b, later = take(every, earlier), take(every, later), later - len(known.x)
+    first, second = (np.stack([p.x - p.error, p.x + p.error], axis=1) for p in (a, b))
+    same = boxes.within(first, b.region) | boxes.within(second, a.region)
+    is_repeat[later[same]] = True
+    clashes[later[boxes.meet(first, second) & ~same]] = True
+    return is_repeat, clashes & ~is_repeat

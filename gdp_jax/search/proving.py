@@ -1,0 +1,71 @@
+"""The proof's rounds in a default search, and what the result says of it."""
+
+import numpy as np
+
+from gdp_jax.catalogue.catalogue import with_points
+from gdp_jax.catalogue.survey import Survey
+from gdp_jax.numerics import stack_rows, take
+from gdp_jax.proof import attempt as attempts
+from gdp_jax.proof import standing
+from gdp_jax.proof.attempt import Outcome
+from gdp_jax.search.explore import record
+from gdp_jax.search.ledger import Ledger
+from gdp_jax.search.options import Options
+from gdp_jax.search.setup import Task
+
+
+def resumed(task: Task[Options], ledger: Ledger) -> Ledger:
+    """A ledger, new or saved, whose proof is as this call asks."""
+    attempt, insists = ledger.attempt, task.options.proof is True
+    if attempt.proof.examined and not task.checkpoint.is_same_program:
+        attempt = attempts.Attempt.begin(task.problem.box)
+    if insists != attempt.insisted or (insists and attempt.outcome == Outcome.TOO_COSTLY):
+        outcome = Outcome.GOING if attempt.proof.open.size else Outcome.FINISHED
+        attempt = attempt._replace(outcome=outcome, forecast=np.nan, insisted=insists)
+    return ledger._replace(attempt=attempt)
+
+
+def prove(task: Task[Options], survey: Survey, ledger: Ledger) -> Ledger:
+    """The ledger after one round of the proof, with the points that it found."""
+    problem, goal, catalogue, room = (
+        task.problem,
+        task.goal,
+        ledger.catalogue,
+        task.options.max_points,
+    )
+    attempt = attempts.advance(problem, goal, survey, catalogue.points, ledger.attempt, room)
+    proved, known = attempt.proof.proved, len(ledger.attempt.proof.proved.x)
+    if len(proved.x) > known:
+        points, new = standing.adopt(
+            problem, survey, goal, catalogue.points, take(proved, slice(known, None))
+        )
+        proof = attempt.proof._replace(proved=stack_rows([take(proved, slice(known)), new]))
+        attempt = attempt._replace(proof=proof)
+        catalogue = with_points(problem, goal, catalogue, points, room)
+    if len(proved.x) > room and attempt.outcome == Outcome.GOING:
+        attempt = attempt._replace(outcome=Outcome.TOO_COSTLY)
+    if attempt.proof.examined == ledger.attempt.proof.examined:
+        return ledger._replace(attempt=attempt, totals=problem.meter.totals())
+    return record(task, ledger._replace(attempt=attempt), catalogue, 0, "prove")
+
+
+def note(task: Task[Options], ledger: Ledger, found: standing.Standing) -> str:
+    """One sentence on how far the result is proved, and why no further."""
+    attempt, count = ledger.attempt, len(found.unresolved)
+    if found.is_proved:
+        return f"Proved: bounds on {attempt.proof.examined:,} boxes leave room for no other point."
+    if found.is_nearly_proved:
+        return (
+            f"Proved apart from {count} small box{'es' if count > 1 else ''}, in `unresolved`, where "
+            "a point is degenerate or f is not smooth."
+        )
+    if task.options.proof is False:
+        return "Not proved, as proof=False."
+    if attempt.outcome == Outcome.NO_RULE:
+        return f"Not proved, as there is no bound for `{attempt.obstacle}`."
+    if attempt.outcome in (Outcome.FINISHED, Outcome.STUCK):
+        return "Not proved: in `unresolved`, f is too flat or too rough for its bounds to decide."
+    if attempt.outcome != Outcome.TOO_COSTLY or ledger.catalogue.overflow:
+        return "Not proved, as the search ended first."
+    advice = "set max_seconds to go on" if attempt.insisted else "proof=True tries harder"
+    return f"Not proved, as that would take too many boxes: {advice}."
