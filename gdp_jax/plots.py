@@ -76,7 +76,12 @@ def _shade_unresolved(result: Result, free: np.ndarray, ax: Any) -> None:
         )
     outlines = [[a, (b[0], a[1]), b, (a[0], b[1])] for a, b in zip(low, high, strict=True)]
     place = ax.get_xaxis_transform() if len(free) == 1 else ax.transData
-    style = {"facecolor": "#F6D5C3", "edgecolor": "none", "zorder": 0, "antialiased": False}
+    style: dict[str, Any] = {
+        "facecolor": "#F6D5C3",
+        "edgecolor": "none",
+        "zorder": 0,
+        "antialiased": False,
+    }
     shade = PolyCollection(outlines, transform=place, label="unresolved", **style)
     ax.add_collection(shade, autolim=len(free) == 2)
 

@@ -33,6 +33,7 @@ def agree(comm, folder):
         ),
         "x": found.x,
         "index": found.index,
+        "proved": [found.proved, *found.unique],
         "sizes": [stage.effective_size for stage in found.stages if stage.name == "refine"],
     }
     if folder.name != "short":

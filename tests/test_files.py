@@ -25,12 +25,25 @@ def test_a_result_of_format_1_opens_and_round_trips(tmp_path):
     result = gdp.load(SAMPLES / "result-v1.npz")
     np.testing.assert_allclose(result.x["=a"], [0.5])
     assert result.x["<b>"].shape == (1, 2) and result.index.tolist() == [2] and result.complete
+    assert not (result.proved or result.unique.any()) and result.bound == -np.inf
     result.save(tmp_path / "again")
     assert_same(result, gdp.load(tmp_path / "again"))
     assert "<b>[0]" not in result._repr_html_() and "&lt;b&gt;[0]" in result._repr_html_()
     (row,) = csv.DictReader(io.StringIO(result.to_csv()))
     assert float(row["'=a"]) == result.to_pandas()["=a"][0] == result.x["=a"][0]
     assert result.to_arviz().posterior["=a"].shape == result.chains.shape[:2]
+
+
+def test_files_of_format_2_open(tmp_path):
+    result = gdp.load(SAMPLES / "result-v2.npz")
+    assert result.unique.tolist() == [True, False] and result.unresolved.shape == (1, 2, 1)
+    assert not result.proved and result.fun[0] - 1e-9 < result.bound <= result.fun[0]
+    result.save(tmp_path / "again")
+    assert_same(result, gdp.load(tmp_path / "again"))
+    path = tmp_path / "checkpoint.npz"
+    path.write_bytes((SAMPLES / "checkpoint-v2.npz").read_bytes())
+    result = gdp.find(himmelblau, *BOX, checkpoint=path)
+    assert SMALL["Himmelblau"]().faults(result) == {} and result.proved
 
 
 @pytest.mark.parametrize("names_no_gp", [False, True])
@@ -45,14 +58,15 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path, names_no_gp):
     assert SMALL["Himmelblau"]().faults(result) == {} and result.complete
 
 
-@pytest.mark.parametrize("rounds", [1, 2, 3])
-def test_an_interrupted_search_keeps_its_points_and_resumes(tmp_path, monkeypatch, rounds):
+@pytest.mark.parametrize(("rounds", "proof"), [(1, None), (2, None), (3, False)])
+def test_an_interrupted_search_keeps_its_points_and_resumes(tmp_path, monkeypatch, rounds, proof):
     path = tmp_path / "checkpoint.npz"
+    search = functools.partial(gdp.find, himmelblau, *BOX, options=gdp.Options(proof=proof))
     interrupt_at(rounds, monkeypatch)
-    partial = gdp.find(himmelblau, *BOX, checkpoint=path)
+    partial = search(checkpoint=path)
     assert partial.status == "interrupted" and len(partial) and not partial.complete
-    resumed = gdp.find(himmelblau, *BOX, checkpoint=path)
-    assert_same(resumed, gdp.find(himmelblau, *BOX))
+    resumed = search(checkpoint=path)
+    assert_same(resumed, search())
     resumed.save(tmp_path / "result.npz")
     assert_same(resumed, gdp.load(tmp_path / "result.npz"))
 

@@ -7,13 +7,22 @@ import re
 import pytest
 
 ROOT = pathlib.Path(__file__).parents[1]
-PACKAGES = ["", ".paper", ".expensive", ".gp", ".samplers", ".refinement", ".catalogue"]
+PACKAGES = [
+    "",
+    ".paper",
+    ".intervals",
+    ".expensive",
+    ".gp",
+    ".samplers",
+    ".refinement",
+    ".catalogue",
+]
 
 
 def test_the_readme_example(capsys):
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     exec(re.search(r"```python\n(.*?)```", readme, re.S)[1], {})
-    assert "9 points (4 minima, 1 maximum, 4 saddles); complete" in capsys.readouterr().out
+    assert "9 points (4 minima, 1 maximum, 4 saddles); complete; proved" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("package", PACKAGES)

@@ -64,6 +64,25 @@ def test_counting():
         assert number.reliable and number.estimate == pytest.approx(truth, rel=0.15)
 
 
+def test_the_ode_fit_has_the_modes_of_the_closed_form():
+    names = run("7-ode")
+    t, y, modes = names["times"], names["observed"], names["modes"]
+
+    def misfit(p):
+        rate = np.sqrt(p[1] ** 2 - p[0] ** 2)
+        path = np.exp(-p[0] * t) * (np.cos(rate * t) + p[0] / rate * np.sin(rate * t))
+        return np.sum((path - y) ** 2)
+
+    bounds = [(0.02, 0.15), (0.5, 4)]
+    starts = [(damping, rate) for damping in (0.03, 0.15) for rate in np.linspace(0.5, 4, 40)]
+    ends = [
+        optimize.minimize(misfit, x, method="Nelder-Mead", bounds=bounds, tol=1e-9).x
+        for x in starts
+    ]
+    gaps = np.abs(np.array(ends)[:, None] - modes.vectors).max(axis=2)
+    assert len(modes) > 2 and max(gaps.min(axis=0).max(), gaps.min(axis=1).max()) < 1e-3
+
+
 def test_expensive():
     names = run("6-expensive")
     truth = [

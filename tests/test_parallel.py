@@ -55,6 +55,7 @@ def test_every_layout_gives_the_one_device_result(tmp_path):
                 own[name], first[name], rtol=tolerance, err_msg=f"{name} {ranks}x{devices}"
             )
     np.testing.assert_allclose(np.sort(first["x"]), np.sort(np.roots([4, 0, -4, 0.25])))
+    assert first["proved"].all()
     weights = np.exp(3 * np.sin(np.arange(1001) / 50))
     np.testing.assert_allclose(
         first["weights"], [np.log(weights.sum()), weights.sum() ** 2 / (weights**2).sum()]

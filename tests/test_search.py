@@ -19,9 +19,10 @@ SHORT = gdp.paper.Options(samples=8000, burn_in=1000, thin=4, stages=8)
 @pytest.mark.parametrize("name", SMALL)
 def test_small_set(name):
     case = SMALL[name]()
-    for key in range(2):
-        result = gdp.find(case.f, case.lower, case.upper, key=key)
+    for key, proof in enumerate([False, False, None]):
+        result = gdp.find(case.f, case.lower, case.upper, key=key, options=gdp.Options(proof=proof))
         assert case.faults(result) == {} and result.complete, result
+    assert result.proved == (name != "Example 3")
 
 
 def test_seeds_history_and_regions(capfd):
@@ -91,12 +92,16 @@ def test_new_keys_boxes_and_args_compile_nothing():
 
 def test_budgets_and_a_full_catalogue_are_reported():
     for budget in (100, 700, 20_000):
-        result = gdp.find(himmelblau, *BOX, options=gdp.Options(max_evaluations=budget))
+        result = gdp.find(
+            himmelblau, *BOX, options=gdp.Options(max_evaluations=budget, proof=False)
+        )
         assert (
             result.n_values <= budget
             and "max_evaluations" in result.message
             and not result.complete
         )
+        tried = gdp.find(himmelblau, *BOX, options=gdp.Options(max_evaluations=budget))
+        assert tried.n_values <= budget and tried.complete == tried.proved
     assert gdp.find(himmelblau, *BOX, options=gdp.Options(max_seconds=1e-6)).status == "seconds"
     result = gdp.find(himmelblau, *BOX, options=gdp.Options(max_points=4))
     assert (
@@ -233,9 +238,10 @@ def test_hot_loops_lower_for_accelerators(platform, monkeypatch):
         return call(self, shared, rows)
 
     monkeypatch.setattr(gdp.parallel.RowMap, "__call__", spy)
+    monkeypatch.setattr(gdp.proof.kernels.Kernel, "repays_compiling", lambda *_: True)
     gdp.find(himmelblau, *BOX, options=gdp.Options(gp=gp.Exact()))
     gdp.paper.optimize(example_2, [-10], [10], options=SHORT)
-    assert len(calls) >= 9
+    assert len(calls) >= 10
     for kernel, arguments in calls.items():
         text = (
             jax.jit(kernel.block).trace(*arguments).lower(lowering_platforms=(platform,)).as_text()

@@ -73,7 +73,8 @@ def _are_apart(problem: Problem, regular: np.ndarray, other: np.ndarray) -> np.n
     """Whether f really slopes between two points. Rounding alone makes some look regular."""
     lens = Lens(problem, regular)
     third = ((other.astype(float) - regular) / lens.width / 3)[:, None]
-    change, defect = simpson_defect(lens, *lens.derivatives()[1:], third)
+    _, gradient, hessian = lens.derivatives()
+    change, defect = simpson_defect(lens, gradient, hessian, third)
     return np.abs(defect).max(axis=(1, 2)) < _ACCOUNTED * largest(change, (1, 2))
 
 

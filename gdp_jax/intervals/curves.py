@@ -73,7 +73,7 @@ Bends = tuple[Any, Any]
 def chord(x: Bounds, arc: Arc, error: Array, bends: Bends, state: Array) -> Bounds:
     """Bounds on a function of x, given its arc and the error of the computed values."""
     plain = Bounds(arc.low, arc.high, jnp.maximum(x.state, state))
-    if x.form is None:
+    if x.form is None or x.form.slopes is None:
         return plain
     middle = arc.left / 2 + arc.right / 2
     reach = jnp.maximum(arc.right - middle, middle - arc.left) + tiny()
@@ -124,7 +124,7 @@ class Curve:
         return chord(x, arc, error, self.bends(arc) if x.form else (0, 0), state)
 
     def _within_domain(self, x: Bounds) -> tuple[Array, Array, Any]:
-        left, right, state = jnp.asarray(x.low), jnp.asarray(x.high), 0.0
+        left, right, state = jnp.asarray(x.low), jnp.asarray(x.high), jnp.asarray(0.0)
         for sign, edge in zip((1, -1), self.domain, strict=True):
             if np.isfinite(edge):
                 near, far = (sign * (end - edge) for end in (x.low, x.high)[::sign])
@@ -136,7 +136,8 @@ class Curve:
 
 def _odd(size: Array, arc: Arc, sign: int) -> Bends:
     """For a second derivative of at most this size, whose sign is `sign` times the argument's."""
-    return (jnp.where(arc.right > 0, size, 0), jnp.where(arc.left < 0, size, 0))[::sign]
+    positive, negative = jnp.where(arc.right > 0, size, 0), jnp.where(arc.left < 0, size, 0)
+    return (positive, negative) if sign > 0 else (negative, positive)
 
 
 def _exp_bends(arc: Arc, rate: float = 1.0) -> Bends:

@@ -185,7 +185,12 @@ def convert(x: Bounds, dtype: Any, cases: Cases) -> Bounds:
     return choose(fits, whole(*ends), unknown(x.low.shape, dtype))
 
 
-_WITHOUT_WRAPPING = {"add": jnp.add, "sub": jnp.subtract, "mul": jnp.multiply, "neg": jnp.negative}
+_WITHOUT_WRAPPING: dict[str, Callable[..., Array]] = {
+    "add": jnp.add,
+    "sub": jnp.subtract,
+    "mul": jnp.multiply,
+    "neg": jnp.negative,
+}
 _MONOTONE = ("max", "min", "clamp", "sign", "reduce_max", "reduce_min", "cummax", "cummin")
 _MONOTONE_IN_BOOLEANS = ("and", "or", "reduce_and", "reduce_or")
 

@@ -39,7 +39,7 @@ def _greater(a: Array, b: Array) -> Array:
     return jnp.maximum(a, b)
 
 
-_greater.defjvp(lambda x, dx: (_greater(*x), jnp.where(x[0] > x[1], *dx)))
+_greater.defjvp(lambda x, dx: (_greater(*x), jnp.where(x[0] > x[1], dx[0], dx[1])))
 
 
 def _lesser(a: Array, b: Array) -> Array:

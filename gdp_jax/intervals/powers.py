@@ -51,7 +51,7 @@ def integer_power(x: Bounds, n: int) -> Bounds:
         low, high = jnp.where(across, -np.inf, below(last)), jnp.where(across, np.inf, above(first))
         low = jnp.where((left >= 0) & ~across, jnp.maximum(low, 0), low)
     else:
-        first, last, state = left**n, right**n, 0.0
+        first, last, state = left**n, right**n, jnp.asarray(0.0)
         low, high = below(jnp.minimum(first, last), ulps), above(jnp.maximum(first, last), ulps)
         across = (left < 0) & (right > 0) & (n % 2 == 0)
         low = jnp.where(across | (low < 0) & ((left >= 0) | (n % 2 == 0)), 0, low)

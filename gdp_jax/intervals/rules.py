@@ -117,7 +117,7 @@ def _on_reals(step: Step, operands: list[Any], cases: Cases, varies: list[bool])
             return _extreme(step, x)
         case "argmax" | "argmin":
             x = x if name == "argmax" else arithmetic.negative(x)
-            return decisions.place_of_maximum(x, *params["axes"], params["index_dtype"])
+            return decisions.place_of_maximum(x, params["axes"][0], params["index_dtype"])
         case "triangular_solve" if not isinstance(operands[0], Bounds):
             return arithmetic.triangular_solve(operands[0], bounds[1], params)
     raise NoRule(name)

@@ -110,7 +110,7 @@ def _pad(x: np.ndarray, value: np.ndarray, config: Any, shape: tuple[int, ...]) 
     return padded
 
 
-def _on_whole_axes(step: Step) -> Callable[..., np.ndarray] | None:
+def _on_whole_axes(step: Step) -> Callable[..., Any] | None:
     """NumPy's function for any other step, if it has one."""
     name, params, result = step.name, step.params, step.types[1][0]
     if name in _REDUCTIONS and step.types[0][0].size:

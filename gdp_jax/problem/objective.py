@@ -103,6 +103,7 @@ class Objective:
         self.blank: Frame = jax.eval_shape(shapes)
         """A frame of shapes, for tracing."""
         self._value = Derived(self.unopened, self.blank)
+        self.has_open_loop = any(step.name == "while" for step in self._value.program.block.walk())
         self.gradient_cost = 4 * self._value.cost + 60 * d + 300
         self.modes, self.highest = self._differentiate()
         self.has_hessian = self.modes[1] != "differences"

@@ -20,6 +20,9 @@ from gdp_jax.problem.program import Program
 from gdp_jax.problem.reading import read
 from gdp_jax.problem.tracing import trace
 
+_LANES_OF_A_SOLVER = 16
+"""A solver's loop makes many small calls, which cost no more for several rows than for one."""
+
 
 def _derivatives(objective: Objective, frame: Frame, _: None, x: jax.Array) -> Any:
     return objective.derivatives(frame, x)
@@ -112,6 +115,7 @@ class Problem:
         # Small blocks waste little on a CPU when few rows are left; accelerators need wide ones.
         widen = 1 if jax.default_backend() == "cpu" else 64
         lanes = min(power_of_two(widen * 250_000 / cost), widen * 128)
+        lanes = max(lanes, _LANES_OF_A_SOLVER) if self.objective.has_open_loop else lanes
         return self.objective.kernel(function, lanes, *static)((self.frame, shared), rows)
 
     def evaluate(self, x: np.ndarray, order: int = 2) -> tuple[np.ndarray, ...]:

@@ -88,7 +88,7 @@ class _Reader:
             )
         (slot,) = self._new(1)
         if jax.dtypes.issubdtype(aval.dtype, jax.dtypes.prng_key):
-            words = np.array(jax.random.key_data(value))
+            words = jnp.asarray(np.array(jax.random.key_data(value)))
             self.constants[slot] = jax.random.wrap_key_data(words, impl=jax.random.key_impl(value))
         else:
             # A copy, on the host: the user may edit the array, or have spread it over a mesh.
@@ -138,10 +138,10 @@ class _Reader:
             return inputs
         if name in _CALLS and params.get("name") == "searchsorted" and len(inputs) >= 2:
             return self._control("searchsorted", equation, inputs, {}, [params["jaxpr"]], steps)
-        is_where = name in _CALLS and params.get("name") == "_where" and not is_fixed
-        if is_where and _caller(equation, "where") in _SEAMLESS_FUNCTIONS:
-            mark = jax.make_jaxpr(lambda test: checkpoint_name(test, SEAMLESS))
-            test = self._inline(mark(*_shapes(equation.invars[:1])), inputs[:1], steps)
+        chooser = {"select_n": "select", "_where": "where"}.get(params.get("name", name))
+        if chooser and not is_fixed and _caller(equation, chooser) in _SEAMLESS_FUNCTIONS:
+            marking = jax.make_jaxpr(lambda test: checkpoint_name(test, SEAMLESS))
+            test = self._inline(marking(*_shapes(equation.invars[:1])), inputs[:1], steps)
             inputs = (*test, *inputs[1:])
         if name in _CALLS or (name in _CUSTOM_CALLS and (self.final or is_fixed)):
             return self._inline(params.get("jaxpr", params.get("call_jaxpr")), inputs, steps)

@@ -1,5 +1,7 @@
 """Tables of boxes (n, 2, d), whose middle axis holds the lower and the upper corner."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -38,12 +40,12 @@ def around(x: np.ndarray, reach: np.ndarray) -> np.ndarray:
     return np.nextafter(ends, np.array([[-np.inf], [np.inf]], x.dtype))
 
 
-def meet(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def meet(a: np.ndarray, b: np.ndarray) -> Any:
     """Whether boxes share a point. Leading axes broadcast."""
     return ((a[..., 0, :] <= b[..., 1, :]) & (b[..., 0, :] <= a[..., 1, :])).all(axis=-1)
 
 
-def within(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def within(a: np.ndarray, b: np.ndarray) -> Any:
     """Whether a lies in b. Leading axes broadcast."""
     return ((a[..., 0, :] >= b[..., 0, :]) & (a[..., 1, :] <= b[..., 1, :])).all(axis=-1)
 

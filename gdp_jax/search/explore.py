@@ -24,6 +24,7 @@ from gdp_jax.search.setup import Task
 _FRESH_SHARE, _SIFTED = 0.25, 128
 _FOLLOWED = 4
 _PER_FACE_RUN = 4
+_MOST_FOR_CORNERS = 5
 
 
 def _weights(goal: Goal, points: Points, crowded: bool) -> np.ndarray:
@@ -69,7 +70,12 @@ def _first_starts(
         goal.aim(random, task.x0, 0.01),
     ]
     extremes = survey.x[np.concatenate([np.argsort(survey.value)[[0, -1]], steepest])]
-    return stack_rows([*given, starts, goal.aim(random, np.repeat(extremes, 2, axis=0), 0.01)])
+    extremes, box = np.repeat(extremes, 2, axis=0), task.problem.box
+    if goal.optimum and box.dimension <= _MOST_FOR_CORNERS:
+        # An optimum at a corner can have a basin too small for any random start.
+        corners = box.from_unit(np.array(list(np.ndindex((2,) * box.dimension))))
+        extremes = np.concatenate([extremes, corners])
+    return stack_rows([*given, starts, goal.aim(random, extremes, 0.01)])
 
 
 def _steered(
