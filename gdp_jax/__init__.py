@@ -3,6 +3,7 @@
 from gdp_jax import intervals, paper
 from gdp_jax.expensive import find_expensive
 from gdp_jax.implicit import follow
+from gdp_jax.inference.infer import infer
 from gdp_jax.results.result import Result, load
 from gdp_jax.search.count import Count, count
 from gdp_jax.search.find import find, maximize, minimize
@@ -16,6 +17,7 @@ __all__ = [
     "find",
     "find_expensive",
     "follow",
+    "infer",
     "intervals",
     "load",
     "maximize",

@@ -42,6 +42,9 @@ def agree(comm, folder):
             wells, -2, 2, options=gdp.Options(particles=101, gp=gdp.gp.Exact()), comm=comm
         )
         arrays["guided"] = [stage.effective_size for stage in guided.stages if stage.gp_points]
+        x = np.linspace(-2, 2, 30)
+        inferred = gdp.infer(x, wells(x) + np.random.default_rng(0).normal(0, 0.1, 30), comm=comm)
+        arrays["inferred"] = np.append(inferred.x, inferred.credible_regions().low)
         arrays["count"] = gdp.count(
             wells, -2, 2, options=gdp.Options(particles=101), comm=comm
         ).estimate

@@ -52,3 +52,22 @@ def test_earlier_evaluations_and_other_models(model):
     assert result.number_posterior.mode == 3 and (result.kind_probability > 0.9).all()
     regions = result.credible_regions(0.9999)
     assert ((regions.low <= ROOTS) & (regions.high >= ROOTS)).any(axis=1).all()
+
+
+def test_noisy_values_need_the_option_and_then_give_the_points():
+    x = np.linspace(0, 3, 60)[:, None]
+    values = [wave(row) for row in x] + np.random.default_rng(0).normal(0, 0.05, 60)
+    campaign = Campaign([0], [3])
+    campaign.tell(x, values)
+    with pytest.warns(UserWarning, match="noise=True"):
+        assert not campaign.result().complete
+    for noise in True, 0.05:
+        campaign = Campaign([0], [3], noise=noise)
+        campaign.tell(x, values)
+        assert campaign.ask(2).shape == (2, 1)
+        result = campaign.result()
+        np.testing.assert_allclose(np.sort(result.x[:, 0]), ROOTS, atol=0.04)
+        regions = result.credible_regions(0.99)
+        assert ((regions.low <= ROOTS) & (regions.high >= ROOTS)).any(axis=1).all()
+    with pytest.raises(ValueError, match="noise"):
+        Campaign([0], [3], noise=-1)

@@ -43,8 +43,12 @@ class Points(NamedTuple):
 
     def kinds(self) -> np.ndarray:
         """The name of each point's kind."""
-        cases = [self.nullity > 0, self.index == 0, self.index == self.x.shape[1]]
-        return np.select(cases, ["degenerate", "minimum", "maximum"], "saddle")
+        return np.where(self.nullity > 0, "degenerate", kinds_of(self.index, self.x.shape[1]))
+
+
+def kinds_of(indices: np.ndarray, dimension: int) -> np.ndarray:
+    """The kinds of regular points with these Morse indices."""
+    return np.select([indices == 0, indices == dimension], ["minimum", "maximum"], "saddle")
 
 
 def locate(box: Box, points: Points, x: np.ndarray, radius: np.ndarray | float = 0.0) -> np.ndarray:

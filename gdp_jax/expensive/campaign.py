@@ -1,10 +1,12 @@
 """Ask and tell, and `find_expensive` on top of it."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import spatial
 
@@ -12,10 +14,10 @@ from gdp_jax import gp
 from gdp_jax.catalogue.goals import Goal
 from gdp_jax.catalogue.number import NumberPosterior
 from gdp_jax.catalogue.points import Points
-from gdp_jax.expensive import kernels, summary
-from gdp_jax.expensive.surrogate import Surrogate, choose_hyperparameters, morse_index
+from gdp_jax.expensive.surrogate import Surrogate, choose_exact, choose_noisy
+from gdp_jax.inference import roots, summary
 from gdp_jax.gp.designs import unit_design
-from gdp_jax.numerics import own_settings, take
+from gdp_jax.numerics import full_precision, own_settings, quadratic_form, take
 from gdp_jax.parallel import Team
 from gdp_jax.problem import Box, checks
 from gdp_jax.results.archive import Path
@@ -26,6 +28,24 @@ from gdp_jax.results.progress import progress_bar
 from gdp_jax.results.result import Result
 
 _CANDIDATES = 1024
+_DRAWS, _NOISY_DRAWS = 40, 256
+_ASIDE, _NOISY_ASIDE = 0.015, 0.05
+"""A value says nothing of the slope at its own point, so calls step aside: farther if it is noisy."""
+_NOISY = "The values look noisy, and were taken as exact, so the points cannot be trusted: pass noise=True."
+
+
+@jax.jit
+@full_precision
+def _promise(posterior: gp.Posterior, x: jax.Array) -> jax.Array:
+    """A log score that is high where the gradient is uncertain and might well be zero."""
+
+    def score(point: jax.Array) -> jax.Array:
+        mean, covariance = posterior.gradient(point)
+        distance, log_det = quadratic_form(covariance, mean / jnp.exp(posterior.log_amplitude))
+        # Heavy tails, because a GP of few points is often too sure of itself.
+        return jnp.nan_to_num(log_det / (2 * len(point)) - jnp.log1p(distance / 4), nan=-jnp.inf)
+
+    return jax.vmap(score)(x)
 
 
 class Campaign:
@@ -44,6 +64,7 @@ class Campaign:
         *,
         model: gp.Model = gp.Exact(),
         checkpoint: Path | None = None,
+        noise: bool | float = False,
     ) -> None:
         self._box = box = Box.from_bounds(lower, upper, np.float64)
         checks.check_type("jac", jac, bool)
@@ -51,6 +72,9 @@ class Campaign:
         self._goal = Goal(checks.check_kind(kind, box.dimension), box.dimension)
         if kind == "degenerate":
             raise ValueError("kind='degenerate' needs exact Hessians: use find")
+        if not isinstance(noise, bool) and noise != 0:
+            checks.check_positive("noise", noise)
+        self._noise = noise if isinstance(noise, bool) else float(noise)
         self._jac, self._model, self._seed = jac, model, checks.seed_of(key)
         facts = describe("find_expensive", box, self._seed, None, jac=jac)
         self._checkpoint = Checkpoint(checkpoint, facts, Team())
@@ -70,21 +94,54 @@ class Campaign:
         size = (2 if self._jac else 5) * box.dimension + 4
         if len(data.values) < size:
             return None
-        # Refit each time the data have grown by a sixth; the same data always give the same fit.
-        while (grown := size + size // 6 + 1) <= len(data.values):
+        # Refit each time the data have grown by a share; the same data always give the same fit.
+        while (grown := size + size // (3 if self._noise else 6) + 1) <= len(data.values):
             size = grown
         if self._fit[0] != size:
-            self._fit = size, choose_hyperparameters(take(data, slice(size)), self._model)
-        return Surrogate(data, self._model, *self._fit[1])
+            first, random = take(data, slice(size)), np.random.default_rng([*self._seed, size])
+            if self._noise:
+                self._fit = size, choose_noisy(first, self._model, self._noise, random)
+            else:
+                self._fit = size, choose_exact(first, self._model)
+        return Surrogate(data, self._model, self._noise, *self._fit[1])
 
     def _targets(self, surrogate: Surrogate, random: np.random.Generator) -> np.ndarray:
         """Where to evaluate so as to confirm the mean's wanted points, the surest first."""
-        roots = surrogate.roots(random)
-        wanted = summary.is_wanted(self._goal, morse_index(roots.hessian))
-        roots = take(roots, wanted & ~summary.is_confirmed(surrogate, roots))
-        # A value says nothing of the slope at its own point, so step a little aside.
-        aside = 0 if self._jac else random.normal(0, 0.015, roots.x.shape)
-        return np.clip(roots.x + aside, 0, 1)[np.argsort(roots.deviation.max(axis=1))]
+        found = surrogate.roots(surrogate.posterior, random)
+        found = take(
+            found, summary.is_wanted(self._goal, found.indices) & ~surrogate.confirms(found)
+        )
+        aside = (
+            0
+            if self._jac
+            else random.normal(0, _NOISY_ASIDE if self._noise else _ASIDE, found.x.shape)
+        )
+        # Noise leaves every point unconfirmed for long, so there each takes its turn.
+        order = random.random(len(found.x)) if self._noise else found.deviation.max(axis=1)
+        return np.clip(found.x + aside, 0, 1)[np.argsort(order)]
+
+    def _summarise(self, surrogate: Surrogate) -> tuple[Points, dict[str, Any], int]:
+        """The points that most posterior draws share, their fields, and the number of doubtful others."""
+        box, random = self._box, np.random.default_rng(self._seed)
+        ensemble, draws = surrogate.ensemble(random), _NOISY_DRAWS if self._noise else _DRAWS
+        of_mean = surrogate.roots(ensemble.central, random)
+        drawn = roots.of_draws(ensemble, of_mean.x, draws, Team(), random)
+        found = summary.summarise(ensemble, of_mean, drawn, draws)
+        found = take(found, summary.is_wanted(self._goal, found.indices) & found.is_of_mean)
+        is_listed = found.is_clear if self._noise else found.probability > 0.5
+        listed = take(found, is_listed)
+        value = surrogate.values(ensemble.central, listed.roots.x)
+        fields = {
+            "confirmed": surrogate.confirms(listed.roots),
+            "kind_probability": listed.probability,
+            "number_posterior": summary.number_of(self._goal, drawn, draws),
+            "landscape": lambda x: surrogate.values(ensemble.central, box.to_unit(x[:, box.free])),
+        }
+        if self._noise:
+            fields["draws"] = box.embed(box.lower + listed.places * box.width)
+            fields["draws"][np.isnan(listed.places[..., 0])] = np.nan
+        points = summary.as_points(box, listed, value, 1 / surrogate.warp.slope(value))
+        return points, fields, int((~is_listed).sum())
 
     def ask(self, count: int = 1) -> np.ndarray:
         """`count` points (count, d) to evaluate next, apart from those asked for and not yet told."""
@@ -100,7 +157,7 @@ class Campaign:
         with jax.enable_x64(True), own_settings():
             if surrogate := self._surrogate():
                 pool = unit_design("sobol", _CANDIDATES, box.dimension, random)
-                score = np.asarray(kernels.promise(surrogate.posterior, pool))
+                score = np.asarray(_promise(surrogate.posterior, pool))
                 if count > 1 or (len(told) + len(self._pending)) % 2:
                     targets = self._targets(surrogate, random)
 
@@ -154,9 +211,7 @@ class Campaign:
         notes += ["The search was interrupted."] * (status == "interrupted")
         with jax.enable_x64(True), own_settings():
             if surrogate := self._surrogate():
-                points, fields, doubtful = summary.summarise(
-                    self._box, self._goal, surrogate, np.random.default_rng(self._seed)
-                )
+                points, fields, doubtful = self._summarise(surrogate)
                 posterior, unsure = fields["number_posterior"], int((~fields["confirmed"]).sum())
                 chance = float(posterior.probability[posterior.support == points.size].sum())
                 notes.append(f"{chance:.0%} of posterior draws have this number of points.")
@@ -167,6 +222,10 @@ class Campaign:
                 )
                 doubtful, unsure, chance = 0, 0, 0.0
                 notes.append("That is too few to fit a GP: raise max_evaluations.")
+            is_noisy = surrogate is not None and surrogate.looks_noisy()
+        if is_noisy:
+            warnings.warn(_NOISY, stacklevel=2)
+            notes.append(_NOISY)
         if unsure or doubtful:
             notes.append(
                 f"{unsure} listed points are not confirmed and {doubtful} doubtful ones are not listed: raise max_evaluations."
@@ -175,7 +234,7 @@ class Campaign:
             self._box,
             points,
             method="find_expensive",
-            complete=chance >= 0.95 and not (unsure or doubtful or failed),
+            complete=chance >= 0.95 and not (unsure or doubtful or failed or is_noisy),
             status=status,
             message=" ".join(notes),
             unconfirmed=unsure + doubtful,
@@ -201,16 +260,20 @@ def find_expensive(
     model: gp.Model = gp.Exact(),
     checkpoint: Path | None = None,
     progress: bool | None = None,
+    noise: bool | float = False,
 ) -> Result:
     """Find the stationary points of any Python function of a NumPy vector, in few calls.
 
     With `jac=True`, f returns `(value, gradient)`. A call that raises or gives NaN is recorded and
     avoided. Evaluations in the `checkpoint` count towards `max_evaluations` and are not repeated.
+    If the values are noisy, give their deviation as `noise`, or True to have it learnt.
     """
     if not callable(f):
         raise TypeError(f"f must be a function, not {type(f).__name__}")
     checks.check_integer("max_evaluations", max_evaluations, 1, checks.MAX_GP_ROWS)
-    campaign = Campaign(lower, upper, jac, kind, key, model=model, checkpoint=checkpoint)
+    campaign = Campaign(
+        lower, upper, jac, kind, key, model=model, checkpoint=checkpoint, noise=noise
+    )
     first_error, status = None, "evaluations"
     try:
         with progress_bar("find_expensive", progress, 0, max_evaluations - len(campaign.x)) as bar:

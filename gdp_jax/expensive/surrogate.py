@@ -9,13 +9,20 @@ import numpy as np
 from scipy import spatial
 
 from gdp_jax import gp
-from gdp_jax.expensive import kernels
-from gdp_jax.gp.designs import unit_design
-from gdp_jax.numerics import power_of_two, take
+from gdp_jax.inference import hyperparameters, kernels
+from gdp_jax.inference.ensemble import Ensemble, fit
+from gdp_jax.inference.hyperparameters import Sample
+from gdp_jax.inference.roots import Roots, of_mean
+from gdp_jax.numerics import own_settings, power_of_two, take
+from gdp_jax.parallel import Team
 
 _JITTER = 1e-11
 _PRIOR = gp.Prior(1e-3, 1e-3)
-_DRAWS, _FREQUENCIES = 40, 256
+_POOLED_ROWS = 128
+"""The hyperparameters that only steer the calls are fitted to this many rows."""
+_TRIAL_NOISES = np.geomspace(1e-8, 1, 9).tolist()
+_PLAINLY_LIKELIER, _LIKELIER_PER_VALUE = 4.0, 0.1
+"""A gain in log likelihood beyond these says noise, and not just a function that is hard to fit."""
 _evidence = jax.jit(
     functools.partial(gp.log_marginal_likelihood, prior=_PRIOR, jitter=_JITTER),
     static_argnames="model",
@@ -53,43 +60,60 @@ class Warp(NamedTuple):
         )
 
 
-def choose_hyperparameters(data: gp.Observations, model: gp.Model) -> tuple[Warp, Any]:
-    """The warp and the length scales of greatest likelihood. One warp is all but linear."""
-    low, middle, high = np.quantile(data.values, [0, 0.5, 1])
-    span, candidates = (high - low) or 1.0, []
+def _warps(values: np.ndarray) -> list[Warp]:
+    """One warp that is all but linear and, for skewed values, two that tame the long tail."""
+    low, middle, high = np.quantile(values, [0, 0.5, 1])
+    span = (high - low) or 1.0
     shapes = [(middle, 1e3 * span)]
     if abs(low + high - 2 * middle) > span / 3:
         end = low if middle - low < high - middle else high
         shapes += [(end, factor * (abs(middle - end) or span)) for factor in (1, 4)]
-    for floor, knee in shapes:
-        warp = Warp(floor, knee, float(np.arcsinh(span / knee)))
+    return [Warp(floor, knee, float(np.arcsinh(span / knee))) for floor, knee in shapes]
+
+
+def _log_jacobian(data: gp.Observations, warp: Warp) -> float:
+    per_point = 1 + (0 if data.gradients is None else np.isfinite(data.gradients).sum(axis=1))
+    return float(np.sum(per_point * np.log(warp.slope(data.values))))
+
+
+def choose_exact(data: gp.Observations, model: gp.Model) -> tuple[Warp, Any]:
+    """The warp and the length scales of greatest likelihood, for values without noise."""
+    candidates = []
+    for warp in _warps(data.values):
         warped = warp.observations(data)
         scales = gp.fit_length_scales(warped, prior=_PRIOR, model=model, steps=20, jitter=_JITTER)
-        per_point = 1 + (0 if data.gradients is None else np.isfinite(data.gradients).sum(axis=1))
-        evidence = _evidence(warped, scales, model=model) + np.sum(
-            per_point * np.log(warp.slope(data.values))
-        )
-        candidates.append((np.nan_to_num(float(evidence), nan=-np.inf), warp, scales))
+        evidence = _evidence(warped, scales, model=model, noise=0.0) + _log_jacobian(data, warp)
+        candidates.append((np.nan_to_num(float(evidence), nan=-np.inf), warp, np.asarray(scales)))
     return max(candidates, key=lambda candidate: candidate[0])[1:]
 
 
-class Roots(NamedTuple):
-    """Stationary points of the posterior mean."""
+def _with_noise(data: gp.Observations, warp: Warp, noise: bool | float) -> Sample:
+    """The warp scales each value's noise by its slope there."""
+    slopes, size = warp.slope(data.values), len(data.values)
+    relative = slopes / np.median(slopes)
+    deviations = relative if noise is True else noise * slopes
+    return Sample(
+        take(warp.observations(data), slice(size)),
+        deviations,
+        relative,
+        np.bool_(noise is not True),
+    )
 
-    x: np.ndarray
-    hessian: np.ndarray
-    deviation: np.ndarray
 
-
-def _distinct(x: np.ndarray, converged: np.ndarray) -> np.ndarray:
-    rows = np.flatnonzero(converged)
-    close = spatial.distance.cdist(x[rows], x[rows], "chebyshev") < 1e-4
-    return rows[~np.tril(close, -1).any(axis=1)]
-
-
-def morse_index(hessian: np.ndarray) -> np.ndarray:
-    """The number of negative eigenvalues."""
-    return (np.linalg.eigvalsh(np.nan_to_num(hessian)) < 0).sum(axis=-1)
+def choose_noisy(
+    data: gp.Observations, model: gp.Model, noise: bool | float, random: np.random.Generator
+) -> tuple[Warp, np.ndarray]:
+    """The likeliest warp for noisy values, and typical hyperparameters for it."""
+    candidates = []
+    for warp in _warps(data.values):
+        sample = _with_noise(data, warp, noise)
+        chains = hyperparameters.run_chains(
+            sample.pooled(_POOLED_ROWS, random), model.kernel, Team(), random
+        )
+        z = np.median(chains.z, axis=(0, 1))
+        height = hyperparameters.condition(sample, model, z[None])[1][0]
+        candidates.append((height + _log_jacobian(data, warp), warp, z))
+    return max(candidates, key=lambda candidate: candidate[0])[1:]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,49 +122,58 @@ class Surrogate:
 
     data: gp.Observations
     model: gp.Model
+    noise: bool | float
     warp: Warp
-    scales: Any
+    settings: Any
+    """The length scales or, with noise, the hyperparameters that the chains use."""
 
     @functools.cached_property
     def posterior(self) -> gp.Posterior:
         """The posterior of the warped f."""
-        return gp.condition(
-            self.warp.observations(self.data), self.scales, prior=_PRIOR, model=self.model
-        )
+        if self.noise:
+            sample = _with_noise(self.data, self.warp, self.noise)
+            return take(hyperparameters.condition(sample, self.model, self.settings[None])[0], 0)
+        data = self.warp.observations(self.data)
+        return gp.condition(data, self.settings, prior=_PRIOR, model=self.model)
 
-    def values(self, x: np.ndarray) -> np.ndarray:
+    def ensemble(self, random: np.random.Generator) -> Ensemble:
+        """With noise, the hyperparameters are integrated out. Without, they are taken as known."""
+        if self.noise:
+            return fit(
+                _with_noise(self.data, self.warp, self.noise), self.model, Team(), random
+            ).ensemble
+        members = take(jax.tree.map(np.asarray, self.posterior), np.newaxis)
+        return Ensemble(members, self.posterior, np.asarray(self.settings), self.model.kernel)
+
+    def values(self, posterior: gp.Posterior, x: np.ndarray) -> np.ndarray:
         """The estimate of f."""
-        return (
-            self.warp.undo(np.asarray(kernels.means(self.posterior, x))) if len(x) else np.empty(0)
-        )
+        with jax.enable_x64(True), own_settings():
+            return self.warp.undo(kernels.in_blocks(kernels.means, posterior, x))
 
-    def _starts(self, first: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
-        return np.concatenate([first, unit_design("sobol", count, first.shape[1], random)])[:count]
-
-    def roots(self, random: np.random.Generator) -> Roots:
+    def roots(self, posterior: gp.Posterior, random: np.random.Generator) -> Roots:
         """Search the mean from the latest inputs and from a design."""
         count = 64 * self.data.inputs.shape[1]
-        starts = self._starts(self.data.inputs[::-1][: count // 2], count, random)
-        x, converged, *rest = map(np.asarray, kernels.mean_roots(self.posterior, starts))
-        return take(Roots(x, *rest), _distinct(x, converged))
+        return of_mean(posterior, self.data.inputs[::-1][: count // 2], count, random)
 
-    def draws(
-        self, roots: Roots, random: np.random.Generator
-    ) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The stationary points and Morse indices of functions drawn from the posterior."""
-        d = roots.x.shape[1]
-        uniform = unit_design("sobol", _FREQUENCIES, d + 1, random).clip(1e-9, 1 - 1e-9)
-        x, converged, hessians = map(
-            np.asarray,
-            kernels.drawn_roots(
-                jax.random.split(jax.random.key(random.integers(2**31)), _DRAWS),
-                self.posterior,
-                self.warp.observations(self.data).checked(),
-                self.scales,
-                self.model,
-                self.model.kernel.frequencies(uniform),
-                self._starts(roots.x, power_of_two(len(roots.x) + 24 * d), random),
-            ),
-        )
-        kept = map(_distinct, x, converged)
-        return [(x[i, rows], morse_index(hessians[i, rows])) for i, rows in enumerate(kept)]
+    @property
+    def accuracy(self) -> float:
+        """How near, as a share of the box, evaluations must pin a point down to confirm it."""
+        return 2e-2 if self.noise else 5e-3 if self.data.gradients is None else 5e-4
+
+    def confirms(self, roots: Roots) -> np.ndarray:
+        """Whether the posterior has each root to the accuracy, and f was evaluated close by."""
+        gap = spatial.distance.cdist(roots.x, self.data.inputs, "chebyshev").min(axis=1)
+        return (gap < 10 * self.accuracy) & (2 * roots.deviation.max(axis=1) < self.accuracy)
+
+    def looks_noisy(self) -> bool:
+        """Whether values that were taken as exact are far likelier with some noise."""
+        if self.noise:
+            return False
+        evidence = functools.partial(_evidence, self.warp.observations(self.data), model=self.model)
+        scales = [
+            *(self.settings * longer for longer in (1, 2, 4)),
+            *np.outer([0.1, 0.3], self.settings * 0 + 1),
+        ]
+        best = np.nanmax([evidence(s, noise=share) for s in scales for share in _TRIAL_NOISES])
+        exact = np.nan_to_num(evidence(self.settings, noise=0.0), nan=-np.inf)
+        return bool(best - exact > _PLAINLY_LIKELIER + _LIKELIER_PER_VALUE * len(self.data.values))

@@ -25,9 +25,10 @@ def log_marginal_likelihood(
     prior: Prior = Prior(),
     model: Model = Exact(),
     jitter: Any = 0.0,
+    noise: Any = 0.0,
 ) -> Array:
-    """The log density of the observations, with β and σ² integrated out."""
-    system = assemble(model, data, length_scales, prior)
+    """The log density of the observations, with β and σ² integrated out. See `condition`."""
+    system = assemble(model, data, length_scales, prior, noise)
     solution = model.solve(system, jitter)
     a, half = system.prior.shape, jnp.sum(system.live) / 2
     constant = gammaln(a + half) - gammaln(a) + a * jnp.log(2 * system.prior.rate)

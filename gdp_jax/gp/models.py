@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,8 @@ class System(NamedTuple):
     live: Array
     variances: Array
     """The kernel's own variance for each row, to which jitter is relative."""
+    noise: Array
+    """The variance of each row's own error, over σ²."""
 
     @property
     def with_gradients(self) -> bool:
@@ -83,7 +85,7 @@ class Exact(Model):
     def solve(self, system: System, jitter: Array) -> Solution:
         basis, live = self._basis(system, system.data.inputs), system.live
         gram = design_matrix(basis, system.data.inputs, system.with_gradients)
-        diagonal = jnp.where(live, jitter * system.variances, 1)
+        diagonal = jnp.where(live, jitter * system.variances + system.noise, 1)
         factor = jnp.linalg.cholesky(jnp.where(live[:, None] & live, gram, 0) + jnp.diag(diagonal))
         white = solve_triangular(factor, system.residuals, lower=True)
         weights = solve_triangular(factor, white, lower=True, trans=1)
@@ -108,7 +110,7 @@ class Factorised(Exact):
 
 def _regress(basis: Basis, rows: Array, noise: Array, system: System) -> Solution:
     """Bayesian linear regression on `rows`, whose coefficients are standard normal a priori."""
-    root = jnp.sqrt(jnp.where(system.live, noise, 1))
+    root = jnp.sqrt(jnp.where(system.live, noise + system.noise, 1))
     rows, targets = (
         jnp.where(system.live[:, None], rows, 0) / root[:, None],
         system.residuals / root,
@@ -187,7 +189,9 @@ class FourierFeatures(Model):
         return _regress(basis, rows, (self.noise + jitter) * system.variances, system)
 
 
-def assemble(model: Model, data: Observations, length_scales: Array, prior: Prior) -> System:
+def assemble(
+    model: Model, data: Observations, length_scales: Array, prior: Prior, noise: Any
+) -> System:
     """Check the arguments of a GP, and lay them out for `Model.solve`."""
     check_type("model", model, Model)
     data = data.checked()
@@ -203,10 +207,13 @@ def assemble(model: Model, data: Observations, length_scales: Array, prior: Prio
         residuals = jnp.concatenate([residuals, (data.gradients - prior.mean[1:]).ravel()])
         live = jnp.concatenate([live, (live[:, None] & jnp.isfinite(data.gradients)).ravel()])
         variances = jnp.concatenate([variances, jnp.tile(slopes, count)])
+    noise = jnp.asarray(noise, float)
+    if noise.shape not in ((), live.shape):
+        raise ValueError(f"expected 1 or {len(live)} variances as noise, got {noise.shape}")
     residuals = jnp.where(live, residuals, 0)
     scale = jax.lax.stop_gradient(jnp.max(jnp.abs(residuals)))
     scale = jnp.where(scale > 0, scale, 1)
-    return System(data, length_scales, prior, residuals / scale, scale, live, variances)
+    return System(data, length_scales, prior, residuals / scale, scale, live, variances, noise)
 
 
 def log_sum_of_squares(system: System, solution: Solution) -> Array:

@@ -121,9 +121,9 @@ class Posterior:
 @functools.partial(jax.jit, static_argnames="model")
 @full_precision
 def _condition(
-    data: Observations, length_scales: Any, prior: Prior, model: Model, jitter: Any
+    data: Observations, length_scales: Any, prior: Prior, model: Model, jitter: Any, noise: Any
 ) -> Posterior:
-    system = assemble(model, data, length_scales, prior)
+    system = assemble(model, data, length_scales, prior, noise)
     if jitter is None:
         fixed = jax.lax.stop_gradient(system)
         largest = jnp.max(jnp.sum(fixed.data.inputs**2, axis=1)) + 1
@@ -162,17 +162,21 @@ def condition(
     prior: Prior = Prior(),
     model: Model = Exact(),
     jitter: Any = None,
+    noise: Any = 0.0,
 ) -> Posterior:
     """The posterior given `data`, factorised once.
 
     `jitter` is noise, relative to the kernel's variance, that keeps the factorisation stable. By
     default it is the least that works, and `Posterior.jitter` reports it; 0 turns it off. A
     failed factorisation raises, except under `jit`, where it makes the posterior NaN.
+
+    `noise` is the variance of the observations' errors over σ²: one number, or one for each value
+    followed by one for each component of each gradient.
     """
     traced = any(isinstance(s, jax.core.Tracer) for s in jax.tree.leaves(length_scales))
     if not traced and not (np.asarray(length_scales) > 0).all():
         raise ValueError(f"length_scales must be positive, not {length_scales}")
-    posterior = _condition(data, length_scales, prior, model, jitter)
+    posterior = _condition(data, length_scales, prior, model, jitter, noise)
     weights = posterior.weights
     if not isinstance(weights, jax.core.Tracer) and not np.isfinite(weights).all():
         raise ValueError(

@@ -94,8 +94,18 @@ class Team:
         return prepared
 
     @contextlib.contextmanager
+    def failing_together(self) -> Iterator[None]:
+        """End the whole job if this rank fails, since the others would wait for ever."""
+        try:
+            yield
+        except BaseException:
+            if self._link and self.size > 1:
+                self._link.abort(traceback.format_exc())
+            raise
+
+    @contextlib.contextmanager
     def together(self) -> Iterator[None]:
-        """End the whole job if this rank fails, since the others would wait for ever.
+        """As `failing_together`, for a search that can wind up.
 
         A first Ctrl-C only sets `interrupted`, so that the search can wind up, on all ranks at
         the same place. A second one raises.
@@ -111,11 +121,8 @@ class Team:
         if previous is not None:
             signal.signal(signal.SIGINT, note)
         try:
-            yield
-        except BaseException:
-            if self._link and self.size > 1:
-                self._link.abort(traceback.format_exc())
-            raise
+            with self.failing_together():
+                yield
         finally:
             if previous is not None:
                 signal.signal(signal.SIGINT, previous)

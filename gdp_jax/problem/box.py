@@ -39,6 +39,8 @@ class Layout:
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
+    labels: tuple[str, ...] | None = None
+    """Names for the coordinates, where the structure gives none."""
 
     def unflatten(self, flat: Any) -> Any:
         """Vectors along the last axis, as the user's pytree."""
@@ -51,6 +53,8 @@ class Layout:
 
     def names(self) -> tuple[str, ...]:
         """A name for each coordinate, such as `x[0]` or `rate`."""
+        if self.labels:
+            return self.labels
         numbered = jax.tree.unflatten(self.structure, range(len(self.shapes)))
         names = []
         for path, leaf in jax.tree.leaves_with_path(numbered):

@@ -21,8 +21,12 @@ from gdp_jax.proof.sweeps import Proof, Prover
 # Effort is counted in numbers computed. A CPU core does one to four thousand million a second.
 _DEFAULT_EFFORT = 4e10
 _INSISTING_EFFORT = 100 * _DEFAULT_EFFORT
+_DEFAULT_BOXES = 1e6
+"""However cheap f is, each box takes some microseconds."""
+_SHARE_IF_FLAWED = 0.1
+"""Of the default limits, where a degenerate point or a hole in f's domain may keep a proof from closing."""
 _OVERRUN = 2
-"""A forecast is rough, so a proof that was begun may cost this many times the limit."""
+"""A proof that has cost this many times its forecast needs a new one."""
 _PILOT_EFFORT, _PILOT_BOXES = 4e8, 4_096
 """A proof that has cost this much, or has this many boxes open, needs a forecast to go on."""
 _FORECAST_SAMPLES = (16, 256)
@@ -84,11 +88,11 @@ def check_rules(problem: Problem, optimum: bool) -> None:
         ) from None
 
 
-def _prover(problem: Problem, goal: Goal, points: Points, kernel: Kernel) -> Prover:
+def _prover(problem: Problem, goal: Goal, survey: Survey, points: Points, kernel: Kernel) -> Prover:
     blurred = take(points, (points.nullity > 0) & points.isolated)
-    return Prover(
-        problem, goal, kernel, boxes.around(blurred.x, blurred.radius * problem.box.width)
-    )
+    set_aside = boxes.around(blurred.x, blurred.radius * problem.box.width)
+    is_flawed = bool(points.nullity.any() or not survey.is_whole)
+    return Prover(problem, goal, kernel, set_aside, is_flawed)
 
 
 def _give_way(prover: Prover, attempt: Attempt, outcome: Outcome) -> Attempt:
@@ -113,7 +117,10 @@ def _limit(prover: Prover, attempt: Attempt) -> float:
     meter, cost = prover.problem.meter, prover.kernel.cost
     if attempt.insisted:
         return np.inf if meter.is_limited else _INSISTING_EFFORT / cost
-    return min(_DEFAULT_EFFORT / cost, _SHARE_OF_BUDGET * meter.limit)
+    share = _SHARE_IF_FLAWED if prover.is_flawed else 1
+    return min(
+        share * _DEFAULT_EFFORT / cost, share * _DEFAULT_BOXES, _SHARE_OF_BUDGET * meter.limit
+    )
 
 
 def _with_forecast(prover: Prover, attempt: Attempt) -> Attempt:
@@ -134,7 +141,7 @@ def _round(prover: Prover, attempt: Attempt, capacity: int) -> Attempt:
     while proof.open.size and proof.examined < end and len(proof.proved.x) <= capacity:
         attempt = attempt._replace(proof=proof)
         is_large = proof.open.size > _PILOT_BOXES or proof.examined * kernel.cost > _PILOT_EFFORT
-        if is_large and np.isnan(attempt.forecast):
+        if is_large and not proof.examined <= _OVERRUN * attempt.forecast:
             return _with_forecast(prover, attempt)
         if proof.stuck.size > _MOST_STUCK:
             return attempt._replace(outcome=Outcome.STUCK)
@@ -172,12 +179,12 @@ def advance(
         if attempt.proof.examined or attempt.insisted or not _is_hopeless(problem, survey):
             kernel = Kernel(problem, contract, goal.optimum)
             if attempt.insisted or _FEWEST_BOXES * kernel.cost < _DEFAULT_EFFORT:
-                prover = _prover(problem, goal, points, kernel)
+                prover = _prover(problem, goal, survey, points, kernel)
                 compiled = kernel.repays_compiling(attempt.forecast)
                 return _round(dataclasses.replace(prover, compiled=compiled), attempt, capacity)
         if not goal.optimum or _is_long(problem):
             return attempt._replace(outcome=Outcome.TOO_COSTLY)
-        prover = _prover(problem, goal, points, Kernel(problem, bound_value, goal.optimum))
+        prover = _prover(problem, goal, survey, points, Kernel(problem, bound_value, goal.optimum))
         return _give_way(prover, attempt, Outcome.TOO_COSTLY)
     except NoRule as error:
         return attempt._replace(outcome=Outcome.NO_RULE, obstacle=str(error))

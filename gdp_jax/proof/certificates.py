@@ -19,7 +19,7 @@ from gdp_jax.problem import Box, Frame, Objective, Problem
 from gdp_jax.proof import boxes
 from gdp_jax.proof.kernels import Kernel
 
-_NEWTON_STEPS = 3
+_NEWTON_STEPS = 5
 EVALUATIONS = _NEWTON_STEPS + 2
 """What one attempt costs."""
 _ROOM = 8
@@ -97,7 +97,8 @@ def _settle(problem: Problem, candidates: np.ndarray, free: np.ndarray) -> tuple
         step = np.nan_to_num(np.einsum("nij,nj->ni", axes, signs * along), posinf=0, neginf=0)
         before, x = x, problem.real(np.clip(x - step * free, *limits))
         if (
-            np.abs(x - before) <= problem.eps**0.7 * (np.abs(x) + np.ptp(candidates, axis=1))
+            np.abs(x - before)
+            <= problem.eps**0.55 * np.minimum(np.abs(x) + np.ptp(candidates, axis=1), width)
         ).all():
             break
     return x, axes, signs

@@ -91,5 +91,6 @@ def assess(box: Box, goal: Goal, proof: Proof, points: Points) -> Standing:
     is_explained = is_near and bool(
         boxes.meet(unresolved[:, None], near[points.isolated]).any(axis=1).all()
     )
+    is_explained &= bool(points.isolated.all())
     floor = float(np.concatenate([left.floor, proof.proved.floor]).min(initial=np.inf))
     return Standing(unique, unresolved, is_near, is_explained, floor)

@@ -75,6 +75,8 @@ class Prover:
     kernel: Kernel
     set_aside: np.ndarray
     """Boxes round degenerate points, within which cutting would never end."""
+    is_flawed: bool
+    """Whether the proof is unlikely to close."""
     compiled: bool = False
 
     @functools.cached_property

@@ -40,7 +40,7 @@ def assemble(box: Box, points: Points, sign: int = 1, **fields: Any) -> Result:
         "kind_probability": np.ones(points.size),
         "unique": np.zeros(points.size, bool),
     }
-    per_point |= {name: fields.pop(name)[order] for name in per_point if name in fields}
+    per_point |= {name: fields.pop(name)[order] for name in [*per_point, "draws"] if name in fields}
     return Result(
         vectors=box.embed(points.x),
         fun=points.value.astype(box.lower.dtype),

@@ -14,11 +14,12 @@ import jax
 import numpy as np
 
 from gdp_jax.catalogue.number import NumberPosterior
-from gdp_jax.catalogue.regions import Regions, credible_boxes
+from gdp_jax.catalogue.regions import Regions, credible_boxes, nearest_samples
 from gdp_jax.problem.box import Layout
 from gdp_jax.problem.checks import check_integer, check_kind, check_positive
 from gdp_jax.proof.boxes import are_few_and_small
 from gdp_jax.results import archive, structure, tables
+from gdp_jax.results.fits import Fit
 from gdp_jax.results.history import Stage, pack_stages, unpack_stages
 
 _PLURALS = {
@@ -29,13 +30,13 @@ _PLURALS = {
 }
 PER_POINT = (
     "vectors", "fun", "grad_norm", "kind", "index", "eigenvalues", "on_boundary",
-    "isolated", "confirmed", "kind_probability", "hits", "error", "spread", "unique",
+    "isolated", "confirmed", "kind_probability", "hits", "error", "spread", "unique", "draws",
 )  # fmt: skip
 _ARRAYS = (*PER_POINT, "lower", "upper", "chains", "unresolved", "bound", "proved")
 _HEADER = (
     "method", "complete", "status", "message", "unconfirmed", "n_values", "n_gradients", "n_hessians",
 )  # fmt: skip
-_SINCE_FORMAT_2 = ("unique", "unresolved", "bound", "proved")
+_SINCE_FORMAT_2 = ("unique", "draws", "unresolved", "bound", "proved")
 _NUMBER = ("support", "probability", "variance")
 
 
@@ -84,12 +85,16 @@ class Result:
     unresolved: np.ndarray = None  # type: ignore[assignment]
     bound: float = None  # type: ignore[assignment]
     """Left out, these three say that nothing is proved."""
+    draws: np.ndarray = None  # type: ignore[assignment]
+    """(k, m, d): each point's place in m posterior draws, or NaN. m is 0 unless the data are noisy."""
+    fit: Fit | None = None
     landscape: Callable[[np.ndarray], np.ndarray] | None = None
     """f, or its surrogate, at rows of flat vectors. It serves plots, and is not saved."""
 
     def __post_init__(self) -> None:
         nothing = {
             "unique": np.zeros(len(self), bool),
+            "draws": np.empty((len(self), 0, len(self.lower))),
             "unresolved": np.array([[self.lower, self.upper]]),
             "bound": np.inf if self.method == "maximize" else -np.inf,
         }
@@ -133,18 +138,21 @@ class Result:
         then, lower = self.stages[stage], self.lower.astype(float)
         width = np.where(self.upper > lower, self.upper - lower, 1)
         deviations = np.maximum(self.spread * then.tolerance if then.tolerance else 0, self.error)
-        corners = credible_boxes(
-            (self.vectors - lower) / width,
-            deviations / width,
-            (then.samples - lower) / width,
-            level,
-        )
+        x = (self.vectors - lower) / width
+        if self.draws.shape[1]:
+            samples = [(own[np.isfinite(own[:, 0])] - lower) / width for own in self.draws]
+        else:
+            samples = nearest_samples(x, (then.samples - lower) / width)
+        corners = credible_boxes(x, deviations / width, samples, level)
         return Regions(level, *(lower + corner * width for corner in corners))
 
     def _columns(self, brief: bool = False) -> tables.Columns:
         usual = {"on_boundary": False, "isolated": True, "confirmed": True, "kind_probability": 1}
         shown = [n for n, value in usual.items() if not brief or (getattr(self, n) != value).any()]
-        own = ["kind", "index", "fun", "grad_norm", *shown]
+        if self.fit and brief:
+            own = ["kind", "fun", "kind_probability"]
+        else:
+            own = ["kind", "index", "fun", "grad_norm", *shown]
         # A parameter that is named like one of the result's own columns must not replace it.
         names = [f"x.{name}" if name in own else name for name in self.names]
         return [(name, getattr(self, name)) for name in own] + list(
@@ -165,7 +173,7 @@ class Result:
                 else f"{len(self.unresolved)} small boxes"
             )
             return f"{points}; {completeness}; proved apart from {boxes}"
-        return f"{points}; {completeness}; searched, not proved"
+        return f"{points}; {completeness}; {'inferred' if self.fit else 'searched'}, not proved"
 
     def __repr__(self) -> str:
         table = [tables.as_text(self._columns(brief=True))] if len(self) else []
@@ -215,7 +223,8 @@ class Result:
             self.stages
         )
         arrays |= {f"number.{name}": getattr(self.number_posterior, name) for name in _NUMBER}
-        archive.write(path, "result", header, arrays)
+        arrays |= archive.pack("fit", self.fit) if self.fit else {}
+        archive.write(path, "result", header | {"labels": self.layout.labels}, arrays)
 
 
 def load(path: archive.Path) -> Result:
@@ -232,7 +241,12 @@ def load(path: archive.Path) -> Result:
             **fields,
             number_posterior=NumberPosterior(*(arrays[f"number.{name}"] for name in _NUMBER)),
             stages=unpack_stages(arrays),
-            layout=Layout(tree, tuple(leaf.shape for leaf in leaves)),
+            layout=Layout(
+                tree,
+                tuple(leaf.shape for leaf in leaves),
+                tuple(header.get("labels") or ()) or None,
+            ),
+            fit=archive.unpack("fit", Fit.blank(), arrays) if "fit.x" in arrays else None,
         )
     except KeyError as error:
         raise ValueError(f"{path} is damaged: it lacks {error}") from error

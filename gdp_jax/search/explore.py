@@ -9,10 +9,9 @@ from gdp_jax.catalogue.newton import ANY
 from gdp_jax.catalogue.points import Points
 from gdp_jax.catalogue.runs import Ends, Starts
 from gdp_jax.catalogue.survey import Survey, scatter
-from gdp_jax.numerics import stack_rows
+from gdp_jax.numerics import stack_rows, take
 from gdp_jax.problem import Problem
 from gdp_jax.proof import boxes
-from gdp_jax.proof.sweeps import Proof
 from gdp_jax.results.history import Stage
 from gdp_jax.search import effort
 from gdp_jax.search.faces import starts_by_faces
@@ -25,6 +24,8 @@ _FRESH_SHARE, _SIFTED = 0.25, 128
 _FOLLOWED = 4
 _PER_FACE_RUN = 4
 _MOST_FOR_CORNERS = 5
+_BY_A_DEGENERATE_POINT = 0.01
+"""Boxes this near to one are unresolved because of it, and runs from them would only find rounding."""
 
 
 def _weights(goal: Goal, points: Points, crowded: bool) -> np.ndarray:
@@ -79,10 +80,14 @@ def _first_starts(
 
 
 def _steered(
-    problem: Problem, proof: Proof, random: np.random.Generator, x: np.ndarray
+    problem: Problem, ledger: Ledger, random: np.random.Generator, x: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Fresh starts and their trust radii, with every other one moved into a box that a proof left."""
+    proof = ledger.attempt.proof
     left, radius = proof.left, np.full(len(x), 0.1)
+    for place in ledger.catalogue.points.x[ledger.catalogue.points.nullity > 0]:
+        gaps = np.abs(boxes.centres(left.corners) - place) / problem.box.width
+        left = take(left, gaps.max(axis=1) > _BY_A_DEGENERATE_POINT)
     if not proof.examined or not left.size or not effort.has_cheap_hessians(problem):
         return x, radius
     x, chosen = x.copy(), left.corners[random.integers(left.size, size=len(x[::2]))]
@@ -104,7 +109,7 @@ def explore(task: Task[Options], survey: Survey, ledger: Ledger) -> Ledger:
     count = max(problem.meter.affordable(count, 2 * RUN_COST), 1)
     jumps = int(count * (1 - _FRESH_SHARE)) if points.size and task.options.jumps else 0
     x = scatter(problem.box, random, count - jumps)
-    x, radius = _steered(problem, ledger.attempt.proof, random, x)
+    x, radius = _steered(problem, ledger, random, x)
     parents = np.full(len(x), -1)
     if jumps:
         leaps = jump(problem, random, points, _weights(goal, points, crowded), jumps)

@@ -48,7 +48,11 @@ def status(task: Task[Options], ledger: Ledger) -> str | None:
     """Why to stop now, if at all."""
     if halt := task.problem.meter.halt():
         return halt
-    if ledger.attempt.outcome == Outcome.FINISHED and assess(task, ledger).is_explained:
+    if (
+        ledger.attempt.proof.examined
+        and not _is_proving(task, ledger)
+        and assess(task, ledger).is_explained
+    ):
         return "saturated"
     reason = _status_of_runs(task, ledger)
     can_go_on = task.problem.meter.remaining() >= RUN_COST

@@ -1,0 +1,79 @@
+"""Say when residuals plainly break the model: independent normal noise of the stated size."""
+
+import numpy as np
+from scipy import stats
+
+from gdp_jax.inference.columns import Table
+
+_UNLIKELY = 1e-3
+"""A fault is named only if data that keep to the model would show it this rarely."""
+_FEWEST_ROWS, _GROUPS = 24, 4
+_UNEQUAL, _CORRELATED, _MISSTATED = 1.8, 0.15, 1.5
+"""The least that matters: a ratio of deviations, a correlation of neighbours, and a ratio again."""
+_ROWS_PER_SCALE = 3.0
+"""With fewer rows than this to a length scale, the curve cannot be told from correlated noise."""
+
+
+def _outliers(table: Table, residuals: np.ndarray) -> str | None:
+    usual, count = stats.median_abs_deviation(residuals, scale="normal"), len(residuals)
+    # The median deviation is worth about a third as many degrees of freedom as there are rows.
+    far = np.abs(residuals) > usual * stats.t.isf(_UNLIKELY / 2 / count, count / 3)
+    if not far.any():
+        return None
+    worst = table.places[np.abs(residuals).argmax()]
+    return f"There are outliers ({far.sum()}, the worst in row {worst}), which can pass for peaks."
+
+
+def _unequal(table: Table, residuals: np.ndarray, fitted: np.ndarray) -> str | None:
+    for column in (*table.x.T, fitted):
+        groups = np.array_split(residuals[np.argsort(column, kind="stable")], _GROUPS)
+        sizes = [np.median(np.abs(group)) for group in groups]
+        if max(sizes) > _UNEQUAL * min(sizes) and stats.levene(*groups).pvalue < _UNLIKELY / 2:
+            return "The noise is unequal across the data: give noise= for each row, or transform y."
+    return None
+
+
+def _correlated(table: Table, residuals: np.ndarray, scales: np.ndarray) -> str | None:
+    least = max(_CORRELATED, stats.norm.isf(_UNLIKELY) / len(residuals) ** 0.5)
+    by_x, as_given = (
+        np.corrcoef(r[1:], r[:-1])[0, 1] for r in (residuals, residuals[np.argsort(table.places)])
+    )
+    if len(scales) == 1:
+        # Fitting a curve leaves neighbours negatively correlated, by its share of the freedom.
+        by_x += min(np.ptp(table.x) / scales[0] / len(residuals), _CORRELATED)
+    if max(by_x, as_given) > least:
+        return "The noise is correlated from row to row, which makes false points look real."
+    if len(scales) == 1 and scales[0] < _ROWS_PER_SCALE * np.median(np.diff(np.unique(table.x))):
+        return "The curve turns every few rows: its points may be false, if the noise is correlated or was understated."
+    return None
+
+
+def _misstated(table: Table, residuals: np.ndarray) -> str | None:
+    ratio, count = float(np.sqrt(np.mean(residuals**2))), len(residuals)
+    if (
+        table.noise is None
+        or ratio < _MISSTATED
+        or stats.chi2.sf(count * ratio**2, count) > _UNLIKELY
+    ):
+        return None
+    return (
+        f"The residuals are {ratio:.1f} times the noise that was given: raise it, or leave it None."
+    )
+
+
+@np.errstate(all="ignore")
+def faults(
+    table: Table, fitted: np.ndarray, deviations: np.ndarray, scales: np.ndarray
+) -> list[str]:
+    """A sentence for each fault. `deviations` are the rows' noise, and `scales` in the units of x."""
+    residuals = (table.y - fitted) / deviations
+    # What is left of data with next to no noise is the GP's own smooth error.
+    if len(residuals) < _FEWEST_ROWS or np.std(table.y - fitted) < 1e-3 * np.std(table.y):
+        return []
+    found = (
+        _outliers(table, residuals),
+        _unequal(table, residuals, fitted),
+        _correlated(table, residuals, scales),
+        _misstated(table, residuals),
+    )
+    return [fault for fault in found if fault]

@@ -1,0 +1,91 @@
+"""The stationary points of a posterior's mean, and of functions drawn from an ensemble."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import spatial
+
+from gdp_jax import gp
+from gdp_jax.gp.designs import unit_design
+from gdp_jax.gp.draws import Waves
+from gdp_jax.inference import kernels
+from gdp_jax.inference.ensemble import Ensemble
+from gdp_jax.numerics import power_of_two, stack_rows, take
+from gdp_jax.parallel import Team
+
+_SAME = 1e-4
+_GRID_PER_SCALE, _FEWEST_A_SIDE = 3.5, 10
+"""Noisy data leave ripples of about a length scale, and each must span several grid points."""
+_GRID_SIZES = (128, 512, 2048)
+_WAVES = 64
+"""For each dimension."""
+
+
+class Roots(NamedTuple):
+    """Stationary points of the posterior mean."""
+
+    x: np.ndarray
+    hessian: np.ndarray
+    deviation: np.ndarray
+
+    @property
+    def indices(self) -> np.ndarray:
+        """The number of negative eigenvalues of each."""
+        return (np.linalg.eigvalsh(np.nan_to_num(self.hessian)) < 0).sum(axis=-1)
+
+
+class DrawnRoots(NamedTuple):
+    """One row for each stationary point of each drawn function."""
+
+    x: np.ndarray
+    indices: np.ndarray
+    draw: np.ndarray
+
+
+def _distinct(x: np.ndarray, converged: np.ndarray, gap: np.ndarray | float) -> np.ndarray:
+    rows = np.flatnonzero(converged)
+    close = spatial.distance.cdist(x[rows] / gap, x[rows] / gap, "chebyshev") < 1
+    return rows[~np.tril(close, -1).any(axis=1)]
+
+
+def of_mean(
+    posterior: gp.Posterior, first: np.ndarray, count: int, random: np.random.Generator
+) -> Roots:
+    """Search the mean from `count` starts: the `first`, and then a design."""
+    starts = np.concatenate([first, unit_design("sobol", count, first.shape[1], random)])[:count]
+    x, converged, *rest = kernels.in_blocks(kernels.mean_roots, posterior, starts)
+    return take(Roots(x, *rest), _distinct(x, converged, _SAME))
+
+
+def _grid(scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A regular grid, padded with a far point to one of a few sizes, and its spacing."""
+    sides = np.maximum(_GRID_PER_SCALE / scales, _FEWEST_A_SIDE)
+    size = next((size for size in _GRID_SIZES if size >= sides.prod()), _GRID_SIZES[-1])
+    sides = np.maximum(sides * (size / sides.prod()) ** (1 / len(sides)), 1).astype(int)
+    grid = (np.indices(sides).reshape(len(sides), -1).T + 0.5) / sides
+    return np.concatenate([grid, np.full((size, len(sides)), np.nan)])[:size], 1 / sides
+
+
+def of_draws(
+    ensemble: Ensemble, known: np.ndarray, draws: int, team: Team, random: np.random.Generator
+) -> DrawnRoots:
+    """The points of `draws` functions. Each point is a draw from the Kac–Rice density of its place.
+
+    That density is the posterior's for a zero gradient, weighted by the Hessian's determinant.
+    """
+    d, each = known.shape[1], draws // ensemble.size
+    grid, spacing = _grid(ensemble.length_scales)
+    tried = min(power_of_two(2 * len(known) + 6 * d), len(grid))
+    # In few dimensions the grid is fine enough by itself.
+    known = np.resize(known, (power_of_two(len(known)) if d > 2 and len(known) else 0, d))
+    waves = [Waves.of(ensemble.kernel, _WAVES * d, d, random) for _ in range(ensemble.size)]
+    keys = random.integers(2**32, size=(ensemble.size, 2), dtype=np.uint32)
+    rows = ensemble.members, Waves(*map(np.stack, zip(*waves, strict=True))), keys
+    ends = team.spread(
+        lambda mine: kernels.drawn_roots(each, tried)((grid, spacing, known), mine), rows
+    )
+    parts = []
+    for number, (x, converged, indices) in enumerate(zip(*map(np.concatenate, ends), strict=True)):
+        kept = _distinct(np.column_stack([x / spacing, indices]), converged, 0.05)
+        parts.append(DrawnRoots(x[kept], indices[kept], np.full(len(kept), number)))
+    return stack_rows(parts)
