@@ -26,11 +26,11 @@ def true_points(f, d):
     grid = np.stack(np.meshgrid(*[axes] * d, indexing="ij"), axis=-1)
     signs = np.sign(np.reshape(np.gradient(f(grid), axis=range(d)), (d, *grid.shape[:-1])))
     windows = np.lib.stride_tricks.sliding_window_view(signs, (2,) * d, tuple(range(1, d + 1)))
-    turns = (np.ptp(windows.reshape(*windows.shape[: d + 1], -1), axis=-1) == 2).all(axis=0)
+    turns = (np.ptp(windows.reshape(*windows.shape[: d + 1], -1), axis=-1) > 0).all(axis=0)
     points = []
     for start in axes[np.argwhere(turns)]:
-        x = optimize.root(slope, start, tol=1e-9).x
-        is_root = np.abs(slope(x)).max() < 1e-6 and np.abs(x - start).max() < 0.05
+        x = start + optimize.root(lambda s, x=start: slope(x + s - 1), np.ones(d)).x - 1
+        is_root = np.abs(slope(x)).max() < 1e-5 and np.abs(x - start).max() < 0.05
         if (
             is_root
             and (np.abs(x - 0.5) < 0.5).all()

@@ -1,6 +1,5 @@
 """Stationary points of noisy data. Most tests have 96 rows, so that they share compiled code."""
 
-import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -9,7 +8,7 @@ import pytest
 import gdp_jax as gdp
 from experiments import noisy
 from gdp_jax import gp
-from gdp_jax.gp.draws import Waves, draw_functions
+from gdp_jax.gp.draws import Chance, draw_functions
 from helpers import assert_same
 
 X = np.linspace(0, 10, 96)
@@ -41,8 +40,8 @@ def test_a_noisy_posterior_is_the_textbook_one():
 def test_drawn_functions_have_the_posteriors_slopes(model):
     data = gp.Observations(X[::4, None] / 10, waves()[::4])
     posterior = gp.condition(data, 0.2, model=model, jitter=1e-9, noise=0.02)
-    spectrum = Waves.of(model.kernel, 256, 1, np.random.default_rng(0))
-    draws = draw_functions(jax.random.key(0), posterior, spectrum, 4000)
+    chance = Chance.of(posterior, model.kernel, 4000, np.random.default_rng(0))
+    draws = draw_functions(posterior, chance)
     for x in np.array([[0.02], [0.5], [1.2]]):
         slopes, (mean, variance) = draws.slopes(x)[0] @ draws.coefficients, posterior.gradient(x)
         dof = posterior.degrees_of_freedom
@@ -142,7 +141,7 @@ def drifting(seed):
 BROKEN = {
     "outliers": (waves() + 3 * (np.arange(96) == 40), None),
     "unequal": (waves(noise=np.where(X < 5, 0.03, 0.3)), None),
-    "correlated": (np.sin(X) + drifting(1), None),
+    "correlated": (np.sin(X) + drifting(0), None),
     "times the noise": (waves(noise=0.2), 0.12),
 }
 

@@ -6,35 +6,51 @@ needs only the posterior's own basis, so its cost does not grow with the data.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import stats
+from scipy import special
 
 from gdp_jax.gp.bases import FourierBasis, KernelBasis, design_matrix
 from gdp_jax.gp.designs import unit_design
 from gdp_jax.gp.kernels import Kernel
 from gdp_jax.gp.posterior import Posterior
 
+_WAVES = 64
+"""For each dimension."""
 
-class Waves(NamedTuple):
-    """Frequencies for length scales of 1, and amplitudes that make them stand for a kernel."""
+
+class Chance(NamedTuple):
+    """The random numbers behind some draws. NumPy makes them, as JAX's would be slow to compile."""
 
     frequencies: np.ndarray
-    amplitudes: np.ndarray
+    """Of waves that stand for the kernel, at length scales of 1."""
+    prior: np.ndarray
+    """(basis, draws): coefficients of functions from the prior."""
+    noise: np.ndarray
+    sizes: np.ndarray
+    """Each draw's σ, over the posterior's estimate of it."""
 
     @classmethod
-    def of(cls, kernel: Kernel, count: int, dimension: int, random: np.random.Generator) -> "Waves":
+    def of(
+        cls, posterior: Posterior, kernel: Kernel, count: int, random: np.random.Generator
+    ) -> "Chance":
         """High frequencies are drawn more often than their due, as the data leave the doubt there."""
-        wider = 1 + 0.8 / dimension
-        normal = stats.norm.ppf(
-            unit_design("sobol", count, dimension + 1, random).clip(1e-6, 1 - 1e-6)
-        )
+        d, freedom = len(posterior.gradient_whitener), float(posterior.degrees_of_freedom)
+        wider, uniform = 1 + 0.8 / d, unit_design("sobol", _WAVES * d, d + 1, random)
+        normal = special.ndtri(uniform.clip(1e-6, 1 - 1e-6))
         weights = np.exp((1 - wider**2) * np.sum(normal[:, :-1] ** 2, axis=1) / 2)
         normal[:, :-1] *= wider
-        uniform = stats.norm.cdf(normal).clip(1e-15, 1 - 1e-15)
-        return cls(kernel.frequencies(uniform), np.sqrt(weights / weights.mean()))
+        if isinstance(posterior.basis, KernelBasis):
+            amplitudes = np.sqrt(np.concatenate([*[weights / weights.mean()] * 2, np.ones(d + 1)]))
+        else:
+            amplitudes = np.ones(len(posterior.weights))
+        return cls(
+            kernel.frequencies(special.ndtr(normal).clip(1e-15, 1 - 1e-15)),
+            amplitudes[:, None] * random.normal(size=(len(amplitudes), count)),
+            random.normal(size=(len(posterior.whitener), count)),
+            np.sqrt(freedom / random.chisquare(freedom, count)),
+        )
 
 
 class Draws(NamedTuple):
@@ -50,28 +66,22 @@ class Draws(NamedTuple):
         return jnp.hstack([self.posterior.prior.mean[1:, None], *(b.features(x)[1] for b in bases)])
 
 
-def draw_functions(key: Array, posterior: Posterior, waves: Waves, count: int) -> Draws:
-    """`count` independent draws."""
-    keys, basis, whitener = jax.random.split(key, 3), posterior.basis, posterior.whitener
+def draw_functions(posterior: Posterior, chance: Chance) -> Draws:
+    """Independent draws, one for each column of `chance`."""
+    basis, whitener, prior = posterior.basis, posterior.whitener, chance.prior
     if isinstance(basis, KernelBasis):
         trend = jnp.linalg.cholesky(posterior.prior.covariance)
-        extra = FourierBasis(waves.frequencies / basis.length_scales, trend)
-        sizes = jnp.concatenate([waves.amplitudes, waves.amplitudes, jnp.ones(len(trend))])
-        prior = sizes[:, None] * jax.random.normal(keys[0], (len(sizes), count))
-        seen = design_matrix(extra, basis.centres, basis.with_gradients) @ prior
+        waves = FourierBasis(chance.frequencies / basis.length_scales, trend)
+        seen = design_matrix(waves, basis.centres, basis.with_gradients) @ prior
         gram = design_matrix(basis, basis.centres, basis.with_gradients)
     else:
-        extra, gram = None, jnp.eye(len(posterior.weights))
-        seen = prior = jax.random.normal(keys[0], (len(gram), count))
+        waves, seen, gram = None, jnp.asarray(prior), jnp.eye(len(prior))
     # In whitened terms the data have variance 1. What the function does not account for is noise.
     variances, axes = jnp.linalg.eigh(jnp.eye(len(whitener)) - whitener @ gram @ whitener.T)
-    noise = axes * jnp.sqrt(variances.clip(0, 1)) @ jax.random.normal(keys[1], (len(axes), count))
+    noise = axes * jnp.sqrt(variances.clip(0, 1)) @ (axes.T @ chance.noise)
     learnt = whitener.T @ (whitener @ seen + noise)
 
-    half = posterior.degrees_of_freedom / 2
-    size = jnp.exp(posterior.log_amplitude) * jnp.sqrt(
-        half / jax.random.gamma(keys[2], half, (count,))
-    )
+    size = jnp.exp(posterior.log_amplitude) * chance.sizes
     mean = (posterior.scale * posterior.weights)[:, None]
-    parts = [mean - size * learnt, size * prior] if extra else [mean + size * (prior - learnt)]
-    return Draws(posterior, extra, jnp.vstack([jnp.ones((1, count)), *parts]))
+    parts = [mean - size * learnt, size * prior] if waves else [mean + size * (prior - learnt)]
+    return Draws(posterior, waves, jnp.vstack([jnp.ones((1, len(size))), *parts]))

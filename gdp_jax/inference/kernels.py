@@ -67,15 +67,12 @@ def in_blocks(function: Callable[..., Any], posterior: gp.Posterior, *rows: np.n
     return take(stack_rows(jax.device_get(parts)), slice(count))
 
 
-def _drawn_roots(count: int, tried: int, shared: Any, row: Any) -> tuple[Array, Array, Array]:
+def _drawn_roots(tried: int, shared: Any, row: Any) -> tuple[Array, Array, Array]:
     """Where Newton ends on each function drawn from one posterior, whether it converged, and the index.
 
     It starts from the `known` points, and from the `tried` grid points that it would move least.
     """
-    (grid, spacing, known), (posterior, waves, words) = shared, row
-    draws = draw_functions(
-        jax.random.wrap_key_data(words, impl="threefry2x32"), posterior, waves, count
-    )
+    (grid, spacing, known), draws = shared, draw_functions(*row)
 
     def derivatives(x: Array, coefficients: Array) -> tuple[Array, Array]:
         hessian, gradient = jax.jacfwd(
@@ -100,11 +97,11 @@ def _drawn_roots(count: int, tried: int, shared: Any, row: Any) -> tuple[Array, 
         return x, (lengths[-1] < _SETTLED) & ((x >= 0) & (x <= 1)).all(), indices[-1]
 
     nearest = jax.lax.top_k(-jax.lax.map(screen, grid, batch_size=_BLOCK).T, tried)[1]
-    starts = jnp.concatenate([grid[nearest], jnp.tile(known, (count, 1, 1))], axis=1)
+    starts = jnp.concatenate([grid[nearest], jnp.tile(known, (len(nearest), 1, 1))], axis=1)
     return jax.vmap(jax.vmap(settle, (0, None)), (0, 1))(starts, draws.coefficients)
 
 
 @functools.cache
-def drawn_roots(count: int, tried: int) -> RowMap:
+def drawn_roots(tried: int) -> RowMap:
     """`_drawn_roots` for each of several posteriors."""
-    return RowMap(functools.partial(_drawn_roots, count, tried), 1)
+    return RowMap(functools.partial(_drawn_roots, tried), 1)

@@ -8,7 +8,7 @@ from gdp_jax.inference.columns import Table
 _UNLIKELY = 1e-3
 """A fault is named only if data that keep to the model would show it this rarely."""
 _FEWEST_ROWS, _GROUPS = 24, 4
-_UNEQUAL, _CORRELATED, _MISSTATED = 1.8, 0.15, 1.5
+_UNEQUAL, _CORRELATED, _MISSTATED = 1.8, 0.15, 1.25
 """The least that matters: a ratio of deviations, a correlation of neighbours, and a ratio again."""
 _ROWS_PER_SCALE = 3.0
 """With fewer rows than this to a length scale, the curve cannot be told from correlated noise."""

@@ -7,7 +7,7 @@ from scipy import spatial
 
 from gdp_jax import gp
 from gdp_jax.gp.designs import unit_design
-from gdp_jax.gp.draws import Waves
+from gdp_jax.gp.draws import Chance
 from gdp_jax.inference import kernels
 from gdp_jax.inference.ensemble import Ensemble
 from gdp_jax.numerics import power_of_two, stack_rows, take
@@ -17,8 +17,8 @@ _SAME = 1e-4
 _GRID_PER_SCALE, _FEWEST_A_SIDE = 3.5, 10
 """Noisy data leave ripples of about a length scale, and each must span several grid points."""
 _GRID_SIZES = (128, 512, 2048)
-_WAVES = 64
-"""For each dimension."""
+_TRIED = (24, 96, 512)
+"""Starts for each drawn function. These come in few sizes, as each compiles anew."""
 
 
 class Roots(NamedTuple):
@@ -75,15 +75,15 @@ def of_draws(
     """
     d, each = known.shape[1], draws // ensemble.size
     grid, spacing = _grid(ensemble.length_scales)
-    tried = min(power_of_two(2 * len(known) + 6 * d), len(grid))
+    tried = min(next((n for n in _TRIED if n >= 1.5 * len(known) + 3 * d), _TRIED[-1]), len(grid))
     # In few dimensions the grid is fine enough by itself.
     known = np.resize(known, (power_of_two(len(known)) if d > 2 and len(known) else 0, d))
-    waves = [Waves.of(ensemble.kernel, _WAVES * d, d, random) for _ in range(ensemble.size)]
-    keys = random.integers(2**32, size=(ensemble.size, 2), dtype=np.uint32)
-    rows = ensemble.members, Waves(*map(np.stack, zip(*waves, strict=True))), keys
-    ends = team.spread(
-        lambda mine: kernels.drawn_roots(each, tried)((grid, spacing, known), mine), rows
-    )
+    members = (take(ensemble.members, number) for number in range(ensemble.size))
+    chances = [
+        take(Chance.of(member, ensemble.kernel, each, random), np.newaxis) for member in members
+    ]
+    rows, kernel = (ensemble.members, stack_rows(chances)), kernels.drawn_roots(tried)
+    ends = team.spread(lambda mine: kernel((grid, spacing, known), mine), rows)
     parts = []
     for number, (x, converged, indices) in enumerate(zip(*map(np.concatenate, ends), strict=True)):
         kept = _distinct(np.column_stack([x / spacing, indices]), converged, 0.05)
