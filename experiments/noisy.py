@@ -56,9 +56,9 @@ def covered(result, truth):
 
 
 def prior_draw(random, d):
-    """A function and a noise from the priors, cut off where a hundred rows could not show the points."""
+    """A function and a noise from the priors, without the shortest scales, which give hundreds of points."""
     scales, noise = np.zeros(d), 0
-    while (scales < 0.06 * d).any() or (scales > 0.6).any() or not 0.02 < noise < 0.6:
+    while scales.prod() < 0.01 or scales.min() < 0.015 * d**2:
         scales, noise = (
             0.25 * np.exp(1.2 * random.normal(size=d)),
             0.2 * np.exp(2 * random.normal()),

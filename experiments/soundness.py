@@ -197,7 +197,7 @@ def main():
     row("Bounds on", "Precision", "Checks", "Failures")
     compositions = [oracle.random_expression(random, 3) for _ in range(given.expressions)]
     for name, expressions in ("Each rule", RULES * given.rules), ("Compositions", compositions):
-        for precision in 64, 32:
+        for precision in (64, 32)[: len(expressions)]:
             total, failed = 0, []
             with jax.enable_x64(precision == 64):
                 for number, expression in enumerate(expressions):

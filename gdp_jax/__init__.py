@@ -4,6 +4,7 @@ from gdp_jax import intervals, paper
 from gdp_jax.expensive import find_expensive
 from gdp_jax.implicit import follow
 from gdp_jax.inference.infer import infer
+from gdp_jax.problem.foreign import from_numpy
 from gdp_jax.results.result import Result, load
 from gdp_jax.search.count import Count, count
 from gdp_jax.search.find import find, maximize, minimize
@@ -17,6 +18,7 @@ __all__ = [
     "find",
     "find_expensive",
     "follow",
+    "from_numpy",
     "infer",
     "intervals",
     "load",

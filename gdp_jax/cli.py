@@ -10,6 +10,7 @@ import os
 import pathlib
 import re
 import runpy
+import signal
 import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
@@ -17,7 +18,10 @@ from typing import Any, NoReturn
 import jax
 
 import gdp_jax as gdp
+from gdp_jax import hardware
+from gdp_jax.cache import compilation_cache
 from gdp_jax.parallel.link import launched_world
+from gdp_jax.parallel.signals import listening
 from gdp_jax.results.archive import check_writable
 
 
@@ -30,14 +34,24 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"gdp-jax: {message}\n")
 
 
+_LISTING = {
+    "find": "list the stationary points",
+    "minimize": "list the local minima, those on the boundary too",
+    "maximize": "list the local maxima, those on the boundary too",
+}
+
+
 def _parser() -> _Parser:
     parser = _Parser(prog="gdp-jax", description=gdp.__doc__)
     commands = parser.add_subparsers(dest="command", required=True)
-    find = commands.add_parser("find", help="list the stationary points")
-    count = commands.add_parser("count", help="estimate their number")
+    listing = [commands.add_parser(name, help=text) for name, text in _LISTING.items()]
+    count = commands.add_parser("count", help="estimate the number of stationary points")
     show = commands.add_parser("show", help="print a saved result")
-    show.add_argument("result", help="a file written by find --out")
-    for search in (find, count):
+    show.add_argument("result", help="a file written by --out")
+    benchmark = commands.add_parser("benchmark", help="report how searches run on this hardware")
+    benchmark.add_argument("--out", help="also write the report to this file")
+    benchmark.add_argument("--larger", type=int, default=0, help="add this to each dimension")
+    for search in (*listing, count):
         search.add_argument("objective", help="file.py:function, a JAX function of a vector")
         for side in ("--lower", "--upper"):
             search.add_argument(side, nargs="+", type=float, required=True)
@@ -45,22 +59,25 @@ def _parser() -> _Parser:
         search.add_argument("--checkpoint", help="a file to save in and resume from")
         search.add_argument("--max-evaluations", type=int)
         search.add_argument("--max-seconds", type=float)
-        search.add_argument("--float32", action="store_true", help="for TPUs")
-    find.add_argument("--out", help="save the result as .npz")
-    find.add_argument(
-        "--proof",
-        action=argparse.BooleanOptionalAction,
-        help="insist on a proof that no point is left, or try none; by default it gets a bounded effort",
-    )
-    for command in (find, show):
+    for command in (*listing, count, benchmark):
+        command.add_argument("--float32", action="store_true", help="for TPUs")
+    for command in listing:
+        command.add_argument("--out", help="save the result as .npz")
+        command.add_argument(
+            "--proof",
+            action=argparse.BooleanOptionalAction,
+            help="insist on a proof that no point is left, or try none; by default it gets a bounded effort",
+        )
+    for command in (*listing, show):
         command.add_argument("--plot", help="save a picture of the points")
-    for command in (find, count, show):
+    for command in (listing[0], count, show):
         command.add_argument(
             "--kind",
             default="all",
             type=lambda k: int(k) if k.isdigit() else k,
             help="all, minimum, maximum, saddle, degenerate or a Morse index",
         )
+    for command in (*listing, count, show):
         command.add_argument("--json", action="store_true", help="print JSON")
     return parser
 
@@ -95,11 +112,6 @@ def _as_json(answer: Any) -> str:
 
 def _search(given: argparse.Namespace, comm: Any) -> Any:
     jax.config.update("jax_enable_x64", not given.float32)
-    cache = pathlib.Path(os.environ.get("XDG_CACHE_HOME", "~/.cache")).expanduser() / "gdp_jax"
-    jax.config.update(
-        "jax_compilation_cache_dir", os.environ.get("JAX_COMPILATION_CACHE_DIR", str(cache))
-    )
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     options = gdp.Options(
         max_evaluations=given.max_evaluations,
         max_seconds=given.max_seconds,
@@ -108,9 +120,31 @@ def _search(given: argparse.Namespace, comm: Any) -> Any:
     search = functools.partial(
         getattr(gdp, given.command), _objective(given.objective), given.lower, given.upper
     )
-    return search(
-        kind=given.kind, key=given.key, options=options, comm=comm, checkpoint=given.checkpoint
-    )
+    kind = {"kind": given.kind} if "kind" in given else {}
+    with compilation_cache():
+        return search(
+            **kind, key=given.key, options=options, comm=comm, checkpoint=given.checkpoint
+        )
+
+
+def _print(text: object) -> None:
+    """A reader that has seen enough, such as `head`, is no error."""
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _benchmark(given: argparse.Namespace, comm: Any, leads: bool) -> int:
+    jax.config.update("jax_enable_x64", not given.float32)
+    lines = []
+    for line in hardware.report(comm, given.larger):
+        lines.append(line)
+        if leads:
+            _print(line)
+    if given.out and leads:
+        pathlib.Path(given.out).expanduser().write_text("\n".join(lines) + "\n", encoding="utf-8")
+    return 0
 
 
 def _check_picture(path: str) -> None:
@@ -132,19 +166,21 @@ def _run(given: argparse.Namespace, comm: Any) -> int:
             check_writable(flag, path)
     if plot:
         _check_picture(plot)
-    answer = (
-        gdp.load(given.result).select(given.kind)
-        if given.command == "show"
-        else _search(given, comm)
-    )
-    if leads:
-        print(_as_json(answer) if given.json else answer)
-        if out:
+    if given.command == "benchmark":
+        return _benchmark(given, comm, leads)
+    # A signal must not end the command between the search and the saving of its result.
+    with listening(signal.SIGINT, signal.SIGTERM) as request:
+        is_saved = given.command == "show"
+        answer = gdp.load(given.result).select(given.kind) if is_saved else _search(given, comm)
+        if out and leads:
             answer.save(out)
+    if leads:
+        _print(_as_json(answer) if given.json else answer)
         if plot:
             importlib.import_module("matplotlib").use("Agg")
             answer.plot().figure.savefig(plot, dpi=150)
-    return 130 if getattr(answer, "status", "") == "interrupted" else 0
+    was_interrupted = not is_saved and getattr(answer, "status", "") == "interrupted"
+    return 128 + (request.number or signal.SIGINT) if request.number or was_interrupted else 0
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -154,7 +190,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         comm = launched_world()
         return _run(given, comm)
     except Exception as error:
-        cause = "" if type(error) in (ValueError, TypeError) else f"{type(error).__name__}: "
+        cause = (
+            ""
+            if type(error) in (ValueError, TypeError, RuntimeError)
+            else f"{type(error).__name__}: "
+        )
         print(f"gdp-jax: {cause}{' '.join(str(error).split())}", file=sys.stderr, flush=True)
         if comm is not None:
             comm.Abort(2)

@@ -1,23 +1,184 @@
 """A stand-in for `scipy.optimize.shgo` on box problems."""
 
+import collections
+import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
-from scipy.optimize import Bounds, OptimizeResult
+from scipy import optimize
 
-from gdp_jax.search.find import minimize
+from gdp_jax.problem import Box, checks
+from gdp_jax.problem.foreign import Bridge, from_numpy
+from gdp_jax.problem.tracing import trace
+from gdp_jax.results.result import Result
+from gdp_jax.search.find import search
 from gdp_jax.search.options import Options
-from gdp_jax.search.report import BEATEN
+
+_TUNING_OPTIONS = ("minimize_every_iter", "local_iter", "infty_constraints", "symmetry")
+_TUNING_KEYWORDS = ("method", "tol", "options", "bounds")
+_DERIVATIVES = ("jac", "hess", "hessp")
+_STOPPING = ("maxfev", "maxev", "maxiter", "maxtime", "f_min", "f_tol", "minhgrd", "disp")
+_MOST_CALLS = 400_000
+"""The default for a NumPy function: some seconds, if it is cheap."""
+_FEWEST_EVALUATIONS = 100
+_KINKS_TRIED = 3
+
+
+class _Counted:
+    """The user's functions, with a count of their calls, a limit on those of f, and the best value."""
+
+    def __init__(self, func: Callable[..., Any], gives_gradient: bool) -> None:
+        self._func, self._gives_gradient = func, gives_gradient
+        self.calls: collections.Counter[str] = collections.Counter()
+        self.limit = np.inf
+        self.best: tuple[float, Any] = (np.inf, None)
+
+    def __call__(self, x: Any, *args: Any) -> Any:
+        if self.calls["f"] >= self.limit:
+            return (np.nan, np.nan * x) if self._gives_gradient else np.nan
+        self.calls["f"] += 1
+        place = np.array(x) if isinstance(x, np.ndarray) else None
+        answer = self._func(x, *args)
+        if (
+            place is not None
+            and (value := np.asarray(answer[0] if self._gives_gradient else answer).item())
+            < self.best[0]
+        ):
+            self.best = (value, place)
+        return answer
+
+    def value(self, x: Any, *args: Any) -> Any:
+        return self(x, *args)[0] if self._gives_gradient else self(x, *args)
+
+    def also(self, name: str, function: Any) -> Any:
+        def counted(*arguments: Any) -> Any:
+            self.calls[name] += 1
+            return function(*arguments)
+
+        return counted if callable(function) else None
+
+
+@dataclasses.dataclass
+class _Watch:
+    """Calls the callback after each round, and applies the rules for stopping."""
+
+    callback: Any
+    given: dict[str, Any]
+    rounds: int = 0
+    minima: int = 0
+    reason: str = ""
+
+    def __call__(self, x: np.ndarray, values: np.ndarray) -> bool:
+        self.rounds, growth, self.minima = self.rounds + 1, len(values) - self.minima, len(values)
+        if self.callback is not None and len(values):
+            try:
+                self.callback(x[values.argmin()].copy())
+            except StopIteration:
+                self.reason = "The callback ended the search."
+        if self.rounds >= self.given.get("maxiter", np.inf):
+            self.reason = "maxiter ended the search."
+        if len(values) and growth <= self.given.get("minhgrd", -1):
+            self.reason = "The number of minima has stopped growing, by minhgrd."
+        if len(values) and (aim := self.given.get("f_min")) is not None:
+            excess, tolerance = (
+                (values.min() - aim) / (abs(aim) or 1),
+                self.given.get("f_tol", 1e-4),
+            )
+            self.reason = "f_min was reached." if excess <= tolerance else self.reason
+            if excess < -2 * tolerance:
+                warnings.warn(f"f reaches {values.min()}, well below f_min = {aim}", stacklevel=2)
+        return bool(self.reason)
+
+
+def _corners(bounds: Any) -> tuple[np.ndarray, np.ndarray]:
+    is_class = isinstance(bounds, optimize.Bounds)
+    pairs = np.column_stack([bounds.lb, bounds.ub]) if is_class else np.asarray(bounds, float)
+    if pairs.ndim != 2 or pairs.shape[1] != 2:
+        raise ValueError(
+            f"bounds must be (low, high) pairs or a Bounds, not of shape {pairs.shape}"
+        )
+    return pairs[:, 0].astype(float), pairs[:, 1].astype(float)
+
+
+def _settings(
+    options: Any, minimizer_kwargs: Any, constraints: Any, sampling_method: Any
+) -> dict[str, Any]:
+    """The options and derivatives that count. Anything else that could change the answer is refused."""
+    given, local = (
+        {k: v for k, v in dict(d or {}).items() if v is not None}
+        for d in (options, minimizer_kwargs)
+    )
+    if not callable(sampling_method):
+        checks.check_choice("sampling_method", sampling_method, ("simplicial", "sobol", "halton"))
+    is_constrained = constraints is not None and constraints not in ((), [])
+    refused = ["constraints"] if is_constrained else []
+    refused += [
+        f"options[{n!r}]" for n in given if n not in _STOPPING + _DERIVATIVES + _TUNING_OPTIONS
+    ]
+    refused += [
+        f"minimizer_kwargs[{n!r}]"
+        for n in local
+        if n not in (*_DERIVATIVES, *_TUNING_KEYWORDS, "args")
+    ]
+    if refused:
+        raise ValueError(f"gdp_jax.scipy.shgo does not support {', '.join(refused)}")
+    return {name: local[name] for name in _DERIVATIVES if name in local} | given
+
+
+def _in_numpy(counted: _Counted, given: dict[str, Any]) -> Any:
+    jac = given.get("jac") is True or counted.also("jac", given.get("jac"))
+    hess, product = (counted.also("hess", given.get(name)) for name in ("hess", "hessp"))
+
+    def by_columns(x: np.ndarray, *args: Any) -> np.ndarray:
+        return np.array([product(x, axis, *args) for axis in np.eye(len(x))])
+
+    return from_numpy(counted, jac, hess or (by_columns if product else None))
+
+
+def _is_traceable(f: Callable[..., Any], box: Box, args: Any) -> bool:
+    try:
+        trace(f, box, args)
+    except (
+        Exception
+    ):  # A NumPy function may meet a tracer with any error, and will raise a real one again.
+        return False
+    return True
+
+
+def _minima(result: Result, value: Callable[[np.ndarray], float]) -> tuple[np.ndarray, np.ndarray]:
+    """The listed minima, after any better one at a kink, to which Nelder-Mead finishes the way."""
+    is_zero = (np.abs(result.x) <= result.error) & result.isolated[:, None] & (result.error < 1e-6)
+    x, fun = (
+        np.where(is_zero, 0.0, result.x).clip(result.lower, result.upper),
+        result.fun.astype(float),
+    )
+    box, width = optimize.Bounds(result.lower, result.upper), result.upper - result.lower
+    tolerances = {"xatol": 1e-12 * width.max(), "fatol": np.inf, "maxfev": 1000 * len(width)}
+    ends = [
+        optimize.minimize(value, start, method="Nelder-Mead", bounds=box, options=tolerances)
+        for start in result.unlisted[:_KINKS_TRIED].astype(float)
+    ]
+    best = min(
+        (end for end in ends if end.fun < fun.min(initial=np.inf)),
+        key=lambda end: end.fun,
+        default=None,
+    )
+    if best is None:
+        return x, fun
+    others = (np.abs(x - best.x) > 1e-6 * width).any(axis=1)
+    return np.vstack([best.x, x[others]]), np.append(best.fun, fun[others])
 
 
 def shgo(
     func: Callable[..., Any],
     bounds: Any,
-    args: tuple[Any, ...] = (),
+    args: tuple[Any, ...] | None = (),
     constraints: Any = None,
-    n: int = 100,
-    iters: int = 1,
+    n: int | None = 100,
+    iters: int | None = 1,
     callback: Any = None,
     minimizer_kwargs: Any = None,
     options: dict[str, Any] | None = None,
@@ -25,49 +186,92 @@ def shgo(
     *,
     workers: Any = 1,
     key: Any = 0,
-) -> OptimizeResult:
-    """All local minima of a JAX function, by `gdp_jax.minimize`, in SciPy's terms.
+) -> optimize.OptimizeResult:
+    """Find all local minima in a box by `gdp_jax.minimize`, with the interface of SciPy's `shgo`.
 
-    `n`, `iters` and a named `sampling_method` only size SciPy's own sample, and have no effect.
-    Of `options`, `maxfev`, `maxtime` and `disp` are honoured. All else is refused.
+    Args:
+        func: A JAX function, or else any function of a NumPy vector.
+        bounds: (low, high) pairs, or a `Bounds`.
+        args: Extra arguments of func and of its derivatives.
+        constraints: Refused, if there are any.
+        n, iters, sampling_method, workers: These only tune SciPy's own method, and have no effect.
+        callback: Called with the best minimum after each round of the search.
+        minimizer_kwargs: `jac`, `hess` and `hessp` serve a NumPy function. The rest has no effect.
+        options: The same derivatives; `maxfev`, `maxev`, `maxiter`, `maxtime`, `f_min`, `f_tol`,
+            `minhgrd` and `disp`. Those that tune SciPy's method have no effect; others are refused.
+        key: An integer or a JAX key.
+
+    Returns:
+        An `OptimizeResult` with all the fields that SciPy documents.
 
     >>> shgo(lambda x: (x[0] ** 2 - 1) ** 2, [(-2, 2)]).xl.round(6).tolist()
     [[-1.0], [1.0]]
     """
-    given = dict(options or {})
+    given, (lower, upper) = (
+        _settings(options, minimizer_kwargs, constraints, sampling_method),
+        _corners(bounds),
+    )
+    args = () if args is None else tuple(args) if isinstance(args, tuple | list) else (args,)
+    box = Box.from_bounds(lower, upper, jax.dtypes.canonicalize_dtype(float))
+    counted, watch = _Counted(func, given.get("jac") is True), _Watch(callback, given)
+    most = min(given.get("maxfev", np.inf), given.get("maxev", np.inf))
+    f: Any = counted.value
+    if is_jax := _is_traceable(f, box, args):
+        evaluations = most
+    else:
+        f, counted.limit = _in_numpy(counted, given), most
+        evaluations = (most if most < np.inf else _MOST_CALLS) / Bridge(f, box, args).calls
     chosen = Options(
-        max_evaluations=given.pop("maxfev", None),
-        max_seconds=given.pop("maxtime", None),
-        progress=bool(given.pop("disp", False)) or None,
+        max_evaluations=max(int(evaluations), _FEWEST_EVALUATIONS)
+        if evaluations < np.inf
+        else None,
+        max_seconds=given.get("maxtime"),
+        refinement=is_jax,
+        progress=bool(given.get("disp")) or None,
     )
-    unsupported = {
-        "constraints": constraints,
-        "callback": callback,
-        "minimizer_kwargs": minimizer_kwargs,
-        "workers": workers != 1,
-        "a callable sampling_method": callable(sampling_method),
-    } | {f"options[{name!r}]": True for name in given}
-    if refused := [name for name, used in unsupported.items() if used]:
-        raise ValueError(f"gdp_jax.scipy.shgo does not support {', '.join(refused)}")
-    pairs = (
-        np.column_stack([bounds.lb, bounds.ub])
-        if isinstance(bounds, Bounds)
-        else np.asarray(bounds, float)
-    )
-    if pairs.ndim != 2 or pairs.shape[1] != 2:
-        raise ValueError(
-            f"bounds must be (low, high) pairs or a Bounds, not of shape {pairs.shape}"
+    try:
+        with jax.enable_x64(jax.config.read("jax_enable_x64") or not is_jax):
+            result = search(
+                "minimize", (f, lower, upper, args, key), 0, None, chosen, None, None, watch
+            )
+    except ValueError:
+        if counted.calls["f"] < counted.limit:
+            raise
+        return _answer(
+            counted, np.empty((0, len(lower))), np.empty(0), "The limit on calls ended the search."
         )
-    result = minimize(func, pairs[:, 0], pairs[:, 1], args=args, key=key, options=chosen)
-    return OptimizeResult(
-        x=result.x[0] if len(result) else None,
-        fun=float(result.fun[0]) if len(result) else None,
-        xl=result.x,
-        funl=result.fun,
-        success=len(result) > 0 and BEATEN not in result.message,
-        message=result.message,
-        nfev=result.n_values,
-        njev=result.n_gradients,
-        nhev=result.n_hessians,
-        nit=len(result.stages),
+    xl, funl = _minima(result, lambda x: float(np.asarray(counted.value(x, *args)).item()))
+    answer = _answer(counted, xl, funl, f"{watch.reason} {result.message}".strip())
+    if is_jax:
+        derivatives = {"njev": result.n_gradients, "nljev": result.n_gradients}
+        answer.update(
+            nfev=result.n_values,
+            nlfev=result.n_values,
+            nhev=result.n_hessians,
+            nlhev=result.n_hessians,
+            **derivatives,
+        )
+    answer.update(nit=watch.rounds)
+    return answer
+
+
+def _answer(
+    counted: _Counted, xl: np.ndarray, funl: np.ndarray, message: str
+) -> optimize.OptimizeResult:
+    """With no minimum, it is no success, and x is the best place seen."""
+    (fun, x), calls = (float(funl[0]), xl[0]) if len(xl) else counted.best, counted.calls
+    return optimize.OptimizeResult(
+        x=x,
+        fun=fun,
+        xl=xl,
+        funl=funl,
+        success=len(xl) > 0,
+        message=message,
+        nfev=calls["f"],
+        nlfev=calls["f"],
+        njev=calls["jac"],
+        nljev=calls["jac"],
+        nhev=calls["hess"],
+        nlhev=calls["hess"],
+        nit=0,
     )

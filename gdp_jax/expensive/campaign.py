@@ -1,6 +1,7 @@
 """Ask and tell, and `find_expensive` on top of it."""
 
 import dataclasses
+import signal
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -15,10 +16,11 @@ from gdp_jax.catalogue.goals import Goal
 from gdp_jax.catalogue.number import NumberPosterior
 from gdp_jax.catalogue.points import Points
 from gdp_jax.expensive.surrogate import Surrogate, choose_exact, choose_noisy
-from gdp_jax.inference import roots, summary
 from gdp_jax.gp.designs import unit_design
+from gdp_jax.inference import roots, summary
 from gdp_jax.numerics import full_precision, own_settings, quadratic_form, take
 from gdp_jax.parallel import Team
+from gdp_jax.parallel.signals import listening
 from gdp_jax.problem import Box, checks
 from gdp_jax.results.archive import Path
 from gdp_jax.results.assembly import assemble
@@ -276,8 +278,12 @@ def find_expensive(
     )
     first_error, status = None, "evaluations"
     try:
-        with progress_bar("find_expensive", progress, 0, max_evaluations - len(campaign.x)) as bar:
-            while len(campaign.x) < max_evaluations:
+        # Ctrl-C may cut a call short. After SIGTERM the call is finished, and kept.
+        with (
+            listening(signal.SIGTERM) as request,
+            progress_bar("find_expensive", progress, 0, max_evaluations - len(campaign.x)) as bar,
+        ):
+            while len(campaign.x) < max_evaluations and not request.number:
                 x = campaign.ask()[0]
                 try:
                     answer = f(x.copy(), *args)
@@ -290,6 +296,7 @@ def find_expensive(
                     )
                 campaign.tell(x, *(answer if jac else [answer]))
                 bar.update()
+        status = "interrupted" if request.number else status
     except KeyboardInterrupt:
         status = "interrupted"
     if status != "interrupted" and not np.isfinite(campaign.values).any():

@@ -169,7 +169,7 @@ def _run(task: Task[Options], tick: Callable[[], Any]) -> Result:
             notes += [f"Refinement ended because {stage.stop}."] if stage.stop else []
             if halt := problem.meter.halt():
                 break
-        team.interrupted, refined = False, len(estimates)  # Short Newton runs are still needed.
+        team.winding_up, refined = True, len(estimates)  # Short Newton runs are still needed.
         estimates.add(_best(task, team.concatenate(_best(task, samples))), improve=False)
         if more := len(estimates) - refined:
             notes.append(

@@ -40,6 +40,9 @@ class RowMap:
     and bounded device memory. Rows and results are pytrees of host arrays.
     """
 
+    usage = np.zeros(2, np.int64)
+    """The rows that this process has computed, and the lanes that it has spent on them."""
+
     def __init__(
         self, function: Callable[[Any, Any], Any], lanes: int, tangled: bool = False
     ) -> None:
@@ -49,7 +52,7 @@ class RowMap:
         self._compiled = (
             jax.jit(self.block, compiler_options=_cpu_options(tangled))
             if self.devices == 1
-            else jax.pmap(self.block, in_axes=(None, 0))
+            else jax.pmap(self.block, in_axes=(None, 0), devices=jax.local_devices())
         )
 
     @staticmethod
@@ -70,6 +73,7 @@ class RowMap:
                 lambda a: np.asarray(a).reshape(size, *a.shape[len(shape) :]), block
             )
 
+        RowMap.usage += (count, -(-max(count, 1) // size) * size)
         queued, done = [], []
         for start in range(0, max(count, 1), size):
             which = np.minimum(np.arange(start, start + size), max(count - 1, 0)).reshape(shape)

@@ -9,6 +9,7 @@ import os
 import pickle
 import sys
 import time
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 import jax
@@ -22,10 +23,53 @@ _INSTALL = """comm needs the MPI extra. In an activated environment with a C++ c
 which is what the extra gdp_jax[mpi] lists, built against the JAX that you have."""
 _FIRST = 2048
 _HEADER = 8
+_LARGEST_MESSAGE = 2**28
+"""MPI counts in a C int, so longer payloads go in pieces."""
 
 
-def _padded(payload: bytes, size: int) -> np.ndarray:
-    return np.frombuffer(payload[:size].ljust(size, b"\0"), np.uint8)
+def _in_pieces(send: Callable[[Any], Any], payload: bytes, size: int, senders: int) -> np.ndarray:
+    """What `send` returns for `payload` padded to `size`, joined along the last axis.
+
+    The buffers are on the CPU, as mpi4jax has no collectives for TPUs or ROCm.
+    """
+    piece = min(size, max(_LARGEST_MESSAGE // power_of_two(senders), 1))
+    host, parts = jax.local_devices(backend="cpu")[0], []
+    for start in range(0, size, piece):
+        buffer = np.frombuffer(payload[start : start + piece].ljust(piece, b"\0"), np.uint8)
+        parts.append(np.asarray(send(jax.device_put(buffer, host))))
+    return np.concatenate(parts, axis=-1)
+
+
+def _check_launch(world_size: int) -> None:
+    tasks = int(os.environ.get("SLURM_STEP_NUM_TASKS") or 1)
+    if tasks > 1 and world_size == 1:
+        raise RuntimeError(
+            f"Slurm started {tasks} tasks, but MPI sees each as a world of one rank, so each would "
+            "search alone and write the same files. Launch with srun --mpi=pmix or srun --mpi=pmi2 "
+            "(srun --mpi=list shows which you have), or with mpiexec."
+        )
+
+
+class _Channel:
+    """Compiled collectives on a communicator of their own, which the user's messages cannot enter."""
+
+    def __init__(self, comm: Any, mpi4jax: Any) -> None:
+        def shift(buffer: jax.Array, distance: int) -> jax.Array:
+            source, dest = (
+                (comm.Get_rank() + way) % comm.Get_size() for way in (-distance, distance)
+            )
+            return mpi4jax.sendrecv(buffer, buffer, source, dest, sendtag=0, recvtag=0, comm=comm)
+
+        self.comm = comm
+        self.all_gather = jax.jit(functools.partial(mpi4jax.allgather, comm=comm))
+        self.shift = jax.jit(shift, static_argnames="distance")
+
+
+@functools.cache
+def _channel_key() -> int:
+    from mpi4py import MPI
+
+    return MPI.Comm.Create_keyval(delete_fn=lambda _comm, _key, channel: channel.comm.Free())
 
 
 class Link:
@@ -43,16 +87,20 @@ class Link:
         self.size: int = comm.Get_size()
         self.bytes_received = 0
         self._comm, self._mpi4jax = comm, mpi4jax
-        self._all_gather = jax.jit(functools.partial(mpi4jax.allgather, comm=comm))
-        self._shift = jax.jit(self._send_ahead, static_argnums=1)
+        if comm == MPI.COMM_WORLD:
+            _check_launch(self.size)
 
-    def _send_ahead(self, buffer: jax.Array, distance: int) -> jax.Array:
-        source, dest = (self.rank - distance) % self.size, (self.rank + distance) % self.size
-        return self._mpi4jax.sendrecv(buffer, buffer, source=source, dest=dest, comm=self._comm)
+    @functools.cached_property
+    def _channel(self) -> "_Channel":
+        """Made once for each of the user's communicators, by all ranks together, and freed with it."""
+        if self._comm.Get_attr(_channel_key()) is None:
+            self._comm.Set_attr(_channel_key(), _Channel(self._comm.Dup(), self._mpi4jax))
+        return self._comm.Get_attr(_channel_key())
 
     def _gather_bytes(self, payload: bytes, size: int) -> list[bytes]:
         self.bytes_received += size * (self.size - 1)
-        return [row.tobytes() for row in np.asarray(self._all_gather(_padded(payload, size)))]
+        rows = _in_pieces(self._channel.all_gather, payload, size, self.size)
+        return [row.tobytes() for row in rows]
 
     def all_gather(self, item: Any) -> list[Any]:
         """Every rank's `item`, in rank order."""
@@ -71,7 +119,8 @@ class Link:
         received = {}
         for distance in sorted(set().union(*sizes)):
             size = power_of_two(max(_FIRST, *(sent.get(distance, 0) for sent in sizes)))
-            came = np.asarray(self._shift(_padded(packed.get(distance, b""), size), distance))
+            shift = functools.partial(self._channel.shift, distance=distance)
+            came = _in_pieces(shift, packed.get(distance, b""), size, 1)
             self.bytes_received += size
             sender = (self.rank - distance) % self.size
             if distance in sizes[sender]:
@@ -101,10 +150,11 @@ class Link:
 def launched_world() -> Any:
     """`MPI.COMM_WORLD` if a launcher started this process as one of several, else None."""
     sizes = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
-    if all(int(os.environ.get(name, "1")) == 1 for name in sizes):
+    if all(int(os.environ.get(name) or 1) == 1 for name in sizes):
         return None
     try:
         from mpi4py import MPI
     except ImportError as error:
         raise ImportError(_INSTALL) from error
+    _check_launch(MPI.COMM_WORLD.Get_size())
     return MPI.COMM_WORLD

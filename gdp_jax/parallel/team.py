@@ -2,7 +2,6 @@
 
 import contextlib
 import signal
-import threading
 import traceback
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -12,6 +11,7 @@ import numpy as np
 
 from gdp_jax.numerics import stack_rows, take
 from gdp_jax.parallel.link import Link
+from gdp_jax.parallel.signals import Request, listening
 
 T = TypeVar("T")
 
@@ -23,7 +23,14 @@ class Team:
         self._link = None if comm is None else Link(comm)
         self.rank = self._link.rank if self._link else 0
         self.size = self._link.size if self._link else 1
-        self.interrupted = False
+        self._request = Request()
+        self.winding_up = False
+        """Set it for last steps that must run in spite of an interruption."""
+
+    @property
+    def interrupted(self) -> bool:
+        """Whether this rank was asked to stop."""
+        return bool(self._request.number) and not self.winding_up
 
     @property
     def bytes_received(self) -> int:
@@ -107,22 +114,7 @@ class Team:
     def together(self) -> Iterator[None]:
         """As `failing_together`, for a search that can wind up.
 
-        A first Ctrl-C only sets `interrupted`, so that the search can wind up, on all ranks at
-        the same place. A second one raises.
+        Ctrl-C and SIGTERM only set `interrupted`, so that all ranks can stop at the same place.
         """
-
-        def note(*_: object) -> None:
-            if self.interrupted:
-                raise KeyboardInterrupt
-            self.interrupted = True
-
-        in_main = threading.current_thread() is threading.main_thread()
-        previous = signal.getsignal(signal.SIGINT) if in_main else None
-        if previous is not None:
-            signal.signal(signal.SIGINT, note)
-        try:
-            with self.failing_together():
-                yield
-        finally:
-            if previous is not None:
-                signal.signal(signal.SIGINT, previous)
+        with listening(signal.SIGINT, signal.SIGTERM) as self._request, self.failing_together():
+            yield

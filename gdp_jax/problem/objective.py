@@ -12,6 +12,7 @@ from jax import Array
 from gdp_jax.parallel import RowMap
 from gdp_jax.problem import inspection
 from gdp_jax.problem.box import Box
+from gdp_jax.problem.foreign import Bridge
 from gdp_jax.problem.lifting import Lifted
 from gdp_jax.problem.program import Overrides, Program
 from gdp_jax.problem.reading import read
@@ -95,10 +96,13 @@ class Derived:
 class Objective:
     """f and its derivatives by the free coordinates, in units of the box's sides."""
 
-    def __init__(self, jaxpr: Any, program: Program, box: Box) -> None:
+    def __init__(
+        self, jaxpr: Any, program: Program, box: Box, bridge: Bridge | None = None
+    ) -> None:
         self.rules, self._free, self._lifted = program.rules, box.free, Lifted(program)
         self._kept: dict[Hashable, Any] = {}
         self.eps, self.narrow_type = inspection.precision(jaxpr.jaxpr, box.lower.dtype)
+        self.eps = max(self.eps, bridge.eps) if bridge else self.eps
         d, shapes = box.dimension, functools.partial(self.frame, program, box, 1)
         self.blank: Frame = jax.eval_shape(shapes)
         """A frame of shapes, for tracing."""
@@ -108,7 +112,7 @@ class Objective:
         self.modes, self.highest = self._differentiate()
         self.has_hessian = self.modes[1] != "differences"
         cost = self.highest.cost * (1 if self.has_hessian else 2 * d + 1)
-        self.cost = cost + d**3 // 8 + 30 * d**2 + 300
+        self.cost = cost + d**3 // 8 + 30 * d**2 + 300 + (bridge.cost if bridge else 0)
 
     def frame(self, program: Program, box: Box, sign: int) -> Frame:
         """The frame of a call whose program has this objective's form."""

@@ -13,6 +13,7 @@ from gdp_jax.numerics import own_settings, power_of_two
 from gdp_jax.parallel import Team
 from gdp_jax.problem.box import Box
 from gdp_jax.problem.checks import seed_of
+from gdp_jax.problem.foreign import Bridge, NumpyFunction
 from gdp_jax.problem.identity import Identity
 from gdp_jax.problem.meter import Meter
 from gdp_jax.problem.objective import Frame, Objective, prepare
@@ -20,8 +21,8 @@ from gdp_jax.problem.program import Program
 from gdp_jax.problem.reading import read
 from gdp_jax.problem.tracing import trace
 
-_LANES_OF_A_SOLVER = 16
-"""A solver's loop makes many small calls, which cost no more for several rows than for one."""
+_LANES_FOR_SMALL_CALLS = 16
+"""A solver's loop or a callback makes many small calls, which cost no more for several rows than for one."""
 
 
 def _derivatives(objective: Objective, frame: Frame, _: None, x: jax.Array) -> Any:
@@ -53,6 +54,8 @@ class Problem:
     seed: tuple[int, ...]
     team: Team
     meter: Meter
+    bridge: Bridge | None
+    """The way to f, if it is a NumPy function."""
 
     @classmethod
     def create(
@@ -73,14 +76,17 @@ class Problem:
         meter = Meter(team, max_evaluations, max_seconds)
         seed = seed_of(key)
         box = Box.from_bounds(lower, upper, jax.dtypes.canonicalize_dtype(float))
-        jaxpr = trace(f, box, args)
+        bridge = Bridge(f, box, args) if isinstance(f, NumpyFunction) else None
+        jaxpr = trace(bridge.in_jax(), box, ()) if bridge else trace(f, box, args)
         with own_settings():
             program = read(jaxpr)
-            objective = prepare(jaxpr, program, box)
+            objective = (
+                Objective(jaxpr, program, box, bridge) if bridge else prepare(jaxpr, program, box)
+            )
             frame = jax.device_put(objective.frame(program, box, sign))
         if box.lower.dtype == np.float32 and team.rank == 0:
             _mention_float32()
-        return cls(box, program, objective, frame, sign, seed, team, meter)
+        return cls(box, program, objective, frame, sign, seed, team, meter, bridge)
 
     @property
     def dimension(self) -> int:
@@ -115,8 +121,15 @@ class Problem:
         # Small blocks waste little on a CPU when few rows are left; accelerators need wide ones.
         widen = 1 if jax.default_backend() == "cpu" else 64
         lanes = min(power_of_two(widen * 250_000 / cost), widen * 128)
-        lanes = max(lanes, _LANES_OF_A_SOLVER) if self.objective.has_open_loop else lanes
-        return self.objective.kernel(function, lanes, *static)((self.frame, shared), rows)
+        lanes = (
+            max(lanes, _LANES_FOR_SMALL_CALLS)
+            if self.objective.has_open_loop or self.bridge
+            else lanes
+        )
+        results = self.objective.kernel(function, lanes, *static)((self.frame, shared), rows)
+        if self.bridge and self.bridge.failure:
+            raise self.bridge.failure
+        return results
 
     def evaluate(self, x: np.ndarray, order: int = 2) -> tuple[np.ndarray, ...]:
         """Values and derivatives up to `order` (1 or 2) at points along the last axis.

@@ -122,6 +122,6 @@ def trace(f: Callable[..., Any], box: Box, args: Any) -> Any:
         raise failure
     raise TypeError(
         "JAX cannot trace f: it uses NumPy, math or a Python `if` on x. Write it with "
-        "jax.numpy and jnp.where, or use gdp_jax.find_expensive, which takes any Python "
-        f"function. ({str(failure).splitlines()[0]})"
+        "jax.numpy and jnp.where. Or pass gdp_jax.from_numpy(f) if it is cheap, and use "
+        f"gdp_jax.find_expensive if it is not. ({str(failure).splitlines()[0]})"
     ) from failure

@@ -3,6 +3,7 @@
 import json
 import os
 import pathlib
+import shutil
 import uuid
 import zipfile
 import zlib
@@ -11,6 +12,8 @@ from typing import Any
 import numpy as np
 
 VERSION = 2
+_NAME_KEPT = 40
+"""Characters of a file's name in that of its scratch copy, which must fit in 255 bytes too."""
 Path = str | os.PathLike[str]
 Arrays = dict[str, np.ndarray]
 
@@ -22,6 +25,10 @@ def check_writable(name: str, path: Any) -> pathlib.Path:
     target = pathlib.Path(path).expanduser().resolve()
     if target.is_dir():
         raise ValueError(f"{name} must name a file, and {path} is a folder")
+    if target.exists() and not target.is_file():
+        raise ValueError(
+            f"{name} must name a regular file, and {path} is a pipe, a socket or a device"
+        )
     if not target.parent.is_dir() or not os.access(target.parent, os.W_OK):
         raise ValueError(f"{name}: the folder {target.parent} does not exist or is not writable")
     return target
@@ -32,9 +39,11 @@ def write(path: Path, content: str, header: dict[str, Any], arrays: Arrays) -> N
     target = check_writable("path", path)
     text = json.dumps({"format": "gdp_jax", "version": VERSION, "content": content, **header})
     members: dict[str, Any] = {"header": np.array(text), **arrays}
-    scratch = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
+    scratch = target.with_name(f".{target.name[:_NAME_KEPT]}.{uuid.uuid4().hex[:8]}.tmp")
     try:
         with scratch.open("wb") as file:
+            if target.exists():
+                shutil.copymode(target, scratch)
             np.savez(file, allow_pickle=False, **members)
             file.flush()
             os.fsync(file.fileno())

@@ -32,11 +32,11 @@ PER_POINT = (
     "vectors", "fun", "grad_norm", "kind", "index", "eigenvalues", "on_boundary",
     "isolated", "confirmed", "kind_probability", "hits", "error", "spread", "unique", "draws",
 )  # fmt: skip
-_ARRAYS = (*PER_POINT, "lower", "upper", "chains", "unresolved", "bound", "proved")
+_ARRAYS = (*PER_POINT, "lower", "upper", "chains", "unlisted", "unresolved", "bound", "proved")
 _HEADER = (
     "method", "complete", "status", "message", "unconfirmed", "n_values", "n_gradients", "n_hessians",
 )  # fmt: skip
-_SINCE_FORMAT_2 = ("unique", "draws", "unresolved", "bound", "proved")
+_SINCE_FORMAT_2 = ("unique", "draws", "unlisted", "unresolved", "bound", "proved")
 _NUMBER = ("support", "probability", "variance")
 
 
@@ -87,6 +87,8 @@ class Result:
     """Left out, these three say that nothing is proved."""
     draws: np.ndarray = None  # type: ignore[assignment]
     """(k, m, d): each point's place in m posterior draws, or NaN. m is 0 unless the data are noisy."""
+    unlisted: np.ndarray = None  # type: ignore[assignment]
+    """(m, d): places that are better than every listed optimum but could not be confirmed, best first."""
     fit: Fit | None = None
     landscape: Callable[[np.ndarray], np.ndarray] | None = None
     """f, or its surrogate, at rows of flat vectors. It serves plots, and is not saved."""
@@ -95,6 +97,7 @@ class Result:
         nothing = {
             "unique": np.zeros(len(self), bool),
             "draws": np.empty((len(self), 0, len(self.lower))),
+            "unlisted": np.empty((0, len(self.lower))),
             "unresolved": np.array([[self.lower, self.upper]]),
             "bound": np.inf if self.method == "maximize" else -np.inf,
         }
@@ -153,8 +156,7 @@ class Result:
             own = ["kind", "fun", "kind_probability"]
         else:
             own = ["kind", "index", "fun", "grad_norm", *shown]
-        # A parameter that is named like one of the result's own columns must not replace it.
-        names = [f"x.{name}" if name in own else name for name in self.names]
+        names = tables.distinct(self.names, own)
         return [(name, getattr(self, name)) for name in own] + list(
             zip(names, self.vectors.T, strict=True)
         )
@@ -205,7 +207,13 @@ class Result:
         if not self.chains.size:
             raise ValueError(f"this result of {self.method} has no chains")
         arviz = _optional("arviz")
-        posterior = dict(zip(self.names, np.moveaxis(self.chains, 2, 0), strict=True))
+        posterior = dict(
+            zip(
+                tables.distinct(self.names, ["chain", "draw"]),
+                np.moveaxis(self.chains, 2, 0),
+                strict=True,
+            )
+        )
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(posterior=posterior)
         return arviz.from_dict({"posterior": posterior})

@@ -1,12 +1,25 @@
 """Columns of a result as text and as HTML."""
 
 import html
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 Columns = list[tuple[str, np.ndarray]]
 _ROWS, _COLUMNS = 30, 12
+
+
+def distinct(names: Sequence[str], reserved: Sequence[str]) -> list[str]:
+    """The names, with `x.` put before any that would replace a reserved or an earlier one."""
+    taken, chosen = set(reserved), []
+    for name in names:
+        if name in taken:
+            while name in taken or name in names:
+                name = f"x.{name}"
+        taken.add(name)
+        chosen.append(name)
+    return chosen
 
 
 def _cell(value: Any) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gdp_jax.catalogue.survey import Survey, survey
+from gdp_jax.numerics import take
 from gdp_jax.refinement.guide import Guide
 from gdp_jax.refinement.population import Population
 from gdp_jax.results.archive import Path
@@ -106,12 +107,31 @@ def _rounds(task: Task[Options], ledger: Ledger, tick: Callable[[], Any]) -> Ite
         yield ledger
 
 
-def _search(method: str, call: Any, **keywords: Any) -> Result:
-    task = set_up(method, call, Options(), **keywords)
+def search(
+    method: str,
+    call: Any,
+    kind: Any,
+    x0: Any,
+    options: Options | None,
+    comm: Any,
+    checkpoint: Path | None,
+    watch: Callable[[np.ndarray, np.ndarray], bool] | None = None,
+) -> Result:
+    """The default search for `call`, which is (f, lower, upper, args, key).
+
+    After each round, `watch` gets the wanted points and their values, and may end it by returning True.
+    """
+    task = set_up(
+        method, call, Options(), kind=kind, x0=x0, options=options, comm=comm, checkpoint=checkpoint
+    )
     whole = proving.resumed(task, Ledger.open(task.problem.box, task.checkpoint.saved))
     with task.running(method) as bar:
         for ledger in _rounds(task, whole, bar.update):
             status = stopping.status(task, ledger)
+            if watch:
+                wanted = take(ledger.catalogue.points, task.goal.wants(ledger.catalogue.points))
+                must_stop = watch(task.problem.box.embed(wanted.x), wanted.value)
+                status = status or ("stopped" if must_stop else None)
             # A round that was cut short is not one that a resumed run could repeat.
             whole = whole if status in ("seconds", "interrupted") else ledger
             task.checkpoint.save(whole.arrays, now=status is not None)
@@ -153,10 +173,7 @@ def find(
     >>> result.x.round(6).tolist(), result.kind.tolist(), result.complete
     ([1.0, -1.0], ['minimum', 'maximum'], True)
     """
-    call = (f, lower, upper, args, key)
-    return _search(
-        "find", call, kind=kind, x0=x0, options=options, comm=comm, checkpoint=checkpoint
-    )
+    return search("find", (f, lower, upper, args, key), kind, x0, options, comm, checkpoint)
 
 
 def minimize(
@@ -178,10 +195,7 @@ def minimize(
     >>> minimize(lambda x: x**3 - 3 * x, -3, 2).x.round(6).tolist()
     [-3.0, 1.0]
     """
-    call = (f, lower, upper, args, key)
-    return _search(
-        "minimize", call, kind=0, x0=x0, options=options, comm=comm, checkpoint=checkpoint
-    )
+    return search("minimize", (f, lower, upper, args, key), 0, x0, options, comm, checkpoint)
 
 
 def maximize(
@@ -197,7 +211,4 @@ def maximize(
     checkpoint: Path | None = None,
 ) -> Result:
     """Find every local maximum of f in the box, highest first, as `minimize` does minima."""
-    call = (f, lower, upper, args, key)
-    return _search(
-        "maximize", call, kind=0, x0=x0, options=options, comm=comm, checkpoint=checkpoint
-    )
+    return search("maximize", (f, lower, upper, args, key), 0, x0, options, comm, checkpoint)

@@ -61,6 +61,8 @@ def note(task: Task[Options], ledger: Ledger, found: standing.Standing) -> str:
         )
     if task.options.proof is False:
         return "Not proved, as proof=False."
+    if task.problem.bridge:
+        return "Not proved, as a NumPy function cannot be bounded."
     if attempt.outcome == Outcome.NO_RULE:
         return f"Not proved, as there is no bound for `{attempt.obstacle}`."
     if attempt.outcome in (Outcome.FINISHED, Outcome.STUCK):

@@ -20,6 +20,7 @@ ENDINGS = {
     "evaluations": "The budget of evaluations ended the search: raise max_evaluations to go on.",
     "seconds": "The time budget ended the search: raise max_seconds to go on.",
     "interrupted": "The search was interrupted; this is what it had found.",
+    "stopped": "",
     "full": "The catalogue is full, and {overflow:,} more points with worse values were left out: "
     "raise max_points, narrow the box, or use count.",
     "crowded": "There are too many optima to list, and the best has stood for over a third of "
@@ -35,7 +36,6 @@ _DOUBTS = {
     Verdict.UNSETTLED: "{runs:,} runs ended nearly stationary but could not be confirmed, as at {x}; "
     "they are not listed.",
 }
-BEATEN = "better than any listed point"
 _BLURRED = 1e-4
 _UNSEEN_IF_COMPLETE = 0.03
 """A search that has not proved its answer can always have missed a narrow feature."""
@@ -114,12 +114,25 @@ def _on_the_doubts(task: Task[Options], ledger: Ledger, proof: Standing) -> tupl
             x = doubts.x[doubts.verdict == verdict][0]
             notes.append(text.format(runs=tally[verdict], x=_show(problem, x)))
             unconfirmed += int(tally[verdict])
-    if stopping.is_beaten(task, ledger) and not proof.is_proved:
+    if len(stopping.better_doubts(task, ledger).x) and not proof.is_proved:
         notes.append(
             f"An unconfirmed run reached f = {problem.sign * doubts.value[0]:.10g} at "
-            f"{_show(problem, doubts.x[0])}, {BEATEN}."
+            f"{_show(problem, doubts.x[0])}, better than any listed point."
         )
     return notes, unconfirmed
+
+
+def _by_differences(problem: Problem, points: Points) -> tuple[Points, list[str]]:
+    """For a NumPy function with no gradient: the points with the error that this adds, and a notice."""
+    if problem.bridge is None or problem.bridge.has_gradient or not points.size:
+        return points, []
+    points = points._replace(
+        radius=points.radius + problem.bridge.errors(points.x) / problem.box.width
+    )
+    worst = points.radius[points.nullity == 0].max(initial=problem.eps)
+    return points, [
+        f"Derivatives are by differences, which locate regular points to {worst:.0e} of the box."
+    ]
 
 
 def _number(
@@ -141,6 +154,7 @@ def report(method: str, task: Task[Options], ledger: Ledger, status: str) -> Res
     """The result of a search that ended with `status`."""
     problem, points = task.problem, ledger.catalogue.points
     proof, wanted = stopping.assess(task, ledger), task.goal.wants(points)
+    points, accuracy = _by_differences(problem, points)
     doubts, unconfirmed = _on_the_doubts(task, ledger, proof)
     is_settled = proof.is_explained and status == "saturated"
     notes = [
@@ -148,6 +162,7 @@ def report(method: str, task: Task[Options], ledger: Ledger, status: str) -> Res
         *([] if is_settled else _on_the_runs(task, ledger, status)),
         *_on_the_points(task, points),
         *doubts,
+        *accuracy,
         *precision_notes(problem),
     ]
     complete = stopping.is_complete(task, ledger, status, proof)
@@ -158,9 +173,12 @@ def report(method: str, task: Task[Options], ledger: Ledger, status: str) -> Res
         method=method,
         complete=complete,
         status=status,
-        message=" ".join(notes),
+        message=" ".join(filter(None, notes)),
         unconfirmed=unconfirmed,
         number_posterior=_number(task, ledger, complete, proof),
+        unlisted=problem.box.embed(
+            stopping.better_doubts(task, ledger).x[: 0 if proof.is_proved else None]
+        ),
         proved=proof.is_proved,
         unique=proof.unique[wanted],
         unresolved=problem.box.embed(proof.unresolved),

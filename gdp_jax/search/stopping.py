@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from gdp_jax.catalogue.catalogue import Doubts
 from gdp_jax.catalogue.examine import Verdict
+from gdp_jax.numerics import take
 from gdp_jax.proof import standing
 from gdp_jax.proof.attempt import Outcome
 from gdp_jax.search import effort
@@ -111,12 +113,12 @@ def is_complete(task: Task[Options], ledger: Ledger, status: str, proof: standin
         and points.isolated[wanted].all()
         and not task.goal.doubts(points).any()
         and not np.isin(doubts.verdict, troubles).any()
-        and not is_beaten(task, ledger)
+        and not len(better_doubts(task, ledger).x)
     )
 
 
-def is_beaten(task: Task[Options], ledger: Ledger) -> bool:
-    """Whether a run that could not be confirmed did better than every listed optimum."""
+def better_doubts(task: Task[Options], ledger: Ledger) -> Doubts:
+    """The runs that could not be confirmed and did better than every listed optimum."""
     best, doubts = ledger.catalogue.points.value.min(initial=np.inf), ledger.catalogue.doubts
     margin = task.problem.eps**0.7 * np.abs(doubts.value)
-    return task.goal.optimum and bool((doubts.value + margin < best).any())
+    return take(doubts, task.goal.optimum & (doubts.value + margin < best))
