@@ -22,7 +22,7 @@ PROBLEMS = [
     "Quartic 10",
     "Rotated Styblinski-Tang 6",
 ]
-EVERYTHING = gdp.Options(gp=gp.Exact(), max_evaluations=600_000)
+EVERYTHING = gdp.Options(gp=gp.Exact(), max_evaluations=600_000, proof=False)
 VARIANTS = {
     "Everything": {},
     "No GP": {"gp": None},

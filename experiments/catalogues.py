@@ -1,4 +1,4 @@
-"""Check `find` against the true points for many keys, and time it beside the baseline.
+"""Check the search alone, with no proof, against the true points for many keys, and time it beside the baseline.
 
 python -m experiments.catalogues small --keys 20
 """
@@ -14,6 +14,7 @@ from experiments.problems import HARD, SMALL
 
 def main():
     given = arguments(__doc__, set=None, keys=20, only="")
+    options = gdp.Options(proof=False)
     print(f"On {jax.devices()}. Ratios are gdp_jax over the baseline with 65,536 starts.")
     print(
         "| Problem | Points | Exact | `complete` | Wrongly | First call | Warm | Baseline's points |"
@@ -26,7 +27,7 @@ def main():
         baseline = Multistart(case.f, case.lower, case.upper)
         (_, its_first), (its_points, its_warm) = (timed(baseline, seed) for seed in (0, 1))
         for key in range(given.keys):
-            result, took = timed(gdp.find, case.f, case.lower, case.upper, key=key)
+            result, took = timed(gdp.find, case.f, case.lower, case.upper, key=key, options=options)
             results.append((not case.faults(result), result.complete))
             seconds.append(took)
             if case.faults(result):

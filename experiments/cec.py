@@ -49,7 +49,7 @@ def main():
         f, lower, upper, peaks, best, budget = PROBLEMS[number]
         charge, runs = (len(lower) + 1) * (len(lower) + 2) // 2, []
         for limit in (None, budget // charge):
-            options = gdp.Options(max_evaluations=limit)
+            options = gdp.Options(max_evaluations=limit, proof=False)
             runs.append(
                 [gdp.maximize(f, lower, upper, key=k, options=options) for k in range(given.keys)]
             )

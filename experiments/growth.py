@@ -11,8 +11,10 @@ from experiments.problems import himmelblau, rastrigin
 def main():
     arguments(__doc__)
     calls = {
-        "Particles": [(himmelblau, 5, gdp.Options(particles=n)) for n in (5_000, 50_000)],
-        "Points": [(rastrigin, side, None) for side in (9.1, 29.1)],
+        "Particles": [
+            (himmelblau, 5, gdp.Options(particles=n, proof=False)) for n in (5_000, 50_000)
+        ],
+        "Points": [(rastrigin, side, gdp.Options(proof=False)) for side in (9.1, 29.1)],
     }
     row("Ten times the", "Points", "Time", "Ratio")
     for name, pair in calls.items():

@@ -64,9 +64,8 @@ def main():
     row("Problem (points, minima)", "`find`", "Baseline", *OPTIMISERS)
     for name in given.only:
         case = (SMALL | HARD)[name]()
-        result, seconds = [timed(gdp.find, case.f, case.lower, case.upper, key=k) for k in (0, 1)][
-            1
-        ]
+        call, options = (case.f, case.lower, case.upper), gdp.Options(proof=False)
+        result, seconds = [timed(gdp.find, *call, key=key, options=options) for key in (0, 1)][1]
         baseline, f = Multistart(case.f, case.lower, case.upper), jax.jit(case.f)
         next(baseline.batches(size=BATCH)), f(case.lower)
         x, took = timed(baseline, 1)

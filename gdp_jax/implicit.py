@@ -20,6 +20,7 @@ def follow(
     It works under `jit` and `vmap`, and is differentiable in `args` by the implicit function
     theorem. The answer is NaN if the steps stop shrinking before they converge, as when the point
     has vanished or `args` moved too far at once. No box applies, and all coordinates are free.
+    `iterations` is the most Newton steps. The answer is shaped like x.
 
     >>> def f(x, a):
     ...     return x**3 / 3 - a * x

@@ -161,7 +161,7 @@ def landscape(result: Result, ax: Any = None) -> Any:
 def derivative(
     posterior: Posterior, lower: float, upper: float, level: float = 0.95, ax: Any = None
 ) -> Any:
-    """The posterior mean of f′ with its credible band, for a GP of one variable."""
+    """The posterior mean of f′ from `lower` to `upper`, with its band at `level`, for one variable."""
     x = np.linspace(lower, upper, 400)
     mean, variance = (np.ravel(part) for part in jax.vmap(posterior.gradient)(x[:, None]))
     reach = (
@@ -185,7 +185,7 @@ def traces(result: Result, coordinate: int = 0, ax: Any = None) -> Any:
 
 
 def regions(result: Result, level: float = 0.95, ax: Any = None) -> Any:
-    """The longest side of the points' credible regions, stage by stage."""
+    """The longest side of the points' credible regions at `level`, stage by stage."""
     ax = _axes(ax, "stage", f"{level:.0%} region / box")
     steps = [i for i, stage in enumerate(result.stages) if stage.tolerance] or [
         len(result.stages) - 1

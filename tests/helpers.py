@@ -42,15 +42,15 @@ def assert_same(a, b):
     np.testing.assert_equal(parts(a), parts(b))
 
 
-def interrupt_at(number, monkeypatch):
-    """Press Ctrl-C after that many saves of a checkpoint."""
+def interrupt_at(number, monkeypatch, which=signal.SIGINT):
+    """Press Ctrl-C, or send another signal, after that many saves of a checkpoint."""
     save, saves = Checkpoint.save, []
 
     def interrupt(self, state, now=False):
         save(self, state, now=True)
         saves.append(now)
         if len(saves) == number:
-            signal.raise_signal(signal.SIGINT)
+            signal.raise_signal(which)
 
     monkeypatch.setattr(Checkpoint, "save", interrupt)
     return saves

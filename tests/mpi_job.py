@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 import gdp_jax as gdp
-from gdp_jax.parallel import Team
+from gdp_jax.parallel import Team, link
 from gdp_jax.refinement.shards import Shards
+from gdp_jax.results.checkpoint import Checkpoint
 
 
 def wells(x):
@@ -51,6 +52,36 @@ def agree(comm, folder):
     np.savez(folder / f"{team.rank}.npz", **arrays)
 
 
+def cluster(comm, folder):
+    """A message of the user's is in flight, payloads go in pieces, and one rank is told to end."""
+    link._LARGEST_MESSAGE, other = 4096, 1 - comm.rank
+    request, team = comm.isend(f"from {comm.rank}", other), Team(comm)
+    long = [np.random.default_rng(rank).random(3000) for rank in range(2)]
+    np.testing.assert_array_equal(team.all_gather(long[comm.rank]), long)
+    lopsided = team.rebalance(long[comm.rank], np.full(3000, 2 * (comm.rank == 0)), 6000)
+    np.testing.assert_array_equal(lopsided, np.split(np.repeat(long[0], 2), 2)[comm.rank])
+
+    save = Checkpoint.save
+    if comm.rank == 1:
+        Checkpoint.save = lambda *a, **k: save(*a, **k) or signal.raise_signal(signal.SIGTERM)
+    result = gdp.find(wells, -2, 2, comm=comm, checkpoint=folder / "c.npz")
+    assert result.status == "interrupted" and len(result) == 3
+    assert comm.recv(source=other) == f"from {other}"
+    request.wait()
+    try:
+        gdp.find(
+            lambda x, at: x * x + jax.numpy.exp(-1e12 * (x - at) ** 2),
+            -2,
+            2,
+            args=(0.3 + comm.rank,),
+            comm=comm,
+        )
+    except ValueError as error:
+        assert "f or args" in str(error)
+    else:
+        raise AssertionError("ranks with different data went on")
+
+
 def main(scenario, folder):
     from mpi4py import MPI
 
@@ -58,6 +89,8 @@ def main(scenario, folder):
     jax.config.update("jax_enable_x64", True)
     if scenario == "agree":
         return agree(comm, pathlib.Path(folder))
+    if scenario == "cluster":
+        return cluster(comm, pathlib.Path(folder))
     if comm.rank == 1 and scenario == "absent":
         raise RuntimeError("before the call")
     if comm.rank == 1 and scenario in ("raises", "killed"):

@@ -1,9 +1,12 @@
 """Saving, exporting and resuming."""
 
 import csv
+import dataclasses
 import functools
 import io
+import os
 import pathlib
+import signal
 import subprocess
 import sys
 
@@ -12,6 +15,7 @@ import numpy as np
 import pytest
 
 import gdp_jax as gdp
+import released_program
 from experiments.problems import SMALL, himmelblau
 from gdp_jax.results import archive
 from gdp_jax.search import counter
@@ -106,17 +110,68 @@ def test_wrong_files_are_refused_and_left_untouched(tmp_path, monkeypatch):
         assert path.read_bytes() == content
 
 
-def test_a_killed_search_resumes(tmp_path):
+@pytest.mark.parametrize(
+    "trigger",
+    [
+        "os.fsync = lambda _: os.path.exists(path) and kill()",
+        "gdp_jax.search.refine.harvest = kill",
+        "gdp_jax.proof.sweeps.Prover._certify = kill",
+    ],
+    ids=["while saving", "in the refinement", "in the proof"],
+)
+def test_a_killed_search_resumes(tmp_path, trigger):
     path = tmp_path / "checkpoint.npz"
     job = f"""
 import jax, gdp_jax, os, signal
 from experiments.problems import himmelblau
 jax.config.update("jax_enable_x64", True)
-os.fsync = lambda _: os.path.exists({str(path)!r}) and os.kill(os.getpid(), signal.SIGKILL)
-gdp_jax.find(himmelblau, *{BOX}, checkpoint={str(path)!r})
+path, kill = {str(path)!r}, lambda *_: os.kill(os.getpid(), signal.SIGKILL)
+{trigger}
+gdp_jax.find(himmelblau, *{BOX}, checkpoint=path)
 """
     assert subprocess.run([sys.executable, "-c", job], cwd=SAMPLES.parents[1]).returncode == -9
+    assert path.exists()
     assert_same(gdp.find(himmelblau, *BOX, checkpoint=path), gdp.find(himmelblau, *BOX))
+
+
+@pytest.mark.parametrize("name", ["find", "minimize", "count", "optimize", "expensive"])
+def test_sigterm_winds_up_a_search_and_the_users_handler_is_put_back(name, tmp_path, monkeypatch):
+    def handler(*_):
+        raise AssertionError("the search did not take the signal")
+
+    before = signal.signal(signal.SIGTERM, handler)
+    try:
+        interrupt_at(1, monkeypatch, signal.SIGTERM)
+        assert "was interrupted" in getattr(released_program, name)(tmp_path / "c.npz").message
+        assert signal.getsignal(signal.SIGTERM) is handler
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
+def test_saving_keeps_the_mode_refuses_a_pipe_and_takes_a_long_name(tmp_path):
+    result, private, long = (
+        gdp.load(SAMPLES / "result-v1.npz"),
+        tmp_path / "a",
+        tmp_path / ("n" * 249),
+    )
+    private.touch(0o600)
+    for path in private, long:
+        result.save(path)
+        assert_same(gdp.load(path), result)
+    assert private.stat().st_mode & 0o777 == 0o600
+    os.mkfifo(tmp_path / "pipe")
+    with pytest.raises(ValueError, match="pipe"):
+        result.save(tmp_path / "pipe")
+    assert (tmp_path / "pipe").is_fifo()
+
+
+def test_exports_keep_every_column_whatever_its_name():
+    result = gdp.load(SAMPLES / "2af064d" / "result.npz")
+    for names in ("draw", "chain"), ("fun", "x.fun"), ("a.b", "a.b"):
+        named = dataclasses.replace(result, layout=dataclasses.replace(result.layout, labels=names))
+        np.testing.assert_array_equal(named.to_pandas().iloc[:, -2:], result.x)
+        assert named.to_pandas()["fun"].tolist() == result.fun.tolist()
+        assert len(named.to_arviz().posterior.data_vars) == 2
 
 
 def test_scattered_counts_begin_again_with_more_moves_and_resume(tmp_path, monkeypatch):

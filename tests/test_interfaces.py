@@ -1,19 +1,22 @@
-"""Plots, `follow`, the SciPy adapter, the command and the progress bar."""
+"""Plots, `follow`, the command and the progress bar."""
 
 import json
+import os
 import pathlib
+import signal
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from scipy.optimize import Bounds
 
 import gdp_jax as gdp
 from experiments.problems import himmelblau
 from gdp_jax import cli, gp, plots
-from gdp_jax.scipy import shgo
+from helpers import interrupt_at
 
 SAMPLES = pathlib.Path(__file__).parent / "samples"
 BOX = ([-5, -5], [5, 5])
@@ -57,18 +60,6 @@ def test_follow_gives_the_gradient_of_a_barrier():
     assert np.isnan(x[2])
 
 
-def test_scipy_adapter():
-    result = shgo(himmelblau, Bounds(*BOX))
-    assert (
-        result.success
-        and result.xl.shape == (4, 2)
-        and result.funl.max() < 1e-20
-        and result.nfev > 0
-    )
-    with pytest.raises(ValueError, match="constraints, options\\['f_min'\\]"):
-        shgo(himmelblau, Bounds(*BOX), constraints={"type": "eq"}, options={"f_min": 0})
-
-
 def test_command_line_shows_a_file_and_reports_mistakes(capsys):
     assert cli.main(["show", str(SAMPLES / "result-v1.npz"), "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["kind"] == ["saddle"]
@@ -100,3 +91,48 @@ def test_the_command_names_a_mistake_in_one_line(
 def test_a_progress_bar_can_be_asked_for(capsys):
     gdp.find(himmelblau, *BOX, options=gdp.Options(progress=True))
     assert "9 points" in capsys.readouterr().err
+
+
+CUBIC = [
+    f"{SAMPLES.parents[1] / 'experiments/problems.py'}:example_1",
+    "--lower",
+    "-3",
+    "--upper",
+    "3",
+]
+
+
+@pytest.mark.parametrize(("command", "places"), [("minimize", [-3, 2]), ("maximize", [-1, 3])])
+def test_the_command_finds_optima(command, places, capsys):
+    assert cli.main([command, *CUBIC, "--json"]) == 0
+    assert np.ravel(json.loads(capsys.readouterr().out)["x"]) == pytest.approx(places)
+
+
+def test_the_command_saves_what_it_has_at_sigterm(tmp_path, monkeypatch):
+    interrupt_at(1, monkeypatch, signal.SIGTERM)
+    assert cli.main(["find", *CUBIC, "--out", str(tmp_path / "run.npz")]) == 143
+    result = gdp.load(tmp_path / "run.npz")
+    assert result.status == "interrupted" and len(result) == 2
+
+
+def test_the_command_mends_its_cache_and_minds_no_closed_pipe(tmp_path):
+    own = {name: value for name, value in os.environ.items() if "CACHE" not in name}
+    own |= {"XDG_CACHE_HOME": "", "HOME": str(tmp_path)}
+    command = [sys.executable, "-m", "gdp_jax", "find", *CUBIC, "--max-evaluations", "500"]
+    subprocess.run(command, env=own, cwd=tmp_path, check=True, capture_output=True)
+    entries = list((tmp_path / ".cache" / "gdp_jax").glob("*-cache"))
+    assert entries and [path.name for path in tmp_path.iterdir()] == [".cache"]
+    for entry in entries:
+        entry.write_bytes(entry.read_bytes()[:20])
+    reader, writer = os.pipe()
+    os.close(reader)
+    again = subprocess.run(command, env=own, stdout=writer, stderr=subprocess.PIPE)
+    os.close(writer)
+    assert again.returncode == 0 and again.stderr == b""
+    assert all(entry.stat().st_size > 20 for entry in entries if entry.exists())
+
+
+def test_the_benchmark_report(tmp_path):
+    assert cli.main(["benchmark", "--larger", "-2", "--out", str(tmp_path / "report.md")]) == 0
+    report = (tmp_path / "report.md").read_text()
+    assert "1 rank(s)" in report and "| Vincent 1 | closed | 11 of 11 |" in report

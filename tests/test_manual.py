@@ -1,22 +1,10 @@
 """The manual's examples run, and it names all that is public."""
 
-import importlib
 import pathlib
 import re
-
-import pytest
+import runpy
 
 ROOT = pathlib.Path(__file__).parents[1]
-PACKAGES = [
-    "",
-    ".paper",
-    ".intervals",
-    ".expensive",
-    ".gp",
-    ".samplers",
-    ".refinement",
-    ".catalogue",
-]
 
 
 def test_the_readme_example(capsys):
@@ -25,10 +13,9 @@ def test_the_readme_example(capsys):
     assert "9 points (4 minima, 1 maximum, 4 saddles); complete; proved" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("package", PACKAGES)
-def test_the_api_page_is_whole(package):
-    words = set(re.findall(r"`(\w+)", (ROOT / "docs" / "api.md").read_text(encoding="utf-8")))
-    assert set(importlib.import_module(f"gdp_jax{package}").__all__) <= words
+def test_the_api_page_is_what_the_docstrings_give():
+    page = runpy.run_path(str(ROOT / "docs" / "make_api.py"))["page"]()
+    assert page == (ROOT / "docs" / "api.md").read_text(encoding="utf-8"), "run docs/make_api.py"
 
 
 def test_imports_run_the_way_that_the_manual_says():

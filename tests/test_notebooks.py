@@ -6,7 +6,7 @@ import pathlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, signal, stats
 
 FOLDER = pathlib.Path(__file__).parents[1] / "notebooks"
 
@@ -81,6 +81,12 @@ def test_the_ode_fit_has_the_modes_of_the_closed_form():
     ]
     gaps = np.abs(np.array(ends)[:, None] - modes.vectors).max(axis=2)
     assert len(modes) > 2 and max(gaps.min(axis=0).max(), gaps.min(axis=1).max()) < 1e-3
+
+
+def test_sunspot_peaks_are_those_of_the_raw_counts():
+    names = run("8-noisy")
+    raw = signal.find_peaks(names["table"]["sunspots"], prominence=30)[0] + 1900
+    np.testing.assert_allclose(np.sort(names["peaks"].x), raw, atol=1.5)
 
 
 def test_expensive():

@@ -3,6 +3,7 @@
 import json
 import os
 import pathlib
+import socket
 import subprocess
 import sys
 
@@ -87,6 +88,44 @@ def test_a_failure_ends_the_job(scenario, message):
         GDP_JAX_WAIT_SECONDS="3" if scenario == "absent" else "60",
     )
     assert job.returncode != 0 and message in job.stdout + job.stderr
+
+
+def test_ranks_keep_apart_from_the_users_messages_and_wind_up_together(tmp_path):
+    job = launch(2, 1, HERE / "mpi_job.py", "cluster", tmp_path)
+    assert job.returncode == 0, job.stderr
+
+
+def test_tasks_that_are_each_a_world_of_their_own_are_refused():
+    command = ["-m", "gdp_jax", "find", f"{HERE / 'mpi_job.py'}:wells", "--lower", 0, "--upper", 1]
+    job = launch(1, 1, *command, SLURM_STEP_NUM_TASKS="2")
+    assert job.returncode != 0 and "srun --mpi" in job.stderr
+
+
+def test_processes_of_jax_distributed_use_their_own_devices():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    script = f"""
+import sys, jax, gdp_jax as gdp
+number = int(sys.argv[1])
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_cpu_collectives_implementation", None)
+jax.distributed.initialize(
+    "{address}", 2, number, cluster_detection_method="deactivate", coordinator_bind_address="{address}"
+)
+assert (jax.device_count(), jax.local_device_count()) == (4, 2)
+options = gdp.Options(refinement=bool(number), proof=False)
+result = gdp.find(lambda x: jax.numpy.sin(x), 0, 7 + 6 * number, key=number, options=options)
+assert len(result) == 2 + 2 * number, result
+"""
+    flags = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
+    flags = {name: value for name, value in flags.items() if not name.lower().endswith("_proxy")}
+    jobs = [subprocess.Popen([sys.executable, "-c", script, str(n)], env=flags) for n in range(2)]
+    try:
+        assert [job.wait(200) for job in jobs] == [0, 0]
+    finally:
+        for job in jobs:
+            job.kill()
 
 
 def test_the_command_prints_once_under_mpiexec(tmp_path):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from jax.experimental.ode import odeint
 from scipy import interpolate
 
 import gdp_jax as gdp
@@ -150,6 +151,21 @@ def test_an_operation_with_no_rule_is_named():
     assert "searched, not proved" in str(result) and result.unresolved.tolist() == [[[-1], [2]]]
     with pytest.raises(ValueError, match="proof=True, but f uses `eigh`"):
         gdp.find(eigenvalue, -1, 2, options=INSIST)
+
+
+def test_loops_that_cannot_be_bounded_cost_only_the_proof():
+    def adaptive(x):
+        return (odeint(lambda y, t, a: -a * y, 1.0, jnp.array([0.0, 1.0]), x)[1] - np.exp(-1)) ** 2
+
+    def simulated(x):
+        keys = jax.random.split(jax.random.key(0), 3)
+        return jax.lax.scan(
+            lambda c, k: (c + (x - 1) ** 2 * jax.random.uniform(k), None), 0 * x, keys
+        )[0]
+
+    for f in adaptive, simulated:
+        result = gdp.find(f, 0, 2, options=BRIEF)
+        assert result.x == pytest.approx([1]) and result.message.startswith("Not proved")
 
 
 def test_a_costly_proof_gives_way_and_steers_unless_it_is_insisted_on(monkeypatch, tmp_path):

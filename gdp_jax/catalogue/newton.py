@@ -211,7 +211,8 @@ def polish(
 
     Returns the end point and the length of the next step, as a share of the box: near the rounding
     unit if the run converged. `index` 0 descends to a minimum, k heads for a point of Morse index
-    k, and the default takes any point. `radius` bounds the first step.
+    k, and the default takes any point. `radius` bounds the first step, `iterations` the number of steps,
+    and `lower` and `upper` the place.
 
     >>> x, error = polish(lambda x: jnp.sin(x[0]), jnp.array([1.0]), 0.0, 3.0)
     >>> round(float(x[0]), 5), bool(error < 1e-6)

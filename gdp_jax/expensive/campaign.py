@@ -133,7 +133,7 @@ class Campaign:
         is_listed = found.is_clear if self._noise else found.probability > 0.5
         listed = take(found, is_listed)
         value = surrogate.values(ensemble.central, listed.roots.x)
-        fields = {
+        fields: dict[str, Any] = {
             "confirmed": surrogate.confirms(listed.roots),
             "kind_probability": listed.probability,
             "number_posterior": summary.number_of(self._goal, drawn, draws),
@@ -266,9 +266,19 @@ def find_expensive(
 ) -> Result:
     """Find the stationary points of any Python function of a NumPy vector, in few calls.
 
-    With `jac=True`, f returns `(value, gradient)`. A call that raises or gives NaN is recorded and
-    avoided. Evaluations in the `checkpoint` count towards `max_evaluations` and are not repeated.
-    If the values are noisy, give their deviation as `noise`, or True to have it learnt.
+    Args:
+        f: `f(x, *args)`. A call that raises or gives NaN is recorded and avoided.
+        lower, upper: The box.
+        max_evaluations: The number of calls, those in the checkpoint included.
+        jac: Whether f returns `(value, gradient)`.
+        kind, key, args: As in `find`.
+        model: The GP that stands in for f.
+        checkpoint: A file that records each call, so that none is repeated.
+        progress: Whether to show a bar. By default long runs do.
+        noise: The deviation of the values' noise, True to learn it, or False if they are exact.
+
+    Returns:
+        The points of the GP that its posterior bears out.
     """
     if not callable(f):
         raise TypeError(f"f must be a function, not {type(f).__name__}")

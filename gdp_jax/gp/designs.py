@@ -25,8 +25,9 @@ def unit_design(name: str, size: int, dimension: int, random: np.random.Generato
 
 
 def design(name: str, size: int, lower: Any, upper: Any, key: Any = 0) -> np.ndarray:
-    """`size` points (size, d) of a box: `"diagonal"`, `"random"`, `"latin"` or `"sobol"`.
+    """`size` points (size, d) of a box, from the seed `key`.
 
+    `name` is `"diagonal"`, `"random"`, `"latin"` or `"sobol"`.
     The diagonal is the paper's, which starts at `lower` and stops one step short of `upper`.
 
     >>> design("diagonal", 4, [-10], [10]).ravel().tolist()

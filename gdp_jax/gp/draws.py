@@ -71,7 +71,7 @@ def draw_functions(posterior: Posterior, chance: Chance) -> Draws:
     basis, whitener, prior = posterior.basis, posterior.whitener, chance.prior
     if isinstance(basis, KernelBasis):
         trend = jnp.linalg.cholesky(posterior.prior.covariance)
-        waves = FourierBasis(chance.frequencies / basis.length_scales, trend)
+        waves = FourierBasis(jnp.asarray(chance.frequencies) / basis.length_scales, trend)
         seen = design_matrix(waves, basis.centres, basis.with_gradients) @ prior
         gram = design_matrix(basis, basis.centres, basis.with_gradients)
     else:

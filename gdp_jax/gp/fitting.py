@@ -27,7 +27,7 @@ def log_marginal_likelihood(
     jitter: Any = 0.0,
     noise: Any = 0.0,
 ) -> Array:
-    """The log density of the observations, with β and σ² integrated out. See `condition`."""
+    """The log density of the observations, with β and σ² integrated out. The arguments are those of `condition`."""
     system = assemble(model, data, length_scales, prior, noise)
     solution = model.solve(system, jitter)
     a, half = system.prior.shape, jnp.sum(system.live) / 2
@@ -51,7 +51,8 @@ def fit_length_scales(
 
     They begin at `start`, and stay within a factor of 100 below and 10 above the inputs' span. By
     default they begin at the best of a few shares of that span, because very long scales, with
-    the jitter taken for noise, make a second maximum.
+    the jitter taken for noise, make a second maximum. `data`, `prior`, `model` and `jitter` are as in
+    `condition`.
     """
     data = data.checked()
     live = data.mask[:, None]

@@ -166,6 +166,9 @@ def condition(
 ) -> Posterior:
     """The posterior given `data`, factorised once.
 
+    `length_scales` is one number or one for each coordinate, `prior` is that of the mean and the
+    variance, and `model` is the kernel with the way to condition.
+
     `jitter` is noise, relative to the kernel's variance, that keeps the factorisation stable. By
     default it is the least that works, and `Posterior.jitter` reports it; 0 turns it off. A
     failed factorisation raises, except under `jit`, where it makes the posterior NaN.

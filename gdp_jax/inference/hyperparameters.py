@@ -101,7 +101,7 @@ def _cells(x: np.ndarray, count: int) -> list[np.ndarray]:
     return [rows for *_, rows in heap]
 
 
-def settings(sample: Sample, z: Array) -> dict[str, Any]:
+def settings(sample: Sample, z: Any) -> dict[str, Any]:
     """The GP's arguments, for hyperparameters z that are standard normal a priori.
 
     They are the length scales, then the noise or else the amplitude, then any gradients' noise.
@@ -140,7 +140,7 @@ def _walk(model: gp.Model, shared: Any, row: Any) -> tuple[Array, Array]:
     def advance(number: Array, carry: Any) -> Any:
         state, path = carry
         # The first pass makes no move, and only evaluates the start.
-        moves = (lambda u, w: (jnp.where(number > 0, sweep[0](u, w)[0], w), 0.0),)
+        moves = (lambda u, w: (jnp.where(number > 0, sweep[0](u, w)[0], w), jnp.zeros(())),)
         state, _ = samplers.step(
             jax.random.fold_in(key, number),
             state,

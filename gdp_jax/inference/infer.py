@@ -151,7 +151,9 @@ def _infer(
     cube, sample = units.cube, units.sample(table)
     fitted = ensemble.fit(sample, model, team, random)
     central, scales = fitted.ensemble.central, fitted.ensemble.length_scales
-    starts = min(power_of_two(_STARTS_PER_SCALE * np.prod(1 + 1 / scales) + 64), _MOST_STARTS)
+    starts = min(
+        power_of_two(_STARTS_PER_SCALE * float(np.prod(1 + 1 / scales)) + 64), _MOST_STARTS
+    )
     of_mean = roots.of_mean(central, table.x[:0], starts, random)
     drawn = roots.of_draws(fitted.ensemble, of_mean.x, _DRAWS, team, random)
 

@@ -105,26 +105,25 @@ def _scan(scope: _Scope, step: Step, operands: list[Any], flags: list[bool]) -> 
 
 
 def _while(scope: _Scope, step: Step, operands: list[Any], flags: list[bool]) -> list[Any]:
-    """A loop whose length differs within the box gives no bounds."""
+    """Only a loop that counts its steps, so that their number is the same throughout a box."""
     first = step.params["cond_nconsts"]
     second, inner = first + step.params["body_nconsts"], scope.without_cases()
     carried = [any(flags)] * (len(operands) - second)
 
-    def goes_on(carry: list[Any]) -> Bounds:
-        inputs = [*operands[:first], *carry]
-        return as_bounds(inner.call(step.bodies[0], inputs, flags[:first] + carried)[0])
+    def goes_on(carry: list[Any]) -> Any:
+        (verdict,) = inner.call(
+            step.bodies[0], [*operands[:first], *carry], flags[:first] + carried
+        )
+        if isinstance(verdict, Bounds):
+            raise NoRule("while_loop that stops on a computed number")
+        return verdict
 
     def run_loop(carry: list[Any], conform: Any) -> list[Any]:
         def body(carry: list[Any]) -> list[Any]:
             inputs = [*operands[first:second], *carry]
             return conform(inner.call(step.bodies[1], inputs, flags[first:second] + carried))
 
-        carry = jax.lax.while_loop(lambda carry: goes_on(carry).low, body, carry)
-        verdict = goes_on(carry)
-        if verdict.low is verdict.high:
-            return carry
-        ends = map(as_bounds, carry)
-        return [choose(verdict.high, unknown(x.low.shape, x.low.dtype), x) for x in ends]
+        return jax.lax.while_loop(goes_on, body, carry)
 
     return _loop(scope, operands[second:], run_loop)
 

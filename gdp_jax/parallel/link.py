@@ -91,7 +91,7 @@ class Link:
             _check_launch(self.size)
 
     @functools.cached_property
-    def _channel(self) -> "_Channel":
+    def _channel(self) -> Any:
         """Made once for each of the user's communicators, by all ranks together, and freed with it."""
         if self._comm.Get_attr(_channel_key()) is None:
             self._comm.Set_attr(_channel_key(), _Channel(self._comm.Dup(), self._mpi4jax))

@@ -17,8 +17,6 @@ from gdp_jax.parallel import RowMap
 from gdp_jax.problem.program import Block, Step, run, slots_read
 from gdp_jax.problem.reading import read
 
-_LONGEST_SCAN = 32
-"""Longer loops are compiled, as NumPy would pay for every operation of every step."""
 _COMPILED_LANES = 256
 
 
@@ -192,7 +190,7 @@ class _Plan:
     def _function(self, step: Step) -> Callable[..., Any]:
         if step.primitive and (function := _entrywise(step)):
             return function
-        if step.name == "scan" and 0 < step.params["length"] <= _LONGEST_SCAN:
+        if step.name == "scan" and step.params["length"]:
             inner: Any = functools.partial(
                 self._scan, step, _Plan(step.bodies[0], self._constants, self._compiled)
             )
@@ -234,7 +232,7 @@ class _Plan:
                 sources = iter(shared), iter(row[1])
                 return run(block, known, [next(sources[own]) for own in by_row])
 
-            self._compiled[key] = RowMap(function, _COMPILED_LANES)
+            self._compiled[key] = RowMap(function, _COMPILED_LANES, bool(step.bodies))
         shared = [x[..., 0] for x in operands if x.shape[-1] == 1]
         own = [np.moveaxis(x, -1, 0) for x in operands if x.shape[-1] > 1]
         count = len(own[0]) if own else 1

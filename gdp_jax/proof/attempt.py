@@ -15,7 +15,7 @@ from gdp_jax.problem import Box, Problem
 from gdp_jax.proof import boxes, forecasts, sweeps
 from gdp_jax.proof.certificates import bound_curvature
 from gdp_jax.proof.contraction import bound_value, contract
-from gdp_jax.proof.kernels import Kernel
+from gdp_jax.proof.kernels import Kernel, is_long
 from gdp_jax.proof.sweeps import Proof, Prover
 
 # Effort is counted in numbers computed. A CPU core does one to four thousand million a second.
@@ -35,15 +35,14 @@ _ROUND_EFFORT = 2e9
 _SHARE_OF_BUDGET = 0.25
 """Of `max_evaluations`, for a proof that was not insisted on."""
 _FEWEST_BOXES = 200
+"""A default proof is not begun unless its effort would cover this many, one at a time."""
 _HOPELESS_GUESS, _MOST_DIMENSIONS = 1e8, 16
 """Beyond these no proof was seen to close within the default effort, so none is begun."""
-_MOST_STEPS = 600
-"""The bounds on a longer program take tens of seconds just to trace."""
 _SWEEP_BLOCKS = 16
 _WIDEST = 65_536
 """With more boxes open than this, the newest go first, which bounds the memory."""
 _MOST_STUCK = 65_536
-_STEERING_SWEEPS, _STEERING_EFFORT = 40, 5e8
+_STEERING_SWEEPS, _STEERING_BOXES, _STEERING_EFFORT = 40, 256, 5e8
 
 
 class Outcome(enum.IntEnum):
@@ -101,8 +100,9 @@ def _give_way(prover: Prover, attempt: Attempt, outcome: Outcome) -> Attempt:
     That raises the bound on a minimum, and shows fresh starts where to go.
     """
     proof, meter = attempt.proof, prover.problem.meter
-    count = int(min(_STEERING_EFFORT / _STEERING_SWEEPS / prover.kernel.cost + 1, 256))
-    sweeps_left = int(np.clip(_STEERING_EFFORT / prover.kernel.cost, 1, _STEERING_SWEEPS))
+    count = int(min(_STEERING_EFFORT / _STEERING_SWEEPS / prover.kernel.cost + 1, _STEERING_BOXES))
+    each = prover.kernel.cost + prover.kernel.overhead
+    sweeps_left = int(np.clip(_STEERING_EFFORT / each, 1, _STEERING_SWEEPS))
     for _ in range(sweeps_left):
         affordable = meter.affordable(count, _STEERING_SWEEPS * sweeps.EVALUATIONS)
         if not proof.open.size or not affordable or meter.halt():
@@ -160,13 +160,9 @@ def _round(prover: Prover, attempt: Attempt, capacity: int) -> Attempt:
     )
 
 
-def _is_long(problem: Problem) -> bool:
-    return sum(1 for _ in problem.objective.value_program.block.walk()) > _MOST_STEPS
-
-
 def _is_hopeless(problem: Problem, survey: Survey) -> bool:
     affordable = _SHARE_OF_BUDGET * problem.meter.remaining() > forecasts.GUESS_EVALUATIONS
-    if problem.dimension > _MOST_DIMENSIONS or not affordable or _is_long(problem):
+    if problem.dimension > _MOST_DIMENSIONS or not affordable or is_long(problem):
         return True
     return forecasts.guess(problem, survey) > _HOPELESS_GUESS
 
@@ -178,11 +174,14 @@ def advance(
     try:
         if attempt.proof.examined or attempt.insisted or not _is_hopeless(problem, survey):
             kernel = Kernel(problem, contract, goal.optimum)
-            if attempt.insisted or _FEWEST_BOXES * kernel.cost < _DEFAULT_EFFORT:
+            if (
+                attempt.insisted
+                or _FEWEST_BOXES * (kernel.cost + kernel.overhead) < _DEFAULT_EFFORT
+            ):
                 prover = _prover(problem, goal, survey, points, kernel)
                 compiled = kernel.repays_compiling(attempt.forecast)
                 return _round(dataclasses.replace(prover, compiled=compiled), attempt, capacity)
-        if not goal.optimum or _is_long(problem):
+        if not goal.optimum or is_long(problem):
             return attempt._replace(outcome=Outcome.TOO_COSTLY)
         prover = _prover(problem, goal, survey, points, Kernel(problem, bound_value, goal.optimum))
         return _give_way(prover, attempt, Outcome.TOO_COSTLY)

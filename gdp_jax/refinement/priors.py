@@ -9,7 +9,7 @@ from gdp_jax.problem.checks import check_kind
 
 
 def has_kind(hessian: Array, kind: str | int, flatness: Any = 0.1) -> Array:
-    """Whether a Hessian (d, d) is that of a point of `kind`.
+    """Whether `hessian` (d, d) is that of a point of `kind`.
 
     The inconclusive case, `"degenerate"`, has no volume, so it is widened to Hessians with an
     eigenvalue smaller in size than `flatness`.

@@ -52,7 +52,10 @@ class Schedule:
 
 
 def stopping_rule(passed: Sequence[int], best: Sequence[float], most: int = 100) -> str | None:
-    """Why to stop, if at all, given each stage's nₖ and its best gradient norm so far."""
+    """Why to stop, if at all, after at most `most` stages.
+
+    `passed` holds each stage's nₖ, and `best` its least gradient norm so far.
+    """
     if len(passed) >= 3 and not any(passed[-3:]):
         return "no sample met the tolerance in three stages running"
     if len(best) > 10 and best[-1] >= 0.99 * best[-11]:

@@ -17,7 +17,10 @@ def log_sum(log_weights: Any) -> Any:
 
 
 def reweight(log_weights: Any, new: Any, old: Any) -> Any:
-    """The paper's recursion wₖ = wₖ₋₁ · new / old, from log densities. Undefined ratios give 0."""
+    """The paper's recursion wₖ = wₖ₋₁ · new / old, on `log_weights` and two log densities.
+
+    An undefined ratio gives a weight of 0.
+    """
     xp = log_weights.__array_namespace__()
     with np.errstate(invalid="ignore"):
         updated = log_weights + (new - old)
@@ -25,17 +28,17 @@ def reweight(log_weights: Any, new: Any, old: Any) -> Any:
 
 
 def normalise(log_weights: Any) -> Any:
-    """Log weights that sum to one."""
+    """`log_weights`, shifted so that the weights along the first axis sum to one."""
     return log_weights - log_sum(log_weights)
 
 
 def effective_sample_size(log_weights: Any) -> Any:
-    """(Σ w)² / Σ w²."""
+    """(Σ w)² / Σ w², over the first axis of `log_weights`."""
     return log_weights.__array_namespace__().exp(-log_sum(2 * normalise(log_weights)))
 
 
 def resample_without_replacement(key: chex.PRNGKey, log_weights: Any, count: int) -> jax.Array:
-    """`count` different indices, drawn one after another in proportion to their weights.
+    """`count` different indices, drawn with `key` one after another, by their `log_weights`.
 
     The largest log weights after adding Gumbel noise have just that law.
     """

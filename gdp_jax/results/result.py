@@ -236,7 +236,7 @@ class Result:
 
 
 def load(path: archive.Path) -> Result:
-    """Read a result that this or an earlier release saved."""
+    """Read the result that this or an earlier release saved at `path`."""
     header, arrays = archive.read(path, "result")
     try:
         leaves, tree = jax.tree.flatten(structure.decode(header["structure"]))

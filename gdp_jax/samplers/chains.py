@@ -32,7 +32,10 @@ def run_chain(
     thin: Any = 1,
     support: Callable[[Array], Array] | None = None,
 ) -> Chains:
-    """One chain from `start` (d,): `burn_in` iterations, then `draws` draws, `thin` apart."""
+    """One chain from `start` (d,): `burn_in` iterations, then `draws` draws, `thin` apart.
+
+    `key`, `log_density`, `sweep` and `support` are as in `step`.
+    """
 
     def iterate(iteration: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
         here = jax.random.fold_in(key, iteration)
@@ -62,7 +65,7 @@ def run_chains(
     burn_in: Any = 0,
     thin: Any = 1,
 ) -> Chains:
-    """`run_chain` from each row of `starts` (chains, d), vmapped and jitted."""
+    """`run_chain` from each row of `starts` (chains, d), vmapped and jitted, with the same arguments."""
     if jnp.ndim(starts) != 2:
         raise ValueError(f"expected starts of shape (chains, d), got {jnp.shape(starts)}")
 

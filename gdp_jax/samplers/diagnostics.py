@@ -18,14 +18,14 @@ def _halves(draws: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 @np.errstate(divide="ignore", invalid="ignore")
 def r_hat(draws: Any) -> np.ndarray:
-    """For each coordinate, near 1 if the chains agree, and above if they do not."""
+    """For each coordinate of `draws` (chains, draws, d), near 1 if the chains agree, and above if they do not."""
     _, within, pooled = _halves(draws)
     return np.sqrt(pooled / within)
 
 
 @np.errstate(divide="ignore", invalid="ignore")
 def effective_sample_size(draws: Any) -> np.ndarray:
-    """For each coordinate, the number of independent draws that would give as good a mean.
+    """For each coordinate of `draws` (chains, draws, d), the number of independent draws that would give as good a mean.
 
     Autocorrelations are summed by Geyer's initial monotone sequence.
     """

@@ -120,7 +120,9 @@ def build_shells(
 
     `covariances` (m, d, d) shape the ellipsoids; the default is the inverse of minus the Hessian
     of `log_density`. `reach` is the outer radius in standard deviations; the default is half as
-    far again as a normal distribution needs. Mass beyond it is never drawn.
+    far again as a normal distribution needs. Mass beyond it is never drawn. Each mode gets `shells`
+    shells, each weighed at `probes` points drawn with `key`. `least_ratio` is the floor on the ratio of
+    a shell's least density to its greatest, which bounds the work of a draw.
     """
     modes = jnp.asarray(modes, float)
     if modes.ndim != 2:
@@ -171,7 +173,10 @@ def draw_one(key: chex.PRNGKey, log_density: LogDensity, shells: Shells) -> Draw
 
 @functools.partial(jax.jit, static_argnames=("log_density", "count"))
 def draw_iid(key: chex.PRNGKey, log_density: LogDensity, shells: Shells, count: int) -> Draws:
-    """`count` independent draws. They are as exact as the shells' estimated masses and ratios."""
+    """`count` independent draws from `log_density`, made with `key`.
+
+    They are as exact as the estimated masses and ratios of `shells`.
+    """
     keys = jax.random.split(key, -(-count // _LANES) * _LANES)
     drawn = jax.lax.map(lambda k: draw_one(k, log_density, shells), keys, batch_size=_LANES)
     return Draws(drawn.draws[:count], drawn.steps[:count])

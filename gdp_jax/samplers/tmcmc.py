@@ -65,7 +65,8 @@ def multiplicative() -> Sweep:
 def mixture(scale: Any = 0.05, second_scale: Any = None, p: Any = 0.5, q: Any = 0.5) -> Sweep:
     """The paper's Algorithm 2: additive with probability `p`, else multiplicative.
 
-    A second step then moves all coordinates the same way, additively with probability `q`.
+    A second step then moves all coordinates the same way, additively with probability `q`. `scale`
+    sizes the first additive step, and `second_scale` the second; by default they are the same.
     """
     second = scale if second_scale is None else second_scale
     return (
@@ -99,7 +100,7 @@ def step(
     sweep: Sweep,
     support: Callable[[Array], Array] | None = None,
 ) -> tuple[State, Array]:
-    """One iteration: the new state, and whether each move of `sweep` was accepted.
+    """One iteration on `log_density` with the random `key`: the new state, and whether each move of `sweep` was accepted.
 
     `support` is a costly test that the target is not zero at a point. It is run only for
     proposals that would otherwise be accepted.

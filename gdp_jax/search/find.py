@@ -169,6 +169,9 @@ def find(
         comm: An mpi4py communicator, all of whose ranks make this call.
         checkpoint: A file in which the search saves itself, and from which it resumes.
 
+    Returns:
+        The points, lowest first, and an account of the search.
+
     >>> result = find(lambda x: x**3 - 3 * x, -2, 2)
     >>> result.x.round(6).tolist(), result.kind.tolist(), result.complete
     ([1.0, -1.0], ['minimum', 'maximum'], True)
