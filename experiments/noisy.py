@@ -55,14 +55,16 @@ def covered(result, truth):
     return holds(regions.low, regions.high, result.index, truth)
 
 
-def prior_draw(random, d):
-    """A function and a noise from the priors, without the shortest scales, which give hundreds of points."""
-    scales, noise = np.zeros(d), 0
-    while scales.prod() < 0.01 or scales.min() < 0.015 * d**2:
+def prior_draw(random, d, whole):
+    """A function and a noise from the priors: nearly `whole`, or the part that 96 rows show well."""
+    while True:
         scales, noise = (
             0.25 * np.exp(1.2 * random.normal(size=d)),
             0.2 * np.exp(2 * random.normal()),
         )
+        is_shown = (scales >= 0.06 * d).all() and (scales <= 0.6).all() and 0.02 < noise < 0.6
+        if scales.prod() > 0.015 if whole else is_shown:
+            break
     waves, phases = random.normal(size=(400, d)) / scales, random.uniform(0, 2 * np.pi, 400)
     heights, trend = random.normal(size=400) / 200**0.5, random.normal(size=d)
     return lambda x: np.cos(x @ waves.T + phases) @ heights + x @ trend, noise
@@ -72,7 +74,7 @@ def prior(given):
     d, hits, chances, reals = given.dimension, [], [], []
     for seed in range(given.sets):
         random = np.random.default_rng([d, seed])
-        f, noise = prior_draw(random, d)
+        f, noise = prior_draw(random, d, given.whole)
         x, truth = random.random((96, d)), true_points(f, d)
         result = gdp.infer(x, f(x) + noise * random.normal(size=len(x)), key=seed)
         candidates = result.fit.candidates
@@ -212,7 +214,7 @@ def simulator(given):
 
 
 def main():
-    given = arguments(__doc__, table=None, sets=200, dimension=1, only="", fits=50)
+    given = arguments(__doc__, table=None, sets=200, dimension=1, whole=0, only="", fits=50)
     {table.__name__: table for table in (prior, fixed, speed, simulator)}[given.table](given)
 
 
