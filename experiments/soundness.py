@@ -151,8 +151,8 @@ def check(expression, random, count, tiers=(False, True), kernels=(linear_bounds
 
 def planted(x, roots, turn, gain):
     """A sum, over turned coordinates, of the quartics whose slopes have the given three roots."""
-    u, (a, b, c) = turn @ x - roots[1], roots - roots[1]
-    return gain @ (u**4 / 4 - (a + c) * u**3 / 3 + a * c * u**2 / 2 + 0 * b)
+    u, (a, _, c) = turn @ x - roots[1], roots - roots[1]
+    return gain @ (u**4 / 4 - (a + c) * u**3 / 3 + a * c * u**2 / 2)
 
 
 def planted_problem(random, d):

@@ -1,9 +1,6 @@
-"""Ask and tell, and `find_expensive` on top of it."""
+"""Ask and tell: where to evaluate a costly f next, and what the evaluations say."""
 
-import dataclasses
-import signal
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,13 +17,11 @@ from gdp_jax.gp.designs import unit_design
 from gdp_jax.inference import roots, summary
 from gdp_jax.numerics import full_precision, own_settings, quadratic_form, take
 from gdp_jax.parallel import Team
-from gdp_jax.parallel.signals import listening
 from gdp_jax.problem import Box, checks
 from gdp_jax.results.archive import Path
 from gdp_jax.results.assembly import assemble
 from gdp_jax.results.checkpoint import Checkpoint, describe
 from gdp_jax.results.history import Stage
-from gdp_jax.results.progress import progress_bar
 from gdp_jax.results.result import Result
 
 _CANDIDATES = 1024
@@ -247,76 +242,3 @@ class Campaign:
             chains=np.empty((0, 0, self.x.shape[1])),
             **fields,
         )
-
-
-def find_expensive(
-    f: Callable[..., Any],
-    lower: Any,
-    upper: Any,
-    max_evaluations: int = 60,
-    jac: bool = False,
-    kind: str | int = "all",
-    key: Any = 0,
-    *,
-    args: tuple[Any, ...] = (),
-    model: gp.Model = gp.Exact(),
-    checkpoint: Path | None = None,
-    progress: bool | None = None,
-    noise: bool | float = False,
-) -> Result:
-    """Find the stationary points of any Python function of a NumPy vector, in few calls.
-
-    Args:
-        f: `f(x, *args)`. A call that raises or gives NaN is recorded and avoided.
-        lower, upper: The box.
-        max_evaluations: The number of calls, those in the checkpoint included.
-        jac: Whether f returns `(value, gradient)`.
-        kind, key, args: As in `find`.
-        model: The GP that stands in for f.
-        checkpoint: A file that records each call, so that none is repeated.
-        progress: Whether to show a bar. By default long runs do.
-        noise: The deviation of the values' noise, True to learn it, or False if they are exact.
-
-    Returns:
-        The points of the GP that its posterior bears out.
-    """
-    if not callable(f):
-        raise TypeError(f"f must be a function, not {type(f).__name__}")
-    checks.check_integer("max_evaluations", max_evaluations, 1, checks.MAX_GP_ROWS)
-    campaign = Campaign(
-        lower, upper, jac, kind, key, model=model, checkpoint=checkpoint, noise=noise
-    )
-    first_error, status = None, "evaluations"
-    try:
-        # Ctrl-C may cut a call short. After SIGTERM the call is finished, and kept.
-        with (
-            listening(signal.SIGTERM) as request,
-            progress_bar("find_expensive", progress, 0, max_evaluations - len(campaign.x)) as bar,
-        ):
-            while len(campaign.x) < max_evaluations and not request.number:
-                x = campaign.ask()[0]
-                try:
-                    answer = f(x.copy(), *args)
-                except Exception as error:
-                    first_error = first_error or error
-                    answer = (np.nan, np.nan * x) if jac else np.nan
-                if jac != (isinstance(answer, tuple | list) and len(answer) == 2):
-                    raise TypeError(
-                        f"with jac={jac}, f must return {'(value, gradient)' if jac else 'one number'}"
-                    )
-                campaign.tell(x, *(answer if jac else [answer]))
-                bar.update()
-        status = "interrupted" if request.number else status
-    except KeyboardInterrupt:
-        status = "interrupted"
-    if status != "interrupted" and not np.isfinite(campaign.values).any():
-        raise first_error or ValueError(
-            f"f failed or was not finite in all {len(campaign.x)} calls"
-            + ", which the checkpoint records: delete it to start again" * (checkpoint is not None)
-        )
-    result = campaign.result(status)
-    if first_error:
-        return dataclasses.replace(
-            result, message=f"{result.message} The first error was {first_error!r}."
-        )
-    return result

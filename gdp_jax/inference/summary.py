@@ -61,7 +61,8 @@ def is_wanted(goal: Goal, indices: np.ndarray) -> np.ndarray:
     return (indices >= goal.indices[0]) & (indices <= goal.indices[1])
 
 
-def _inside(x: np.ndarray, cell: np.ndarray) -> np.ndarray:
+def inside(x: np.ndarray, cell: np.ndarray) -> np.ndarray:
+    """Whether points lie in boxes (..., 2, d). Leading axes broadcast."""
     return np.all((x >= cell[..., 0, :]) & (x <= cell[..., 1, :]), axis=-1)
 
 
@@ -93,7 +94,7 @@ def _cells(ensemble: Ensemble, roots: Roots) -> tuple[np.ndarray, np.ndarray]:
 
 def _without_twins(roots: Roots, cell: np.ndarray, clearness: np.ndarray) -> np.ndarray:
     """Ripples on one broad peak share a cell. The one nearest to its middle stands for them."""
-    holds = _inside(roots.x[None], cell[:, None]) & (roots.indices[:, None] == roots.indices)
+    holds = inside(roots.x[None], cell[:, None]) & (roots.indices[:, None] == roots.indices)
     twins = holds & holds.T & np.outer(*[clearness > _SIGNIFICANT] * 2)
     off_centre, kept = np.abs(roots.x - cell.mean(axis=1)).max(axis=1), np.ones(len(cell), bool)
     for row in np.argsort(off_centre):
@@ -106,7 +107,7 @@ def _places(
     drawn: DrawnRoots, draws: int, x: np.ndarray, index: int, cell: np.ndarray
 ) -> np.ndarray:
     """Each draw's nearest point of this index in the cell."""
-    own = take(drawn, (drawn.indices == index) & _inside(drawn.x, cell))
+    own = take(drawn, (drawn.indices == index) & inside(drawn.x, cell))
     own = take(own, np.argsort(np.abs((own.x - x) / (cell[1] - cell[0] + 1e-12)).max(axis=1)))
     numbers, first = np.unique(own.draw, return_index=True)
     places = np.full((draws, len(x)), np.nan)
@@ -116,7 +117,7 @@ def _places(
 
 def _strays(drawn: DrawnRoots, draws: int, known: Summary, scales: np.ndarray) -> list[Summary]:
     """Candidates where many draws have a point though the mean has none, as on a shoulder."""
-    is_claimed = _inside(drawn.x[:, None], known.cell) & (drawn.indices[:, None] == known.indices)
+    is_claimed = inside(drawn.x[:, None], known.cell) & (drawn.indices[:, None] == known.indices)
     left, found = take(drawn, ~is_claimed.any(axis=1)), list[Summary]()
     reach, d = np.minimum(_STRAY_REACH * scales, 0.25), len(scales)
     while len(left.x) and len(found) < _MOST_STRAYS:

@@ -115,8 +115,8 @@ def whole(low: Array, high: Array) -> Bounds:
 def unknown(shape: tuple[int, ...], dtype: Any) -> Bounds:
     """Bounds that hold for any array."""
     if jnp.issubdtype(dtype, jnp.floating):
-        ends = (jnp.full(shape, end, real_type()) for end in (-np.inf, np.inf, PARTIAL))
-        return Bounds(next(ends), next(ends), next(ends))
+        low, high, state = (jnp.full(shape, end, real_type()) for end in (-np.inf, np.inf, PARTIAL))
+        return Bounds(low, high, state)
     least, most = (
         (False, True) if dtype == np.bool_ else (jnp.iinfo(dtype).min, jnp.iinfo(dtype).max)
     )

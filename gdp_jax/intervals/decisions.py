@@ -29,7 +29,7 @@ from gdp_jax.intervals.bounds import (
     unknown,
     whole,
 )
-from gdp_jax.intervals.curves import CURVES
+from gdp_jax.intervals.functions import CURVES
 from gdp_jax.intervals.powers import divide
 
 

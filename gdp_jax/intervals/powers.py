@@ -20,7 +20,8 @@ from gdp_jax.intervals.bounds import (
     tightened,
     tiny,
 )
-from gdp_jax.intervals.curves import ACCURATE, CURVES, Arc, chord
+from gdp_jax.intervals.curves import ACCURATE, Arc, chord
+from gdp_jax.intervals.functions import CURVES
 
 
 def _positive_zero(x: Array) -> Array:

@@ -5,10 +5,9 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
-from gdp_jax.intervals import arithmetic, curves, decisions, indexing, powers
+from gdp_jax.intervals import arithmetic, decisions, functions, indexing, powers
 from gdp_jax.intervals.bounds import (
     ROUGH,
     Bounds,
@@ -22,10 +21,10 @@ from gdp_jax.intervals.decisions import Cases
 from gdp_jax.problem.program import HELD, SEAMLESS, SHIFT, Step, bind
 
 _OF_BOUNDS: dict[str, Callable[..., Bounds]] = {
-    **curves.CURVES,
-    "tan": curves.tan,
-    "lgamma": curves.lgamma,
-    "digamma": curves.digamma,
+    **functions.CURVES,
+    "tan": functions.tan,
+    "lgamma": functions.lgamma,
+    "digamma": functions.digamma,
     "neg": arithmetic.negative,
     "add": arithmetic.add,
     "add_any": arithmetic.add,
@@ -87,7 +86,7 @@ def _extreme(step: Step, x: Bounds) -> Bounds:
 
 def _on_reals(step: Step, operands: list[Any], cases: Cases, varies: list[bool]) -> Bounds:
     name, params, bounds = step.name, step.params, [as_bounds(x) for x in operands]
-    x, one = bounds[0], functools.partial(lambda part: bind(step, part)[0])
+    x, one = bounds[0], lambda part: bind(step, part)[0]
     if name in _OF_BOUNDS:
         return _OF_BOUNDS[name](*bounds)
     match name:
@@ -96,7 +95,7 @@ def _on_reals(step: Step, operands: list[Any], cases: Cases, varies: list[bool])
         case "pow":
             return powers.power(x, decisions.convert(bounds[1], x.low.dtype, cases), varies[1])
         case "polygamma" if not varies[0]:
-            return curves.polygamma(x.low / 2 + x.high / 2, bounds[1])
+            return functions.polygamma(x.low / 2 + x.high / 2, bounds[1])
         case "max" | "min":
             return (decisions.maximum if name == "max" else decisions.minimum)(*operands)
         case "clamp":
@@ -150,6 +149,6 @@ def apply(step: Step, operands: list[Any], cases: Cases, varies: list[bool]) -> 
         return [decisions.convert(operands[0], dtype, cases)]
     if is_real:
         return [_on_reals(step, operands, cases, varies)]
-    if step.primitive.name.endswith("callback") or jax.tree.leaves(step.bodies):
+    if name.endswith("callback"):
         raise NoRule(name)
     return decisions.on_integers(name, functools.partial(bind, step), *operands)
