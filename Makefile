@@ -2,13 +2,18 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN = . $(VENV)/bin/activate &&
 
-.PHONY: demo test lint
+.PHONY: demo test quick lint
 
 demo: $(VENV)/.core
 	$(RUN) python -m experiments.demo
 
 test: $(VENV)/.mpi
 	$(RUN) python -m pytest -n 2 --dist worksteal -q
+
+# A few minutes, for daily work: no MPI, no notebooks and no other packages' solvers.
+quick: $(VENV)/.test
+	$(RUN) python -m pytest -n 2 --dist worksteal -q tests/test_gp.py tests/test_proof.py \
+		tests/test_search.py -k "not count and not paper"
 
 lint: $(VENV)/.test
 	$(RUN) ruff check . && ruff format --check . && mypy

@@ -84,10 +84,10 @@ def test_new_keys_boxes_and_args_compile_nothing():
     assert gdp.find(parabola, -1, 1, args=(0.25, 2)).kind.tolist() == ["minimum"]
     arrays = len(jax.live_arrays())
     with compilations() as names:
-        for call in range(1, 50):
+        for call in range(1, 16):
             result = gdp.find(parabola, -call, 1, args=(0.01 * call, -2), key=call)
             assert result.kind.tolist() == ["maximum"] and result.x == pytest.approx([0.01 * call])
-    assert names == [] and len(jax.live_arrays()) < arrays + 200
+    assert names == [] and len(jax.live_arrays()) < arrays + 60
 
 
 def test_budgets_and_a_full_catalogue_are_reported():

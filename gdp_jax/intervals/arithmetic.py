@@ -116,6 +116,16 @@ def multiply(a: Bounds, b: Bounds) -> Bounds:
     return best_form(plain._replace(form=padded(centre, slopes, slack, size)))
 
 
+def multiply_and_add(a: Bounds, b: Bounds, c: Bounds) -> Bounds:
+    """a b + c."""
+    return add(multiply(a, b), c)
+
+
+def polynomial(x: Bounds, *coefficients: Bounds) -> Bounds:
+    """By Horner's rule. The constant term comes first."""
+    return functools.reduce(lambda total, c: multiply_and_add(total, x, c), coefficients[::-1])
+
+
 def summed(function: Callable[..., Array], terms: int, *operands: Any) -> Bounds:
     """The result of a function whose every entry is a sum of at most `terms` entries of operands.
 

@@ -82,6 +82,7 @@ CURVES: dict[str, Curve] = {
     "exp2": Curve(lax.exp2, functools.partial(_exp_bends, rate=0.4805), values=_POSITIVE),
     "expm1": Curve(lax.expm1, lambda a: (a.high + 1 + eps(), 0), values=(-1, np.inf)),
     "log": Curve(lax.log, lambda a: (0, a.left**-2), ACCURATE, domain=_POSITIVE, has_poles=True),
+    "log2": Curve(jnp.log2, lambda a: (0, 1.443 * a.left**-2), domain=_POSITIVE, has_poles=True),
     "log1p": Curve(
         lax.log1p, lambda a: (0, (1 + a.left) ** -2), domain=(-1, np.inf), has_poles=True
     ),

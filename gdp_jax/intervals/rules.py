@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from gdp_jax.intervals import arithmetic, decisions, functions, indexing, powers
 from gdp_jax.intervals.bounds import (
@@ -35,6 +36,13 @@ _OF_BOUNDS: dict[str, Callable[..., Bounds]] = {
     "abs": decisions.absolute,
     "sign": functools.partial(decisions.staircase, jnp.sign),
     "atan2": decisions.angle,
+    # JAX has these as primitives from version 0.11 or 0.12.
+    "fma": arithmetic.multiply_and_add,
+    "fmuladd": arithmetic.multiply_and_add,
+    "polynomial": arithmetic.polynomial,
+    "one_minus_square": lambda x: arithmetic.subtract(
+        as_bounds(np.ones(())), powers.integer_power(x, 2)
+    ),
 }
 """Rules on real operands that need nothing else."""
 _COMPARISONS: dict[str, Callable[..., Bounds]] = {
