@@ -56,14 +56,14 @@ def covered(result, truth):
 
 
 def prior_draw(random, d, whole):
-    """A function and a noise from the priors: nearly `whole`, or the part that 96 rows show well."""
+    """A function and a noise from the priors: the part that 96 rows show well, nearly all, or all."""
     while True:
         scales, noise = (
             0.25 * np.exp(1.2 * random.normal(size=d)),
             0.2 * np.exp(2 * random.normal()),
         )
         is_shown = (scales >= 0.06 * d).all() and (scales <= 0.6).all() and 0.02 < noise < 0.6
-        if scales.prod() > 0.015 if whole else is_shown:
+        if (is_shown, scales.prod() > 0.015, True)[whole]:
             break
     waves, phases = random.normal(size=(400, d)) / scales, random.uniform(0, 2 * np.pi, 400)
     heights, trend = random.normal(size=400) / 200**0.5, random.normal(size=d)
