@@ -23,11 +23,11 @@ def one_rank():
     import numpy as np
 
     from experiments import problems
+    from gdp_jax.driver.task import set_up
     from gdp_jax.paper import Options
     from gdp_jax.paper.prior import Samples
     from gdp_jax.paper.stages import Surrogate, refine
     from gdp_jax.refinement.shards import Shards
-    from gdp_jax.search.setup import set_up
 
     jax.config.update("jax_enable_x64", True)
     theta, args = problems.example_5_data(DIMENSION, 0)

@@ -1,14 +1,14 @@
 """Find every stationary point of a JAX function in a box, or count them."""
 
-from gdp_jax import intervals, paper
+from gdp_jax import intervals, paper, pure
+from gdp_jax.counting.count import Count, count
+from gdp_jax.driver.options import Options
 from gdp_jax.expensive import find_expensive
 from gdp_jax.implicit import follow
 from gdp_jax.inference.infer import infer
 from gdp_jax.problem.foreign import from_numpy
 from gdp_jax.results.result import Result, load
-from gdp_jax.search.count import Count, count
 from gdp_jax.search.find import find, maximize, minimize
-from gdp_jax.search.options import Options
 
 __all__ = [
     "Count",
@@ -25,4 +25,5 @@ __all__ = [
     "maximize",
     "minimize",
     "paper",
+    "pure",
 ]

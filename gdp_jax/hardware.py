@@ -8,9 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from gdp_jax.parallel import RowMap, Team
+from gdp_jax.driver.options import Options
+from gdp_jax.parallel import Team
+from gdp_jax.parallel.workers import usage
 from gdp_jax.search.find import find
-from gdp_jax.search.options import Options
 
 
 def _waves(x: jax.Array) -> jax.Array:
@@ -40,10 +41,11 @@ def report(comm: Any = None, larger: int = 0) -> Iterator[str]:
         for proof in False, None:
             seconds = []
             for key in range(2):
-                start, before = time.perf_counter(), RowMap.usage.copy()
+                usage.reset()
+                start = time.perf_counter()
                 result = find(f, *box, key=key, options=Options(proof=proof), comm=comm)  # type: ignore[misc]
                 seconds.append(time.perf_counter() - start)
-            rows, lanes = team.sum(RowMap.usage - before)
+            rows, lanes = team.sum([usage.work.sum(), usage.lanes])
             verdict = "off" if proof is False else "closed" if result.proved else "open"
             yield (
                 f"| {name} {d} | {verdict} | {len(result):,} of {points**d:,} | {seconds[0]:.1f} s "

@@ -9,12 +9,22 @@ from jax.flatten_util import ravel_pytree
 
 from gdp_jax.numerics import full_precision
 from gdp_jax.problem.box import is_array
+from gdp_jax.shapes import Arguments, Function, Point, Vector
+
+Field = Callable[[Vector], Vector]
+
+
+def as_root(field: Field, start: Vector, solve: Callable[[Field, Vector], Vector]) -> Vector:
+    """`solve(field, start)`, with the derivatives that a zero of the field has by what it captures."""
+
+    def solve_linear(linear: Field, right: Vector) -> Vector:
+        return jnp.linalg.solve(jax.jacrev(linear)(right), right)
+
+    return jax.lax.custom_root(field, start, solve, solve_linear)
 
 
 @full_precision
-def follow(
-    f: Callable[..., Any], x: Any, args: tuple[Any, ...] = (), *, iterations: int = 50
-) -> Any:
+def follow(f: Function, x: Point, args: Arguments = (), *, iterations: int = 50) -> Point:
     """The stationary point of `f(·, *args)` that Newton's method reaches from x.
 
     It works under `jit` and `vmap`, and is differentiable in `args` by the implicit function
@@ -32,7 +42,7 @@ def follow(
     )
     eps = jnp.finfo(start.dtype).eps
 
-    def solve(gradient: Any, y: jax.Array) -> jax.Array:
+    def solve(gradient: Field, y: Vector) -> Vector:
         def newton(point: jax.Array) -> jax.Array:
             return jnp.linalg.solve(jax.jacrev(gradient)(point), gradient(point))
 
@@ -54,8 +64,5 @@ def follow(
         ).all()
         return jnp.where(converged, end, jnp.nan)
 
-    def solve_linear(linear: Any, right: jax.Array) -> jax.Array:
-        return jnp.linalg.solve(jax.jacrev(linear)(right), right)
-
     gradient = jax.grad(lambda y: jnp.reshape(f(unravel(y), *args), ()))
-    return unravel(jax.lax.custom_root(gradient, start, solve, solve_linear))
+    return unravel(as_root(gradient, start, solve))

@@ -10,12 +10,12 @@ import jax
 import numpy as np
 from scipy import optimize
 
+from gdp_jax.driver.options import Options
 from gdp_jax.problem import Box, checks
 from gdp_jax.problem.foreign import Bridge, from_numpy
 from gdp_jax.problem.tracing import trace
 from gdp_jax.results.result import Result
 from gdp_jax.search.find import search
-from gdp_jax.search.options import Options
 
 _TUNING_OPTIONS = ("minimize_every_iter", "local_iter", "infty_constraints", "symmetry")
 _TUNING_KEYWORDS = ("method", "tol", "options", "bounds")

@@ -17,8 +17,8 @@ import pytest
 import gdp_jax as gdp
 import released_program
 from experiments.problems import SMALL, himmelblau
+from gdp_jax.counting import counter
 from gdp_jax.results import archive
-from gdp_jax.search import counter
 from helpers import assert_same, interrupt_at
 
 SAMPLES = pathlib.Path(__file__).parent / "samples"
@@ -114,7 +114,7 @@ def test_wrong_files_are_refused_and_left_untouched(tmp_path, monkeypatch):
     "trigger",
     [
         "os.fsync = lambda _: os.path.exists(path) and kill()",
-        "gdp_jax.search.refine.harvest = kill",
+        "gdp_jax.search.levelling.harvest = kill",
         "gdp_jax.proof.sweeps.Prover._certify = kill",
     ],
     ids=["while saving", "in the refinement", "in the proof"],

@@ -8,7 +8,7 @@ import pytest
 
 import gdp_jax as gdp
 from experiments.problems import SMALL, needle
-from gdp_jax.catalogue.examine import Verdict
+from gdp_jax.local.examine import Verdict
 from helpers import QUICK
 
 

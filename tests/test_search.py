@@ -9,7 +9,8 @@ from scipy import stats
 import gdp_jax as gdp
 from experiments.problems import SMALL, example_2, himmelblau, problem, styblinski_tang
 from gdp_jax import gp
-from gdp_jax.search import counter, replicates, scales
+from gdp_jax.counting import counter, replicates
+from gdp_jax.refinement import scales
 from helpers import compilations
 
 BOX = ([-5, -5], [5, 5])

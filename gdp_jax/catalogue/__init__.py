@@ -1,7 +1,7 @@
-"""From candidates to a catalogue: polish, confirm, classify, merge, jump and count."""
+"""The set of points: merging them, jumping from them, their number and their regions."""
 
-from gdp_jax.catalogue.newton import polish
 from gdp_jax.catalogue.number import NumberPosterior
 from gdp_jax.catalogue.regions import Regions
+from gdp_jax.local.single import polish
 
 __all__ = ["NumberPosterior", "Regions", "polish"]

@@ -4,22 +4,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gdp_jax.catalogue import degenerate, examine
-from gdp_jax.catalogue.examine import Findings, Verdict
+from gdp_jax.catalogue import flats
 from gdp_jax.catalogue.goals import Goal
-from gdp_jax.catalogue.points import Points, locate, merge, thin
-from gdp_jax.catalogue.runs import Ends
-from gdp_jax.catalogue.survey import Survey
+from gdp_jax.catalogue.matching import distinct, locate, merge
+from gdp_jax.local import examine
+from gdp_jax.local.examine import Findings, Verdict
+from gdp_jax.local.points import Points
+from gdp_jax.local.runs import Ends
+from gdp_jax.local.survey import Survey
 from gdp_jax.numerics import stack_rows, take
 from gdp_jax.problem import Box, Problem
+from gdp_jax.shapes import PerRow, PerRowFlags, Rows
 
-_REPRESENTATIVES = 3
-_SHARP = 1e-3
-"""A point that is more blurred than this, at the level of a continuum, is taken for part of it."""
-_EXPLORED_AT_ONCE = 8
 STEPPING_STONES = 2_000
 """The most regular points of other kinds that are kept."""
 _KEPT_DOUBTS = 64
+_SAME_END = 0.8
+"""Ends within this power of the rounding unit are examined once."""
 
 
 class Doubts(NamedTuple):
@@ -49,75 +50,13 @@ class Catalogue(NamedTuple):
         )
 
 
-def _family(problem: Problem, survey: Survey, known: Points, new: Points) -> np.ndarray:
-    """(new, known): whether both could lie on one continuum, along which f is constant."""
-    gap = np.abs(new.value[:, None] - known.value)
-    slack = 1e3 * problem.eps * np.abs(known.value) + problem.eps * np.quantile(
-        np.abs(survey.value), 0.25, method="lower"
-    )
-    stiffest = np.abs(new.eigenvalues).max(axis=1, keepdims=True)
-    slack = slack + stiffest * (100 * problem.eps * problem.box.width.min()) ** 2
-    return (gap <= slack) & (new.index[:, None] == known.index)
-
-
-def _settle(
-    problem: Problem, survey: Survey, goal: Goal, points: Points, found: Findings
-) -> tuple[Points, Findings]:
-    """Add candidates that the Hessian cannot classify. Also returns those that stay in doubt."""
-    box, doubts = problem.box, []
-    found = take(found, np.argsort(-found.points.hits, kind="stable"))
-    while found.points.size:
-        count = problem.meter.affordable(
-            min(found.points.size, _EXPLORED_AT_ONCE), degenerate.EVALUATIONS
-        )
-        if not count or problem.meter.halt():
-            break
-        head, found = take(found, slice(count)), take(found, slice(count, None))
-        around = problem.team.spread(
-            lambda rows: degenerate.surroundings(problem, survey, rows, goal.optimum), head
-        )
-        radius = np.repeat(around.radius[:, None], box.dimension, axis=1)
-        explored = head.points._replace(radius=radius, isolated=around.isolated)
-        kept = (around.locally_best | (not goal.optimum)) & ~around.tail
-        doubts.append(take(head._replace(verdict=np.full(count, Verdict.FADED)), around.tail))
-        for i in sorted(np.flatnonzero(kept), key=lambda i: around.isolated[i]):
-            one, flats = take(explored, [i]), take(points, ~points.isolated)
-            twin = locate(box, points, one.x, one.radius)[0]
-            kin = _family(problem, survey, flats, one).sum()
-            if twin >= 0:
-                points = points._replace(
-                    hits=points.hits + one.hits * (np.arange(points.size) == twin)
-                )
-            elif (
-                (not kin or around.radius[i] < _SHARP)
-                if one.isolated[0]
-                else kin < _REPRESENTATIVES
-            ):
-                points = stack_rows([points, one])
-        twins, refused = locate(box, points, found.points.x), take(explored, ~kept)
-        points = _credit(points, twins, found.points.hits)
-        flats = stack_rows([take(points, ~points.isolated), take(refused, ~refused.isolated)])
-        covered = _family(problem, survey, flats, found.points).any(axis=1) | (
-            locate(box, refused, found.points.x) >= 0
-        )
-        found = take(found, (twins < 0) & ~covered)
-    left = found._replace(verdict=np.full(found.points.size, Verdict.UNSETTLED))
-    return points, stack_rows([*doubts, left])
-
-
-def _credit(points: Points, which: np.ndarray, hits: np.ndarray) -> Points:
-    more = np.bincount(which[which >= 0], hits[which >= 0], points.size).astype(int)
-    return points._replace(hits=points.hits + more)
-
-
-def _note(
-    catalogue: Catalogue, x: np.ndarray, value: np.ndarray, verdict: np.ndarray, runs: np.ndarray
-) -> Catalogue:
-    doubts = stack_rows([catalogue.doubts, Doubts(x, value, verdict)])
+def _note(catalogue: Catalogue, new: Doubts, runs: PerRow) -> Catalogue:
+    """The catalogue with these doubts, each of which stands for a number of `runs`."""
+    doubts = stack_rows([catalogue.doubts, new])
     doubts = take(doubts, np.argsort(doubts.value, kind="stable"))
     doubts = take(doubts, np.isfinite(doubts.value))
     kept = np.concatenate([np.flatnonzero(doubts.verdict == v)[:_KEPT_DOUBTS] for v in Verdict])
-    tally = catalogue.tally + np.bincount(verdict, runs, len(Verdict)).astype(int)
+    tally = catalogue.tally + np.bincount(new.verdict, runs, len(Verdict)).astype(int)
     return catalogue._replace(doubts=take(doubts, np.sort(kept)), tally=tally)
 
 
@@ -135,14 +74,75 @@ def _within_room(goal: Goal, points: Points, capacity: int) -> tuple[Points, int
     return take(points, keep), len(excess)
 
 
+def _is_answered(problem: Problem, points: Points, x: Rows) -> PerRowFlags:
+    """Which doubtful places are so near to a point that rounding in f could have stopped a run there."""
+    return locate(problem.space, points, x, 4 * problem.eps**0.5) >= 0
+
+
 def with_points(
     problem: Problem, goal: Goal, catalogue: Catalogue, points: Points, capacity: int
 ) -> Catalogue:
     """The catalogue with as many of these points as fit, and without the doubts that they answer."""
     points, dropped = _within_room(goal, points, capacity)
-    answered = locate(problem.box, points, catalogue.doubts.x, 4 * problem.eps**0.5) >= 0
-    doubts = take(catalogue.doubts, ~answered)
+    doubts = take(catalogue.doubts, ~_is_answered(problem, points, catalogue.doubts.x))
     return Catalogue(points, doubts, catalogue.tally, catalogue.overflow + dropped)
+
+
+def _sort_out(box: Box, goal: Goal, found: Findings) -> tuple[PerRowFlags, PerRowFlags]:
+    """Which findings are points as they stand, and which must be explored all round."""
+    regular, unclear = found.verdict == Verdict.REGULAR, found.verdict == Verdict.SINGULAR
+    if not goal.optimum:
+        return regular, unclear
+    # A saddle on a face is an optimum if every way down leaves the box.
+    on_face, is_low = box.inward(found.points.x).any(axis=1), found.points.index == 0
+    return regular & is_low, (unclear & is_low) | ((unclear | regular) & on_face & ~is_low)
+
+
+def _enter(
+    problem: Problem, survey: Survey, goal: Goal, catalogue: Catalogue, found: Findings
+) -> Catalogue:
+    """The catalogue with the findings that are points, and with the rest among its doubts."""
+    space, (regular, unclear) = problem.space, _sort_out(problem.box, goal, found)
+    # Degenerate points go first, because rounding makes a few of their candidates look regular.
+    points, left = flats.settle(problem, survey, goal, catalogue.points, take(found, unclear))
+    new = merge(space, take(found.points, regular))
+    twins = locate(space, points, new.x, new.radius)
+    points = stack_rows([points.credited(twins, new.hits), take(new, twins < 0)])
+
+    failed = stack_rows([take(found, found.verdict > Verdict.SINGULAR), left])
+    on_flat = flats.kinship(problem, survey, take(points, ~points.isolated), failed.points)
+    failed = take(failed, ~on_flat.any(axis=1))
+    failed = take(failed, ~_is_answered(problem, points, failed.points.x))
+    doubts = Doubts(failed.points.x, failed.points.value, failed.verdict)
+    return _note(catalogue._replace(points=points), doubts, failed.points.hits)
+
+
+def _note_all(catalogue: Catalogue, ends: Ends, verdict: Verdict, runs: PerRow | int) -> Catalogue:
+    count = len(ends.x)
+    return _note(
+        catalogue, Doubts(ends.x, ends.value, np.full(count, verdict)), np.full(count, runs)
+    )
+
+
+def _examined(
+    problem: Problem, survey: Survey, goal: Goal, catalogue: Catalogue, fresh: Ends
+) -> Catalogue:
+    """The catalogue after examining one of each distinct end, the lowest first, within the budget."""
+    first, places = distinct(problem.space, fresh.x, problem.eps**_SAME_END)
+    order = np.argsort(fresh.value[first], kind="stable")
+    fresh, hits = take(fresh, first[order]), np.bincount(places, minlength=len(first))[order]
+    count = problem.meter.affordable(len(first), examine.EVALUATIONS)
+    if count < len(first):
+        catalogue = _note_all(
+            catalogue, take(fresh, slice(count, None)), Verdict.UNSETTLED, hits[count:]
+        )
+    if not count:
+        return catalogue
+    found = problem.team.spread(
+        lambda x: examine.examine(problem, survey, x, goal.optimum), fresh.x[:count]
+    )
+    found = found._replace(points=found.points._replace(hits=hits[:count]))
+    return _enter(problem, survey, goal, catalogue, found)
 
 
 def absorb(
@@ -152,57 +152,19 @@ def absorb(
     catalogue: Catalogue,
     ends: Ends,
     *,
-    parents: np.ndarray | None = None,
+    parents: PerRow | None = None,
     capacity: int = 2**62,
 ) -> Catalogue:
     """The catalogue after `ends`, which all ranks hold. `parents` says where each jumped from."""
-    box, points = problem.box, catalogue.points
-    parents = np.full(len(ends.x), -1) if parents is None else parents
-    points = points._replace(
-        jumps=points.jumps + np.bincount(parents[parents >= 0], minlength=points.size)
-    )
-    twins = np.where(np.isfinite(ends.value), locate(box, points, ends.x), -1)
-    points = _credit(points, twins, (twins != parents).astype(int))
-    lost = take(ends, (twins < 0) & ~ends.promising)
-    catalogue = _note(
-        catalogue, lost.x, lost.value, np.full(len(lost.x), Verdict.SLOPED), np.ones(len(lost.x))
-    )
+    points, twins = catalogue.points, np.full(len(ends.x), -1)
+    parents = twins.copy() if parents is None else parents
+    jumps = points.jumps + np.bincount(parents[parents >= 0], minlength=points.size)
+    tried = np.isfinite(ends.value)
+    twins[tried] = locate(problem.space, points, ends.x[tried])
+    points = points._replace(jumps=jumps).credited(twins, twins != parents)
 
-    fresh = take(ends, (twins < 0) & ends.promising)
-    first, places = thin(box, fresh.x, problem.eps**0.8)
-    order = np.argsort(fresh.value[first], kind="stable")
-    first, hits = first[order], np.bincount(places, minlength=len(first))[order]
-    count = problem.meter.affordable(len(first), examine.EVALUATIONS)
-    unseen = take(fresh, first[count:])
-    catalogue = _note(
-        catalogue, unseen.x, unseen.value, np.full(len(unseen.x), Verdict.UNSETTLED), hits[count:]
-    )
-    if count:
-        found = problem.team.spread(
-            lambda x: examine.examine(problem, survey, x, goal.optimum), fresh.x[first[:count]]
-        )
-        found = found._replace(points=found.points._replace(hits=hits[:count]))
-        regular, unclear = found.verdict == Verdict.REGULAR, found.verdict == Verdict.SINGULAR
-        if goal.optimum:
-            # A saddle on a face is an optimum if every way down leaves the box.
-            on_face = ((found.points.x <= box.lower) | (found.points.x >= box.upper)).any(axis=1)
-            unclear = (unclear & (found.points.index == 0)) | (
-                (unclear | regular) & on_face & (found.points.index > 0)
-            )
-            regular &= found.points.index == 0
-        # Degenerate points go first, because rounding makes a few of their candidates look regular.
-        points, left = _settle(problem, survey, goal, points, take(found, unclear))
-        new = merge(box, take(found.points, regular))
-        twins = locate(box, points, new.x, new.radius)
-        points = stack_rows([_credit(points, twins, new.hits), take(new, twins < 0)])
-        failed = stack_rows([take(found, found.verdict > Verdict.SINGULAR), left])
-        on_flat = _family(problem, survey, take(points, ~points.isolated), failed.points).any(
-            axis=1
-        )
-        failed = take(failed, ~on_flat)
-        failed = take(failed, locate(box, points, failed.points.x, 4 * problem.eps**0.5) < 0)
-        catalogue = _note(
-            catalogue, failed.points.x, failed.points.value, failed.verdict, failed.points.hits
-        )
-
-    return with_points(problem, goal, catalogue, points, capacity)
+    lost, fresh = (take(ends, (twins < 0) & (ends.promising == flag)) for flag in (False, True))
+    catalogue = _note_all(catalogue._replace(points=points), lost, Verdict.SLOPED, 1)
+    if len(fresh.x):
+        catalogue = _examined(problem, survey, goal, catalogue, fresh)
+    return with_points(problem, goal, catalogue, catalogue.points, capacity)

@@ -1,12 +1,20 @@
 """What a search is looking for, and how its runs are aimed."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
+from jax import Array
 
-from gdp_jax.catalogue.newton import ANY
-from gdp_jax.catalogue.points import Points
-from gdp_jax.catalogue.runs import Starts
+from gdp_jax.local.newton import ANY
+from gdp_jax.local.points import Points
+from gdp_jax.local.runs import Starts
+from gdp_jax.shapes import PerRow, Rows
+
+_MIXED = (0.08, 0.16, 0.3)
+"""Cumulative shares of descents, ascents and runs for one index, if several indices are wanted."""
+_ONE_INDEX = (0.1, 0.8)
+"""Those of runs for the nearer optimum and for the wanted index. The rest take any point."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,13 +48,21 @@ class Goal:
         possible = (points.index <= most) & (points.index + points.nullity >= least)
         return ~self.wants(points) & (points.nullity > 0) & possible & (least <= most)
 
-    def aim(self, random: np.random.Generator, x: np.ndarray, radius: np.ndarray | float) -> Starts:
-        """Runs from x. Descents and ascents join any search, as their basins are the widest."""
-        (least, most), d, draw = self.indices, self.dimension, random.random(len(x))
-        index = random.integers(min(least, most), most + 1, len(x))
+    def headings(self, draw: Array | PerRow, pick: Array | PerRow) -> tuple[Any, Any]:
+        """Each run's index and sign, from two uniform numbers. Works on NumPy and JAX arrays.
+
+        Descents and ascents join any search, as their basins are the widest.
+        """
+        xp, (least, most), d = draw.__array_namespace__(), self.indices, self.dimension
+        index = min(least, most) + (pick * (max(most - least, 0) + 1)).astype(int)
         if least != most:
-            index = np.select([draw < 0.08, draw < 0.16, draw < 0.3], [0, d, index], ANY)
+            index = xp.select([draw < share for share in _MIXED], [0, d, index], ANY)
         elif 0 < least < d:
-            index = np.select([draw < 0.1, draw < 0.8], [0 if 2 * least <= d else d, index], ANY)
+            nearer_end = 0 if 2 * least <= d else d
+            index = xp.select([draw < share for share in _ONE_INDEX], [nearer_end, index], ANY)
         flipped = 2 * index > d
-        return Starts.at(x, np.where(flipped, d - index, index), np.where(flipped, -1, 1), radius)
+        return xp.where(flipped, d - index, index), xp.where(flipped, -1, 1)
+
+    def aim(self, random: np.random.Generator, x: Rows, radius: PerRow | float) -> Starts:
+        """Runs from x."""
+        return Starts.at(x, *self.headings(*random.random((2, len(x)))), radius)

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import spatial
 
-from gdp_jax.catalogue.points import Points
-from gdp_jax.catalogue.survey import scatter
+from gdp_jax.local.points import Points
+from gdp_jax.local.survey import scatter
 from gdp_jax.problem import Problem
 
 _SHARES = {

@@ -11,10 +11,10 @@ from scipy import spatial
 from gdp_jax import gp
 from gdp_jax.catalogue.goals import Goal
 from gdp_jax.catalogue.number import NumberPosterior
-from gdp_jax.catalogue.points import Points
 from gdp_jax.expensive.surrogate import Surrogate, choose_exact, choose_noisy
 from gdp_jax.gp.designs import unit_design
 from gdp_jax.inference import roots, summary
+from gdp_jax.local.points import Points
 from gdp_jax.numerics import full_precision, own_settings, quadratic_form, take
 from gdp_jax.parallel import Team
 from gdp_jax.problem import Box, checks

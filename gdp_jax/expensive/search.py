@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from gdp_jax import gp
+from gdp_jax.driver.progress import progress_bar
 from gdp_jax.expensive.campaign import Campaign
 from gdp_jax.parallel.signals import listening
 from gdp_jax.problem import checks
 from gdp_jax.results.archive import Path
-from gdp_jax.results.progress import progress_bar
 from gdp_jax.results.result import Result
 
 

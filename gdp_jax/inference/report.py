@@ -8,12 +8,12 @@ import numpy as np
 from gdp_jax import gp, samplers
 from gdp_jax.catalogue.goals import Goal
 from gdp_jax.catalogue.number import NumberPosterior
-from gdp_jax.catalogue.points import kinds_of
 from gdp_jax.inference import ensemble, hyperparameters, kernels, residuals, summary
 from gdp_jax.inference.columns import Table
 from gdp_jax.inference.ensemble import Fitted
 from gdp_jax.inference.summary import Summary
 from gdp_jax.inference.units import Units
+from gdp_jax.local.points import kinds_of
 from gdp_jax.numerics import take
 from gdp_jax.problem import Box
 from gdp_jax.results.assembly import assemble

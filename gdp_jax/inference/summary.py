@@ -10,10 +10,10 @@ import numpy as np
 
 from gdp_jax.catalogue.goals import Goal
 from gdp_jax.catalogue.number import NumberPosterior
-from gdp_jax.catalogue.points import Points
 from gdp_jax.inference import kernels
 from gdp_jax.inference.ensemble import Ensemble
 from gdp_jax.inference.roots import DrawnRoots, Roots
+from gdp_jax.local.points import Points
 from gdp_jax.numerics import stack_rows, take
 from gdp_jax.problem import Box
 

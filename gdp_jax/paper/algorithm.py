@@ -6,17 +6,20 @@ from typing import Any
 import numpy as np
 
 from gdp_jax.catalogue.catalogue import Catalogue, absorb
-from gdp_jax.catalogue.examine import examine
-from gdp_jax.catalogue.newton import ANY
+from gdp_jax.catalogue.matching import locate, thin
 from gdp_jax.catalogue.number import NumberPosterior
-from gdp_jax.catalogue.points import locate, thin
-from gdp_jax.catalogue.runs import Starts
-from gdp_jax.catalogue.survey import Survey, survey
-from gdp_jax.gp import Posterior
+from gdp_jax.driver import effort
+from gdp_jax.driver.endings import Ending, precision_notes
+from gdp_jax.driver.loop import Driver, running
+from gdp_jax.driver.task import Task, set_up
+from gdp_jax.local.examine import examine
+from gdp_jax.local.newton import ANY
+from gdp_jax.local.runs import Starts, polish
+from gdp_jax.local.survey import Survey, survey
 from gdp_jax.numerics import take
 from gdp_jax.paper import shells
 from gdp_jax.paper.options import Options
-from gdp_jax.paper.prior import Samples, gradient_bound, starting_points
+from gdp_jax.paper.prior import Samples, cost, gradient_bound, starting_points
 from gdp_jax.paper.sampling import sample
 from gdp_jax.paper.stages import Surrogate, refine
 from gdp_jax.problem.checks import check_population
@@ -25,12 +28,13 @@ from gdp_jax.results.archive import Path
 from gdp_jax.results.assembly import account, assemble
 from gdp_jax.results.history import Stage
 from gdp_jax.results.result import Result
-from gdp_jax.search import effort
-from gdp_jax.search.polish import polish
-from gdp_jax.search.report import ENDINGS, precision_notes
-from gdp_jax.search.setup import Task, set_up
+from gdp_jax.shapes import Rows
 
 _KEPT_SAMPLES, _KEPT_CHAINS, _KEPT_DRAWS = 1_000, 8, 2_000
+_COARSE = 1 / 64
+"""The side of a cell, as a share of the box, in which only the best sample is looked at."""
+_STUCK = "The chains never left their starts: lower step_size or raise gradient_bound."
+_NO_START = "No point of the box was found that meets the prior."
 
 
 class _Estimates:
@@ -58,7 +62,7 @@ class _Estimates:
         index, sign = {"minimum": (0, 1), "maximum": (0, -1)}.get(str(goal.kind), (ANY, 1))
         ends = polish(problem, Starts.at(samples.x, index, sign, 0.01))
         self._catalogue = absorb(problem, self._seen, goal, self._catalogue, ends)
-        owners = locate(problem.box, self._catalogue.points, ends.x)
+        owners = locate(problem.space, self._catalogue.points, ends.x)
         wanted = np.append(goal.wants(self._catalogue.points), False)[owners]
         self.strays += int((~wanted).sum())
         for i in np.flatnonzero(wanted):
@@ -94,106 +98,121 @@ class _Estimates:
 def _best(task: Task[Options], samples: Samples) -> Samples:
     """The best sample of a single optimum, or else the flattest in each cell of a coarse grid."""
     if task.options.single_optimum:
-        by_value = {"minimum": samples.value, "maximum": -samples.value}
-        return take(
-            samples,
-            [np.argmin(by_value.get(str(task.goal.kind), samples.grad_norm))]
-            if len(samples.x)
-            else slice(0),
-        )
+        return take(samples, np.argsort(cost(task.goal.kind, samples.value, samples.grad_norm))[:1])
     samples = take(samples, np.argsort(samples.grad_norm, kind="stable"))
-    return take(samples, np.sort(thin(task.problem.box, samples.x, 1 / 64)[0])[:_KEPT_SAMPLES])
+    return take(samples, np.sort(thin(task.problem.box, samples.x, _COARSE)[0])[:_KEPT_SAMPLES])
 
 
-def _step_one(
-    task: Task[Options], posterior: Posterior, starts: np.ndarray, tick: Callable[[], Any]
-) -> tuple[Samples, float, str]:
-    """This rank's samples, the acceptance rate, and what the message says of them."""
-    if task.options.sampler == "iid":
-        local, note = shells.draw(task, posterior, starts)
-        return local, np.nan, note
-    local, acceptance = sample(task, posterior, starts, tick)
-    stuck = " The chains never left their starts: lower step_size or raise gradient_bound."
-    return (
-        local,
-        acceptance,
-        f"TMCMC accepted {acceptance:.2%} of its proposals." + stuck * (acceptance == 0),
-    )
+class _Algorithm:
+    """One run, step by step, with the history and the notes that its result will hold."""
 
+    def __init__(self, driver: Driver) -> None:
+        self._driver, self._task, self._team = driver, driver.task, driver.task.problem.team
+        task = driver.task
+        self._estimates = _Estimates(task, survey(task.problem, task.x0))
+        self._surrogate = Surrogate.fit(task)
+        self._stages: list[Stage] = []
+        self._notes: list[str] = []
+        self._counts: list[int] = []
+        self._chains = np.empty((0, 0, task.problem.dimension))
+        self._halt: Ending | None = None
 
-def _run(task: Task[Options], tick: Callable[[], Any]) -> Result:
-    problem, options, box, team = task.problem, task.options, task.problem.box, task.problem.team
-    estimates, surrogate = _Estimates(task, survey(problem, task.x0)), Surrogate.fit(task)
-    posterior, starts = surrogate.posterior(options), starting_points(task)
-    stages: list[Stage] = []
-    notes, counts, chains, total = [], [], np.empty((0, 0, box.dimension)), 0
-
-    def log(name: str, x: np.ndarray, **figures: Any) -> None:
+    def _log(self, name: str, x: Rows, **figures: Any) -> None:
+        problem = self._task.problem
         spent = int(problem.meter.totals()[0])
-        stages.append(Stage(name, len(estimates), spent, box.embed(x), **figures))
-        tick()
+        self._stages.append(
+            Stage(name, len(self._estimates), spent, problem.box.embed(x), **figures)
+        )
+        self._driver.tick()
+        self._halt = self._driver.halt()
 
-    if len(starts):
-        local, acceptance, note = _step_one(task, posterior, starts, tick)
-        total = int(team.sum(local.value.size))
-    halt = problem.meter.halt()
-    if not total:
-        log("sample", starts[:0])
-        notes += [] if halt else ["No point of the box was found that meets the prior."]
-    else:
+    def _draw(self, starts: Rows) -> tuple[Samples, float]:
+        """This rank's chains, and the acceptance rate."""
+        posterior = self._surrogate.posterior(self._task.options)
+        if self._task.options.sampler == "iid":
+            local, note = shells.draw(self._task, posterior, starts)
+            self._notes.append(note)
+            return local, np.nan
+        local, acceptance = sample(self._driver, posterior, starts)
+        if self._team.sum(local.value.size):
+            self._notes.append(f"TMCMC accepted {acceptance:.2%} of its proposals.")
+            self._notes += [] if acceptance else [_STUCK]
+        return local, acceptance
+
+    def step_one(self) -> tuple[Samples, Shards] | None:
+        """This rank's even share of the samples, if there are any."""
+        team, starts, total = self._team, starting_points(self._task), 0
+        if len(starts):
+            local, acceptance = self._draw(starts)
+            total = int(team.sum(local.value.size))
+        if not total:
+            self._log("sample", starts[:0])
+            self._notes += [] if self._halt else [_NO_START]
+            return None
         length = min(team.all_gather(local.x.shape[1]))
         chains = local.x[:_KEPT_CHAINS, : length : -(-length // _KEPT_DRAWS) or 1]
-        chains, shards = team.concatenate(chains)[:_KEPT_CHAINS], Shards(team, total)
+        self._chains = team.concatenate(chains)[:_KEPT_CHAINS]
         samples = Samples(*(part.reshape(-1, *part.shape[2:]) for part in local))
         samples = team.rebalance(samples, np.ones(len(samples.x), int), total)
-        shown = team.pick(samples.x, np.arange(0, total, -(-total // _KEPT_SAMPLES)), total)
-        log(
+        self._log(
             "sample",
-            shown,
-            tolerance=gradient_bound(task),
+            team.pick(samples.x, np.arange(0, total, -(-total // _KEPT_SAMPLES)), total),
+            tolerance=gradient_bound(self._task),
             acceptance=acceptance,
-            gp_points=len(surrogate.x),
+            gp_points=len(self._surrogate.x),
         )
-        notes.append(note)
-        for stage in (
-            () if options.single_optimum or halt else refine(task, surrogate, shards, samples)
-        ):
-            counts.append(estimates.add(stage.passed))
-            log(
+        return samples, Shards(team, total)
+
+    def step_two(self, samples: Samples, shards: Shards) -> None:
+        """Reweight the samples stage by stage, and take estimates from those that pass."""
+        if self._task.options.single_optimum or self._halt:
+            return
+        for stage in refine(self._task, self._surrogate, shards, samples):
+            self._counts.append(self._estimates.add(stage.passed))
+            self._log(
                 "refine",
                 stage.passed.x,
                 tolerance=stage.tolerance,
                 effective_size=stage.effective_size,
                 gp_points=stage.gp_points,
             )
-            notes += [f"Refinement ended because {stage.stop}."] if stage.stop else []
-            if halt := problem.meter.halt():
-                break
-        team.winding_up, refined = True, len(estimates)  # Short Newton runs are still needed.
-        estimates.add(_best(task, team.concatenate(_best(task, samples))), improve=False)
-        if more := len(estimates) - refined:
-            notes.append(
+            self._notes += [f"Refinement ended because {stage.stop}."] if stage.stop else []
+            if self._halt:
+                return
+
+    def add_best(self, samples: Samples) -> None:
+        """Give the points that step (2) has no estimate of their best sample."""
+        task, refined = self._task, len(self._estimates)
+        self._team.winding_up = True  # Short Newton runs are still needed.
+        self._estimates.add(
+            _best(task, self._team.concatenate(_best(task, samples))), improve=False
+        )
+        if more := len(self._estimates) - refined:
+            self._notes.append(
                 f"{more} of the estimates are the best samples of step (1), not from step (2)."
             )
-    if dropped := options.design_size - len(surrogate.x):
-        notes.append(f"f is not finite at {dropped} of the design points, which were left out.")
-    if estimates.strays:
-        notes.append(
-            f"{estimates.strays:,} samples lay by no point of the wanted kind, and are not listed."
+
+    def result(self) -> Result:
+        """The estimates, with the account of the run."""
+        problem, estimates, notes = self._task.problem, self._estimates, list(self._notes)
+        if dropped := self._task.options.design_size - len(self._surrogate.x):
+            notes.append(f"f is not finite at {dropped} of the design points, which were left out.")
+        if strays := estimates.strays:
+            notes.append(
+                f"{strays:,} samples lay by no point of the wanted kind, and are not listed."
+            )
+        ending = self._halt or Ending.FINISHED
+        notes += [ending.advice(), "Points are samples, with no polish.", *precision_notes(problem)]
+        return estimates.result(
+            method="paper.optimize",
+            complete=False,
+            status=ending.value,
+            message=" ".join(filter(None, notes)),
+            unconfirmed=estimates.strays,
+            number_posterior=NumberPosterior.from_stages(self._counts or [len(estimates)]),
+            stages=tuple(self._stages),
+            chains=problem.box.embed(self._chains),
         )
-    notes += [ENDINGS[halt]] if halt else []
-    return estimates.result(
-        method="paper.optimize",
-        complete=False,
-        status=halt or "finished",
-        message=" ".join(
-            [*notes, "Points are samples, with no polish.", *precision_notes(problem)]
-        ),
-        unconfirmed=estimates.strays,
-        number_posterior=NumberPosterior.from_stages(counts or [len(estimates)]),
-        stages=tuple(stages),
-        chains=box.embed(chains),
-    )
 
 
 def optimize(
@@ -226,5 +245,9 @@ def optimize(
         sharded=True,
     )
     check_population("samples", task.options.samples, task.problem.dimension)
-    with task.running("optimize") as bar:
-        return _run(task, bar.update)
+    with running(task, "optimize") as driver:
+        algorithm = _Algorithm(driver)
+        if drawn := algorithm.step_one():
+            algorithm.step_two(*drawn)
+            algorithm.add_best(drawn[0])
+        return algorithm.result()

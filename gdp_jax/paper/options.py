@@ -1,11 +1,12 @@
 """The paper's settings."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 from gdp_jax import gp
 from gdp_jax.problem import checks
 from gdp_jax.refinement import Schedule
+from gdp_jax.refinement.schedules import paper_setting
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -65,3 +66,25 @@ class Options:
             checks.check_choice("move", self.move, ("additive", "mixture"))
         if self.schedule is not None:
             checks.check_type("schedule", self.schedule, Schedule)
+
+
+class Settings(NamedTuple):
+    """The options that depend on the dimension, with the paper's choice for each that was left out."""
+
+    bound: float
+    schedule: Schedule
+    stages: int
+    move: str
+    step_size: float
+
+    @classmethod
+    def of(cls, options: Options, dimension: int) -> "Settings":
+        """The settings of a search in this dimension."""
+        move = options.move or ("additive" if dimension <= 2 else "mixture")
+        return cls(
+            bound=options.gradient_bound or paper_setting(dimension, (1, 3, 6, 100, 400)),
+            schedule=options.schedule or Schedule.of_paper(dimension),
+            stages=options.stages or (40 if dimension < 50 else 100),
+            move=move,
+            step_size=options.step_size or (1.0 if move == "additive" else 0.05),
+        )

@@ -1,21 +1,24 @@
 """The prior that is uniform on B(ε), the posterior under it, and points that it allows."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from gdp_jax import gp
-from gdp_jax.catalogue.points import thin
-from gdp_jax.catalogue.survey import scatter
-from gdp_jax.paper.options import Options
-from gdp_jax.problem import Frame, Objective
+from gdp_jax.catalogue.matching import thin
+from gdp_jax.driver import effort
+from gdp_jax.driver.task import Task
+from gdp_jax.local.runs import polish
+from gdp_jax.local.survey import scatter
+from gdp_jax.paper.options import Options, Settings
+from gdp_jax.problem import Frame
+from gdp_jax.problem.objective import Differentiable
 from gdp_jax.refinement import has_kind
-from gdp_jax.refinement.schedules import paper_setting
-from gdp_jax.search import effort
-from gdp_jax.search.polish import polish
-from gdp_jax.search.setup import Task
+from gdp_jax.shapes import Flag, Number, Vector
+
+T = TypeVar("T", jax.Array, np.ndarray)
 
 
 class Samples(NamedTuple):
@@ -28,10 +31,10 @@ class Samples(NamedTuple):
 
 def gradient_bound(task: Task[Options]) -> float:
     """ε."""
-    return task.options.gradient_bound or paper_setting(task.problem.dimension, (1, 3, 6, 100, 400))
+    return Settings.of(task.options, task.problem.dimension).bound
 
 
-def measure(objective: Objective, frame: Frame, x: jax.Array) -> Samples:
+def measure(objective: Differentiable, frame: Frame, x: Vector) -> Samples:
     """One sample."""
     value, gradient = objective.gradient(frame, x)
     return Samples(
@@ -40,7 +43,7 @@ def measure(objective: Objective, frame: Frame, x: jax.Array) -> Samples:
 
 
 def fits(
-    objective: Objective, frame: Frame, kind: str | int, flatness: Any, x: jax.Array
+    objective: Differentiable, frame: Frame, kind: str | int, flatness: Number, x: Vector
 ) -> jax.Array:
     """Whether the Hessian at x is of the kind."""
     return has_kind(
@@ -48,21 +51,27 @@ def fits(
     )
 
 
-def _in_prior(
-    objective: Objective, frame: Frame, kind: str | int, limits: Any, x: jax.Array
-) -> jax.Array:
+def in_prior(
+    objective: Differentiable, frame: Frame, kind: str | int, limits: jax.Array, x: Vector
+) -> Flag:
+    """Whether the prior allows x. `limits` holds ε and the flatness."""
     return (measure(objective, frame, x).grad_norm < limits[0]) & fits(
         objective, frame, kind, limits[1], x
     )
 
 
 def log_posterior(
-    objective: Objective, frame: Frame, posterior: gp.Posterior, bound: Any, x: jax.Array
+    objective: Differentiable, frame: Frame, posterior: gp.Posterior, bound: Number, x: Vector
 ) -> jax.Array:
     """The printed density within the box and B(ε), before the test of the Hessian."""
-    inside = ((x >= frame.lower) & (x <= frame.upper)).all()
+    inside = ((x >= frame.walls[0]) & (x <= frame.walls[1])).all()
     allowed = inside & (measure(objective, frame, x).grad_norm < bound)
     return jnp.where(allowed, posterior.log_density_printed(x), -jnp.inf)
+
+
+def cost(kind: str | int, value: T, grad_norm: T) -> T:
+    """What the best sample has the least of: the value for an optimum, and else the gradient."""
+    return {"minimum": value, "maximum": -value}.get(str(kind), grad_norm)
 
 
 def starting_points(task: Task[Options]) -> np.ndarray:
@@ -73,9 +82,7 @@ def starting_points(task: Task[Options]) -> np.ndarray:
     def allowed(x: np.ndarray) -> np.ndarray:
         problem.meter.charge(len(problem.team.share(len(x))), 2)
         return x[
-            problem.team.spread(
-                lambda rows: problem.run(_in_prior, limits, rows, task.goal.kind), x
-            )
+            problem.team.spread(lambda rows: problem.run(in_prior, limits, rows, task.goal.kind), x)
         ]
 
     if len(x) and len(inside := allowed(x)):

@@ -1,20 +1,25 @@
 """Step (1): TMCMC on the printed posterior."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from gdp_jax import gp, samplers
-from gdp_jax.paper.options import Options
-from gdp_jax.paper.prior import Samples, fits, gradient_bound, log_posterior, measure
-from gdp_jax.problem import Frame, Objective
+from gdp_jax.driver.loop import Driver
+from gdp_jax.driver.task import Task
+from gdp_jax.paper.options import Options, Settings
+from gdp_jax.paper.prior import Samples, fits, log_posterior, measure
+from gdp_jax.problem import Frame
+from gdp_jax.problem.objective import Differentiable
 from gdp_jax.results import archive
-from gdp_jax.search.setup import Task
+from gdp_jax.shapes import Number, Rows, Vector
 
 _BLOCK = 250
+_MORE_CHAINS = 8
+"""Up to this many times the chains asked for are run, so that each starting point has one."""
 
 
 class _State(NamedTuple):
@@ -27,75 +32,110 @@ class _State(NamedTuple):
     evaluations: np.ndarray
 
 
-def _chain(
-    objective: Objective,
+class Target(NamedTuple):
+    """The numbers that the chains' density and moves depend on."""
+
+    posterior: gp.Posterior
+    bound: Number
+    flatness: Number
+    step_size: Number
+
+
+def chain(
+    objective: Differentiable,
     frame: Frame,
     kind: str | int,
     move: str,
     draws: int,
-    shared: Any,
-    row: Any,
-) -> Any:
-    posterior, bound, flatness, step_size, spacing = shared
-
-    chain = samplers.run_chain(
-        jax.random.wrap_key_data(row[1], impl="threefry2x32"),
-        functools.partial(log_posterior, objective, frame, posterior, bound),
-        row[0],
-        samplers.additive(step_size) if move == "additive" else samplers.mixture(step_size),
+    target: Target,
+    thin: Number,
+    start: Vector,
+    key: jax.Array,
+    burn_in: int = 0,
+) -> tuple[Samples, jax.Array]:
+    """One chain's samples, and the acceptance rate of each of its moves."""
+    sweep = samplers.additive if move == "additive" else samplers.mixture
+    path = samplers.run_chain(
+        key,
+        functools.partial(log_posterior, objective, frame, target.posterior, target.bound),
+        start,
+        sweep(target.step_size),
         draws,
-        thin=spacing,
-        support=lambda x: fits(objective, frame, kind, flatness, x),
+        burn_in=burn_in,
+        thin=thin,
+        support=lambda x: fits(objective, frame, kind, target.flatness, x),
     )
-    return jax.lax.map(lambda x: measure(objective, frame, x), chain.draws), chain.acceptance
+    return jax.lax.map(lambda x: measure(objective, frame, x), path.draws), path.acceptance
 
 
-def sample(
-    task: Task[Options], posterior: gp.Posterior, starts: np.ndarray, tick: Callable[[], Any]
-) -> tuple[Samples, float]:
-    """This rank's chains (chains, draws, ...), and the acceptance rate of all of them."""
-    problem, options = task.problem, task.options
-    count = max(options.chains, min(len(starts), 8 * options.chains))
-    draws, mine = -(-options.samples // count), problem.team.share(count)
-    move = options.move or ("additive" if problem.dimension <= 2 else "mixture")
-    step_size = options.step_size or (1.0 if move == "additive" else 0.05)
-    shared = (
-        posterior,
-        *problem.real([gradient_bound(task), options.flatness, step_size]),
-        np.int32(options.thin),
-    )
-    block, lanes = min(_BLOCK, draws), -(-count // (problem.team.size * jax.local_device_count()))
-    kernel = problem.objective.kernel(_chain, lanes, task.goal.kind, move, block)
-    first = -options.burn_in // (block * options.thin)
-    saved, before = task.checkpoint.saved, problem.meter.local.copy()
-    empty = problem.real(np.empty((len(mine), 0)))
-    paths = Samples(empty[..., None] + starts[:1], empty, empty)
-    state = _State(first, starts[mine % len(starts)], paths, 0.0, 0 * before)
-    if saved:
-        state = archive.unpack("chains", state, saved)
-        problem.meter.local += state.evaluations
-    for number in range(first, -(-draws // block)):
-        if problem.meter.halt():
-            break
-        if number < state.next_block:
-            continue
+def _block(
+    objective: Differentiable,
+    frame: Frame,
+    kind: str | int,
+    move: str,
+    draws: int,
+    shared: tuple[Target, Number],
+    row: tuple[Vector, jax.Array],
+) -> tuple[Samples, jax.Array]:
+    key = jax.random.wrap_key_data(row[1], impl="threefry2x32")
+    return chain(objective, frame, kind, move, draws, *shared, row[0], key)
+
+
+class _Plan(NamedTuple):
+    """How the samples are divided."""
+
+    chains: int
+    draws: int
+    """Of each chain."""
+    block: int
+    """The draws between two checkpoints."""
+
+
+def _blocks(task: Task[Options], plan: _Plan, target: Target, state: _State) -> Iterator[_State]:
+    """The state after each block that is left."""
+    problem, thin, mine = task.problem, task.options.thin, task.problem.team.share(plan.chains)
+    move = Settings.of(task.options, problem.dimension).move
+    lanes = -(-plan.chains // (problem.team.size * jax.local_device_count()))
+    kernel = problem.objective.kernel(_block, lanes, task.goal.kind, move, plan.block)
+    before = problem.meter.local - state.evaluations
+    for number in range(state.next_block, -(-plan.draws // plan.block)):
         random = problem.random("chains", number % 2**32)
-        keys = random.integers(2**32, size=(count, 2), dtype=np.uint32)
-        path, acceptance = kernel((problem.frame, shared), (state.x, keys[mine]))
-        problem.meter.charge(acceptance.size * block * options.thin + len(mine) * (block + 1), 1)
-        problem.meter.local[2] += round(float(acceptance.sum()) * block * options.thin)
+        keys = random.integers(2**32, size=(plan.chains, 2), dtype=np.uint32)
+        path, acceptance = kernel((problem.frame, (target, np.int32(thin))), (state.x, keys[mine]))
+        problem.meter.charge(acceptance.size * plan.block * thin + len(mine) * (plan.block + 1), 1)
+        problem.meter.local[2] += round(float(acceptance.sum()) * plan.block * thin)
         if number >= 0:
-            paths = Samples(
-                *(np.concatenate(p, axis=1) for p in zip(state.paths, path, strict=True))
-            )
-            state = state._replace(
-                paths=paths, accepted=state.accepted + acceptance.mean(axis=1).sum() * block
-            )
+            paths = (np.concatenate(p, axis=1) for p in zip(state.paths, path, strict=True))
+            accepted = state.accepted + acceptance.mean(axis=1).sum() * plan.block
+            state = state._replace(paths=Samples(*paths), accepted=accepted)
         state = state._replace(
             next_block=number + 1, x=path.x[:, -1], evaluations=problem.meter.local - before
         )
-        is_last = state.paths.x.shape[1] >= draws or problem.team.interrupted
-        task.checkpoint.save(functools.partial(archive.pack, "chains", state), now=is_last)
-        tick()
+        yield state
+
+
+def sample(driver: Driver, posterior: gp.Posterior, starts: Rows) -> tuple[Samples, float]:
+    """This rank's chains (chains, draws, ...), and the acceptance rate of all of them."""
+    task, problem, options = driver.task, driver.task.problem, driver.task.options
+    count = max(options.chains, min(len(starts), _MORE_CHAINS * options.chains))
+    draws, mine = -(-options.samples // count), problem.team.share(count)
+    plan, settings = (
+        _Plan(count, draws, min(_BLOCK, draws)),
+        Settings.of(options, problem.dimension),
+    )
+    target = Target(
+        posterior, *problem.real([settings.bound, options.flatness, settings.step_size])
+    )
+    empty, first = (
+        problem.real(np.empty((len(mine), 0))),
+        -options.burn_in // (plan.block * options.thin),
+    )
+    paths = Samples(empty[..., None] + starts[:1], empty, empty)
+    state = _State(first, starts[mine % len(starts)], paths, 0.0, 0 * problem.meter.local)
+    if task.checkpoint.saved:
+        state = archive.unpack("chains", state, task.checkpoint.saved)
+        problem.meter.local += state.evaluations
+    steps = _blocks(task, plan, target, state)
+    state = driver.drive(state, steps, functools.partial(archive.pack, "chains")).last
     accepted, made = problem.team.sum([state.accepted, state.paths.value.size])
     return Samples(*(part[:, :draws] for part in state.paths)), float(accepted / max(made, 1))

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from gdp_jax import gp
+from gdp_jax.driver.task import Task
 from gdp_jax.numerics import take
 from gdp_jax.paper.options import Options
 from gdp_jax.paper.prior import Samples, fits, gradient_bound, log_posterior, measure
 from gdp_jax.problem import Frame, Objective
 from gdp_jax.samplers import iid
-from gdp_jax.search.setup import Task
 
 _RADII, _PROBES, _LEAST_RATIO, _LANES = np.linspace(0, 3, 25), 512, 0.01, 128
 

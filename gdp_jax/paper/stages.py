@@ -7,15 +7,15 @@ import jax
 import numpy as np
 
 from gdp_jax import gp
+from gdp_jax.driver.task import Task
 from gdp_jax.gp.designs import unit_design
 from gdp_jax.numerics import power_of_two, take
-from gdp_jax.paper.options import Options
+from gdp_jax.paper.options import Options, Settings
 from gdp_jax.paper.prior import Samples
 from gdp_jax.parallel import RowMap
-from gdp_jax.refinement import Schedule, reweight, stopping_rule
+from gdp_jax.refinement import reweight, stopping_rule
 from gdp_jax.refinement.guide import NEW_POINTS
 from gdp_jax.refinement.shards import Shards
-from gdp_jax.search.setup import Task
 
 
 class Surrogate(NamedTuple):
@@ -75,8 +75,8 @@ def refine(
 ) -> Iterator[Outcome]:
     """The stages, given this rank's shard of the samples."""
     problem, options = task.problem, task.options
-    schedule = options.schedule or Schedule.of_paper(problem.dimension)
-    most = options.stages or (40 if problem.dimension < 50 else 100)
+    settings = Settings.of(options, problem.dimension)
+    schedule, most = settings.schedule, settings.stages
     density = RowMap.of(_log_density, 64 if problem.dimension > 10 else 256)
     current, log_weights = (
         density(surrogate.posterior(options), samples.x),

@@ -6,54 +6,27 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from gdp_jax.numerics import full_precision, stack_rows, take
+from gdp_jax.numerics import stack_rows, take
+from gdp_jax.parallel.workers import ShareMap, usage, widenings
 
-_QUEUE = 16
-
-
-@functools.cache
-def _has_option(name: str, value: Any) -> bool:
-    try:
-        jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return jax.default_backend() == "cpu"
-
-
-def _cpu_options(tangled: bool) -> dict[str, Any] | None:
-    """Options under which XLA compiles many small CPU kernels sooner, if this XLA has them.
-
-    In a `tangled` kernel most values are read several times, and XLA would compute each again.
-    """
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    if tangled:
-        options["xla_cpu_opt_preset"] = "CPU_OPT_PRESET_FAST_COMPILE"
-        options["xla_cpu_experimental_ynn_fusion_type"] = ""
-    return {name: value for name, value in options.items() if _has_option(name, value)} or None
+_FULL_ENOUGH = 0.8
+"""Wider blocks are used if rows would fill this share of their lanes."""
 
 
 class RowMap:
-    """`function(shared, row)`, vmapped over `lanes` rows on each local device.
+    """`function(shared, row)`, vmapped over `lanes` rows on each local device, or more if it is wide.
 
     Rows go through in padded blocks of one shape, so any number of them costs one compilation
     and bounded device memory. Rows and results are pytrees of host arrays.
     """
 
-    usage = np.zeros(2, np.int64)
-    """The rows that this process has computed, and the lanes that it has spent on them."""
-
     def __init__(
         self, function: Callable[[Any, Any], Any], lanes: int, tangled: bool = False
     ) -> None:
         self.lanes = lanes
-        self.devices = jax.local_device_count()
-        self.block = full_precision(jax.vmap(function, in_axes=(None, 0)))
-        self._compiled = (
-            jax.jit(self.block, compiler_options=_cpu_options(tangled))
-            if self.devices == 1
-            else jax.pmap(self.block, in_axes=(None, 0), devices=jax.local_devices())
-        )
+        self._blocks = ShareMap(jax.vmap(function, in_axes=(None, 0)), tangled)
 
     @staticmethod
     @functools.cache
@@ -61,23 +34,25 @@ class RowMap:
         """The one map of a module-level function, so that its compilations are reused."""
         return RowMap(function, lanes)
 
-    def __call__(self, shared: Any, rows: Any) -> Any:
+    def _plan(self, count: int) -> tuple[int, int]:
+        """The lanes of a block, and the number of blocks."""
+        devices = self._blocks.devices
+        for widening in reversed(widenings()):
+            lanes = self.lanes * widening
+            blocks = -(-max(count, 1) // (lanes * devices)) * devices
+            if count >= _FULL_ENOUGH * lanes * blocks:
+                break
+        return lanes, blocks
+
+    def __call__(self, shared: PyTree, rows: PyTree, threads: int = 1) -> PyTree:
         count = len(jax.tree.leaves(rows)[0])
         if count == 0:
             rows = jax.tree.map(lambda a: np.zeros((1, *a.shape[1:]), a.dtype), rows)
-        size = self.lanes * self.devices
-        shape = (self.lanes,) if self.devices == 1 else (self.devices, self.lanes)
-
-        def fetch(block: Any) -> Any:
-            return jax.tree.map(
-                lambda a: np.asarray(a).reshape(size, *a.shape[len(shape) :]), block
-            )
-
-        RowMap.usage += (count, -(-max(count, 1) // size) * size)
-        queued, done = [], []
-        for start in range(0, max(count, 1), size):
-            which = np.minimum(np.arange(start, start + size), max(count - 1, 0)).reshape(shape)
-            queued.append(self._compiled(shared, take(rows, which)))
-            if len(queued) > _QUEUE:
-                done.append(fetch(queued.pop(0)))
-        return take(stack_rows(done + [fetch(block) for block in queued]), slice(count))
+        lanes, blocks = self._plan(count)
+        # Every block gets the same share of the rows, and is padded with those that follow them.
+        edges = np.arange(blocks + 1) * count // blocks
+        places = np.minimum(edges[:-1, None] + np.arange(lanes), max(count - 1, 0))
+        results = self._blocks(shared, [take(rows, which) for which in places], threads)
+        sizes = np.diff(edges)
+        usage.add(sizes, lanes * blocks)
+        return take(stack_rows(results), np.flatnonzero(np.arange(lanes) < sizes[:, None]))

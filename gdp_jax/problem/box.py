@@ -1,6 +1,7 @@
 """The search box, and the map between the user's pytrees and flat vectors."""
 
 import dataclasses
+import functools
 import math
 import numbers
 from typing import Any
@@ -23,7 +24,7 @@ def is_array(node: Any) -> bool:
 def _leaves(name: str, tree: Any) -> tuple[list[np.ndarray], Any]:
     leaves, structure = jax.tree.flatten(tree, is_leaf=is_array)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(leaves)):
-        raise TypeError(f"{name} is traced: a search cannot run inside jit, vmap or grad")
+        raise TypeError(f"{name} is traced: inside jit, vmap or grad, use gdp_jax.pure.find")
     try:
         arrays = [np.asarray(leaf) for leaf in leaves]
     except ValueError as error:
@@ -74,6 +75,8 @@ class Box:
     free: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    open: np.ndarray | bool = False
+    """The free coordinates along which a symmetry lets x leave the box."""
 
     @classmethod
     def from_bounds(cls, lower: Any, upper: Any, dtype: DTypeLike) -> "Box":
@@ -117,14 +120,24 @@ class Box:
         """The number of free coordinates."""
         return len(self.free)
 
-    @property
+    @functools.cached_property
+    def walls(self) -> np.ndarray:
+        """(2, d): the lower and the upper corner, but infinite in the open coordinates."""
+        far = np.array([[-np.inf], [np.inf]], self.lower.dtype)
+        return np.where(self.open, far, np.stack([self.lower, self.upper]))
+
+    @functools.cached_property
     def width(self) -> np.ndarray:
         """The side lengths, in float64."""
         return self.upper.astype(float) - self.lower
 
     def clip(self, x: np.ndarray) -> np.ndarray:
-        """The nearest points of the box, in its own precision."""
-        return np.clip(x, self.lower, self.upper).astype(self.lower.dtype)
+        """The nearest points within the walls, in the box's own precision."""
+        return np.clip(x, *self.walls).astype(self.lower.dtype)
+
+    def inward(self, x: np.ndarray) -> np.ndarray:
+        """For each coordinate, 1 on a lower wall, -1 on an upper one, and else 0."""
+        return (x <= self.walls[0]).astype(int) - (x >= self.walls[1])
 
     def from_unit(self, unit: np.ndarray) -> np.ndarray:
         """Map the unit cube onto the box."""

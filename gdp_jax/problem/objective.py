@@ -3,7 +3,7 @@
 import collections
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from gdp_jax.problem.foreign import Bridge
 from gdp_jax.problem.lifting import Lifted
 from gdp_jax.problem.program import Overrides, Program
 from gdp_jax.problem.reading import read
+from gdp_jax.shapes import Corners, Flag, Matrix, Scalar, Vector
 
 T = TypeVar("T")
 
@@ -35,20 +36,41 @@ _MODES = (
 class Frame(NamedTuple):
     """All that may change between searches without a new compilation."""
 
-    lower: Any
-    upper: Any
-    full: Any
+    lower: Vector
+    upper: Vector
+    walls: Corners
+    """The corners again, but infinite in coordinates along which x may leave the box."""
+    full: Array
     """A whole point, which gives the fixed coordinates their values."""
     data: list[Any]
     """The numbers in f and `args`."""
-    sign: Any
+    sign: Scalar
     """The searches see `sign * f`."""
-    eps: Any
+    eps: Scalar
+
+    @classmethod
+    def of(cls, lower: Vector, upper: Vector) -> "Frame":
+        """The frame of a function that holds its own data."""
+        one, eps = jnp.asarray([1, jnp.finfo(lower.dtype).eps], lower.dtype)
+        return cls(lower, upper, jnp.stack([lower, upper]), lower, [], one, eps)
 
     @property
-    def width(self) -> Array:
+    def width(self) -> Vector:
         """The box's side lengths."""
         return self.upper - self.lower
+
+
+class Sight(NamedTuple):
+    """What a Newton run sees of f at a point, in units of the box's sides."""
+
+    x: Vector
+    value: Scalar
+    gradient: Vector
+    hessian: Matrix
+    normal: Matrix | None = None
+    """On a surface, the projection onto the directions in which x may not move."""
+    multipliers: Array | None = None
+    """Under a constraint, Lagrange's."""
 
 
 Function = Callable[[Frame, Array], Any]
@@ -93,6 +115,14 @@ class Derived:
         return self._call(frame, x)
 
 
+class Differentiable(Protocol):
+    """What the steps of a search need of f. Derivatives are in units of the box's sides."""
+
+    def gradient(self, frame: Frame, x: Vector) -> tuple[Scalar, Vector]: ...
+
+    def derivatives(self, frame: Frame, x: Vector) -> tuple[Scalar, Vector, Matrix]: ...
+
+
 class Objective:
     """f and its derivatives by the free coordinates, in units of the box's sides."""
 
@@ -107,7 +137,9 @@ class Objective:
         self.blank: Frame = jax.eval_shape(shapes)
         """A frame of shapes, for tracing."""
         self._value = Derived(self.unopened, self.blank)
-        self.has_open_loop = any(step.name == "while" for step in self._value.program.block.walk())
+        names = {step.name for step in self._value.program.block.walk()}
+        self.has_open_loop = "while" in names
+        self.calls_python = any("callback" in name for name in names)
         self.gradient_cost = 4 * self._value.cost + 60 * d + 300
         self.modes, self.highest = self._differentiate()
         self.has_hessian = self.modes[1] != "differences"
@@ -117,7 +149,9 @@ class Objective:
     def frame(self, program: Program, box: Box, sign: int) -> Frame:
         """The frame of a call whose program has this objective's form."""
         real, data = box.lower.dtype.type, self._lifted.data(program)
-        return Frame(box.lower, box.upper, box.full_lower, data, real(sign), real(self.eps))
+        return Frame(
+            box.lower, box.upper, box.walls, box.full_lower, data, real(sign), real(self.eps)
+        )
 
     @property
     def value_program(self) -> Program:
@@ -156,6 +190,14 @@ class Objective:
         )
         hessian = hessian * frame.width * frame.width[:, None] / 2
         return value, gradient * frame.width, hessian + hessian.T
+
+    def see(self, frame: Frame, x: Vector) -> Sight:
+        """The derivatives as a record."""
+        return Sight(x, *self.derivatives(frame, x))
+
+    def look(self, frame: Frame, x: Vector, sign: Scalar, rests: Flag) -> Sight:
+        """The derivatives times `sign`. `rests` says whether the run may rest on a wall."""
+        return Sight(x, *(sign * part for part in self.derivatives(frame, x)))
 
     def _differences(self, frame: Frame, x: Array) -> tuple[Array, ...]:
         """A Hessian from gradients on both sides, or on one where f is undefined on the other."""

@@ -3,33 +3,41 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike, PyTree
 
 from gdp_jax.numerics import own_settings, power_of_two
 from gdp_jax.parallel import Team
+from gdp_jax.parallel.workers import cores
 from gdp_jax.problem.box import Box
 from gdp_jax.problem.checks import seed_of
 from gdp_jax.problem.foreign import Bridge, NumpyFunction
 from gdp_jax.problem.identity import Identity
 from gdp_jax.problem.meter import Meter
-from gdp_jax.problem.objective import Frame, Objective, prepare
+from gdp_jax.problem.objective import Frame, Objective, Sight, prepare
 from gdp_jax.problem.program import Program
 from gdp_jax.problem.reading import read
+from gdp_jax.problem.space import Space
 from gdp_jax.problem.tracing import trace
+from gdp_jax.shapes import Arguments, Function, Key, Point, Scalar, Vector
 
 _LANES_FOR_SMALL_CALLS = 16
 """A solver's loop or a callback makes many small calls, which cost no more for several rows than for one."""
+_BLOCK_NUMBERS, _MOST_LANES = 250_000, 128
+"""A block computes about this many numbers: few enough to waste little when few rows are left."""
+_WORK_FOR_A_THREAD = 1e6
+"""Less than this many numbers is done before another thread could begin."""
 
 
-def _derivatives(objective: Objective, frame: Frame, _: None, x: jax.Array) -> Any:
-    return objective.derivatives(frame, x)
+def _sight(objective: Objective, frame: Frame, _: None, x: Vector) -> Sight:
+    return objective.see(frame, x)
 
 
-def _gradient(objective: Objective, frame: Frame, _: None, x: jax.Array) -> Any:
+def _gradient(objective: Objective, frame: Frame, _: None, x: Vector) -> tuple[Scalar, Vector]:
     return objective.gradient(frame, x)
 
 
@@ -56,15 +64,16 @@ class Problem:
     meter: Meter
     bridge: Bridge | None
     """The way to f, if it is a NumPy function."""
+    space: Space
 
     @classmethod
     def create(
         cls,
-        f: Callable[..., Any],
-        lower: Any,
-        upper: Any,
-        args: Any = (),
-        key: Any = 0,
+        f: Function,
+        lower: Point,
+        upper: Point,
+        args: Arguments = (),
+        key: Key = 0,
         *,
         sign: int = 1,
         team: Team | None = None,
@@ -86,7 +95,7 @@ class Problem:
             frame = jax.device_put(objective.frame(program, box, sign))
         if box.lower.dtype == np.float32 and team.rank == 0:
             _mention_float32()
-        return cls(box, program, objective, frame, sign, seed, team, meter, bridge)
+        return cls(box, program, objective, frame, sign, seed, team, meter, bridge, Space(box))
 
     @property
     def dimension(self) -> int:
@@ -104,7 +113,7 @@ class Problem:
         derivatives = [self.objective.highest.program] if self.program.rules else []
         return Identity.of(self.program, *derivatives)
 
-    def real(self, value: Any) -> np.ndarray:
+    def real(self, value: ArrayLike | list) -> np.ndarray:
         """`value` in the precision of the kernels."""
         return np.asarray(value, self.box.lower.dtype)
 
@@ -113,30 +122,62 @@ class Problem:
         words = [int.from_bytes(p.encode()) if isinstance(p, str) else p for p in purpose]
         return np.random.default_rng([*self.seed, *words])
 
-    def run(
-        self, function: Callable[..., Any], shared: Any, rows: Any, *static: Any, order: int = 2
-    ) -> Any:
-        """Apply a kernel that uses derivatives up to `order` to this rank's rows."""
-        cost = self.objective.cost if order == 2 else self.objective.gradient_cost
-        # Small blocks waste little on a CPU when few rows are left; accelerators need wide ones.
-        widen = 1 if jax.default_backend() == "cpu" else 64
-        lanes = min(power_of_two(widen * 250_000 / cost), widen * 128)
-        lanes = (
-            max(lanes, _LANES_FOR_SMALL_CALLS)
-            if self.objective.has_open_loop or self.bridge
-            else lanes
-        )
-        results = self.objective.kernel(function, lanes, *static)((self.frame, shared), rows)
+    @property
+    def workers(self) -> int:
+        """The devices or cores that can evaluate f at once. Python that f calls may not be safe in threads."""
+        return jax.local_device_count() * (1 if self.objective.calls_python else cores())
+
+    def _cost(self, order: int) -> int:
+        return self.objective.cost if order == 2 else self.objective.gradient_cost
+
+    def lanes(self, order: int) -> int:
+        """The rows of a block on a CPU, for derivatives up to `order`."""
+        lanes = min(power_of_two(_BLOCK_NUMBERS / self._cost(order)), _MOST_LANES)
+        makes_small_calls = self.objective.has_open_loop or self.bridge
+        return max(lanes, _LANES_FOR_SMALL_CALLS) if makes_small_calls else lanes
+
+    def raise_failure(self) -> None:
+        """Raise what a NumPy function raised inside a kernel."""
         if self.bridge and self.bridge.failure:
             raise self.bridge.failure
+
+    def run(
+        self,
+        function: Callable[..., Any],
+        shared: PyTree,
+        rows: PyTree,
+        *static: Hashable,
+        order: int = 2,
+        evaluations: float = 1,
+    ) -> PyTree:
+        """Apply a kernel to this rank's rows. For each it makes `evaluations`, of up to that `order`."""
+        work = len(jax.tree.leaves(rows)[0]) * evaluations * self._cost(order)
+        threads = int(np.clip(work / _WORK_FOR_A_THREAD, 1, self.workers))
+        kernel = self.objective.kernel(function, self.lanes(order), *static)
+        results = kernel((self.frame, shared), rows, threads)
+        self.raise_failure()
         return results
 
-    def evaluate(self, x: np.ndarray, order: int = 2) -> tuple[np.ndarray, ...]:
-        """Values and derivatives up to `order` (1 or 2) at points along the last axis.
-
-        Derivatives are in box units. Everything is returned in float64.
-        """
+    def _at(self, function: Callable[..., Any], x: np.ndarray, order: int) -> PyTree:
         rows = self.real(x).reshape(-1, self.dimension)
         self.meter.charge(len(rows), order)
-        results = self.run(_derivatives if order == 2 else _gradient, None, rows, order=order)
-        return tuple(a.astype(float).reshape(x.shape[:-1] + a.shape[1:]) for a in results)
+        results = self.run(function, None, rows, order=order)
+        return jax.tree.map(lambda a: a.astype(float).reshape(x.shape[:-1] + a.shape[1:]), results)
+
+    def see(self, x: np.ndarray) -> Sight:
+        """All that is known of f at points along the last axis, in box units and in float64."""
+        return self._at(_sight, x, 2)
+
+    def evaluate(self, x: np.ndarray, order: int = 2) -> tuple[np.ndarray, ...]:
+        """The values and the derivatives up to `order` (1 or 2), as from `see`."""
+        if order == 1:
+            return self._at(_gradient, x, 1)
+        sight = self.see(x)
+        return sight.value, sight.gradient, sight.hessian  # type: ignore[return-value]
+
+    def with_equal_sides(self) -> "Problem":
+        """The problem in a box of the same walls whose unit is one length in every coordinate."""
+        box = self.box
+        side = np.exp2(np.round(np.log2(box.width).mean()))
+        lower, upper = self.real(np.zeros(box.dimension)), self.real(np.full(box.dimension, side))
+        return dataclasses.replace(self, frame=self.frame._replace(lower=lower, upper=upper))

@@ -1,7 +1,7 @@
 """Trace `f(x, *args)` as Python runs it now, with `args` left as they are."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax._src.interpreters import partial_eval
 
-from gdp_jax.problem.box import Box
+from gdp_jax.problem.box import Box, Layout
+from gdp_jax.shapes import Arguments, Function, Scalar, Vector
 
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
@@ -22,8 +23,9 @@ _CHECKED_SHARES = (0.37, 0.61, 0.83)
 """Where along the box's diagonal f is compared with its trace, if `args` had to be converted."""
 
 
-def _scalar(f: Callable[..., Any], box: Box, args: Any, full: jax.Array) -> jax.Array:
-    value = f(box.layout.unflatten(full), *args)
+def scalar(f: Function, layout: Layout, args: Arguments, full: Vector) -> Scalar:
+    """f at a flat vector of all coordinates, checked to be one real number."""
+    value = f(layout.unflatten(full), *args)
     if not isinstance(value, jax.Array | np.ndarray | np.number | float | int | complex):
         raise TypeError(f"f must return one real scalar, not a {type(value).__name__}")
     value = jnp.asarray(value)
@@ -56,18 +58,18 @@ def _leaving_no_trace() -> Iterator[None]:
             partial_eval.trace_to_jaxpr.evict_weakref(body)
 
 
-def _trace(f: Callable[..., Any], box: Box, args: Any, eager: bool) -> Any:
+def _trace(f: Function, box: Box, args: Arguments, eager: bool) -> Any:
     """With `eager`, JAX computes at once what does not depend on x, so that Python can use it."""
 
     def call(full: jax.Array) -> jax.Array:
         with jax.ensure_compile_time_eval() if eager else contextlib.nullcontext():
-            return _scalar(f, box, args, full)
+            return scalar(f, box.layout, args, full)
 
     with _leaving_no_trace():
         return jax.make_jaxpr(call)(box.full_lower)
 
 
-def _converted(args: Any, numbers: bool) -> Any:
+def _converted(args: Arguments, numbers: bool) -> Any:
     """`args` with arrays of other libraries, and perhaps Python `numbers`, as JAX arrays."""
 
     def convert(leaf: Any) -> Any:
@@ -81,15 +83,15 @@ def _converted(args: Any, numbers: bool) -> Any:
     return jax.tree.map(convert, args)
 
 
-def _check_conversion(f: Callable[..., Any], box: Box, args: Any, converted: Any) -> None:
+def _check_conversion(f: Function, box: Box, args: Arguments, converted: Any) -> None:
     """Refuse a conversion that changes f, as when a pandas Series skips NaN and an array does not."""
     for share in _CHECKED_SHARES:
         x = jnp.asarray(box.embed(box.from_unit(np.full(box.dimension, share))))
         try:
-            own = _scalar(f, box, args, x)
+            own = scalar(f, box.layout, args, x)
         except _MAY_BE_MENDED:
             return  # f has a meaning only with the converted arguments.
-        new = _scalar(f, box, converted, x)
+        new = scalar(f, box.layout, converted, x)
         if not np.allclose(own, new, float(np.finfo(x.dtype).eps) ** 0.5, 0, equal_nan=True):
             raise TypeError(
                 "JAX can trace f only with args converted to JAX arrays, and that changes its value "
@@ -97,12 +99,17 @@ def _check_conversion(f: Callable[..., Any], box: Box, args: Any, converted: Any
             )
 
 
-def trace(f: Callable[..., Any], box: Box, args: Any) -> Any:
-    """The jaxpr of f on a flat vector of all coordinates."""
+def check_call(f: Function, args: Arguments) -> None:
+    """Refuse what cannot be called as `f(x, *args)`."""
     if not callable(f):
         raise TypeError(f"f must be a function, not {type(f).__name__}")
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, such as (data,), not {type(args).__name__}")
+
+
+def trace(f: Function, box: Box, args: Arguments) -> Any:
+    """The jaxpr of f on a flat vector of all coordinates."""
+    check_call(f, args)
     try:
         return _trace(f, box, args, eager=False)
     except _MAY_BE_MENDED as error:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gdp_jax.catalogue.goals import Goal
-from gdp_jax.catalogue.points import Points
-from gdp_jax.catalogue.survey import Survey
 from gdp_jax.intervals import NoRule
+from gdp_jax.local.points import Points
+from gdp_jax.local.survey import Survey
 from gdp_jax.numerics import take
 from gdp_jax.problem import Box, Problem
 from gdp_jax.proof import boxes, forecasts, sweeps

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gdp_jax.catalogue.survey import Survey, look_together
+from gdp_jax.local.survey import Survey, look_together
 from gdp_jax.numerics import take
 from gdp_jax.problem import Problem
 from gdp_jax.proof.sweeps import Pile, Prover

@@ -14,7 +14,6 @@ from gdp_jax.problem.hosted import HostMap
 
 _BLOCK_NUMBERS, _MOST_LANES = 3e7, 1024
 """A block of boxes computes about this many numbers, which keeps its arrays in the cache."""
-_ACCELERATOR_WIDTH = 32
 _CALL = 2_000
 """One call of NumPy takes as long as computing this many numbers."""
 _COMPILATION = 2e7
@@ -64,15 +63,13 @@ class Kernel:
     def __call__(self, boxes: np.ndarray, order: int, compiled: bool) -> Any:
         """The result for each box, which is charged as one evaluation of this order."""
         problem, on_cpu = self._problem, jax.default_backend() == "cpu"
-        lanes = self.lanes * (1 if on_cpu else _ACCELERATOR_WIDTH)
 
         def bound(rows: np.ndarray) -> Any:
             problem.meter.charge(len(rows), order)
             if on_cpu and not compiled and self.overhead < _LARGEST_OVERHEAD:
-                return self._hosted(self._shared, rows, lanes)
+                return self._hosted(self._shared, rows, self.lanes)
             key, shared = (RowMap, self._function), (problem.frame, self._shared[1])
-            return problem.objective.keep(key, lambda: RowMap(self._of_row, lanes, True))(
-                shared, rows
-            )
+            kernel = problem.objective.keep(key, lambda: RowMap(self._of_row, self.lanes, True))
+            return kernel(shared, rows, problem.workers)
 
         return problem.team.spread(bound, problem.real(boxes))

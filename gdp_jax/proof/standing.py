@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gdp_jax.catalogue.candidates import Candidates
 from gdp_jax.catalogue.goals import Goal
-from gdp_jax.catalogue.points import Points, locate
-from gdp_jax.catalogue.probes import Lens
-from gdp_jax.catalogue.survey import Survey
+from gdp_jax.catalogue.matching import locate
+from gdp_jax.local.candidates import Candidates
+from gdp_jax.local.points import Points
+from gdp_jax.local.probes import Lens
+from gdp_jax.local.survey import Survey
 from gdp_jax.numerics import put, stack_rows, take
 from gdp_jax.problem import Box, Problem
 from gdp_jax.proof import boxes
@@ -22,7 +23,7 @@ def adopt(
 ) -> tuple[Points, Certificates]:
     """The points with the `new` ones among them, and the certificates moved to the listed places."""
     box = problem.box
-    twins = locate(box, points, new.x, new.error / box.width)
+    twins = locate(problem.space, points, new.x, new.error / box.width)
     rows = np.flatnonzero(twins >= 0)
     # A degenerate point's radius may take in a regular point that is not the same.
     at = points.x[twins[rows]]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gdp_jax import gp
-from gdp_jax.catalogue.survey import Survey
+from gdp_jax.local.survey import Survey
 from gdp_jax.numerics import take
 from gdp_jax.parallel import RowMap
 from gdp_jax.problem import Problem

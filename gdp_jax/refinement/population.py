@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -20,7 +20,6 @@ from gdp_jax.refinement.target import (
     Particles,
     Target,
     Travel,
-    log_target,
     move,
 )
 from gdp_jax.refinement.weights import reweight
@@ -46,11 +45,6 @@ class Step(NamedTuple):
     level: Level
     bins: np.ndarray
     """The proposal of a `redraw`."""
-
-
-def _log_ratios(levels: tuple[Level, Level], particle: Particles) -> jax.Array:
-    new = log_target(levels[1], particle)
-    return reweight(0 * levels[1].heat, new, log_target(levels[0], particle))
 
 
 def _log_factor(factor: Factor, unit: jax.Array) -> jax.Array:
@@ -92,9 +86,10 @@ class Population:
             moves=np.int32(moves),
             bins=problem.real(even_bins(problem.dimension)),
             newtonian=problem.real(0.2 * hessians),
+            onward=self.level,
         )
         x = problem.box.from_unit(self.shards.uniforms(self._random("start"), problem.dimension))
-        self.particles, _ = self._move(x, self.shards, 0)
+        self.particles, _, self._log_weights = self._move(x, self.shards, 0)
         self.particles = self.particles._replace(log_guide=0 * self.particles.log_guide)
 
     @property
@@ -118,11 +113,12 @@ class Population:
 
     def _move(
         self, x: np.ndarray, shards: Shards, moves: int, turn: int = 0, path: bool = False
-    ) -> tuple[Particles, Travel]:
+    ) -> tuple[Particles, Travel, np.ndarray]:
         """Move this rank's part x of `shards`, in bursts of one length."""
         problem, order = self.problem, 2 if self._hessians else 1
         target = self._target._replace(
             level=Level(*map(problem.real, self.level)),
+            onward=Level(*map(problem.real, self._next_levels())),
             factor=self.guide.factor if self.guide else None,
         )
         shape = (min(self.moves, _BURST), problem.dimension + EXTRA_UNIFORMS)
@@ -136,18 +132,26 @@ class Population:
             for start in range(0, max(len(x), 1), block):
                 part, half = take((x, halves), slice(start, start + block))
                 rows = (part, half, problem.real(random.random((len(part), *shape))))
-                particles, travel = problem.run(move, target, rows, self._hessians, order=order)
-                parts.append(
-                    (particles, travel._replace(path=travel.path[:, : path * target.moves]))
+                particles, travel, log_weights = problem.run(
+                    move, target, rows, self._hessians, order=order, evaluations=target.moves + 1
                 )
-            particles, travel = stack_rows(parts)
+                parts.append(
+                    (
+                        particles,
+                        travel._replace(path=travel.path[:, : path * target.moves]),
+                        log_weights,
+                    )
+                )
+            particles, travel, log_weights = stack_rows(parts)
             x = particles.x
             travels.append(travel)
         paths, *counts = zip(*travels, strict=True)
-        return particles, Travel(np.concatenate(paths, axis=1), *map(sum, counts))
+        return particles, Travel(np.concatenate(paths, axis=1), *map(sum, counts)), log_weights
 
     def _next_levels(self) -> Level:
         """Levels beyond the present one, nearest first."""
+        if self.stages < len(self._plan):
+            return Level(*(np.full(_CANDIDATES, part) for part in self._plan[self.stages].level))
         heat, log_tolerance = self.level
         if heat < 1:
             low = heat * 1.01 if heat else 1e-6
@@ -165,11 +169,9 @@ class Population:
         Returns None if no particle has any weight.
         """
         problem, shards, particles = self.problem, self.shards, self.particles
+        planned = self._plan[self.stages] if self.stages < len(self._plan) else None
+        levels, log_weights = self._next_levels(), self._log_weights
         self.stages += 1
-        planned = self._plan[self.stages - 1] if self.stages <= len(self._plan) else None
-        levels = Level(*map(np.atleast_1d, planned.level)) if planned else self._next_levels()
-        shared: Any = jax.tree.map(problem.real, (self.level, levels))
-        log_weights = RowMap.of(_log_ratios, 512)(shared, particles)
         if self.guide:
             unit = problem.real(problem.box.to_unit(particles.x))
             guided = RowMap.of(_log_factor, 256)(self.guide.factor, unit)
@@ -210,7 +212,7 @@ class Population:
         before = self.particles
         tallies: list[np.ndarray] = []
         while len(tallies) < self._patience and not (tallies and self._has_forgotten(before)):
-            self.particles, travel = self._move(
+            self.particles, travel, self._log_weights = self._move(
                 self.particles.x, self.shards, self.moves, len(tallies)
             )
             tallies.append(self.shards.mean(np.stack(travel[1:], axis=1)))

@@ -5,10 +5,14 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from jax import Array
 
 from gdp_jax.problem.checks import check_choice, check_positive
+from gdp_jax.shapes import Flag, Whole
 
 _DIMENSIONS = (2, 5, 10, 50, 100)
+_STARVED, _STALLED, _LEAST_FALL = 3, 10, 0.99
+"""The numbers in the paper's stopping rules."""
 
 
 def paper_setting(dimension: int, values: tuple[float, ...]) -> float:
@@ -51,14 +55,26 @@ class Schedule:
         return cls("logarithmic", scale, 10 if dimension <= 5 else 9)
 
 
+def is_starved(passed: Array | np.ndarray, stages: Whole | int) -> Flag:
+    """Whether no sample passed in the last few of the first `stages`. Works on traced arrays too."""
+    last = passed.take(stages - 1 - np.arange(_STARVED), mode="clip")
+    return (stages >= _STARVED) & (last == 0).all()
+
+
+def has_stalled(best: Array | np.ndarray, stages: Whole | int) -> Flag:
+    """Whether the least gradient norm has all but stopped falling, by the last of those stages."""
+    now, before = best.take(stages - 1 - np.array([0, _STALLED]), mode="clip")
+    return (stages > _STALLED) & (now >= _LEAST_FALL * before)
+
+
 def stopping_rule(passed: Sequence[int], best: Sequence[float], most: int = 100) -> str | None:
     """Why to stop, if at all, after at most `most` stages.
 
     `passed` holds each stage's nₖ, and `best` its least gradient norm so far.
     """
-    if len(passed) >= 3 and not any(passed[-3:]):
+    if len(passed) and is_starved(np.asarray(passed), len(passed)):
         return "no sample met the tolerance in three stages running"
-    if len(best) > 10 and best[-1] >= 0.99 * best[-11]:
+    if len(best) and has_stalled(np.asarray(best), len(best)):
         return "the best gradient norm fell by less than 1% in ten stages"
     if len(passed) >= most:
         return f"it reached the limit of {most} stages"

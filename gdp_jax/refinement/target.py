@@ -19,6 +19,7 @@ from gdp_jax.numerics import invert_symmetric, log_norm, peak, select, standard_
 from gdp_jax.problem import Frame, Objective
 from gdp_jax.refinement.guide import Factor
 from gdp_jax.refinement.redraw import redraw
+from gdp_jax.refinement.weights import reweight
 from gdp_jax.samplers import tmcmc
 
 EXTRA_UNIFORMS = 6 + tmcmc.EXTRA_UNIFORMS
@@ -64,6 +65,8 @@ class Target(NamedTuple):
     """(2, d, bins + 1): the proposal of a `redraw`, for each half of the particles."""
     newtonian: Any
     """The share of the moves that are Newton-shaped."""
+    onward: Level
+    """The levels that the next stage may choose from."""
 
 
 class Travel(NamedTuple):
@@ -135,9 +138,10 @@ def _transform(uniforms: Array, x: Array, width: Array, shortest: Array) -> tupl
 
 def move(
     objective: Objective, frame: Frame, hessians: bool, target: Target, row: tuple[Array, ...]
-) -> tuple[Particles, Travel]:
+) -> tuple[Particles, Travel, Array]:
     """Evaluate one particle, then move it `target.moves` times, with a row of uniforms for each.
 
+    Also returns its log weight at each onward level, so that a stage is one visit to the device.
     TMCMC moves cross between points. With `hessians`, some moves instead redraw the gradient and
     follow Newton's step to it, which mixes well within a point's neighbourhood whatever its shape.
     """
@@ -190,4 +194,5 @@ def move(
     none = jnp.zeros((), jnp.int32)
     travel = Travel(jnp.tile(start, (len(supply), 1)), none, none, none)
     site, travel = jax.lax.fori_loop(0, target.moves + 1, one_move, (blank, travel))
-    return site.particle, travel
+    heights = (log_target(level, site.particle) for level in (target.onward, target.level))
+    return site.particle, travel, reweight(jnp.zeros_like(target.onward.heat), *heights)

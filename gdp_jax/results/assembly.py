@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from gdp_jax.catalogue.points import Points
+from gdp_jax.local.points import Points
 from gdp_jax.numerics import own_settings, take
 from gdp_jax.problem import Box, Problem
 from gdp_jax.results.result import Result

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gdp_jax.catalogue.survey import look, scatter
+from gdp_jax.local.survey import look, scatter
 from gdp_jax.numerics import own_settings
 from gdp_jax.parallel import Team
 from gdp_jax.problem import Box, Problem

@@ -1,1 +1,1 @@
-"""The default search, and the count that shares its sampler."""
+"""The default search: `find`, `minimize` and `maximize`."""

@@ -5,20 +5,20 @@ import numpy as np
 from gdp_jax.catalogue.catalogue import Catalogue, absorb
 from gdp_jax.catalogue.goals import Goal
 from gdp_jax.catalogue.jumps import jump
-from gdp_jax.catalogue.newton import ANY
-from gdp_jax.catalogue.points import Points
-from gdp_jax.catalogue.runs import Ends, Starts
-from gdp_jax.catalogue.survey import Survey, scatter
+from gdp_jax.driver import effort
+from gdp_jax.driver.options import Options
+from gdp_jax.driver.task import Task
+from gdp_jax.local.newton import ANY
+from gdp_jax.local.points import Points
+from gdp_jax.local.runs import RUN_COST, Ends, Starts, polish
+from gdp_jax.local.survey import Survey, scatter
 from gdp_jax.numerics import stack_rows, take
 from gdp_jax.problem import Problem
 from gdp_jax.proof import boxes
 from gdp_jax.results.history import Stage
-from gdp_jax.search import effort
 from gdp_jax.search.faces import starts_by_faces
 from gdp_jax.search.ledger import Ledger
-from gdp_jax.search.options import Options
-from gdp_jax.search.polish import RUN_COST, polish, sift
-from gdp_jax.search.setup import Task
+from gdp_jax.search.sifting import sift
 
 _FRESH_SHARE, _SIFTED = 0.25, 128
 _FOLLOWED = 4
@@ -100,7 +100,9 @@ def explore(task: Task[Options], survey: Survey, ledger: Ledger) -> Ledger:
     """The ledger after one more round."""
     problem, goal, points = task.problem, task.goal, ledger.catalogue.points
     random = problem.random("explore", ledger.rounds)
-    count = int(np.clip(ledger.runs // 4, effort.base_runs(problem), effort.largest_round(problem)))
+    count = int(
+        np.clip(ledger.runs // 4, effort.least_round(problem), effort.largest_round(problem))
+    )
     crowded = ledger.is_crowded
     sifted = (
         goal.optimum and not effort.has_cheap_hessians(problem) and (crowded or not points.size)

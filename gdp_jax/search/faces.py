@@ -3,42 +3,44 @@
 They move in the logarithm of that distance, in which such a point has a basin of ordinary size.
 """
 
-from typing import Any
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gdp_jax.catalogue import newton
-from gdp_jax.catalogue.runs import Starts
-from gdp_jax.catalogue.survey import Survey
+from gdp_jax.local import newton
+from gdp_jax.local.runs import Starts
+from gdp_jax.local.single import run_one
+from gdp_jax.local.survey import Survey
 from gdp_jax.problem import Frame, Objective, Problem
+from gdp_jax.problem.objective import Sight
+from gdp_jax.shapes import Flag, Rows, Scalar, Vector, Whole
 
-_ITERATIONS = 40
+_ITERATIONS, _FIRST_RADIUS = 40, 0.1
 _ALSO_WARPED = 0.25
 """The chance that a run beside one singular face is also beside each other one."""
 _ARRIVED = 1e-3
 """Runs whose next step is shorter than this share of the warped box are worth finishing."""
 
 
-def _run(objective: Objective, frame: Frame, _: None, row: Any) -> Any:
+def _run(
+    objective: Objective, frame: Frame, _: None, row: tuple[Vector, Vector]
+) -> tuple[Vector, Scalar, Whole]:
     """One run in the unit cube. `side` is -1 or 1 where the distance is to a lower or an upper face."""
     start, side = row
     decades = -0.9 * jnp.log(frame.eps)
 
-    def place(unit: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def place(unit: Vector) -> tuple[Vector, Vector]:
         gap = jnp.where(side == 0, unit, jnp.exp(-decades * unit))
         x = jnp.where(side > 0, frame.upper - gap * frame.width, frame.lower + gap * frame.width)
         return x, jnp.where(side == 0, 1, side * decades * gap)
 
-    def derivatives(unit: jax.Array) -> Any:
+    def look(unit: Vector, _: Scalar, __: Flag) -> Sight:
         x, rate = place(unit)
         value, gradient, hessian = objective.derivatives(frame, x)
         bend = jnp.where(side == 0, 0, -decades * rate * gradient)
-        return value, rate * gradient, rate[:, None] * hessian * rate + jnp.diag(bend)
+        return Sight(unit, value, rate * gradient, rate[:, None] * hessian * rate + jnp.diag(bend))
 
-    run, zero = newton.begin(start, newton.ANY, 1, 0.1), jnp.zeros_like(start)
-    run = newton.advance(run, derivatives, zero, zero + 1, frame.eps, _ITERATIONS)
+    cube = Frame.of(jnp.zeros_like(start), jnp.ones_like(start))._replace(eps=frame.eps)
+    run = run_one(look, cube, start, newton.ANY, _FIRST_RADIUS, _ITERATIONS)
     return place(run.here.x)[0], run.length, run.evaluations
 
 
@@ -56,8 +58,8 @@ def starts_by_faces(
     upper, coordinate = random.choice(faces, count).T
     side[np.arange(count), coordinate] = 2 * upper - 1
 
-    def run(rows: Any) -> Any:
-        x, length, evaluations = problem.run(_run, None, rows)
+    def run(rows: tuple[Rows, Rows]) -> Rows:
+        x, length, evaluations = problem.run(_run, None, rows, evaluations=_ITERATIONS)
         problem.meter.charge(int(evaluations.sum()), 2)
         return x[length < _ARRIVED]
 

@@ -5,19 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from gdp_jax.catalogue.survey import Survey, survey
+from gdp_jax.driver import effort
+from gdp_jax.driver.endings import Ending
+from gdp_jax.driver.loop import running
+from gdp_jax.driver.options import Options
+from gdp_jax.driver.task import Task, set_up
+from gdp_jax.local.survey import Survey, survey
 from gdp_jax.numerics import take
+from gdp_jax.refinement import levelling, scales
 from gdp_jax.refinement.guide import Guide
 from gdp_jax.refinement.population import Population
 from gdp_jax.results.archive import Path
 from gdp_jax.results.history import Stage
 from gdp_jax.results.result import Result
-from gdp_jax.search import effort, proving, refine, scales, stopping, topology
+from gdp_jax.search import proving, stopping, topology
 from gdp_jax.search.explore import explore, record
 from gdp_jax.search.ledger import Ledger
-from gdp_jax.search.options import Options
 from gdp_jax.search.report import report
-from gdp_jax.search.setup import Task, set_up
 
 _RETAINED, _MOST_STAGES, _MOVES, _KEPT_SAMPLES = 0.5, 30, 4, 256
 
@@ -46,7 +50,7 @@ def _refined(task: Task[Options], seen: Survey, ledger: Ledger, tick: Callable[[
     history, levelled = list(ledger.stages), False
     # Round a degenerate point the integral never levels off, so there is no count to wait for.
     most = _MOST_STAGES if determinant and not points.nullity.any() else _MOST_STAGES // 2
-    for progress, is_level in refine.stages(population, _RETAINED, most, known * determinant):
+    for progress, is_level in levelling.stages(population, _RETAINED, most, known * determinant):
         levelled = is_level
         population.teach_guide()
         stage = Stage(
@@ -62,7 +66,7 @@ def _refined(task: Task[Options], seen: Survey, ledger: Ledger, tick: Callable[[
         history.append(stage)
         tick()
     chains = box.embed(population.trace())
-    catalogue, count, runs = refine.harvest(
+    catalogue, count, runs = levelling.harvest(
         problem,
         seen,
         goal,
@@ -124,22 +128,17 @@ def search(
     task = set_up(
         method, call, Options(), kind=kind, x0=x0, options=options, comm=comm, checkpoint=checkpoint
     )
-    whole = proving.resumed(task, Ledger.open(task.problem.box, task.checkpoint.saved))
-    with task.running(method) as bar:
-        for ledger in _rounds(task, whole, bar.update):
-            status = stopping.status(task, ledger)
-            if watch:
-                wanted = take(ledger.catalogue.points, task.goal.wants(ledger.catalogue.points))
-                must_stop = watch(task.problem.box.embed(wanted.x), wanted.value)
-                status = status or ("stopped" if must_stop else None)
-            # A round that was cut short is not one that a resumed run could repeat.
-            whole = whole if status in ("seconds", "interrupted") else ledger
-            task.checkpoint.save(whole.arrays, now=status is not None)
-            bar.set_postfix_str(f"{ledger.stages[-1].points:,} points", refresh=False)
-            bar.update()
-            if status:
-                break
-        return report(method, task, ledger, str(status))
+    ledger = proving.resumed(task, Ledger.open(task.problem.box, task.checkpoint.saved))
+
+    def ending(ledger: Ledger) -> Ending | None:
+        wanted = take(ledger.catalogue.points, task.goal.wants(ledger.catalogue.points))
+        driver.tick(f"{wanted.size:,} points")
+        must_stop = watch is not None and watch(task.problem.box.embed(wanted.x), wanted.value)
+        return stopping.status(task, ledger) or (Ending.STOPPED if must_stop else None)
+
+    with running(task, method) as driver:
+        outcome = driver.drive(ledger, _rounds(task, ledger, driver.tick), Ledger.arrays, ending)
+        return report(method, task, outcome.last, outcome.ending)
 
 
 def find(

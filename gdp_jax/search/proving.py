@@ -3,15 +3,15 @@
 import numpy as np
 
 from gdp_jax.catalogue.catalogue import with_points
-from gdp_jax.catalogue.survey import Survey
+from gdp_jax.driver.options import Options
+from gdp_jax.driver.task import Task
+from gdp_jax.local.survey import Survey
 from gdp_jax.numerics import stack_rows, take
 from gdp_jax.proof import attempt as attempts
 from gdp_jax.proof import standing
 from gdp_jax.proof.attempt import Outcome
 from gdp_jax.search.explore import record
 from gdp_jax.search.ledger import Ledger
-from gdp_jax.search.options import Options
-from gdp_jax.search.setup import Task
 
 
 def resumed(task: Task[Options], ledger: Ledger) -> Ledger:

@@ -2,9 +2,12 @@
 
 import numpy as np
 
-from gdp_jax.catalogue.examine import Verdict
 from gdp_jax.catalogue.number import NumberPosterior
-from gdp_jax.catalogue.points import Points
+from gdp_jax.driver.endings import Ending, precision_notes
+from gdp_jax.driver.options import Options
+from gdp_jax.driver.task import Task
+from gdp_jax.local.examine import Verdict
+from gdp_jax.local.points import Points
 from gdp_jax.numerics import take
 from gdp_jax.problem import Problem
 from gdp_jax.proof.standing import Standing
@@ -12,22 +15,7 @@ from gdp_jax.results.assembly import account, assemble
 from gdp_jax.results.result import Result
 from gdp_jax.search import proving, stopping
 from gdp_jax.search.ledger import Ledger
-from gdp_jax.search.options import Options
-from gdp_jax.search.setup import Task
 
-ENDINGS = {
-    "saturated": "The last {quiet:,} of {runs:,} runs found nothing new.",
-    "evaluations": "The budget of evaluations ended the search: raise max_evaluations to go on.",
-    "seconds": "The time budget ended the search: raise max_seconds to go on.",
-    "interrupted": "The search was interrupted; this is what it had found.",
-    "stopped": "",
-    "full": "The catalogue is full, and {overflow:,} more points with worse values were left out: "
-    "raise max_points, narrow the box, or use count.",
-    "crowded": "There are too many optima to list, and the best has stood for over a third of "
-    "{runs:,} runs: set max_evaluations or max_seconds to search for longer.",
-    "effort": "The default limit on effort ended the search: set max_evaluations or max_seconds "
-    "to go on, or use count.",
-}
 _DOUBTS = {
     Verdict.ROUGH: "{runs:,} runs ended where f is not smooth (a kink, a pole or the edge of its "
     "domain), as at {x}; such places are not listed.",
@@ -52,22 +40,12 @@ def _show(problem: Problem, x: np.ndarray) -> str:
     )
 
 
-def precision_notes(problem: Problem) -> list[str]:
-    """A notice if f holds numbers that are less precise than the search's."""
-    narrow = problem.objective.narrow_type
-    return (
-        [f"f uses {narrow} data or arithmetic, which limits the precision of the points."]
-        if narrow
-        else []
-    )
-
-
-def _on_the_runs(task: Task[Options], ledger: Ledger, status: str) -> list[str]:
+def _on_the_runs(task: Task[Options], ledger: Ledger, status: Ending) -> list[str]:
     """Why the runs ended, and the signs that they have left points."""
     overflow, quiet = ledger.catalogue.overflow, ledger.runs - ledger.last_new
-    notes = [ENDINGS[status].format(quiet=quiet, runs=ledger.runs, overflow=overflow)]
-    if overflow and status != "full":
-        notes.append(ENDINGS["full"].format(overflow=overflow))
+    notes = [status.advice(quiet=quiet, runs=ledger.runs, overflow=overflow)]
+    if overflow and status != Ending.FULL:
+        notes.append(Ending.FULL.advice(overflow=overflow))
     if once := int((stopping.hits(task, ledger) <= 1).sum()):
         notes.append(
             f"{once:,} of the points were reached only once, so others like them may be left."
@@ -150,13 +128,13 @@ def _number(
     return NumberPosterior.beyond(known, unseen, min(1 + twice, _MOST_EVIDENCE))
 
 
-def report(method: str, task: Task[Options], ledger: Ledger, status: str) -> Result:
+def report(method: str, task: Task[Options], ledger: Ledger, status: Ending) -> Result:
     """The result of a search that ended with `status`."""
     problem, points = task.problem, ledger.catalogue.points
     proof, wanted = stopping.assess(task, ledger), task.goal.wants(points)
     points, accuracy = _by_differences(problem, points)
     doubts, unconfirmed = _on_the_doubts(task, ledger, proof)
-    is_settled = proof.is_explained and status == "saturated"
+    is_settled = proof.is_explained and status == Ending.SATURATED
     notes = [
         proving.note(task, ledger, proof),
         *([] if is_settled else _on_the_runs(task, ledger, status)),
@@ -172,7 +150,7 @@ def report(method: str, task: Task[Options], ledger: Ledger, status: str) -> Res
         problem.sign,
         method=method,
         complete=complete,
-        status=status,
+        status=status.value,
         message=" ".join(filter(None, notes)),
         unconfirmed=unconfirmed,
         number_posterior=_number(task, ledger, complete, proof),

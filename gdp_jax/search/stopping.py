@@ -3,18 +3,31 @@
 import numpy as np
 
 from gdp_jax.catalogue.catalogue import Doubts
-from gdp_jax.catalogue.examine import Verdict
+from gdp_jax.driver import effort
+from gdp_jax.driver.endings import Ending
+from gdp_jax.driver.options import Options
+from gdp_jax.driver.task import Task
+from gdp_jax.local.examine import Verdict
+from gdp_jax.local.runs import RUN_COST
 from gdp_jax.numerics import take
 from gdp_jax.proof import standing
 from gdp_jax.proof.attempt import Outcome
-from gdp_jax.search import effort
 from gdp_jax.search.ledger import Ledger
-from gdp_jax.search.options import Options
-from gdp_jax.search.polish import RUN_COST
-from gdp_jax.search.setup import Task
 
 _ENOUGH_HITS = 4
+"""If every known point was reached this often, one that was never reached is unlikely."""
+_JUMPS_PER_DIRECTION = 6
+_QUIET_ROUNDS, _QUIET_SHARE = 3, 0.5
+"""Runs must go on in vain for this many first rounds, and this share of those up to the last point."""
 _EXTRA_PATIENCE = 8
+"""They go on this many times as long if anything suggests that points are left."""
+_COUNT_NOISE, _COUNT_NOISE_PER_DIMENSION = 1.3, 0.12
+"""The Kac–Rice count of a single population is too high by up to this factor."""
+_STANDS_SHARE, _STANDS_ROUNDS, _STANDS_RUNS = 1.5, 8, 800
+"""The best value stands once the runs have grown by the first factor, and by both of the others."""
+_CROWDED_EFFORT = (0.2, 4)
+"""A crowded search for optima gets at least and at most these multiples of the default effort."""
+_FEWEST_ROUNDS = 12
 
 
 def hits(task: Task[Options], ledger: Ledger) -> np.ndarray:
@@ -43,61 +56,66 @@ def is_proofs_turn(task: Task[Options], ledger: Ledger) -> bool:
 
 def count_is_higher(task: Task[Options], ledger: Ledger) -> bool:
     """Whether the Kac–Rice count exceeds the points found by more than its own noise."""
-    return ledger.kac_rice > (1.3 + 0.12 * task.problem.dimension) * len(hits(task, ledger)) + 0.5
+    noise = _COUNT_NOISE + _COUNT_NOISE_PER_DIMENSION * task.problem.dimension
+    return ledger.kac_rice > noise * len(hits(task, ledger)) + 0.5
 
 
-def status(task: Task[Options], ledger: Ledger) -> str | None:
+def status(task: Task[Options], ledger: Ledger) -> Ending | None:
     """Why to stop now, if at all."""
-    if halt := task.problem.meter.halt():
-        return halt
     if (
         ledger.attempt.proof.examined
         and not _is_proving(task, ledger)
         and assess(task, ledger).is_explained
     ):
-        return "saturated"
+        return Ending.SATURATED
     reason = _status_of_runs(task, ledger)
     can_go_on = task.problem.meter.remaining() >= RUN_COST
-    if _is_proving(task, ledger) and reason != "full" and (ledger.refined or not reason):
-        return None if can_go_on else "evaluations"
+    if _is_proving(task, ledger) and reason != Ending.FULL and (ledger.refined or not reason):
+        return None if can_go_on else Ending.EVALUATIONS
     return reason
 
 
-def _status_of_runs(task: Task[Options], ledger: Ledger) -> str | None:
+def _status_of_runs(task: Task[Options], ledger: Ledger) -> Ending | None:
     """Why more runs would be in vain or too costly, if so."""
     problem, options, points = task.problem, task.options, ledger.catalogue.points
     base, spent = (
         effort.base_runs(problem),
         effort.work(problem, ledger.totals) / effort.DEFAULT_LIMIT,
     )
-    # The search must go on in vain for half as long again as it took to find the last point.
-    quiet = (ledger.runs - ledger.last_new) / max(3 * base, ledger.last_new / 2)
+    quiet = (ledger.runs - ledger.last_new) / max(
+        _QUIET_ROUNDS * base, _QUIET_SHARE * ledger.last_new
+    )
     reached = hits(task, ledger)
     settled = (reached >= _ENOUGH_HITS).all() and not count_is_higher(task, ledger)
     settled &= not ledger.contradicted
-    left = not options.jumps or (points.jumps[points.isolated] >= 6 * problem.dimension).all()
+    enough_jumps = _JUMPS_PER_DIRECTION * problem.space.dimension
+    left = not options.jumps or (points.jumps[points.isolated] >= enough_jumps).all()
     if (
         ledger.refined
         and quiet >= (1 if settled and left else _EXTRA_PATIENCE)
         and not ledger.catalogue.overflow
     ):
-        return "saturated"
-    best_stands = ledger.runs >= 1.5 * ledger.last_lower + max(8 * base, 800)
+        return Ending.SATURATED
+    best_stands = ledger.runs >= _STANDS_SHARE * ledger.last_lower + max(
+        _STANDS_ROUNDS * base, _STANDS_RUNS
+    )
     if ledger.catalogue.overflow and (best_stands or not task.goal.optimum):
-        return "full"
+        return Ending.FULL
     if problem.meter.remaining() < RUN_COST:
-        return "evaluations"
+        return Ending.EVALUATIONS
     if options.max_evaluations is None and options.max_seconds is None:
         # A crowded search is worth going on with for as long as its best value keeps falling.
         crowded = task.goal.optimum and ledger.is_crowded
-        if crowded and best_stands and spent > 0.2:
-            return "crowded"
-        if spent > (4 if crowded else 1) and ledger.rounds >= 12:
-            return "effort"
+        if crowded and best_stands and spent > _CROWDED_EFFORT[0]:
+            return Ending.CROWDED
+        if spent > (_CROWDED_EFFORT[1] if crowded else 1) and ledger.rounds >= _FEWEST_ROUNDS:
+            return Ending.EFFORT
     return None
 
 
-def is_complete(task: Task[Options], ledger: Ledger, status: str, proof: standing.Standing) -> bool:
+def is_complete(
+    task: Task[Options], ledger: Ledger, status: Ending, proof: standing.Standing
+) -> bool:
     """Whether every line of evidence says that no wanted point is left."""
     points, doubts = ledger.catalogue.points, ledger.catalogue.doubts
     if proof.is_explained:
@@ -106,7 +124,7 @@ def is_complete(task: Task[Options], ledger: Ledger, status: str, proof: standin
     if task.goal.optimum:
         troubles.append(Verdict.ROUGH)
     return bool(
-        status == "saturated"
+        status == Ending.SATURATED
         and (proof.is_nearly_proved or (hits(task, ledger) >= 2).all())
         and (proof.is_nearly_proved or not count_is_higher(task, ledger))
         and not ledger.contradicted

@@ -9,17 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from gdp_jax.catalogue.catalogue import STEPPING_STONES, Catalogue, absorb
-from gdp_jax.catalogue.examine import Verdict
-from gdp_jax.catalogue.newton import ANY
-from gdp_jax.catalogue.points import Points
-from gdp_jax.catalogue.runs import Starts
-from gdp_jax.catalogue.survey import Survey, look_together, on_faces, underflow
+from gdp_jax.driver import effort
+from gdp_jax.driver.options import Options
+from gdp_jax.driver.task import Task
+from gdp_jax.local.examine import Verdict
+from gdp_jax.local.newton import ANY
+from gdp_jax.local.points import Points
+from gdp_jax.local.runs import Starts, polish
+from gdp_jax.local.survey import Survey, look_together, on_faces, underflow
 from gdp_jax.numerics import take
 from gdp_jax.problem import Problem
-from gdp_jax.search import effort
-from gdp_jax.search.options import Options
-from gdp_jax.search.polish import polish
-from gdp_jax.search.setup import Task
 
 _CLEAR = 4
 """The slope's sign is read this many error radii from a point."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gdp_jax.catalogue.probes import Lens, largest, pattern
+from gdp_jax.local.probes import Lens, largest, pattern
 from gdp_jax.numerics import equilibrate
 
 _WAYS = 8

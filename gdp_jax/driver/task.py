@@ -1,8 +1,7 @@
 """Check a call on every rank, and open its checkpoint, before anything is sampled."""
 
-import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -14,7 +13,6 @@ from gdp_jax.problem import Problem, checks
 from gdp_jax.proof.attempt import check_rules
 from gdp_jax.results.archive import Path
 from gdp_jax.results.checkpoint import Checkpoint, check_ranks_agree, describe
-from gdp_jax.results.progress import progress_bar
 
 T = TypeVar("T")
 
@@ -28,13 +26,6 @@ class Task(Generic[T]):
     options: T
     x0: np.ndarray
     checkpoint: Checkpoint
-
-    @contextlib.contextmanager
-    def running(self, name: str) -> Iterator[Any]:
-        """The conditions under which every search runs. Yields its progress bar."""
-        team, wanted = self.problem.team, getattr(self.options, "progress", None)
-        with own_settings(), team.together(), progress_bar(name, wanted, team.rank) as bar:
-            yield bar
 
 
 def set_up(

@@ -7,14 +7,13 @@ from scipy import special
 
 from gdp_jax.catalogue.catalogue import Catalogue, absorb
 from gdp_jax.catalogue.goals import Goal
-from gdp_jax.catalogue.newton import ANY
-from gdp_jax.catalogue.points import locate
-from gdp_jax.catalogue.runs import Starts
-from gdp_jax.catalogue.survey import Survey
+from gdp_jax.catalogue.matching import locate
+from gdp_jax.local.newton import ANY
+from gdp_jax.local.runs import Starts, polish
+from gdp_jax.local.survey import Survey
 from gdp_jax.numerics import take
 from gdp_jax.problem import Problem
 from gdp_jax.refinement.population import Population, Progress
-from gdp_jax.search.polish import polish
 
 _LINEAR = 0.9
 _NARROW = np.log(0.02)
@@ -78,7 +77,7 @@ def harvest(
     spreads = population.spreads(sample.x)
     ends = polish(problem, Starts.at(sample.x, 0 if goal.optimum else ANY, 1, 0.02))
     catalogue = absorb(problem, survey, goal, catalogue, ends, capacity=capacity)
-    owners = np.where(np.isfinite(ends.value), locate(box, catalogue.points, ends.x), -1)
+    owners = np.where(np.isfinite(ends.value), locate(problem.space, catalogue.points, ends.x), -1)
     sample, spreads = take((sample, spreads), np.flatnonzero(owners >= 0))
     points = take(catalogue.points, owners[owners >= 0])
     unit = box.to_unit(points.x)

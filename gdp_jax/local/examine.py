@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gdp_jax.catalogue import candidates, probes, seams
-from gdp_jax.catalogue.candidates import MARGIN, Candidates
-from gdp_jax.catalogue.points import Points
-from gdp_jax.catalogue.probes import Lens
-from gdp_jax.catalogue.survey import Survey, underflow
+from gdp_jax.local import candidates, probes, seams
+from gdp_jax.local.candidates import MARGIN, Candidates
+from gdp_jax.local.points import Points
+from gdp_jax.local.probes import Lens
+from gdp_jax.local.survey import Survey, underflow
 from gdp_jax.numerics import put, stack_rows, take
 from gdp_jax.problem import Problem
 

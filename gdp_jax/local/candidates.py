@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gdp_jax.catalogue.points import Points
-from gdp_jax.catalogue.probes import Lens, crossed, curvature_is_noise, largest, pattern
-from gdp_jax.catalogue.survey import Survey, underflow
+from gdp_jax.local.points import Points
+from gdp_jax.local.probes import Lens, crossed, curvature_is_noise, largest, pattern
+from gdp_jax.local.survey import Survey, underflow
 from gdp_jax.numerics import equilibrate, take
 
 NOISE_PROBES, FAR_PROBES, SHAPE_PROBES = 4, 4, 4

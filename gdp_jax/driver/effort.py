@@ -1,12 +1,13 @@
 """How much work each part of a search gets, from the cost of one evaluation.
 
 Costs are counted in numbers computed, not in seconds, so that a key gives the same search on any
-machine.
+CPU. On accelerators the rounds are larger.
 """
 
+import jax
 import numpy as np
 
-from gdp_jax.catalogue.runs import LARGE_DIMENSION
+from gdp_jax.local.runs import LARGE_DIMENSION, RUNS_PER_LANE, pool_lanes
 from gdp_jax.numerics import power_of_two
 from gdp_jax.problem import Problem
 
@@ -28,9 +29,15 @@ def base_runs(problem: Problem) -> int:
     return int(np.clip(power_of_two(1.5e7 / problem.objective.cost), 32, 1024))
 
 
+def least_round(problem: Problem) -> int:
+    """The size of a round that keeps every lane of every accelerator busy."""
+    lanes = max(pool_lanes(problem)[1:], default=0) * jax.local_device_count() * problem.team.size
+    return max(base_runs(problem), RUNS_PER_LANE * lanes)
+
+
 def largest_round(problem: Problem) -> int:
     """A bound on the runs of one round, which keeps checkpoints and interruptions frequent."""
-    return max(base_runs(problem), min(int(1e8 / problem.objective.cost), 32_768))
+    return max(least_round(problem), min(int(1e8 / problem.objective.cost), 32_768))
 
 
 def longest_run(problem: Problem) -> int:

@@ -1,23 +1,34 @@
 """Run independent populations until their Kac–Rice integrals agree well enough."""
 
 import functools
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from gdp_jax.catalogue.catalogue import Catalogue
-from gdp_jax.catalogue.examine import Verdict
-from gdp_jax.catalogue.survey import Survey
+from gdp_jax.counting import replicates
+from gdp_jax.driver import effort
+from gdp_jax.driver.endings import Ending
+from gdp_jax.driver.loop import Driver
+from gdp_jax.driver.options import Options
+from gdp_jax.driver.task import Task
+from gdp_jax.local.examine import Verdict
+from gdp_jax.local.survey import Survey
 from gdp_jax.numerics import take
+from gdp_jax.refinement import levelling, scales
 from gdp_jax.refinement.guide import Guide
 from gdp_jax.refinement.population import Population, Step
-from gdp_jax.search import effort, refine, replicates, scales
-from gdp_jax.search.options import Options
-from gdp_jax.search.setup import Task
+from gdp_jax.results import archive
 
 _FEWEST, _MOST = 6, 40
 _RETAINED, _MOVES, _PATIENCE = 0.6, 16, 3
+_PARTICLES, _POLISHED = 1024, 256
+_USUAL_STAGES = 150
+"""A budget is shared out as if all populations together took this many."""
+_MOST_STAGES, _STAGES_PER_DIMENSION = 60, 10
+_LEAST_BUDGET = 20_000
+"""With fewer evaluations left, no population is begun."""
 _UNMIXED, _LONGER = 0.25, 4
 """Replicates that scatter by more than the first are begun again, with that many times the moves."""
 
@@ -37,7 +48,12 @@ class _Counter:
             Population,
             problem,
             task.goal,
-            size=max(problem.meter.affordable(options.particles or 1024, 150 * (moves + 1)), 2),
+            size=max(
+                problem.meter.affordable(
+                    options.particles or _PARTICLES, _USUAL_STAGES * (moves + 1)
+                ),
+                2,
+            ),
             moves=moves,
             scale=scale,
             guide=Guide.fit(problem, seen, options.gp) if options.gp else None,
@@ -48,10 +64,10 @@ class _Counter:
 
     def _stages(self, population: Population) -> Iterator[bool]:
         """After each stage, whether the integral has levelled off."""
-        most = 60 + 10 * self._task.problem.dimension
+        most = _MOST_STAGES + _STAGES_PER_DIMENSION * self._task.problem.dimension
         return (
             flag
-            for _, flag in refine.stages(population, _RETAINED, most, self._known, self._widest)
+            for _, flag in levelling.stages(population, _RETAINED, most, self._known, self._widest)
         )
 
     @functools.cached_property
@@ -63,13 +79,13 @@ class _Counter:
         """One population's count, whether it levelled off, and what else its particles met."""
         task, population = self._task, self._population(stream=number + 1, plan=self._plan)
         levelled = any(self._stages(population)) and self._resolved
-        met, count, _ = refine.harvest(
+        met, count, _ = levelling.harvest(
             task.problem,
             self._seen,
             task.goal,
             self._pilot,
             population,
-            256,
+            _POLISHED,
             task.options.max_points,
         )
         is_empty = count == 0 and not self._known and population.stages > 0
@@ -91,32 +107,46 @@ def _needs_longer(task: Task[Options], rows: np.ndarray) -> bool:
     return has_room and not task.options.moves and replicates.scatter(rows[:, 0]) > _UNMIXED
 
 
-def run_replicates(
-    task: Task[Options], seen: Survey, pilot: Catalogue, tick: Callable[[], Any]
-) -> tuple[np.ndarray, str | None]:
-    """A row from each population that counts, and the budget that ended them, if one did."""
-    meter, saved = task.problem.meter, task.checkpoint.saved or {}
-    rows, halt = saved.get("count.replicates", np.empty((0, 5))), None
-    first = int(saved.get("count.first_longer", 0))
+class _Tally(NamedTuple):
+    """What a checkpoint of a count holds."""
+
+    replicates: np.ndarray
+    """A row from each population, as `_Counter.replicate` gives it."""
+    totals: np.ndarray
+    first_longer: int
+    """The first row that was made with more moves, or 0."""
+
+
+def _replicates(
+    task: Task[Options], seen: Survey, pilot: Catalogue, tally: _Tally
+) -> Iterator[_Tally]:
+    meter, (rows, _, first) = task.problem.meter, tally
     counter = _Counter(task, seen, pilot, first > 0)
-    if saved:
-        meter.restore(saved["count.totals"])
+    if len(rows):
+        meter.restore(tally.totals)
     while len(rows) < first + _MOST and pilot.points.isolated.all():
         if len(rows) >= first + _FEWEST:
             if _is_final(task, rows[first:]) or replicates.are_precise(rows[first:, 0]):
-                break
+                return
             if not first and _needs_longer(task, rows):
                 first, counter = len(rows), _Counter(task, seen, pilot, True)
-        if halt := "evaluations" if meter.remaining() < 20_000 else None:
-            break
-        row = counter.replicate(len(rows))
-        if halt := meter.halt():
-            break
-        rows = np.vstack([rows, row])
-        state = {"replicates": rows, "totals": meter.totals(), "first_longer": np.array(first)}
-        task.checkpoint.save({f"count.{k}": v for k, v in state.items()}.copy, now=True)
-        tick()
-    return rows[:first] if first and len(rows) < first + _FEWEST else rows[first:], halt
+        if meter.remaining() >= _LEAST_BUDGET:
+            rows = np.vstack([rows, counter.replicate(len(rows))])
+        yield _Tally(rows, meter.totals(), first)
+
+
+def run_replicates(driver: Driver, seen: Survey, pilot: Catalogue) -> tuple[np.ndarray, Ending]:
+    """A row from each population that counts, and what ended them."""
+    task, tally = driver.task, _Tally(np.empty((0, 5)), np.zeros(3, np.int64), 0)
+    if saved := task.checkpoint.saved:
+        tally = archive.unpack("count", tally, {"count.first_longer": np.array(0)} | saved)
+    _, (rows, _, first), ending = driver.drive(
+        tally,
+        _replicates(task, seen, pilot, tally),
+        functools.partial(archive.pack, "count"),
+        lambda _: Ending.EVALUATIONS if task.problem.meter.remaining() < _LEAST_BUDGET else None,
+    )
+    return rows[:first] if first and len(rows) < first + _FEWEST else rows[first:], ending
 
 
 def known_points(task: Task[Options], pilot: Catalogue) -> int:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gdp_jax.catalogue.points import Points
-from gdp_jax.catalogue.survey import Survey
+from gdp_jax.local.points import Points
+from gdp_jax.local.survey import Survey
 from gdp_jax.numerics import invert_rows
 from gdp_jax.problem import Problem
 

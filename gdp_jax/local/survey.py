@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gdp_jax.catalogue.runs import LARGE_DIMENSION
 from gdp_jax.gp.designs import unit_design
+from gdp_jax.local.runs import LARGE_DIMENSION
 from gdp_jax.problem import Box, Problem
 
 _SIZES = (256, 16_384)

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gdp_jax.catalogue import examine as checks
-from gdp_jax.catalogue.examine import Findings, Verdict, examine
-from gdp_jax.catalogue.newton import ANY
-from gdp_jax.catalogue.probes import TAIL_EVALUATIONS, Lens, is_tail, largest, simpson_defect
-from gdp_jax.catalogue.runs import Ends, Starts, run_all
-from gdp_jax.catalogue.survey import Survey
+from gdp_jax.local import examine as checks
+from gdp_jax.local.examine import Findings, Verdict, examine
+from gdp_jax.local.newton import ANY
+from gdp_jax.local.probes import TAIL_EVALUATIONS, Lens, is_tail, largest, simpson_defect
+from gdp_jax.local.runs import Ends, Starts, run_all
+from gdp_jax.local.survey import Survey
 from gdp_jax.numerics import take
 from gdp_jax.problem import Problem
 

@@ -1,0 +1,1 @@
+"""Count the points by the Kac–Rice integral, where they are too many to list."""

@@ -1,0 +1,1 @@
+"""What every search shares: its set-up, options, budgets, checkpoints, signals and progress."""

@@ -1,0 +1,76 @@
+"""The one loop of every search: after each step it checks the budget, saves, and shows progress."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Generic, NamedTuple, TypeVar
+
+from tqdm import tqdm
+
+from gdp_jax.driver.endings import Ending
+from gdp_jax.driver.progress import progress_bar
+from gdp_jax.driver.task import Task
+from gdp_jax.numerics import own_settings
+from gdp_jax.results.archive import Arrays
+
+S = TypeVar("S")
+
+
+class Outcome(NamedTuple, Generic[S]):
+    """Where a loop stopped."""
+
+    last: S
+    whole: S
+    """The last state that no interruption cut short. It is the one that was saved."""
+    ending: Ending
+
+
+@dataclasses.dataclass(frozen=True)
+class Driver:
+    """A task under way."""
+
+    task: Task
+    bar: tqdm
+
+    def tick(self, note: str = "") -> None:
+        """Show that something has been done."""
+        if note:
+            self.bar.set_postfix_str(note, refresh=False)
+        self.bar.update()
+
+    def halt(self) -> Ending | None:
+        """Whether any rank is out of time, or was asked to stop."""
+        reason = self.task.problem.meter.halt()
+        return Ending(reason) if reason else None
+
+    def drive(
+        self,
+        state: S,
+        steps: Iterator[S],
+        arrays: Callable[[S], Arrays],
+        ending: Callable[[S], Ending | None] = lambda _: None,
+    ) -> Outcome[S]:
+        """Take `steps` on from `state`, until they run out or there is an `ending`.
+
+        `arrays` gives a state as a checkpoint holds it.
+        """
+        whole, reason = state, None
+        for state in steps:
+            reason = self.halt() or ending(state)
+            # A step that was cut short is not one that a resumed run could repeat.
+            whole = whole if reason and reason.is_sudden else state
+            self.task.checkpoint.save(functools.partial(arrays, whole), now=reason is not None)
+            self.tick()
+            if reason:
+                return Outcome(state, whole, reason)
+        self.task.checkpoint.save(functools.partial(arrays, whole), now=True)
+        return Outcome(state, whole, Ending.FINISHED)
+
+
+@contextlib.contextmanager
+def running(task: Task, name: str) -> Iterator[Driver]:
+    """The conditions under which every search runs: JAX's settings, signals and a progress bar."""
+    team, wanted = task.problem.team, getattr(task.options, "progress", None)
+    with own_settings(), team.together(), progress_bar(name, wanted, team.rank) as bar:
+        yield Driver(task, bar)

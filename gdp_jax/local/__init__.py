@@ -1,0 +1,1 @@
+"""One run to one point: Newton's method, descent, and confirming what it reached."""

@@ -1,0 +1,130 @@
+"""Linear algebra on many small matrices at once, with the lanes along the last axis."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gdp_jax import numerics
+from gdp_jax.shapes import LaneMatrices, LaneVectors, Whole
+
+_UNROLLED = 4
+"""Sums this short are written out, so that they fuse with the arithmetic round them."""
+_JACOBI_ORDER = 8
+"""Up to this order, rotating all lanes together is faster than a LAPACK call for each."""
+_MOST_SWEEPS = 12
+"""Jacobi's method converges quadratically, and needs about five."""
+_EQUILIBRATIONS = 3
+
+
+def total(array: Array) -> Array:
+    """The sum over the first axis."""
+    return functools.reduce(jnp.add, array) if len(array) <= _UNROLLED else array.sum(axis=0)
+
+
+def peak(array: Array) -> Array:
+    """The greatest size along the first axis; NaN if any is."""
+    if len(array) <= _UNROLLED:
+        return functools.reduce(jnp.maximum, jnp.abs(array))
+    return numerics.peak(array, 0)
+
+
+def along(vector: LaneVectors, matrix: LaneMatrices) -> LaneVectors:
+    """vᵀM."""
+    return total(vector[:, None] * matrix)
+
+
+def times(matrix: LaneMatrices, vector: LaneVectors) -> LaneVectors:
+    """Mv."""
+    return along(vector, matrix.swapaxes(0, 1))
+
+
+def identity(like: LaneMatrices) -> Array:
+    """The identity, for every lane."""
+    return jnp.eye(len(like), dtype=like.dtype)[..., None]
+
+
+def equilibrate(matrix: LaneMatrices) -> LaneVectors:
+    """As `numerics.equilibrate`, for a symmetric matrix in each lane."""
+    scale = jnp.ones_like(matrix[0])
+    for _ in range(_EQUILIBRATIONS):
+        rows = peak(matrix * scale[:, None]) * scale
+        scale = scale * jnp.sqrt(1 / jnp.where(rows > 0, rows, 1.0))
+    return scale
+
+
+def _tournament(order: int) -> np.ndarray:
+    """(rounds, order): each row's partner in each round, so that every pair meets once."""
+    rounds = order - 1 + order % 2
+    table = (np.arange(rounds)[:, None] - np.arange(order)) % rounds
+    if order % 2 == 0:
+        alone = (table[:, :-1] == np.arange(rounds)).argmax(axis=1)
+        table[np.arange(rounds), alone], table[:, -1] = order - 1, alone
+    return table.astype(np.int32)
+
+
+def _matters(coupling: Array, first: Array, second: Array) -> Array:
+    """Whether an entry off the diagonal is worth a rotation, given its two on the diagonal."""
+    eps = jnp.finfo(coupling.dtype).eps
+    size = jnp.abs(coupling)
+    return (size > eps**0.5 * jnp.minimum(abs(first), abs(second))) & (size > eps**2)
+
+
+def _rotate(
+    partners: Array, matrix: LaneMatrices, vectors: LaneMatrices
+) -> tuple[LaneMatrices, LaneMatrices]:
+    """Remove the coupling of each row with its partner."""
+    rows = jnp.arange(len(matrix), dtype=partners.dtype)
+
+    def get(array: Array, *index: Array | slice) -> Array:
+        return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    own, other = get(matrix, rows, rows), get(matrix, partners, partners)
+    coupling = get(matrix, jnp.minimum(rows, partners), jnp.maximum(rows, partners))
+    gap = (own - other) / 2
+    side = jnp.where(gap == 0, (partners - rows)[:, None], gap) > 0
+    turns = _matters(coupling, own, other) & (rows != partners)[:, None]
+    # Written without a reciprocal root, which XLA does not vectorise on a CPU.
+    reach = jnp.sqrt(gap**2 + coupling**2)
+    tangent = jnp.where(turns, jnp.where(side, coupling, -coupling) / (abs(gap) + reach), 0)
+    cosine = jnp.sqrt(1 / (1 + tangent**2))
+
+    def turned(array: LaneMatrices) -> LaneMatrices:
+        return cosine[:, None] * (array + tangent[:, None] * get(array, partners))
+
+    return turned(turned(matrix).swapaxes(0, 1)), turned(vectors)
+
+
+def _jacobi(matrix: LaneMatrices) -> tuple[LaneVectors, LaneMatrices]:
+    table, eye = jnp.asarray(_tournament(len(matrix))), identity(matrix)
+    size = jnp.maximum(peak(peak(matrix)), jnp.finfo(matrix.dtype).tiny)
+    state = matrix / size, jnp.broadcast_to(eye, matrix.shape)
+
+    def is_coupled(carry: tuple[Whole, tuple[LaneMatrices, LaneMatrices]]) -> Array:
+        sweeps, (now, _) = carry
+        diagonal = total(now * eye)
+        return (sweeps < _MOST_SWEEPS) & _matters(
+            now * (1 - eye), diagonal[:, None], diagonal
+        ).any()
+
+    def sweep(carry: tuple[Whole, tuple[LaneMatrices, LaneMatrices]]) -> tuple[Whole, tuple]:
+        turn = jax.lax.fori_loop(0, len(table), lambda i, s: _rotate(table[i], *s), carry[1])
+        return carry[0] + 1, turn
+
+    if len(matrix) == 2:
+        state = _rotate(table[0], *state)
+    else:
+        state = jax.lax.while_loop(is_coupled, sweep, (jnp.int32(0), state))[1]
+    return total(state[0] * eye) * size, state[1].swapaxes(0, 1)
+
+
+def eigh(matrix: LaneMatrices) -> tuple[LaneVectors, LaneMatrices]:
+    """The eigenvalues, in no order, and the eigenvectors as columns."""
+    if len(matrix) == 1:
+        return matrix[0], jnp.ones_like(matrix)
+    if len(matrix) <= _JACOBI_ORDER:
+        return _jacobi(matrix)
+    vectors, values = jax.lax.linalg.eigh(jnp.moveaxis(matrix, -1, 0), symmetrize_input=False)
+    return values.T, jnp.moveaxis(vectors, 0, -1)

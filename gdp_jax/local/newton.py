@@ -1,0 +1,283 @@
+"""One safeguarded Newton step for each of many lanes, in units of the box's sides.
+
+Steps are taken along the Hessian's eigenvectors, each cut to a trust radius. A run heads for any
+stationary point (`index` ANY), for a minimum in the box (0), or for a point of a given index.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gdp_jax.local import lanes
+from gdp_jax.local.lanes import along, peak, times, total
+from gdp_jax.numerics import select
+from gdp_jax.problem.objective import Frame, Sight
+from gdp_jax.shapes import (
+    Flag,
+    Flags,
+    LaneFlags,
+    LaneMatrices,
+    LaneScalars,
+    LaneVectors,
+    LaneWholes,
+    Scalar,
+    Scalars,
+    Vector,
+    Vectors,
+    Wholes,
+)
+
+ANY = -1
+_PATIENCE = 10
+"""A run gives up after this many steps with no progress."""
+_PROGRESS = 0.7
+"""The gradient or the step must fall to this share of its least so far, to count as progress."""
+_ROUNDING_LENGTH, _ROUNDING_HASTE = 1e3, 4
+"""Steps within this many rounding units use up patience this many times as fast."""
+_LEVEL, _LOWERED = 8, 64
+"""Values this many rounding units apart are the same, and surely differ."""
+_FORESEEN = 0.5
+"""The radius may grow if the model's error is below this share of the step."""
+_CONVERGING, _CONVERGING_LENGTH = 0.25, 1e-3
+"""A short step that shrinks the gradient this much is good, even if rounding raised the value."""
+_RETREAT, _SHORT_OF = 0.25, 0.999
+"""The share of a refused step to try next; the second where only the derivatives failed."""
+_NULL = 16
+"""A curvature within this many rounding units of the greatest, for each dimension, may be zero."""
+_FLOOR = 0.01
+"""Steps towards zero could shrink for ever, so they end at this share of a rounding unit."""
+_STRAIGHT, _STEADY_RATES, _LONGEST_LEAP = 0.1, (0.4, 1.1), 32
+"""A step leaps if it turns by less than the first, and repeats the last at a rate within the second."""
+
+Look = Callable[[Vector, Scalar, Flag], Sight]
+"""What is seen at x, of `sign * f`, by a run that may or may not rest on the box's walls."""
+
+
+class Local(NamedTuple):
+    """The quadratic model of f at a point. Coordinates held by a wall are masked out."""
+
+    x: LaneVectors
+    value: LaneScalars
+    gradient: LaneVectors
+    hessian: LaneMatrices
+    axes: LaneMatrices
+    """Columns that make the Hessian diagonal."""
+    curvatures: LaneVectors
+
+
+class Aim(NamedTuple):
+    """Where a run goes next, and what it heads for."""
+
+    trial: LaneVectors
+    index: LaneWholes  # type: ignore[assignment]
+    sign: LaneScalars
+    radius: LaneScalars
+
+
+class Run(NamedTuple):
+    """The state of a Newton run. Before its first evaluation, only `aim` means anything."""
+
+    aim: Aim
+    evaluations: LaneWholes
+    here: Local
+    length: LaneScalars
+    """The length of the full Newton step from `here`."""
+    previous: LaneVectors
+    """The last accepted step, if it was a plain one; else zero."""
+    leaping: LaneFlags
+    refused: LaneFlags
+    first_gradient: LaneScalars
+    least_gradient: LaneScalars
+    least_length: LaneScalars
+    idle: LaneWholes
+    done: LaneFlags
+
+
+def begin(aim: Aim) -> Run:
+    """Runs that have made no evaluation. Works on NumPy and JAX arrays."""
+    xp, x = aim.trial.__array_namespace__(), aim.trial
+    zero, none = xp.zeros_like(aim.radius), xp.zeros_like(aim.index)
+    square, flat = xp.zeros((len(x), *x.shape), dtype=x.dtype), xp.zeros_like(x)
+    here, no = Local(x, zero + xp.inf, flat, square, square, flat), none > 0
+    return Run(aim, none, here, zero + xp.inf, flat, no, no, zero, zero, zero, none, no)
+
+
+def _model(aim: Aim, look: Look, frame: Frame) -> Local:
+    sight = jax.vmap(look, -1, -1)(aim.trial, aim.sign, aim.index == 0)
+    x, gradient, (low, high) = sight.x, sight.gradient, frame.walls[..., None]
+    pressed = ((x <= low) & (gradient > 0)) | ((x >= high) & (gradient < 0))
+    free = ~(pressed & (aim.index == 0))
+    hessian = jnp.where(free[:, None] & free, sight.hessian, 0)
+    sound = jnp.where(jnp.isfinite(hessian), hessian, 0)
+    # Directions that are closed to x get a curvature above every other, so they are never climbed.
+    closed, stiff = lanes.identity(sound) * ~free, 2.0 * len(x)
+    if sight.normal is None:
+        # Scaling would change which directions are the lowest, and a run for an index needs those.
+        scale = jnp.where(aim.index > 0, 1, lanes.equilibrate(sound))
+    else:
+        size = peak(peak(sound))
+        scale, closed = 1 / jnp.sqrt(jnp.where(size > 0, size, 1)) * free, closed + sight.normal
+    curvatures, vectors = lanes.eigh(scale[:, None] * sound * scale + stiff * closed)
+    axes = (scale * free)[:, None] * vectors
+    return Local(x, sight.value, jnp.where(free, gradient, 0), hessian, axes, curvatures)
+
+
+def _stiffness(here: Local, radius: LaneScalars) -> LaneVectors:
+    """Each axis's curvature, raised until the step along it fits the radius."""
+    reach = jnp.abs(along(here.gradient, here.axes)) * peak(here.axes) / radius
+    return jnp.maximum(jnp.maximum(jnp.abs(here.curvatures), reach), jnp.finfo(radius.dtype).tiny)
+
+
+def _judge(run: Run, new: Local, moved: LaneVectors, eps: Scalar) -> tuple[LaneFlags, LaneFlags]:
+    """Whether to move to the trial, and whether the old model foresaw it well."""
+    old, aim = run.here, run.aim
+    stiffness, bend = _stiffness(old, aim.radius), along(moved, old.hessian)
+
+    def as_step(gradient: LaneVectors) -> LaneScalars:
+        return peak(times(old.axes, along(gradient, old.axes) / stiffness))
+
+    # Errors in the gradient are measured by the steps that they would cause, which needs no scale.
+    error = as_step(new.gradient - old.gradient - bend) / peak(moved)
+    shrinks = as_step(new.gradient) / as_step(old.gradient)
+    modelled = jnp.where(run.leaping, shrinks < _FORESEEN, error < 1)
+    level = new.value <= old.value + _LEVEL * eps * jnp.abs(old.value)
+    is_near = run.length < jnp.minimum(aim.radius, _CONVERGING_LENGTH)
+    converging = (old.curvatures > 0).all(axis=0) & is_near & (shrinks < _CONVERGING)
+    descends = (new.value < old.value) | (level & modelled) | converging
+    predicted = total(moved * (old.gradient + bend / 2))
+    gains = (aim.index == 0) & (new.value - old.value < predicted / 2)
+    return jnp.where(aim.index == 0, descends, modelled), (error < _FORESEEN) | gains
+
+
+def _ranks(values: LaneVectors) -> Array:
+    """The place of each value in its lane, from the lowest. Ties go to the earlier."""
+    order = jnp.arange(len(values))[:, None]
+    earlier = (values[:, None] == values) & (order[:, None] < order)
+    return total(((values[:, None] < values) | earlier).astype(jnp.int32))
+
+
+def _direction(
+    here: Local, index: LaneWholes, radius: LaneScalars, blur: LaneVectors, eps: Scalar
+) -> tuple[LaneVectors, LaneScalars]:
+    """The step within the radius, and the length of the unbounded one."""
+    slopes, size = along(here.gradient, here.axes), jnp.abs(here.curvatures)
+    is_null = size <= _NULL * len(size) * eps * peak(size)
+    noise = along(along(blur, jnp.abs(here.hessian)), jnp.abs(here.axes))
+    slopes = jnp.where(is_null & (jnp.abs(slopes) <= noise), 0, slopes)
+    uphill = jnp.where(index == ANY, here.curvatures < 0, _ranks(here.curvatures) < index)
+    step = times(here.axes, jnp.where(uphill, slopes, -slopes) / _stiffness(here, radius))
+    reach = jnp.abs(slopes) * peak(here.axes)
+    return step, peak(jnp.where(reach > 0, reach / size, 0))
+
+
+def _leap(step: LaneVectors, previous: LaneVectors, radius: LaneScalars) -> LaneScalars:
+    """How far to extend a step that repeats the last one at a steady rate.
+
+    That happens at a degenerate point and on an exponential slope, where Newton is slow.
+    """
+    unit, length = previous / peak(previous), peak(step)
+    ahead = total(step * unit) / total(unit * unit)
+    rate = ahead / peak(previous)
+    steady = (rate > _STEADY_RATES[0]) & (rate < _STEADY_RATES[1])
+    steady &= (peak(step - ahead * unit) < _STRAIGHT * length) & (length < radius / 2)
+    factor = jnp.minimum(1 / jnp.maximum(1 - rate, 1 / _LONGEST_LEAP), 4 * radius / length)
+    return jnp.where(steady, factor, 1)
+
+
+def _next_radius(
+    run: Run, moved: LaneScalars, accepted: LaneFlags, foreseen: LaneFlags, is_tip: LaneFlags
+) -> LaneScalars:
+    """`is_tip`: only the derivatives failed, as at the tip of a squared norm, so stop just short."""
+    radius = run.aim.radius
+    grown = jnp.where(foreseen, jnp.clip(2 * moved, radius, 1), radius)
+    shrunk = jnp.where(is_tip & ~run.refused, _SHORT_OF, _RETREAT) * jnp.minimum(moved, radius)
+    stays = (run.evaluations == 0) | run.leaping
+    return jnp.where(stays, radius, jnp.where(accepted, grown, shrunk))
+
+
+def _with_progress(run: Run, here: Local, length: LaneScalars, eps: Scalar) -> Run:
+    """The run with its records of the least gradient and step, and of the steps since either fell."""
+    first, gradient = run.evaluations == 0, peak(here.gradient)
+    margin = _LOWERED * eps * jnp.abs(here.value)
+    lowered = (run.aim.index == 0) & (here.value < run.here.value - margin)
+    flatter = first | (gradient < _PROGRESS * run.least_gradient)
+    nearer = first | (length < _PROGRESS * run.least_length)
+    wear = jnp.where(length < _ROUNDING_LENGTH * eps, _ROUNDING_HASTE, 1)
+    return run._replace(
+        first_gradient=jnp.where(first, gradient, run.first_gradient),
+        least_gradient=jnp.where(flatter, gradient, run.least_gradient),
+        least_length=jnp.where(nearer, length, run.least_length),
+        idle=jnp.where(lowered | flatter | nearer, 0, run.idle + wear),
+    )
+
+
+def iterate(run: Run, look: Look, frame: Frame) -> Run:
+    """Evaluate the trial point, move there or not, and choose the next trial."""
+    (low, high), width, eps = frame.walls[..., None], frame.width[:, None], frame.eps
+    first, new = run.evaluations == 0, _model(run.aim, look, frame)
+    moved = (new.x - run.here.x) / width
+    defined = jnp.isfinite(new.value)
+    sound = defined & jnp.isfinite(new.gradient + new.hessian).all(axis=(0, 1))
+    accepted, foreseen = _judge(run, new, moved, eps)
+    accepted = sound & (accepted | first)
+    here = select(accepted | first, new, run.here)
+    radius = _next_radius(run, peak(moved), accepted, foreseen, defined & ~sound)
+
+    floor = jnp.where((low <= 0) & (high >= 0), _FLOOR, 0).astype(eps.dtype)
+    blur = eps * (4 * jnp.abs(here.x) / width + floor)
+    step, length = _direction(here, run.aim.index, radius, blur, eps)
+    previous = jnp.where(accepted & ~run.leaping & ~first, moved, 0)
+    factor = _leap(step, previous, radius)
+    trial = jnp.clip(here.x + factor * step * width, low, high)
+
+    run = _with_progress(run, here, length, eps)
+    can_go_on = (jnp.abs(trial - here.x) > blur * width).any(0) & jnp.isfinite(trial).all(0)
+    return run._replace(
+        aim=run.aim._replace(trial=trial, radius=radius),
+        evaluations=run.evaluations + 1,
+        here=here,
+        length=length,
+        previous=previous,
+        leaping=factor > 1,
+        refused=~accepted,
+        done=~can_go_on | (run.idle >= _PATIENCE) | (first & ~sound),
+    )
+
+
+def prospects(run: Run, eps: Scalar) -> tuple[LaneFlags, LaneFlags]:
+    """Whether a run looks to be near a point, and whether it has plainly arrived."""
+    gradient, curvature, near = peak(run.here.gradient), peak(peak(run.here.hessian)), eps**0.25
+    is_sound = jnp.isfinite(run.here.value + gradient + curvature)
+    has_arrived = (run.length < near) | (gradient <= eps**0.75 * curvature)
+    is_near = has_arrived | (gradient <= near * curvature) | (run.aim.radius < eps**0.5)
+    # Round a degenerate point the gradient is all noise, and tiny beside what it was at the start.
+    is_near |= gradient <= eps**0.5 * run.first_gradient
+    return is_sound & is_near, is_sound & has_arrived
+
+
+class Arrival(NamedTuple):
+    """What one evaluation says of each of some points."""
+
+    x: Vectors
+    value: Scalars
+    length: Scalars
+    """That of the full Newton step, as a share of the box."""
+    index: Wholes  # type: ignore[assignment]
+    is_regular: Flags
+    """Whether all is finite, and no curvature is lost beside the others or to underflow."""
+
+
+def inspect(x: Vectors, look: Look, frame: Frame) -> Arrival:
+    """Look at the rows of x as a run for any point would, so that no wall excuses a slope."""
+    one, info = jnp.ones(len(x), x.dtype), jnp.finfo(x.dtype)
+    here = _model(Aim(x.T, jnp.full(len(x), ANY), one, one), look, frame)
+    size = jnp.abs(here.curvatures)
+    length = peak(times(here.axes, along(here.gradient, here.axes) / here.curvatures))
+    is_regular = (size > _NULL * len(size) * frame.eps * peak(size)).all(axis=0)
+    is_regular &= (peak(here.hessian) > info.tiny / info.eps).all(axis=0)
+    is_regular &= jnp.isfinite(here.value + peak(peak(here.hessian)))
+    index = (here.curvatures < 0).sum(axis=0, dtype=jnp.int32)
+    return Arrival(x, here.value, length, index, is_regular)

@@ -1,0 +1,151 @@
+"""A pool of lanes that works through a queue of Newton runs without leaving the device.
+
+A lane whose run has ended writes down its end and takes the next start, so lanes stay full.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from gdp_jax.local import newton
+from gdp_jax.numerics import select
+from gdp_jax.problem.objective import Frame
+from gdp_jax.shapes import LaneWholes, Number, Whole
+
+Table = Float[Array, "jobs columns"]
+"""One row for each run: x, and then a few numbers. One array makes one read or write a step."""
+
+
+class Ends(NamedTuple):
+    """Where runs ended."""
+
+    x: Array
+    value: Array
+    """Of f itself; NaN where it is undefined."""
+    promising: Array
+    """Whether the run looks to be near a point, and is worth examining."""
+    has_arrived: Array
+    """Whether its next step, or its gradient, is all but zero."""
+    unfinished: Array
+    """Whether it was still making progress when it was stopped."""
+
+
+class Queue(NamedTuple):
+    """The starts, of which the first `size` are real, and the most steps for each."""
+
+    starts: Table
+    size: Whole
+    iterations: Whole
+
+
+class Pool(NamedTuple):
+    """The runs under way, and the ends so far."""
+
+    runs: newton.Run
+    job: LaneWholes
+    """The row of the queue that each lane is running, or `IDLE`."""
+    taken: Whole
+    ends: Table
+    spent: Whole
+    steps: Whole
+    """The evaluations and the steps of the last `drain`."""
+
+
+END_COLUMNS = len(Ends._fields) - 1
+IDLE = 2**30
+"""Past the end of any table, so that what an idle lane writes is dropped."""
+
+
+def table_of(x: Array, index: Array, sign: Array, radius: Array) -> Table:
+    """Starts as a table. This and the next two work on NumPy and JAX arrays."""
+    xp = x.__array_namespace__()
+    return xp.column_stack([x, index, sign, radius]).astype(x.dtype)
+
+
+def _aims(starts: Table) -> newton.Aim:
+    index, sign, radius = starts.T[-3:]
+    return newton.Aim(starts.T[:-3], index.astype("int32"), sign, radius)
+
+
+def open_pool(starts: Table, lanes: int) -> Pool:
+    """A pool that has taken none of the starts. A run that never begins ends unfinished."""
+    xp, (x, rest) = starts.__array_namespace__(), (starts[:, :-3], starts[:, -3:])
+    blank = xp.zeros((len(rest), 1), x.dtype) + xp.asarray([xp.nan, 0, 0, 1], x.dtype)
+    runs, none = newton.begin(_aims(starts[xp.zeros(lanes, "int32")])), xp.zeros((), "int32")
+    return Pool(runs, xp.full(lanes, IDLE, "int32"), none, xp.hstack([x, blank]), none, none)
+
+
+def read_ends(ends: Table) -> Ends:
+    """The ends in a table."""
+    value, *flags = ends.T[-END_COLUMNS:]
+    return Ends(ends[:, :-END_COLUMNS], value, *(flag > 0 for flag in flags))
+
+
+def _rows(runs: newton.Run, frame: Frame) -> Table:
+    value = jnp.where(jnp.isfinite(runs.here.value), runs.aim.sign * runs.here.value, jnp.nan)
+    facts = jnp.stack([value, *newton.prospects(runs, frame.eps), ~runs.done])
+    return jnp.concatenate([runs.here.x, facts]).T
+
+
+def _refill(pool: Pool, queue: Queue) -> Pool:
+    """Give each idle lane the next start. One that gets none repeats an evaluation, and is ignored."""
+    is_idle = pool.job == IDLE
+    offered = pool.taken + jnp.cumsum(is_idle, dtype=jnp.int32) - 1
+    fresh = _aims(queue.starts[jnp.clip(offered, 0, jnp.maximum(queue.size - 1, 0))])
+    runs = pool.runs._replace(
+        aim=select(is_idle, fresh, pool.runs.aim),
+        evaluations=jnp.where(is_idle, 0, pool.runs.evaluations),
+    )
+    job = jnp.where(is_idle & (offered < queue.size), offered, pool.job)
+    return pool._replace(runs=runs, job=job, taken=jnp.minimum(offered[-1] + 1, queue.size))
+
+
+def step(pool: Pool, queue: Queue, look: newton.Look, frame: Frame) -> Pool:
+    """One Newton step in every lane."""
+    pool = _refill(pool, queue)
+    runs = newton.iterate(pool.runs, look, frame)
+    has_ended = runs.done | (runs.evaluations >= queue.iterations)
+    return pool._replace(
+        runs=runs,
+        job=jnp.where(has_ended, IDLE, pool.job),
+        ends=pool.ends.at[pool.job].set(_rows(runs, frame), mode="drop"),
+        spent=pool.spent + jnp.sum(pool.job != IDLE, dtype=jnp.int32),
+        steps=pool.steps + 1,
+    )
+
+
+def unfinished(pool: Pool, queue: Queue) -> Whole:
+    """The number of runs that are under way or waiting."""
+    return (pool.job != IDLE).sum(dtype="int32") + queue.size - pool.taken
+
+
+class Limits(NamedTuple):
+    """When a pool returns, if it has not run dry."""
+
+    steps: Number = IDLE
+    evaluations: Number = IDLE
+    stragglers: Number = 0
+    """It returns once no more than this many runs are left."""
+
+
+def drain(pool: Pool, queue: Queue, look: newton.Look, frame: Frame, limits: Limits) -> Pool:
+    """Step until the queue is done, or a limit is reached."""
+
+    def goes_on(pool: Pool) -> Array:
+        left = unfinished(pool, queue)
+        can_pay = pool.spent + jnp.minimum(left, len(pool.job)) <= limits.evaluations
+        return (left > limits.stragglers) & can_pay & (pool.steps < limits.steps)
+
+    pool = pool._replace(spent=jnp.int32(0), steps=jnp.int32(0))
+    return jax.lax.while_loop(goes_on, lambda pool: step(pool, queue, look, frame), pool)
+
+
+def run_starts(
+    starts: Table, look: newton.Look, frame: Frame, lanes: int, iterations: Number
+) -> Ends:
+    """The end of a run from every start, in one traced loop."""
+    queue = Queue(starts, jnp.int32(len(starts)), jnp.asarray(iterations, jnp.int32))
+    return read_ends(drain(open_pool(starts, lanes), queue, look, frame, Limits()).ends)

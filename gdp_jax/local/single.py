@@ -1,0 +1,62 @@
+"""One Newton run as a function that JAX can transform."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from gdp_jax.local import newton
+from gdp_jax.local.newton import ANY
+from gdp_jax.numerics import full_precision, take
+from gdp_jax.problem.objective import Frame, Sight
+from gdp_jax.shapes import Flag, Number, Scalar, Vector
+
+
+def run_one(
+    look: newton.Look, frame: Frame, x: Vector, index: Number, radius: Number, iterations: Number
+) -> newton.Run:
+    """The state in which a run from x ends, with no axis for lanes."""
+    one = jnp.ones(1, x.dtype)
+    run = jax.lax.while_loop(
+        lambda run: ~run.done[0] & (run.evaluations[0] < iterations),
+        lambda run: newton.iterate(run, look, frame),
+        newton.begin(newton.Aim(x[:, None], jnp.full(1, index, jnp.int32), one, radius * one)),
+    )
+    return take(run, (..., 0))
+
+
+@full_precision
+def polish(
+    f: Callable[[Vector], Scalar],
+    x: ArrayLike,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    *,
+    index: Number = ANY,
+    radius: Number = 0.1,
+    iterations: Number = 200,
+) -> tuple[Vector, Scalar]:
+    """Run Newton on f from the vector x. Works under `jit` and `vmap`.
+
+    Returns the end point and the length of the next step, as a share of the box: near the rounding
+    unit if the run converged. `index` 0 descends to a minimum, k heads for a point of Morse index
+    k, and the default takes any point. `radius` bounds the first step, `iterations` the number of steps,
+    and `lower` and `upper` the place.
+
+    >>> x, error = polish(lambda x: jnp.sin(x[0]), jnp.array([1.0]), 0.0, 3.0)
+    >>> round(float(x[0]), 5), bool(error < 1e-6)
+    (1.5708, True)
+    """
+    start = jnp.asarray(x, float)
+    frame = Frame.of(
+        *(jnp.broadcast_to(jnp.asarray(a, float), start.shape) for a in (lower, upper))
+    )
+
+    def look(y: Vector, _: Scalar, __: Flag) -> Sight:
+        (value, gradient), along = jax.linearize(jax.value_and_grad(f), y)
+        hessian = jax.vmap(along)(jnp.diag(frame.width))[1] * frame.width
+        return Sight(y, value, gradient * frame.width, (hessian + hessian.T) / 2)
+
+    run = run_one(look, frame, start, index, radius, iterations)
+    return run.here.x, jnp.where(jnp.isfinite(run.here.value), run.length, jnp.inf)

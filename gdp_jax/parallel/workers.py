@@ -1,0 +1,147 @@
+"""Run a compiled function on several shares of work at once: on devices, or on a CPU's cores."""
+
+import concurrent.futures
+import dataclasses
+import functools
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from gdp_jax.numerics import full_precision, own_settings, take
+
+_ACCELERATOR_WIDENING = 64
+"""An accelerator needs about this many times the lanes that suit a CPU core."""
+_NARROWING = 8
+"""Each width of a block compiles anew, so they are this far apart."""
+_IN_FLIGHT = 16
+"""Calls that may wait on a device before the first is fetched. This bounds its memory."""
+
+
+def widenings() -> list[int]:
+    """The widths of a block that this hardware can use, as multiples of a CPU's, narrowest first."""
+    usual = 1 if jax.default_backend() == "cpu" else _ACCELERATOR_WIDENING
+    given = os.environ.get("GDP_JAX_WIDTH", str(usual))
+    if not given.isdigit() or not int(given):
+        raise ValueError(f"GDP_JAX_WIDTH must be a positive whole number, not {given!r}")
+    widths = [int(given)]
+    while widths[0] > 1:
+        widths.insert(0, max(widths[0] // _NARROWING, 1))
+    return widths
+
+
+def cores() -> int:
+    """The cores that one CPU device may use. XLA itself leaves all but one idle on small arrays."""
+    if jax.default_backend() != "cpu" or jax.local_device_count() > 1:
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@dataclasses.dataclass
+class Usage:
+    """How well this process has used its devices."""
+
+    visits: int = 0
+    """The times that the host has waited for results."""
+    lanes: int = 0
+    """The lanes that were computed, whether they held work or padding."""
+    work: Any = 0
+    """For each device, the lanes that held work."""
+
+    def add(self, work: Sequence[int], lanes: int) -> None:
+        """Enter one visit, with the work of each share."""
+        devices = jax.local_device_count()
+        self.work = self.work + np.bincount(np.arange(len(work)) % devices, work, devices)
+        self.visits, self.lanes = self.visits + 1, self.lanes + lanes
+
+    def reset(self) -> None:
+        """Count from here."""
+        self.visits = self.lanes = self.work = 0
+
+
+usage = Usage()
+
+
+@functools.cache
+def _has_option(name: str, value: str | bool) -> bool:
+    try:
+        jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return jax.default_backend() == "cpu"
+
+
+def _cpu_options(tangled: bool) -> dict[str, str | bool] | None:
+    """Options under which XLA compiles many small CPU kernels sooner, if this XLA has them.
+
+    In a `tangled` kernel most values are read several times, and XLA would compute each again.
+    """
+    options: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
+    if tangled:
+        options["xla_cpu_opt_preset"] = "CPU_OPT_PRESET_FAST_COMPILE"
+        options["xla_cpu_experimental_ynn_fusion_type"] = ""
+    return {name: value for name, value in options.items() if _has_option(name, value)} or None
+
+
+@functools.cache
+def _threads(process: int) -> concurrent.futures.ThreadPoolExecutor:
+    """One pool for each process, as threads do not survive a fork."""
+    return concurrent.futures.ThreadPoolExecutor(os.cpu_count(), f"gdp_jax-{process}")
+
+
+def _fetched(arrays: PyTree) -> PyTree:
+    return jax.tree.map(np.asarray, arrays)
+
+
+class ShareMap:
+    """`function(shared, share)` for each of a list of shares, which are host pytrees of one shape.
+
+    Share i runs on device i modulo their number, under `pmap`.
+    """
+
+    def __init__(self, function: Callable[[Any, Any], Any], tangled: bool = False) -> None:
+        self.devices = jax.local_device_count()
+        self.function = full_precision(function)
+        self._compiled = (
+            jax.jit(self.function, compiler_options=_cpu_options(tangled))
+            if self.devices == 1
+            else jax.pmap(self.function, in_axes=(None, 0), devices=jax.local_devices())
+        )
+
+    def _in_turn(self, shared: PyTree, shares: Sequence[PyTree]) -> list[PyTree]:
+        queued, done = [], []
+        for share in shares:
+            queued.append(self._compiled(shared, share))
+            if len(queued) > _IN_FLIGHT:
+                done.append(_fetched(queued.pop(0)))
+        return done + _fetched(queued)
+
+    def _on_devices(self, shared: PyTree, shares: Sequence[PyTree]) -> list[PyTree]:
+        groups = [shares[i : i + self.devices] for i in range(0, len(shares), self.devices)]
+        stacked = [jax.tree.map(lambda *leaves: np.stack(leaves), *group) for group in groups]
+        results = self._in_turn(shared, stacked)
+        return [take(result, (i, ...)) for result in results for i in range(self.devices)]
+
+    def _on_threads(self, shared: PyTree, shares: Sequence[PyTree], count: int) -> list[PyTree]:
+        is_double, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
+
+        def work(part: Sequence[PyTree]) -> list[PyTree]:
+            # JAX's settings belong to a thread.
+            with jax.enable_x64(is_double), jax.default_device(device), own_settings():
+                return self._in_turn(shared, part)
+
+        edges = np.arange(count + 1) * len(shares) // count
+        parts = [shares[start:stop] for start, stop in zip(edges, edges[1:], strict=False)]
+        others = [_threads(os.getpid()).submit(work, part) for part in parts[1:]]
+        return work(parts[0]) + [result for other in others for result in other.result()]
+
+    def __call__(self, shared: PyTree, shares: Sequence[PyTree], threads: int = 1) -> list[PyTree]:
+        """The number of shares is a multiple of that of the devices."""
+        if self.devices > 1:
+            return self._on_devices(shared, shares)
+        if min(threads, len(shares)) > 1:
+            return self._on_threads(shared, shares, min(threads, len(shares)))
+        return self._in_turn(shared, shares)

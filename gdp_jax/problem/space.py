@@ -1,0 +1,47 @@
+"""The places that x ranges over. `geometry/` adds symmetry and constraints to this plain box."""
+
+import numpy as np
+
+from gdp_jax.problem.box import Box
+from gdp_jax.shapes import Function, PerRow, Rows
+
+
+class Space:
+    """A box in which x moves freely, and no two places are the same."""
+
+    symmetry: tuple = ()
+    constraint: Function | None = None
+    is_curved = False
+    """Whether rigid motions or a constraint leave x fewer directions than it has coordinates."""
+    particles: tuple[int, ...] | None = None
+    """The shape of x, if it holds particles that move rigidly."""
+    can_fall_apart = False
+    """Whether nothing but f holds those particles together."""
+
+    def __init__(self, box: Box) -> None:
+        self.box = box
+        self.dimension = box.dimension
+        """The number of directions in which x can really move, at most places."""
+
+    def settle(self, x: Rows) -> Rows:
+        """The copy of each row that a result lists."""
+        return x
+
+    def fingerprints(self, x: Rows) -> np.ndarray:
+        """Numbers that all copies of a row share, and that change no faster than x in box units."""
+        return self.box.to_unit(x)
+
+    def reach(self, radius: np.ndarray) -> np.ndarray:
+        """How far copies of a point with this error radius may seem to be from it."""
+        return radius
+
+    def gaps(self, x: Rows, others: Rows, tolerance: np.ndarray) -> Rows:
+        """From each of `others` to the nearest copy of that row of x, as shares of the box.
+
+        Gaps beyond the `tolerance` may be overstated.
+        """
+        return np.abs(self.box.to_unit(x) - self.box.to_unit(others))
+
+    def multiplicity(self, x: Rows, radius: Rows) -> PerRow:
+        """The number of copies of each point under the discrete symmetries."""
+        return np.ones(len(x), int)

@@ -1,0 +1,209 @@
+"""`pure.find`: rounds of Newton runs that fill a catalogue of fixed size."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gdp_jax.catalogue.goals import Goal
+from gdp_jax.local import newton
+from gdp_jax.numerics import full_precision, take
+from gdp_jax.problem import checks
+from gdp_jax.pure.traced import Traced, as_key
+from gdp_jax.shapes import (
+    Arguments,
+    Flag,
+    Flags,
+    Function,
+    Key,
+    Point,
+    Scalars,
+    Vectors,
+    Whole,
+    Wholes,
+)
+
+_FEWEST_RUNS = 64
+_MOST_RUNS = 16_384
+"""A round compares each of its ends with every other."""
+_FRESH_RADIUS = 0.1
+_JUMP_LENGTHS = (0.3, 4.0)
+"""Most new points lie within these multiples of the way from a known point to its nearest."""
+_LONGEST_GAP = 0.2
+_CROSSOVERS = 0.3
+_SAME, _ARRIVED = 0.4, 0.5
+"""Powers of the rounding unit: ends nearer than the first are one; a last step must be below the second."""
+
+
+class Found(NamedTuple):
+    """A catalogue of fixed size, best first. Empty rows repeat the first, and have no derivative."""
+
+    x: Point
+    """The points, shaped like the bounds with a leading axis of length `capacity`."""
+    fun: Scalars
+    """f at each."""
+    index: Wholes  # type: ignore[assignment]
+    """The Morse index of each; -1 in an empty row."""
+    valid: Flags
+    """Which rows are filled."""
+    count: Whole  # type: ignore[assignment]
+    """How many are."""
+    overflow: Flag
+    """Whether more points were found than fit. Those with the worst values were left out."""
+
+
+class _Table(NamedTuple):
+    """Points, of which those with a finite `cost` are real. The least cost is the best."""
+
+    x: Vectors
+    cost: Scalars
+    index: Wholes  # type: ignore[assignment]
+
+
+class _State(NamedTuple):
+    table: _Table
+    overflow: Flag
+    rounds: Whole
+    quiet: Whole
+    """The rounds since one that changed the table."""
+
+
+def _distances(problem: Traced, a: Vectors, b: Vectors) -> Array:
+    """From each row of a to each of b, as a share of the box."""
+    return jnp.abs((a[:, None] - b) / problem.frame.width).max(axis=2)
+
+
+def _jumps(key: Array, problem: Traced, table: _Table, count: int) -> tuple[Vectors, Scalars]:
+    """Starts beside known points, or crossed between two of them, and their trust radii."""
+    is_real, d = jnp.isfinite(table.cost), problem.dimension
+    uniforms = jax.random.uniform(key, (count, 2 * d + 4))
+    (first, second, style, spread), ways, picks = uniforms.T[:4], *jnp.hsplit(uniforms[:, 4:], 2)
+    x, partner = (table.x[(draw * is_real.sum()).astype(int)] for draw in (first, second))
+    gaps = _distances(problem, x, table.x)
+    gap = jnp.where(is_real & (gaps > 0), gaps, _LONGEST_GAP).min(axis=1).clip(max=_LONGEST_GAP)
+    length = gap * _JUMP_LENGTHS[0] * (_JUMP_LENGTHS[1] / _JUMP_LENGTHS[0]) ** spread
+    # Moving only some coordinates suits functions that are nearly a sum over them.
+    moves = picks <= jnp.maximum(picks.min(axis=1, keepdims=True), 0.5)
+    aside = x + (2 * ways - 1) * length[:, None] * problem.frame.width
+    crosses = (style < _CROSSOVERS) & ~moves.all(axis=1) & (x != partner).any(axis=1)
+    y = jnp.where(moves, jnp.where(crosses[:, None], partner, aside), x)
+    return jnp.clip(y, *problem.frame.walls), jnp.minimum(length / 3, _FRESH_RADIUS)
+
+
+def _wanted(problem: Traced, goal: Goal, ends: newton.Arrival) -> _Table:
+    """The ends as a table in which only regular points of the wanted kind are real."""
+    top = problem.free.sum()
+    is_kind = {
+        "all": True,
+        "minimum": ends.index == 0,
+        "maximum": ends.index == top,
+        "saddle": (ends.index > 0) & (ends.index < top),
+    }
+    is_point = ends.is_regular & (ends.length < problem.frame.eps**_ARRIVED) & problem.is_sound
+    is_point &= ends.index == goal.kind if isinstance(goal.kind, int) else is_kind[goal.kind]
+    cost = -ends.value if goal.kind == "maximum" else ends.value
+    return _Table(ends.x, jnp.where(is_point, cost, jnp.inf), ends.index)
+
+
+def _absorb(problem: Traced, state: _State, ends: _Table) -> _State:
+    """The state with the new points among the ends, as far as there is room."""
+    capacity = len(state.table.cost)
+    both = jax.tree.map(lambda *parts: jnp.concatenate(parts), state.table, ends)
+    is_earlier = jnp.tri(len(ends.cost), len(both.cost), capacity - 1, bool)
+    # Far from zero, x itself is rounded more coarsely than the box.
+    blur = 1 + jnp.abs(ends.x / problem.frame.width).max(axis=1) * problem.frame.eps**0.5
+    is_near = _distances(problem, ends.x, both.x) < problem.frame.eps**_SAME * blur[:, None]
+    is_repeat = (is_near & is_earlier & jnp.isfinite(both.cost)).any(axis=1)
+    cost = both.cost.at[capacity:].set(jnp.where(is_repeat, jnp.inf, ends.cost))
+    kept = jnp.argsort(cost, stable=True)[:capacity]
+    return _State(
+        table=take(both._replace(cost=cost), kept),
+        overflow=state.overflow | (jnp.isfinite(cost).sum() > capacity),
+        rounds=state.rounds + 1,
+        quiet=jnp.where((kept >= capacity).any(), 0, state.quiet + 1),
+    )
+
+
+def _round(
+    key: Array, state: _State, problem: Traced, goal: Goal, runs: int, iterations: int
+) -> _State:
+    """Half of the runs start afresh, and the rest jump from known points if there are any."""
+    fresh_key, jump_key, run_key = jax.random.split(key, 3)
+    x, radius = problem.scatter(fresh_key, runs), jnp.full(runs, _FRESH_RADIUS)
+    jumped, reach = _jumps(jump_key, problem, state.table, runs)
+    jumps = jnp.isfinite(state.table.cost[0]) & (2 * jnp.arange(runs) >= runs)
+    x, radius = jnp.where(jumps[:, None], jumped, x), jnp.where(jumps, reach, radius)
+    ends = problem.run_from(run_key, goal, x, radius, iterations)
+    return _absorb(problem, state, _wanted(problem, goal, ends))
+
+
+def _found(problem: Traced, state: _State) -> Found:
+    valid = jnp.isfinite(state.table.cost)
+    x, fun = jax.vmap(problem.as_point)(state.table.x, valid)
+    first_x, first_fun = jax.lax.stop_gradient((x[0], jnp.where(valid[0], fun[0], 0)))
+    return Found(
+        x=problem.layout.unflatten(jnp.where(valid[:, None], x, first_x)),
+        fun=jnp.where(valid, fun, first_fun),
+        index=jnp.where(valid, state.table.index, -1),
+        valid=valid,
+        count=valid.sum(),
+        overflow=state.overflow,
+    )
+
+
+@full_precision
+def find(
+    f: Function,
+    lower: Point,
+    upper: Point,
+    kind: str | int = "all",
+    args: Arguments = (),
+    key: Key = 0,
+    capacity: int = 64,
+    *,
+    runs: int | None = None,
+    rounds: int = 32,
+    patience: int = 3,
+    iterations: int = 60,
+) -> Found:
+    """Find the regular stationary points of `f(x, *args)` in a box, inside `jit`, `vmap` or `grad`.
+
+    The points and their values are differentiable in `args`, and in whatever f captures. Nothing is
+    proved, and nothing says that no point is left: docs/pure.md lists what is not checked.
+
+    Args:
+        f, lower, upper, args, key: As in `gdp_jax.find`, but they may be traced.
+        kind: `"all"`, `"minimum"`, `"maximum"`, `"saddle"` or a Morse index. The best value is the
+            highest for `"maximum"`, and else the lowest.
+        capacity: The number of rows.
+        runs: The Newton runs of one round; by default `capacity`, and at least 64.
+        rounds: The most rounds.
+        patience: The search ends once this many rounds in a row have found nothing.
+        iterations: The most steps of one run.
+
+    Returns:
+        The catalogue.
+
+    >>> def lowest(tilt):
+    ...     return find(lambda x: x**4 / 4 - x**2 / 2 + tilt * x, -2, 2, capacity=4).fun[0]
+    >>> round(float(jax.jit(jax.grad(lowest))(0.375)), 4)
+    -1.1514
+    """
+    checks.check_integer("capacity", capacity, 1, _MOST_RUNS)
+    runs = max(capacity, _FEWEST_RUNS) if runs is None else runs
+    checks.check_integer("runs", runs, 1, _MOST_RUNS)
+    for name, value in {"rounds": rounds, "patience": patience, "iterations": iterations}.items():
+        checks.check_integer(name, value, 1)
+    problem, seed = Traced(f, lower, upper, args), as_key(key)
+    goal = Goal(checks.check_kind(kind, problem.dimension), problem.dimension)
+    if goal.kind == "degenerate":
+        raise ValueError("pure.find lists regular points only: use gdp_jax.find for the degenerate")
+    centre = problem.from_unit(jnp.full((capacity, problem.dimension), 0.5))
+    empty = _Table(centre, jnp.full(capacity, jnp.inf, float), jnp.zeros(capacity, jnp.int32))
+    state = jax.lax.while_loop(
+        lambda state: (state.rounds < rounds) & (state.quiet < patience),
+        lambda s: _round(jax.random.fold_in(seed, s.rounds), s, problem, goal, runs, iterations),
+        _State(empty, jnp.bool_(False), jnp.int32(0), jnp.int32(0)),
+    )
+    return _found(problem, state)

@@ -1,0 +1,136 @@
+"""A problem whose function, arguments, bounds and key may all be traced."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gdp_jax.catalogue.goals import Goal
+from gdp_jax.gp.designs import unit_design
+from gdp_jax.implicit import as_root
+from gdp_jax.local import newton, pool
+from gdp_jax.numerics import select
+from gdp_jax.parallel.workers import widenings
+from gdp_jax.problem import Box, Frame, checks
+from gdp_jax.problem.box import Layout, is_array
+from gdp_jax.problem.objective import Sight, with_gradient, with_hessian
+from gdp_jax.problem.tracing import check_call, scalar
+from gdp_jax.shapes import (
+    Arguments,
+    Flag,
+    Function,
+    Key,
+    Matrix,
+    Point,
+    Scalar,
+    Scalars,
+    Vector,
+    Vectors,
+)
+
+_LANES = (8, 64)
+_RUNS_PER_LANE = 4
+
+
+def as_key(key: Key) -> Array:
+    """A JAX key from an integer or from either sort of key, traced or not."""
+    if not isinstance(key, jax.core.Tracer):
+        return jax.random.wrap_key_data(np.uint32(checks.seed_of(key)), impl="threefry2x32")
+    if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+        return key
+    if key.shape == (2,) and key.dtype == np.uint32:
+        return jax.random.wrap_key_data(key, impl="threefry2x32")
+    if key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
+        return jax.random.key(key, impl="threefry2x32")
+    raise TypeError(f"key must be an integer or one JAX key, not {key!r}")
+
+
+def _flat_bounds(lower: Point, upper: Point) -> tuple[Layout, Vector, Vector]:
+    """Bounds get every check that `find` makes, as far as their values are known."""
+    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((lower, upper)))
+    if not is_traced:
+        box = Box.from_bounds(lower, upper, jax.dtypes.canonicalize_dtype(float))
+        return box.layout, jnp.asarray(box.full_lower), jnp.asarray(box.full_upper)
+    bounds = [
+        jax.tree.map(lambda leaf: jnp.asarray(leaf, float), bound, is_leaf=is_array)
+        for bound in (lower, upper)
+    ]
+    stand_ins = (
+        jax.tree.map(lambda leaf, side=side: np.full(leaf.shape, side), bound)
+        for side, bound in enumerate(bounds)
+    )
+    layout = Box.from_bounds(next(stand_ins), next(stand_ins), float).layout
+    low, high = (jnp.concatenate([a.ravel() for a in jax.tree.leaves(b)]) for b in bounds)
+    return layout, *jax.lax.stop_gradient((low, high))
+
+
+class Traced:
+    """f on flat vectors, with the methods of `Objective` that the steps of a search use.
+
+    Searching sees f's data with their derivatives stopped. `as_point` puts those back.
+    """
+
+    def __init__(self, f: Function, lower: Point, upper: Point, args: Arguments) -> None:
+        check_call(f, args)
+        self.layout, lower, upper = _flat_bounds(lower, upper)
+        self.dimension, self.free = len(lower), lower < upper
+        self.is_sound = ((lower <= upper) & jnp.isfinite(upper - lower)).all()
+        """False if traced bounds turn out to be reversed or infinite."""
+        frame = Frame.of(lower, jnp.where(self.free, upper, lower + 1 + jnp.abs(lower)))
+        self.frame = frame._replace(walls=jnp.stack([lower, upper]))
+        # Whatever f captures that is being differentiated becomes an argument.
+        self._f, self._data = jax.closure_convert(
+            functools.partial(scalar, f, self.layout, args), lower
+        )
+        stopped = jax.lax.stop_gradient(self._data)
+        self._gradient = with_gradient(lambda _, x: self._f(x, *stopped), "reverse")
+
+    def gradient(self, frame: Frame, x: Vector) -> tuple[Scalar, Vector]:
+        """The value, and the gradient in units of the box."""
+        value, gradient = self._gradient(frame, x)
+        return value, jnp.where(self.free, gradient * frame.width, 0)
+
+    def derivatives(self, frame: Frame, x: Vector) -> tuple[Scalar, Vector, Matrix]:
+        """The value, and the gradient and the Hessian in units of the box."""
+        value, gradient, hessian = with_hessian(self.gradient, "forward")(frame, x)
+        hessian = jnp.where(self.free, hessian * frame.width, 0) / 2
+        return value, gradient, hessian + hessian.T
+
+    def look(self, x: Vector, sign: Scalar, _: Flag) -> Sight:
+        """A fixed coordinate curves up more steeply than any other, so that no run climbs it."""
+        value, gradient, hessian = (sign * part for part in self.derivatives(self.frame, x))
+        stiff = jnp.where(self.free, 0, 2 * jnp.abs(hessian).sum())
+        return Sight(x, value, gradient, hessian + jnp.diag(stiff))
+
+    def from_unit(self, unit: Vectors) -> Vectors:
+        """Map the unit cube onto the box."""
+        return jnp.clip(self.frame.lower + unit * self.frame.width, *self.frame.walls)
+
+    def scatter(self, key: Array, count: int) -> Vectors:
+        """Evenly spread points: a Sobol design, shifted at random."""
+        design = unit_design("sobol", count, self.dimension, np.random.default_rng(0))
+        shift = jax.random.uniform(key, (self.dimension,))
+        return self.from_unit((jnp.asarray(design, float) + shift) % 1)
+
+    def run_from(
+        self, key: Array, goal: Goal, x: Vectors, radius: Scalars, iterations: int
+    ) -> newton.Arrival:
+        """Newton runs from the rows of x, aimed at the goal, and what is at the end of each."""
+        index, sign = goal.headings(*jax.random.uniform(key, (2, len(x))))
+        lanes = int(np.clip(len(x) // _RUNS_PER_LANE, _LANES[0], _LANES[1] * widenings()[-1]))
+        starts = pool.table_of(x, index, sign, radius)
+        ends = pool.run_starts(starts, self.look, self.frame, min(lanes, len(x)), iterations)
+        return newton.inspect(ends.x, self.look, self.frame)
+
+    def as_point(self, x: Vector, is_real: Flag) -> tuple[Vector, Scalar]:
+        """A stationary point and its value, differentiable in f's data if it `is_real`."""
+        # Choosing the data, and not just the outputs, keeps an empty row's NaN out of a gradient.
+        data = select(is_real, self._data, jax.lax.stop_gradient(self._data))
+
+        def slope(y: Vector) -> Vector:
+            return jnp.where(self.free, jax.grad(self._f)(jnp.where(self.free, y, x), *data), y - x)
+
+        root = as_root(slope, x, lambda _, y: y)
+        return jnp.where(is_real, root, x), self._f(root, *data)

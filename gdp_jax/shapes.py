@@ -1,0 +1,47 @@
+"""Names for the shapes of arrays. d counts the free coordinates, n the rows of a table.
+
+`Rows` and the `Per...` names are host arrays. The rest live on a device, or are traced.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from jax import Array
+from jaxtyping import ArrayLike, Bool, Float, Int, PyTree, Real
+
+Scalar: TypeAlias = Float[Array, ""]
+Whole: TypeAlias = Int[Array, ""]
+Flag: TypeAlias = Bool[Array, ""]
+Vector: TypeAlias = Float[Array, "d"]
+Mask: TypeAlias = Bool[Array, "d"]
+Matrix: TypeAlias = Float[Array, "d d"]
+Corners: TypeAlias = Float[Array, "2 d"]
+"""The lower and the upper corner of a box."""
+Vectors: TypeAlias = Float[Array, "n d"]
+Scalars: TypeAlias = Float[Array, "n"]
+Wholes: TypeAlias = Int[Array, "n"]
+Flags: TypeAlias = Bool[Array, "n"]
+
+# A lane is one of many problems that a device works on at once. It is the last axis, so that the
+# same entry of every lane's small matrix is contiguous, and arithmetic runs along the lanes.
+LaneScalars: TypeAlias = Float[Array, "lanes"]
+LaneWholes: TypeAlias = Int[Array, "lanes"]
+LaneFlags: TypeAlias = Bool[Array, "lanes"]
+LaneVectors: TypeAlias = Float[Array, "d lanes"]
+LaneMatrices: TypeAlias = Float[Array, "d d lanes"]
+
+Rows: TypeAlias = Float[np.ndarray, "n d"]
+PerRow: TypeAlias = Real[np.ndarray, "n"]
+PerRowFlags: TypeAlias = Bool[np.ndarray, "n"]
+
+Number: TypeAlias = Real[ArrayLike, ""]
+"""A Python number, or an array of one on the host or on a device."""
+Point: TypeAlias = PyTree
+"""The user's x or a bound on it: a number, a list, an array, or a pytree of them."""
+Function: TypeAlias = Callable[..., Any]
+"""The user's f(x, *args)."""
+Arguments: TypeAlias = tuple[Any, ...]
+Key: TypeAlias = int | Array | np.ndarray
+Communicator: TypeAlias = Any
+"""An mpi4py communicator, or None. mpi4py is optional, so its class cannot be named."""
