@@ -1,6 +1,6 @@
 """Find every stationary point of a JAX function in a box, or count them."""
 
-from gdp_jax import intervals, paper, pure
+from gdp_jax import intervals, paper, pure, symmetry
 from gdp_jax.counting.count import Count, count
 from gdp_jax.driver.options import Options
 from gdp_jax.expensive import find_expensive
@@ -26,4 +26,5 @@ __all__ = [
     "minimize",
     "paper",
     "pure",
+    "symmetry",
 ]

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import optimize
 
 from gdp_jax.driver.options import Options
+from gdp_jax.driver.task import Call
 from gdp_jax.problem import Box, checks
 from gdp_jax.problem.foreign import Bridge, from_numpy
 from gdp_jax.problem.tracing import trace
@@ -231,9 +232,7 @@ def shgo(
     )
     try:
         with jax.enable_x64(jax.config.read("jax_enable_x64") or not is_jax):
-            result = search(
-                "minimize", (f, lower, upper, args, key), 0, None, chosen, None, None, watch
-            )
+            result = search("minimize", Call(f, lower, upper, args, key, 0), chosen, watch)
     except ValueError:
         if counted.calls["f"] < counted.limit:
             raise

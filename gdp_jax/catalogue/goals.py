@@ -37,10 +37,9 @@ class Goal:
         """Which of `points` belong in the result."""
         if self.optimum or self.kind == "all":
             return np.ones(points.size, bool)
-        if self.kind == "degenerate":
-            return points.nullity > 0
-        least, most = self.indices
-        return (points.nullity == 0) & (points.index >= least) & (points.index <= most)
+        if isinstance(self.kind, int):
+            return (points.nullity == 0) & (points.index == self.kind)
+        return points.kinds() == self.kind
 
     def doubts(self, points: Points) -> np.ndarray:
         """Which of `points` are left out though their Hessian allows the wanted kind."""

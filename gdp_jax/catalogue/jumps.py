@@ -5,6 +5,7 @@ from scipy import spatial
 
 from gdp_jax.local.points import Points
 from gdp_jax.local.survey import scatter
+from gdp_jax.local.tangents import stiffened
 from gdp_jax.problem import Problem
 
 _SHARES = {
@@ -19,17 +20,18 @@ _SHARES = {
 }
 
 
-def _eigenvectors(
+def eigenvectors(
     problem: Problem, random: np.random.Generator, x: np.ndarray, parents: np.ndarray
 ) -> np.ndarray:
     """For each jump, one eigenvector of the Hessian at its parent; soft ones more often."""
     d, team = problem.dimension, problem.team
     distinct, places = np.unique(parents, return_inverse=True)
-    ranks = (d * random.random(len(parents)) ** random.choice([1, 3], len(parents))).astype(int)
+    ranks = (
+        problem.space.dimension * random.random(len(parents)) ** random.choice([1, 3], len(parents))
+    ).astype(int)
     mine, block, parts = team.share(len(distinct)), max(1, 1_000_000 // d**2), []
     for part in np.split(mine, np.arange(block, len(mine), block)):
-        hessian = problem.evaluate(x[distinct[part]])[2]
-        curvatures, vectors = np.linalg.eigh(np.where(np.isfinite(hessian), hessian, 0))
+        curvatures, vectors = np.linalg.eigh(stiffened(problem.see(x[distinct[part]])))
         jumps = np.flatnonzero(np.isin(places, part))
         rows = np.searchsorted(part, places[jumps])
         parts.append(
@@ -41,20 +43,25 @@ def _eigenvectors(
     return directions * np.sign(directions @ np.cos(np.arange(d)) + 1e-9)[:, None]
 
 
+def choose_parents(random: np.random.Generator, weights: np.ndarray, count: int) -> np.ndarray:
+    """`count` points to jump from, each as often as its weight says."""
+    cumulative = np.cumsum(weights) / weights.sum()
+    return np.searchsorted(cumulative[:-1], (np.arange(count) + random.random()) / count)
+
+
 def jump(
     problem: Problem, random: np.random.Generator, points: Points, weights: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """`count` starts, their trust radii, and the point that each left, chosen by `weights`."""
     box, d = problem.box, problem.dimension
-    cumulative = np.cumsum(weights) / weights.sum()
-    parents = np.searchsorted(cumulative[:-1], (np.arange(count) + random.random()) / count)
+    parents = choose_parents(random, weights, count)
     unit, x = box.to_unit(points.x), points.x[parents].astype(float)
     distinct, places = np.unique(parents, return_inverse=True)
     gaps, neighbours = spatial.KDTree(unit).query(unit[distinct], 2 * min(d, 4) + 1, eps=0.5)
     gap = np.minimum(gaps[places, 1], 0.2)
     neighbour = neighbours[places, random.integers(1, neighbours.shape[1], count)]
     neighbour = points.x[np.where(neighbour < points.size, neighbour, parents)]
-    partner = points.x[np.searchsorted(cumulative[:-1], random.random(count))]
+    partner = points.x[random.permutation(choose_parents(random, weights, count))]
 
     # Most jumps are about as long as the way to the nearest point; the rest try every scale.
     draw, spread = random.random((2, count))
@@ -74,7 +81,7 @@ def jump(
 
     moves = random.choice(list(_SHARES), count, p=list(_SHARES.values()))
     along, directions = moves == "eigenvector", np.zeros((count, d))
-    directions[along] = _eigenvectors(problem, random, points.x, parents[along])
+    directions[along] = eigenvectors(problem, random, points.x, parents[along])
     proposals = {
         "eigenvector": x + sides[:, :1] * length * directions * box.width,
         "additive": x + subset * sides * length * box.width,
@@ -88,6 +95,6 @@ def jump(
     y = np.select([(moves == name)[:, None] for name in proposals], list(proposals.values()))
     # Fold back into the box, so that long jumps do not pile up on its faces.
     folded = box.from_unit(np.abs((box.to_unit(y) + 1) % 2 - 1))
-    y = box.clip(np.where((y < box.lower) | (y > box.upper), folded, y))
+    y = box.clip(np.where((y < box.walls[0]) | (y > box.walls[1]), folded, y))
     distance = np.abs((y - x) / box.width).max(axis=1)
     return y, np.clip(distance / 3, 1e-7, 0.1), parents

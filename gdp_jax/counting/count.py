@@ -1,8 +1,6 @@
 """Count stationary points by the Kac–Rice integral, without listing them."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -13,10 +11,11 @@ from gdp_jax.driver import effort
 from gdp_jax.driver.endings import Ending, precision_notes
 from gdp_jax.driver.loop import running
 from gdp_jax.driver.options import Options
-from gdp_jax.driver.task import Task, set_up
+from gdp_jax.driver.task import Call, Task, set_up
 from gdp_jax.local.runs import polish
 from gdp_jax.local.survey import scatter, survey
 from gdp_jax.results.archive import Path
+from gdp_jax.shapes import Arguments, Communicator, Function, Key, Point
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,31 +72,22 @@ def _summarise(task: Task[Options], pilot: Catalogue, rows: np.ndarray, ending: 
 
 
 def count(
-    f: Callable[..., Any],
-    lower: Any,
-    upper: Any,
+    f: Function,
+    lower: Point,
+    upper: Point,
     kind: str | int = "all",
-    args: tuple[Any, ...] = (),
-    key: Any = 0,
+    args: Arguments = (),
+    key: Key = 0,
     options: Options | None = None,
-    comm: Any = None,
+    comm: Communicator = None,
     *,
     checkpoint: Path | None = None,
 ) -> Count:
     """Estimate how many regular stationary points of a kind the box holds. Arguments are as in `find`."""
     if isinstance(kind, str) and kind == "degenerate":
         raise ValueError("kind='degenerate' has no Kac-Rice count: use find to list such points")
-    call = (f, lower, upper, args, key)
-    task = set_up(
-        "count",
-        call,
-        Options(),
-        kind=kind,
-        x0=None,
-        options=options,
-        comm=comm,
-        checkpoint=checkpoint,
-    )
+    call = Call(f, lower, upper, args, key, kind, comm=comm, checkpoint=checkpoint)
+    task = set_up("count", call, options, Options())
     problem, meter = task.problem, task.problem.meter
     with running(task, "count") as driver:
         seen, random = survey(problem, task.x0), problem.random("pilot")

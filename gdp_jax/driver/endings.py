@@ -18,11 +18,6 @@ class Ending(enum.StrEnum):
     CROWDED = "crowded"
     EFFORT = "effort"
 
-    @property
-    def is_sudden(self) -> bool:
-        """Whether it can come in the middle of a step."""
-        return self in (Ending.SECONDS, Ending.INTERRUPTED)
-
     def advice(self, **figures: int) -> str:
         """A sentence for the message, if there is anything to say."""
         return _ADVICE.get(self, "").format(**figures)

@@ -55,17 +55,18 @@ class Driver:
 
         `arrays` gives a state as a checkpoint holds it.
         """
-        whole, reason = state, None
+        whole, reason, checkpoint = state, None, self.task.checkpoint
         for state in steps:
-            reason = self.halt() or ending(state)
             # A step that was cut short is not one that a resumed run could repeat.
-            whole = whole if reason and reason.is_sudden else state
-            self.task.checkpoint.save(functools.partial(arrays, whole), now=reason is not None)
+            if reason := self.halt():
+                break
+            whole = state
+            checkpoint.save(functools.partial(arrays, whole))
             self.tick()
-            if reason:
-                return Outcome(state, whole, reason)
-        self.task.checkpoint.save(functools.partial(arrays, whole), now=True)
-        return Outcome(state, whole, Ending.FINISHED)
+            if reason := ending(state) or self.halt():
+                break
+        checkpoint.flush()
+        return Outcome(state, whole, reason or Ending.FINISHED)
 
 
 @contextlib.contextmanager

@@ -1,18 +1,20 @@
 """Check a call on every rank, and open its checkpoint, before anything is sampled."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, Generic, TypeVar
-
-import numpy as np
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from gdp_jax.catalogue.goals import Goal
+from gdp_jax.geometry.declarations import Declared, as_tuple
+from gdp_jax.geometry.quotient import Quotient
+from gdp_jax.geometry.setup import restricted
 from gdp_jax.numerics import own_settings
 from gdp_jax.parallel import Team
-from gdp_jax.problem import Problem, checks
+from gdp_jax.problem import Box, Problem, checks
+from gdp_jax.problem.space import Space
 from gdp_jax.proof.attempt import check_rules
 from gdp_jax.results.archive import Path
 from gdp_jax.results.checkpoint import Checkpoint, check_ranks_agree, describe
+from gdp_jax.shapes import Arguments, Communicator, Function, Key, Point, Rows
 
 T = TypeVar("T")
 
@@ -24,51 +26,83 @@ class Task(Generic[T]):
     problem: Problem
     goal: Goal
     options: T
-    x0: np.ndarray
+    x0: Rows
     checkpoint: Checkpoint
 
 
+class Call(NamedTuple):
+    """The arguments that every search takes."""
+
+    f: Function
+    lower: Point
+    upper: Point
+    args: Arguments = ()
+    key: Key = 0
+    kind: str | int = "all"
+    x0: Point = None
+    comm: Communicator = None
+    checkpoint: Path | None = None
+    symmetry: Declared = None
+    constraint: Function | None = None
+
+    def space(self, box: Box) -> Space:
+        """What x ranges over."""
+        is_plain = not as_tuple(self.symmetry) and self.constraint is None
+        return Space(box) if is_plain else Quotient(box, self.symmetry, self.constraint)
+
+
+def _budgets(options: object) -> dict[str, Any]:
+    return {name: getattr(options, name, None) for name in ("max_evaluations", "max_seconds")}
+
+
+def _checked(method: str, call: Call, options: object, team: Team) -> tuple[Problem, Goal, Rows]:
+    sign, optimum = -1 if method == "maximize" else 1, method in ("minimize", "maximize")
+    problem = Problem.create(
+        call.f,
+        call.lower,
+        call.upper,
+        call.args,
+        call.key,
+        sign=sign,
+        team=team,
+        make_space=call.space,
+        **_budgets(options),
+    )
+    x0 = problem.box.points("x0", call.x0)
+    checks.check_population(
+        "particles", getattr(options, "particles", None) or 0, problem.dimension
+    )
+    problem = restricted(problem, call.args, optimum, x0)
+    # A straight line of particles has one direction more than any other cluster.
+    most = problem.space.dimension + bool(problem.space.particles)
+    goal = Goal(checks.check_kind(call.kind, most), problem.space.dimension, optimum)
+    if method != "count" and getattr(options, "proof", None):
+        with own_settings():
+            check_rules(problem, optimum)
+    return problem, goal, x0
+
+
 def set_up(
-    method: str,
-    call: tuple[Callable[..., Any], Any, Any, Any, Any],
-    defaults: T,
-    *,
-    kind: Any,
-    x0: Any,
-    options: T | None,
-    comm: Any,
-    checkpoint: Path | None,
-    sharded: bool = False,
+    method: str, call: Call, options: T | None, defaults: T, *, sharded: bool = False, **more: Any
 ) -> Task[T]:
-    """The task for `call`, which is (f, lower, upper, args, key).
+    """The task for a call. A `sharded` checkpoint is one file for each rank.
 
-    A `sharded` checkpoint is one file for each rank.
+    `more` holds anything else that the ranks and a checkpoint must agree on.
     """
-    team, chosen = Team(comm), defaults if options is None else options
+    team, chosen, path = Team(call.comm), defaults if options is None else options, call.checkpoint
 
-    def check() -> tuple[Problem, Goal, np.ndarray]:
+    def check() -> tuple[Problem, Goal, Rows]:
         checks.check_type("options", chosen, type(defaults))
-        problem = Problem.create(
-            *call, sign=-1 if method == "maximize" else 1, team=team, **budgets
-        )
-        d = problem.dimension
-        checks.check_population("particles", getattr(chosen, "particles", None) or 0, d)
-        goal = Goal(checks.check_kind(kind, d), d, optimum=method in ("minimize", "maximize"))
-        if method != "count" and proof:
-            with own_settings():
-                check_rules(problem, goal.optimum)
-        return problem, goal, problem.box.points("x0", x0)
+        return _checked(method, call, chosen, team)
 
-    budgets: dict[str, Any] = {
-        name: getattr(chosen, name, None) for name in ("max_evaluations", "max_seconds")
-    }
-    proof = getattr(chosen, "proof", None)
-    problem, goal, starts = team.agree(check)
-    facts = describe(method, problem.box, problem.seed, chosen, kind=goal.kind, x0=starts)
-    check_ranks_agree(problem, facts | budgets | {"checkpoint": checkpoint is None, "proof": proof})
-    if sharded and checkpoint is not None and team.size > 1:
-        own, facts = f"{checkpoint}.{team.rank}", facts | {"ranks": team.size}
+    problem, goal, x0 = team.agree(check)
+    more |= problem.space.facts()
+    facts = describe(method, problem.box, problem.seed, chosen, kind=goal.kind, x0=x0, **more)
+    passing = {"checkpoint": path is None, "proof": getattr(chosen, "proof", None)}
+    check_ranks_agree(problem, facts | _budgets(chosen) | passing)
+    if sharded and path is not None and team.size > 1:
+        own, facts = f"{path}.{team.rank}", facts | {"ranks": team.size}
         kept = team.agree(lambda: Checkpoint(own, facts, Team(), problem))
     else:
-        kept = Checkpoint(checkpoint, facts, team, problem)
-    return Task(problem, goal, chosen, starts, kept)
+        kept = Checkpoint(path, facts, team, problem)
+    return Task(problem, goal, chosen, x0, kept)

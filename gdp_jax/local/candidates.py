@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gdp_jax.local import tangents
 from gdp_jax.local.points import Points
 from gdp_jax.local.probes import Lens, crossed, curvature_is_noise, largest, pattern
 from gdp_jax.local.survey import Survey, underflow
@@ -40,20 +41,23 @@ class Candidates:
         problem, x = lens.problem, lens.x
         box, eps, d = problem.box, problem.eps, problem.dimension
         self.lens, self.survey, self.eps = lens, survey, eps
-        self.value, self.full_gradient, hessian = lens.derivatives()
+        sight = lens.sight()
+        self.value, self.full_gradient, hessian = sight.value, sight.gradient, sight.hessian
         gradient, self.full_hessian = self.full_gradient, np.where(np.isfinite(hessian), hessian, 0)
         self.grain = eps * np.abs(x) / lens.width
         self.rounding = np.einsum("nij,nj->ni", np.abs(self.full_hessian), self.grain + eps / 100)
-        pressing = np.select([x <= box.lower, x >= box.upper], [gradient, -gradient], 0)
+        pressing = np.where(box.inward(x) != 0, box.inward(x) * gradient, 0)
         self.free = free = ~(optimum & (pressing > MARGIN * self.rounding))
         self.pairs = free[:, :, None] & free[:, None, :]
         finite = np.isfinite(np.where(self.pairs, hessian + gradient[:, None], 0)).all((1, 2))
         self.sound = np.isfinite(self.value) & finite
         self.gradient = np.where(free & self.sound[:, None], gradient, 0)
         self.hessian = self.full_hessian * self.pairs
+        self.stiffened = tangents.stiffened(sight) * self.pairs
+        """The Hessian, but with a curvature in the directions that a surface closes."""
 
-        scale = equilibrate(self.hessian)
-        scaled = scale[:, :, None] * self.hessian * scale[:, None] + np.eye(d) * ~free[:, None]
+        scale = equilibrate(self.stiffened)
+        scaled = scale[:, :, None] * self.stiffened * scale[:, None] + np.eye(d) * ~free[:, None]
         self.curvatures, vectors = np.linalg.eigh(scaled)
         self.axes, self.size = (scale * free)[:, :, None] * vectors, np.abs(self.curvatures)
         self.span = np.abs(self.axes).max(axis=1)
@@ -118,6 +122,9 @@ class Candidates:
     def cancelled(self, rows: np.ndarray) -> np.ndarray:
         """In `rows`, the axes whose curvature is only what rounding left of larger terms."""
         steepest = np.abs(self.survey.gradient).max(axis=0) * self.lens.zoom**2
+        if self.lens.problem.space.is_curved:
+            # Where particles overlap, the survey has gradients that no point comes near.
+            steepest = np.abs(self.stiffened).max(axis=2)
         steepest = np.einsum("ni,nij->nj", steepest, np.abs(self.units))
         weakness = np.where(self.span > 0, self.size / self.span**2 / steepest, np.inf)
         least = weakness.min(axis=1)
@@ -148,11 +155,16 @@ class Candidates:
         inverse = (self.axes / stiffness[:, None]) @ np.swapaxes(self.axes, 1, 2)
         spread = zoom * np.linalg.norm(inverse * (self.survey.scale * zoom)[:, None], axis=2)
         hessian = np.nan_to_num(self.full_hessian / width[:, None] / width[:, :, None])
+        if self.lens.problem.space.is_curved:
+            eigenvalues, grad_norm = tangents.curvatures(self.lens.problem, self.lens.x)
+        else:
+            eigenvalues = ordered_eigenvalues(hessian)
+            grad_norm = np.hypot.reduce(self.full_gradient / width, axis=1, initial=0)
         return Points(
             x=self.lens.x,
             value=self.value,
-            grad_norm=np.hypot.reduce(self.full_gradient / width, axis=1, initial=0),
-            eigenvalues=ordered_eigenvalues(hessian),
+            grad_norm=grad_norm,
+            eigenvalues=eigenvalues,
             index=((self.curvatures < 0) & ~soft).sum(axis=1),
             nullity=soft.sum(axis=1),
             radius=zoom * (2 * radius + 100 * self.eps * (self.eps < 1e-10)),

@@ -63,7 +63,7 @@ def _ways(problem: Problem, found: Findings, optimum: bool) -> np.ndarray:
     ways = np.concatenate([found.soft, -found.soft], axis=1)
     if not optimum:
         return ways
-    inward = np.select([points.x <= box.lower, points.x >= box.upper], [1, -1], 0)[:, None]
+    inward = box.inward(points.x)[:, None]
     slants = np.random.default_rng(0).uniform(-1, 1, (_WAYS, box.dimension))
     ways = np.where((points.nullity == 0)[:, None, None], slants, ways)
     return np.where(inward != 0, inward * np.abs(ways), ways)
@@ -72,7 +72,7 @@ def _ways(problem: Problem, found: Findings, optimum: bool) -> np.ndarray:
 def _are_apart(problem: Problem, regular: np.ndarray, other: np.ndarray) -> np.ndarray:
     """Whether f really slopes between two points. Rounding alone makes some look regular."""
     lens = Lens(problem, regular)
-    third = ((other.astype(float) - regular) / lens.width / 3)[:, None]
+    third = problem.space.offsets(other, regular)[:, None] / 3
     _, gradient, hessian = lens.derivatives()
     change, defect = simpson_defect(lens, gradient, hessian, third)
     return np.abs(defect).max(axis=(1, 2)) < _ACCOUNTED * largest(change, (1, 2))
@@ -88,7 +88,7 @@ def _run_round(
     centres = np.repeat(centres, each, axis=0)
     x = box.clip(centres + distance[:, None] * ways * box.width)
     ends = run_all(problem, Starts.at(x, index, 1, distance / 2), _ITERATIONS, _ITERATIONS * len(x))
-    return ends, distance, np.abs(box.to_unit(ends.x) - box.to_unit(centres)).max(axis=1)
+    return ends, distance, np.abs(problem.space.offsets(ends.x, centres)).max(axis=1)
 
 
 def _neighbours(problem: Problem, survey: Survey, found: Findings) -> tuple[np.ndarray, np.ndarray]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gdp_jax.local import candidates, probes, seams
+from gdp_jax.local import candidates, probes, seams, tangents
 from gdp_jax.local.candidates import MARGIN, Candidates
 from gdp_jax.local.points import Points
 from gdp_jax.local.probes import Lens
@@ -66,7 +66,7 @@ def _judge(at: Candidates) -> Findings:
     errors, unlocated = at.error_along_axes(defects)
     soft = at.soft_axes(errors, unlocated)
     soft |= at.cancelled(at.sound & stationary & ~soft.any(axis=1))
-    allowed = (eps ** (1 / 3) / 4 + 100 * at.grain.max(axis=1)) * np.abs(at.hessian).max((1, 2))
+    allowed = (eps ** (1 / 3) / 4 + 100 * at.grain.max(axis=1)) * np.abs(at.stiffened).max((1, 2))
     regular = at.sound & stationary & (noise.max(axis=1) <= allowed) & ~soft.any(axis=1)
     faded, rough = at.faults(~regular, noise.max(axis=1))
     conditions, verdicts = zip(
@@ -100,8 +100,8 @@ def _look_closer(at: Candidates, found: Findings, optimum: bool) -> Findings:
     curvature says so, and only a regular point is believed: a pole looks smooth from close enough.
     """
     problem, box, x = at.lens.problem, at.lens.problem.box, at.lens.x
-    size, one_signed = np.abs(x) / box.width, (box.lower > 0) | (box.upper < 0)
-    gap = np.minimum(size, np.minimum(x - box.lower, box.upper - x) / box.width)
+    size, one_signed = np.abs(x) / box.width, (box.walls[0] > 0) | (box.walls[1] < 0)
+    gap = np.minimum(size, np.minimum(x - box.walls[0], box.walls[1] - x) / box.width)
     stiff = np.abs(np.diagonal(at.hessian, axis1=1, axis2=2)) > _STIFF * at.survey.scale
     by_size = np.where(one_signed, np.minimum(size, 1), 1)
     zoom = np.where(stiff, np.clip(gap, at.eps**0.5 * size + at.eps**2, by_size), by_size)
@@ -139,8 +139,17 @@ def _refuse_false_floors(at: Candidates, found: Findings) -> Findings:
     return found._replace(verdict=put(found.verdict, rows[falls], Verdict.SLOPED))
 
 
+def _refuse_fragments(at: Candidates, found: Findings) -> Findings:
+    if not at.lens.problem.space.can_fall_apart:
+        return found
+    apart = tangents.has_fallen_apart(at.lens.problem, at.hessian)
+    return found._replace(verdict=np.where(apart, Verdict.SLOPED, found.verdict))
+
+
 def _examine(problem: Problem, survey: Survey, x: np.ndarray, optimum: bool) -> Findings:
     at = Candidates(Lens(problem, x), survey, optimum)
+    if problem.space.is_curved:
+        return _refuse_fragments(at, _judge(at))
     found = _accept_seams(at, _look_closer(at, _judge(at), optimum))
     return _refuse_false_floors(at, found) if optimum else found
 

@@ -47,13 +47,15 @@ _RETREAT, _SHORT_OF = 0.25, 0.999
 """The share of a refused step to try next; the second where only the derivatives failed."""
 _NULL = 16
 """A curvature within this many rounding units of the greatest, for each dimension, may be zero."""
+_LAST_STEP, _QUADRATIC = 0.6, 1e-3
+"""A step below this power of the rounding unit, and this share of the one before, leaves only rounding."""
 _FLOOR = 0.01
 """Steps towards zero could shrink for ever, so they end at this share of a rounding unit."""
 _STRAIGHT, _STEADY_RATES, _LONGEST_LEAP = 0.1, (0.4, 1.1), 32
 """A step leaps if it turns by less than the first, and repeats the last at a rate within the second."""
 
-Look = Callable[[Vector, Scalar, Flag], Sight]
-"""What is seen at x, of `sign * f`, by a run that may or may not rest on the box's walls."""
+Look = Callable[[Vector, Vector, Scalar, Flag], Sight]
+"""`look(x, origin, sign, rests)`, as `Objective.look` gives it for one frame."""
 
 
 class Local(NamedTuple):
@@ -105,8 +107,11 @@ def begin(aim: Aim) -> Run:
     return Run(aim, none, here, zero + xp.inf, flat, no, no, zero, zero, zero, none, no)
 
 
-def _model(aim: Aim, look: Look, frame: Frame) -> Local:
-    sight = jax.vmap(look, -1, -1)(aim.trial, aim.sign, aim.index == 0)
+def _sight(aim: Aim, origin: LaneVectors, look: Look) -> Sight:
+    return jax.vmap(look, -1, -1)(aim.trial, origin, aim.sign, aim.index == 0)
+
+
+def _model(aim: Aim, sight: Sight, frame: Frame) -> Local:
     x, gradient, (low, high) = sight.x, sight.gradient, frame.walls[..., None]
     pressed = ((x <= low) & (gradient > 0)) | ((x >= high) & (gradient < 0))
     free = ~(pressed & (aim.index == 0))
@@ -217,8 +222,9 @@ def _with_progress(run: Run, here: Local, length: LaneScalars, eps: Scalar) -> R
 def iterate(run: Run, look: Look, frame: Frame) -> Run:
     """Evaluate the trial point, move there or not, and choose the next trial."""
     (low, high), width, eps = frame.walls[..., None], frame.width[:, None], frame.eps
-    first, new = run.evaluations == 0, _model(run.aim, look, frame)
-    moved = (new.x - run.here.x) / width
+    first = run.evaluations == 0
+    sight = _sight(run.aim, jnp.where(first, run.aim.trial, run.here.x), look)
+    new, moved = _model(run.aim, sight, frame), (run.aim.trial - run.here.x) / width
     defined = jnp.isfinite(new.value)
     sound = defined & jnp.isfinite(new.gradient + new.hessian).all(axis=(0, 1))
     accepted, foreseen = _judge(run, new, moved, eps)
@@ -235,6 +241,12 @@ def iterate(run: Run, look: Look, frame: Frame) -> Run:
 
     run = _with_progress(run, here, length, eps)
     can_go_on = (jnp.abs(trial - here.x) > blur * width).any(0) & jnp.isfinite(trial).all(0)
+    if sight.is_lost is not None:
+        can_go_on &= ~(sight.is_lost & accepted)
+    if sight.normal is not None:
+        # Projection adds noise, in which a run would linger. Its last step needs no evaluation.
+        is_last = accepted & (length < jnp.minimum(eps**_LAST_STEP, _QUADRATIC * peak(moved)))
+        here, can_go_on = here._replace(x=jnp.where(is_last, trial, here.x)), can_go_on & ~is_last
     return run._replace(
         aim=run.aim._replace(trial=trial, radius=radius),
         evaluations=run.evaluations + 1,
@@ -273,7 +285,8 @@ class Arrival(NamedTuple):
 def inspect(x: Vectors, look: Look, frame: Frame) -> Arrival:
     """Look at the rows of x as a run for any point would, so that no wall excuses a slope."""
     one, info = jnp.ones(len(x), x.dtype), jnp.finfo(x.dtype)
-    here = _model(Aim(x.T, jnp.full(len(x), ANY), one, one), look, frame)
+    aim = Aim(x.T, jnp.full(len(x), ANY), one, one)
+    here = _model(aim, _sight(aim, x.T, look), frame)
     size = jnp.abs(here.curvatures)
     length = peak(times(here.axes, along(here.gradient, here.axes) / here.curvatures))
     is_regular = (size > _NULL * len(size) * frame.eps * peak(size)).all(axis=0)

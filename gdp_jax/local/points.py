@@ -39,6 +39,11 @@ class Points(NamedTuple):
         """The number of points."""
         return len(self.x)
 
+    @property
+    def directions(self) -> np.ndarray:
+        """The number of directions in which each can move. On a surface, the other eigenvalues are NaN."""
+        return (~np.isnan(self.eigenvalues)).sum(axis=1)
+
     def credited(self, which: np.ndarray, hits: np.ndarray) -> "Points":
         """The points with `hits` added to the rows `which`, where those are not -1."""
         more = np.bincount(which[which >= 0], hits[which >= 0], self.size).astype(int)
@@ -46,9 +51,9 @@ class Points(NamedTuple):
 
     def kinds(self) -> np.ndarray:
         """The name of each point's kind."""
-        return np.where(self.nullity > 0, "degenerate", kinds_of(self.index, self.x.shape[1]))
+        return np.where(self.nullity > 0, "degenerate", kinds_of(self.index, self.directions))
 
 
-def kinds_of(indices: np.ndarray, dimension: int) -> np.ndarray:
+def kinds_of(indices: np.ndarray, dimension: np.ndarray | int) -> np.ndarray:
     """The kinds of regular points with these Morse indices."""
     return np.select([indices == 0, indices == dimension], ["minimum", "maximum"], "saddle")

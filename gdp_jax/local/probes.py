@@ -1,8 +1,11 @@
 """Look at the derivatives round a point, to tell what f does from what rounding does."""
 
+import functools
+
 import numpy as np
 
 from gdp_jax.problem import Problem
+from gdp_jax.problem.objective import Sight
 
 _BISECTIONS = 5
 CURVATURE_EVALUATIONS = _BISECTIONS + 4
@@ -14,6 +17,7 @@ FACE_EVALUATIONS = 1 + len(_ALONG_FACE)
 TAIL_EVALUATIONS = 2 * (_STRIDES + _EDGE_BISECTIONS + 1)
 
 
+@functools.cache
 def pattern(count: int, dimension: int) -> np.ndarray:
     """Fixed, irregular directions in opposite pairs, with no small component."""
     random = np.random.default_rng(0)
@@ -50,11 +54,17 @@ class Lens:
         """The value, the gradient and the Hessian at each point."""
         return tuple(part[:, 0] for part in self._evaluate(self.x[:, None]))
 
+    def sight(self) -> Sight:
+        """As `derivatives`, with the closed directions. On a surface the zoom is 1."""
+        sight, zoom = self.problem.see(self.x), self.zoom
+        hessian = sight.hessian * zoom[:, None] * zoom[..., None]
+        return sight._replace(gradient=sight.gradient * zoom, hessian=hessian)
+
     def probe(self, offsets: np.ndarray) -> tuple[np.ndarray, ...]:
         """The offsets taken, which turn inward at the box's faces, and the derivatives there."""
         box, x, width = self.problem.box, self.x[:, None], self.width[:, None]
         ahead = x + offsets * width
-        outside = (ahead < box.lower) | (ahead > box.upper)
+        outside = (ahead < box.walls[0]) | (ahead > box.walls[1])
         y = box.clip(np.where(outside, x - 0.71 * offsets * width, ahead))
         value, gradient, hessian = self._evaluate(y)
         gradient[~np.isfinite(value)] = np.nan
@@ -123,7 +133,7 @@ def is_tail(
         noise = np.einsum("nspij,ni,n->nsp", np.abs(hessian), np.abs(way), grain)
         noise += np.sum(floor * np.abs(way), axis=1)[:, None, None]
         ratio = np.abs(np.einsum("nspi,ni->nsp", gradient, way)) / noise
-        return np.where(((y >= box.lower) & (y <= box.upper)).all(axis=3), ratio, -1)
+        return np.where(((y >= box.walls[0]) & (y <= box.walls[1])).all(axis=3), ratio, -1)
 
     marks = np.broadcast_to(np.arange(1, _STRIDES + 1) / _STRIDES, (len(x), 2, _STRIDES))
     ratios = slope_over_noise(marks)
@@ -146,7 +156,7 @@ def falls_inward(lens: Lens, way: np.ndarray) -> np.ndarray:
     the curvature gives, changes along the face, then it is not rounding that puts it there.
     """
     box, near = lens.problem.box, _NEAR_FACE * lens.problem.eps * lens.problem.box.width
-    inward = np.select([lens.x - box.lower <= near, box.upper - lens.x <= near], [1, -1], 0)
+    inward = np.select([lens.x - box.walls[0] <= near, box.walls[1] - lens.x <= near], [1, -1], 0)
     face = Lens(lens.problem, np.select([inward > 0, inward < 0], [box.lower, box.upper], lens.x))
     way = np.where(inward * face.derivatives()[1] < 0, 0, way)
     way = np.nan_to_num(way / np.abs(way).max(axis=1, keepdims=True))

@@ -17,7 +17,7 @@ _STEADY, _JUMP = 0.1, 0.3
 
 def _rays(dimension: int) -> np.ndarray:
     """Directions in opposite pairs, which see both sides of any one seam."""
-    rays = pattern(_WAYS, dimension)
+    rays = pattern(_WAYS, dimension).copy()
     rays[[1, 1 + _WAYS // 2], ::2] *= -1
     return rays
 

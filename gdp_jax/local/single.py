@@ -10,7 +10,7 @@ from gdp_jax.local import newton
 from gdp_jax.local.newton import ANY
 from gdp_jax.numerics import full_precision, take
 from gdp_jax.problem.objective import Frame, Sight
-from gdp_jax.shapes import Flag, Number, Scalar, Vector
+from gdp_jax.shapes import Number, Scalar, Vector
 
 
 def run_one(
@@ -53,7 +53,7 @@ def polish(
         *(jnp.broadcast_to(jnp.asarray(a, float), start.shape) for a in (lower, upper))
     )
 
-    def look(y: Vector, _: Scalar, __: Flag) -> Sight:
+    def look(y: Vector, *_: jax.Array) -> Sight:
         (value, gradient), along = jax.linearize(jax.value_and_grad(f), y)
         hessian = jax.vmap(along)(jnp.diag(frame.width))[1] * frame.width
         return Sight(y, value, gradient * frame.width, (hessian + hessian.T) / 2)

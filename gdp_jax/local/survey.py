@@ -115,7 +115,8 @@ def on_faces(box: Box, random: np.random.Generator, count: int, gap: float = 0) 
 
 def _singular_faces(problem: Problem) -> np.ndarray:
     d = problem.dimension
-    if d > LARGE_DIMENSION or problem.meter.affordable(d, 100 * _FACE_SAMPLES) < d:
+    is_costly = d > LARGE_DIMENSION or problem.meter.affordable(d, 100 * _FACE_SAMPLES) < d
+    if is_costly or problem.space.is_curved:
         return np.zeros((2, d), bool)
     x = np.stack(
         [

@@ -1,6 +1,5 @@
 """Algorithm 1, from the design to the estimates."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from gdp_jax.catalogue.number import NumberPosterior
 from gdp_jax.driver import effort
 from gdp_jax.driver.endings import Ending, precision_notes
 from gdp_jax.driver.loop import Driver, running
-from gdp_jax.driver.task import Task, set_up
+from gdp_jax.driver.task import Call, Task, set_up
 from gdp_jax.local.examine import examine
 from gdp_jax.local.newton import ANY
 from gdp_jax.local.runs import Starts, polish
@@ -28,7 +27,7 @@ from gdp_jax.results.archive import Path
 from gdp_jax.results.assembly import account, assemble
 from gdp_jax.results.history import Stage
 from gdp_jax.results.result import Result
-from gdp_jax.shapes import Rows
+from gdp_jax.shapes import Arguments, Communicator, Function, Key, Point, Rows
 
 _KEPT_SAMPLES, _KEPT_CHAINS, _KEPT_DRAWS = 1_000, 8, 2_000
 _COARSE = 1 / 64
@@ -216,15 +215,15 @@ class _Algorithm:
 
 
 def optimize(
-    f: Callable[..., Any],
-    lower: Any,
-    upper: Any,
+    f: Function,
+    lower: Point,
+    upper: Point,
     kind: str | int = "minimum",
-    args: tuple[Any, ...] = (),
-    key: Any = 0,
-    x0: Any = None,
+    args: Arguments = (),
+    key: Key = 0,
+    x0: Point = None,
     options: Options | None = None,
-    comm: Any = None,
+    comm: Communicator = None,
     *,
     checkpoint: Path | None = None,
 ) -> Result:
@@ -232,18 +231,8 @@ def optimize(
 
     Its tolerances are absolute and suit the paper's examples; for other work use `find`.
     """
-    call = (f, lower, upper, args, key)
-    task = set_up(
-        "paper.optimize",
-        call,
-        Options(),
-        kind=kind,
-        x0=x0,
-        options=options,
-        comm=comm,
-        checkpoint=checkpoint,
-        sharded=True,
-    )
+    call = Call(f, lower, upper, args, key, kind, x0, comm, checkpoint)
+    task = set_up("paper.optimize", call, options, Options(), sharded=True)
     check_population("samples", task.options.samples, task.problem.dimension)
     with running(task, "optimize") as driver:
         algorithm = _Algorithm(driver)

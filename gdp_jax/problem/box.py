@@ -154,6 +154,12 @@ class Box:
         full[..., self.free] = x
         return full
 
+    def show(self, x: np.ndarray, most: int = 8) -> str:
+        """One point, for a message. With more than `most` coordinates, only the ends are given."""
+        return np.array2string(
+            self.embed(x), precision=6, threshold=most, separator=", ", max_line_width=9999
+        )
+
     def points(self, name: str, given: Any) -> np.ndarray:
         """One or more of the user's points, checked, as rows of free coordinates."""
         if given is None:
@@ -171,7 +177,8 @@ class Box:
         if len({len(column) for column in columns}) > 1:
             raise ValueError(f"the parts of {name} hold different numbers of points")
         full = np.concatenate(columns, axis=1).astype(self.lower.dtype)
-        for row, i in np.argwhere(~((full >= self.full_lower) & (full <= self.full_upper))):
+        low, high = self.embed(self.walls)
+        for row, i in np.argwhere(~((full >= low) & (full <= high) & np.isfinite(full))):
             raise ValueError(
                 f"{name} is outside the box at coordinate {self.layout.names()[i]}: "
                 f"{full[row, i]} is not in [{self.full_lower[i]}, {self.full_upper[i]}]"

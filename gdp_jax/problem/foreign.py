@@ -110,6 +110,10 @@ class Bridge:
         """f."""
         return self._call(self._function, x, 1)
 
+    @functools.cached_property
+    def _walls(self) -> np.ndarray:
+        return self._box.embed(self._box.walls)
+
     def _steps(self, share: float) -> np.ndarray:
         """Rows that move each free coordinate, by no less than its own rounding allows."""
         box = self._box
@@ -120,9 +124,9 @@ class Bridge:
         self, function: Callable[[np.ndarray], Any], x: np.ndarray, share: float
     ) -> np.ndarray:
         """Derivatives to second order, one-sided by a face. Those by fixed coordinates are zero."""
-        rows, box = {}, self._box
+        rows, box, (low, high) = {}, self._box, self._walls
         for i, step in zip(box.free, self._steps(share), strict=True):
-            side = int(x[i] - step[i] < box.full_lower[i]) - int(x[i] + step[i] > box.full_upper[i])
+            side = int(x[i] - step[i] < low[i]) - int(x[i] + step[i] > high[i])
             step = (x + (side or 1) * step) - x
             if side:
                 here = function(x)
@@ -149,7 +153,7 @@ class Bridge:
         box, steps = self._box, self._steps(_STEPS[1])
         reach = 1.001 * steps.sum(axis=0)
         x, hessian = (
-            np.clip(x, box.full_lower + reach, box.full_upper - reach),
+            np.clip(x, self._walls[0] + reach, self._walls[1] - reach),
             np.zeros((len(x),) * 2),
         )
         twice = 2 * self.value(x)
@@ -169,7 +173,7 @@ class Bridge:
         """How far each point (free coordinates) would move if the differences took twice the step."""
         free, moves = self._box.free, np.zeros(points.shape)
         for row, x in enumerate(self._box.embed(points.astype(float))):
-            inner = free[(x[free] > self._box.lower) & (x[free] < self._box.upper)]
+            inner = free[self._box.inward(x[free]) == 0]
             change = np.nan_to_num(self.gradient(x, 2) - self.gradient(x))[inner]
             inverse = np.linalg.pinv(np.nan_to_num(self.hessian(x))[np.ix_(inner, inner)])
             moves[row, np.isin(free, inner)] = np.abs(inverse @ change)
@@ -184,7 +188,7 @@ class Bridge:
             if self.failure is None and np.isfinite(x := np.frombuffer(key)).all():
                 try:
                     with np.errstate(all="ignore"):
-                        return method(np.clip(x, self._box.full_lower, self._box.full_upper))
+                        return method(np.clip(x, *self._walls))
                 except Exception as error:
                     self.failure = error
             return np.full(shape, np.nan)

@@ -2,7 +2,7 @@
 
 import collections
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
@@ -47,6 +47,10 @@ class Frame(NamedTuple):
     sign: Scalar
     """The searches see `sign * f`."""
     eps: Scalar
+    constraint: Sequence[Array] = ()
+    """The numbers in the constraint, if there is one."""
+    loosest: Scalar | None = None
+    """The gap between particles beyond which a run is given up."""
 
     @classmethod
     def of(cls, lower: Vector, upper: Vector) -> "Frame":
@@ -71,6 +75,8 @@ class Sight(NamedTuple):
     """On a surface, the projection onto the directions in which x may not move."""
     multipliers: Array | None = None
     """Under a constraint, Lagrange's."""
+    is_lost: Flag | None = None
+    """Whether particles are drifting apart, so that the run is not worth going on with."""
 
 
 Function = Callable[[Frame, Array], Any]
@@ -112,7 +118,7 @@ class Derived:
         self._call = jax.jit(lambda frame, x: tuple(self.program(*jax.tree.leaves(frame), x)))
 
     def __call__(self, frame: Frame, x: Array) -> tuple[Array, ...]:
-        return self._call(frame, x)
+        return self._call(frame._replace(constraint=(), loosest=None), x)
 
 
 class Differentiable(Protocol):
@@ -164,11 +170,14 @@ class Objective:
             return self.highest
         return Derived(with_gradient(self.unopened, self.modes[0]), self.blank)
 
+    def embed(self, frame: Frame, x: Vector) -> Array:
+        """x with the fixed coordinates put back."""
+        return x if len(x) == len(frame.full) else jnp.asarray(frame.full).at[self._free].set(x)
+
     def _evaluate(
         self, lifted: Lifted, frame: Frame, x: Array, overrides: Overrides | None = None
     ) -> Array:
-        full = x if len(x) == len(frame.full) else jnp.asarray(frame.full).at[self._free].set(x)
-        return frame.sign * lifted(frame.data, full, overrides)
+        return frame.sign * lifted(frame.data, self.embed(frame, x), overrides)
 
     def unopened(self, frame: Frame, x: Array, overrides: Overrides | None = None) -> Array:
         """`sign * f` with its custom derivatives in place, for `Derived` to differentiate."""
@@ -195,8 +204,8 @@ class Objective:
         """The derivatives as a record."""
         return Sight(x, *self.derivatives(frame, x))
 
-    def look(self, frame: Frame, x: Vector, sign: Scalar, rests: Flag) -> Sight:
-        """The derivatives times `sign`. `rests` says whether the run may rest on a wall."""
+    def look(self, frame: Frame, x: Vector, origin: Vector, sign: Scalar, rests: Flag) -> Sight:
+        """What a run sees of `sign * f` after a step from `origin` to x, if it `rests` on walls or not."""
         return Sight(x, *(sign * part for part in self.derivatives(frame, x)))
 
     def _differences(self, frame: Frame, x: Array) -> tuple[Array, ...]:

@@ -65,6 +65,7 @@ class Problem:
     bridge: Bridge | None
     """The way to f, if it is a NumPy function."""
     space: Space
+    constraint: Program | None = None
 
     @classmethod
     def create(
@@ -79,12 +80,15 @@ class Problem:
         team: Team | None = None,
         max_evaluations: int | None = None,
         max_seconds: float | None = None,
+        make_space: Callable[[Box], Space] = Space,
     ) -> "Problem":
         """Check the user's arguments."""
         team = team or Team()
         meter = Meter(team, max_evaluations, max_seconds)
         seed = seed_of(key)
-        box = Box.from_bounds(lower, upper, jax.dtypes.canonicalize_dtype(float))
+        with own_settings():
+            space = make_space(Box.from_bounds(lower, upper, jax.dtypes.canonicalize_dtype(float)))
+        box = space.box
         bridge = Bridge(f, box, args) if isinstance(f, NumpyFunction) else None
         jaxpr = trace(bridge.in_jax(), box, ()) if bridge else trace(f, box, args)
         with own_settings():
@@ -95,7 +99,7 @@ class Problem:
             frame = jax.device_put(objective.frame(program, box, sign))
         if box.lower.dtype == np.float32 and team.rank == 0:
             _mention_float32()
-        return cls(box, program, objective, frame, sign, seed, team, meter, bridge, Space(box))
+        return cls(box, program, objective, frame, sign, seed, team, meter, bridge, space)
 
     @property
     def dimension(self) -> int:
@@ -111,7 +115,7 @@ class Problem:
     def identity(self) -> Identity:
         """What tells this f and `args` from others, in a checkpoint or on another rank."""
         derivatives = [self.objective.highest.program] if self.program.rules else []
-        return Identity.of(self.program, *derivatives)
+        return Identity.of(self.program, *derivatives, *filter(None, [self.constraint]))
 
     def real(self, value: ArrayLike | list) -> np.ndarray:
         """`value` in the precision of the kernels."""
@@ -174,6 +178,15 @@ class Problem:
             return self._at(_gradient, x, 1)
         sight = self.see(x)
         return sight.value, sight.gradient, sight.hessian  # type: ignore[return-value]
+
+    def alone(self) -> "Problem":
+        """The problem on this rank only, with evaluations that are not charged to the search."""
+        team = Team()
+        return dataclasses.replace(self, team=team, meter=Meter(team, None, None))
+
+    def with_loosest(self, gap: float) -> "Problem":
+        """The problem in which runs give up once particles drift this far apart."""
+        return dataclasses.replace(self, frame=self.frame._replace(loosest=self.real(gap)))
 
     def with_equal_sides(self) -> "Problem":
         """The problem in a box of the same walls whose unit is one length in every coordinate."""

@@ -17,15 +17,27 @@ class Space:
     """The shape of x, if it holds particles that move rigidly."""
     can_fall_apart = False
     """Whether nothing but f holds those particles together."""
+    equations = 0
+    """The number of them in the constraint."""
 
     def __init__(self, box: Box) -> None:
         self.box = box
         self.dimension = box.dimension
         """The number of directions in which x can really move, at most places."""
+        self.singular: Rows = np.empty((0, box.dimension))
+        """Places where the constraint's surface is not smooth."""
+
+    def facts(self) -> dict[str, object]:
+        """What tells this space from others, in a checkpoint or on another rank."""
+        return {}
 
     def settle(self, x: Rows) -> Rows:
         """The copy of each row that a result lists."""
         return x
+
+    def offsets(self, x: Rows, origins: Rows) -> Rows:
+        """x less the origins, as shares of the box, and the short way round any period."""
+        return (x.astype(float) - origins) / self.box.width
 
     def fingerprints(self, x: Rows) -> np.ndarray:
         """Numbers that all copies of a row share, and that change no faster than x in box units."""

@@ -1,7 +1,7 @@
 """Trace `f(x, *args)` as Python runs it now, with `args` left as they are."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -36,6 +36,10 @@ def scalar(f: Function, layout: Layout, args: Arguments, full: Vector) -> Scalar
     return value.reshape(()).astype(full.dtype)
 
 
+Reader = Callable[[Function, Layout, Arguments, Vector], jax.Array]
+"""Calls a function of the user's at a flat vector, and checks what it returns."""
+
+
 def _remembered_bodies() -> set[Any]:
     """Weak references to the bodies of loops and branches whose traces JAX holds.
 
@@ -58,12 +62,12 @@ def _leaving_no_trace() -> Iterator[None]:
             partial_eval.trace_to_jaxpr.evict_weakref(body)
 
 
-def _trace(f: Function, box: Box, args: Arguments, eager: bool) -> Any:
+def _trace(f: Function, box: Box, args: Arguments, reader: Reader, eager: bool) -> Any:
     """With `eager`, JAX computes at once what does not depend on x, so that Python can use it."""
 
     def call(full: jax.Array) -> jax.Array:
         with jax.ensure_compile_time_eval() if eager else contextlib.nullcontext():
-            return scalar(f, box.layout, args, full)
+            return reader(f, box.layout, args, full)
 
     with _leaving_no_trace():
         return jax.make_jaxpr(call)(box.full_lower)
@@ -83,15 +87,17 @@ def _converted(args: Arguments, numbers: bool) -> Any:
     return jax.tree.map(convert, args)
 
 
-def _check_conversion(f: Function, box: Box, args: Arguments, converted: Any) -> None:
+def _check_conversion(
+    f: Function, box: Box, args: Arguments, converted: Arguments, reader: Reader
+) -> None:
     """Refuse a conversion that changes f, as when a pandas Series skips NaN and an array does not."""
     for share in _CHECKED_SHARES:
         x = jnp.asarray(box.embed(box.from_unit(np.full(box.dimension, share))))
         try:
-            own = scalar(f, box.layout, args, x)
+            own = reader(f, box.layout, args, x)
         except _MAY_BE_MENDED:
             return  # f has a meaning only with the converted arguments.
-        new = scalar(f, box.layout, converted, x)
+        new = reader(f, box.layout, converted, x)
         if not np.allclose(own, new, float(np.finfo(x.dtype).eps) ** 0.5, 0, equal_nan=True):
             raise TypeError(
                 "JAX can trace f only with args converted to JAX arrays, and that changes its value "
@@ -107,23 +113,23 @@ def check_call(f: Function, args: Arguments) -> None:
         raise TypeError(f"args must be a tuple, such as (data,), not {type(args).__name__}")
 
 
-def trace(f: Function, box: Box, args: Arguments) -> Any:
+def trace(f: Function, box: Box, args: Arguments, reader: Reader = scalar) -> Any:
     """The jaxpr of f on a flat vector of all coordinates."""
     check_call(f, args)
     try:
-        return _trace(f, box, args, eager=False)
+        return _trace(f, box, args, reader, eager=False)
     except _MAY_BE_MENDED as error:
         failure = error
     with contextlib.suppress(*_MAY_BE_MENDED):
-        return _trace(f, box, args, eager=True)
+        return _trace(f, box, args, reader, eager=True)
     # A NumPy table cannot take a traced index, nor can a Series be added to x, but JAX arrays can.
     for numbers in False, True:
         try:
             converted = _converted(args, numbers)
-            jaxpr = _trace(f, box, converted, eager=True)
+            jaxpr = _trace(f, box, converted, reader, eager=True)
         except (*_MAY_BE_MENDED, OverflowError):
             continue
-        _check_conversion(f, box, args, converted)
+        _check_conversion(f, box, args, converted, reader)
         return jaxpr
     if not isinstance(failure, _NEEDS_VALUES):
         raise failure

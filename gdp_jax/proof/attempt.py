@@ -77,6 +77,8 @@ class Attempt(NamedTuple):
 
 def check_rules(problem: Problem, optimum: bool) -> None:
     """Refuse an objective that cannot be bounded."""
+    if problem.space.is_curved:
+        raise ValueError("proof=True, but proofs do not cover rigid motions or constraints")
     try:
         for function in contract, bound_curvature:
             Kernel(problem, function, optimum)

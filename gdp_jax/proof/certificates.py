@@ -131,11 +131,11 @@ def _holds_on_faces(
 ) -> np.ndarray:
     """For minima in a box: whether faces hold what is held, and can hold nothing else."""
     presses = np.where(
-        candidates[:, 0] == box.lower, bounds.gradient[:, 0] > 0, bounds.gradient[:, 1] < 0
+        candidates[:, 0] == box.walls[0], bounds.gradient[:, 0] > 0, bounds.gradient[:, 1] < 0
     )
-    touches = (free & ((candidates[:, 0] == box.lower) | (candidates[:, 1] == box.upper))).any(
-        axis=1
-    )
+    touches = (
+        free & ((candidates[:, 0] == box.walls[0]) | (candidates[:, 1] == box.walls[1]))
+    ).any(axis=1)
     return (free | presses & (bounds.slope_states < VOID)).all(axis=1) & (is_convex | ~touches)
 
 
@@ -148,7 +148,7 @@ def certify(
     A point that is outside the search's box by more than its error explains a box, and is left out.
     """
     box, outer = problem.box, np.stack([problem.box.lower, problem.box.upper])
-    is_on_face = (candidates[:, 1] == box.lower) | (candidates[:, 0] == box.upper)
+    is_on_face = (candidates[:, 1] == box.walls[0]) | (candidates[:, 0] == box.walls[1])
     free = ~(optimum & is_on_face)
     x, axes, signs = _settle(problem, candidates, free)
     centre = kernel(np.stack([x, x], axis=1), 2, False)
@@ -177,8 +177,8 @@ def certify(
     if optimum:
         explained &= _holds_on_faces(box, candidates, bounds, free, index == 0) & is_inside
     proved = Certificates(
-        box.clip(x),
-        error + np.abs(box.clip(x) - x),
+        np.clip(x, *outer),
+        error + np.abs(np.clip(x, *outer) - x),
         region,
         index,
         floor,

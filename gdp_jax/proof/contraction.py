@@ -92,7 +92,7 @@ def _by_signs(frame: Frame, corners: Array, value: Bounds, slope: Bounds, optimu
     lower, upper = corners
     tells = (slope.state < VOID) & (~optimum | (value.state == SMOOTH))
     rises, falls = tells & (slope.low > 0), tells & (slope.high < 0)
-    at_lower, at_upper = optimum & (lower == frame.lower), optimum & (upper == frame.upper)
+    at_lower, at_upper = optimum & (lower == frame.walls[0]), optimum & (upper == frame.walls[1])
     cleared = (rises & ~at_lower | falls & ~at_upper).any()
     may_rest = at_lower & ~falls | at_upper & ~rises
     binds = tells & ~may_rest & (~optimum | (slope.state == SMOOTH).all())

@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from gdp_jax.catalogue.goals import Goal
-from gdp_jax.catalogue.matching import locate
+from gdp_jax.catalogue.matching import locate, merge
 from gdp_jax.local.candidates import Candidates
 from gdp_jax.local.points import Points
 from gdp_jax.local.probes import Lens
 from gdp_jax.local.survey import Survey
 from gdp_jax.numerics import put, stack_rows, take
-from gdp_jax.problem import Box, Problem
+from gdp_jax.problem import Problem
+from gdp_jax.problem.space import Space
 from gdp_jax.proof import boxes
 from gdp_jax.proof.certificates import Certificates
 from gdp_jax.proof.sweeps import Proof
@@ -27,10 +28,11 @@ def adopt(
     rows = np.flatnonzero(twins >= 0)
     # A degenerate point's radius may take in a regular point that is not the same.
     at = points.x[twins[rows]]
-    is_same = (points.nullity[twins[rows]] == 0) | boxes.within(
-        np.stack([at, at], 1), new.region[rows]
-    )
-    rows = rows[is_same][np.unique(twins[rows[is_same]], return_index=True)[1]]
+    is_inside = boxes.within(np.stack([at, at], 1), new.region[rows])
+    rows = rows[np.argsort(~is_inside, kind="stable")]
+    rows = rows[(points.nullity[twins[rows]] == 0) | (np.arange(len(rows)) < is_inside.sum())]
+    is_copy = np.isin(np.arange(len(new.x)), rows) & bool(problem.space.symmetry)
+    rows = rows[np.unique(twins[rows], return_index=True)[1]]
     gap = np.abs(points.x[twins[rows]].astype(float) - new.x[rows])
     stays = (gap <= new.error[rows]).all(axis=1)
     moved = take(new, rows[stays])._replace(x=points.x[twins[rows[stays]]])
@@ -46,7 +48,10 @@ def adopt(
     )
     old = take(points, twins[rows])
     points = put(points, twins[rows], take(proved, rows)._replace(hits=old.hits, jumps=old.jumps))
-    return stack_rows([points, take(proved, ~np.isin(np.arange(proved.size), rows))]), new
+    others = take(proved, ~np.isin(np.arange(proved.size), rows) & ~is_copy)
+    return stack_rows(
+        [points, merge(problem.space, others) if problem.space.symmetry else others]
+    ), new
 
 
 def _among(x: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -58,6 +63,17 @@ def _among(x: np.ndarray, others: np.ndarray) -> np.ndarray:
 def is_unique(proof: Proof, points: Points) -> np.ndarray:
     """Which points have a certificate."""
     return _among(points.x, proof.proved.x)
+
+
+def _each_holds_one(space: Space, unresolved: np.ndarray, points: Points) -> bool:
+    """Whether every box holds one of the points, or a copy of one."""
+    near = boxes.around(points.x, points.radius * space.box.width)
+    empty = unresolved[~boxes.meet(unresolved[:, None], near).any(axis=1)]
+    if not space.symmetry:
+        return not len(empty)
+    return bool(
+        (locate(space, points, boxes.centres(empty), boxes.widths(space.box, empty) / 2) >= 0).all()
+    )
 
 
 class Standing(NamedTuple):
@@ -78,20 +94,20 @@ class Standing(NamedTuple):
         return not len(self.unresolved)
 
 
-def assess(box: Box, goal: Goal, proof: Proof, points: Points) -> Standing:
+def assess(space: Space, goal: Goal, proof: Proof, points: Points) -> Standing:
     """A listed point that has no certificate is unresolved, even if the bounds have cleared its box."""
-    unique, left = is_unique(proof, points), proof.left
+    box, unique, left = space.box, is_unique(proof, points), proof.left
     near = box.clip(boxes.around(points.x, points.radius * box.width))
     if proof.examined:
         dropped = ~_among(proof.proved.x, points.x)
+        if space.symmetry:
+            dropped &= locate(space, points, proof.proved.x, proof.proved.error / box.width) < 0
         extra = [near[goal.wants(points) & ~unique], box.clip(proof.proved.region[dropped])]
         unresolved = boxes.cover(box, np.concatenate([left.corners, *extra]))
     else:
         unresolved = np.array([[box.lower, box.upper]])
     is_near = boxes.are_few_and_small(unresolved, box.lower, box.upper)
-    is_explained = is_near and bool(
-        boxes.meet(unresolved[:, None], near[points.isolated]).any(axis=1).all()
-    )
+    is_explained = is_near and _each_holds_one(space, unresolved, take(points, points.isolated))
     is_explained &= bool(points.isolated.all())
     floor = float(np.concatenate([left.floor, proof.proved.floor]).min(initial=np.inf))
     return Standing(unique, unresolved, is_near, is_explained, floor)

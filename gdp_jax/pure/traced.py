@@ -98,7 +98,7 @@ class Traced:
         hessian = jnp.where(self.free, hessian * frame.width, 0) / 2
         return value, gradient, hessian + hessian.T
 
-    def look(self, x: Vector, sign: Scalar, _: Flag) -> Sight:
+    def look(self, x: Vector, origin: Vector, sign: Scalar, rests: Flag) -> Sight:
         """A fixed coordinate curves up more steeply than any other, so that no run climbs it."""
         value, gradient, hessian = (sign * part for part in self.derivatives(self.frame, x))
         stiff = jnp.where(self.free, 0, 2 * jnp.abs(hessian).sum())

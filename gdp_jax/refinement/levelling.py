@@ -71,18 +71,18 @@ def harvest(
 
     Each particle counts if it sits by a regular point of the wanted kind, with the GP's factor
     divided out. Part of the mass of a point by a face is outside the box, so the rest counts for
-    more: double, if the point is on the face.
+    more: double, if the point is on the face. Under a symmetry, a point's copies count as one.
     """
     box, sample = problem.box, population.sample(size)
     spreads = population.spreads(sample.x)
     ends = polish(problem, Starts.at(sample.x, 0 if goal.optimum else ANY, 1, 0.02))
     catalogue = absorb(problem, survey, goal, catalogue, ends, capacity=capacity)
     owners = np.where(np.isfinite(ends.value), locate(problem.space, catalogue.points, ends.x), -1)
-    sample, spreads = take((sample, spreads), np.flatnonzero(owners >= 0))
+    sample, spreads, x = take((sample, spreads, ends.x), np.flatnonzero(owners >= 0))
     points = take(catalogue.points, owners[owners >= 0])
-    unit = box.to_unit(points.x)
-    gaps = np.maximum(np.minimum(unit, 1 - unit), 0)
+    gaps = np.maximum(np.minimum(x - box.walls[0], box.walls[1] - x) / box.width, 0)
     log_inside = special.log_ndtr(gaps / spreads).sum(axis=1)
     weights = np.exp(-log_inside - sample.log_guide - sample.log_damping)
+    weights /= problem.space.multiplicity(points.x, points.radius)
     share = weights[goal.wants(points) & (points.nullity == 0)].sum() / max(len(ends.x), 1)
     return catalogue, float(np.exp(min(population.log_integral, 700)) * share), len(ends.x)

@@ -11,6 +11,8 @@ from gdp_jax.numerics import own_settings, take
 from gdp_jax.problem import Box, Problem
 from gdp_jax.results.result import Result
 
+_OPTIONAL = ("draws", "multiplicity", "multipliers")
+
 
 @own_settings()
 def _landscape(problem: Problem, vectors: np.ndarray) -> np.ndarray:
@@ -26,30 +28,41 @@ def account(problem: Problem, totals: np.ndarray) -> dict[str, Any]:
     return counts | {"landscape": functools.partial(_landscape, problem)}
 
 
+def geometry(problem: Problem, points: Points) -> dict[str, Any]:
+    """The fields of a result that come from its symmetry and its constraint."""
+    space = problem.space
+    fields: dict[str, Any] = {"symmetry": space.symmetry, "constraint": space.constraint}
+    if space.constraint:
+        fields["multipliers"] = problem.sign * problem.alone().see(points.x).multipliers  # type: ignore[operator]
+    return fields | {"multiplicity": space.multiplicity(points.x, points.radius)}
+
+
 def assemble(box: Box, points: Points, sign: int = 1, **fields: Any) -> Result:
     """The result that lists `points`, lowest `sign * f` first. `fields` gives or overrides the rest."""
     order = np.lexsort((*np.round(box.to_unit(points.x), 6).T[::-1], points.value))
-    points, d = take(points, order), box.dimension
+    points = take(points, order)
     if sign < 0:
-        index = d - points.index - points.nullity
+        index = points.directions - points.index - points.nullity
         points = points._replace(
-            value=-points.value, eigenvalues=-points.eigenvalues[:, ::-1], index=index
+            value=-points.value, eigenvalues=np.sort(-points.eigenvalues), index=index
         )
     per_point: dict[str, Any] = {
         "confirmed": np.ones(points.size, bool),
         "kind_probability": np.ones(points.size),
         "unique": np.zeros(points.size, bool),
     }
-    per_point |= {name: fields.pop(name)[order] for name in [*per_point, "draws"] if name in fields}
+    per_point |= {
+        name: fields.pop(name)[order] for name in [*per_point, *_OPTIONAL] if name in fields
+    }
     return Result(
         vectors=box.embed(points.x),
         fun=points.value.astype(box.lower.dtype),
         grad_norm=points.grad_norm,
         kind=points.kinds(),
         index=points.index,
-        eigenvalues=points.eigenvalues,
+        eigenvalues=points.eigenvalues[:, : points.directions.max(initial=0) or None],
         on_boundary=(
-            np.minimum(points.x - box.lower, box.upper - points.x)
+            np.minimum(points.x - box.walls[0], box.walls[1] - points.x)
             <= np.minimum(points.radius, 1e-6) * box.width
         ).any(axis=1),
         isolated=points.isolated,

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from gdp_jax.results import archive
 from gdp_jax.results.archive import Arrays, Path
 
 _PROBES = 32
+_PAUSE = 10
+"""A save comes no sooner after the last than this many times as long as that took."""
 _MAY_CHANGE = ("max_evaluations", "max_seconds", "proof", "progress")
 
 
@@ -50,10 +53,7 @@ def _first_difference(a: dict[str, Any], b: dict[str, Any]) -> str | None:
 @own_settings()
 def _probe(problem: Problem, x: np.ndarray) -> np.ndarray:
     """Values and gradients that identify f. They are not charged to the search."""
-    before = problem.meter.local.copy()
-    value, gradient = look(problem, x)
-    problem.meter.local = before
-    return np.column_stack([value, gradient])
+    return np.column_stack(look(problem.alone(), x))
 
 
 @np.errstate(all="ignore")
@@ -93,6 +93,7 @@ class Checkpoint:
         self._facts, self._team, self._due = facts, team, 0.0
         self._path = None if path is None else team.agree(lambda: self._checked(path))
         self._probe: Arrays = {}
+        self._waiting: Callable[[], Arrays] | None = None
         self.saved: Arrays | None = None
         """The state that an earlier run left."""
         if path is not None:
@@ -138,9 +139,15 @@ class Checkpoint:
                 return False
         return _alike(arrays["probe.f"], self._probe["probe.f"], problem.eps)
 
-    def save(self, state: Any, *, now: bool = False) -> None:
-        """Write `state()`, a dict of arrays, unless saving would take over a tenth of the time."""
-        start = time.monotonic()
-        if self._path is not None and (now or start >= self._due):
+    def save(self, state: Callable[[], Arrays], *, now: bool = False) -> None:
+        """Write `state()`, or keep it for `flush` if saving would take over a tenth of the time."""
+        self._waiting = state
+        if now or time.monotonic() >= self._due:
+            self.flush()
+
+    def flush(self) -> None:
+        """Write the last state, if that has not been done."""
+        start, state, self._waiting = time.monotonic(), self._waiting, None
+        if self._path is not None and state is not None:
             archive.write(self._path, "checkpoint", {"search": self._facts}, state() | self._probe)
-            self._due = start + 10 * (time.monotonic() - start)
+            self._due = start + _PAUSE * (time.monotonic() - start)

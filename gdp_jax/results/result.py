@@ -15,12 +15,15 @@ import numpy as np
 
 from gdp_jax.catalogue.number import NumberPosterior
 from gdp_jax.catalogue.regions import Regions, credible_boxes, nearest_samples
+from gdp_jax.geometry import declarations
+from gdp_jax.geometry.declarations import Symmetry
 from gdp_jax.problem.box import Layout
 from gdp_jax.problem.checks import check_integer, check_kind, check_positive
 from gdp_jax.proof.boxes import are_few_and_small
 from gdp_jax.results import archive, structure, tables
 from gdp_jax.results.fits import Fit
 from gdp_jax.results.history import Stage, pack_stages, unpack_stages
+from gdp_jax.shapes import Function
 
 _PLURALS = {
     "minimum": "minima",
@@ -31,12 +34,15 @@ _PLURALS = {
 PER_POINT = (
     "vectors", "fun", "grad_norm", "kind", "index", "eigenvalues", "on_boundary",
     "isolated", "confirmed", "kind_probability", "hits", "error", "spread", "unique", "draws",
+    "multiplicity", "multipliers",
 )  # fmt: skip
 _ARRAYS = (*PER_POINT, "lower", "upper", "chains", "unlisted", "unresolved", "bound", "proved")
 _HEADER = (
     "method", "complete", "status", "message", "unconfirmed", "n_values", "n_gradients", "n_hessians",
 )  # fmt: skip
-_SINCE_FORMAT_2 = ("unique", "draws", "unlisted", "unresolved", "bound", "proved")
+_SINCE_FORMAT_2 = (
+    "unique", "draws", "unlisted", "unresolved", "bound", "proved", "multiplicity", "multipliers",
+)  # fmt: skip
 _NUMBER = ("support", "probability", "variance")
 
 
@@ -89,6 +95,14 @@ class Result:
     """(k, m, d): each point's place in m posterior draws, or NaN. m is 0 unless the data are noisy."""
     unlisted: np.ndarray = None  # type: ignore[assignment]
     """(m, d): places that are better than every listed optimum but could not be confirmed, best first."""
+    multiplicity: np.ndarray = None  # type: ignore[assignment]
+    """(k,): the copies of each point under the discrete symmetries."""
+    multipliers: np.ndarray = None  # type: ignore[assignment]
+    """(k, equations): the λ for which ∇f = Σ λᵢ ∇cᵢ, where c is the constraint."""
+    symmetry: tuple[Symmetry, ...] = ()
+    """As declared. The maps of a `Finite` are not saved."""
+    constraint: Function | None = None
+    """As given. It is not saved."""
     fit: Fit | None = None
     landscape: Callable[[np.ndarray], np.ndarray] | None = None
     """f, or its surrogate, at rows of flat vectors. It serves plots, and is not saved."""
@@ -96,6 +110,8 @@ class Result:
     def __post_init__(self) -> None:
         nothing = {
             "unique": np.zeros(len(self), bool),
+            "multiplicity": np.ones(len(self), int),
+            "multipliers": np.empty((len(self), 0)),
             "draws": np.empty((len(self), 0, len(self.lower))),
             "unlisted": np.empty((0, len(self.lower))),
             "unresolved": np.array([[self.lower, self.upper]]),
@@ -119,7 +135,8 @@ class Result:
         return len(self.fun)
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"landscape": None}
+        symmetry = declarations.decode(declarations.encode(self.symmetry, self.layout))
+        return self.__dict__ | {"landscape": None, "constraint": None, "symmetry": symmetry}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
@@ -127,7 +144,7 @@ class Result:
 
     def select(self, kind: str | int) -> "Result":
         """The points of one kind or Morse index. The account of the search stays as it is."""
-        kind = check_kind(kind, self.eigenvalues.shape[1])
+        kind = check_kind(kind, int((self.lower < self.upper).sum()))
         if isinstance(kind, int):
             keep = (self.index == kind) & (self.kind != "degenerate")
         else:
@@ -151,6 +168,7 @@ class Result:
 
     def _columns(self, brief: bool = False) -> tables.Columns:
         usual = {"on_boundary": False, "isolated": True, "confirmed": True, "kind_probability": 1}
+        usual |= {"multiplicity": 1} if self.symmetry else {}
         shown = [n for n, value in usual.items() if not brief or (getattr(self, n) != value).any()]
         if self.fit and brief:
             own = ["kind", "fun", "kind_probability"]
@@ -227,6 +245,7 @@ class Result:
         shapes = [jax.ShapeDtypeStruct(shape, float) for shape in self.layout.shapes]
         header = {name: getattr(self, name) for name in _HEADER}
         header["structure"] = structure.encode(jax.tree.unflatten(self.layout.structure, shapes))
+        header["symmetry"] = declarations.encode(self.symmetry, self.layout)
         arrays = {name: np.asarray(getattr(self, name)) for name in _ARRAYS} | pack_stages(
             self.stages
         )
@@ -254,6 +273,7 @@ def load(path: archive.Path) -> Result:
                 tuple(leaf.shape for leaf in leaves),
                 tuple(header.get("labels") or ()) or None,
             ),
+            symmetry=declarations.decode(header.get("symmetry", [])),
             fit=archive.unpack("fit", Fit.blank(), arrays) if "fit.x" in arrays else None,
         )
     except KeyError as error:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gdp_jax.catalogue import clusters
 from gdp_jax.catalogue.catalogue import Catalogue, absorb
 from gdp_jax.catalogue.goals import Goal
 from gdp_jax.catalogue.jumps import jump
@@ -10,7 +11,7 @@ from gdp_jax.driver.options import Options
 from gdp_jax.driver.task import Task
 from gdp_jax.local.newton import ANY
 from gdp_jax.local.points import Points
-from gdp_jax.local.runs import RUN_COST, Ends, Starts, polish
+from gdp_jax.local.runs import RUN_COST, Ends, Starts, descends_first, polish
 from gdp_jax.local.survey import Survey, scatter
 from gdp_jax.numerics import stack_rows, take
 from gdp_jax.problem import Problem
@@ -19,8 +20,13 @@ from gdp_jax.results.history import Stage
 from gdp_jax.search.faces import starts_by_faces
 from gdp_jax.search.ledger import Ledger
 from gdp_jax.search.sifting import sift
+from gdp_jax.shapes import PerRow
 
 _FRESH_SHARE, _SIFTED = 0.25, 128
+_GROWTH = 0.25
+"""A round has this share of the runs so far."""
+_PER_SIFTED = 5
+"""Of this many descents by gradients alone, one goes on with Hessians."""
 _FOLLOWED = 4
 _PER_FACE_RUN = 4
 _MOST_FOR_CORNERS = 5
@@ -70,6 +76,8 @@ def _first_starts(
         Starts.at(task.x0, 0 if goal.optimum else ANY, 1, 0.01),
         goal.aim(random, task.x0, 0.01),
     ]
+    if task.problem.space.particles:
+        return stack_rows([given[0], starts])  # The survey's extremes are where particles collide.
     extremes = survey.x[np.concatenate([np.argsort(survey.value)[[0, -1]], steepest])]
     extremes, box = np.repeat(extremes, 2, axis=0), task.problem.box
     if goal.optimum and box.dimension <= _MOST_FOR_CORNERS:
@@ -96,55 +104,77 @@ def _steered(
     return x, radius
 
 
+def _fresh(task: Task[Options], ledger: Ledger, random: np.random.Generator, count: int) -> Starts:
+    """Runs from places that owe nothing to any one known point."""
+    problem, points = task.problem, ledger.catalogue.points
+    if problem.space.particles:
+        return clusters.fresh(problem, task.goal, random, points, count)
+    x, radius = _steered(problem, ledger, random, scatter(problem.box, random, count))
+    return task.goal.aim(random, x, radius)
+
+
+def _jumps(
+    task: Task[Options], ledger: Ledger, random: np.random.Generator, count: int
+) -> tuple[Starts, PerRow]:
+    """Runs from beside known points, and the point that each left."""
+    problem, goal, points = task.problem, task.goal, ledger.catalogue.points
+    weights = _weights(goal, points, ledger.is_crowded)
+    if problem.space.particles:
+        return clusters.jump(problem, goal, random, points, weights, count)
+    x, radius, parents = jump(problem, random, points, weights, count)
+    return goal.aim(random, x, radius), parents
+
+
+def _starts(
+    task: Task[Options], survey: Survey, ledger: Ledger, count: int
+) -> tuple[Starts, PerRow]:
+    """A round's runs, and for each the point that it jumps from, or -1."""
+    problem, random = task.problem, task.problem.random("explore", ledger.rounds)
+    can_jump = ledger.catalogue.points.size and task.options.jumps
+    jumps = int(count * (1 - _FRESH_SHARE)) if can_jump else 0
+    starts, parents = _fresh(task, ledger, random, count - jumps), np.empty(0, int)
+    if jumps:
+        leaps, parents = _jumps(task, ledger, random, jumps)
+        starts = stack_rows([leaps, starts])
+    if not ledger.rounds:
+        starts = _first_starts(task, survey, random, starts)
+    if not task.goal.optimum:
+        by_faces = starts_by_faces(problem, survey, random, count // _PER_FACE_RUN)
+        starts = stack_rows([starts, by_faces])
+    return starts, _padded(parents, len(starts.x))
+
+
+def _padded(parents: PerRow, count: int) -> PerRow:
+    return np.concatenate([parents, np.full(count, -1)])[:count]
+
+
 def explore(task: Task[Options], survey: Survey, ledger: Ledger) -> Ledger:
     """The ledger after one more round."""
     problem, goal, points = task.problem, task.goal, ledger.catalogue.points
-    random = problem.random("explore", ledger.rounds)
-    count = int(
-        np.clip(ledger.runs // 4, effort.least_round(problem), effort.largest_round(problem))
+    count = np.clip(
+        ledger.runs * _GROWTH, effort.least_round(problem), effort.largest_round(problem)
     )
-    crowded = ledger.is_crowded
-    sifted = (
-        goal.optimum and not effort.has_cheap_hessians(problem) and (crowded or not points.size)
-    )
-    count = max(count, _SIFTED) if sifted else count
-    count = max(problem.meter.affordable(count, 2 * RUN_COST), 1)
-    jumps = int(count * (1 - _FRESH_SHARE)) if points.size and task.options.jumps else 0
-    x = scatter(problem.box, random, count - jumps)
-    x, radius = _steered(problem, ledger, random, x)
-    parents = np.full(len(x), -1)
-    if jumps:
-        leaps = jump(problem, random, points, _weights(goal, points, crowded), jumps)
-        x, radius, parents = stack_rows([leaps, (x, radius, parents)])
-    starts = goal.aim(random, x, radius)
-    if not ledger.rounds:
-        starts = _first_starts(task, survey, random, starts)
-    if not goal.optimum:
-        starts = stack_rows(
-            [starts, starts_by_faces(problem, survey, random, count // _PER_FACE_RUN)]
-        )
-    parents, skipped = np.pad(parents, (0, len(starts.x) - len(parents)), constant_values=-1), 0
-    if sifted:
-        starts, places = sift(
-            problem,
-            starts,
-            points,
-            effort.base_runs(problem) // 5,
-            0 if ledger.rounds else len(task.x0),
-        )
+    sifts = goal.optimum and descends_first(problem) and (ledger.is_crowded or not points.size)
+    count = problem.meter.affordable(max(count, _SIFTED) if sifts else count, 2 * RUN_COST)
+    starts, parents = _starts(task, survey, ledger, max(count, 1))
+    skipped = 0
+    if sifts:
+        kept, given = effort.base_runs(problem) // _PER_SIFTED, 0 if ledger.rounds else len(task.x0)
+        starts, places = sift(problem, starts, points, kept, given)
         parents, skipped = parents[places], len(parents) - len(places)
+    if problem.space.can_fall_apart:
+        problem = problem.with_loosest(clusters.loosest(problem, points))
     ends = polish(problem, starts)
     runs = len(ends.x)
     if goal.optimum:
         ends = _see_through(problem, ledger.catalogue, ends)
-    parents = np.concatenate([parents[:runs], np.full(len(ends.x), -1)])[: len(ends.x)]
     catalogue = absorb(
         problem,
         survey,
         goal,
         ledger.catalogue,
         ends,
-        parents=parents,
+        parents=_padded(parents[:runs], len(ends.x)),
         capacity=task.options.max_points,
     )
     return record(task, ledger, catalogue, runs + skipped, "explore")

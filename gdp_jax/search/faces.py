@@ -12,7 +12,7 @@ from gdp_jax.local.single import run_one
 from gdp_jax.local.survey import Survey
 from gdp_jax.problem import Frame, Objective, Problem
 from gdp_jax.problem.objective import Sight
-from gdp_jax.shapes import Flag, Rows, Scalar, Vector, Whole
+from gdp_jax.shapes import Rows, Scalar, Vector, Whole
 
 _ITERATIONS, _FIRST_RADIUS = 40, 0.1
 _ALSO_WARPED = 0.25
@@ -33,7 +33,7 @@ def _run(
         x = jnp.where(side > 0, frame.upper - gap * frame.width, frame.lower + gap * frame.width)
         return x, jnp.where(side == 0, 1, side * decades * gap)
 
-    def look(unit: Vector, _: Scalar, __: Flag) -> Sight:
+    def look(unit: Vector, *_: jax.Array) -> Sight:
         x, rate = place(unit)
         value, gradient, hessian = objective.derivatives(frame, x)
         bend = jnp.where(side == 0, 0, -decades * rate * gradient)

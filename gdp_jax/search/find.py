@@ -9,7 +9,8 @@ from gdp_jax.driver import effort
 from gdp_jax.driver.endings import Ending
 from gdp_jax.driver.loop import running
 from gdp_jax.driver.options import Options
-from gdp_jax.driver.task import Task, set_up
+from gdp_jax.driver.task import Call, Task, set_up
+from gdp_jax.geometry.declarations import Declared
 from gdp_jax.local.survey import Survey, survey
 from gdp_jax.numerics import take
 from gdp_jax.refinement import levelling, scales
@@ -22,17 +23,19 @@ from gdp_jax.search import proving, stopping, topology
 from gdp_jax.search.explore import explore, record
 from gdp_jax.search.ledger import Ledger
 from gdp_jax.search.report import report
+from gdp_jax.shapes import Arguments, Communicator, Function, Key, Point
 
 _RETAINED, _MOST_STAGES, _MOVES, _KEPT_SAMPLES = 0.5, 30, 4, 256
+_FEWEST_PARTICLES, _USUAL_PARTICLES = 16, 64
 
 
 def _refined(task: Task[Options], seen: Survey, ledger: Ledger, tick: Callable[[], Any]) -> Ledger:
     """Fit any GP, close a population in on the points with TMCMC, and polish it."""
     problem, goal, options, box = task.problem, task.goal, task.options, task.problem.box
     moves, hessians = options.moves or _MOVES, effort.has_cheap_hessians(problem)
-    size = options.particles or max(effort.base_runs(problem) // 2, 64)
+    size = options.particles or max(effort.base_runs(problem) // 2, _USUAL_PARTICLES)
     size = problem.meter.affordable(size, 4 * _MOST_STAGES * (moves + 1))
-    if not options.refinement or size < 16:
+    if not options.refinement or size < _FEWEST_PARTICLES or problem.space.is_curved:
         return ledger._replace(refined=True)
     points = ledger.catalogue.points
     known = int(goal.wants(points).sum())
@@ -113,21 +116,15 @@ def _rounds(task: Task[Options], ledger: Ledger, tick: Callable[[], Any]) -> Ite
 
 def search(
     method: str,
-    call: Any,
-    kind: Any,
-    x0: Any,
+    call: Call,
     options: Options | None,
-    comm: Any,
-    checkpoint: Path | None,
     watch: Callable[[np.ndarray, np.ndarray], bool] | None = None,
 ) -> Result:
-    """The default search for `call`, which is (f, lower, upper, args, key).
+    """The default search for a call.
 
     After each round, `watch` gets the wanted points and their values, and may end it by returning True.
     """
-    task = set_up(
-        method, call, Options(), kind=kind, x0=x0, options=options, comm=comm, checkpoint=checkpoint
-    )
+    task = set_up(method, call, options, Options())
     ledger = proving.resumed(task, Ledger.open(task.problem.box, task.checkpoint.saved))
 
     def ending(ledger: Ledger) -> Ending | None:
@@ -142,17 +139,19 @@ def search(
 
 
 def find(
-    f: Callable[..., Any],
-    lower: Any,
-    upper: Any,
+    f: Function,
+    lower: Point,
+    upper: Point,
     kind: str | int = "all",
-    args: tuple[Any, ...] = (),
-    key: Any = 0,
-    x0: Any = None,
+    args: Arguments = (),
+    key: Key = 0,
+    x0: Point = None,
     options: Options | None = None,
-    comm: Any = None,
+    comm: Communicator = None,
     *,
     checkpoint: Path | None = None,
+    symmetry: Declared = None,
+    constraint: Function | None = None,
 ) -> Result:
     """Find every point of a closed box at which the gradient of `f(x, *args)` is zero.
 
@@ -167,6 +166,10 @@ def find(
         options: Budgets and switches.
         comm: An mpi4py communicator, all of whose ranks make this call.
         checkpoint: A file in which the search saves itself, and from which it resumes.
+        symmetry: One of the classes in `gdp_jax.symmetry`, or a list of them. Each point is then
+            listed once, with its `multiplicity`.
+        constraint: A JAX function of `(x, *args)` that must be zero. The points, their kinds and
+            their indices are then those on its surface.
 
     Returns:
         The points, lowest first, and an account of the search.
@@ -175,20 +178,23 @@ def find(
     >>> result.x.round(6).tolist(), result.kind.tolist(), result.complete
     ([1.0, -1.0], ['minimum', 'maximum'], True)
     """
-    return search("find", (f, lower, upper, args, key), kind, x0, options, comm, checkpoint)
+    call = Call(f, lower, upper, args, key, kind, x0, comm, checkpoint, symmetry, constraint)
+    return search("find", call, options)
 
 
 def minimize(
-    f: Callable[..., Any],
-    lower: Any,
-    upper: Any,
-    args: tuple[Any, ...] = (),
-    key: Any = 0,
-    x0: Any = None,
+    f: Function,
+    lower: Point,
+    upper: Point,
+    args: Arguments = (),
+    key: Key = 0,
+    x0: Point = None,
     options: Options | None = None,
-    comm: Any = None,
+    comm: Communicator = None,
     *,
     checkpoint: Path | None = None,
+    symmetry: Declared = None,
+    constraint: Function | None = None,
 ) -> Result:
     """Find every local minimum of f in the box, lowest first. The arguments are those of `find`.
 
@@ -197,20 +203,24 @@ def minimize(
     >>> minimize(lambda x: x**3 - 3 * x, -3, 2).x.round(6).tolist()
     [-3.0, 1.0]
     """
-    return search("minimize", (f, lower, upper, args, key), 0, x0, options, comm, checkpoint)
+    call = Call(f, lower, upper, args, key, 0, x0, comm, checkpoint, symmetry, constraint)
+    return search("minimize", call, options)
 
 
 def maximize(
-    f: Callable[..., Any],
-    lower: Any,
-    upper: Any,
-    args: tuple[Any, ...] = (),
-    key: Any = 0,
-    x0: Any = None,
+    f: Function,
+    lower: Point,
+    upper: Point,
+    args: Arguments = (),
+    key: Key = 0,
+    x0: Point = None,
     options: Options | None = None,
-    comm: Any = None,
+    comm: Communicator = None,
     *,
     checkpoint: Path | None = None,
+    symmetry: Declared = None,
+    constraint: Function | None = None,
 ) -> Result:
     """Find every local maximum of f in the box, highest first, as `minimize` does minima."""
-    return search("maximize", (f, lower, upper, args, key), 0, x0, options, comm, checkpoint)
+    call = Call(f, lower, upper, args, key, 0, x0, comm, checkpoint, symmetry, constraint)
+    return search("maximize", call, options)

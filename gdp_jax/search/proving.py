@@ -61,6 +61,8 @@ def note(task: Task[Options], ledger: Ledger, found: standing.Standing) -> str:
         )
     if task.options.proof is False:
         return "Not proved, as proof=False."
+    if task.problem.space.is_curved:
+        return "Not proved, as proofs do not cover rigid motions or constraints."
     if task.problem.bridge:
         return "Not proved, as a NumPy function cannot be bounded."
     if attempt.outcome == Outcome.NO_RULE:

@@ -6,12 +6,14 @@ from gdp_jax.catalogue.number import NumberPosterior
 from gdp_jax.driver.endings import Ending, precision_notes
 from gdp_jax.driver.options import Options
 from gdp_jax.driver.task import Task
+from gdp_jax.geometry import invariance
+from gdp_jax.geometry.quotient import Quotient
 from gdp_jax.local.examine import Verdict
 from gdp_jax.local.points import Points
 from gdp_jax.numerics import take
 from gdp_jax.problem import Problem
 from gdp_jax.proof.standing import Standing
-from gdp_jax.results.assembly import account, assemble
+from gdp_jax.results.assembly import account, assemble, geometry
 from gdp_jax.results.result import Result
 from gdp_jax.search import proving, stopping
 from gdp_jax.search.ledger import Ledger
@@ -25,6 +27,7 @@ _DOUBTS = {
     "they are not listed.",
 }
 _BLURRED = 1e-4
+_POINTS_CHECKED = 256
 _UNSEEN_IF_COMPLETE = 0.03
 """A search that has not proved its answer can always have missed a narrow feature."""
 _UNSEEN_OTHERWISE = 1.0
@@ -32,12 +35,6 @@ _UNSEEN_OTHERWISE = 1.0
 _MOST_EVIDENCE = 8
 """Basins differ so much in size that no number of points makes the estimate sharp."""
 _MOST_UNSEEN = 1e15
-
-
-def _show(problem: Problem, x: np.ndarray) -> str:
-    return np.array2string(
-        problem.box.embed(x), precision=6, threshold=8, separator=", ", max_line_width=999
-    )
 
 
 def _on_the_runs(task: Task[Options], ledger: Ledger, status: Ending) -> list[str]:
@@ -66,13 +63,13 @@ def _on_the_points(task: Task[Options], points: Points) -> list[str]:
     if (doubtful := task.goal.doubts(points)).any():
         notes.append(
             f"The kind of {doubtful.sum():,} degenerate point(s) is in doubt, as at "
-            f"{_show(problem, points.x[doubtful][0])}: they may be of the wanted kind, and are not "
+            f"{problem.box.show(points.x[doubtful][0])}: they may be of the wanted kind, and are not "
             'listed. Use kind="degenerate" to list them, or minimize or maximize to test them.'
         )
     if not points.isolated.all():
         notes.append(
             "Some stationary points are not isolated: f is flat along a curve or a surface, and a few "
-            "representatives count as degenerate. Fix a parameter with equal bounds to remove a symmetry."
+            "representatives count as degenerate. If that is a symmetry, declare it, or fix a parameter with equal bounds."
         )
     blurred = wanted & points.isolated & (points.radius.max(axis=1) > _BLURRED)
     if blurred.any():
@@ -90,14 +87,45 @@ def _on_the_doubts(task: Task[Options], ledger: Ledger, proof: Standing) -> tupl
     for verdict, text in _DOUBTS.items():
         if verdict in doubts.verdict and (verdict == Verdict.ROUGH or not proof.is_explained):
             x = doubts.x[doubts.verdict == verdict][0]
-            notes.append(text.format(runs=tally[verdict], x=_show(problem, x)))
+            notes.append(text.format(runs=tally[verdict], x=problem.box.show(x)))
             unconfirmed += int(tally[verdict])
     if len(stopping.better_doubts(task, ledger).x) and not proof.is_proved:
         notes.append(
             f"An unconfirmed run reached f = {problem.sign * doubts.value[0]:.10g} at "
-            f"{_show(problem, doubts.x[0])}, better than any listed point."
+            f"{problem.box.show(doubts.x[0])}, better than any listed point."
         )
     return notes, unconfirmed
+
+
+def _on_the_space(problem: Problem, points: Points) -> list[str]:
+    """What is wrong with a symmetry at the points themselves, or with the constraint's surface."""
+    space, notes = problem.space, []
+    if len(space.singular):
+        notes.append(
+            f"The constraint's surface is singular at {problem.box.show(space.singular[0])}, where its "
+            "gradients are zero or dependent; a point at such a place is not listed."
+        )
+    if isinstance(space, Quotient):
+        x = points.x[:: 1 + points.size // _POINTS_CHECKED]
+        moves = space.moves(problem.box.embed(x).astype(float)) if len(x) else []
+        if fault := invariance.counterexample(problem.alone(), x, moves):
+            notes.append(f"The symmetry fails at a point, so this list cannot be trusted: {fault}")
+    return notes
+
+
+def _on_hidden_symmetry(task: Task[Options], points: Points, status: Ending) -> list[str]:
+    """The line to add, if none was declared and points with one value suggest it."""
+    problem, values = task.problem, np.sort(points.value)
+    is_tied = np.diff(values) <= problem.eps**0.6 * np.abs(values).max(initial=0)
+    is_suspect = is_tied.any() or points.nullity.any()
+    if (
+        problem.space.symmetry
+        or problem.objective.calls_python
+        or status == Ending.INTERRUPTED
+        or not is_suspect
+    ):
+        return []
+    return list(filter(None, [invariance.hint(problem)]))
 
 
 def _by_differences(problem: Problem, points: Points) -> tuple[Points, list[str]]:
@@ -135,15 +163,18 @@ def report(method: str, task: Task[Options], ledger: Ledger, status: Ending) -> 
     points, accuracy = _by_differences(problem, points)
     doubts, unconfirmed = _on_the_doubts(task, ledger, proof)
     is_settled = proof.is_explained and status == Ending.SATURATED
+    flaws = _on_the_space(problem, take(points, wanted))
     notes = [
         proving.note(task, ledger, proof),
         *([] if is_settled else _on_the_runs(task, ledger, status)),
         *_on_the_points(task, points),
         *doubts,
+        *flaws,
+        *_on_hidden_symmetry(task, points, status),
         *accuracy,
         *precision_notes(problem),
     ]
-    complete = stopping.is_complete(task, ledger, status, proof)
+    complete = stopping.is_complete(task, ledger, status, proof) and not flaws
     return assemble(
         problem.box,
         take(points, wanted),
@@ -157,11 +188,12 @@ def report(method: str, task: Task[Options], ledger: Ledger, status: Ending) -> 
         unlisted=problem.box.embed(
             stopping.better_doubts(task, ledger).x[: 0 if proof.is_proved else None]
         ),
-        proved=proof.is_proved,
+        proved=proof.is_proved and not flaws,
         unique=proof.unique[wanted],
         unresolved=problem.box.embed(proof.unresolved),
         bound=problem.sign * (proof.floor if task.goal.optimum else -np.inf),
         stages=ledger.stages,
         chains=ledger.chains,
+        **geometry(problem, take(points, wanted)),
         **account(problem, problem.meter.totals()),
     )

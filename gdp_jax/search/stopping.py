@@ -38,13 +38,13 @@ def hits(task: Task[Options], ledger: Ledger) -> np.ndarray:
 
 def assess(task: Task[Options], ledger: Ledger) -> standing.Standing:
     """What the proof says of the catalogue."""
-    box, points = task.problem.box, ledger.catalogue.points
-    return standing.assess(box, task.goal, ledger.attempt.proof, points)
+    space, points = task.problem.space, ledger.catalogue.points
+    return standing.assess(space, task.goal, ledger.attempt.proof, points)
 
 
 def _is_proving(task: Task[Options], ledger: Ledger) -> bool:
     is_under_way = ledger.attempt.outcome in (Outcome.GOING, Outcome.WAITING)
-    return is_under_way and task.options.proof is not False
+    return is_under_way and task.options.proof is not False and not task.problem.space.is_curved
 
 
 def is_proofs_turn(task: Task[Options], ledger: Ledger) -> bool:

@@ -116,7 +116,8 @@ def reconcile(task: Task[Options], survey: Survey, catalogue: Catalogue) -> tupl
     """The catalogue with the points that its gaps held, and whether it still contradicts itself."""
     problem, goal, points = task.problem, task.goal, catalogue.points
     is_partial = catalogue.overflow or (~goal.wants(points)).sum() >= STEPPING_STONES
-    if goal.optimum or is_partial or not points.isolated.all():
+    is_plain = not (problem.space.symmetry or problem.space.is_curved)
+    if goal.optimum or is_partial or not is_plain or not points.isolated.all():
         return catalogue, False
     if problem.dimension == 1:
         return _mend_line(task, survey, catalogue)

@@ -1,0 +1,86 @@
+"""Find out whether a constraint's surface is empty, or is singular anywhere."""
+
+import jax
+import numpy as np
+from jax import Array
+
+from gdp_jax.geometry.surface import OnSurface
+from gdp_jax.problem import Frame, Problem
+from gdp_jax.shapes import Rows, Vector
+
+_STARTS, _STEPS = 32, 40
+_LONGEST_STEP = 0.25
+_DEPENDENT = 0.25
+"""Gradients are dependent if a combination is below this power of the rounding unit of their usual size."""
+
+
+def _terms(objective: OnSurface, frame: Frame, _: None, row: tuple[Vector, Array]) -> tuple:
+    """The constraint, its Jacobian, and the Hessian of one combination of it."""
+    x, weights = row
+
+    def residuals(y: Vector) -> Array:
+        return objective.residuals(frame, y)
+
+    bend = jax.hessian(lambda y: weights @ residuals(y))(x) * frame.width * frame.width[:, None]
+    return residuals(x), jax.jacrev(residuals)(x) * frame.width, bend
+
+
+class Constraint:
+    """A problem's constraint, each part of it over the usual length of its gradient."""
+
+    def __init__(self, problem: Problem, size: int, samples: Rows) -> None:
+        self._problem, self._samples, self._usual = problem, samples, np.ones(size)
+        lengths = np.linalg.norm(self._at(samples, np.zeros((len(samples), size)))[1], axis=2)
+        usual = np.array(
+            [np.median(part[part > 0]) if (part > 0).any() else 1 for part in lengths.T]
+        )
+        self._usual = usual
+
+    def _at(self, x: Rows, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+        rows = self._problem.real(x), self._problem.real(weights / self._usual)
+        values, jacobian, bend = self._problem.run(_terms, None, rows)
+        return values / self._usual, jacobian / self._usual[:, None], bend
+
+    def is_regular(self, x: Rows) -> np.ndarray:
+        """Whether the gradients are independent at each row."""
+        jacobian = np.nan_to_num(self._at(x, np.zeros((len(x), len(self._usual))))[1])
+        return np.linalg.svd(jacobian, compute_uv=False)[:, -1] > self._problem.eps**_DEPENDENT
+
+    def singular_places(self) -> Rows:
+        """Where Gauss–Newton finds the constraint zero, and a unit combination of its gradients too."""
+        box, m, x = self._problem.box, len(self._usual), self._samples[:_STARTS]
+        weights = np.random.default_rng(0).normal(size=(len(x), m))
+        for _ in range(_STEPS):
+            weights /= np.linalg.norm(weights, axis=1, keepdims=True)
+            values, jacobian, bend = self._at(x, weights)
+            misses = np.hstack([values, np.einsum("nm,nmd->nd", weights, jacobian)])
+            turning = jacobian.mT @ (np.eye(m) - weights[:, :, None] * weights[:, None])
+            slopes = np.block([[jacobian, np.zeros((len(x), m, m))], [bend, turning]])
+            slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
+            step = (np.linalg.pinv(slopes) @ np.nan_to_num(misses, posinf=0, neginf=0)[..., None])[
+                ..., 0
+            ]
+            step /= np.maximum(np.abs(step).max(axis=1, keepdims=True) / _LONGEST_STEP, 1)
+            x, weights = box.clip(x - step[:, :-m] * box.width), weights - step[:, -m:]
+        return x[np.abs(misses).max(axis=1) < self._problem.eps**0.5]
+
+
+def check_surface(problem: Problem, size: int, samples: Rows, reached: Rows) -> Rows:
+    """Refuse a surface that is empty or singular throughout. Returns singular places of any other.
+
+    `reached` holds the points of the surface to which some of the `samples` could be moved.
+    """
+    constraint = Constraint(problem, size, samples)
+    singular = constraint.singular_places()
+    if not len(reached) and not len(singular):
+        raise ValueError(
+            f"no point of the box was found at which the constraint is zero, from {len(samples)} starts: "
+            "its surface seems to be empty. Check the constraint and the bounds, or give a point of it as x0."
+        )
+    if not constraint.is_regular(reached).any():
+        place = problem.box.show(np.concatenate([reached, singular])[0])
+        raise ValueError(
+            f"the constraint's surface is singular: its gradients are zero or dependent wherever it holds, "
+            f"as at {place}. Leave out equations that repeat others, and write g(x) for g(x)**2 or |g(x)|."
+        )
+    return singular

@@ -1,0 +1,135 @@
+"""Check a symmetry on f: one that was declared, or one that the points suggest."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator
+
+import jax
+import numpy as np
+
+from gdp_jax.geometry.declarations import Permutation, Rigid, Symmetry
+from gdp_jax.geometry.group import Group
+from gdp_jax.numerics import take
+from gdp_jax.problem import Box, Problem
+from gdp_jax.problem.box import Layout
+from gdp_jax.shapes import Rows
+
+_AGREEMENT = 0.6
+"""Values at a place and at its copy agree to this power of the rounding unit, of f's own size."""
+_HINT_SAMPLES = 6
+_MOST_PERIODS_TRIED = 64
+
+
+@np.errstate(all="ignore")
+def _faults(problem: Problem, x: np.ndarray, images: np.ndarray) -> tuple[np.ndarray, ...]:
+    """For rows x (k, D) and their images (g, k, D): where f differs, where an image is off the
+    constraint's surface, and the values, those at x first."""
+    box, places = problem.box, np.concatenate([x[None], images])[..., problem.box.free]
+    sight = problem.team.spread(problem.see, places.reshape(-1, box.dimension))
+    values, moved = sight.value.reshape(places.shape[:2]), sight.x.reshape(places.shape) - places
+    swing = np.abs(sight.gradient.reshape(places.shape)) * (1 + np.abs(places) / box.width)
+    sizes = np.nan_to_num(np.abs(values) + swing.sum(axis=2), posinf=0)
+    allowed = problem.eps**_AGREEMENT * (sizes[0] + sizes[1:] + np.quantile(sizes, 0.25))
+    defined = np.isfinite(values)
+    differs = (np.abs(values[1:] - values[0]) > allowed) | (defined[1:] != defined[0])
+    # Beyond a wall f need not be defined, and a NumPy function is not asked.
+    inside = ((places >= box.walls[0]) & (places <= box.walls[1])).all(axis=2)[1:]
+    counts = inside | (defined[1:] & defined[0] & (problem.bridge is None))
+    leaves = defined[0] & (np.abs(moved[1:] / box.width).max(axis=2) > problem.eps**0.4)
+    return differs & counts, leaves & inside, problem.sign * values
+
+
+def counterexample(
+    problem: Problem, x: Rows, moves: Iterable[tuple[str, np.ndarray]]
+) -> str | None:
+    """A sentence that shows f or the constraint changing under one of the moves of x, if any does."""
+    box, named = problem.box, list(moves)
+    if not named or not len(x):
+        return None
+    images, full = np.array([image for _, image in named]), box.embed(x).astype(float)
+    is_fixed = box.full_lower == box.full_upper
+    for move, _, coordinate in np.argwhere(is_fixed & ~np.isclose(images, full)):
+        name = box.layout.names()[coordinate]
+        return (
+            f"{named[move][0]}, moves {name}, which equal bounds fix. Leave that coordinate free."
+        )
+    differs, leaves, values = _faults(problem, full, images)
+    for move, row in np.argwhere(differs | leaves):
+        here, there = box.show(x[row], 64), box.show(images[move, row, box.free], 64)
+        if leaves[move, row]:
+            return f"under {named[move][0]}, the constraint holds at {here} and not at {there}."
+        return (
+            f"under {named[move][0]}, f is {values[0, row]:.12g} at {here} but "
+            f"{values[move + 1, row]:.12g} at {there}."
+        )
+    return None
+
+
+def _holds(problem: Problem, x: Rows, symmetry: Symmetry, box: Box) -> bool:
+    try:
+        moves = list(Group.of([symmetry], box).moves(box.embed(x).astype(float)))
+    except ValueError:
+        return False
+    cost = len(x) * (len(moves) + 1)
+    return problem.meter.affordable(1, 2 * cost) > 0 and not counterexample(problem, x, moves)
+
+
+def _periods(problem: Problem, x: Rows, varies: np.ndarray) -> Iterator[str]:
+    box, full = problem.box, problem.box.embed(x).astype(float)
+    if box.dimension > _MOST_PERIODS_TRIED or not problem.meter.affordable(1, 4 * x.size):
+        return
+    images = full + box.embed(np.diag(box.width), 0)[:, None]
+    differs, leaves, values = _faults(problem, full, images)
+    repeats = ~(differs | leaves).any(axis=1) & np.isfinite(values[1:]).all(axis=1) & varies
+    if repeats.any():
+        mask = jax.tree.map(np.ndarray.tolist, box.layout.unflatten(box.embed(repeats, False)))
+        yield f"Periodic({'' if repeats.all() else f'where={mask}'})"
+
+
+def _exchanges(problem: Problem, x: Rows, box: Box) -> Iterator[str]:
+    layout = box.layout
+    for rows in sorted({shape[0] for shape in layout.shapes if shape}):
+        chosen = [shape[:1] == (rows,) for shape in layout.shapes]
+        where = None if all(chosen) else jax.tree.unflatten(layout.structure, chosen)
+        if _holds(problem, x, Permutation(where), box):
+            yield f"Permutation({'' if where is None else f'where={where}'})"
+
+
+def _motions(problem: Problem, x: Rows, box: Box) -> Iterator[str]:
+    usual, least = Rigid(), Rigid(False, False, False)
+    if not _holds(problem, x, least, box):
+        return
+    changed = []
+    for name, default in dataclasses.asdict(usual).items():
+        if _holds(problem, x, dataclasses.replace(least, **{name: True}), box) != default:
+            changed.append(f"{name}={not default}")
+    yield f"Rigid({', '.join(changed)})"
+
+
+def hint(problem: Problem) -> str | None:
+    """The line to add, if f has a symmetry at a few random places."""
+    box, shaped, advice = problem.box, problem.box, ""
+    if not problem.meter.affordable(1, 2 * _HINT_SAMPLES):
+        return None
+    x = box.from_unit(np.random.default_rng(0).random((_HINT_SAMPLES, box.dimension)))
+    sight = problem.team.spread(problem.see, x)
+    x, slopes = take((sight.x, sight.gradient), np.isfinite(sight.value))
+    varies = (np.abs(slopes) > 0).any(axis=0)
+    if len(x) < 2 or not varies.any():
+        return None
+    rigid = list(_motions(problem, x, box))
+    for k in (3, 2) if len(box.layout.shapes) == 1 and len(box.layout.shapes[0]) == 1 else ():
+        if not rigid and len(box.full_lower) % k == 0:
+            layout = Layout(box.layout.structure, ((len(box.full_lower) // k, k),))
+            if rigid := list(_motions(problem, x, dataclasses.replace(box, layout=layout))):
+                shaped = dataclasses.replace(box, layout=layout)
+                advice = f"give x and its bounds the shape {layout.shapes[0]}, and "
+    parts = [
+        *([] if rigid else _periods(problem, x, varies)),
+        *_exchanges(problem, x, shaped),
+        *rigid,
+    ]
+    if not parts:
+        return None
+    line = ", ".join(f"gdp_jax.symmetry.{part}" for part in parts)
+    line = line if len(parts) == 1 else f"[{line}]"
+    return f"f seems to be symmetric. To list each point once, {advice}add symmetry={line}."

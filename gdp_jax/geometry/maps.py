@@ -1,0 +1,113 @@
+"""The finite group that a user's maps generate."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+
+import jax
+import numpy as np
+
+from gdp_jax.geometry.group import Group
+from gdp_jax.parallel import RowMap
+from gdp_jax.problem.box import Layout, is_array
+from gdp_jax.shapes import Point
+
+MOST_ELEMENTS = 5_040
+_PROBES = 3
+_SAME = 0.5
+"""Two maps are one if they agree at the probes to this power of the rounding unit."""
+_LANES = 256
+
+FlatMap = Callable[[np.ndarray], np.ndarray]
+
+
+def _on_rows(function: Callable[[Point], Point], layout: Layout, dtype: np.dtype) -> FlatMap:
+    """A map of x as one of rows of flat vectors: compiled if JAX can trace it, and else row by row."""
+
+    def flat(xp: object, x: jax.Array) -> jax.Array:
+        image = function(layout.unflatten(x))
+        leaves, structure = jax.tree.flatten(image, is_leaf=is_array)
+        if structure != layout.structure and len(layout.shapes) == 1:
+            leaves, structure = [image], layout.structure
+        leaves = [xp.asarray(leaf) for leaf in leaves]  # type: ignore[attr-defined]
+        if structure != layout.structure or tuple(a.shape for a in leaves) != layout.shapes:
+            raise ValueError(f"a map of Finite must return something shaped like x, not {image!r}")
+        return xp.concatenate([leaf.ravel() for leaf in leaves])  # type: ignore[attr-defined]
+
+    with contextlib.suppress(TypeError, ValueError):
+        jax.eval_shape(lambda x: flat(jax.numpy, x), np.zeros(len(layout.names()), dtype))
+        compiled = RowMap(lambda _, x: flat(jax.numpy, x), _LANES)
+        return lambda rows: compiled(None, rows.astype(dtype)).astype(float)
+    return lambda rows: np.array([flat(np, x) for x in rows.copy()], float).reshape(rows.shape)
+
+
+class Maps:
+    """The elements, apart from what the `base` group can undo. Each is a generator after an earlier one."""
+
+    def __init__(self, functions: Sequence[Callable[[Point], Point]], base: Group) -> None:
+        box = base.box
+        self._base, self._steps = base, list[tuple[int, int]]()
+        self.generators = [_on_rows(each, box.layout, box.lower.dtype) for each in functions]
+        unit = np.random.default_rng(0).uniform(0.1, 0.9, (_PROBES, box.dimension))
+        self.probes = box.embed(box.from_unit(unit)).astype(float)
+        self._tolerance = float(np.finfo(box.lower.dtype).eps) ** _SAME
+        if functions:
+            self._check_fit()
+            self._close()
+
+    @property
+    def size(self) -> int:
+        """The number of elements."""
+        return len(self._steps) + 1
+
+    def _are_copies(self, x: np.ndarray, others: np.ndarray) -> np.ndarray:
+        gaps = self._base.gaps(x, others, np.full(len(x), self._tolerance))
+        return gaps.max(axis=1) <= self._tolerance
+
+    def _check_fit(self) -> None:
+        """Copies under the base group must stay copies, or `images` would not reach them all."""
+        for generator in self.generators:
+            images = generator(self.probes)
+            if not np.isfinite(images).all():
+                raise ValueError(f"a map of Finite is not finite at one of {self.probes.tolist()}")
+            for name, moved in self._base.moves(self.probes):
+                if not self._are_copies(generator(moved), images).all():
+                    raise ValueError(
+                        f"a map of Finite separates points that are the same under {name}: list that "
+                        "symmetry's own maps in Finite, in place of declaring it"
+                    )
+
+    def _close(self) -> None:
+        elements, reached = [self.probes], [set[int]() for _ in self.generators]
+        marks = self._base.invariants(self.probes)[None]
+        for number, element in enumerate(elements):
+            for which, generator in enumerate(self.generators):
+                image = generator(element)
+                mark = self._base.invariants(image)
+                alike = np.flatnonzero(np.abs(marks - mark).max(axis=(1, 2)) <= self._tolerance)
+                twins = [i for i in alike if self._are_copies(image, elements[i]).all()]
+                reached[which].add(twins[0] if twins else len(elements))
+                if not twins:
+                    elements.append(image)
+                    marks = np.concatenate([marks, mark[None]])
+                    self._steps.append((number, which))
+            if len(elements) > MOST_ELEMENTS or not np.isfinite(marks[-1]).all():
+                raise ValueError(
+                    f"the maps of Finite generate more than {MOST_ELEMENTS:,} others. Use Periodic for "
+                    "shifts, Rigid for rotations by any angle, and Permutation for all orders of rows."
+                )
+        if any(len(targets) < len(elements) for targets in reached):
+            raise ValueError("a map of Finite cannot be undone, so the maps do not make a group")
+
+    def images(self, x: np.ndarray) -> Iterator[np.ndarray]:
+        """x under each element, the identity first."""
+        known, last_use = (
+            {0: x},
+            {parent: child for child, (parent, _) in enumerate(self._steps, 1)},
+        )
+        yield x
+        for child, (parent, which) in enumerate(self._steps, 1):
+            image = self.generators[which](known[parent])
+            known |= {child: image} if child in last_use else {}
+            if last_use[parent] == child:
+                del known[parent]
+            yield image

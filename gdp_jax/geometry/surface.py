@@ -1,0 +1,178 @@
+"""f as a run sees it where rigid motions or a constraint leave x only some directions to move in.
+
+The gradient and the Hessian (of the Lagrangian) are projected onto those directions, and x is put
+back on the constraint's surface before every evaluation. All is in units of the box's sides.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gdp_jax.geometry import bonds
+from gdp_jax.geometry.declarations import Rigid
+from gdp_jax.problem import Frame, Objective
+from gdp_jax.problem.lifting import Lifted
+from gdp_jax.problem.objective import Sight
+from gdp_jax.shapes import Flag, Mask, Matrix, Scalar, Vector, Whole
+
+_RETURN_STEPS, _STEPS_ALONG_WALLS = 30, 8
+"""The most steps back to the surface, and how many of them keep x on any wall that it touches."""
+_LONGEST_RETURN = 0.5
+_ON_SURFACE = 0.7
+"""x is on the surface if it is within this power of the rounding unit of it."""
+_ACTIVE_SET_STEPS = 5
+_RIDGE = 16
+"""Rounding units added to the constraints' Gram matrix, which walls can make singular."""
+
+
+def _combination(normals: Array, target: Array) -> Array:
+    """The weights w for which (normals normalsᵀ) w is the target. Rows are at most of unit length."""
+    ridge = _RIDGE * jnp.finfo(normals.dtype).eps * jnp.eye(len(normals), dtype=normals.dtype)
+    gram = normals @ normals.T + ridge
+    return target / gram[0] if len(gram) == 1 else jnp.linalg.solve(gram, target)
+
+
+def _orthonormal(rows: Array) -> Array:
+    """A basis of the rows' span. A row that adds nothing, as a line's spin about itself, becomes zero."""
+    least = jnp.finfo(rows.dtype).eps ** 0.5
+
+    def add(number: Whole, basis: Array) -> Array:
+        row = rows[number]
+        for _ in range(2):  # The second pass removes what rounding left in the first.
+            row -= jnp.sum(jnp.sum(basis * row, axis=1)[:, None] * basis, axis=0)
+        length = jnp.linalg.norm(row)
+        return basis.at[number].set(jnp.where(length > least, row / length, 0))
+
+    return jax.lax.fori_loop(0, len(rows), add, jnp.zeros_like(rows))
+
+
+def _motions(rigid: Rigid, particles: Array, width: Vector) -> Array:
+    """The velocity of x under each rigid motion, as rows of at most about unit length."""
+    k, axes = particles.shape[1], jnp.eye(particles.shape[1], dtype=particles.dtype)
+    arms = particles - particles.mean(axis=0) if rigid.translations else particles
+    arms /= jnp.maximum(jnp.linalg.norm(arms), jnp.finfo(arms.dtype).tiny)
+    motions = [jnp.broadcast_to(axis, arms.shape) for axis in axes] if rigid.translations else []
+    for i in range(k):
+        motions += [arms[:, i, None] * axes[j] - arms[:, j, None] * axes[i] for j in range(i)]
+    motions += [arms] if rigid.scale else []
+    return jnp.stack(motions).reshape(len(motions), -1) * (width.min() / width)
+
+
+class OnSurface(Objective):
+    """An objective whose derivatives are those along the directions that x may take."""
+
+    def __init__(
+        self,
+        plain: Objective,
+        rigid: Rigid | None,
+        shape: tuple[int, ...],
+        constraint: Lifted | None,
+        optimum: bool,
+    ) -> None:
+        """For an `optimum`, a wall that x presses on counts as one more constraint."""
+        vars(self).update(vars(plain), _kept={})
+        self._rigid, self._shape = rigid, shape
+        self.lifted_constraint, self._optimum = constraint, optimum
+
+    def residuals(self, frame: Frame, x: Vector) -> Array:
+        """The constraint at x."""
+        assert self.lifted_constraint
+        return self.lifted_constraint(frame.constraint, self.embed(frame, x))
+
+    def _normals(self, frame: Frame, x: Vector) -> tuple[Array, Array, Array]:
+        """The constraint and its gradients, both over the lengths of those gradients, and the lengths."""
+        jacobian, values = jax.jacrev(lambda y: (self.residuals(frame, y),) * 2, has_aux=True)(x)
+        lengths = jnp.linalg.norm(jacobian * frame.width, axis=1)
+        return values / lengths, jacobian * frame.width / lengths[:, None], lengths
+
+    def _returned(self, frame: Frame, start: Vector) -> tuple[Vector, Flag]:
+        """A point of the surface near `start`, by Gauss–Newton steps, and whether it was reached."""
+        blur = frame.eps * (1 + jnp.abs(start / frame.width).max())
+        near = blur * frame.eps ** (_ON_SURFACE - 1)
+
+        def step(carry: tuple[Vector, Scalar, Flag, Whole]) -> tuple[Vector, Scalar, Flag, Whole]:
+            x, before, _, number = carry
+            distances, normals, _ = self._normals(frame, x)
+            distance = jnp.abs(distances).sum()
+            is_inside = (x > frame.walls[0]) & (x < frame.walls[1])
+            normals *= is_inside | (number >= _STEPS_ALONG_WALLS)
+            move = _combination(normals, distances) @ normals
+            move *= jnp.minimum(1, _LONGEST_RETURN / jnp.abs(move).max())
+            ends = ~(distance > blur) | ((distance < near) & (distance > before / 4))
+            onward = jnp.clip(x - move * frame.width, *frame.walls)
+            return jnp.where(ends, x, onward), distance, ends, number + 1
+
+        far = jnp.asarray(jnp.inf, start.dtype)
+        x, distance, _, _ = jax.lax.while_loop(
+            lambda carry: ~carry[2] & (carry[3] < _RETURN_STEPS),
+            step,
+            (start, far, jnp.bool_(False), jnp.int32(0)),
+        )
+        return jnp.where(distance < near, x, start), distance < near
+
+    def _balance(
+        self, frame: Frame, x: Vector, gradient: Vector, normals: Array, rests: Flag
+    ) -> tuple[Array, Mask]:
+        """The multipliers of the unit normals, and the coordinates that no wall holds."""
+        inward = rests * ((x <= frame.walls[0]).astype(x.dtype) - (x >= frame.walls[1]))
+
+        def refit(_: Whole, carry: tuple[Array, Mask]) -> tuple[Array, Mask]:
+            weights, free = carry
+            weights += _combination(normals * free, normals * free @ (gradient - weights @ normals))
+            return weights, ~(inward * (gradient - weights @ normals) > 0)
+
+        start = jnp.zeros(len(normals), x.dtype), inward == 0
+        return jax.lax.fori_loop(0, 2 if self._rigid else _ACTIVE_SET_STEPS, refit, start)
+
+    def _projected(self, frame: Frame, x: Vector, sign: Scalar, rests: Flag) -> Sight:
+        closed, multipliers, is_on, free = [], None, True, jnp.ones(len(x), bool)
+        if self.lifted_constraint:
+            x, is_on = self._returned(frame, x)
+        value, gradient, hessian = (sign * part for part in super().derivatives(frame, x))
+        if self.lifted_constraint:
+            _, normals, lengths = self._normals(frame, x)
+            weights, free = self._balance(frame, x, gradient, normals, rests)
+            multipliers = weights / lengths
+            bend = jax.hessian(lambda y: multipliers @ self.residuals(frame, y))(x)
+            hessian -= (bend + bend.T) / 2 * frame.width * frame.width[:, None]
+            gradient -= weights @ normals
+            closed.append(normals * free)
+        if self._rigid:
+            closed.append(_motions(self._rigid, x.reshape(self._shape), frame.width))
+        basis = _orthonormal(jnp.concatenate(closed))
+        across = basis @ hessian
+        across = basis.T @ (across - (across @ basis.T) @ basis / 2)
+        return Sight(
+            x=x,
+            value=jnp.where(is_on, value, jnp.nan),
+            gradient=gradient - (basis @ gradient) @ basis,
+            hessian=hessian - across - across.T,
+            normal=basis.T @ basis,
+            multipliers=multipliers,
+        )
+
+    def look(self, frame: Frame, x: Vector, origin: Vector, sign: Scalar, rests: Flag) -> Sight:
+        if frame.loosest is None:
+            return self._projected(frame, x, sign, rests)
+        before = origin.reshape(self._shape)
+        after = bonds.swung(before, x.reshape(self._shape))
+        # Below the rounding of a bond, the arc would only add noise.
+        after = jnp.where(
+            jnp.abs((x - origin) / frame.width).max() > frame.eps**0.25, after.ravel(), x
+        )
+        gaps = bonds.widest_gap(jnp.stack([before, after.reshape(self._shape)]))
+        is_lost = (gaps[1] > jnp.maximum(frame.loosest, gaps[0])) & ~rests
+        return self._projected(frame, after, sign, rests)._replace(is_lost=is_lost)
+
+    def see(self, frame: Frame, x: Vector) -> Sight:
+        return self._projected(frame, x, jnp.ones((), x.dtype), jnp.bool_(self._optimum))
+
+    def derivatives(self, frame: Frame, x: Vector) -> tuple[Scalar, Vector, Matrix]:
+        sight = self.see(frame, x)
+        return sight.value, sight.gradient, sight.hessian
+
+    def gradient(self, frame: Frame, x: Vector) -> tuple[Scalar, Vector]:
+        # The gradient of a function that rigid motions do not change needs no projection.
+        if self.lifted_constraint is None:
+            return super().gradient(frame, x)
+        return self.derivatives(frame, x)[:2]

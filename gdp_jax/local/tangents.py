@@ -1,0 +1,53 @@
+"""What the host needs to know of the directions that x may take on a surface."""
+
+import numpy as np
+from scipy import sparse
+
+from gdp_jax.problem import Problem
+from gdp_jax.problem.objective import Sight
+from gdp_jax.shapes import PerRow, PerRowFlags, Rows
+
+_TIED = 0.5
+"""Particles are tied if the Hessian couples them by this power of the rounding unit of its size."""
+
+
+def stiffened(sight: Sight) -> np.ndarray:
+    """The Hessians, in which each closed direction curves up more steeply than any other."""
+    hessian = np.where(np.isfinite(sight.hessian), sight.hessian, 0)
+    if sight.normal is None:
+        return hessian
+    size = np.abs(hessian).sum(axis=2).max(axis=1, initial=0)
+    size = np.where(size > 0, size, np.nan_to_num(np.abs(sight.gradient)).max(axis=1, initial=0))
+    return hessian + 2 * np.where(size > 0, size, 1)[:, None, None] * np.nan_to_num(sight.normal)
+
+
+def directions(sight: Sight) -> PerRow:
+    """The number of directions that are open at each point."""
+    count, d = sight.x.shape
+    if sight.normal is None:
+        return np.full(count, d)
+    return d - np.round(np.trace(np.nan_to_num(sight.normal), axis1=1, axis2=2)).astype(int)
+
+
+def curvatures(problem: Problem, x: Rows) -> tuple[Rows, PerRow]:
+    """The eigenvalues along the surface, followed by NaN, and the norm of the gradient along it.
+
+    Both are in the units of x itself.
+    """
+    plain = problem.with_equal_sides()
+    sight, side = plain.see(x), float(plain.frame.upper[0])
+    values = np.linalg.eigvalsh(stiffened(sight)) / side**2
+    is_open = np.arange(problem.dimension) < directions(sight)[:, None]
+    return np.where(is_open, values, np.nan), np.linalg.norm(sight.gradient, axis=1) / side
+
+
+def has_fallen_apart(problem: Problem, hessians: np.ndarray) -> PerRowFlags:
+    """Whether some particles no longer feel the rest. Such fragments only look stationary."""
+    assert problem.space.particles
+    (n, k), count = problem.space.particles, len(hessians)
+    coupling = np.abs(hessians.reshape(count, n, k, n, k)).max(axis=(2, 4))
+    strongest = coupling.max(axis=(1, 2), keepdims=True, initial=0)
+    case, i, j = np.nonzero(coupling > problem.eps**_TIED * strongest)
+    ties = sparse.coo_array((np.ones(len(i)), (n * case + i, n * case + j)), (count * n,) * 2)
+    pieces = sparse.csgraph.connected_components(ties, directed=False)[1].reshape(count, n)
+    return (pieces != pieces[:, :1]).any(axis=1)
