@@ -8,6 +8,8 @@ import re
 
 MODULES = [
     "",
+    ".symmetry",
+    ".pure",
     ".paper",
     ".expensive",
     ".scipy",

@@ -6,14 +6,19 @@ from gdp_jax.driver.options import Options
 from gdp_jax.expensive import find_expensive
 from gdp_jax.implicit import follow
 from gdp_jax.inference.infer import infer
+from gdp_jax.network.connect import connect
+from gdp_jax.network.network import Network, Route, load
 from gdp_jax.problem.foreign import from_numpy
-from gdp_jax.results.result import Result, load
+from gdp_jax.results.result import Result
 from gdp_jax.search.find import find, maximize, minimize
 
 __all__ = [
     "Count",
+    "Network",
     "Options",
     "Result",
+    "Route",
+    "connect",
     "count",
     "find",
     "find_expensive",

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from jax import Array
-from jaxtyping import ArrayLike, Bool, Float, Int, PyTree, Real
+from jaxtyping import ArrayLike, Bool, Float, Int, PyTree, Real, Shaped
 
 Scalar: TypeAlias = Float[Array, ""]
 Whole: TypeAlias = Int[Array, ""]
@@ -34,6 +34,11 @@ LaneMatrices: TypeAlias = Float[Array, "d d lanes"]
 Rows: TypeAlias = Float[np.ndarray, "n d"]
 PerRow: TypeAlias = Real[np.ndarray, "n"]
 PerRowFlags: TypeAlias = Bool[np.ndarray, "n"]
+
+# Records that a kernel fills and the host then reads hold either sort of array, with any leading axes.
+EitherScalar: TypeAlias = Shaped[Any, "*rows"]
+EitherVector: TypeAlias = Float[Any, "*rows d"]
+EitherMatrix: TypeAlias = Float[Any, "*rows m d"]
 
 Number: TypeAlias = Real[ArrayLike, ""]
 """A Python number, or an array of one on the host or on a device."""

@@ -8,6 +8,7 @@ from gdp_jax.geometry import bonds
 from gdp_jax.local.newton import ANY
 from gdp_jax.local.points import Points
 from gdp_jax.local.runs import Starts
+from gdp_jax.numerics import take
 from gdp_jax.problem import Problem
 from gdp_jax.shapes import PerRow, Rows
 
@@ -26,10 +27,15 @@ _DIMENSIONS = (0.02, 0.28, 0.7)
 """The shares of them on a line, in a plane, and in space. Runs keep such a symmetry."""
 _PLACES, _OVERLAP = 12, 0.9
 """A particle is attached at the best of this many places, if possible not this near to another."""
+_SYMMETRISED = 0.4
+_MIRRORS = {"between": 0.35, "through": 0.25, "turn": 0.35, "centre": 0.05}
+"""Mirrors between or through two particles, a half turn between them, and an inversion."""
+_SQUEEZED = 0.6
+"""A symmetry is not imposed if it brings particles within this share of their least distance."""
 _GAPS_MEASURED = 2_000
 _LOOSE = 1.25
 """Runs that reached a point were not seen to open a gap this many times any that a point has."""
-_ANY_SHARES = (0.2, 0.85)
+_ANY_SHARES = (0.1, 0.85)
 """Of the runs, those that take any point: if one index is wanted, and if several are."""
 _DESCENTS = 0.1
 """Of the rest. Minima are the best places to look for saddles from."""
@@ -81,6 +87,46 @@ def _grown(random: np.random.Generator, like: np.ndarray) -> np.ndarray:
     return np.take_along_axis(x, order[..., None], axis=1) * _bond(like)[:, None, None]
 
 
+def _symmetrised(random: np.random.Generator, x: np.ndarray) -> np.ndarray:
+    """Each cluster, averaged with its image in a mirror, under a half turn, or through its centre.
+
+    Symmetric points have small basins, but a run that begins with a symmetry keeps it.
+    """
+    (count, n, k), cases = x.shape, np.arange(len(x))
+    centre = x.mean(axis=1, keepdims=True)
+    a, b = (x - centre)[cases, random.integers(n, size=(2, count))]
+    sort = random.choice(list(_MIRRORS), count, p=list(_MIRRORS.values()))[:, None]
+    normal = np.cross(a, b) if k == 3 else (a + b)[:, ::-1] * [1, -1]
+    axis = np.select([sort == "between", sort == "through"], [a - b, normal], a + b)
+    axis += 1e-9 * np.abs(x).max() * random.normal(size=axis.shape)
+    axis *= (sort != "centre") / np.linalg.norm(axis, axis=1, keepdims=True)
+    mirror = np.eye(k) - 2 * axis[:, :, None] * axis[:, None]
+    image = (
+        centre
+        + (x - centre) @ mirror * np.where(np.isin(sort, ["turn", "centre"]), -1, 1)[..., None]
+    )
+    # The nearest particles and images are paired first. A particle may be its own partner.
+    costs, partner = (
+        np.linalg.norm(x[:, :, None] - image[:, None], axis=3),
+        np.tile(np.arange(n), (count, 1)),
+    )
+    for _ in range(n):
+        i, j = np.divmod(costs.reshape(count, n * n).argmin(axis=1), n)
+        case, i, j = take((cases, i, j), np.isfinite(costs[cases, i, j]))
+        partner[case, i], partner[case, j] = j, i
+        costs[case, i] = costs[case, j] = costs[case, :, i] = costs[case, :, j] = np.inf
+    mean = (x + image[cases[:, None], partner]) / 2
+    has_room = bonds.nearest(mean).min(axis=1) > _SQUEEZED * bonds.nearest(x).min(axis=1)
+    return np.where(has_room[:, None, None], mean, x)
+
+
+def _some_symmetrised(problem: Problem, random: np.random.Generator, x: Rows) -> Rows:
+    x, chosen = x.copy(), random.random(len(x)) < _SYMMETRISED
+    if chosen.any():
+        x[chosen] = _symmetrised(random, _particles(problem, x[chosen])).reshape(-1, x.shape[1])
+    return x
+
+
 def _aimed(goal: Goal, random: np.random.Generator, near: PerRow) -> PerRow:
     """An index for each run. Aiming far above a known one would only blow the cluster apart."""
     (least, most), count = goal.indices, len(near)
@@ -97,7 +143,7 @@ def fresh(
     """Runs from random clusters. Those that merely fill the box are mostly sent downhill, to gather."""
     offsets = random.random((count, problem.dimension)) - 0.5
     x = problem.box.from_unit(0.5 + offsets * _between(random, _FILLED, count)[:, 0])
-    like = random.integers(max(points.size, 1), size=count)
+    like = (random.random(count) * points.size).astype(int)
     index = _aimed(goal, random, points.index[like] if points.size else np.ones(count, int))
     if problem.space.can_fall_apart:
         built = int(_GROWN * count) if points.size else 0
@@ -105,7 +151,7 @@ def fresh(
             x[:built].shape
         )
         index[built:] = np.where(index[built:] == ANY, 0, index[built:])
-    return Starts.at(x, index, 1, _FIRST_RADIUS)
+    return Starts.at(_some_symmetrised(problem, random, x), index, 1, _FIRST_RADIUS)
 
 
 def _moved(problem: Problem, random: np.random.Generator, x: np.ndarray) -> np.ndarray:
@@ -159,4 +205,6 @@ def jump(
         _aimed(goal, random, points.index[parents]),
         _RADIUS * bond / problem.box.width.max(),
     )
-    return Starts.at(x.reshape(count, -1), index, 1, radius), parents
+    return Starts.at(
+        _some_symmetrised(problem, random, x.reshape(count, -1)), index, 1, radius
+    ), parents

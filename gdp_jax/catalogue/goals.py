@@ -1,15 +1,13 @@
 """What a search is looking for, and how its runs are aimed."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
-from jax import Array
 
 from gdp_jax.local.newton import ANY
 from gdp_jax.local.points import Points
 from gdp_jax.local.runs import Starts
-from gdp_jax.shapes import PerRow, Rows
+from gdp_jax.shapes import EitherScalar, PerRow, Rows
 
 _MIXED = (0.08, 0.16, 0.3)
 """Cumulative shares of descents, ascents and runs for one index, if several indices are wanted."""
@@ -47,7 +45,7 @@ class Goal:
         possible = (points.index <= most) & (points.index + points.nullity >= least)
         return ~self.wants(points) & (points.nullity > 0) & possible & (least <= most)
 
-    def headings(self, draw: Array | PerRow, pick: Array | PerRow) -> tuple[Any, Any]:
+    def headings(self, draw: EitherScalar, pick: EitherScalar) -> tuple[EitherScalar, EitherScalar]:
         """Each run's index and sign, from two uniform numbers. Works on NumPy and JAX arrays.
 
         Descents and ascents join any search, as their basins are the widest.

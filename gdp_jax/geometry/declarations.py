@@ -118,6 +118,7 @@ def _by_leaf(where: PyTree, numbers: PyTree) -> dict[int, Any]:
     """The part of `where` that belongs to each numbered leaf."""
     if isinstance(where, bool | np.bool_) or isinstance(numbers, int):
         return dict.fromkeys(jax.tree.leaves(numbers), where)
+    node: Any
     children, node = jax.tree.flatten(numbers, is_leaf=lambda child: child is not numbers)
     pairs = zip(node.flatten_up_to(where), children, strict=True)
     return {leaf: mask for pair in pairs for leaf, mask in _by_leaf(*pair).items()}

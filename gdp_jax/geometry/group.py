@@ -49,7 +49,7 @@ def _exchange(declared: Permutation, box: Box) -> Exchange:
         if not mask[numbers].any():
             continue
         table = numbers.reshape(shape[0] if shape else 1, -1)
-        chosen, used = mask[table].any(axis=1), mask[table].any(axis=0)
+        chosen, used = mask[table].max(axis=1), mask[table].max(axis=0)
         if chosen.sum() < 2 or not mask[table[chosen][:, used]].all():
             raise ValueError(
                 f"Permutation needs two or more whole rows, and {layout.names()[numbers[0]]} does "

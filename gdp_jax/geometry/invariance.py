@@ -113,7 +113,7 @@ def hint(problem: Problem) -> str | None:
     x = box.from_unit(np.random.default_rng(0).random((_HINT_SAMPLES, box.dimension)))
     sight = problem.team.spread(problem.see, x)
     x, slopes = take((sight.x, sight.gradient), np.isfinite(sight.value))
-    varies = (np.abs(slopes) > 0).any(axis=0)
+    varies = np.abs(slopes).max(axis=0, initial=0) > 0
     if len(x) < 2 or not varies.any():
         return None
     rigid = list(_motions(problem, x, box))

@@ -85,7 +85,7 @@ class Maps:
                 mark = self._base.invariants(image)
                 alike = np.flatnonzero(np.abs(marks - mark).max(axis=(1, 2)) <= self._tolerance)
                 twins = [i for i in alike if self._are_copies(image, elements[i]).all()]
-                reached[which].add(twins[0] if twins else len(elements))
+                reached[which].add(int(twins[0]) if twins else len(elements))
                 if not twins:
                     elements.append(image)
                     marks = np.concatenate([marks, mark[None]])

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import sys
 from collections.abc import Iterator
 
 import numpy as np
@@ -22,7 +23,13 @@ _ROUNDING, _RIGID_ROUNDING = 0.8, 0.65
 """Powers of the rounding unit by which an exact copy may seem to be off."""
 _OWN_COPY = 0.5
 """A copy of a point within this power of the rounding unit is the point itself."""
-_LARGEST_WHOLE = 2**63
+
+
+def _as_numbers(integers: np.ndarray) -> PerRow:
+    """Python integers as int64, or as floats if one is too large, as 21! is."""
+    if all(n <= np.iinfo(np.int64).max for n in integers):
+        return integers.astype(np.int64)
+    return np.array([float(n) if n < sys.float_info.max else np.inf for n in integers])
 
 
 class Quotient(Space):
@@ -80,21 +87,12 @@ class Quotient(Space):
         each = (gaps.max(axis=1) for gaps in self._gaps_of_images(x, others, tolerance[:, 0]))
         return functools.reduce(np.minimum, each)[:, None]
 
-    def _own_reach(self, radius: Rows) -> PerRow:
-        return np.maximum(2 * self.reach(radius).max(axis=1), self._eps**_OWN_COPY)
-
-    def order(self, x: Rows, radius: Rows) -> PerRow:
-        """The number of discrete symmetries that leave each point where it is, as Python integers."""
-        tolerance = self._own_reach(radius)
+    def copies(self, x: Rows, radius: Rows) -> tuple[PerRow, PerRow]:
+        tolerance = np.maximum(2 * self.reach(radius).max(axis=1), self._eps**_OWN_COPY)
         stay = sum(gaps.max(axis=1) <= tolerance for gaps in self._gaps_of_images(x, x, tolerance))
-        return self.group.order(self._full(x), tolerance) * np.maximum(stay, 1).astype(object)
-
-    def multiplicity(self, x: Rows, radius: Rows) -> PerRow:
+        order = self.group.order(self._full(x), tolerance) * np.maximum(stay, 1).astype(object)
         size = self.group.size * self.maps.size
-        copies = np.maximum(size // self.order(x, radius), 1)
-        if size < _LARGEST_WHOLE:
-            return copies.astype(np.int64)
-        return np.array([float(n) if n.bit_length() < 1024 else np.inf for n in copies])
+        return _as_numbers(np.maximum(size // order, 1)), _as_numbers(order)
 
     def moves(self, x: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
         """As `Group.moves`, with the maps too."""

@@ -47,6 +47,7 @@ def _on_surface(problem: Problem, space: Quotient, args: Arguments, optimum: boo
         made.cost += _PROJECTION_COST * d**2 + (
             4 * d * inspection.cost(jaxpr.jaxpr) if jaxpr else 0
         )
+        made.calls_python |= bool(program and program.calls_python)
         made.gradient_cost = made.cost if jaxpr else made.gradient_cost
         return made
 

@@ -125,7 +125,7 @@ class OnSurface(Objective):
         return jax.lax.fori_loop(0, 2 if self._rigid else _ACTIVE_SET_STEPS, refit, start)
 
     def _projected(self, frame: Frame, x: Vector, sign: Scalar, rests: Flag) -> Sight:
-        closed, multipliers, is_on, free = [], None, True, jnp.ones(len(x), bool)
+        closed, multipliers, is_on, free = [], None, jnp.bool_(True), jnp.ones(len(x), bool)
         if self.lifted_constraint:
             x, is_on = self._returned(frame, x)
         value, gradient, hessian = (sign * part for part in super().derivatives(frame, x))

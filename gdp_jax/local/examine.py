@@ -143,6 +143,7 @@ def _refuse_fragments(at: Candidates, found: Findings) -> Findings:
     if not at.lens.problem.space.can_fall_apart:
         return found
     apart = tangents.has_fallen_apart(at.lens.problem, at.hessian)
+    apart |= (found.verdict == Verdict.ROUGH) & tangents.has_collided(at.lens.problem, at.lens.x)
     return found._replace(verdict=np.where(apart, Verdict.SLOPED, found.verdict))
 
 

@@ -246,7 +246,11 @@ def iterate(run: Run, look: Look, frame: Frame) -> Run:
     if sight.normal is not None:
         # Projection adds noise, in which a run would linger. Its last step needs no evaluation.
         is_last = accepted & (length < jnp.minimum(eps**_LAST_STEP, _QUADRATIC * peak(moved)))
-        here, can_go_on = here._replace(x=jnp.where(is_last, trial, here.x)), can_go_on & ~is_last
+        last = jnp.nan_to_num(times(here.axes, along(here.gradient, here.axes) / here.curvatures))
+        here = here._replace(
+            x=jnp.where(is_last, jnp.clip(here.x - last * width, low, high), here.x)
+        )
+        can_go_on &= ~is_last
     return run._replace(
         aim=run.aim._replace(trial=trial, radius=radius),
         evaluations=run.evaluations + 1,

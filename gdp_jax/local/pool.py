@@ -8,28 +8,27 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
 
 from gdp_jax.local import newton
 from gdp_jax.numerics import select
 from gdp_jax.problem.objective import Frame
-from gdp_jax.shapes import LaneWholes, Number, Whole
+from gdp_jax.shapes import EitherMatrix, EitherScalar, EitherVector, LaneWholes, Number, Whole
 
-Table = Float[Array, "jobs columns"]
+Table = EitherMatrix
 """One row for each run: x, and then a few numbers. One array makes one read or write a step."""
 
 
 class Ends(NamedTuple):
     """Where runs ended."""
 
-    x: Array
-    value: Array
+    x: EitherVector
+    value: EitherScalar
     """Of f itself; NaN where it is undefined."""
-    promising: Array
+    promising: EitherScalar
     """Whether the run looks to be near a point, and is worth examining."""
-    has_arrived: Array
+    has_arrived: EitherScalar
     """Whether its next step, or its gradient, is all but zero."""
-    unfinished: Array
+    unfinished: EitherScalar
     """Whether it was still making progress when it was stopped."""
 
 
@@ -37,8 +36,8 @@ class Queue(NamedTuple):
     """The starts, of which the first `size` are real, and the most steps for each."""
 
     starts: Table
-    size: Whole
-    iterations: Whole
+    size: EitherScalar
+    iterations: EitherScalar
 
 
 class Pool(NamedTuple):
@@ -59,7 +58,9 @@ IDLE = 2**30
 """Past the end of any table, so that what an idle lane writes is dropped."""
 
 
-def table_of(x: Array, index: Array, sign: Array, radius: Array) -> Table:
+def table_of(
+    x: EitherVector, index: EitherScalar, sign: EitherScalar, radius: EitherScalar
+) -> Table:
     """Starts as a table. This and the next two work on NumPy and JAX arrays."""
     xp = x.__array_namespace__()
     return xp.column_stack([x, index, sign, radius]).astype(x.dtype)

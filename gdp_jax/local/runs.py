@@ -136,7 +136,7 @@ def _run_queues(problem: Problem, queues: list[Queue], allowance: float) -> list
         if not left:
             break
         most = min(allowance / len(queues), pools.IDLE)
-        limits = Limits(*np.int32([burst, most, widths[-2] if len(widths) > 1 else 0]))
+        limits = Limits(*map(np.int32, (burst, most, widths[-2] if len(widths) > 1 else 0)))
         shares = [(pool, queue, limits) for pool, queue in zip(state, queues, strict=True)]
         state = kernel((problem.frame, None), shares, len(queues))
         problem.raise_failure()

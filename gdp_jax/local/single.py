@@ -21,7 +21,7 @@ def run_one(
     run = jax.lax.while_loop(
         lambda run: ~run.done[0] & (run.evaluations[0] < iterations),
         lambda run: newton.iterate(run, look, frame),
-        newton.begin(newton.Aim(x[:, None], jnp.full(1, index, jnp.int32), one, radius * one)),
+        newton.begin(newton.Aim(x[:, None], jnp.full(1, index, jnp.int32), one, one * radius)),
     )
     return take(run, (..., 0))
 

@@ -3,10 +3,12 @@
 import numpy as np
 from scipy import sparse
 
+from gdp_jax.geometry import bonds
 from gdp_jax.problem import Problem
 from gdp_jax.problem.objective import Sight
 from gdp_jax.shapes import PerRow, PerRowFlags, Rows
 
+_COLLIDED = 0.05
 _TIED = 0.5
 """Particles are tied if the Hessian couples them by this power of the rounding unit of its size."""
 
@@ -51,3 +53,10 @@ def has_fallen_apart(problem: Problem, hessians: np.ndarray) -> PerRowFlags:
     ties = sparse.coo_array((np.ones(len(i)), (n * case + i, n * case + j)), (count * n,) * 2)
     pieces = sparse.csgraph.connected_components(ties, directed=False)[1].reshape(count, n)
     return (pieces != pieces[:, :1]).any(axis=1)
+
+
+def has_collided(problem: Problem, x: Rows) -> PerRowFlags:
+    """Whether two particles are all but in one place, where a pole is no news."""
+    assert problem.space.particles
+    x = x.reshape(len(x), *problem.space.particles)
+    return bonds.nearest(x).min(axis=1) < _COLLIDED * bonds.widest_gap(x)

@@ -1,6 +1,6 @@
 """The prior that is uniform on B(ε), the posterior under it, and points that it allows."""
 
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from gdp_jax.paper.options import Options, Settings
 from gdp_jax.problem import Frame
 from gdp_jax.problem.objective import Differentiable
 from gdp_jax.refinement import has_kind
-from gdp_jax.shapes import Flag, Number, Vector
+from gdp_jax.shapes import EitherScalar, EitherVector, Flag, Number, Vector
 
 T = TypeVar("T", jax.Array, np.ndarray)
 
@@ -24,9 +24,9 @@ T = TypeVar("T", jax.Array, np.ndarray)
 class Samples(NamedTuple):
     """Realisations, with f and the norm of its gradient at each."""
 
-    x: Any
-    value: Any
-    grad_norm: Any
+    x: EitherVector
+    value: EitherScalar
+    grad_norm: EitherScalar
 
 
 def gradient_bound(task: Task[Options]) -> float:

@@ -51,7 +51,7 @@ class Usage:
     work: Any = 0
     """For each device, the lanes that held work."""
 
-    def add(self, work: Sequence[int], lanes: int) -> None:
+    def add(self, work: Sequence[int] | np.ndarray, lanes: int) -> None:
         """Enter one visit, with the work of each share."""
         devices = jax.local_device_count()
         self.work = self.work + np.bincount(np.arange(len(work)) % devices, work, devices)
@@ -133,7 +133,7 @@ class ShareMap:
             with jax.enable_x64(is_double), jax.default_device(device), own_settings():
                 return self._in_turn(shared, part)
 
-        edges = np.arange(count + 1) * len(shares) // count
+        edges = [part * len(shares) // count for part in range(count + 1)]
         parts = [shares[start:stop] for start, stop in zip(edges, edges[1:], strict=False)]
         others = [_threads(os.getpid()).submit(work, part) for part in parts[1:]]
         return work(parts[0]) + [result for other in others for result in other.result()]

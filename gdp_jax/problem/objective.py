@@ -16,7 +16,15 @@ from gdp_jax.problem.foreign import Bridge
 from gdp_jax.problem.lifting import Lifted
 from gdp_jax.problem.program import Overrides, Program
 from gdp_jax.problem.reading import read
-from gdp_jax.shapes import Corners, Flag, Matrix, Scalar, Vector
+from gdp_jax.shapes import (
+    EitherMatrix,
+    EitherScalar,
+    EitherVector,
+    Flag,
+    Matrix,
+    Scalar,
+    Vector,
+)
 
 T = TypeVar("T")
 
@@ -36,20 +44,20 @@ _MODES = (
 class Frame(NamedTuple):
     """All that may change between searches without a new compilation."""
 
-    lower: Vector
-    upper: Vector
-    walls: Corners
+    lower: EitherVector
+    upper: EitherVector
+    walls: EitherMatrix
     """The corners again, but infinite in coordinates along which x may leave the box."""
-    full: Array
+    full: EitherVector
     """A whole point, which gives the fixed coordinates their values."""
     data: list[Any]
     """The numbers in f and `args`."""
-    sign: Scalar
+    sign: EitherScalar
     """The searches see `sign * f`."""
-    eps: Scalar
+    eps: EitherScalar
     constraint: Sequence[Array] = ()
     """The numbers in the constraint, if there is one."""
-    loosest: Scalar | None = None
+    loosest: EitherScalar | None = None
     """The gap between particles beyond which a run is given up."""
 
     @classmethod
@@ -67,14 +75,14 @@ class Frame(NamedTuple):
 class Sight(NamedTuple):
     """What a Newton run sees of f at a point, in units of the box's sides."""
 
-    x: Vector
-    value: Scalar
-    gradient: Vector
-    hessian: Matrix
-    normal: Matrix | None = None
-    """On a surface, the projection onto the directions in which x may not move."""
-    multipliers: Array | None = None
-    """Under a constraint, Lagrange's."""
+    x: EitherVector
+    value: EitherScalar
+    gradient: EitherVector
+    hessian: EitherMatrix
+    normal: EitherMatrix = None
+    """On a surface, the projection onto the directions in which x may not move; else None."""
+    multipliers: EitherVector = None
+    """Under a constraint, Lagrange's; else None."""
     is_lost: Flag | None = None
     """Whether particles are drifting apart, so that the run is not worth going on with."""
 
@@ -143,9 +151,8 @@ class Objective:
         self.blank: Frame = jax.eval_shape(shapes)
         """A frame of shapes, for tracing."""
         self._value = Derived(self.unopened, self.blank)
-        names = {step.name for step in self._value.program.block.walk()}
-        self.has_open_loop = "while" in names
-        self.calls_python = any("callback" in name for name in names)
+        self.has_open_loop = any(step.name == "while" for step in self._value.program.block.walk())
+        self.calls_python = self._value.program.calls_python
         self.gradient_cost = 4 * self._value.cost + 60 * d + 300
         self.modes, self.highest = self._differentiate()
         self.has_hessian = self.modes[1] != "differences"

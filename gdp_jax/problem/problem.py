@@ -177,7 +177,7 @@ class Problem:
         if order == 1:
             return self._at(_gradient, x, 1)
         sight = self.see(x)
-        return sight.value, sight.gradient, sight.hessian  # type: ignore[return-value]
+        return sight.value, sight.gradient, sight.hessian
 
     def alone(self) -> "Problem":
         """The problem on this rank only, with evaluations that are not charged to the search."""

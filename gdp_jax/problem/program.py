@@ -97,6 +97,11 @@ class Program:
             self, block=Block(self.block.inputs, tuple(steps), outputs).pruned()
         )
 
+    @property
+    def calls_python(self) -> bool:
+        """Whether it has a callback."""
+        return any("callback" in step.name for step in self.block.walk())
+
     @functools.cached_property
     def signature(self) -> Hashable:
         """The form with the values of the constants."""

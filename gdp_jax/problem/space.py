@@ -54,6 +54,6 @@ class Space:
         """
         return np.abs(self.box.to_unit(x) - self.box.to_unit(others))
 
-    def multiplicity(self, x: Rows, radius: Rows) -> PerRow:
-        """The number of copies of each point under the discrete symmetries."""
-        return np.ones(len(x), int)
+    def copies(self, x: Rows, radius: Rows) -> tuple[PerRow, PerRow]:
+        """For each point, its copies under the discrete symmetries, and those that leave it in place."""
+        return np.ones(len(x), int), np.ones(len(x), int)

@@ -6,7 +6,7 @@ gradient is one-to-one. A Newton step then contracts, which puts a zero within a
 This is Krawczyk's test.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +18,7 @@ from gdp_jax.numerics import equilibrate, take
 from gdp_jax.problem import Box, Frame, Objective, Problem
 from gdp_jax.proof import boxes
 from gdp_jax.proof.kernels import Kernel
+from gdp_jax.shapes import EitherMatrix, EitherScalar
 
 _NEWTON_STEPS = 5
 EVALUATIONS = _NEWTON_STEPS + 2
@@ -49,13 +50,13 @@ class Certificates(NamedTuple):
 class Curvature(NamedTuple):
     """Bounds over a box, each with an axis for its two ends."""
 
-    value: Any
-    gradient: Any
-    hessian: Any
-    is_continuous: Any
+    value: EitherScalar
+    gradient: EitherMatrix
+    hessian: EitherMatrix
+    is_continuous: EitherScalar
     """Whether f is."""
-    slope_states: Any
-    is_bent: Any
+    slope_states: EitherScalar
+    is_bent: EitherMatrix
     """For each entry of the Hessian, whether it is defined throughout."""
 
 

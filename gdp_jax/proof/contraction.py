@@ -19,6 +19,7 @@ from gdp_jax.intervals.bounds import (
 )
 from gdp_jax.intervals.enclosures import bounds_on
 from gdp_jax.problem import Frame, Objective
+from gdp_jax.shapes import EitherMatrix, EitherScalar, EitherVector
 
 _OVERFLOWED = 0.99
 """Past this share of the greatest number f overflows, and counts as undefined."""
@@ -27,16 +28,16 @@ _OVERFLOWED = 0.99
 class Contracted(NamedTuple):
     """What is left of a box, and what its bounds said."""
 
-    corners: Any
+    corners: EitherMatrix
     """(2, d)."""
-    cleared: Any
-    floor: Any
+    cleared: EitherScalar
+    floor: EitherScalar
     """f is nowhere below it in the box."""
-    smear: Any
+    smear: EitherVector
     """(d,): how much each side adds to the range of the gradient."""
-    surprise: Any
+    surprise: EitherScalar
     """How far f may depart from a plane in the box."""
-    hopeless: Any
+    hopeless: EitherScalar
     """Whether the gradient underflows or is NaN throughout, so that no cut can help."""
 
 

@@ -37,7 +37,9 @@ _RUNS_PER_LANE = 4
 def as_key(key: Key) -> Array:
     """A JAX key from an integer or from either sort of key, traced or not."""
     if not isinstance(key, jax.core.Tracer):
-        return jax.random.wrap_key_data(np.uint32(checks.seed_of(key)), impl="threefry2x32")
+        return jax.random.wrap_key_data(
+            jnp.array(checks.seed_of(key), np.uint32), impl="threefry2x32"
+        )
     if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
         return key
     if key.shape == (2,) and key.dtype == np.uint32:

@@ -83,6 +83,6 @@ def harvest(
     gaps = np.maximum(np.minimum(x - box.walls[0], box.walls[1] - x) / box.width, 0)
     log_inside = special.log_ndtr(gaps / spreads).sum(axis=1)
     weights = np.exp(-log_inside - sample.log_guide - sample.log_damping)
-    weights /= problem.space.multiplicity(points.x, points.radius)
+    weights /= problem.space.copies(points.x, points.radius)[0]
     share = weights[goal.wants(points) & (points.nullity == 0)].sum() / max(len(ends.x), 1)
     return catalogue, float(np.exp(min(population.log_integral, 700)) * share), len(ends.x)

@@ -9,7 +9,7 @@ While η is wide, the determinant alone would favour steep points and walls. So 
 size of each gradient component. The damping tends to 1 at a point, and counts divide it out.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from gdp_jax.refinement.guide import Factor
 from gdp_jax.refinement.redraw import redraw
 from gdp_jax.refinement.weights import reweight
 from gdp_jax.samplers import tmcmc
+from gdp_jax.shapes import EitherMatrix, EitherScalar, EitherVector
 
 EXTRA_UNIFORMS = 6 + tmcmc.EXTRA_UNIFORMS
 """A move reads this many uniform numbers, and one for each coordinate."""
@@ -31,39 +32,39 @@ _INDEX_PENALTY, _TRANSFORMED = 12.0, 0.2
 class Particles(NamedTuple):
     """Positions, with what the target needs to know of each."""
 
-    x: Any
-    value: Any
-    log_gradient: Any
+    x: EitherVector
+    value: EitherScalar
+    log_gradient: EitherScalar
     """ln |∇f / S|; infinite where f is undefined."""
-    log_prior: Any
+    log_prior: EitherScalar
     """ln |det(∇²f / S)|, damped, less a penalty for each step from the wanted Morse index."""
-    log_guide: Any
-    log_damping: Any
-    log_width: Any
+    log_guide: EitherScalar
+    log_damping: EitherScalar
+    log_width: EitherScalar
     """ln of the geometric mean of 1 / |eigenvalue of ∇²f / S|."""
 
 
 class Level(NamedTuple):
     """A place on the way from the uniform law to the stationary points."""
 
-    heat: Any
-    log_tolerance: Any
+    heat: EitherScalar
+    log_tolerance: EitherScalar
 
 
 class Target(NamedTuple):
     """The numbers that define the target and size the moves."""
 
     level: Level
-    scale: Any
-    indices: Any
-    determinant: Any
+    scale: EitherVector
+    indices: EitherScalar
+    determinant: EitherScalar
     factor: Factor | None
-    shortest: Any
+    shortest: EitherScalar
     """The shortest TMCMC step, as a share of the box."""
-    moves: Any
-    bins: Any
+    moves: EitherScalar
+    bins: EitherMatrix
     """(2, d, bins + 1): the proposal of a `redraw`, for each half of the particles."""
-    newtonian: Any
+    newtonian: EitherScalar
     """The share of the moves that are Newton-shaped."""
     onward: Level
     """The levels that the next stage may choose from."""
@@ -72,11 +73,11 @@ class Target(NamedTuple):
 class Travel(NamedTuple):
     """What happened to a particle during its moves."""
 
-    path: Any
-    accepted: Any
-    full_steps: Any
+    path: EitherMatrix
+    accepted: EitherScalar
+    full_steps: EitherScalar
     """The number of full Newton proposals."""
-    linear: Any
+    linear: EitherScalar
     """How many of them met the gradient that they aimed at."""
 
 

@@ -52,8 +52,8 @@ def write(path: Path, content: str, header: dict[str, Any], arrays: Arrays) -> N
         scratch.unlink(missing_ok=True)
 
 
-def read(path: Path, content: str) -> tuple[dict[str, Any], Arrays]:
-    """The header and the arrays of a file that holds `content`."""
+def read(path: Path, *contents: str) -> tuple[dict[str, Any], Arrays]:
+    """The header and the arrays of a file that holds one of `contents`."""
     with pathlib.Path(path).expanduser().open("rb") as file:
         if file.read(2) != b"PK":
             raise ValueError(f"{path} is not a gdp_jax file: it is not an .npz archive")
@@ -77,8 +77,8 @@ def read(path: Path, content: str) -> tuple[dict[str, Any], Arrays]:
             f"{path} has format version {header['version']}, newer than the {VERSION} that this "
             "gdp_jax reads: upgrade gdp_jax"
         )
-    if header["content"] != content:
-        raise ValueError(f"{path} holds a {header['content']}, not a {content}")
+    if header["content"] not in contents:
+        raise ValueError(f"{path} holds a {header['content']}, not a {contents[0]}")
     return header, arrays
 
 

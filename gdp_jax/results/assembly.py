@@ -11,7 +11,7 @@ from gdp_jax.numerics import own_settings, take
 from gdp_jax.problem import Box, Problem
 from gdp_jax.results.result import Result
 
-_OPTIONAL = ("draws", "multiplicity", "multipliers")
+_OPTIONAL = ("draws", "multiplicity", "order", "multipliers")
 
 
 @own_settings()
@@ -33,8 +33,9 @@ def geometry(problem: Problem, points: Points) -> dict[str, Any]:
     space = problem.space
     fields: dict[str, Any] = {"symmetry": space.symmetry, "constraint": space.constraint}
     if space.constraint:
-        fields["multipliers"] = problem.sign * problem.alone().see(points.x).multipliers  # type: ignore[operator]
-    return fields | {"multiplicity": space.multiplicity(points.x, points.radius)}
+        fields["multipliers"] = problem.sign * problem.alone().see(points.x).multipliers
+    copies, order = space.copies(points.x, points.radius)
+    return fields | {"multiplicity": copies, "order": order}
 
 
 def assemble(box: Box, points: Points, sign: int = 1, **fields: Any) -> Result:

@@ -34,19 +34,20 @@ _PLURALS = {
 PER_POINT = (
     "vectors", "fun", "grad_norm", "kind", "index", "eigenvalues", "on_boundary",
     "isolated", "confirmed", "kind_probability", "hits", "error", "spread", "unique", "draws",
-    "multiplicity", "multipliers",
+    "multiplicity", "order", "multipliers",
 )  # fmt: skip
 _ARRAYS = (*PER_POINT, "lower", "upper", "chains", "unlisted", "unresolved", "bound", "proved")
 _HEADER = (
     "method", "complete", "status", "message", "unconfirmed", "n_values", "n_gradients", "n_hessians",
 )  # fmt: skip
 _SINCE_FORMAT_2 = (
-    "unique", "draws", "unlisted", "unresolved", "bound", "proved", "multiplicity", "multipliers",
+    "unique", "draws", "unlisted", "unresolved", "bound", "proved", "multiplicity", "order", "multipliers",
 )  # fmt: skip
 _NUMBER = ("support", "probability", "variance")
 
 
-def _optional(package: str) -> Any:
+def optional_package(package: str) -> Any:
+    """The package, or an error that says how to get it."""
     try:
         return importlib.import_module(package)
     except ImportError as error:
@@ -97,6 +98,8 @@ class Result:
     """(m, d): places that are better than every listed optimum but could not be confirmed, best first."""
     multiplicity: np.ndarray = None  # type: ignore[assignment]
     """(k,): the copies of each point under the discrete symmetries."""
+    order: np.ndarray = None  # type: ignore[assignment]
+    """(k,): the number of those symmetries that leave each where it is: the order of its point group."""
     multipliers: np.ndarray = None  # type: ignore[assignment]
     """(k, equations): the λ for which ∇f = Σ λᵢ ∇cᵢ, where c is the constraint."""
     symmetry: tuple[Symmetry, ...] = ()
@@ -111,6 +114,7 @@ class Result:
         nothing = {
             "unique": np.zeros(len(self), bool),
             "multiplicity": np.ones(len(self), int),
+            "order": np.ones(len(self), int),
             "multipliers": np.empty((len(self), 0)),
             "draws": np.empty((len(self), 0, len(self.lower))),
             "unlisted": np.empty((0, len(self.lower))),
@@ -205,7 +209,7 @@ class Result:
 
     def to_pandas(self) -> Any:
         """A data frame with one row a point."""
-        return _optional("pandas").DataFrame(dict(self._columns()))
+        return optional_package("pandas").DataFrame(dict(self._columns()))
 
     def to_csv(self, path: archive.Path | None = None) -> str:
         """One row a point, with all digits. It is also written to `path`, if that is given."""
@@ -224,7 +228,7 @@ class Result:
         """The TMCMC chains as an ArviZ posterior, with one variable a coordinate."""
         if not self.chains.size:
             raise ValueError(f"this result of {self.method} has no chains")
-        arviz = _optional("arviz")
+        arviz = optional_package("arviz")
         posterior = dict(
             zip(
                 tables.distinct(self.names, ["chain", "draw"]),
@@ -242,39 +246,36 @@ class Result:
 
     def save(self, path: archive.Path) -> None:
         """Write an `.npz` file that `gdp_jax.load` reads. Under MPI, call it on one rank."""
-        shapes = [jax.ShapeDtypeStruct(shape, float) for shape in self.layout.shapes]
-        header = {name: getattr(self, name) for name in _HEADER}
-        header["structure"] = structure.encode(jax.tree.unflatten(self.layout.structure, shapes))
-        header["symmetry"] = declarations.encode(self.symmetry, self.layout)
-        arrays = {name: np.asarray(getattr(self, name)) for name in _ARRAYS} | pack_stages(
-            self.stages
-        )
-        arrays |= {f"number.{name}": getattr(self.number_posterior, name) for name in _NUMBER}
-        arrays |= archive.pack("fit", self.fit) if self.fit else {}
-        archive.write(path, "result", header | {"labels": self.layout.labels}, arrays)
+        archive.write(path, "result", *packed(self))
 
 
-def load(path: archive.Path) -> Result:
-    """Read the result that this or an earlier release saved at `path`."""
-    header, arrays = archive.read(path, "result")
-    try:
-        leaves, tree = jax.tree.flatten(structure.decode(header["structure"]))
-        saved = [n for n in _ARRAYS if header["version"] > 1 or n not in _SINCE_FORMAT_2]
-        fields = {name: header[name] for name in _HEADER}
-        fields |= {
-            name: arrays[name] if arrays[name].ndim else arrays[name].item() for name in saved
-        }
-        return Result(
-            **fields,
-            number_posterior=NumberPosterior(*(arrays[f"number.{name}"] for name in _NUMBER)),
-            stages=unpack_stages(arrays),
-            layout=Layout(
-                tree,
-                tuple(leaf.shape for leaf in leaves),
-                tuple(header.get("labels") or ()) or None,
-            ),
-            symmetry=declarations.decode(header.get("symmetry", [])),
-            fit=archive.unpack("fit", Fit.blank(), arrays) if "fit.x" in arrays else None,
-        )
-    except KeyError as error:
-        raise ValueError(f"{path} is damaged: it lacks {error}") from error
+def packed(result: Result) -> tuple[dict[str, Any], archive.Arrays]:
+    """The header and the arrays that a file holds of a result."""
+    layout = result.layout
+    shapes = [jax.ShapeDtypeStruct(shape, float) for shape in layout.shapes]
+    header = {name: getattr(result, name) for name in _HEADER} | {
+        "structure": structure.encode(jax.tree.unflatten(layout.structure, shapes)),
+        "labels": layout.labels,
+        "symmetry": declarations.encode(result.symmetry, layout),
+    }
+    arrays = {name: np.asarray(getattr(result, name)) for name in _ARRAYS}
+    arrays |= {f"number.{name}": getattr(result.number_posterior, name) for name in _NUMBER}
+    arrays |= archive.pack("fit", result.fit) if result.fit else {}
+    return header, arrays | pack_stages(result.stages)
+
+
+def unpacked(header: dict[str, Any], arrays: archive.Arrays) -> Result:
+    """The inverse of `packed`, for any version of the format. Raises KeyError if a part is missing."""
+    leaves, tree = jax.tree.flatten(structure.decode(header["structure"]))
+    labels = tuple(header.get("labels") or ()) or None
+    saved = [name for name in _ARRAYS if header["version"] > 1 or name not in _SINCE_FORMAT_2]
+    fields = {name: header[name] for name in _HEADER}
+    fields |= {name: arrays[name] if arrays[name].ndim else arrays[name].item() for name in saved}
+    return Result(
+        **fields,
+        number_posterior=NumberPosterior(*(arrays[f"number.{name}"] for name in _NUMBER)),
+        stages=unpack_stages(arrays),
+        layout=Layout(tree, tuple(leaf.shape for leaf in leaves), labels),
+        symmetry=declarations.decode(header.get("symmetry", [])),
+        fit=archive.unpack("fit", Fit.blank(), arrays) if "fit.x" in arrays else None,
+    )

@@ -3,6 +3,7 @@
 They move in the logarithm of that distance, in which such a point has a basin of ordinary size.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 

@@ -16,7 +16,8 @@ from gdp_jax.search.ledger import Ledger
 
 _ENOUGH_HITS = 4
 """If every known point was reached this often, one that was never reached is unlikely."""
-_JUMPS_PER_DIRECTION = 6
+_JUMPS_PER_DIRECTION = (6, 2)
+"""Each point is left this often: in general, and in a cluster, where a jump goes far more ways."""
 _QUIET_ROUNDS, _QUIET_SHARE = 3, 0.5
 """Runs must go on in vain for this many first rounds, and this share of those up to the last point."""
 _EXTRA_PATIENCE = 8
@@ -88,7 +89,7 @@ def _status_of_runs(task: Task[Options], ledger: Ledger) -> Ending | None:
     reached = hits(task, ledger)
     settled = (reached >= _ENOUGH_HITS).all() and not count_is_higher(task, ledger)
     settled &= not ledger.contradicted
-    enough_jumps = _JUMPS_PER_DIRECTION * problem.space.dimension
+    enough_jumps = _JUMPS_PER_DIRECTION[bool(problem.space.particles)] * problem.space.dimension
     left = not options.jumps or (points.jumps[points.isolated] >= enough_jumps).all()
     if (
         ledger.refined

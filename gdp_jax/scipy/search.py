@@ -1,4 +1,4 @@
-"""A stand-in for `scipy.optimize.shgo` on box problems."""
+"""`shgo` by way of `minimize`."""
 
 import collections
 import dataclasses
@@ -14,8 +14,8 @@ from gdp_jax.driver.options import Options
 from gdp_jax.driver.task import Call
 from gdp_jax.problem import Box, checks
 from gdp_jax.problem.foreign import Bridge, from_numpy
-from gdp_jax.problem.tracing import trace
 from gdp_jax.results.result import Result
+from gdp_jax.scipy.constraints import as_constraint, is_traceable
 from gdp_jax.search.find import search
 
 _TUNING_OPTIONS = ("minimize_every_iter", "local_iter", "infty_constraints", "symmetry")
@@ -104,9 +104,7 @@ def _corners(bounds: Any) -> tuple[np.ndarray, np.ndarray]:
     return pairs[:, 0].astype(float), pairs[:, 1].astype(float)
 
 
-def _settings(
-    options: Any, minimizer_kwargs: Any, constraints: Any, sampling_method: Any
-) -> dict[str, Any]:
+def _settings(options: Any, minimizer_kwargs: Any, sampling_method: Any) -> dict[str, Any]:
     """The options and derivatives that count. Anything else that could change the answer is refused."""
     given, local = (
         {k: v for k, v in dict(d or {}).items() if v is not None}
@@ -114,9 +112,7 @@ def _settings(
     )
     if not callable(sampling_method):
         checks.check_choice("sampling_method", sampling_method, ("simplicial", "sobol", "halton"))
-    is_constrained = constraints is not None and constraints not in ((), [])
-    refused = ["constraints"] if is_constrained else []
-    refused += [
+    refused = [
         f"options[{n!r}]" for n in given if n not in _STOPPING + _DERIVATIVES + _TUNING_OPTIONS
     ]
     refused += [
@@ -137,16 +133,6 @@ def _in_numpy(counted: _Counted, given: dict[str, Any]) -> Any:
         return np.array([product(x, axis, *args) for axis in np.eye(len(x))])
 
     return from_numpy(counted, jac, hess or (by_columns if product else None))
-
-
-def _is_traceable(f: Callable[..., Any], box: Box, args: Any) -> bool:
-    try:
-        trace(f, box, args)
-    except (
-        Exception
-    ):  # A NumPy function may meet a tracer with any error, and will raise a real one again.
-        return False
-    return True
 
 
 def _minima(result: Result, value: Callable[[np.ndarray], float]) -> tuple[np.ndarray, np.ndarray]:
@@ -194,7 +180,7 @@ def shgo(
         func: A JAX function, or else any function of a NumPy vector.
         bounds: (low, high) pairs, or a `Bounds`.
         args: Extra arguments of func and of its derivatives.
-        constraints: Refused, if there are any.
+        constraints: Equalities, as dictionaries or as SciPy's classes. Inequalities are refused.
         n, iters, sampling_method, workers: These only tune SciPy's own method, and have no effect.
         callback: Called with the best minimum after each round of the search.
         minimizer_kwargs: `jac`, `hess` and `hessp` serve a NumPy function. The rest has no effect.
@@ -209,15 +195,16 @@ def shgo(
     [[-1.0], [1.0]]
     """
     given, (lower, upper) = (
-        _settings(options, minimizer_kwargs, constraints, sampling_method),
+        _settings(options, minimizer_kwargs, sampling_method),
         _corners(bounds),
     )
     args = () if args is None else tuple(args) if isinstance(args, tuple | list) else (args,)
     box = Box.from_bounds(lower, upper, jax.dtypes.canonicalize_dtype(float))
+    constraint = as_constraint(constraints, box)
     counted, watch = _Counted(func, given.get("jac") is True), _Watch(callback, given)
     most = min(given.get("maxfev", np.inf), given.get("maxev", np.inf))
     f: Any = counted.value
-    if is_jax := _is_traceable(f, box, args):
+    if is_jax := is_traceable(f, box, args):
         evaluations = most
     else:
         f, counted.limit = _in_numpy(counted, given), most
@@ -232,13 +219,20 @@ def shgo(
     )
     try:
         with jax.enable_x64(jax.config.read("jax_enable_x64") or not is_jax):
-            result = search("minimize", Call(f, lower, upper, args, key, 0), chosen, watch)
+            result = search(
+                "minimize",
+                Call(f, lower, upper, args, key, 0, constraint=constraint),
+                chosen,
+                watch,
+            )
     except ValueError:
         if counted.calls["f"] < counted.limit:
             raise
         return _answer(
             counted, np.empty((0, len(lower))), np.empty(0), "The limit on calls ended the search."
         )
+    if constraint:  # Nelder-Mead would leave the surface.
+        result = dataclasses.replace(result, unlisted=result.unlisted[:0])
     xl, funl = _minima(result, lambda x: float(np.asarray(counted.value(x, *args)).item()))
     answer = _answer(counted, xl, funl, f"{watch.reason} {result.message}".strip())
     if is_jax:

@@ -1,0 +1,86 @@
+"""The command's arguments."""
+
+import argparse
+import re
+from typing import Any, NoReturn
+
+import gdp_jax as gdp
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **keywords: Any) -> None:
+        super().__init__(**keywords)
+        self._negative_number_matcher = re.compile(r"^-(\.?\d|inf)")  # Lets -1e-3 be a bound.
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"gdp-jax: {message}\n")
+
+
+_LISTING = {
+    "find": "list the stationary points",
+    "minimize": "list the local minima, those on the boundary too",
+    "maximize": "list the local maxima, those on the boundary too",
+}
+
+
+def make_parser() -> _Parser:
+    """The parser of every subcommand."""
+    parser = _Parser(prog="gdp-jax", description=gdp.__doc__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    listing = [commands.add_parser(name, help=text) for name, text in _LISTING.items()]
+    count = commands.add_parser("count", help="estimate the number of stationary points")
+    show = commands.add_parser("show", help="print a saved result or network")
+    show.add_argument("result", help="a file written by --out")
+    benchmark = commands.add_parser("benchmark", help="report how searches run on this hardware")
+    benchmark.add_argument("--out", help="also write the report to this file")
+    benchmark.add_argument("--larger", type=int, default=0, help="add this to each dimension")
+    connect = commands.add_parser(
+        "connect", help="join the minima through a saved result's saddles"
+    )
+    for search in (*listing, count, connect):
+        search.add_argument("objective", help="file.py:function, a JAX function of an array")
+        search.add_argument("--checkpoint", help="a file to save in and resume from")
+        search.add_argument("--max-seconds", type=float)
+    connect.add_argument("result", help="a file written by find --out")
+    connect.add_argument("--pathsample", help="also write PATHSAMPLE's files in this folder")
+    connect.add_argument("--xyz", help="also write a cluster's points to this file")
+    for search in (*listing, count):
+        for side in ("--lower", "--upper"):
+            search.add_argument(side, nargs="+", type=float, required=True)
+        search.add_argument(
+            "--shape",
+            nargs="+",
+            type=int,
+            help="the shape of x; the bounds are repeated to fill it",
+        )
+        search.add_argument("--key", type=int, default=0)
+        search.add_argument("--max-evaluations", type=int)
+    for command in (*listing, connect):
+        command.add_argument("--out", help="save the answer as .npz")
+        command.add_argument(
+            "--symmetry",
+            nargs="+",
+            default=[],
+            help="periodic, permutation, rigid, or file.py:name for any from gdp_jax.symmetry",
+        )
+        command.add_argument("--constraint", help="file.py:function, which must be zero")
+    for command in (*listing, count, benchmark, connect):
+        command.add_argument("--float32", action="store_true", help="for TPUs")
+    for command in listing:
+        command.add_argument(
+            "--proof",
+            action=argparse.BooleanOptionalAction,
+            help="insist on a proof that no point is left, or try none; by default it gets a bounded effort",
+        )
+    for command in (*listing, show, connect):
+        command.add_argument("--plot", help="save a picture of the points")
+    for command in (listing[0], count, show):
+        command.add_argument(
+            "--kind",
+            default="all",
+            type=lambda k: int(k) if k.isdigit() else k,
+            help="all, minimum, maximum, saddle, degenerate or a Morse index",
+        )
+    for command in (*listing, count, show, connect):
+        command.add_argument("--json", action="store_true", help="print JSON")
+    return parser

@@ -1,0 +1,187 @@
+"""Follow the gradient flow ẋ = -∇f from beside a saddle to the minimum that it reaches.
+
+The flow is stiff, so each step solves it exactly for the quadratic model at its start. The model's
+error in the gradient at its end sets the length of the next.
+"""
+
+import enum
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gdp_jax.local.tangents import stiffened
+from gdp_jax.numerics import put, select, stack_rows, take
+from gdp_jax.problem import Frame, Objective, Problem
+from gdp_jax.shapes import (
+    EitherScalar,
+    EitherVector,
+    Flag,
+    PerRow,
+    Rows,
+    Scalar,
+    Vector,
+    Whole,
+)
+
+_BURST, _MOST_STEPS = 64, 20_000
+_LONGEST = 0.01
+"""The longest step, as a share of the box. Paths are drawn from these."""
+_ERROR = 2e-4
+"""The error that a step may make, as a share of its own length."""
+_FIRST_STEP = 0.33
+"""A path begins this power of the rounding unit from its saddle."""
+_ARRIVED = 0.4
+"""It ends once Newton's step to a minimum is below this power."""
+_GROWTH, _SHRINKAGE, _SAFETY = 4.0, 0.2, 0.8
+_LARGEST_EXPONENT = 2.0
+"""Down a negative curvature, one step multiplies the offset by at most e to this power."""
+_FARTHEST = 8
+"""A path that nothing confines has gone for good once it is this many boxes from its start."""
+
+
+class Fate(enum.IntEnum):
+    """How a path stands."""
+
+    GOING = 0
+    ARRIVED = 1
+    LEFT = 2
+    """It has left the box."""
+    STUCK = 3
+    """It has met a kink or the edge of f's domain."""
+
+
+class Walkers(NamedTuple):
+    """The head of each path."""
+
+    x: EitherVector
+    time: EitherScalar
+    """The duration of its next step; infinite if that is still to be found."""
+    fate: EitherScalar
+
+
+class Paths(NamedTuple):
+    """All paths so far: their heads, and the places passed, in order, each with its path's number."""
+
+    heads: Walkers
+    places: Rows
+    owners: PerRow
+    steps: int
+
+
+class _Site(NamedTuple):
+    x: Vector
+    gradient: Vector
+    hessian: Array
+    axes: Array
+    curvatures: Vector
+    is_defined: Flag
+
+
+def _site(objective: Objective, frame: Frame, x: Vector) -> _Site:
+    sight = objective.look(
+        frame._replace(loosest=None), x, x, jnp.ones((), x.dtype), jnp.bool_(False)
+    )
+    closed = 0 if sight.normal is None else 2 * jnp.abs(sight.hessian).sum() * sight.normal
+    curvatures, axes = jnp.linalg.eigh(sight.hessian + closed)
+    is_defined = jnp.isfinite(sight.value + sight.gradient.sum() + curvatures.sum())
+    return _Site(sight.x, sight.gradient, sight.hessian, axes, curvatures, is_defined)
+
+
+def _flowed(curvatures: Vector, time: Scalar) -> Vector:
+    """How far a unit slope moves x along each axis in this time: (1 - exp(-λt)) / λ."""
+    rate = curvatures * time
+    return time * jnp.where(rate == 0, 1, -jnp.expm1(-rate) / jnp.where(rate == 0, 1, rate))
+
+
+def _proposal(here: _Site, time: Scalar, eps: Scalar) -> tuple[Vector, Scalar]:
+    """The step, in box units, and its duration, which is cut to keep it short."""
+    slopes, least = here.gradient @ here.axes, -(eps**0.75) * here.curvatures
+    # A path that a symmetry holds to a ridge would end at a saddle. Rounding may as well tip it off.
+    slopes = jnp.where(jnp.abs(slopes) < least, jnp.where(slopes < 0, -least, least), slopes)
+    stiffest = jnp.abs(here.curvatures).max()
+    time = jnp.minimum(time, _LARGEST_EXPONENT / jnp.maximum(-here.curvatures[0], eps * stiffest))
+    time *= jnp.minimum(1, _LONGEST / jnp.linalg.norm(slopes * _flowed(here.curvatures, time)))
+    return -here.axes @ (slopes * _flowed(here.curvatures, time)), time
+
+
+def _has_arrived(here: _Site, eps: Scalar) -> Flag:
+    """Directions that are level to rounding, as along a continuum, do not count."""
+    level = eps**0.75 * jnp.abs(here.curvatures).max()
+    newton = (here.gradient @ here.axes) / jnp.maximum(here.curvatures, level)
+    return (here.curvatures[0] > -level) & ~(jnp.linalg.norm(newton) >= eps**_ARRIVED)
+
+
+def _burst(
+    objective: Objective, frame: Frame, _: None, head: Walkers
+) -> tuple[Walkers, Array, Array]:
+    """A path's head after a few more steps, the place after each, and whether it moved there."""
+
+    def step(
+        carry: tuple[_Site, Scalar, Whole], number: Whole
+    ) -> tuple[tuple, tuple[Vector, Flag]]:
+        here, time, fate = carry
+        move, duration = _proposal(here, time, frame.eps)
+        trial = jnp.where(number == 0, head.x, here.x + move * frame.width)
+        there = _site(objective, frame, jnp.clip(trial, *frame.walls))
+        missed = (there.gradient - here.gradient - here.hessian @ move) @ here.axes
+        length = jnp.linalg.norm(move)
+        error = jnp.linalg.norm(missed * _flowed(here.curvatures, duration / 3))
+        allowed = _ERROR * length + frame.eps ** (2 / 3)
+        is_going = (fate == Fate.GOING) & (number > 0)
+        moves = is_going & there.is_defined & (error <= allowed)
+        factor = jnp.nan_to_num(_SAFETY * jnp.sqrt(allowed / error), nan=0).clip(
+            _SHRINKAGE, _GROWTH
+        )
+        here = select(moves | (number == 0), there, here)
+        is_outside = ((trial < frame.walls[0]) | (trial > frame.walls[1])).any()
+        fates = {
+            Fate.LEFT: moves & is_outside,
+            Fate.ARRIVED: _has_arrived(here, frame.eps) & here.is_defined,
+            Fate.STUCK: ~moves & ~(length > frame.eps**0.8),
+        }
+        onward = jnp.select(list(fates.values()), list(fates), Fate.GOING).astype(fate.dtype)
+        time, fate = select(is_going, (duration * factor, onward), (time, fate))
+        return (here, time, fate), (here.x, moves)
+
+    # The first pass only evaluates the head, so that f is compiled into the loop once.
+    shapes = jax.eval_shape(lambda x: _site(objective, frame, x), head.x)
+    blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+    (here, time, fate), trail = jax.lax.scan(
+        step, (blank, head.time, head.fate), jnp.arange(_BURST)
+    )
+    return Walkers(here.x, time, fate), *trail
+
+
+def begin(problem: Problem, saddles: Rows) -> Paths:
+    """Two paths from each saddle, rows 2i and 2i + 1. The problem's box must have equal sides."""
+    way = np.linalg.eigh(stiffened(problem.team.spread(problem.see, saddles)))[1][:, :, 0]
+    # LAPACK's choice of sign follows rounding; fix it, so that every layout of devices agrees.
+    way *= np.sign(way @ np.cos(np.arange(problem.dimension)) + 1e-9)[:, None]
+    offset = problem.eps**_FIRST_STEP * way[:, None] * [[-1], [1]] * np.asarray(problem.frame.width)
+    x = problem.box.clip((saddles[:, None] + offset).reshape(-1, problem.dimension))
+    heads = Walkers(x, problem.real(np.full(len(x), np.inf)), np.full(len(x), Fate.GOING, np.int32))
+    return Paths(heads, problem.real(np.repeat(saddles, 2, axis=0)), np.arange(len(x)), 0)
+
+
+def follow(problem: Problem, paths: Paths) -> Iterator[Paths]:
+    """The paths after each burst of steps, until none is going."""
+
+    def advance(heads: Walkers) -> tuple[Walkers, np.ndarray, np.ndarray]:
+        problem.meter.charge(len(heads.x) * _BURST, 2)
+        return problem.run(_burst, None, heads, evaluations=_BURST)
+
+    while (
+        len(going := np.flatnonzero(paths.heads.fate == Fate.GOING)) and paths.steps < _MOST_STEPS
+    ):
+        heads, places, moved = problem.team.spread(advance, take(paths.heads, going))
+        is_far = np.abs((heads.x - paths.places[going]) / problem.box.width).max(axis=1) > _FARTHEST
+        heads = heads._replace(fate=np.where(is_far, Fate.LEFT, heads.fate))
+        trail = (paths.places, paths.owners), (places[moved], going[np.nonzero(moved)[0]])
+        paths = Paths(
+            put(paths.heads, going, heads), *stack_rows(list(trail)), paths.steps + _BURST
+        )
+        yield paths

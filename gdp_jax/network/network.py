@@ -1,0 +1,159 @@
+"""Minima, the saddles that join them, and the routes between them."""
+
+import collections
+import dataclasses
+import importlib
+import textwrap
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
+
+from gdp_jax.network import exports
+from gdp_jax.problem import checks
+from gdp_jax.results import archive, tables
+from gdp_jax.results.result import Result, optional_package, packed, unpacked
+
+_PARTS = ("minima", "saddles")
+
+
+class Route(NamedTuple):
+    """A way from one minimum to another."""
+
+    minima: np.ndarray
+    """The rows of `Network.minima` that it passes, from the first to the last."""
+    saddles: np.ndarray
+    """The rows of `Network.saddles` between them."""
+    height: float
+    """The greatest value of f on the way."""
+    barrier: float
+    """That, less the value at the start."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Network:
+    """What `connect` returns. Several saddles may join one pair, and a saddle may join a minimum to its own copy."""
+
+    minima: Result
+    """Lowest first."""
+    saddles: Result
+    """Those of index 1, lowest first."""
+    edges: np.ndarray
+    """(saddles, 2): the rows of `minima` that each joins, or -1 where a path reaches none."""
+    paths: tuple[np.ndarray, ...]
+    """For each saddle, flat vectors along the steepest descents, from its first end over it to its second."""
+    message: str
+    """Why any path has no minimum."""
+
+    @property
+    def barriers(self) -> np.ndarray:
+        """(saddles, 2): the height of each saddle over each of its minima, or NaN."""
+        return self.saddles.fun[:, None] - np.append(self.minima.fun, np.nan)[self.edges]
+
+    @property
+    def links(self) -> np.ndarray:
+        """The rows of `saddles` that have a minimum at both ends."""
+        return np.flatnonzero((self.edges >= 0).all(axis=1))
+
+    def lowest_path(self, start: int, end: int) -> Route:
+        """The route between two rows of `minima` whose highest saddle is lowest; of those, the shortest.
+
+        Raises:
+            ValueError: No known saddles join the two.
+        """
+        for name, row in ("start", start), ("end", end):
+            checks.check_integer(name, row, 0, len(self.minima) - 1)
+        joined, ways = DisjointSet(range(len(self.minima))), collections.defaultdict(list)
+        for saddle in self.links:
+            if joined.connected(start, end):
+                break
+            a, b = map(int, self.edges[saddle])
+            joined.merge(a, b)
+            ways[a].append((b, saddle))
+            ways[b].append((a, saddle))
+        routes, queue = {start: ([start], list[int]())}, [start]
+        for here in queue:
+            for there, saddle in ways[here]:
+                if there not in routes:
+                    routes[there] = ([*routes[here][0], there], [*routes[here][1], saddle])
+                    queue.append(there)
+        if end not in routes:
+            raise ValueError(f"no known saddles join minimum {start} to minimum {end}")
+        minima, saddles = (np.array(rows, int) for rows in routes[end])
+        height = float(self.saddles.fun[saddles].max(initial=self.minima.fun[start]))
+        return Route(minima, saddles, height, height - float(self.minima.fun[start]))
+
+    def __repr__(self) -> str:
+        columns = [("fun", self.saddles.fun), *zip(("from", "to"), self.edges.T, strict=True)]
+        columns += zip(("barrier_from", "barrier_to"), self.barriers.T, strict=True)
+        table = [tables.as_text(columns)] if len(self.saddles) else []
+        summary = f"{len(self.minima):,} minima, and {len(self.saddles):,} saddles of index 1"
+        return "\n".join([summary, *table, textwrap.fill(self.message, 100)])
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the paths on a landscape of two variables, or else the disconnectivity graph. Returns the axes."""
+        plots = importlib.import_module("gdp_jax.plots")
+        is_map = (self.minima.lower < self.minima.upper).sum() == 2
+        return (plots.paths if is_map else plots.disconnectivity)(self, ax=ax)
+
+    def to_networkx(self) -> Any:
+        """A `MultiGraph` with a node for each minimum, and an edge, keyed by its row, for each of `links`.
+
+        Both have `fun`, `x` and `multiplicity`. Edges also have `barriers`, by node.
+        """
+
+        def facts(points: Result, row: int) -> dict[str, Any]:
+            fun, copies = float(points.fun[row]), points.multiplicity[row].item()
+            return {"fun": fun, "x": points.vectors[row], "multiplicity": copies}
+
+        graph, barriers = optional_package("networkx").MultiGraph(), self.barriers.tolist()
+        graph.add_nodes_from((row, facts(self.minima, row)) for row in range(len(self.minima)))
+        for row in self.links.tolist():
+            ends = self.edges[row].tolist()
+            by_node = dict(zip(ends, barriers[row], strict=True))
+            graph.add_edge(*ends, key=row, barriers=by_node, **facts(self.saddles, row))
+        return graph
+
+    def to_pathsample(self, folder: archive.Path) -> None:
+        """Write PATHSAMPLE's `min.data`, `ts.data`, `points.min` and `points.ts` in `folder`, for unit masses.
+
+        Saddles that are not among `links` are left out.
+        """
+        exports.write_pathsample(folder, self.minima, self.saddles, self.edges, self.links)
+
+    def to_xyz(self, path: archive.Path, symbols: str | list[str] | None = None) -> None:
+        """Write the minima and then the saddles of a cluster to `path`, as extended XYZ.
+
+        `symbols` is one chemical symbol, or one for each particle. By default it is the declared
+        species, if those are strings, and else X.
+        """
+        exports.write_xyz(path, self.minima, self.saddles, self.edges, symbols)
+
+    def save(self, path: archive.Path) -> None:
+        """Write an `.npz` file that `gdp_jax.load` reads."""
+        header: dict[str, Any] = {"message": self.message}
+        arrays = {"edges": self.edges, "paths.sizes": np.array([len(p) for p in self.paths], int)}
+        arrays["paths.places"] = np.concatenate([self.saddles.vectors[:0], *self.paths])
+        for part in _PARTS:
+            header[part], own = packed(getattr(self, part))
+            arrays |= {f"{part}.{name}": array for name, array in own.items()}
+        archive.write(path, "network", header, arrays)
+
+
+def load(path: archive.Path) -> Any:
+    """Read the `Result` or the `Network` that this or an earlier release saved at `path`."""
+    header, arrays = archive.read(path, "result", "network")
+    try:
+        if header["content"] == "result":
+            return unpacked(header, arrays)
+        minima, saddles = (
+            unpacked(
+                header | header[part],
+                {n.removeprefix(f"{part}."): a for n, a in arrays.items() if n.startswith(part)},
+            )
+            for part in _PARTS
+        )
+        paths = np.split(arrays["paths.places"], np.cumsum(arrays["paths.sizes"]))[:-1]
+        return Network(minima, saddles, arrays["edges"], tuple(paths), header["message"])
+    except KeyError as error:
+        raise ValueError(f"{path} is damaged: it lacks {error}") from error

@@ -1,0 +1,142 @@
+"""A result's points on their landscape."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.patches import Rectangle
+from matplotlib.ticker import MaxNLocator
+from scipy import stats
+
+from gdp_jax.plots.frames import labelled, with_legend
+from gdp_jax.results.fits import Fit
+from gdp_jax.results.result import Result
+
+_MARKS = {
+    "minimum": ("v", "#0072B2"),
+    "maximum": ("^", "#F0C040"),
+    "saddle": ("x", "#222222"),
+    "degenerate": ("s", "#FFFFFF"),
+}
+_LEAST_SHADE = 0.04
+"""A smaller share of the box would be hidden by the mark of the point in it."""
+_LEVEL, _REGION = 0.9, "#D55E00"
+
+
+def _backdrop(result: Result, free: np.ndarray, ax: Axes) -> None:
+    """f along one free coordinate, or its contours in two."""
+    if result.landscape is None or (result.fit and len(free) == 1):
+        return
+    count = 1000 + 20 * min(len(result), 5000) if len(free) == 1 else 200
+    grid = np.meshgrid(*np.linspace(result.lower[free], result.upper[free], count).T)
+    vectors = np.tile(result.lower, (grid[0].size, 1))
+    vectors[:, free] = np.stack([side.ravel() for side in grid], axis=1)
+    height = np.ma.masked_invalid(result.landscape(vectors).reshape(grid[0].shape))
+    # Levels at quantiles keep the basins visible beside steep walls.
+    levels = np.unique(np.quantile(height.compressed(), np.linspace(0, 1, 22)[1:-1] ** 1.5))
+    if len(free) == 1:
+        ax.plot(grid[0], height, color="0.5", linewidth=1 if len(result) < 100 else 0.2)
+    elif len(levels) > 1:
+        levels = levels[:: 1 + len(result) // 100]
+        ax.contour(*grid, height, levels, colors="0.7", linewidths=0.6, linestyles="solid")
+
+
+def _shade_unresolved(result: Result, free: np.ndarray, ax: Axes) -> None:
+    """Where a proof could not decide. Nothing is shaded if it decided nothing."""
+    corners, sides = result.unresolved[:, :, free], (result.upper - result.lower)[free]
+    if not len(corners) or (np.ptp(corners, axis=1) >= sides).all(axis=1).any():
+        return
+    margin = np.maximum(_LEAST_SHADE * sides - np.ptp(corners, axis=1), 0) / 2
+    low, high = corners[:, 0] - margin, corners[:, 1] + margin
+    if len(free) == 1:
+        low, high = (
+            np.column_stack([end, np.full(len(end), y)]) for end, y in ((low, 0), (high, 1))
+        )
+    outlines = [[a, (b[0], a[1]), b, (a[0], b[1])] for a, b in zip(low, high, strict=True)]
+    place = ax.get_xaxis_transform() if len(free) == 1 else ax.transData
+    style: dict[str, Any] = {
+        "facecolor": "#F6D5C3",
+        "edgecolor": "none",
+        "zorder": 0,
+        "antialiased": False,
+    }
+    shade = PolyCollection(outlines, transform=place, label="unresolved", **style)
+    ax.add_collection(shade, autolim=len(free) == 2)
+
+
+def _band(ax: Axes, x: np.ndarray, mean: np.ndarray, deviation: np.ndarray, **style: Any) -> None:
+    reach = stats.norm.ppf((1 + _LEVEL) / 2) * deviation
+    ax.fill_between(x, mean - reach, mean + reach, color="0.8", linewidth=0, **style)
+    ax.plot(x, mean, color="black", linewidth=1.2)
+
+
+def _show_fit(result: Result, fit: Fit, ax: Axes) -> None:
+    """The data and each point's region. A curve also gets its band, and its slope in a panel below."""
+    regions, size = result.credible_regions(_LEVEL), float(np.clip(2000 / len(fit.y), 1, 14))
+    style: dict[str, Any] = {"color": _REGION, "label": f"{_LEVEL:.0%} region"}
+    if fit.x.shape[1] == 2:
+        dots = ax.scatter(
+            fit.x[:, 0], fit.x[:, 1], size, fit.y, cmap="Greys", edgecolors="0.6", linewidths=0.2
+        )
+        ax.figure.colorbar(dots, ax=ax).set_label(fit.y_name, parse_math=False)
+        for low, high in zip(regions.low, regions.high, strict=True):
+            ax.add_patch(Rectangle(low, *(high - low), fill=False, zorder=4, **style))
+            style.pop("label", None)
+        return
+    curve, below = fit.curve, ax.inset_axes((0, -0.5, 1, 0.44), sharex=ax)
+    ax.scatter(fit.x[:, 0], fit.y, size, "0.55", linewidths=0, zorder=2)
+    _band(ax, curve.x, curve.value, curve.value_deviation)
+    _band(labelled(below, ax.get_xlabel(), "slope"), curve.x, curve.slope, curve.slope_deviation)
+    below.axhline(0, color="0.4", linestyle=":", linewidth=1)
+    ax.set_xlabel("")
+    ax.tick_params(labelbottom=False)
+    for low, high in zip(regions.low[:, 0], regions.high[:, 0], strict=True):
+        for panel in ax, below:
+            panel.axvspan(low, high, alpha=0.35, linewidth=0, **style)
+        style.pop("label", None)
+
+
+def mark_points(ax: Axes, result: Result, across: np.ndarray, up: np.ndarray) -> float:
+    """Draw each point with the mark of its kind. Returns the size of the marks."""
+    size = float(np.clip(6000 / max(len(result), 1), 10, 70))
+    for kind, (marker, colour) in _MARKS.items():
+        if (chosen := result.kind == kind).any():
+            edge = (
+                {"linewidths": size / 70 + 0.5}
+                if marker == "x"
+                else {"edgecolors": "black", "linewidths": 0.5}
+            )
+            ax.scatter(
+                across[chosen],
+                up[chosen],
+                size,
+                colour,
+                marker=marker,
+                zorder=3,
+                label=f"{kind} ({chosen.sum():,})",
+                **edge,
+            )
+    return size
+
+
+def landscape(result: Result, ax: Axes | None = None) -> Axes:
+    """The points by kind: on a curve in 1-D, on contours in 2-D, else as value against index.
+
+    A loaded result has no function, so only its points are drawn.
+    """
+    free = np.flatnonzero(result.lower < result.upper)
+    names = [result.names[i] for i in free]
+    if len(free) > 2:
+        ax = labelled(ax, "Morse index", "f")
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        across, up = result.index + 0.6 * (np.arange(len(result)) * 0.618 % 1 - 0.5), result.fun
+    else:
+        ax = labelled(ax, *[*names, result.fit.y_name if result.fit else "f"][:2])
+        across, up = [*result.vectors[:, free].T, result.fun][:2]
+        _backdrop(result, free, ax)
+        _shade_unresolved(result, free, ax)
+        if result.fit:
+            _show_fit(result, result.fit, ax)
+    size = mark_points(ax, result, across, up)
+    return with_legend(ax, markerscale=(50 / size) ** 0.5)
