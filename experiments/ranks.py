@@ -23,7 +23,7 @@ def one_rank():
     import numpy as np
 
     from experiments import problems
-    from gdp_jax.driver.task import set_up
+    from gdp_jax.driver.task import Call, set_up
     from gdp_jax.paper import Options
     from gdp_jax.paper.prior import Samples
     from gdp_jax.paper.stages import Surrogate, refine
@@ -31,11 +31,10 @@ def one_rank():
 
     jax.config.update("jax_enable_x64", True)
     theta, args = problems.example_5_data(DIMENSION, 0)
-    call = (problems.example_5, [-10] * DIMENSION, [10] * DIMENSION, args, 0)
+    box = [-10] * DIMENSION, [10] * DIMENSION
+    call = Call(problems.example_5, *box, args, kind="minimum", comm=comm)
     options = Options(stages=STAGES, early_stopping=False)
-    task = set_up(
-        "ranks", call, options, kind="minimum", x0=None, options=None, comm=comm, checkpoint=None
-    )
+    task = set_up("ranks", call, None, options)
     problem, shards = task.problem, Shards(task.problem.team, SAMPLES)
     # A cloud round the true parameters stands in for step (1), and about 2% of it meets η.
     x = theta + 0.02 * (shards.uniforms(problem.random("cloud"), DIMENSION) - 0.5)

@@ -56,6 +56,15 @@ def full_precision(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
+def one_at_a_time(function: Callable[P, T]) -> Callable[P, T]:
+    """A function that `vmap` loops over on a CPU, where a batch of LAPACK calls keeps other threads out."""
+    return (
+        jax.custom_batching.sequential_vmap(function)
+        if jax.default_backend() == "cpu"
+        else function
+    )
+
+
 def peak(array: Array, axis: int | None = None) -> Array:
     """The greatest size of an entry; NaN if any is. XLA's maximum drops NaN in large CPU batches."""
     return jnp.where(jnp.isnan(array).any(axis), jnp.nan, jnp.max(jnp.abs(array), axis))

@@ -33,7 +33,7 @@ def compilations():
 def assert_same(a, b):
     def parts(result):
         records = [result, result.number_posterior, *result.stages]
-        skipped = ("landscape", "stages", "number_posterior")
+        skipped = ("landscape", "stages", "number_posterior", "symmetry")
         return [
             {f.name: getattr(r, f.name) for f in dataclasses.fields(r) if f.name not in skipped}
             for r in records

@@ -18,6 +18,14 @@ def wells(x):
     return (x**2 - 1) ** 2 + x / 4
 
 
+def rings(x):
+    return jax.numpy.sum(jax.numpy.cos(2 * np.pi * x / 3) + jax.numpy.sin(np.pi * x / 3) / 3)
+
+
+RINGS = [gdp.symmetry.Periodic(), gdp.symmetry.Permutation()]
+QUICK = gdp.Options(refinement=False, proof=False)
+
+
 def agree(comm, folder):
     team = Team(comm)
     shards, numbers = Shards(team, 1001), team.share(1001)
@@ -38,6 +46,9 @@ def agree(comm, folder):
         "sizes": [stage.effective_size for stage in found.stages if stage.name == "refine"],
     }
     if folder.name != "short":
+        ring = gdp.find(rings, [0, 0], [6, 6], symmetry=RINGS, options=QUICK, comm=comm)
+        network = gdp.connect(rings, ring, comm=comm)
+        arrays["network"] = np.append(network.barriers, ring.multiplicity)
         arrays["paper"] = gdp.paper.optimize(wells, -2, 2, options=options, comm=comm).x
         guided = gdp.find(
             wells, -2, 2, options=gdp.Options(particles=101, gp=gdp.gp.Exact()), comm=comm

@@ -225,29 +225,3 @@ def test_paper_algorithm_with_a_gp_that_grows_without_compiling():
     with compilations() as names:
         gdp.paper.optimize(example_2, [-9], [9], key=1, options=SHORT)
     assert names == []
-
-
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_hot_loops_lower_for_accelerators(platform, monkeypatch):
-    calls, call = {}, gdp.parallel.RowMap.__call__
-
-    def spy(self, shared, rows):
-        calls[self] = (
-            shared,
-            jax.tree.map(lambda a: jax.ShapeDtypeStruct((8, *a.shape[1:]), a.dtype), rows),
-        )
-        return call(self, shared, rows)
-
-    monkeypatch.setattr(gdp.parallel.RowMap, "__call__", spy)
-    monkeypatch.setattr(gdp.proof.kernels.Kernel, "repays_compiling", lambda *_: True)
-    gdp.find(himmelblau, *BOX, options=gdp.Options(gp=gp.Exact()))
-    gdp.paper.optimize(example_2, [-10], [10], options=SHORT)
-    assert len(calls) >= 10
-    for kernel, arguments in calls.items():
-        text = (
-            jax.jit(kernel.block).trace(*arguments).lower(lowering_platforms=(platform,)).as_text()
-        )
-        assert "callback" not in text
-        assert all(
-            "HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line
-        )

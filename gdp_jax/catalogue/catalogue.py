@@ -14,7 +14,6 @@ from gdp_jax.local.runs import Ends
 from gdp_jax.local.survey import Survey
 from gdp_jax.numerics import stack_rows, take
 from gdp_jax.problem import Box, Problem
-from gdp_jax.problem.space import Space
 from gdp_jax.shapes import PerRow, PerRowFlags, Rows
 
 STEPPING_STONES = 2_000
@@ -61,11 +60,11 @@ def _note(catalogue: Catalogue, new: Doubts, runs: PerRow) -> Catalogue:
     return catalogue._replace(doubts=take(doubts, np.sort(kept)), tally=tally)
 
 
-def _within_room(space: Space, goal: Goal, points: Points, capacity: int) -> tuple[Points, int]:
+def _within_room(goal: Goal, points: Points, capacity: int) -> tuple[Points, int]:
     """Drop what does not fit: the highest values first. Other kinds stay as places to jump from."""
     wanted, keep = goal.wants(points), np.ones(points.size, bool)
     keep[np.flatnonzero(~wanted & (points.nullity == 0))[STEPPING_STONES:]] = False
-    if space.particles and goal.kind != "degenerate":
+    if goal.among_many and goal.kind != "degenerate":
         # Nearly all points of a cluster have a high index, and lead nowhere near a low one.
         least, most = goal.indices
         keep &= wanted | (points.index <= most + 1) & (points.index + points.nullity >= least - 1)
@@ -88,7 +87,7 @@ def with_points(
     problem: Problem, goal: Goal, catalogue: Catalogue, points: Points, capacity: int
 ) -> Catalogue:
     """The catalogue with as many of these points as fit, and without the doubts that they answer."""
-    points, dropped = _within_room(problem.space, goal, points, capacity)
+    points, dropped = _within_room(goal, points, capacity)
     doubts = take(catalogue.doubts, ~_is_answered(problem, points, catalogue.doubts.x))
     return Catalogue(points, doubts, catalogue.tally, catalogue.overflow + dropped)
 
@@ -117,6 +116,11 @@ def _enter(
     failed = stack_rows([take(found, found.verdict > Verdict.SINGULAR), left])
     on_flat = flats.kinship(problem, survey, take(points, ~points.isolated), failed.points)
     failed = take(failed, ~on_flat.any(axis=1))
+    if space.is_curved:
+        # A symmetry can lead a run to a point of another index than it seeks, where it stalls.
+        (least, most), index = goal.indices, failed.points.index
+        is_other = (failed.points.nullity == 0) & ((index < least) | (index > most))
+        failed = take(failed, ~(is_other & (failed.verdict == Verdict.UNSETTLED)))
     failed = take(failed, ~_is_answered(problem, points, failed.points.x))
     doubts = Doubts(failed.points.x, failed.points.value, failed.verdict)
     return _note(catalogue._replace(points=points), doubts, failed.points.hits)

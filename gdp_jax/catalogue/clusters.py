@@ -94,7 +94,7 @@ def _symmetrised(random: np.random.Generator, x: np.ndarray) -> np.ndarray:
     """
     (count, n, k), cases = x.shape, np.arange(len(x))
     centre = x.mean(axis=1, keepdims=True)
-    a, b = (x - centre)[cases, random.integers(n, size=(2, count))]
+    a, b = ((x - centre)[cases, random.integers(n, size=count)] for _ in range(2))
     sort = random.choice(list(_MIRRORS), count, p=list(_MIRRORS.values()))[:, None]
     normal = np.cross(a, b) if k == 3 else (a + b)[:, ::-1] * [1, -1]
     axis = np.select([sort == "between", sort == "through"], [a - b, normal], a + b)

@@ -22,6 +22,8 @@ class Goal:
     kind: str | int
     dimension: int
     optimum: bool = False
+    among_many: bool = False
+    """Whether points of other kinds are far too many to wait for, as in a cluster."""
 
     @property
     def indices(self) -> tuple[int, int]:
@@ -38,6 +40,10 @@ class Goal:
         if isinstance(self.kind, int):
             return (points.nullity == 0) & (points.index == self.kind)
         return points.kinds() == self.kind
+
+    def watches(self, points: Points) -> np.ndarray:
+        """Which points keep a search going until they stop coming, and each has been left often."""
+        return points.isolated & (self.wants(points) | (not self.among_many))
 
     def doubts(self, points: Points) -> np.ndarray:
         """Which of `points` are left out though their Hessian allows the wanted kind."""

@@ -74,8 +74,9 @@ def _checked(method: str, call: Call, options: object, team: Team) -> tuple[Prob
     )
     problem = restricted(problem, call.args, optimum, x0)
     # A straight line of particles has one direction more than any other cluster.
-    most = problem.space.dimension + bool(problem.space.particles)
-    goal = Goal(checks.check_kind(call.kind, most), problem.space.dimension, optimum)
+    is_cluster = problem.space.particles is not None
+    most = problem.space.dimension + is_cluster
+    goal = Goal(checks.check_kind(call.kind, most), problem.space.dimension, optimum, is_cluster)
     if method != "count" and getattr(options, "proof", None):
         with own_settings():
             check_rules(problem, optimum)

@@ -24,7 +24,7 @@ def _faults(problem: Problem, x: np.ndarray, images: np.ndarray) -> tuple[np.nda
     """For rows x (k, D) and their images (g, k, D): where f differs, where an image is off the
     constraint's surface, and the values, those at x first."""
     box, places = problem.box, np.concatenate([x[None], images])[..., problem.box.free]
-    sight = problem.team.spread(problem.see, places.reshape(-1, box.dimension))
+    sight = problem.see(places.reshape(-1, box.dimension))
     values, moved = sight.value.reshape(places.shape[:2]), sight.x.reshape(places.shape) - places
     swing = np.abs(sight.gradient.reshape(places.shape)) * (1 + np.abs(places) / box.width)
     sizes = np.nan_to_num(np.abs(values) + swing.sum(axis=2), posinf=0)
@@ -69,13 +69,12 @@ def _holds(problem: Problem, x: Rows, symmetry: Symmetry, box: Box) -> bool:
         moves = list(Group.of([symmetry], box).moves(box.embed(x).astype(float)))
     except ValueError:
         return False
-    cost = len(x) * (len(moves) + 1)
-    return problem.meter.affordable(1, 2 * cost) > 0 and not counterexample(problem, x, moves)
+    return not counterexample(problem, x, moves)
 
 
 def _periods(problem: Problem, x: Rows, varies: np.ndarray) -> Iterator[str]:
     box, full = problem.box, problem.box.embed(x).astype(float)
-    if box.dimension > _MOST_PERIODS_TRIED or not problem.meter.affordable(1, 4 * x.size):
+    if box.dimension > _MOST_PERIODS_TRIED:
         return
     images = full + box.embed(np.diag(box.width), 0)[:, None]
     differs, leaves, values = _faults(problem, full, images)
@@ -108,10 +107,8 @@ def _motions(problem: Problem, x: Rows, box: Box) -> Iterator[str]:
 def hint(problem: Problem) -> str | None:
     """The line to add, if f has a symmetry at a few random places."""
     box, shaped, advice = problem.box, problem.box, ""
-    if not problem.meter.affordable(1, 2 * _HINT_SAMPLES):
-        return None
     x = box.from_unit(np.random.default_rng(0).random((_HINT_SAMPLES, box.dimension)))
-    sight = problem.team.spread(problem.see, x)
+    sight = problem.see(x)
     x, slopes = take((sight.x, sight.gradient), np.isfinite(sight.value))
     varies = np.abs(slopes).max(axis=0, initial=0) > 0
     if len(x) < 2 or not varies.any():

@@ -10,6 +10,7 @@ from jax import Array
 
 from gdp_jax.geometry import bonds
 from gdp_jax.geometry.declarations import Rigid
+from gdp_jax.numerics import one_at_a_time
 from gdp_jax.problem import Frame, Objective
 from gdp_jax.problem.lifting import Lifted
 from gdp_jax.problem.objective import Sight
@@ -29,7 +30,7 @@ def _combination(normals: Array, target: Array) -> Array:
     """The weights w for which (normals normalsᵀ) w is the target. Rows are at most of unit length."""
     ridge = _RIDGE * jnp.finfo(normals.dtype).eps * jnp.eye(len(normals), dtype=normals.dtype)
     gram = normals @ normals.T + ridge
-    return target / gram[0] if len(gram) == 1 else jnp.linalg.solve(gram, target)
+    return target / gram[0] if len(gram) == 1 else one_at_a_time(jnp.linalg.solve)(gram, target)
 
 
 def _orthonormal(rows: Array) -> Array:

@@ -126,5 +126,6 @@ def eigh(matrix: LaneMatrices) -> tuple[LaneVectors, LaneMatrices]:
         return matrix[0], jnp.ones_like(matrix)
     if len(matrix) <= _JACOBI_ORDER:
         return _jacobi(matrix)
-    vectors, values = jax.lax.linalg.eigh(jnp.moveaxis(matrix, -1, 0), symmetrize_input=False)
+    solve = numerics.one_at_a_time(lambda one: jnp.linalg.eigh(one, symmetrize_input=False))
+    values, vectors = jax.vmap(solve)(jnp.moveaxis(matrix, -1, 0))
     return values.T, jnp.moveaxis(vectors, 0, -1)

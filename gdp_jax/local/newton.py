@@ -49,6 +49,7 @@ _NULL = 16
 """A curvature within this many rounding units of the greatest, for each dimension, may be zero."""
 _LAST_STEP, _QUADRATIC = 0.6, 1e-3
 """A step below this power of the rounding unit, and this share of the one before, leaves only rounding."""
+_PROBED_STEPS = 8
 _FLOOR = 0.01
 """Steps towards zero could shrink for ever, so they end at this share of a rounding unit."""
 _STRAIGHT, _STEADY_RATES, _LONGEST_LEAP = 0.1, (0.4, 1.1), 32
@@ -178,6 +179,10 @@ def _direction(
     return step, peak(jnp.where(reach > 0, reach / size, 0))
 
 
+def _full_step(here: Local) -> LaneVectors:
+    return -times(here.axes, along(here.gradient, here.axes) / here.curvatures)
+
+
 def _leap(step: LaneVectors, previous: LaneVectors, radius: LaneScalars) -> LaneScalars:
     """How far to extend a step that repeats the last one at a steady rate.
 
@@ -246,9 +251,9 @@ def iterate(run: Run, look: Look, frame: Frame) -> Run:
     if sight.normal is not None:
         # Projection adds noise, in which a run would linger. Its last step needs no evaluation.
         is_last = accepted & (length < jnp.minimum(eps**_LAST_STEP, _QUADRATIC * peak(moved)))
-        last = jnp.nan_to_num(times(here.axes, along(here.gradient, here.axes) / here.curvatures))
+        last = jnp.nan_to_num(_full_step(here))
         here = here._replace(
-            x=jnp.where(is_last, jnp.clip(here.x - last * width, low, high), here.x)
+            x=jnp.where(is_last, jnp.clip(here.x + last * width, low, high), here.x)
         )
         can_go_on &= ~is_last
     return run._replace(
@@ -283,7 +288,7 @@ class Arrival(NamedTuple):
     """That of the full Newton step, as a share of the box."""
     index: Wholes  # type: ignore[assignment]
     is_regular: Flags
-    """Whether all is finite, and no curvature is lost beside the others or to underflow."""
+    """Whether all is finite, and each curvature is steady, and not lost beside the others or to underflow."""
 
 
 def inspect(x: Vectors, look: Look, frame: Frame) -> Arrival:
@@ -292,9 +297,15 @@ def inspect(x: Vectors, look: Look, frame: Frame) -> Arrival:
     aim = Aim(x.T, jnp.full(len(x), ANY), one, one)
     here = _model(aim, _sight(aim, x.T, look), frame)
     size = jnp.abs(here.curvatures)
-    length = peak(times(here.axes, along(here.gradient, here.axes) / here.curvatures))
-    is_regular = (size > _NULL * len(size) * frame.eps * peak(size)).all(axis=0)
+    step = _full_step(here)
+    # Beside a pole the step is short too, but there the curvature does not hold over it.
+    reach = _PROBED_STEPS * (step * frame.width[:, None] + frame.eps * here.x)
+    aside = aim._replace(trial=jnp.clip(here.x + reach, *frame.walls[..., None]))
+    hessian = _sight(aside, aside.trial, look).hessian
+    there = total(here.axes * total(hessian[:, :, None] * here.axes[:, None]))
+    is_regular = (jnp.abs(there - here.curvatures) < size / 2).all(axis=0)
+    is_regular &= (size > _NULL * len(size) * frame.eps * peak(size)).all(axis=0)
     is_regular &= (peak(here.hessian) > info.tiny / info.eps).all(axis=0)
     is_regular &= jnp.isfinite(here.value + peak(peak(here.hessian)))
     index = (here.curvatures < 0).sum(axis=0, dtype=jnp.int32)
-    return Arrival(x, here.value, length, index, is_regular)
+    return Arrival(x, here.value, peak(step), index, is_regular)

@@ -17,6 +17,8 @@ from gdp_jax.shapes import PerRow, PerRowFlags, Rows, Scalar, Vector, Whole
 
 LARGE_DIMENSION = 24
 """Above this, Hessians are put off until a descent has nearly ended."""
+_LARGE_CLUSTER = 64
+"""The same for particles, whose Newton steps follow arcs and so are far fewer than those of L-BFGS."""
 RUN_COST = 60
 """Evaluations set aside for one run and for checking its end."""
 ITERATIONS = 200
@@ -74,7 +76,8 @@ def _descend(
 
 def descends_first(problem: Problem) -> bool:
     """Whether descents begin with L-BFGS, which cannot keep to a constraint."""
-    return problem.dimension > LARGE_DIMENSION and problem.space.constraint is None
+    large = _LARGE_CLUSTER if problem.space.can_fall_apart else LARGE_DIMENSION
+    return problem.dimension > large and problem.space.constraint is None
 
 
 def descend_all(problem: Problem, starts: Starts, allowance: float) -> tuple[Starts, PerRow]:

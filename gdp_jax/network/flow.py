@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from gdp_jax.local.tangents import stiffened
-from gdp_jax.numerics import put, select, stack_rows, take
+from gdp_jax.numerics import one_at_a_time, put, select, stack_rows, take
 from gdp_jax.problem import Frame, Objective, Problem
 from gdp_jax.shapes import (
     EitherScalar,
@@ -86,7 +86,7 @@ def _site(objective: Objective, frame: Frame, x: Vector) -> _Site:
         frame._replace(loosest=None), x, x, jnp.ones((), x.dtype), jnp.bool_(False)
     )
     closed = 0 if sight.normal is None else 2 * jnp.abs(sight.hessian).sum() * sight.normal
-    curvatures, axes = jnp.linalg.eigh(sight.hessian + closed)
+    curvatures, axes = one_at_a_time(jnp.linalg.eigh)(sight.hessian + closed)
     is_defined = jnp.isfinite(sight.value + sight.gradient.sum() + curvatures.sum())
     return _Site(sight.x, sight.gradient, sight.hessian, axes, curvatures, is_defined)
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import jaxprs_in_params
 from jaxtyping import PyTree
 
 from gdp_jax.numerics import full_precision, own_settings, take
@@ -92,6 +93,26 @@ def _threads(process: int) -> concurrent.futures.ThreadPoolExecutor:
     return concurrent.futures.ThreadPoolExecutor(os.cpu_count(), f"gdp_jax-{process}")
 
 
+def _is_safe_in_threads(jaxpr: Any) -> bool:
+    """Whether two runs of a program can overlap.
+
+    A batch of LAPACK calls, or an FFT, waits for XLA's own threads while it holds one of them, so
+    two at once can wait for ever. Python that a program calls may not expect threads either.
+    """
+    linear_algebra = [p for name, p in vars(jax.lax.linalg).items() if name.endswith("_p")]
+    for equation in jaxpr.eqns:
+        name, inner = equation.primitive.name, jaxprs_in_params(equation.params)
+        if equation.primitive in linear_algebra and equation.invars[0].aval.ndim > 2:
+            return False
+        if (
+            name in ("fft", "ffi_call")
+            or "callback" in name
+            or not all(map(_is_safe_in_threads, inner))
+        ):
+            return False
+    return True
+
+
 def _fetched(arrays: PyTree) -> PyTree:
     return jax.tree.map(np.asarray, arrays)
 
@@ -105,7 +126,8 @@ class ShareMap:
     def __init__(self, function: Callable[[Any, Any], Any], tangled: bool = False) -> None:
         self.devices = jax.local_device_count()
         self.function = full_precision(function)
-        self._compiled = (
+        self._is_safe: bool | None = None
+        self._compiled: Any = (
             jax.jit(self.function, compiler_options=_cpu_options(tangled))
             if self.devices == 1
             else jax.pmap(self.function, in_axes=(None, 0), devices=jax.local_devices())
@@ -142,6 +164,8 @@ class ShareMap:
         """The number of shares is a multiple of that of the devices."""
         if self.devices > 1:
             return self._on_devices(shared, shares)
-        if min(threads, len(shares)) > 1:
+        if min(threads, len(shares)) > 1 and self._is_safe is None:
+            self._is_safe = _is_safe_in_threads(self._compiled.trace(shared, shares[0]).jaxpr)
+        if min(threads, len(shares)) > 1 and self._is_safe:
             return self._on_threads(shared, shares, min(threads, len(shares)))
         return self._in_turn(shared, shares)

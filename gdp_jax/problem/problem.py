@@ -128,8 +128,8 @@ class Problem:
 
     @property
     def workers(self) -> int:
-        """The devices or cores that can evaluate f at once. Python that f calls may not be safe in threads."""
-        return jax.local_device_count() * (1 if self.objective.calls_python else cores())
+        """The devices or cores that can evaluate f at once."""
+        return jax.local_device_count() * cores()
 
     def _cost(self, order: int) -> int:
         return self.objective.cost if order == 2 else self.objective.gradient_cost

@@ -185,7 +185,9 @@ def record(
 ) -> Ledger:
     """Enter a round of `runs` runs that ended with `catalogue`."""
     problem, runs, totals = task.problem, ledger.runs + runs, task.problem.meter.totals()
-    is_new = catalogue.points.isolated.sum() > ledger.catalogue.points.isolated.sum()
+    is_new = (
+        task.goal.watches(catalogue.points).sum() > task.goal.watches(ledger.catalogue.points).sum()
+    )
     lowest = float(
         np.concatenate([catalogue.points.value, catalogue.doubts.value]).min(initial=np.inf)
     )

@@ -125,7 +125,7 @@ def _on_hidden_symmetry(task: Task[Options], points: Points, status: Ending) -> 
         or not is_suspect
     ):
         return []
-    return list(filter(None, [invariance.hint(problem)]))
+    return list(filter(None, [invariance.hint(problem.alone())]))
 
 
 def _by_differences(problem: Problem, points: Points) -> tuple[Points, list[str]]:

@@ -89,8 +89,8 @@ def _status_of_runs(task: Task[Options], ledger: Ledger) -> Ending | None:
     reached = hits(task, ledger)
     settled = (reached >= _ENOUGH_HITS).all() and not count_is_higher(task, ledger)
     settled &= not ledger.contradicted
-    enough_jumps = _JUMPS_PER_DIRECTION[bool(problem.space.particles)] * problem.space.dimension
-    left = not options.jumps or (points.jumps[points.isolated] >= enough_jumps).all()
+    enough_jumps = _JUMPS_PER_DIRECTION[task.goal.among_many] * problem.space.dimension
+    left = not options.jumps or (points.jumps[task.goal.watches(points)] >= enough_jumps).all()
     if (
         ledger.refined
         and quiet >= (1 if settled and left else _EXTRA_PATIENCE)
