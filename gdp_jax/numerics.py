@@ -56,13 +56,11 @@ def full_precision(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
-def one_at_a_time(function: Callable[P, T]) -> Callable[P, T]:
+def one_at_a_time(function: Callable[..., T]) -> Callable[..., T]:
     """A function that `vmap` loops over on a CPU, where a batch of LAPACK calls keeps other threads out."""
-    return (
-        jax.custom_batching.sequential_vmap(function)
-        if jax.default_backend() == "cpu"
-        else function
-    )
+    if jax.default_backend() != "cpu":
+        return function
+    return jax.custom_batching.sequential_vmap(lambda *arrays: function(*arrays))
 
 
 def peak(array: Array, axis: int | None = None) -> Array:

@@ -113,9 +113,10 @@ def _on_the_space(problem: Problem, points: Points) -> list[str]:
     return notes
 
 
-def _on_hidden_symmetry(task: Task[Options], points: Points, status: Ending) -> list[str]:
+def _on_hidden_symmetry(task: Task[Options], ledger: Ledger, status: Ending) -> list[str]:
     """The line to add, if none was declared and points with one value suggest it."""
-    problem, values = task.problem, np.sort(points.value)
+    problem, (points, doubts, _, _) = task.problem, ledger.catalogue
+    values = np.sort(np.append(points.value, doubts.value[doubts.verdict == Verdict.UNSETTLED]))
     is_tied = np.diff(values) <= problem.eps**0.6 * np.abs(values).max(initial=0)
     is_suspect = is_tied.any() or points.nullity.any()
     if (
@@ -170,7 +171,7 @@ def report(method: str, task: Task[Options], ledger: Ledger, status: Ending) -> 
         *_on_the_points(task, points),
         *doubts,
         *flaws,
-        *_on_hidden_symmetry(task, points, status),
+        *_on_hidden_symmetry(task, ledger, status),
         *accuracy,
         *precision_notes(problem),
     ]
