@@ -6,7 +6,7 @@ import pathlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from scipy import optimize, signal, stats
+from scipy import optimize, signal, special, stats
 
 FOLDER = pathlib.Path(__file__).parents[1] / "notebooks"
 
@@ -53,7 +53,7 @@ def test_mixture_has_every_mode_that_em_reaches():
 
 def test_energy():
     names = run("4-energy")
-    assert sorted(names["links"]) == [(0, 2), (1, 2)]
+    assert np.sort(names["network"].edges).tolist() == [[1, 2], [0, 2]]
     assert names["height"] == pytest.approx(146.700 - 40.665, abs=2e-3)
     assert names["slope"] == pytest.approx(-0.822001559 + 0.558223635, abs=1e-7)
 
@@ -99,3 +99,32 @@ def test_expensive():
     ]
     for result in names["result"], names["batched"]:
         np.testing.assert_allclose(np.sort(result.x[:, 0]), truth, atol=0.01)
+
+
+def test_pure_searches_agree_with_bisection():
+    names = run("9-pure")
+
+    def magnetisation(t):
+        m = np.array(
+            [
+                optimize.brentq(lambda m: m - np.tanh((m + 0.03) / t), *s)
+                for s in ([-1, -0.5], [0.5, 1])
+            ]
+        )
+        return special.softmax(-20 * (m**2 / 2 / t - np.log(np.cosh((m + 0.03) / t)))) @ m
+
+    slope = (magnetisation(0.6001) - magnetisation(0.5999)) / 2e-4
+    assert [names["mean"], names["slope"]] == pytest.approx([magnetisation(0.6), slope], rel=1e-5)
+    assert names["states"].count[np.array([0, -1])].tolist() == [3, 1]
+    grid = np.linspace(-10, 10, 4001)[:, None, None]
+    heights = -np.log1p(((np.asarray(names["samples"]) - grid) / 0.7) ** 2).sum(axis=2)
+    assert names["boot"].count.tolist() == [len(signal.find_peaks(h)[0]) for h in heights.T]
+
+
+def test_seven_atoms_have_their_published_network():
+    network = run("10-clusters")["network"]
+    np.testing.assert_allclose(
+        network.minima.fun, [-16.505384, -15.935043, -15.593211, -15.533060], atol=1e-6
+    )
+    assert len(network.saddles) == 12 and network.minima.order.tolist() == [20, 6, 6, 2]
+    assert all(len(network.lowest_path(0, end).saddles) for end in (1, 2, 3))

@@ -47,13 +47,10 @@ def test_shgo_on_a_jax_function():
     assert set(optimize.shgo(himmelblau, optimize.Bounds(*BOX))) - {"tnev"} <= set(result)
     for stop in {"maxiter": 1}, {"f_min": 0, "f_tol": 1e-8}:
         assert shgo(himmelblau, optimize.Bounds(*BOX), options=stop).nit == 1
-    with pytest.raises(ValueError, match=r"constraints, options\['unheard of'\]"):
-        shgo(
-            himmelblau,
-            optimize.Bounds(*BOX),
-            constraints={"type": "ineq"},
-            options={"unheard of": 0},
-        )
+    with pytest.raises(ValueError, match=r"options\['unheard of'\]"):
+        shgo(himmelblau, optimize.Bounds(*BOX), options={"unheard of": 0})
+    with pytest.raises(ValueError, match="inequality constraints"):
+        shgo(himmelblau, optimize.Bounds(*BOX), constraints={"type": "ineq"})
 
 
 def test_shgo_on_a_numpy_function_counts_and_limits_its_calls():

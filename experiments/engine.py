@@ -1,0 +1,195 @@
+"""The engine's speed beside the baseline, its use of cores, devices and ranks, and searches under vmap.
+
+python -m experiments.engine speed     # on one core: prefix `taskset -c 0`
+python -m experiments.engine scaling   # needs two idle cores, and MPI
+python -m experiments.engine lanes
+python -m experiments.engine vmap
+"""
+
+import json
+import os
+import pathlib
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.stats import qmc
+
+import gdp_jax as gdp
+from experiments.baseline import Multistart
+from experiments.measure import arguments, row, timed
+from experiments.problems import HARD, SMALL
+from gdp_jax.parallel.workers import usage
+
+LARGE = ("Rotated Styblinski-Tang 6", "Quartic 20")
+UNPROVED = gdp.Options(proof=False)
+
+
+def speed(given):
+    row("Problem", "Exact", "First call, by default", "Warm, `proof=False`")
+    for name in (name for name in (*SMALL, *LARGE) if given.only in name):
+        case, keys = (SMALL | HARD)[name](), range(1, 2 if name in LARGE else 6)
+        call, baseline = (
+            (case.f, case.lower, case.upper),
+            Multistart(case.f, case.lower, case.upper),
+        )
+        jax.clear_caches()
+        its_first, first = timed(baseline)[1], timed(gdp.find, *call)[1]
+        # The two take turns, as the host's speed drifts.
+        runs = [
+            (*timed(gdp.find, *call, key=k, options=UNPROVED), timed(baseline, k)[1]) for k in keys
+        ]
+        results, *seconds = zip(*runs, strict=True)
+        warm, its_warm = np.median(seconds, axis=1)
+        exact = f"{sum(not case.faults(result) for result in results)}/{len(results)}"
+        row(
+            name,
+            exact,
+            f"{first:.1f} s, {first / its_first:.1f}×",
+            f"{warm:.2f} s, {warm / its_warm:.2f}×",
+        )
+
+
+def child(given):
+    """One search in a process of its own, after one that compiles. It prints its figures."""
+    comm = None
+    if given.ranks:
+        from mpi4py import MPI
+
+        comm = MPI.COMM_WORLD
+        os.sched_setaffinity(0, {sorted(os.sched_getaffinity(0))[comm.rank]})
+    case = HARD[given.only]()
+    call = (case.f, case.lower, case.upper)
+    if given.warm:
+        gdp.find(*call, options=gdp.Options(proof=False, max_evaluations=40_000), comm=comm)
+    usage.reset()
+    result, seconds = timed(gdp.find, *call, options=UNPROVED, comm=comm)
+    figures = {"seconds": seconds, "faults": case.faults(result), "visits": usage.visits}
+    if comm is None or comm.rank == 0:
+        print(json.dumps(figures | {"shares": (usage.work / usage.lanes).tolist()}))
+
+
+def in_process(name, *flags, before=(), devices=1, width=1):
+    command = [*before, sys.executable, "-m", "experiments.engine", "child", "--only", name, *flags]
+    settings = {
+        "XLA_FLAGS": f"--xla_force_host_platform_device_count={devices}",
+        "GDP_JAX_WIDTH": str(width),
+    }
+    figures = json.loads(subprocess.check_output(command, env=os.environ | settings))
+    assert not figures["faults"], figures
+    return figures
+
+
+def scaling(given):
+    launcher = [pathlib.Path(sys.executable).with_name("mpiexec"), "-n", "2"]
+    row("Problem", "One core", "Two cores", "Two virtual devices", "Two ranks")
+    for name in (name for name in LARGE if given.only in name):
+        one = in_process(name, before=["taskset", "-c", str(min(os.sched_getaffinity(0)))])[
+            "seconds"
+        ]
+        others = (
+            in_process(name),
+            in_process(name, devices=2),
+            in_process(name, "--ranks", "1", before=launcher),
+        )
+        row(name, f"{one:.1f} s", *(f"{one / other['seconds']:.2f}×" for other in others))
+
+
+def lanes(given):
+    row(
+        "Problem",
+        "Devices",
+        "Width",
+        "Lanes that held work",
+        "Each device's part of that",
+        "Returns to the host",
+    )
+    for name, devices, width in ("Vincent 4", 4, 64), ("Vincent 3", 4, 64), ("Vincent 3", 1, 1):
+        figures = in_process(name, "--warm", "0", devices=devices, width=width)
+        used = sum(figures["shares"])
+        parts = ", ".join(f"{share / used:.1%}" for share in figures["shares"])
+        row(name, devices, width, f"{used:.0%}", parts, figures["visits"])
+
+
+def location_and_scale(p, y):
+    return jnp.sum(p[1] + jnp.log1p(((y - p[0]) * jnp.exp(-p[1])) ** 2))
+
+
+def line(p, y):
+    return jnp.sum(jnp.log1p((y - p[0] - p[1] * jnp.linspace(-1, 1, len(y))) ** 2))
+
+
+CAUCHY = {
+    "Location and scale": (location_and_scale, np.array([-10.0, -3]), np.array([10.0, 3]), 20),
+    "A line": (line, np.full(2, -10.0), np.full(2, 10.0), 8),
+}
+
+
+def agreement(truths, rows, valid):
+    """The share of data sets on which the valid rows are the true points, give or take repeats."""
+    same = []
+    for truth, x, kept in zip(truths, np.asarray(rows), np.asarray(valid), strict=True):
+        near = np.abs(truth[:, None] - x[kept]).max(axis=2) < 1e-6
+        same.append(near.any(axis=0).all() and near.any(axis=1).all())
+    return np.mean(same)
+
+
+def first_and_warm(function, data):
+    (_, first), (answer, warm) = (
+        timed(lambda: jax.block_until_ready(function(data))) for _ in range(2)
+    )
+    return answer, first, warm
+
+
+def cauchy(name, sets):
+    f, lower, upper, size = CAUCHY[name]
+    data, quick = (
+        np.random.default_rng(0).standard_cauchy((sets, size)),
+        gdp.Options(refinement=False),
+    )
+    truths = [gdp.find(f, lower, upper, args=(y,), options=quick).x for y in data]
+    loop = sets * np.median([timed(gdp.find, f, lower, upper, args=(y,))[1] for y in data[:11]])
+    row(name, "A loop over `find`", "", "", f"{loop:.0f} s")
+    for effort in (
+        {},
+        {"capacity": 16, "runs": 32, "patience": 2},
+        {"capacity": 4, "runs": 4, "rounds": 1},
+    ):
+        search = jax.jit(
+            jax.vmap(lambda y, effort=effort: gdp.pure.find(f, lower, upper, args=(y,), **effort))
+        )
+        found, first, warm = first_and_warm(search, data)
+        method = f"`pure.find({', '.join(f'{k}={v}' for k, v in effort.items())})`"
+        row(
+            name,
+            method,
+            f"{agreement(truths, found.x, found.valid):.1%}",
+            f"{first:.1f} s",
+            f"{warm:.2f} s",
+        )
+    newton, share, starts = Multistart(f, lower, upper).newton, 0, 4
+    while share < 0.99 and starts < 1024:
+        starts *= 2
+        x = lower + (upper - lower) * qmc.Sobol(2, rng=0).random(starts)
+        (ends, slopes), first, warm = first_and_warm(
+            jax.jit(jax.vmap(lambda y, x=x: newton(x, (y,)))), data
+        )
+        share = agreement(truths, ends, slopes < 1e-8)
+    row(name, f"The baseline, {starts} starts", f"{share:.1%}", f"{first:.1f} s", f"{warm:.2f} s")
+
+
+def vmap(given):
+    row("Likelihood", "Method", "Agrees with `find`", "First call", "Warm")
+    for name in (name for name in CAUCHY if given.only in name):
+        cauchy(name, given.sets)
+
+
+def main():
+    given = arguments(__doc__, table=None, only="", sets=1000, ranks=0, warm=1)
+    {table.__name__: table for table in (speed, scaling, lanes, vmap, child)}[given.table](given)
+
+
+if __name__ == "__main__":
+    main()
