@@ -3,6 +3,8 @@
 import os
 import pathlib
 
+import pytest
+
 # The tests spend most of their time compiling. The jobs that they launch inherit these settings.
 os.environ |= {
     "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
@@ -19,3 +21,13 @@ def pytest_configure():
 
     matplotlib.use("Agg")
     jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture
+def optimised():
+    """XLA's optimisations, for a test that is about them or that runs for longer than it compiles."""
+    import jax
+
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)

@@ -21,15 +21,6 @@ def precision(request):
         yield request.param
 
 
-@pytest.fixture
-def optimised():
-    """The other tests turn XLA's optimisations off, and those are what could undo the padding."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", False)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
-
-
 @pytest.mark.parametrize("rule", soundness.RULES, ids=lambda rule: rule[0])
 def test_each_rule(rule, precision):
     checks, failures = soundness.check(rule, np.random.default_rng(precision), BOXES, [False])

@@ -11,6 +11,7 @@ from gdp_jax.expensive import Campaign
 BOX = ([-5, -5], [5, 5])
 
 
+@pytest.mark.usefixtures("optimised")
 def test_expensive_search_survives_failures_and_repeats_nothing(tmp_path):
     calls = []
 

@@ -50,6 +50,7 @@ def test_drawn_functions_have_the_posteriors_slopes(model):
         assert slopes.std() == pytest.approx(deviation, rel=0.06)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_regions_hold_the_truth_about_as_often_as_they_say():
     results = [gdp.infer(X, waves(seed), key=seed) for seed in range(12)]
     truth = TURNS[:, None], np.array([1, 0, 1])

@@ -6,7 +6,7 @@ import pathlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from scipy import optimize, signal, special, stats
+from scipy import ndimage, optimize, signal, special, stats
 
 FOLDER = pathlib.Path(__file__).parents[1] / "notebooks"
 
@@ -33,6 +33,7 @@ def test_paper():
     )
 
 
+@pytest.mark.usefixtures("optimised")
 def test_mixture_has_every_mode_that_em_reaches():
     names, random = run("3-mixture"), np.random.default_rng(0)
     y, reached = names["velocities"][:, None], []
@@ -58,6 +59,7 @@ def test_energy():
     assert names["slope"] == pytest.approx(-0.822001559 + 0.558223635, abs=1e-7)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_counting():
     names = run("5-counting")
     for number, truth in (names["number"], 21**4), (names["minima"], 11**4):
@@ -68,19 +70,13 @@ def test_the_ode_fit_has_the_modes_of_the_closed_form():
     names = run("7-ode")
     t, y, modes = names["times"], names["observed"], names["modes"]
 
-    def misfit(p):
-        rate = np.sqrt(p[1] ** 2 - p[0] ** 2)
-        path = np.exp(-p[0] * t) * (np.cos(rate * t) + p[0] / rate * np.sin(rate * t))
-        return np.sum((path - y) ** 2)
-
-    bounds = [(0.02, 0.15), (0.5, 4)]
-    starts = [(damping, rate) for damping in (0.03, 0.15) for rate in np.linspace(0.5, 4, 40)]
-    ends = [
-        optimize.minimize(misfit, x, method="Nelder-Mead", bounds=bounds, tol=1e-9).x
-        for x in starts
-    ]
-    gaps = np.abs(np.array(ends)[:, None] - modes.vectors).max(axis=2)
-    assert len(modes) > 2 and max(gaps.min(axis=0).max(), gaps.min(axis=1).max()) < 1e-3
+    damping, frequency = np.meshgrid(np.linspace(0.02, 0.15, 131), np.linspace(0.5, 4, 3501))
+    rate = np.sqrt(frequency**2 - damping**2)[..., None]
+    path = np.cos(rate * t) + damping[..., None] / rate * np.sin(rate * t)
+    misfit = np.sum((np.exp(-damping[..., None] * t) * path - np.asarray(y)) ** 2, axis=2)
+    is_least = misfit == ndimage.minimum_filter(misfit, 5, mode="nearest")
+    truth = np.column_stack([damping[is_least], frequency[is_least]])[np.argsort(misfit[is_least])]
+    np.testing.assert_allclose(modes.vectors, truth, atol=1e-3)
 
 
 def test_sunspot_peaks_are_those_of_the_raw_counts():
@@ -121,6 +117,7 @@ def test_pure_searches_agree_with_bisection():
     assert names["boot"].count.tolist() == [len(signal.find_peaks(h)[0]) for h in heights.T]
 
 
+@pytest.mark.usefixtures("optimised")
 def test_seven_atoms_have_their_published_network():
     network = run("10-clusters")["network"]
     np.testing.assert_allclose(

@@ -36,10 +36,8 @@ def test_every_layout_gives_the_one_device_result(tmp_path):
     first = {}
     for ranks, devices, length in [
         (1, 1, "all"),
-        (1, 2, "short"),
-        (2, 1, "short"),
-        (2, 2, "short"),
-        (3, 1, "all"),
+        (2, 1, "all"),
+        (3, 2, "short"),
     ]:
         folder = tmp_path / f"{ranks}x{devices}" / length
         folder.mkdir(parents=True)

@@ -59,12 +59,13 @@ def test_known_catalogues(name):
 
 
 def test_a_full_catalogue_keeps_the_best_in_float32_under_strict_settings():
+    key = jax.random.key(3)
     with (
         jax.enable_x64(False),
         jax.numpy_rank_promotion("raise"),
         jax.numpy_dtype_promotion("strict"),
     ):
-        found = pure.find(lambda x: jnp.sin(x) + x / 100, 0, 40, "maximum", capacity=3)
+        found = pure.find(lambda x: jnp.sin(x) + x / 100, 0, 40, "maximum", key=key, capacity=3)
     assert found.overflow and found.count == 3 and found.x.dtype == np.float32
     np.testing.assert_allclose(found.x, np.arccos(-0.01) + 2 * np.pi * np.array([6, 5, 4]), 1e-6)
 

@@ -54,6 +54,7 @@ def test_any_gp_guides_without_vetoing(model):
     assert 1 <= growth.max() <= 5
 
 
+@pytest.mark.usefixtures("optimised")
 def test_many_dimensions_with_unequal_sides():
     """A rotated sum of 28 parabolas and two tilted double wells has four minima."""
     rotation, sides = stats.ortho_group.rvs(30, random_state=0), np.geomspace(1e-2, 1e2, 30)
@@ -144,6 +145,7 @@ def test_bad_options():
         gdp.paper.Options(chains=0)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_count():
     number = gdp.count(styblinski_tang, [-5] * 3, [5] * 3)
     assert number.reliable and number.low <= 27 <= number.high
@@ -160,6 +162,7 @@ def growing_waves(x, rate):
     return jnp.exp(rate * x) * jnp.sin(5 * x)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_count_waits_for_shallow_points_or_says_that_it_cannot(monkeypatch):
     def count(rate):
         options = gdp.Options(particles=256, moves=8)

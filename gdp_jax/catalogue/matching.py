@@ -12,6 +12,8 @@ from gdp_jax.shapes import PerRow, Rows
 _CANDIDATES, _LOOKALIKES = 2, 6
 """The nearest points that are tried; more under a symmetry, where different ones can look alike."""
 _NEIGHBOURS = 4
+_RATIO_CELL = 0.1
+"""Numbers whose logarithms are this far apart are never thinned to one."""
 _GRID_OFFSET = 0.382
 """This keeps round numbers, where points often lie, away from the walls of a grid's cells."""
 
@@ -40,8 +42,11 @@ def locate(space: Space, points: Points, x: Rows, radius: np.ndarray | float = 0
 
 def thin(box: Box, x: Rows, cell: float) -> tuple[PerRow, PerRow]:
     """One row of x for each occupied cell of a fine grid, and each row's place among them."""
-    cells = np.floor(box.to_unit(x) / cell + _GRID_OFFSET).astype(np.int64)
-    keys = np.ascontiguousarray(cells).view(f"V{8 * box.dimension}").ravel()
+    # Where the box leaves out zero, points may differ by far less than a cell, at their own scale.
+    one_signed = (box.walls[0] > 0) | (box.walls[1] < 0)
+    own = np.log(np.abs(x[:, one_signed].astype(float))) / _RATIO_CELL
+    cells = np.floor(np.hstack([box.to_unit(x) / cell, own]) + _GRID_OFFSET).astype(np.int64)
+    keys = np.ascontiguousarray(cells).view(f"V{8 * cells.shape[1]}").ravel()
     _, first, places = np.unique(keys, return_index=True, return_inverse=True)
     return first, places
 

@@ -18,10 +18,14 @@ def _small(dtype: np.dtype) -> float:
     return max(1e-3, 2 * float(np.finfo(dtype).eps) ** 0.25)
 
 
+def are_small(boxes: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> bool:
+    """Whether every one is tiny beside the search's box."""
+    return bool((boxes[:, 1] - boxes[:, 0] <= _small(boxes.dtype) * (upper - lower)).all())
+
+
 def are_few_and_small(boxes: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> bool:
     """Whether a proof that leaves these boxes has all but closed."""
-    sides = boxes[:, 1] - boxes[:, 0]
-    return len(boxes) <= _FEW and bool((sides <= _small(boxes.dtype) * (upper - lower)).all())
+    return len(boxes) <= _FEW and are_small(boxes, lower, upper)
 
 
 def widths(box: Box, boxes: np.ndarray) -> np.ndarray:

@@ -11,12 +11,11 @@ from jax import Array
 from gdp_jax import gp
 from gdp_jax.catalogue.goals import Goal
 from gdp_jax.gp.designs import unit_design
-from gdp_jax.numerics import full_precision
 from gdp_jax.paper import prior, sampling
 from gdp_jax.paper.options import Options, Settings
 from gdp_jax.problem import checks
 from gdp_jax.problem.box import Layout
-from gdp_jax.pure.traced import Traced, as_key
+from gdp_jax.pure.traced import Traced, as_key, as_one_program
 from gdp_jax.refinement import resample_without_replacement, reweight, schedules
 from gdp_jax.refinement.guide import NEW_POINTS
 from gdp_jax.shapes import (
@@ -121,7 +120,7 @@ def _log_density(data: gp.Observations, scales: Vector, options: Options, x: Vec
     return jax.lax.map(posterior.log_density_printed, x, batch_size=_BATCH)
 
 
-@full_precision
+@as_one_program
 def init(
     f: Function,
     lower: Point,
@@ -238,7 +237,7 @@ def _stage(key: Array, run: Run, options: Options) -> Run:
     )
 
 
-@full_precision
+@as_one_program
 def step(key: Key, run: Run, options: Options | None = None) -> Run:
     """One stage of step (2): resample with `key`, teach the GP the points that pass, and reweight.
 
@@ -252,6 +251,7 @@ def step(key: Key, run: Run, options: Options | None = None) -> Run:
     return dataclasses.replace(onward, best_vector=run.best_vector, fun=run.fun)
 
 
+@as_one_program
 def optimize(
     f: Function,
     lower: Point,

@@ -8,9 +8,9 @@ from jax import Array
 
 from gdp_jax.catalogue.goals import Goal
 from gdp_jax.local import newton
-from gdp_jax.numerics import full_precision, take
+from gdp_jax.numerics import take
 from gdp_jax.problem import checks
-from gdp_jax.pure.traced import Traced, as_key
+from gdp_jax.pure.traced import Traced, as_key, as_one_program
 from gdp_jax.shapes import (
     Arguments,
     Flag,
@@ -152,7 +152,7 @@ def _found(problem: Traced, state: _State) -> Found:
     )
 
 
-@full_precision
+@as_one_program
 def find(
     f: Function,
     lower: Point,

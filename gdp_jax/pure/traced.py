@@ -1,6 +1,8 @@
 """A problem whose function, arguments, bounds and key may all be traced."""
 
 import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +13,7 @@ from gdp_jax.catalogue.goals import Goal
 from gdp_jax.gp.designs import unit_design
 from gdp_jax.implicit import as_root
 from gdp_jax.local import newton, pool
-from gdp_jax.numerics import select
+from gdp_jax.numerics import full_precision, select
 from gdp_jax.parallel.workers import widenings
 from gdp_jax.problem import Box, Frame, checks
 from gdp_jax.problem.box import Layout, is_array
@@ -30,13 +32,26 @@ from gdp_jax.shapes import (
     Vectors,
 )
 
+P = ParamSpec("P")
+T = TypeVar("T")
+
 _LANES = (8, 64)
 _RUNS_PER_LANE = 4
 
 
+def as_one_program(search: Callable[P, T]) -> Callable[P, T]:
+    """Compile a call as a whole, with its arguments left as they are, even outside `jit`."""
+
+    @functools.wraps(search)
+    def compiled(*args: P.args, **keywords: P.kwargs) -> T:
+        return jax.jit(lambda: full_precision(search)(*args, **keywords))()
+
+    return compiled
+
+
 def as_key(key: Key) -> Array:
     """A JAX key from an integer or from either sort of key, traced or not."""
-    if not isinstance(key, jax.core.Tracer):
+    if not isinstance(key, jax.Array):
         return jax.random.wrap_key_data(
             jnp.array(checks.seed_of(key), np.uint32), impl="threefry2x32"
         )

@@ -16,6 +16,8 @@ from gdp_jax.problem.objective import Sight
 from gdp_jax.shapes import Rows, Scalar, Vector, Whole
 
 _ITERATIONS, _FIRST_RADIUS = 40, 0.1
+_NEAREST, _BELOW_THE_FACE = 0.9, 0.01
+"""Runs come within this power of the rounding unit of a face, or this share of its own size."""
 _ALSO_WARPED = 0.25
 """The chance that a run beside one singular face is also beside each other one."""
 _ARRIVED = 1e-3
@@ -27,7 +29,9 @@ def _run(
 ) -> tuple[Vector, Scalar, Whole]:
     """One run in the unit cube. `side` is -1 or 1 where the distance is to a lower or an upper face."""
     start, side = row
-    decades = -0.9 * jnp.log(frame.eps)
+    # A face that is very near to zero, and not at it, says how small a distance can matter.
+    own = _BELOW_THE_FACE * jnp.abs(jnp.where(side > 0, frame.upper, frame.lower)) / frame.width
+    decades = -jnp.log(jnp.minimum(frame.eps**_NEAREST, jnp.where(own > 0, own, 1)))
 
     def place(unit: Vector) -> tuple[Vector, Vector]:
         gap = jnp.where(side == 0, unit, jnp.exp(-decades * unit))

@@ -10,7 +10,7 @@ from gdp_jax.driver.task import Task
 from gdp_jax.local.examine import Verdict
 from gdp_jax.local.runs import RUN_COST
 from gdp_jax.numerics import take
-from gdp_jax.proof import standing
+from gdp_jax.proof import boxes, standing
 from gdp_jax.proof.attempt import Outcome
 from gdp_jax.search.ledger import Ledger
 
@@ -63,11 +63,11 @@ def count_is_higher(task: Task[Options], ledger: Ledger) -> bool:
 
 def status(task: Task[Options], ledger: Ledger) -> Ending | None:
     """Why to stop now, if at all."""
-    if (
-        ledger.attempt.proof.examined
-        and not _is_proving(task, ledger)
-        and assess(task, ledger).is_explained
-    ):
+    proof, box = ledger.attempt.proof, task.problem.box
+    has_ended = proof.examined and not _is_proving(task, ledger)
+    # Covering many boxes is slow, and one that is large already settles it.
+    may_close = has_ended and boxes.are_small(proof.left.corners, box.lower, box.upper)
+    if may_close and assess(task, ledger).is_explained:
         return Ending.SATURATED
     reason = _status_of_runs(task, ledger)
     can_go_on = task.problem.meter.remaining() >= RUN_COST
