@@ -161,16 +161,16 @@ def iris(given):
     for symmetry in labels, None:
         jax.clear_caches()
         result, seconds = timed(
-            gdp.find, mixture, lower, upper, "maximum", (y,), options=options, symmetry=symmetry
+            gdp.maximize, mixture, lower, upper, (y,), options=options, symmetry=symmetry
         )
         best, repeats = (
-            np.sum(result.fun > result.fun[-1] - 1e-8),
-            np.sum(np.diff(result.fun) < 1e-8),
+            np.sum(result.fun > result.fun[0] - 1e-8),
+            np.sum(np.diff(result.fun) > -1e-8),
         )
         row(
             bool(symmetry),
             len(result),
-            f"{result.fun[-1]:.6f}",
+            f"{result.fun[0]:.6f}",
             best,
             repeats,
             result.status,

@@ -37,6 +37,8 @@ _LOOSE = 1.25
 """Runs that reached a point were not seen to open a gap this many times any that a point has."""
 _ANY_SHARES = (0.1, 0.85)
 """Of the runs, those that take any point: if one index is wanted, and if several are."""
+_ANY_AT_THE_BOTTOM = 0.4
+"""The same from minima and their saddles, since such runs seldom end at a low index."""
 _DESCENTS = 0.1
 """Of the rest. Minima are the best places to look for saddles from."""
 
@@ -134,7 +136,10 @@ def _aimed(goal: Goal, random: np.random.Generator, near: PerRow) -> PerRow:
         return np.zeros(count, int)
     index = np.clip(near + random.integers(-1, 2, count), least, most)
     index = np.where(random.random(count) < _DESCENTS, 0, index)
-    return np.where(random.random(count) < _ANY_SHARES[least < most], ANY, index)
+    share = (
+        np.where(near <= 1, _ANY_AT_THE_BOTTOM, _ANY_SHARES[1]) if least < most else _ANY_SHARES[0]
+    )
+    return np.where(random.random(count) < share, ANY, index)
 
 
 def fresh(

@@ -13,6 +13,8 @@ from gdp_jax.problem import Problem
 
 DEFAULT_LIMIT = 1e11
 """The work after which a search with no budget of its own gives up."""
+_MOST_SAVING = 6
+"""No more is counted on, as points that are their own copies gain nothing."""
 _NEWTON_STEP = 10_000
 """What a step and its bookkeeping cost, however cheap f is."""
 
@@ -22,6 +24,12 @@ def work(problem: Problem, totals: np.ndarray) -> float:
     _, gradients, hessians = map(float, totals)
     each = max(problem.objective.cost, _NEWTON_STEP)
     return hessians * each + (gradients - hessians) * problem.objective.gradient_cost
+
+
+def limit(problem: Problem) -> float:
+    """The default limit. Under a discrete symmetry one run explores for several copies at once."""
+    copies = 1 if problem.space.is_curved else problem.space.most_copies
+    return DEFAULT_LIMIT / min(copies, _MOST_SAVING)
 
 
 def base_runs(problem: Problem) -> int:

@@ -50,6 +50,7 @@ class Quotient(Space):
         self.is_curved = bool(group.rigid or constraint)
         self.particles = box.layout.shapes[0] if group.rigid else None
         self.can_fall_apart = bool(group.rigid and group.rigid.translations)
+        self.most_copies = group.size * self.maps.size
         self._eps = float(np.finfo(box.lower.dtype).eps)
 
     def _full(self, x: Rows) -> np.ndarray:
@@ -91,8 +92,7 @@ class Quotient(Space):
         tolerance = np.maximum(2 * self.reach(radius).max(axis=1), self._eps**_OWN_COPY)
         stay = sum(gaps.max(axis=1) <= tolerance for gaps in self._gaps_of_images(x, x, tolerance))
         order = self.group.order(self._full(x), tolerance) * np.maximum(stay, 1).astype(object)
-        size = self.group.size * self.maps.size
-        return _as_numbers(np.maximum(size // order, 1)), _as_numbers(order)
+        return _as_numbers(np.maximum(self.most_copies // order, 1)), _as_numbers(order)
 
     def moves(self, x: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
         """As `Group.moves`, with the maps too."""

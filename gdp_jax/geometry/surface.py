@@ -22,6 +22,10 @@ _LONGEST_RETURN = 0.5
 _ON_SURFACE = 0.7
 """x is on the surface if it is within this power of the rounding unit of it."""
 _ACTIVE_SET_STEPS = 5
+_DEPENDENT = 0.5
+_STRAIGHT = 0.25
+"""Particles within this power of the rounding unit of a line have no spin about it. The Hessian jumps
+at that border, so it must lie well beyond the probes that confirm a straight cluster."""
 _RIDGE = 16
 """Rounding units added to the constraints' Gram matrix, which walls can make singular."""
 
@@ -33,9 +37,9 @@ def _combination(normals: Array, target: Array) -> Array:
     return target / gram[0] if len(gram) == 1 else one_at_a_time(jnp.linalg.solve)(gram, target)
 
 
-def _orthonormal(rows: Array) -> Array:
-    """A basis of the rows' span. A row that adds nothing, as a line's spin about itself, becomes zero."""
-    least = jnp.finfo(rows.dtype).eps ** 0.5
+def _orthonormal(rows: Array, power: float) -> Array:
+    """A basis of the rows' span. One that adds less than this power of the rounding unit becomes zero."""
+    least = jnp.finfo(rows.dtype).eps ** power
 
     def add(number: Whole, basis: Array) -> Array:
         row = rows[number]
@@ -56,7 +60,9 @@ def _motions(rigid: Rigid, particles: Array, width: Vector) -> Array:
     for i in range(k):
         motions += [arms[:, i, None] * axes[j] - arms[:, j, None] * axes[i] for j in range(i)]
     motions += [arms] if rigid.scale else []
-    return jnp.stack(motions).reshape(len(motions), -1) * (width.min() / width)
+    return _orthonormal(jnp.stack(motions).reshape(len(motions), -1), _STRAIGHT) * (
+        width.min() / width
+    )
 
 
 class OnSurface(Objective):
@@ -140,7 +146,7 @@ class OnSurface(Objective):
             closed.append(normals * free)
         if self._rigid:
             closed.append(_motions(self._rigid, x.reshape(self._shape), frame.width))
-        basis = _orthonormal(jnp.concatenate(closed))
+        basis = _orthonormal(jnp.concatenate(closed), _DEPENDENT)
         across = basis @ hessian
         across = basis.T @ (across - (across @ basis.T) @ basis / 2)
         return Sight(

@@ -17,6 +17,8 @@ class Space:
     """The shape of x, if it holds particles that move rigidly."""
     can_fall_apart = False
     """Whether nothing but f holds those particles together."""
+    most_copies = 1
+    """The number of discrete symmetries."""
     equations = 0
     """The number of them in the constraint."""
 

@@ -27,6 +27,8 @@ _GROWTH = 0.25
 """A round has this share of the runs so far."""
 _PER_SIFTED = 5
 """Of this many descents by gradients alone, one goes on with Hessians."""
+_OTHER_KINDS = 0.3
+"""Points of a kind that is not wanted are jumped from this share as often."""
 _FOLLOWED = 4
 _PER_FACE_RUN = 4
 _MOST_FOR_CORNERS = 5
@@ -37,7 +39,12 @@ _BY_A_DEGENERATE_POINT = 0.01
 def _weights(goal: Goal, points: Points, crowded: bool) -> np.ndarray:
     """Jump from points that are rarely hit, from those rarely left, and from the best."""
     rare, untried = 1 / (1 + points.hits + points.jumps / 8) ** 2, 1 / (4 + points.jumps) ** 2
-    parts = [part * np.where(goal.wants(points), 1, 0.3) for part in (rare, untried)]
+    parts = [part * np.where(goal.wants(points), 1, _OTHER_KINDS) for part in (rare, untried)]
+    if goal.among_many and not goal.optimum:
+        # The lowest and the highest indices have few points, each of which leads to the others.
+        parts.append(
+            np.where(goal.wants(points), 1, _OTHER_KINDS) / np.bincount(points.index)[points.index]
+        )
     if goal.optimum:
         ordered = np.sort(points.value)
         # Points of one value share a rank, so that each of many global optima gets its turn.

@@ -18,8 +18,9 @@ _ENOUGH_HITS = 4
 """If every known point was reached this often, one that was never reached is unlikely."""
 _JUMPS_PER_DIRECTION = (6, 2)
 """Each point is left this often: in general, and in a cluster, where a jump goes far more ways."""
-_QUIET_ROUNDS, _QUIET_SHARE = 3, 0.5
-"""Runs must go on in vain for this many first rounds, and this share of those up to the last point."""
+_QUIET_ROUNDS, _QUIET_SHARES = 3, (0.5, 1.0)
+"""Runs must go on in vain for this many first rounds, and this share of those up to the last point:
+in general, and in a cluster, where no count or proof checks them."""
 _EXTRA_PATIENCE = 8
 """They go on this many times as long if anything suggests that points are left."""
 _COUNT_NOISE, _COUNT_NOISE_PER_DIMENSION = 1.3, 0.12
@@ -81,11 +82,10 @@ def _status_of_runs(task: Task[Options], ledger: Ledger) -> Ending | None:
     problem, options, points = task.problem, task.options, ledger.catalogue.points
     base, spent = (
         effort.base_runs(problem),
-        effort.work(problem, ledger.totals) / effort.DEFAULT_LIMIT,
+        effort.work(problem, ledger.totals) / effort.limit(problem),
     )
-    quiet = (ledger.runs - ledger.last_new) / max(
-        _QUIET_ROUNDS * base, _QUIET_SHARE * ledger.last_new
-    )
+    share = _QUIET_SHARES[task.goal.among_many]
+    quiet = (ledger.runs - ledger.last_new) / max(_QUIET_ROUNDS * base, share * ledger.last_new)
     reached = hits(task, ledger)
     settled = (reached >= _ENOUGH_HITS).all() and not count_is_higher(task, ledger)
     settled &= not ledger.contradicted
