@@ -127,6 +127,10 @@ CAUCHY = {
 }
 
 
+LESS_EFFORT = {"Location and scale": [{"capacity": 2, "runs": 8, "rounds": 1}]}
+"""That likelihood has one stationary point, so it needs few runs."""
+
+
 def agreement(truths, rows, valid):
     """The share of data sets on which the valid rows are the true points, give or take repeats."""
     same = []
@@ -152,11 +156,7 @@ def cauchy(name, sets):
     truths = [gdp.find(f, lower, upper, args=(y,), options=quick).x for y in data]
     loop = sets * np.median([timed(gdp.find, f, lower, upper, args=(y,))[1] for y in data[:11]])
     row(name, "A loop over `find`", "", "", f"{loop:.0f} s")
-    for effort in (
-        {},
-        {"capacity": 16, "runs": 32, "patience": 2},
-        {"capacity": 4, "runs": 4, "rounds": 1},
-    ):
+    for effort in {}, *LESS_EFFORT.get(name, []):
         search = jax.jit(
             jax.vmap(lambda y, effort=effort: gdp.pure.find(f, lower, upper, args=(y,), **effort))
         )

@@ -42,6 +42,10 @@ EitherMatrix: TypeAlias = Float[Any, "*rows m d"]
 
 Number: TypeAlias = Real[ArrayLike, ""]
 """A Python number, or an array of one on the host or on a device."""
+Numbers: TypeAlias = Shaped[Any, "..."]
+"""A number, a list or an array, on the host or on a device, whose shape the docstring gives."""
+Jaxpr: TypeAlias = Any
+"""JAX's traced program. Its classes differ between versions of JAX."""
 Point: TypeAlias = PyTree
 """The user's x or a bound on it: a number, a list, an array, or a pytree of them."""
 Function: TypeAlias = Callable[..., Any]

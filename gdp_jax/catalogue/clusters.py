@@ -148,7 +148,7 @@ def fresh(
     """Runs from random clusters. Those that merely fill the box are mostly sent downhill, to gather."""
     offsets = random.random((count, problem.dimension)) - 0.5
     x = problem.box.from_unit(0.5 + offsets * _between(random, _FILLED, count)[:, 0])
-    like = (random.random(count) * points.size).astype(int)
+    like: PerRow = random.integers(max(points.size, 1), size=count)
     index = _aimed(goal, random, points.index[like] if points.size else np.ones(count, int))
     if problem.space.can_fall_apart:
         built = int(_GROWN * count) if points.size else 0

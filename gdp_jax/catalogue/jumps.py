@@ -6,7 +6,8 @@ from scipy import spatial
 from gdp_jax.local.points import Points
 from gdp_jax.local.survey import scatter
 from gdp_jax.local.tangents import stiffened
-from gdp_jax.problem import Problem
+from gdp_jax.problem import Box, Problem
+from gdp_jax.shapes import PerRow, Rows
 
 _SHARES = {
     "eigenvector": 0.34,
@@ -18,6 +19,15 @@ _SHARES = {
     "between": 0.06,
     "swap": 0.04,
 }
+_NEIGHBOURS, _WIDEST_GAP = 8, 0.2
+_REACHES = (0.5, 0.9)
+"""Cumulative shares of jumps about as long as the gap to the nearest point, and longer."""
+_ABOUT, _SHORTEST, _LONGEST = (0.3, 4.5), 1e-4, 0.7
+"""Lengths: the first three in gaps, and the last as a share of the box."""
+_TOWARDS = (0.5, 0.5, -1.0, 2.0)
+"""Shares of the way to a neighbour. Points lie between others, and continue their rows."""
+_RADII = (1e-7, 0.1)
+_BLOCK_NUMBERS = 1_000_000
 
 
 def eigenvectors(
@@ -29,7 +39,7 @@ def eigenvectors(
     ranks = (
         problem.space.dimension * random.random(len(parents)) ** random.choice([1, 3], len(parents))
     ).astype(int)
-    mine, block, parts = team.share(len(distinct)), max(1, 1_000_000 // d**2), []
+    mine, block, parts = team.share(len(distinct)), max(1, _BLOCK_NUMBERS // d**2), []
     for part in np.split(mine, np.arange(block, len(mine), block)):
         curvatures, vectors = np.linalg.eigh(stiffened(problem.see(x[distinct[part]])))
         jumps = np.flatnonzero(np.isin(places, part))
@@ -49,38 +59,68 @@ def choose_parents(random: np.random.Generator, weights: np.ndarray, count: int)
     return np.searchsorted(cumulative[:-1], (np.arange(count) + random.random()) / count)
 
 
-def jump(
-    problem: Problem, random: np.random.Generator, points: Points, weights: np.ndarray, count: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`count` starts, their trust radii, and the point that each left, chosen by `weights`."""
-    box, d = problem.box, problem.dimension
-    parents = choose_parents(random, weights, count)
-    unit, x = box.to_unit(points.x), points.x[parents].astype(float)
-    distinct, places = np.unique(parents, return_inverse=True)
-    gaps, neighbours = spatial.KDTree(unit).query(unit[distinct], 2 * min(d, 4) + 1, eps=0.5)
-    gap = np.minimum(gaps[places, 1], 0.2)
-    neighbour = neighbours[places, random.integers(1, neighbours.shape[1], count)]
-    neighbour = points.x[np.where(neighbour < points.size, neighbour, parents)]
-    partner = points.x[random.permutation(choose_parents(random, weights, count))]
+def _neighbours(
+    problem: Problem, random: np.random.Generator, points: Points, parents: PerRow
+) -> tuple[PerRow, Rows]:
+    """For each parent, the distance to the nearest point, and one of the nearest few."""
+    unit, (distinct, places) = (
+        problem.box.to_unit(points.x),
+        np.unique(parents, return_inverse=True),
+    )
+    count = min(2 * problem.dimension, _NEIGHBOURS) + 1
+    gaps, near = spatial.KDTree(unit).query(unit[distinct], count, eps=0.5)
+    chosen = near[places, random.integers(1, count, len(parents))]
+    return np.minimum(gaps[places, 1], _WIDEST_GAP), points.x[
+        np.where(chosen < points.size, chosen, parents)
+    ]
 
-    # Most jumps are about as long as the way to the nearest point; the rest try every scale.
-    draw, spread = random.random((2, count))
-    length = np.select(
-        [draw < 0.5, draw < 0.9],
-        [gap * 0.3 * 15**spread, (gap / 3) ** spread * 0.7 ** (1 - spread)],
-        gap * 1e-4**spread,
-    ).clip(max=0.7)[:, None]
+
+def _lengths(random: np.random.Generator, gap: PerRow) -> np.ndarray:
+    """Most jumps are about as long as the way to the nearest point; the rest try every scale."""
+    draw, spread = random.random((2, len(gap)))
+    about = gap * _ABOUT[0] * (_ABOUT[1] / _ABOUT[0]) ** spread
+    longer = (gap / 3) ** spread * _LONGEST ** (1 - spread)
+    lengths = np.select(
+        [draw < share for share in _REACHES], [about, longer], gap * _SHORTEST**spread
+    )
+    return lengths.clip(max=_LONGEST)[:, None]
+
+
+def _swapped(random: np.random.Generator, x: Rows) -> Rows:
+    rows, (a, b) = np.arange(len(x)), random.integers(x.shape[1], size=(2, len(x)))
+    swapped = x.copy()
+    swapped[rows, a], swapped[rows, b] = x[rows, b], x[rows, a]
+    return swapped
+
+
+def _folded(box: Box, x: Rows) -> Rows:
+    """Reflected back into the box, so that long jumps do not pile up on its faces."""
+    folded = box.from_unit(np.abs((box.to_unit(x) + 1) % 2 - 1))
+    return box.clip(np.where((x < box.walls[0]) | (x > box.walls[1]), folded, x))
+
+
+def jump(
+    problem: Problem, random: np.random.Generator, points: Points, weights: PerRow, count: int
+) -> tuple[Rows, PerRow, PerRow]:
+    """`count` starts, their trust radii, and the point that each left, chosen by `weights`."""
+    box, d, parents = problem.box, problem.dimension, choose_parents(random, weights, count)
+    x, (gap, neighbour) = (
+        points.x[parents].astype(float),
+        _neighbours(problem, random, points, parents),
+    )
+    partner = points.x[random.permutation(choose_parents(random, weights, count))]
+    length = _lengths(random, gap)
+    # Mostly one coordinate changes, and now and then any number of them.
     changed = np.maximum(1, (d + 1) ** (random.random((count, 1)) ** 2) // 1)
     subset = np.argsort(random.random((count, d)), axis=1) < changed
     sides, factor = random.choice([-1, 1], (count, d)), random.uniform(-1, 1, (count, 1))
-    centre = np.where((box.lower < 0) & (box.upper > 0), 0, box.lower + box.width / 2)
-    factor = np.where((box.lower < 0) & (box.upper > 0), factor, np.abs(factor))
-    rows, (a, b) = np.arange(count), random.integers(d, size=(2, count))
-    swapped = x.copy()
-    swapped[rows, a], swapped[rows, b] = x[rows, b], x[rows, a]
+    has_zero = (box.lower < 0) & (box.upper > 0)
+    centre = np.where(has_zero, 0, box.lower + box.width / 2)
+    factor, swapped = np.where(has_zero, factor, np.abs(factor)), _swapped(random, x)
 
-    moves = random.choice(list(_SHARES), count, p=list(_SHARES.values()))
-    along, directions = moves == "eigenvector", np.zeros((count, d))
+    moves = random.choice(len(_SHARES), count, p=list(_SHARES.values()))
+    is_move = {name: (moves == number)[:, None] for number, name in enumerate(_SHARES)}
+    along, directions = is_move["eigenvector"][:, 0], np.zeros((count, d))
     directions[along] = eigenvectors(problem, random, points.x, parents[along])
     proposals = {
         "eigenvector": x + sides[:, :1] * length * directions * box.width,
@@ -89,12 +129,9 @@ def jump(
         "mirror": np.where(subset, 2 * centre - x, x),
         "redraw": np.where(subset, random.permutation(scatter(box, random, count)), x),
         "crossover": np.where(subset, partner, x),
-        "between": x + (neighbour - x) * random.choice([0.5, 0.5, -1.0, 2.0], (count, 1)),
+        "between": x + (neighbour - x) * random.choice(_TOWARDS, (count, 1)),
         "swap": swapped,
     }
-    y = np.select([(moves == name)[:, None] for name in proposals], list(proposals.values()))
-    # Fold back into the box, so that long jumps do not pile up on its faces.
-    folded = box.from_unit(np.abs((box.to_unit(y) + 1) % 2 - 1))
-    y = box.clip(np.where((y < box.walls[0]) | (y > box.walls[1]), folded, y))
+    y = _folded(box, np.select([is_move[name] for name in proposals], list(proposals.values())))
     distance = np.abs((y - x) / box.width).max(axis=1)
-    return y, np.clip(distance / 3, 1e-7, 0.1), parents
+    return y, np.clip(distance / 3, *_RADII), parents

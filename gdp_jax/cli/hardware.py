@@ -3,7 +3,6 @@
 import platform
 import time
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from gdp_jax.driver.options import Options
 from gdp_jax.parallel import Team
 from gdp_jax.parallel.workers import usage
 from gdp_jax.search.find import find
+from gdp_jax.shapes import Communicator
 
 
 def _waves(x: jax.Array) -> jax.Array:
@@ -28,7 +28,7 @@ _PROBLEMS = {"Styblinski-Tang": (_wells, -5.0, 5.0, 3, 5), "Vincent": (_waves, 0
 """Each has its function, its sides, its points along a side, and its dimension."""
 
 
-def report(comm: Any = None, larger: int = 0) -> Iterator[str]:
+def report(comm: Communicator = None, larger: int = 0) -> Iterator[str]:
     """The lines of a Markdown report. `larger` is added to each problem's dimension."""
     team, devices = Team(comm), jax.local_devices()
     yield f"Python {platform.python_version()}, JAX {jax.__version__}, {jnp.zeros(()).dtype}, {platform.machine()}"

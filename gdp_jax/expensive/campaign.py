@@ -23,6 +23,7 @@ from gdp_jax.results.assembly import assemble
 from gdp_jax.results.checkpoint import Checkpoint, describe
 from gdp_jax.results.history import Stage
 from gdp_jax.results.result import Result
+from gdp_jax.shapes import Key, Point
 
 _CANDIDATES = 1024
 _DRAWS, _NOISY_DRAWS = 40, 256
@@ -53,11 +54,11 @@ class Campaign:
 
     def __init__(
         self,
-        lower: Any,
-        upper: Any,
+        lower: Point,
+        upper: Point,
         jac: bool = False,
         kind: str | int = "all",
-        key: Any = 0,
+        key: Key = 0,
         *,
         model: gp.Model = gp.Exact(),
         checkpoint: Path | None = None,

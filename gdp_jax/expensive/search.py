@@ -2,8 +2,6 @@
 
 import dataclasses
 import signal
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -14,18 +12,19 @@ from gdp_jax.parallel.signals import listening
 from gdp_jax.problem import checks
 from gdp_jax.results.archive import Path
 from gdp_jax.results.result import Result
+from gdp_jax.shapes import Arguments, Function, Key, Point
 
 
 def find_expensive(
-    f: Callable[..., Any],
-    lower: Any,
-    upper: Any,
+    f: Function,
+    lower: Point,
+    upper: Point,
     max_evaluations: int = 60,
     jac: bool = False,
     kind: str | int = "all",
-    key: Any = 0,
+    key: Key = 0,
     *,
-    args: tuple[Any, ...] = (),
+    args: Arguments = (),
     model: gp.Model = gp.Exact(),
     checkpoint: Path | None = None,
     progress: bool | None = None,

@@ -1,9 +1,11 @@
 """What a GP is conditioned on, and its conjugate prior."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+
+from gdp_jax.shapes import Numbers
 
 
 class Observations(NamedTuple):
@@ -13,10 +15,10 @@ class Observations(NamedTuple):
     therefore grow inside arrays of one shape, with no new compilation.
     """
 
-    inputs: Any
-    values: Any
-    gradients: Any = None
-    mask: Any = None
+    inputs: Numbers
+    values: Numbers
+    gradients: Numbers = None
+    mask: Numbers = None
 
     def checked(self) -> "Observations":
         """The same data as JAX arrays, with a mask and with finite inputs."""
@@ -41,10 +43,10 @@ class Prior(NamedTuple):
     with β₀ = 0 and Σ₀ = I.
     """
 
-    shape: Any = 0.1
-    rate: Any = 0.1
-    mean: Any = None
-    covariance: Any = None
+    shape: Numbers = 0.1
+    rate: Numbers = 0.1
+    mean: Numbers = None
+    covariance: Numbers = None
 
     def filled(self, dimension: int) -> "Prior":
         """The same prior with its defaults written out."""

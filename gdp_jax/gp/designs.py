@@ -1,12 +1,11 @@
 """Initial designs."""
 
-from typing import Any
-
 import numpy as np
 from scipy.stats import qmc
 
 from gdp_jax.numerics import power_of_two
 from gdp_jax.problem.checks import check_choice, check_integer, seed_of
+from gdp_jax.shapes import Key, Point
 
 DESIGNS = ("diagonal", "random", "latin", "sobol")
 
@@ -24,7 +23,7 @@ def unit_design(name: str, size: int, dimension: int, random: np.random.Generato
     return qmc.Sobol(dimension, rng=random).random(power_of_two(size))[:size]
 
 
-def design(name: str, size: int, lower: Any, upper: Any, key: Any = 0) -> np.ndarray:
+def design(name: str, size: int, lower: Point, upper: Point, key: Key = 0) -> np.ndarray:
     """`size` points (size, d) of a box, from the seed `key`.
 
     `name` is `"diagonal"`, `"random"`, `"latin"` or `"sobol"`.

@@ -13,6 +13,7 @@ from jax.scipy.special import gammaln
 from gdp_jax.gp.data import Observations, Prior
 from gdp_jax.gp.models import Exact, Model, assemble, log_sum_of_squares
 from gdp_jax.numerics import full_precision, select
+from gdp_jax.shapes import Numbers
 
 _FIRST_SHARES = np.array([0.25, 0.03, 0.06, 0.12, 0.5, 1])
 
@@ -20,12 +21,12 @@ _FIRST_SHARES = np.array([0.25, 0.03, 0.06, 0.12, 0.5, 1])
 @full_precision
 def log_marginal_likelihood(
     data: Observations,
-    length_scales: Any,
+    length_scales: Numbers,
     *,
     prior: Prior = Prior(),
     model: Model = Exact(),
-    jitter: Any = 0.0,
-    noise: Any = 0.0,
+    jitter: Numbers = 0.0,
+    noise: Numbers = 0.0,
 ) -> Array:
     """The log density of the observations, with β and σ² integrated out. The arguments are those of `condition`."""
     system = assemble(model, data, length_scales, prior, noise)
@@ -43,9 +44,9 @@ def fit_length_scales(
     *,
     prior: Prior = Prior(),
     model: Model = Exact(),
-    start: Any = None,
+    start: Numbers = None,
     steps: int = 60,
-    jitter: Any = None,
+    jitter: Numbers = None,
 ) -> Array:
     """The length scales (d,) of greatest marginal likelihood that `steps` steps of Adam reach.
 

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from gdp_jax.gp.data import Observations, Prior
 from gdp_jax.gp.designs import unit_design
 from gdp_jax.gp.kernels import Kernel, SquaredExponential
 from gdp_jax.problem.checks import MAX_GP_ROWS, check_integer, check_positive, check_type
+from gdp_jax.shapes import Numbers
 
 
 class System(NamedTuple):
@@ -190,7 +191,7 @@ class FourierFeatures(Model):
 
 
 def assemble(
-    model: Model, data: Observations, length_scales: Array, prior: Prior, noise: Any
+    model: Model, data: Observations, length_scales: Array, prior: Prior, noise: Numbers
 ) -> System:
     """Check the arguments of a GP, and lay them out for `Model.solve`."""
     check_type("model", model, Model)

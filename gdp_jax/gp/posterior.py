@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from gdp_jax.gp.bases import Basis, KernelBasis
 from gdp_jax.gp.data import Observations, Prior
 from gdp_jax.gp.models import Exact, Model, assemble, log_sum_of_squares
 from gdp_jax.numerics import full_precision, quadratic_form
+from gdp_jax.shapes import Numbers
 
 
 @jax.tree_util.register_dataclass
@@ -45,14 +45,14 @@ class Posterior:
         """ln σ, as estimated by √(s / ν)."""
         return (self.log_squares - jnp.log(self.degrees_of_freedom)) / 2
 
-    def _features(self, x: Any) -> tuple[Array, Array, Array]:
+    def _features(self, x: Numbers) -> tuple[Array, Array, Array]:
         x = jnp.asarray(x, self.weights.dtype)
         if x.shape != self.gradient_whitener.shape[:1]:
             raise ValueError(f"expected x of shape {self.gradient_whitener.shape[:1]}: {x.shape}")
         return x, *self.basis.features(x)
 
     @full_precision
-    def value(self, x: Any) -> tuple[Array, Array]:
+    def value(self, x: Numbers) -> tuple[Array, Array]:
         """The mean and the variance of f(x)."""
         x, features, _ = self._features(x)
         trend = self.prior.mean[0] + x @ self.prior.mean[1:]
@@ -60,7 +60,7 @@ class Posterior:
         return trend + self.scale * (features @ self.weights), jnp.maximum(variance, 0)
 
     @full_precision
-    def gradient(self, x: Any) -> tuple[Array, Array]:
+    def gradient(self, x: Numbers) -> tuple[Array, Array]:
         """The mean μ̂′ (d,) and the covariance Σ̂ (d, d) of the gradient at x."""
         x, _, slopes = self._features(x)
         explained = slopes @ self.whitener.T
@@ -71,7 +71,7 @@ class Posterior:
         return mean, jnp.where(off_diagonal, covariance, variances)
 
     @full_precision
-    def hessian(self, x: Any) -> Array:
+    def hessian(self, x: Numbers) -> Array:
         """The mean of the Hessian at x."""
         return jax.jacfwd(lambda y: self.gradient(y)[0])(jnp.asarray(x, self.weights.dtype))
 
@@ -79,7 +79,7 @@ class Posterior:
         whitener = self.gradient_whitener
         return rows * jnp.diagonal(whitener) if self.diagonal else rows @ whitener.T
 
-    def _distance(self, x: Any) -> tuple[Array, Array]:
+    def _distance(self, x: Numbers) -> tuple[Array, Array]:
         """μ̂′ᵀΣ̂⁻¹μ̂′ / s and ln det Σ̂."""
         x, _, slopes = self._features(x)
         half = self.log_squares / 2
@@ -104,7 +104,7 @@ class Posterior:
         return (mean @ mean + quadratic) / keep, log_det
 
     @full_precision
-    def log_density(self, x: Any) -> Array:
+    def log_density(self, x: Numbers) -> Array:
         """The log density of a zero gradient at x: the normalised multivariate t."""
         distance, log_det = self._distance(x)
         nu, d = self.degrees_of_freedom, len(self.gradient_whitener)
@@ -113,7 +113,7 @@ class Posterior:
         return constant - log_det / 2 - (nu + d) / 2 * jnp.log1p(distance)
 
     @full_precision
-    def log_density_printed(self, x: Any) -> Array:
+    def log_density_printed(self, x: Numbers) -> Array:
         """The paper's form, -(a + d) ln(1 + μ̂′ᵀΣ̂⁻¹μ̂′ / s), which lacks the determinant."""
         return -(self.prior.shape + len(self.gradient_whitener)) * jnp.log1p(self._distance(x)[0])
 
@@ -121,7 +121,12 @@ class Posterior:
 @functools.partial(jax.jit, static_argnames="model")
 @full_precision
 def _condition(
-    data: Observations, length_scales: Any, prior: Prior, model: Model, jitter: Any, noise: Any
+    data: Observations,
+    length_scales: Numbers,
+    prior: Prior,
+    model: Model,
+    jitter: Numbers,
+    noise: Numbers,
 ) -> Posterior:
     system = assemble(model, data, length_scales, prior, noise)
     if jitter is None:
@@ -157,12 +162,12 @@ def _condition(
 
 def condition(
     data: Observations,
-    length_scales: Any,
+    length_scales: Numbers,
     *,
     prior: Prior = Prior(),
     model: Model = Exact(),
-    jitter: Any = None,
-    noise: Any = 0.0,
+    jitter: Numbers = None,
+    noise: Numbers = 0.0,
 ) -> Posterior:
     """The posterior given `data`, factorised once.
 

@@ -18,12 +18,13 @@ from gdp_jax.numerics import own_settings, power_of_two, take
 from gdp_jax.parallel import Team
 from gdp_jax.problem import Box, checks
 from gdp_jax.results.result import Result
+from gdp_jax.shapes import Communicator, Key, Point
 
 _DRAWS = 256
 _FEWEST_STARTS, _STARTS_PER_SCALE, _MOST_STARTS = 64, 8, 2_048
 
 
-def _box(table: Table, shape: tuple[int, ...], lower: Any, upper: Any, names: Any) -> Box:
+def _box(table: Table, shape: tuple[int, ...], lower: Point, upper: Point, names: Any) -> Box:
     corners = []
     for name, given, own in (
         ("lower", lower, table.x.min(axis=0)),
@@ -70,15 +71,15 @@ def _answer(question: Question, model: gp.Model | None, team: Team, seed: Any) -
 def infer(
     x: Any,
     y: Any,
-    lower: Any = None,
-    upper: Any = None,
+    lower: Point = None,
+    upper: Point = None,
     kind: str | int = "all",
-    key: Any = 0,
+    key: Key = 0,
     noise: Any = None,
     gradients: Any = None,
     *,
     model: gp.Model | None = None,
-    comm: Any = None,
+    comm: Communicator = None,
 ) -> Result:
     """Find the stationary points of the function behind noisy data, and say how sure each is.
 

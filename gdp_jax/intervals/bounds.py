@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gdp_jax.shapes import Numbers
+
 SMOOTH, ROUGH, PARTIAL, VOID = 0.0, 1.0, 2.0**30, 2.0**60
 """Continuous on the box; perhaps not; perhaps undefined in places; NaN everywhere.
 
@@ -73,7 +75,7 @@ def huge() -> float:
 
 
 @jax.jit
-def below(x: Array, ulps: Any = ARITHMETIC, error: Any = 0.0) -> Array:
+def below(x: Array, ulps: Numbers = ARITHMETIC, error: Any = 0.0) -> Array:
     """A number that is surely below the true value of x; -inf if x is NaN."""
     x = jnp.minimum(x, huge())
     x = x - (ulps * eps() * jnp.abs(x) + (error + 4 * tiny()))
@@ -81,7 +83,7 @@ def below(x: Array, ulps: Any = ARITHMETIC, error: Any = 0.0) -> Array:
 
 
 @jax.jit
-def above(x: Array, ulps: Any = ARITHMETIC, error: Any = 0.0) -> Array:
+def above(x: Array, ulps: Numbers = ARITHMETIC, error: Any = 0.0) -> Array:
     """A number that is surely above the true value of x; inf if x is NaN."""
     x = jnp.maximum(x, -huge())
     x = x + (ulps * eps() * jnp.abs(x) + (error + 4 * tiny()))

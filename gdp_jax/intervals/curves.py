@@ -27,6 +27,7 @@ from gdp_jax.intervals.bounds import (
     tightened,
     tiny,
 )
+from gdp_jax.shapes import Numbers
 
 ACCURATE, SLOPPY = 16.0, 4096.0
 """Errors that XLA's functions are trusted to stay within, in units of the last place.
@@ -95,7 +96,7 @@ class Curve:
 
     function: Callable[[Array], Array]
     bends: Callable[[Arc], Bends]
-    ulps: Any = SLOPPY
+    ulps: Numbers = SLOPPY
     absolute: Callable[[Array], Any] = lambda _: 0.0
     """An error in rounding units, at an argument, that does not shrink with the value."""
     domain: tuple[float, float] = (-np.inf, np.inf)

@@ -29,6 +29,7 @@ from gdp_jax.problem.objective import prepare, with_gradient, with_hessian
 from gdp_jax.problem.program import Program, Step, bind
 from gdp_jax.problem.reading import read
 from gdp_jax.problem.tracing import trace
+from gdp_jax.shapes import Arguments, Function, Point
 
 _BRANCHING = {"select_n", "cond", "max", "min", "abs", "clamp", "reduce_max", "reduce_min"}
 
@@ -112,7 +113,7 @@ class Enclosure(NamedTuple):
 
 
 def enclose(
-    f: Callable[..., Any], like: Any, args: tuple[Any, ...] = (), *, order: int = 2
+    f: Function, like: Any, args: Arguments = (), *, order: int = 2
 ) -> Callable[[Any, Any], Enclosure]:
     """A function `(lower, upper)` that bounds `f(x, *args)` and its derivatives over a box.
 
@@ -162,7 +163,7 @@ def enclose(
         hosted = HostMap(of_corners, frame, np.array([[box.lower, box.upper]]))
 
     @full_precision
-    def bounds(lower: Any, upper: Any) -> Enclosure:
+    def bounds(lower: Point, upper: Point) -> Enclosure:
         corners = jnp.stack([flat(lower), flat(upper)])
         if isinstance(corners, jax.core.Tracer):
             return of_corners(frame, corners)

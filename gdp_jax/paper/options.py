@@ -1,12 +1,13 @@
 """The paper's settings."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from gdp_jax import gp
 from gdp_jax.problem import checks
 from gdp_jax.refinement import Schedule
 from gdp_jax.refinement.schedules import paper_setting
+from gdp_jax.shapes import Numbers
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -39,7 +40,7 @@ class Options:
     """1 for additive moves, and 0.05 for the mixture."""
     design: str = "diagonal"
     design_size: int = 10
-    length_scales: Any = None
+    length_scales: Numbers = None
     """The square roots of Λ's diagonal. By default they are fitted."""
     prior: gp.Prior = gp.Prior()
     model: gp.Model = gp.Exact()

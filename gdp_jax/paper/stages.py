@@ -1,7 +1,7 @@
 """The GP of Algorithm 1, and step (2): reweighting the same N samples as the GP grows."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -16,6 +16,7 @@ from gdp_jax.parallel import RowMap
 from gdp_jax.refinement import reweight, stopping_rule
 from gdp_jax.refinement.guide import NEW_POINTS
 from gdp_jax.refinement.shards import Shards
+from gdp_jax.shapes import Numbers
 
 
 class Surrogate(NamedTuple):
@@ -23,7 +24,7 @@ class Surrogate(NamedTuple):
 
     x: np.ndarray
     value: np.ndarray
-    length_scales: Any
+    length_scales: Numbers
 
     @classmethod
     def fit(cls, task: Task[Options]) -> "Surrogate":

@@ -16,6 +16,7 @@ import jax
 import numpy as np
 
 from gdp_jax.numerics import power_of_two
+from gdp_jax.shapes import Communicator
 
 _INSTALL = """comm needs the MPI extra. In an activated environment with a C++ compiler, run
     pip install mpich mpi4py nanobind setuptools   # leave out mpich if the system has MPI
@@ -53,7 +54,7 @@ def _check_launch(world_size: int) -> None:
 class _Channel:
     """Compiled collectives on a communicator of their own, which the user's messages cannot enter."""
 
-    def __init__(self, comm: Any, mpi4jax: Any) -> None:
+    def __init__(self, comm: Communicator, mpi4jax: Any) -> None:
         def shift(buffer: jax.Array, distance: int) -> jax.Array:
             source, dest = (
                 (comm.Get_rank() + way) % comm.Get_size() for way in (-distance, distance)
@@ -75,7 +76,7 @@ def _channel_key() -> int:
 class Link:
     """One rank's end of an mpi4py communicator."""
 
-    def __init__(self, comm: Any) -> None:
+    def __init__(self, comm: Communicator) -> None:
         try:
             import mpi4jax
             from mpi4py import MPI

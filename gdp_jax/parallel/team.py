@@ -12,6 +12,7 @@ import numpy as np
 from gdp_jax.numerics import stack_rows, take
 from gdp_jax.parallel.link import Link
 from gdp_jax.parallel.signals import Request, listening
+from gdp_jax.shapes import Communicator
 
 T = TypeVar("T")
 
@@ -19,7 +20,7 @@ T = TypeVar("T")
 class Team:
     """Collective operations. Every rank must make the same calls in the same order."""
 
-    def __init__(self, comm: Any = None) -> None:
+    def __init__(self, comm: Communicator = None) -> None:
         self._link = None if comm is None else Link(comm)
         self.rank = self._link.rank if self._link else 0
         self.size = self._link.size if self._link else 1

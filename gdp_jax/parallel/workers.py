@@ -13,6 +13,7 @@ from jax.extend.core import jaxprs_in_params
 from jaxtyping import PyTree
 
 from gdp_jax.numerics import full_precision, own_settings, take
+from gdp_jax.shapes import Jaxpr
 
 _ACCELERATOR_WIDENING = 64
 """An accelerator needs about this many times the lanes that suit a CPU core."""
@@ -93,7 +94,7 @@ def _threads(process: int) -> concurrent.futures.ThreadPoolExecutor:
     return concurrent.futures.ThreadPoolExecutor(os.cpu_count(), f"gdp_jax-{process}")
 
 
-def _is_safe_in_threads(jaxpr: Any) -> bool:
+def _is_safe_in_threads(jaxpr: Jaxpr) -> bool:
     """Whether two runs of a program can overlap.
 
     A batch of LAPACK calls, or an FFT, waits for XLA's own threads while it holds one of them, so

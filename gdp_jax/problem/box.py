@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from gdp_jax.problem.checks import MAX_DIMENSION
+from gdp_jax.shapes import Point
 
 
 def is_array(node: Any) -> bool:
@@ -79,7 +80,7 @@ class Box:
     """The free coordinates along which a symmetry lets x leave the box."""
 
     @classmethod
-    def from_bounds(cls, lower: Any, upper: Any, dtype: DTypeLike) -> "Box":
+    def from_bounds(cls, lower: Point, upper: Point, dtype: DTypeLike) -> "Box":
         """Check the user's bounds."""
         (lows, structure), (highs, other) = _leaves("lower", lower), _leaves("upper", upper)
         if structure != other:

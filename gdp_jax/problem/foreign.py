@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from gdp_jax.problem.box import Box
+from gdp_jax.shapes import Arguments, Function
 
 _EPS = np.finfo(float).eps
 _STEPS = (_EPS ** (1 / 3) / 8, _EPS ** (1 / 4) / 8)
@@ -24,16 +25,16 @@ _CALL = 10_000
 class NumpyFunction:
     """A function with optional derivatives, as `from_numpy` marks it."""
 
-    f: Callable[..., Any]
+    f: Function
     jac: Callable[..., Any] | bool | None
     hess: Callable[..., Any] | None
 
-    def __call__(self, x: Any, *args: Any) -> Any:
+    def __call__(self, x: Any, *args: Arguments) -> Any:
         return self.f(x, *args)[0] if self.jac is True else self.f(x, *args)
 
 
 def from_numpy(
-    f: Callable[..., Any],
+    f: Function,
     jac: Callable[..., Any] | bool | None = None,
     hess: Callable[..., Any] | None = None,
 ) -> NumpyFunction:
@@ -60,7 +61,7 @@ def from_numpy(
 class Bridge:
     """A NumPy function in one box. Its methods take a flat vector of all coordinates."""
 
-    def __init__(self, function: NumpyFunction, box: Box, args: Any) -> None:
+    def __init__(self, function: NumpyFunction, box: Box, args: Arguments) -> None:
         self._function, self._box, self._args = function, box, args
         self.failure: Exception | None = None
         """The first error from the function, which XLA would not let through as it is."""

@@ -7,10 +7,12 @@ from typing import Any
 import jax.extend.core
 import jax.numpy as jnp
 
+from gdp_jax.shapes import Jaxpr
+
 _LOOP_GUESS = 8
 
 
-def _equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
+def _equations(jaxpr: Jaxpr, repeats: int = 1) -> Iterator[tuple[Any, int]]:
     for equation in jaxpr.eqns:
         yield equation, repeats
         guess = _LOOP_GUESS if equation.primitive.name == "while" else 1
@@ -18,7 +20,7 @@ def _equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
             yield from _equations(inner, repeats * equation.params.get("length", guess))
 
 
-def cost(jaxpr: Any) -> int:
+def cost(jaxpr: Jaxpr) -> int:
     """Roughly how many numbers one evaluation computes."""
     return sum(
         repeats * math.prod(getattr(variable.aval, "shape", ()))
@@ -27,7 +29,7 @@ def cost(jaxpr: Any) -> int:
     )
 
 
-def precision(jaxpr: Any, dtype: Any) -> tuple[float, str | None]:
+def precision(jaxpr: Jaxpr, dtype: Any) -> tuple[float, str | None]:
     """The rounding unit of the arithmetic on x, and the name of any narrower type in use."""
     own = eps = float(jnp.finfo(dtype).eps)
     narrow = None

@@ -21,6 +21,7 @@ from gdp_jax.shapes import (
     EitherScalar,
     EitherVector,
     Flag,
+    Jaxpr,
     Matrix,
     Scalar,
     Vector,
@@ -141,7 +142,7 @@ class Objective:
     """f and its derivatives by the free coordinates, in units of the box's sides."""
 
     def __init__(
-        self, jaxpr: Any, program: Program, box: Box, bridge: Bridge | None = None
+        self, jaxpr: Jaxpr, program: Program, box: Box, bridge: Bridge | None = None
     ) -> None:
         self.rules, self._free, self._lifted = program.rules, box.free, Lifted(program)
         self._kept: dict[Hashable, Any] = {}
@@ -288,7 +289,7 @@ _cache: collections.OrderedDict[Objective, Hashable] = collections.OrderedDict()
 """Recent objectives and their forms. Several may share one, and differ in custom derivatives."""
 
 
-def prepare(jaxpr: Any, program: Program, box: Box) -> Objective:
+def prepare(jaxpr: Jaxpr, program: Program, box: Box) -> Objective:
     """The objective for a program, compiled before if possible."""
     form = (program.form, box.free.tobytes(), len(program.rules))
     known = (old for old in reversed(_cache) if _cache[old] == form and old.has_same_rules(program))

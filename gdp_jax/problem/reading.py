@@ -12,6 +12,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.extend import core
 
 from gdp_jax.problem.program import HELD, SEAMLESS, SHIFT, Block, Program, Step
+from gdp_jax.shapes import Jaxpr
 
 _CALLS = ("jit", "pjit", "closed_call", "core_call")
 _CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
@@ -28,7 +29,7 @@ def _is_jaxpr(item: Any) -> bool:
     return isinstance(item, core.Jaxpr | core.ClosedJaxpr)
 
 
-def _opened(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
+def _opened(jaxpr: Jaxpr) -> tuple[Any, Sequence[Any]]:
     return (jaxpr.jaxpr, jaxpr.consts) if hasattr(jaxpr, "consts") else (jaxpr, ())
 
 
@@ -97,7 +98,7 @@ class _Reader:
         self.form.append((slot, aval.shape, aval.dtype))
         return slot
 
-    def block(self, jaxpr: Any) -> Block:
+    def block(self, jaxpr: Jaxpr) -> Block:
         """A jaxpr as a block of its own."""
         inputs, steps = self._new(len(_opened(jaxpr)[0].invars)), list[Step]()
         outputs = self._inline(jaxpr, inputs, steps)
@@ -245,7 +246,7 @@ class _Reader:
         return step.outputs
 
 
-def read(jaxpr: Any, final: bool = False) -> Program:
+def read(jaxpr: Jaxpr, final: bool = False) -> Program:
     """The program of a jaxpr.
 
     A `final` program will not be differentiated again, so calls with custom derivatives are opened

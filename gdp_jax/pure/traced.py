@@ -35,8 +35,9 @@ from gdp_jax.shapes import (
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_LANES = (8, 64)
-_RUNS_PER_LANE = 4
+_LANES = (4, 64)
+_RUNS_PER_LANE = 16
+"""On a CPU. Under `vmap` all pools wait for the longest run of any, so few lanes waste least."""
 
 
 def as_one_program(search: Callable[P, T]) -> Callable[P, T]:
@@ -136,7 +137,7 @@ class Traced:
     ) -> newton.Arrival:
         """Newton runs from the rows of x, aimed at the goal, and what is at the end of each."""
         index, sign = goal.headings(*jax.random.uniform(key, (2, len(x))))
-        lanes = int(np.clip(len(x) // _RUNS_PER_LANE, _LANES[0], _LANES[1] * widenings()[-1]))
+        lanes = int(np.clip(len(x) // _RUNS_PER_LANE, *_LANES)) * widenings()[-1]
         starts = pool.table_of(x, index, sign, radius)
         ends = pool.run_starts(starts, self.look, self.frame, min(lanes, len(x)), iterations)
         return newton.inspect(ends.x, self.look, self.frame)

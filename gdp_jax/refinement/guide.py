@@ -1,7 +1,7 @@
 """The GP's factor in the default search. It guides, and never vetoes."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from gdp_jax.local.survey import Survey
 from gdp_jax.numerics import take
 from gdp_jax.parallel import RowMap
 from gdp_jax.problem import Problem
+from gdp_jax.shapes import Numbers
 
 NEW_POINTS = 5
 """The most that one stage adds to the GP."""
@@ -23,8 +24,8 @@ class Factor(NamedTuple):
     """The posterior density of a zero gradient, floored, capped and tempered by its `trust`."""
 
     posterior: gp.Posterior
-    ceiling: Any
-    trust: Any
+    ceiling: Numbers
+    trust: Numbers
 
     def log(self, unit: jax.Array) -> jax.Array:
         """The log factor at a point of the unit cube: between -2 and 0."""
@@ -50,7 +51,7 @@ class Guide:
     centre: float
     spread: float
     data: gp.Observations
-    length_scales: Any
+    length_scales: Numbers
     factor: Factor
 
     @property
@@ -95,7 +96,7 @@ def _warp(values: np.ndarray, centre: float, spread: float) -> np.ndarray:
     return np.arcsinh(np.clip((values - centre) / spread, -1e30, 1e30))
 
 
-def _conditioned(data: gp.Observations, length_scales: Any, model: gp.Model) -> gp.Posterior:
+def _conditioned(data: gp.Observations, length_scales: Numbers, model: gp.Model) -> gp.Posterior:
     """Ample jitter keeps rounding out of the density, so that all devices agree on the weights."""
     rounding = 30 * _CAPACITY * (data.inputs.shape[1] + 2) * float(np.finfo(data.inputs.dtype).eps)
     return gp.condition(data, length_scales, model=model, jitter=max(1e-5, rounding))

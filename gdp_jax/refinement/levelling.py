@@ -16,7 +16,13 @@ from gdp_jax.problem import Problem
 from gdp_jax.refinement.population import Population, Progress
 
 _LINEAR = 0.9
+"""The share of Newton-shaped moves that must meet their aim."""
 _NARROW = np.log(0.02)
+"""ln of the share of the box that a neighbourhood must be below. At three times that, nothing is waited for."""
+_DAMPING_VARIANCE = 0.2
+"""Above this, dividing the damping out would be too noisy."""
+_SHORTFALL = 3
+_VANISHED = -30
 
 
 def has_levelled(population: Population, progress: Progress, known: int) -> bool:
@@ -30,9 +36,9 @@ def has_levelled(population: Population, progress: Progress, known: int) -> bool
         population.level.heat == 1
         and progress.linear >= _LINEAR
         and population.log_width < _NARROW
-        and population.damping_variance < 0.2
+        and population.damping_variance < _DAMPING_VARIANCE
         and (
-            population.log_integral > np.log(max(known, 1) / 3)
+            population.log_integral > np.log(max(known, 1) / _SHORTFALL)
             or population.log_width < 3 * _NARROW
         )
     )
@@ -54,7 +60,9 @@ def stages(
         levelled = has_levelled(population, progress, known) and population.tolerance <= widest
         yield progress, levelled
         # An integral that has all but vanished has no points under it.
-        if levelled or (not known and population.level.heat == 1 and population.log_integral < -30):
+        if levelled or (
+            not known and population.level.heat == 1 and population.log_integral < _VANISHED
+        ):
             return
 
 

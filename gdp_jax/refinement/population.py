@@ -16,6 +16,7 @@ from gdp_jax.refinement.redraw import even_bins, fit_bins
 from gdp_jax.refinement.shards import Shards
 from gdp_jax.refinement.target import (
     EXTRA_UNIFORMS,
+    LEAST_HEAT,
     Level,
     Particles,
     Target,
@@ -24,8 +25,20 @@ from gdp_jax.refinement.target import (
 )
 from gdp_jax.refinement.weights import reweight
 
-_CANDIDATES, _BINNED, _MEMORY = 32, 2048, 0.5
+_CANDIDATES = 32
+"""The levels that a stage chooses from."""
+_HEATINGS, _COOLINGS = (1.01, 30), (0.02, 2.0)
+"""The least and the most by which they multiply the heat, or lower the log tolerance."""
 _FIRST_LEVEL = Level(0.0, float(np.log(50)))
+_BINNED = 2048
+_MEMORY = 0.5
+"""Particles have forgotten their places once the correlation is below this."""
+_NEWTONIAN = (0.2, 0.15, 0.45)
+"""The share of Newton-shaped moves: at first, at least, and what a linear gradient adds to that."""
+_SHORTEST, _SHORTEST_PARTS, _WITHOUT_HESSIANS = (1e-12, 0.01, 0.02), 5, 100
+"""The least, first and greatest length of the shortest TMCMC step. It is one of these parts of a
+particle's neighbourhood, and this much less where that is unknown."""
+_LOG_WIDTHS = (-30, 10)
 _BURST, _BLOCK_NUMBERS = 16, 2_000_000
 _TRACED_CHAINS, _TRACED_DRAWS = 8, 32
 
@@ -82,10 +95,10 @@ class Population:
             indices=np.array(goal.indices, np.int32),
             determinant=np.bool_(determinant),
             factor=None,
-            shortest=problem.real(0.01),
+            shortest=problem.real(_SHORTEST[1]),
             moves=np.int32(moves),
             bins=problem.real(even_bins(problem.dimension)),
-            newtonian=problem.real(0.2 * hessians),
+            newtonian=problem.real(_NEWTONIAN[0] * hessians),
             onward=self.level,
         )
         x = problem.box.from_unit(self.shards.uniforms(self._random("start"), problem.dimension))
@@ -154,14 +167,10 @@ class Population:
             return Level(*(np.full(_CANDIDATES, part) for part in self._plan[self.stages].level))
         heat, log_tolerance = self.level
         if heat < 1:
-            low = heat * 1.01 if heat else 1e-6
-            return Level(
-                np.minimum(
-                    np.geomspace(low, min(max(30 * heat, 1.0 * (not heat)), 1), _CANDIDATES), 1
-                ),
-                np.full(_CANDIDATES, log_tolerance),
-            )
-        return Level(np.ones(_CANDIDATES), log_tolerance - np.geomspace(0.02, 2.0, _CANDIDATES))
+            least, most = np.multiply(heat, _HEATINGS) if heat else (LEAST_HEAT, 1)
+            heats = np.minimum(np.geomspace(least, min(most, 1), _CANDIDATES), 1)
+            return Level(heats, np.full(_CANDIDATES, log_tolerance))
+        return Level(np.ones(_CANDIDATES), log_tolerance - np.geomspace(*_COOLINGS, _CANDIDATES))
 
     def advance(self, retained: float) -> Progress | None:
         """One stage, as bold as keeps the share `retained` of the effective sample size.
@@ -186,12 +195,13 @@ class Population:
         self.particles = shards.resample(
             self._random("resample"), log_weights[:, chosen], particles
         )
-        log_width = np.clip(np.nan_to_num(self.particles.log_width), -30, 10)
+        log_width = np.clip(np.nan_to_num(self.particles.log_width), *_LOG_WIDTHS)
         self.log_width = shards.mean(log_width) + self.level.log_tolerance
-        shortest = np.exp(np.round(self.log_width)) / (5 * problem.dimension**0.5)
+        shortest = np.exp(np.round(self.log_width)) / (_SHORTEST_PARTS * problem.dimension**0.5)
+        shortest /= 1 if self._hessians else _WITHOUT_HESSIANS
         bins = [planned.bins] * 2 if planned else self._fit_bins(2)[::-1]
         self._target = self._target._replace(
-            shortest=problem.real(np.clip(shortest / (1 if self._hessians else 100), 1e-12, 0.02)),
+            shortest=problem.real(np.clip(shortest, _SHORTEST[0], _SHORTEST[2])),
             bins=problem.real(bins),
         )
         return Progress(float(sizes[chosen]), *self._mix())
@@ -219,7 +229,7 @@ class Population:
         accepted, full, linear = np.mean(tallies, axis=0)
         linear = linear / full if full else 0.0
         # Newton-shaped moves earn their share as the gradient becomes linear.
-        newtonian = self._hessians * round(0.15 + 0.45 * linear**0.5, 1)
+        newtonian = self._hessians * round(_NEWTONIAN[1] + _NEWTONIAN[2] * linear**0.5, 1)
         self._target = self._target._replace(newtonian=self.problem.real(newtonian))
         return accepted / self.moves, linear
 

@@ -1,14 +1,13 @@
 """The Hessian's part of the prior, for each kind of point and in any dimension."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from gdp_jax.problem.checks import check_kind
+from gdp_jax.shapes import Numbers
 
 
-def has_kind(hessian: Array, kind: str | int, flatness: Any = 0.1) -> Array:
+def has_kind(hessian: Array, kind: str | int, flatness: Numbers = 0.1) -> Array:
     """Whether `hessian` (d, d) is that of a point of `kind`.
 
     The inconclusive case, `"degenerate"`, has no volume, so it is widened to Hessians with an

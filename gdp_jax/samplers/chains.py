@@ -11,6 +11,7 @@ from jax import Array
 
 from gdp_jax.numerics import full_precision
 from gdp_jax.samplers.tmcmc import LogDensity, State, Sweep, step
+from gdp_jax.shapes import Numbers
 
 
 class Chains(NamedTuple):
@@ -28,8 +29,8 @@ def run_chain(
     sweep: Sweep,
     draws: int,
     *,
-    burn_in: Any = 0,
-    thin: Any = 1,
+    burn_in: Numbers = 0,
+    thin: Numbers = 1,
     support: Callable[[Array], Array] | None = None,
 ) -> Chains:
     """One chain from `start` (d,): `burn_in` iterations, then `draws` draws, `thin` apart.
@@ -62,8 +63,8 @@ def run_chains(
     sweep: Sweep,
     draws: int,
     *,
-    burn_in: Any = 0,
-    thin: Any = 1,
+    burn_in: Numbers = 0,
+    thin: Numbers = 1,
 ) -> Chains:
     """`run_chain` from each row of `starts` (chains, d), vmapped and jitted, with the same arguments."""
     if jnp.ndim(starts) != 2:

@@ -1,11 +1,11 @@
 """Split R-hat and effective sample size, for draws of shape (chains, draws, d)."""
 
-from typing import Any
-
 import numpy as np
 
+from gdp_jax.shapes import Numbers
 
-def _halves(draws: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+
+def _halves(draws: Numbers) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The chains cut in two, their mean variance, and the pooled variance."""
     draws = np.asarray(draws, float)
     if draws.ndim != 3 or draws.shape[1] < 4:
@@ -17,14 +17,14 @@ def _halves(draws: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def r_hat(draws: Any) -> np.ndarray:
+def r_hat(draws: Numbers) -> np.ndarray:
     """For each coordinate of `draws` (chains, draws, d), near 1 if the chains agree, and above if they do not."""
     _, within, pooled = _halves(draws)
     return np.sqrt(pooled / within)
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def effective_sample_size(draws: Any) -> np.ndarray:
+def effective_sample_size(draws: Numbers) -> np.ndarray:
     """For each coordinate of `draws` (chains, draws, d), the number of independent draws that would give as good a mean.
 
     Autocorrelations are summed by Geyer's initial monotone sequence.

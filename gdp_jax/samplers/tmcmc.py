@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gdp_jax.numerics import select, standard_normal
+from gdp_jax.shapes import Numbers
 
 LogDensity = Callable[[Array], Array]
 Move = Callable[[Array, Array], tuple[Array, Array]]
@@ -35,7 +36,7 @@ def _sides(uniforms: Array, together: bool) -> Array:
     return jnp.where(jnp.broadcast_to(uniforms[1] if together else own, own.shape) < 0.5, 1, -1)
 
 
-def shift(uniforms: Array, x: Array, scale: Any, together: bool = False) -> tuple[Array, Array]:
+def shift(uniforms: Array, x: Array, scale: Numbers, together: bool = False) -> tuple[Array, Array]:
     """xⱼ ± scaleⱼ |ε| with ε standard normal; with `together`, one sign for all coordinates."""
     size = jnp.abs(standard_normal(uniforms[0]))
     return x + _sides(uniforms, together) * scale * size, jnp.zeros((), x.dtype)
@@ -52,7 +53,7 @@ def _either(share: Any, first: Move, second: Move) -> Move:
     return lambda u, x: select(u[2] < share, first(u, x), second(u, x))
 
 
-def additive(scale: Any = 1.0) -> Sweep:
+def additive(scale: Numbers = 1.0) -> Sweep:
     """Each coordinate goes up or down by the same multiple of its `scale`."""
     return (lambda u, x: shift(u, x, scale),)
 
@@ -62,7 +63,9 @@ def multiplicative() -> Sweep:
     return (lambda u, x: stretch(u, x, jnp.floor(3 * u[EXTRA_UNIFORMS:]) - 1),)
 
 
-def mixture(scale: Any = 0.05, second_scale: Any = None, p: Any = 0.5, q: Any = 0.5) -> Sweep:
+def mixture(
+    scale: Numbers = 0.05, second_scale: Numbers = None, p: Numbers = 0.5, q: Numbers = 0.5
+) -> Sweep:
     """The paper's Algorithm 2: additive with probability `p`, else multiplicative.
 
     A second step then moves all coordinates the same way, additively with probability `q`. `scale`

@@ -17,6 +17,7 @@ from gdp_jax.problem.foreign import Bridge, from_numpy
 from gdp_jax.results.result import Result
 from gdp_jax.scipy.constraints import as_constraint, is_traceable
 from gdp_jax.search.find import search
+from gdp_jax.shapes import Arguments, Function, Key
 
 _TUNING_OPTIONS = ("minimize_every_iter", "local_iter", "infty_constraints", "symmetry")
 _TUNING_KEYWORDS = ("method", "tol", "options", "bounds")
@@ -31,13 +32,13 @@ _KINKS_TRIED = 3
 class _Counted:
     """The user's functions, with a count of their calls, a limit on those of f, and the best value."""
 
-    def __init__(self, func: Callable[..., Any], gives_gradient: bool) -> None:
+    def __init__(self, func: Function, gives_gradient: bool) -> None:
         self._func, self._gives_gradient = func, gives_gradient
         self.calls: collections.Counter[str] = collections.Counter()
         self.limit = np.inf
         self.best: tuple[float, Any] = (np.inf, None)
 
-    def __call__(self, x: Any, *args: Any) -> Any:
+    def __call__(self, x: Any, *args: Arguments) -> Any:
         if self.calls["f"] >= self.limit:
             return (np.nan, np.nan * x) if self._gives_gradient else np.nan
         self.calls["f"] += 1
@@ -51,7 +52,7 @@ class _Counted:
             self.best = (value, place)
         return answer
 
-    def value(self, x: Any, *args: Any) -> Any:
+    def value(self, x: Any, *args: Arguments) -> Any:
         return self(x, *args)[0] if self._gives_gradient else self(x, *args)
 
     def also(self, name: str, function: Any) -> Any:
@@ -129,7 +130,7 @@ def _in_numpy(counted: _Counted, given: dict[str, Any]) -> Any:
     jac = given.get("jac") is True or counted.also("jac", given.get("jac"))
     hess, product = (counted.also("hess", given.get(name)) for name in ("hess", "hessp"))
 
-    def by_columns(x: np.ndarray, *args: Any) -> np.ndarray:
+    def by_columns(x: np.ndarray, *args: Arguments) -> np.ndarray:
         return np.array([product(x, axis, *args) for axis in np.eye(len(x))])
 
     return from_numpy(counted, jac, hess or (by_columns if product else None))
@@ -160,9 +161,9 @@ def _minima(result: Result, value: Callable[[np.ndarray], float]) -> tuple[np.nd
 
 
 def shgo(
-    func: Callable[..., Any],
+    func: Function,
     bounds: Any,
-    args: tuple[Any, ...] | None = (),
+    args: Arguments | None = (),
     constraints: Any = None,
     n: int | None = 100,
     iters: int | None = 1,
@@ -172,7 +173,7 @@ def shgo(
     sampling_method: Any = "simplicial",
     *,
     workers: Any = 1,
-    key: Any = 0,
+    key: Key = 0,
 ) -> optimize.OptimizeResult:
     """Find all local minima in a box by `gdp_jax.minimize`, with the interface of SciPy's `shgo`.
 
