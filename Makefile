@@ -2,12 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN = . $(VENV)/bin/activate &&
 
-.PHONY: demo test quick lint
+.PHONY: demo test test-all quick lint
 
 demo: $(VENV)/.core
 	$(RUN) python -m experiments.demo
 
 test: $(VENV)/.mpi
+	$(RUN) python -m pytest -n 2 --dist worksteal -q -m "not slow"
+
+# Also the slowest notebooks, and more variants of some tests.
+test-all: $(VENV)/.mpi
 	$(RUN) python -m pytest -n 2 --dist worksteal -q
 
 # A few minutes, for daily work: no MPI, no notebooks and no other packages' solvers.

@@ -127,8 +127,11 @@ CAUCHY = {
 }
 
 
-LESS_EFFORT = {"Location and scale": [{"capacity": 2, "runs": 8, "rounds": 1}]}
-"""That likelihood has one stationary point, so it needs few runs."""
+LESS_EFFORT = {
+    "Location and scale": [{"capacity": 2, "runs": 8, "rounds": 1}],
+    "A line": [{"capacity": 32, "runs": 96, "rounds": 4, "iterations": 40}],
+}
+"""The first likelihood has one stationary point, and the second up to about fifteen."""
 
 
 def agreement(truths, rows, valid):
@@ -156,7 +159,7 @@ def cauchy(name, sets):
     truths = [gdp.find(f, lower, upper, args=(y,), options=quick).x for y in data]
     loop = sets * np.median([timed(gdp.find, f, lower, upper, args=(y,))[1] for y in data[:11]])
     row(name, "A loop over `find`", "", "", f"{loop:.0f} s")
-    for effort in {}, *LESS_EFFORT.get(name, []):
+    for effort in {}, *LESS_EFFORT[name]:
         search = jax.jit(
             jax.vmap(lambda y, effort=effort: gdp.pure.find(f, lower, upper, args=(y,), **effort))
         )

@@ -42,7 +42,12 @@ ROOTS = np.sort((np.arccos(-1 / 3) * np.array([1, -1, 1]) + 2 * np.pi * np.array
 
 
 @pytest.mark.parametrize(
-    "model", [gp.Exact(gp.Matern52()), gp.FITC(inducing_points=24), gp.FourierFeatures(features=64)]
+    "model",
+    [
+        pytest.param(gp.Exact(gp.Matern52()), marks=pytest.mark.slow),
+        pytest.param(gp.FITC(inducing_points=24), marks=pytest.mark.slow),
+        gp.FourierFeatures(features=64),
+    ],
 )
 def test_earlier_evaluations_and_other_models(model):
     campaign, x = Campaign([0], [3], model=model), np.linspace(0, 3, 20)[:, None]

@@ -25,6 +25,7 @@ def test_tour():
     assert len(names["result"]) == 9 and names["peaks"].x[0].tolist() == [5, 5]
 
 
+@pytest.mark.slow
 def test_paper():
     names = run("2-paper")
     np.testing.assert_allclose(np.sin(names["passed"]), -1, atol=1e-4)
@@ -34,6 +35,7 @@ def test_paper():
 
 
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.slow
 def test_mixture_has_every_mode_that_em_reaches():
     names, random = run("3-mixture"), np.random.default_rng(0)
     y, reached = names["velocities"][:, None], []
@@ -52,6 +54,7 @@ def test_mixture_has_every_mode_that_em_reaches():
     assert np.log(parts @ [best["weight"], 1 - best["weight"]]).sum() >= max(reached) - 1e-9
 
 
+@pytest.mark.slow
 def test_energy():
     names = run("4-energy")
     assert np.sort(names["network"].edges).tolist() == [[1, 2], [0, 2]]
@@ -60,12 +63,14 @@ def test_energy():
 
 
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.slow
 def test_counting():
     names = run("5-counting")
     for number, truth in (names["number"], 21**4), (names["minima"], 11**4):
         assert number.reliable and number.estimate == pytest.approx(truth, rel=0.15)
 
 
+@pytest.mark.slow
 def test_the_ode_fit_has_the_modes_of_the_closed_form():
     names = run("7-ode")
     t, y, modes = names["times"], names["observed"], names["modes"]
@@ -79,12 +84,14 @@ def test_the_ode_fit_has_the_modes_of_the_closed_form():
     np.testing.assert_allclose(modes.vectors, truth, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_sunspot_peaks_are_those_of_the_raw_counts():
     names = run("8-noisy")
     raw = signal.find_peaks(names["table"]["sunspots"], prominence=30)[0] + 1900
     np.testing.assert_allclose(np.sort(names["peaks"].x), raw, atol=1.5)
 
 
+@pytest.mark.slow
 def test_expensive():
     names = run("6-expensive")
     truth = [
@@ -97,6 +104,7 @@ def test_expensive():
         np.testing.assert_allclose(np.sort(result.x[:, 0]), truth, atol=0.01)
 
 
+@pytest.mark.slow
 def test_pure_searches_agree_with_bisection():
     names = run("9-pure")
 

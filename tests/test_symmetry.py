@@ -218,6 +218,12 @@ def test_shgo_takes_equalities(constraints):
     np.testing.assert_allclose(np.linalg.norm(answer.xl, axis=1), 1)
 
 
+def test_a_continuum_on_a_surface_is_no_fault_of_f():
+    result = gdp.find(lambda x: x[2] ** 2, [-2] * 3, [2] * 3, constraint=lambda x: x @ x - 1)
+    np.testing.assert_allclose(np.abs(result.x[result.isolated]), [[0, 0, 1]] * 2, atol=1e-12)
+    assert "not isolated" in result.message and "not smooth" not in result.message
+
+
 def test_a_singular_place_is_named():
     result = gdp.find(
         lambda x: x[0], [-2, -2], [2, 2], constraint=lambda x: x[1] ** 2 - x[0] ** 2 * (x[0] + 1)

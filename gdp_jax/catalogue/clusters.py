@@ -148,7 +148,7 @@ def fresh(
     """Runs from random clusters. Those that merely fill the box are mostly sent downhill, to gather."""
     offsets = random.random((count, problem.dimension)) - 0.5
     x = problem.box.from_unit(0.5 + offsets * _between(random, _FILLED, count)[:, 0])
-    like: PerRow = random.integers(max(points.size, 1), size=count)
+    like = random.integers(max(points.size, 1), size=count)
     index = _aimed(goal, random, points.index[like] if points.size else np.ones(count, int))
     if problem.space.can_fall_apart:
         built = int(_GROWN * count) if points.size else 0
@@ -162,7 +162,8 @@ def fresh(
 def _moved(problem: Problem, random: np.random.Generator, x: np.ndarray) -> np.ndarray:
     """Each cluster with one particle put somewhere else, or two of them exchanged."""
     count, n, k = x.shape
-    cases, mover, bond, x = np.arange(count), random.integers(n, size=count), _bond(x), x.copy()
+    mover: PerRow = random.integers(n, size=count)
+    cases, bond, x = np.arange(count), _bond(x), x.copy()
     if problem.space.can_fall_apart:
         rest = x[cases[:, None], (mover[:, None] + np.arange(1, n)) % n] / bond[:, None, None]
         x[cases, mover] = bond[:, None] * _attached(random, rest, np.ones((count, k)))

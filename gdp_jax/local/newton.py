@@ -226,9 +226,15 @@ def _with_progress(run: Run, here: Local, length: LaneScalars, eps: Scalar) -> R
 
 def iterate(run: Run, look: Look, frame: Frame) -> Run:
     """Evaluate the trial point, move there or not, and choose the next trial."""
+    origin = jnp.where(run.evaluations == 0, run.aim.trial, run.here.x)
+    return _onward(run, _sight(run.aim, origin, look), frame.without_data())
+
+
+@jax.jit
+def _onward(run: Run, sight: Sight, frame: Frame) -> Run:
+    """The part of a step that does not know f, and so is traced once for all functions."""
     (low, high), width, eps = frame.walls[..., None], frame.width[:, None], frame.eps
     first = run.evaluations == 0
-    sight = _sight(run.aim, jnp.where(first, run.aim.trial, run.here.x), look)
     new, moved = _model(run.aim, sight, frame), (run.aim.trial - run.here.x) / width
     defined = jnp.isfinite(new.value)
     sound = defined & jnp.isfinite(new.gradient + new.hessian).all(axis=(0, 1))
@@ -250,8 +256,8 @@ def iterate(run: Run, look: Look, frame: Frame) -> Run:
         can_go_on &= ~(sight.is_lost & accepted)
     if sight.normal is not None:
         # Projection adds noise, in which a run would linger. Its last step needs no evaluation.
-        is_last = accepted & (length < jnp.minimum(eps**_LAST_STEP, _QUADRATIC * peak(moved)))
-        last = jnp.nan_to_num(_full_step(here))
+        last = _full_step(here)
+        is_last = accepted & (peak(last) < jnp.minimum(eps**_LAST_STEP, _QUADRATIC * peak(moved)))
         here = here._replace(
             x=jnp.where(is_last, jnp.clip(here.x + last * width, low, high), here.x)
         )

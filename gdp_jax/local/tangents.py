@@ -8,7 +8,8 @@ from gdp_jax.problem import Problem
 from gdp_jax.problem.objective import Sight
 from gdp_jax.shapes import PerRow, PerRowFlags, Rows
 
-_COLLIDED = 0.05
+_COLLIDED, _CLUSTER_IN_BOX = 0.05, 0.1
+"""Particles have met within this share of the widest gap, which is taken for at least this share of the box."""
 _TIED = 0.5
 """Particles are tied if the Hessian couples them by this power of the rounding unit of its size."""
 
@@ -59,4 +60,5 @@ def has_collided(problem: Problem, x: Rows) -> PerRowFlags:
     """Whether two particles are all but in one place, where a pole is no news."""
     assert problem.space.particles
     x = x.reshape(len(x), *problem.space.particles)
-    return bonds.nearest(x).min(axis=1) < _COLLIDED * bonds.widest_gap(x)
+    scale = np.maximum(bonds.widest_gap(x), _CLUSTER_IN_BOX * problem.box.width.max())
+    return bonds.nearest(x).min(axis=1) < _COLLIDED * scale

@@ -67,6 +67,10 @@ class Frame(NamedTuple):
         one, eps = jnp.asarray([1, jnp.finfo(lower.dtype).eps], lower.dtype)
         return cls(lower, upper, jnp.stack([lower, upper]), lower, [], one, eps)
 
+    def without_data(self) -> "Frame":
+        """The box alone, which has one shape for all functions of a dimension."""
+        return Frame(self.lower, self.upper, self.walls, self.lower, [], self.sign, self.eps)
+
     @property
     def width(self) -> Vector:
         """The box's side lengths."""

@@ -176,6 +176,7 @@ def _transform(
     return select(style < _ADDITIVE, added, stretched)
 
 
+@jax.jit  # It does not know f, so it is traced once for all functions.
 def _crossing(
     frame: Frame, target: Target, half: Whole, draws: _Draws, x: Vector
 ) -> tuple[Vector, Scalar]:
@@ -259,7 +260,7 @@ def move(
         (here, travel), first, slot = carry, number == 0, jnp.maximum(number - 1, 0)
         draws = _Draws(supply[slot, 0], supply[slot, 1], supply[slot, 2], supply[slot, 3:])
         # The first pass only evaluates the start, so that f is compiled into the loop once.
-        crossing = _crossing(frame, target, half, draws, here.particle.x)
+        crossing = _crossing(frame.without_data(), target, half, draws, here.particle.x)
         there, step = _one_move(
             lambda y: visit(jnp.where(first, start, y)), frame, target, crossing, draws, here
         )
