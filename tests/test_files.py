@@ -44,6 +44,10 @@ def test_files_of_format_2_open(tmp_path):
     assert not result.proved and result.fun[0] - 1e-9 < result.bound <= result.fun[0]
     result.save(tmp_path / "again")
     assert_same(result, gdp.load(tmp_path / "again"))
+    network = gdp.load(SAMPLES / "network-v2.npz")
+    assert network.minima.multiplicity.tolist() == [504, 1680, 1680, 5040]
+    assert network.edges.shape == (len(network.paths), 2) == (12, 2)
+    assert network.saddles.symmetry[1] == gdp.symmetry.Rigid()
     path = tmp_path / "checkpoint.npz"
     path.write_bytes((SAMPLES / "checkpoint-v2.npz").read_bytes())
     result = gdp.find(himmelblau, *BOX, checkpoint=path)
