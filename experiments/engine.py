@@ -63,7 +63,13 @@ def child(given):
     case = HARD[given.only]()
     call = (case.f, case.lower, case.upper)
     if given.warm:
-        gdp.find(*call, options=gdp.Options(proof=False, max_evaluations=40_000), comm=comm)
+        gdp.find(
+            *call,
+            options=gdp.Options(
+                proof=False, max_evaluations=600_000 if len(case.lower) < 10 else 100_000
+            ),
+            comm=comm,
+        )
     usage.reset()
     result, seconds = timed(gdp.find, *call, options=UNPROVED, comm=comm)
     figures = {"seconds": seconds, "faults": case.faults(result), "visits": usage.visits}

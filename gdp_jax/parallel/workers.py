@@ -4,7 +4,7 @@ import concurrent.futures
 import dataclasses
 import functools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -128,11 +128,20 @@ class ShareMap:
         self.devices = jax.local_device_count()
         self.function = full_precision(function)
         self._is_safe: bool | None = None
-        self._compiled: Any = (
-            jax.jit(self.function, compiler_options=_cpu_options(tangled))
-            if self.devices == 1
-            else jax.pmap(self.function, in_axes=(None, 0), devices=jax.local_devices())
-        )
+        self._options, self._executables = _cpu_options(tangled), dict[Hashable, Any]()
+        if self.devices == 1:
+            self._compiled: Any = jax.jit(self.function, compiler_options=self._options)
+        else:
+            self._mapped = jax.pmap(self.function, in_axes=(None, 0), devices=jax.local_devices())
+            self._compiled = self._with_options if self._options else self._mapped
+
+    def _with_options(self, *arguments: PyTree) -> PyTree:
+        """`pmap` takes options for the compiler only ahead of time."""
+        leaves, structure = jax.tree.flatten(arguments)
+        key = structure, *map(jax.typeof, leaves)
+        if key not in self._executables:
+            self._executables[key] = self._mapped.lower(*arguments).compile(self._options)
+        return self._executables[key](*arguments)
 
     def _in_turn(self, shared: PyTree, shares: Sequence[PyTree]) -> list[PyTree]:
         queued, done = [], []

@@ -61,37 +61,66 @@ class Result:
     vectors: np.ndarray
     """(k, d): the points as flat vectors, in the order of `names`."""
     fun: np.ndarray
+    """f at each point."""
     grad_norm: np.ndarray
+    """The norm of the gradient at each."""
     kind: np.ndarray
+    """`"minimum"`, `"maximum"`, `"saddle"` or `"degenerate"`, for each."""
     index: np.ndarray
+    """The number of directions in which f clearly curves down at each."""
     eigenvalues: np.ndarray
+    """Those of each Hessian, ascending."""
     on_boundary: np.ndarray
+    """Whether each lies on a face of the box."""
     isolated: np.ndarray
+    """False for a point that stands for a continuum."""
     confirmed: np.ndarray
+    """Whether each was checked against f's own derivatives."""
     kind_probability: np.ndarray
+    """The probability that each is real, and of its kind."""
     hits: np.ndarray
+    """The Newton runs that reached each from elsewhere."""
     error: np.ndarray
+    """(k, d): the error of each coordinate."""
     spread: np.ndarray
+    """(k, d): its standard deviation, for a unit of a stage's tolerance."""
 
     method: str
+    """The function that made this result."""
     complete: bool
+    """Whether all the evidence says that no point is left."""
     status: str
+    """Why the search ended."""
     message: str
+    """The same in words, with anything that is in doubt."""
     unconfirmed: int
+    """The runs that ended somewhere suspicious."""
     n_values: int
+    """The evaluations of f."""
     n_gradients: int
+    """Those of its gradient."""
     n_hessians: int
+    """Those of its Hessian."""
     number_posterior: NumberPosterior
+    """The distribution of the number of points."""
     stages: tuple[Stage, ...]
+    """The history of the search."""
     chains: np.ndarray
+    """(chains, draws, d): TMCMC draws."""
     lower: np.ndarray
+    """The box's lower corner, as a flat vector."""
     upper: np.ndarray
+    """Its upper corner."""
     layout: Layout
+    """The structure of x."""
     proved: bool = False
+    """Whether the box holds these points and no other of the wanted kind."""
     unique: np.ndarray = None  # type: ignore[assignment]
+    """Whether exactly one point, of this index, is proved to lie within `error` of each."""
     unresolved: np.ndarray = None  # type: ignore[assignment]
+    """(m, 2, d): the corners of the boxes that a proof neither cleared nor explained."""
     bound: float = None  # type: ignore[assignment]
-    """Left out, these three say that nothing is proved."""
+    """From `minimize`, f is nowhere below it; from `maximize`, nowhere above."""
     draws: np.ndarray = None  # type: ignore[assignment]
     """(k, m, d): each point's place in m posterior draws, or NaN. m is 0 unless the data are noisy."""
     unlisted: np.ndarray = None  # type: ignore[assignment]
@@ -107,6 +136,7 @@ class Result:
     constraint: Function | None = None
     """As given. It is not saved."""
     fit: Fit | None = None
+    """From noisy data, the fitted curve and the weaker candidates."""
     landscape: Callable[[np.ndarray], np.ndarray] | None = None
     """f, or its surrogate, at rows of flat vectors. It serves plots, and is not saved."""
 
