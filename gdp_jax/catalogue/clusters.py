@@ -162,7 +162,7 @@ def fresh(
 def _moved(problem: Problem, random: np.random.Generator, x: np.ndarray) -> np.ndarray:
     """Each cluster with one particle put somewhere else, or two of them exchanged."""
     count, n, k = x.shape
-    mover: PerRow = random.integers(n, size=count)
+    mover = np.asarray(random.integers(n, size=count))
     cases, bond, x = np.arange(count), _bond(x), x.copy()
     if problem.space.can_fall_apart:
         rest = x[cases[:, None], (mover[:, None] + np.arange(1, n)) % n] / bond[:, None, None]
