@@ -192,7 +192,9 @@ def try_landscape(seed, d):
 
 
 def main():
-    given = arguments(__doc__, expressions=150, boxes=400, landscapes=1000, seed=0, rules=1)
+    given = arguments(
+        __doc__, expressions=150, boxes=400, landscapes=1000, seed=0, rules=1, dimensions=[1, 2, 3]
+    )
     random = np.random.default_rng(given.seed)
     row("Bounds on", "Precision", "Checks", "Failures")
     compositions = [oracle.random_expression(random, 3) for _ in range(given.expressions)]
@@ -211,7 +213,7 @@ def main():
                         print(len(failures), failures[0], flush=True)
             row(name, f"float{precision}", f"{total:,}", len(failed))
     row("Planted points, d", "Landscapes", "Proved", "False proofs or certificates")
-    for d in (1, 2, 3)[: given.landscapes]:
+    for d in given.dimensions[: given.landscapes]:
         seeds = range(d - 1, given.landscapes, 3)
         row(d, len(seeds), *np.sum([try_landscape(seed, d) for seed in seeds], axis=0))
 
