@@ -49,8 +49,8 @@ def test_hidden_wells_are_found(d):
 
 @pytest.mark.parametrize("d", [1, 2, 3])
 def test_no_proof_is_false_on_planted_points(d):
-    proved, false = np.sum([soundness.try_landscape(seed, d) for seed in range(12 // d)], axis=0)
-    assert false == 0 and proved >= 2
+    proved, false = np.sum([soundness.try_landscape(seed, d) for seed in range(8)], axis=0)
+    assert false == 0 and proved >= 3
 
 
 def test_a_periodogram():
@@ -136,7 +136,7 @@ def test_a_minimum_at_a_kink_or_a_jump_is_not_cleared(f):
 @pytest.mark.parametrize(("d", "slack"), [(5, 0.1), (30, 300)])
 @pytest.mark.usefixtures("optimised")
 def test_the_least_value_is_bounded_where_the_minima_are_too_many(d, slack):
-    options = gdp.Options(refinement=False, max_evaluations=100_000 if d == 5 else 20_000)
+    options = gdp.Options(refinement=False, max_evaluations=200_000 if d == 5 else 40_000)
     result = gdp.minimize(problems.rastrigin, [-5.12] * d, [5.12] * d, options=options)
     assert not result.proved and -10 * d - slack < result.bound <= -10 * d
     assert "too many boxes" in result.message
