@@ -100,18 +100,17 @@ def log_norm(vector: Array) -> Array:
     return jnp.log(size) + 0.5 * jnp.log(jnp.maximum(jnp.sum((vector / size) ** 2), 1.0))
 
 
-def equilibrate(matrix: Any) -> Any:
+def equilibrate(matrix: np.ndarray) -> np.ndarray:
     """Scales s for which the rows of diag(s) M diag(s) are of like size.
 
     The scaling keeps the signs of the eigenvalues and lets small ones survive rounding.
-    Works on NumPy and JAX arrays, and over leading axes.
+    Works over leading axes.
     """
-    xp = matrix.__array_namespace__()
-    size = xp.abs(matrix)
-    scale = xp.ones_like(size[..., 0])
+    size = np.abs(matrix)
+    scale = np.ones_like(size[..., 0])
     for _ in range(3):
-        rows = xp.max(size * scale[..., None, :], axis=-1) * scale
-        scale = scale / xp.sqrt(xp.where(rows > 0, rows, 1.0))
+        rows = np.max(size * scale[..., None, :], axis=-1) * scale
+        scale = scale / np.sqrt(np.where(rows > 0, rows, 1.0))
     return scale
 
 

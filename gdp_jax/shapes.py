@@ -16,8 +16,6 @@ Flag: TypeAlias = Bool[Array, ""]
 Vector: TypeAlias = Float[Array, "d"]
 Mask: TypeAlias = Bool[Array, "d"]
 Matrix: TypeAlias = Float[Array, "d d"]
-Corners: TypeAlias = Float[Array, "2 d"]
-"""The lower and the upper corner of a box."""
 Vectors: TypeAlias = Float[Array, "n d"]
 Scalars: TypeAlias = Float[Array, "n"]
 Wholes: TypeAlias = Int[Array, "n"]

@@ -13,7 +13,10 @@ import gdp_jax as gdp
 from experiments.landscapes import LANDSCAPES, cube, lennard_jones, morse_defect, xy_ring
 from experiments.problems import styblinski_tang, styblinski_tang_problem
 from gdp_jax import symmetry as sym
+from gdp_jax.driver.task import Call, set_up
 from gdp_jax.geometry.quotient import Quotient
+from gdp_jax.local.examine import Verdict, examine
+from gdp_jax.local.survey import survey
 from gdp_jax.problem import Box
 from gdp_jax.scipy import shgo
 from helpers import QUICK, assert_same, interrupt_at
@@ -222,6 +225,19 @@ def test_a_continuum_on_a_surface_is_no_fault_of_f():
     result = gdp.find(lambda x: x[2] ** 2, [-2] * 3, [2] * 3, constraint=lambda x: x @ x - 1)
     np.testing.assert_allclose(np.abs(result.x[result.isolated]), [[0, 0, 1]] * 2, atol=1e-12)
     assert "not isolated" in result.message and "not smooth" not in result.message
+
+
+def test_a_faint_slope_beside_stiff_bonds_is_not_taken_for_a_continuum():
+    """The bonds are stiff, and the pull towards a straight angle is all but nothing."""
+
+    def f(x):
+        bonds = jnp.linalg.norm(x[1:] - x[0], axis=1)
+        return 100 * jnp.sum((bonds - 1) ** 2) + 1e-9 * (x[1] - x[0]) @ (x[2] - x[0])
+
+    task = set_up("find", Call(f, *cube((3, 2), 2.0), symmetry=sym.Rigid()), None, QUICK)
+    x = np.array([[0.0, 0, 1, 0, 0, 1]])
+    found = examine(task.problem, survey(task.problem, x[:0]), x, False)
+    assert found.verdict.tolist() == [Verdict.SLOPED]
 
 
 def test_a_singular_place_is_named():

@@ -68,7 +68,9 @@ class Candidates:
     def defects(self) -> np.ndarray:
         """Samples of the gradient's noise: what the trapezoid rule misses of it nearby."""
         shortest = self.eps ** (2 / 3)
-        reach = np.clip(MARGIN * self.newton_length, shortest, max(_LONGEST_PROBE, 2 * shortest))
+        # A straight probe leaves a curved surface by the square of its length, which is not noise.
+        longest = 0 if self.lens.problem.space.is_curved else _LONGEST_PROBE
+        reach = np.clip(MARGIN * self.newton_length, shortest, max(longest, 2 * shortest))
         reach = (reach[:, None] + 16 * self.grain) * self.free
         ways = pattern(NOISE_PROBES, self.lens.problem.dimension)
         offsets, gradient, hessian = self.lens.probe(ways * reach[:, None])
