@@ -33,11 +33,13 @@ class Driver:
     task: Task
     bar: tqdm
 
-    def tick(self, note: str = "") -> None:
+    def tick(self) -> None:
         """Show that something has been done."""
-        if note:
-            self.bar.set_postfix_str(note, refresh=False)
         self.bar.update()
+
+    def show(self, note: str) -> None:
+        """Put a few words beside the bar."""
+        self.bar.set_postfix_str(note, refresh=False)
 
     def halt(self) -> Ending | None:
         """Whether any rank is out of time, or was asked to stop."""

@@ -129,7 +129,7 @@ def search(
 
     def ending(ledger: Ledger) -> Ending | None:
         wanted = take(ledger.catalogue.points, task.goal.wants(ledger.catalogue.points))
-        driver.tick(f"{wanted.size:,} points")
+        driver.show(f"{wanted.size:,} points")
         must_stop = watch is not None and watch(task.problem.box.embed(wanted.x), wanted.value)
         return stopping.status(task, ledger) or (Ending.STOPPED if must_stop else None)
 
