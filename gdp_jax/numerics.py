@@ -12,8 +12,10 @@ from jax import Array
 
 P = ParamSpec("P")
 T = TypeVar("T")
+A = TypeVar("A", np.ndarray, Array)
 
 _UNROLLED_ORDER = 4
+_EQUILIBRATIONS = 3
 
 
 @contextlib.contextmanager
@@ -100,18 +102,23 @@ def log_norm(vector: Array) -> Array:
     return jnp.log(size) + 0.5 * jnp.log(jnp.maximum(jnp.sum((vector / size) ** 2), 1.0))
 
 
-def equilibrate(matrix: np.ndarray) -> np.ndarray:
-    """Scales s for which the rows of diag(s) M diag(s) are of like size.
+def equilibrate(matrix: A, row_peaks: Callable[[A], A] = lambda a: np.abs(a).max(axis=0)) -> A:
+    """Scales s for which the rows of diag(s) M diag(s) are of like size, for a symmetric M.
 
-    The scaling keeps the signs of the eigenvalues and lets small ones survive rounding.
-    Works over leading axes.
+    The scaling keeps the signs of the eigenvalues and lets small ones survive rounding. Any axes
+    after the first two hold more matrices. `row_peaks` gives the greatest size along the first.
     """
-    size = np.abs(matrix)
-    scale = np.ones_like(size[..., 0])
-    for _ in range(3):
-        rows = np.max(size * scale[..., None, :], axis=-1) * scale
-        scale = scale / np.sqrt(np.where(rows > 0, rows, 1.0))
+    xp = matrix.__array_namespace__()
+    scale = xp.ones_like(matrix[0])
+    for _ in range(_EQUILIBRATIONS):
+        rows = row_peaks(matrix * scale[:, None]) * scale
+        scale = scale * xp.sqrt(1 / xp.where(rows > 0, rows, 1.0))
     return scale
+
+
+def equilibrate_rows(matrices: np.ndarray) -> np.ndarray:
+    """`equilibrate`, for host matrices in the last two axes."""
+    return equilibrate(np.ascontiguousarray(matrices.T)).T
 
 
 def quadratic_form(matrix: Array, vector: Array) -> tuple[Array, Array]:

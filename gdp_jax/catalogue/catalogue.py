@@ -172,7 +172,8 @@ def absorb(
     twins[tried] = locate(problem.space, points, ends.x[tried])
     points = points._replace(jumps=jumps).credited(twins, twins != parents)
 
-    lost, fresh = (take(ends, (twins < 0) & (ends.promising == flag)) for flag in (False, True))
+    promising = ends.promising & (goal.optimum | ~ends.is_held)
+    lost, fresh = take(ends, (twins < 0) & ~promising), take(ends, (twins < 0) & promising)
     catalogue = _note_all(catalogue._replace(points=points), lost, Verdict.SLOPED, 1)
     if len(fresh.x):
         catalogue = _examined(problem, survey, goal, catalogue, fresh)

@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from gdp_jax.local import tangents
-from gdp_jax.local.points import Points
+from gdp_jax.local.models import MARGIN, Models
 from gdp_jax.local.probes import Lens, crossed, curvature_is_noise, largest, pattern
 from gdp_jax.local.survey import Survey, underflow
-from gdp_jax.numerics import equilibrate, take
+from gdp_jax.numerics import put, take
+from gdp_jax.shapes import PerRow, Rows
 
 NOISE_PROBES, FAR_PROBES, SHAPE_PROBES = 4, 4, 4
-MARGIN = 8
-"""A gradient that stands this many times above its measured noise is not zero."""
 _FAR = 0.03
 """The share of the box at which the gradient is sampled for its usual size."""
+_SHORTEST_PROBE, _PROBE_GRAINS = 2 / 3, 16
+"""A probe goes at least this power of the rounding unit, and this many of the least changes of x."""
 _LONGEST_PROBE = 1e-6
 """Beyond this share of the box, the trapezoid rule's own error would pass for noise."""
 _ERROR_FACTOR = 4
@@ -27,53 +27,35 @@ _ALIKE_WEAKNESS = 100
 """Axes within this factor of a curvature that proves to be noise are taken for noise too."""
 
 
-def ordered_eigenvalues(hessian: np.ndarray) -> np.ndarray:
-    """Eigenvalues of matrices whose rows differ greatly in size, which LAPACK wants largest first."""
-    order = np.argsort(-np.abs(np.diagonal(hessian, axis1=1, axis2=2)), axis=1)
-    rows = np.arange(len(hessian))[:, None, None]
-    return np.linalg.eigvalsh(hessian[rows, order[:, :, None], order[:, None, :]])
+def _reach(lens: Lens, newton_length: PerRow) -> Rows:
+    """How far the probes for noise go in each coordinate."""
+    shortest = lens.problem.eps**_SHORTEST_PROBE
+    # A straight probe leaves a curved surface by the square of its length, which is not noise.
+    longest = 0 if lens.problem.space.is_curved else _LONGEST_PROBE
+    reach = np.clip(MARGIN * newton_length, shortest, max(longest, 2 * shortest))
+    return reach[:, None] + _PROBE_GRAINS * lens.grain
 
 
-class Candidates:
-    """The model at each point of a lens, in its units. Coordinates that a bound holds are masked."""
+def _ways(reach: Rows) -> np.ndarray:
+    return pattern(NOISE_PROBES, reach.shape[1]) * reach[:, None]
+
+
+class Candidates(Models):
+    """The models at points that may be stationary, with the probes that test them."""
 
     def __init__(self, lens: Lens, survey: Survey, optimum: bool) -> None:
-        problem, x = lens.problem, lens.x
-        box, eps, d = problem.box, problem.eps, problem.dimension
-        self.lens, self.survey, self.eps = lens, survey, eps
-        sight = lens.sight()
-        self.value, self.full_gradient, hessian = sight.value, sight.gradient, sight.hessian
-        gradient, self.full_hessian = self.full_gradient, np.where(np.isfinite(hessian), hessian, 0)
-        self.grain = eps * np.abs(x) / lens.width
-        self.rounding = np.einsum("nij,nj->ni", np.abs(self.full_hessian), self.grain + eps / 100)
-        pressing = np.where(box.inward(x) != 0, box.inward(x) * gradient, 0)
-        self.free = free = ~(optimum & (pressing > MARGIN * self.rounding))
-        self.pairs = free[:, :, None] & free[:, None, :]
-        finite = np.isfinite(np.where(self.pairs, hessian + gradient[:, None], 0)).all((1, 2))
-        self.sound = np.isfinite(self.value) & finite
-        self.gradient = np.where(free & self.sound[:, None], gradient, 0)
-        self.hessian = self.full_hessian * self.pairs
-        self.stiffened = tangents.stiffened(sight) * self.pairs
-        """The Hessian, but with a curvature in the directions that a surface closes."""
-
-        scale = equilibrate(self.stiffened)
-        scaled = scale[:, :, None] * self.stiffened * scale[:, None] + np.eye(d) * ~free[:, None]
-        self.curvatures, vectors = np.linalg.eigh(scaled)
-        self.axes, self.size = (scale * free)[:, :, None] * vectors, np.abs(self.curvatures)
-        self.span = np.abs(self.axes).max(axis=1)
-        self.units = self.axes / np.maximum(self.span, 1e-300)[:, None]
-        self.slopes = np.abs(np.einsum("ni,nij->nj", self.gradient, self.axes))
-        self.newton_length = largest(self.slopes * self.span / self.size, 1)
+        # Most candidates have converged, and need no other probes than the shortest.
+        is_held = optimum & (lens.problem.box.inward(lens.x) != 0)
+        self._first_reach = _reach(lens, np.zeros(len(lens.x))) * ~is_held
+        sight, self._first_probes = lens.sight_and_probe(_ways(self._first_reach))
+        super().__init__(lens, sight, survey, optimum)
 
     def defects(self) -> np.ndarray:
         """Samples of the gradient's noise: what the trapezoid rule misses of it nearby."""
-        shortest = self.eps ** (2 / 3)
-        # A straight probe leaves a curved surface by the square of its length, which is not noise.
-        longest = 0 if self.lens.problem.space.is_curved else _LONGEST_PROBE
-        reach = np.clip(MARGIN * self.newton_length, shortest, max(longest, 2 * shortest))
-        reach = (reach[:, None] + 16 * self.grain) * self.free
-        ways = pattern(NOISE_PROBES, self.lens.problem.dimension)
-        offsets, gradient, hessian = self.lens.probe(ways * reach[:, None])
+        probes, reach = self._first_probes, _reach(self.lens, self.newton_length) * self.free
+        if (again := (reach != self._first_reach).any(axis=1)).any():
+            probes = put(probes, again, self.lens.part(again).probe(_ways(reach[again])))
+        offsets, gradient, hessian = probes
         mean = np.where(self.pairs[:, None], hessian + self.hessian[:, None], 0) / 2
         defect = gradient - self.gradient[:, None] - np.einsum("npij,npj->npi", mean, offsets)
         bend = 2 * (mean - self.hessian[:, None])
@@ -98,18 +80,31 @@ class Candidates:
 
     def radius(self, errors: np.ndarray) -> np.ndarray:
         """The error of each coordinate."""
-        return np.einsum("nij,nj->ni", np.abs(self.axes), errors) + 4 * self.grain + self.eps
+        return np.einsum("nij,nj->ni", np.abs(self.axes), errors) + 4 * self.lens.grain + self.eps
+
+    def _relative(self, there: np.ndarray) -> np.ndarray:
+        """(n, d, d): the most that the Hessians `there` differ from ours, relative to its curvatures."""
+        change = np.where(self.pairs[:, None], there - self.hessian[:, None], 0)
+        change = np.abs(np.swapaxes(self.axes, 1, 2)[:, None] @ change @ self.axes[:, None])
+        return largest(change, 1) / np.sqrt(self.size[:, :, None] * self.size[:, None])
 
     def _curvature_changes(self, errors: np.ndarray) -> np.ndarray:
-        """(n, d, d): how much the Hessian changes within the error, relative to its curvatures."""
-        axes, d = self.axes, self.lens.problem.dimension
-        along_axes = np.einsum("nij,pj,nj->npi", axes, pattern(2, d), errors)
-        least_change = (self.grain + self.eps) * self.free
+        """How much the Hessian changes within the error, as `_relative` gives it."""
+        d = self.lens.problem.dimension
+        along_axes = np.einsum("nij,pj,nj->npi", self.axes, pattern(2, d), errors)
+        least_change = (self.lens.grain + self.eps) * self.free
         by_rounding = crossed(d) * _ROUNDING_STEPS * least_change[:, None]
-        there = self.lens.probe(np.concatenate([along_axes, by_rounding], axis=1))[2]
-        change = np.where(self.pairs[:, None], there - self.hessian[:, None], 0)
-        change = np.abs(np.swapaxes(axes, 1, 2)[:, None] @ change @ axes[:, None])
-        return largest(change, 1) / np.sqrt(self.size[:, :, None] * self.size[:, None])
+        offsets = np.concatenate([along_axes, by_rounding], axis=1)
+        # A Hessian that hardly changed over the first probes holds over any that are shorter.
+        there = self._first_probes.hessian
+        change, reached = self._relative(there), np.abs(self._first_probes.offsets).min(axis=1)
+        holds = (np.abs(offsets).max(axis=1) <= reached).all(axis=1)
+        holds &= (change < _SMOOTH).all(axis=(1, 2)) & np.isfinite(there).all(axis=(1, 2, 3))
+        if holds.all():
+            return change
+        return self._relative(
+            put(there, ~holds, self.lens.part(~holds).probe(offsets[~holds]).hessian)
+        )
 
     def soft_axes(self, errors: np.ndarray, unlocated: np.ndarray) -> np.ndarray:
         """The axes whose curvature does not hold over the error of x."""
@@ -142,36 +137,11 @@ class Candidates:
         problem, eps, d = self.lens.problem, self.eps, self.lens.problem.dimension
         far = np.full((len(rows), FAR_PROBES, d), np.nan)
         offsets = _FAR * pattern(FAR_PROBES, d) * self.free[rows, None]
-        far[rows] = np.abs(self.lens.part(rows).probe(offsets)[1])
+        if rows.any():
+            far[rows] = np.abs(self.lens.part(rows).probe(offsets).gradient)
         faint = underflow(problem) / min(eps**0.6, 1e-7)
         dead = np.maximum(np.abs(self.gradient), np.abs(self.hessian).max(axis=2)) < faint
         faded = (self.free & dead & self.survey.fades & (far < faint).any(axis=1)).any(axis=1)
         typical = np.sort(largest(far * self.free[:, None], 2), axis=1)[:, FAR_PROBES // 2]
         flattest = np.abs(self.survey.gradient).max(axis=1).min()
         return faded, loudest > np.maximum(eps**0.25 * typical, 1e3 * eps * flattest)
-
-    def points(self, radius: np.ndarray, soft: np.ndarray) -> Points:
-        """The description of each candidate as a point, in units of the box."""
-        width, zoom, once = self.lens.width, self.lens.zoom, np.ones(len(radius), int)
-        stiffness = np.where(soft, np.inf, self.curvatures)
-        inverse = (self.axes / stiffness[:, None]) @ np.swapaxes(self.axes, 1, 2)
-        spread = zoom * np.linalg.norm(inverse * (self.survey.scale * zoom)[:, None], axis=2)
-        hessian = np.nan_to_num(self.full_hessian / width[:, None] / width[:, :, None])
-        if self.lens.problem.space.is_curved:
-            eigenvalues, grad_norm = tangents.curvatures(self.lens.problem, self.lens.x)
-        else:
-            eigenvalues = ordered_eigenvalues(hessian)
-            grad_norm = np.hypot.reduce(self.full_gradient / width, axis=1, initial=0)
-        return Points(
-            x=self.lens.x,
-            value=self.value,
-            grad_norm=grad_norm,
-            eigenvalues=eigenvalues,
-            index=((self.curvatures < 0) & ~soft).sum(axis=1),
-            nullity=soft.sum(axis=1),
-            radius=zoom * (2 * radius + 100 * self.eps * (self.eps < 1e-10)),
-            spread=np.where(soft.any(axis=1, keepdims=True), np.inf, spread),
-            isolated=once == 1,
-            hits=once,
-            jumps=0 * once,
-        )

@@ -73,7 +73,8 @@ def _are_apart(problem: Problem, regular: np.ndarray, other: np.ndarray) -> np.n
     """Whether f really slopes between two points. Rounding alone makes some look regular."""
     lens = Lens(problem, regular)
     third = problem.space.offsets(other, regular)[:, None] / 3
-    _, gradient, hessian = lens.derivatives()
+    sight = lens.sight()
+    gradient, hessian = sight.gradient, sight.hessian
     change, defect = simpson_defect(lens, gradient, hessian, third)
     return np.abs(defect).max(axis=(1, 2)) < _ACCOUNTED * largest(change, (1, 2))
 

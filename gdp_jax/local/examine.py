@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gdp_jax.local import candidates, probes, seams, tangents
-from gdp_jax.local.candidates import MARGIN, Candidates
+from gdp_jax.local.candidates import Candidates
+from gdp_jax.local.models import MARGIN
 from gdp_jax.local.points import Points
 from gdp_jax.local.probes import Lens
 from gdp_jax.local.survey import Survey, underflow
@@ -20,7 +21,7 @@ from gdp_jax.problem import Problem
 
 _ONE_LOOK = (
     1
-    + candidates.NOISE_PROBES
+    + 2 * candidates.NOISE_PROBES
     + candidates.SHAPE_PROBES
     + candidates.FAR_PROBES
     + probes.CURVATURE_EVALUATIONS
@@ -66,7 +67,9 @@ def _judge(at: Candidates) -> Findings:
     errors, unlocated = at.error_along_axes(defects)
     soft = at.soft_axes(errors, unlocated)
     soft |= at.cancelled(at.sound & stationary & ~soft.any(axis=1))
-    allowed = (eps ** (1 / 3) / 4 + 100 * at.grain.max(axis=1)) * np.abs(at.stiffened).max((1, 2))
+    allowed = (eps ** (1 / 3) / 4 + 100 * at.lens.grain.max(axis=1)) * np.abs(at.stiffened).max(
+        (1, 2)
+    )
     regular = at.sound & stationary & (noise.max(axis=1) <= allowed) & ~soft.any(axis=1)
     faded, rough = at.faults(~regular, noise.max(axis=1))
     conditions, verdicts = zip(
@@ -124,7 +127,7 @@ def _accept_seams(at: Candidates, found: Findings) -> Findings:
         return found
     index = seams.index_on_seam(at.lens.part(rows), at.newton_length[rows])
     rows, index = rows[index >= 0], index[index >= 0]
-    radius = at.eps**0.6 + 4 * at.grain
+    radius = at.eps**0.6 + 4 * at.lens.grain
     points = take(at.points(radius, np.zeros(radius.shape, bool)), rows)._replace(index=index)
     verdict = np.full(len(rows), Verdict.REGULAR)
     return put(found, rows, take(found, rows)._replace(verdict=verdict, points=points))

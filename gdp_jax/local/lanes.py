@@ -1,6 +1,7 @@
 """Linear algebra on many small matrices at once, with the lanes along the last axis."""
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from gdp_jax import numerics
-from gdp_jax.shapes import LaneMatrices, LaneVectors, Whole
+from gdp_jax.shapes import LaneFlags, LaneMatrices, LaneVectors, Whole
 
 _UNROLLED = 4
 """Sums this short are written out, so that they fuse with the arithmetic round them."""
@@ -16,7 +17,15 @@ _JACOBI_ORDER = 8
 """Up to this order, rotating all lanes together is faster than a LAPACK call for each."""
 _MOST_SWEEPS = 12
 """Jacobi's method converges quadratically, and needs about five."""
-_EQUILIBRATIONS = 3
+_FOLLOWING_SWEEPS = 2
+"""These keep up with a matrix that changes from step to step, and catch up as it stops changing."""
+
+
+class Guess(NamedTuple):
+    """Eigenvectors to start from, and the lanes in which a few sweeps from there are enough."""
+
+    vectors: LaneMatrices
+    follows: LaneFlags
 
 
 def total(array: Array) -> Array:
@@ -46,13 +55,9 @@ def identity(like: LaneMatrices) -> Array:
     return jnp.eye(len(like), dtype=like.dtype)[..., None]
 
 
-def equilibrate(matrix: LaneMatrices) -> LaneVectors:
-    """As `numerics.equilibrate`, for a symmetric matrix in each lane."""
-    scale = jnp.ones_like(matrix[0])
-    for _ in range(_EQUILIBRATIONS):
-        rows = peak(matrix * scale[:, None]) * scale
-        scale = scale * jnp.sqrt(1 / jnp.where(rows > 0, rows, 1.0))
-    return scale
+def _product(first: LaneMatrices, second: LaneMatrices) -> LaneMatrices:
+    """AᵀB, written out so that it runs along the lanes."""
+    return functools.reduce(jnp.add, (a[:, None] * b for a, b in zip(first, second, strict=True)))
 
 
 def _tournament(order: int) -> np.ndarray:
@@ -73,9 +78,9 @@ def _matters(coupling: Array, first: Array, second: Array) -> Array:
 
 
 def _rotate(
-    partners: Array, matrix: LaneMatrices, vectors: LaneMatrices
+    partners: Array, is_active: LaneFlags | bool, matrix: LaneMatrices, vectors: LaneMatrices
 ) -> tuple[LaneMatrices, LaneMatrices]:
-    """Remove the coupling of each row with its partner."""
+    """Remove the coupling of each row with its partner, in the lanes that are active."""
     rows = jnp.arange(len(matrix), dtype=partners.dtype)
 
     def get(array: Array, *index: Array | slice) -> Array:
@@ -85,7 +90,7 @@ def _rotate(
     coupling = get(matrix, jnp.minimum(rows, partners), jnp.maximum(rows, partners))
     gap = (own - other) / 2
     side = jnp.where(gap == 0, (partners - rows)[:, None], gap) > 0
-    turns = _matters(coupling, own, other) & (rows != partners)[:, None]
+    turns = _matters(coupling, own, other) & (rows != partners)[:, None] & is_active
     # Written without a reciprocal root, which XLA does not vectorise on a CPU.
     reach = jnp.sqrt(gap**2 + coupling**2)
     tangent = jnp.where(turns, jnp.where(side, coupling, -coupling) / (abs(gap) + reach), 0)
@@ -97,35 +102,48 @@ def _rotate(
     return turned(turned(matrix).swapaxes(0, 1)), turned(vectors)
 
 
-def _jacobi(matrix: LaneMatrices) -> tuple[LaneVectors, LaneMatrices]:
+def _jacobi(matrix: LaneMatrices, guess: Guess | None) -> tuple[LaneVectors, LaneMatrices]:
     table, eye = jnp.asarray(_tournament(len(matrix))), identity(matrix)
     size = jnp.maximum(peak(peak(matrix)), jnp.finfo(matrix.dtype).tiny)
-    state = matrix / size, jnp.broadcast_to(eye, matrix.shape)
+    matrix, vectors = matrix / size, jnp.broadcast_to(eye, matrix.shape)
+    most = jnp.int32(_MOST_SWEEPS)
+    if guess is not None:
+        vectors, most = guess.vectors, jnp.where(guess.follows, _FOLLOWING_SWEEPS, most)
+        matrix = _product(vectors, _product(matrix, vectors))
 
     def is_coupled(carry: tuple[Whole, tuple[LaneMatrices, LaneMatrices]]) -> Array:
         sweeps, (now, _) = carry
         diagonal = total(now * eye)
-        return (sweeps < _MOST_SWEEPS) & _matters(
-            now * (1 - eye), diagonal[:, None], diagonal
-        ).any()
+        return ((sweeps < most) & _matters(now * (1 - eye), diagonal[:, None], diagonal)).any()
 
     def sweep(carry: tuple[Whole, tuple[LaneMatrices, LaneMatrices]]) -> tuple[Whole, tuple]:
-        turn = jax.lax.fori_loop(0, len(table), lambda i, s: _rotate(table[i], *s), carry[1])
-        return carry[0] + 1, turn
+        sweeps, state = carry
+        return sweeps + 1, jax.lax.fori_loop(
+            0, len(table), lambda i, state: _rotate(table[i], sweeps < most, *state), state
+        )
 
+    state = matrix, vectors.swapaxes(0, 1)
     if len(matrix) == 2:
-        state = _rotate(table[0], *state)
+        state = _rotate(table[0], True, *state)
     else:
         state = jax.lax.while_loop(is_coupled, sweep, (jnp.int32(0), state))[1]
     return total(state[0] * eye) * size, state[1].swapaxes(0, 1)
 
 
-def eigh(matrix: LaneMatrices) -> tuple[LaneVectors, LaneMatrices]:
-    """The eigenvalues, in no order, and the eigenvectors as columns."""
+def sweeps_suit(order: int) -> bool:
+    """Whether `eigh` iterates on matrices of this order, and so gains from a guess."""
+    return 2 < order <= _JACOBI_ORDER
+
+
+def eigh(matrix: LaneMatrices, guess: Guess | None = None) -> tuple[LaneVectors, LaneMatrices]:
+    """The eigenvalues, in no order, and the eigenvectors as columns.
+
+    In lanes that follow a `guess` they may be rough, if the guess was.
+    """
     if len(matrix) == 1:
         return matrix[0], jnp.ones_like(matrix)
     if len(matrix) <= _JACOBI_ORDER:
-        return _jacobi(matrix)
+        return _jacobi(matrix, guess)
     solve = numerics.one_at_a_time(lambda one: jnp.linalg.eigh(one, symmetrize_input=False))
     values, vectors = jax.vmap(solve)(jnp.moveaxis(matrix, -1, 0))
     return values.T, jnp.moveaxis(vectors, 0, -1)

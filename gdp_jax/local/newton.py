@@ -13,7 +13,7 @@ from jax import Array
 
 from gdp_jax.local import lanes
 from gdp_jax.local.lanes import along, peak, times, total
-from gdp_jax.numerics import select
+from gdp_jax.numerics import equilibrate, select
 from gdp_jax.problem.objective import Frame, Sight
 from gdp_jax.shapes import (
     Flag,
@@ -50,6 +50,8 @@ _NULL = 16
 _LAST_STEP, _QUADRATIC = 0.6, 1e-3
 """A step below this power of the rounding unit, and this share of the one before, leaves only rounding."""
 _PROBED_STEPS = 8
+_NEAR, _TINY, _ARRIVED = 0.25, 0.5, 0.75
+"""Powers of the rounding unit, for a step or a relative gradient that is small, tiny, and all but zero."""
 _FLOOR = 0.01
 """Steps towards zero could shrink for ever, so they end at this share of a rounding unit."""
 _STRAIGHT, _STEADY_RATES, _LONGEST_LEAP = 0.1, (0.4, 1.1), 32
@@ -69,6 +71,8 @@ class Local(NamedTuple):
     axes: LaneMatrices
     """Columns that make the Hessian diagonal."""
     curvatures: LaneVectors
+    push: LaneScalars
+    """The steepest slope across a wall that x is on, if it is more than rounding could cause."""
 
 
 class Aim(NamedTuple):
@@ -104,7 +108,7 @@ def begin(aim: Aim) -> Run:
     xp, x = aim.trial.__array_namespace__(), aim.trial
     zero, none = xp.zeros_like(aim.radius), xp.zeros_like(aim.index)
     square, flat = xp.zeros((len(x), *x.shape), dtype=x.dtype), xp.zeros_like(x)
-    here, no = Local(x, zero + xp.inf, flat, square, square, flat), none > 0
+    here, no = Local(x, zero + xp.inf, flat, square, square, flat, zero), none > 0
     return Run(aim, none, here, zero + xp.inf, flat, no, no, zero, zero, zero, none, no)
 
 
@@ -112,7 +116,17 @@ def _sight(aim: Aim, origin: LaneVectors, look: Look) -> Sight:
     return jax.vmap(look, -1, -1)(aim.trial, origin, aim.sign, aim.index == 0)
 
 
-def _model(aim: Aim, sight: Sight, frame: Frame) -> Local:
+def _guess(run: Run) -> lanes.Guess:
+    """The last step's eigenvectors. A descent gets exact ones, as a narrow valley needs them."""
+    follows, rows = run.aim.index != 0, run.here.axes.swapaxes(0, 1)
+    # The axes are orthonormal vectors, but for a scale on each coordinate.
+    rows = rows / peak(rows)
+    vectors = (rows / jnp.sqrt(total(rows**2))).swapaxes(0, 1)
+    is_usable = follows & (run.evaluations > 0)
+    return lanes.Guess(jnp.where(is_usable, vectors, lanes.identity(vectors)), follows)
+
+
+def _model(aim: Aim, sight: Sight, frame: Frame, guess: lanes.Guess | None = None) -> Local:
     x, gradient, (low, high) = sight.x, sight.gradient, frame.walls[..., None]
     pressed = ((x <= low) & (gradient > 0)) | ((x >= high) & (gradient < 0))
     free = ~(pressed & (aim.index == 0))
@@ -122,13 +136,15 @@ def _model(aim: Aim, sight: Sight, frame: Frame) -> Local:
     closed, stiff = lanes.identity(sound) * ~free, 2.0 * len(x)
     if sight.normal is None:
         # Scaling would change which directions are the lowest, and a run for an index needs those.
-        scale = jnp.where(aim.index > 0, 1, lanes.equilibrate(sound))
+        scale = jnp.where(aim.index > 0, 1, equilibrate(sound, peak))
     else:
         size = peak(peak(sound))
         scale, closed = 1 / jnp.sqrt(jnp.where(size > 0, size, 1)) * free, closed + sight.normal
-    curvatures, vectors = lanes.eigh(scale[:, None] * sound * scale + stiff * closed)
+    curvatures, vectors = lanes.eigh(scale[:, None] * sound * scale + stiff * closed, guess)
     axes = (scale * free)[:, None] * vectors
-    return Local(x, sight.value, jnp.where(free, gradient, 0), hessian, axes, curvatures)
+    is_steep = jnp.abs(gradient) > frame.eps**_NEAR * peak(sight.hessian)
+    push = peak(jnp.where(((x <= low) | (x >= high)) & is_steep, gradient, 0))
+    return Local(x, sight.value, jnp.where(free, gradient, 0), hessian, axes, curvatures, push)
 
 
 def _stiffness(here: Local, radius: LaneScalars) -> LaneVectors:
@@ -173,10 +189,15 @@ def _direction(
     is_null = size <= _NULL * len(size) * eps * peak(size)
     noise = along(along(blur, jnp.abs(here.hessian)), jnp.abs(here.axes))
     slopes = jnp.where(is_null & (jnp.abs(slopes) <= noise), 0, slopes)
-    uphill = jnp.where(index == ANY, here.curvatures < 0, _ranks(here.curvatures) < index)
-    step = times(here.axes, jnp.where(uphill, slopes, -slopes) / _stiffness(here, radius))
     reach = jnp.abs(slopes) * peak(here.axes)
-    return step, peak(jnp.where(reach > 0, reach / size, 0))
+    length = peak(jnp.where(reach > 0, reach / size, 0))
+    # A run that begins on a point of another index cannot get away in time, so it takes that point.
+    # A descent can from much nearer, as a falling value counts as progress.
+    is_caught = length < jnp.where(index == 0, _ROUNDING_LENGTH * eps, eps**_TINY)
+    takes_any = (index == ANY) | is_caught
+    uphill = jnp.where(takes_any, here.curvatures < 0, _ranks(here.curvatures) < index)
+    step = times(here.axes, jnp.where(uphill, slopes, -slopes) / _stiffness(here, radius))
+    return step, length
 
 
 def _full_step(here: Local) -> LaneVectors:
@@ -235,7 +256,9 @@ def _onward(run: Run, sight: Sight, frame: Frame) -> Run:
     """The part of a step that does not know f, and so is traced once for all functions."""
     (low, high), width, eps = frame.walls[..., None], frame.width[:, None], frame.eps
     first = run.evaluations == 0
-    new, moved = _model(run.aim, sight, frame), (run.aim.trial - run.here.x) / width
+    # On a surface a run's last step is not checked, so it needs exact eigenvectors.
+    guess = _guess(run) if sight.normal is None and lanes.sweeps_suit(len(width)) else None
+    new, moved = _model(run.aim, sight, frame, guess), (run.aim.trial - run.here.x) / width
     defined = jnp.isfinite(new.value)
     sound = defined & jnp.isfinite(new.gradient + new.hessian).all(axis=(0, 1))
     accepted, foreseen = _judge(run, new, moved, eps)
@@ -274,15 +297,15 @@ def _onward(run: Run, sight: Sight, frame: Frame) -> Run:
     )
 
 
-def prospects(run: Run, eps: Scalar) -> tuple[LaneFlags, LaneFlags]:
-    """Whether a run looks to be near a point, and whether it has plainly arrived."""
-    gradient, curvature, near = peak(run.here.gradient), peak(peak(run.here.hessian)), eps**0.25
+def prospects(run: Run, eps: Scalar) -> tuple[LaneFlags, LaneFlags, LaneFlags]:
+    """Whether a run looks to be near a point, has plainly arrived, and is stuck on a wall."""
+    gradient, curvature, near = peak(run.here.gradient), peak(peak(run.here.hessian)), eps**_NEAR
     is_sound = jnp.isfinite(run.here.value + gradient + curvature)
-    has_arrived = (run.length < near) | (gradient <= eps**0.75 * curvature)
-    is_near = has_arrived | (gradient <= near * curvature) | (run.aim.radius < eps**0.5)
+    has_arrived = (run.length < near) | (gradient <= eps**_ARRIVED * curvature)
+    is_near = has_arrived | (gradient <= near * curvature) | (run.aim.radius < eps**_TINY)
     # Round a degenerate point the gradient is all noise, and tiny beside what it was at the start.
-    is_near |= gradient <= eps**0.5 * run.first_gradient
-    return is_sound & is_near, is_sound & has_arrived
+    noise = eps**_TINY * run.first_gradient
+    return is_sound & (is_near | (gradient <= noise)), is_sound & has_arrived, run.here.push > noise
 
 
 class Arrival(NamedTuple):

@@ -28,6 +28,8 @@ class Ends(NamedTuple):
     """Whether the run looks to be near a point, and is worth examining."""
     has_arrived: EitherScalar
     """Whether its next step, or its gradient, is all but zero."""
+    is_held: EitherScalar
+    """Whether it is on a wall, across which f slopes."""
     unfinished: EitherScalar
     """Whether it was still making progress when it was stopped."""
 
@@ -74,7 +76,7 @@ def _aims(starts: Table) -> newton.Aim:
 def open_pool(starts: Table, lanes: int) -> Pool:
     """A pool that has taken none of the starts. A run that never begins ends unfinished."""
     xp, (x, rest) = starts.__array_namespace__(), (starts[:, :-3], starts[:, -3:])
-    blank = xp.zeros((len(rest), 1), x.dtype) + xp.asarray([xp.nan, 0, 0, 1], x.dtype)
+    blank = xp.zeros((len(rest), 1), x.dtype) + xp.asarray([xp.nan, 0, 0, 0, 1], x.dtype)
     runs, none = newton.begin(_aims(starts[xp.zeros(lanes, "int32")])), xp.zeros((), "int32")
     return Pool(runs, xp.full(lanes, IDLE, "int32"), none, xp.hstack([x, blank]), none, none)
 

@@ -1,12 +1,16 @@
 """Look at the derivatives round a point, to tell what f does from what rounding does."""
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
+from gdp_jax.numerics import take
 from gdp_jax.problem import Problem
 from gdp_jax.problem.objective import Sight
 
+_TURNED = 0.71
+"""A probe that would leave the box goes this share of the way back, so that it repeats no other."""
 _BISECTIONS = 5
 CURVATURE_EVALUATIONS = _BISECTIONS + 4
 _STRIDES, _EDGE_BISECTIONS, _PAST_EDGE = 64, 6, 1e-3
@@ -34,41 +38,59 @@ def crossed(dimension: int) -> np.ndarray:
     )
 
 
+class Probes(NamedTuple):
+    """The derivatives at p places round each of n points."""
+
+    offsets: np.ndarray
+    """(n, p, d): those that were taken, which turn inward at the box's faces."""
+    gradient: np.ndarray
+    hessian: np.ndarray
+
+
 class Lens:
     """Points x, each seen in units of its own: the box's sides times `zoom`."""
 
     def __init__(self, problem: Problem, x: np.ndarray, zoom: np.ndarray | float = 1.0) -> None:
         self.problem, self.x, self.zoom = problem, x, np.broadcast_to(zoom, x.shape)
         self.width = problem.box.width * self.zoom
+        self.grain = problem.eps * np.abs(x) / self.width
+        """The least change that each coordinate can make."""
 
     def part(self, rows: np.ndarray) -> "Lens":
         """The lens on some of the points."""
         return Lens(self.problem, self.x[rows], self.zoom[rows])
 
-    def _evaluate(self, y: np.ndarray) -> tuple[np.ndarray, ...]:
-        value, gradient, hessian = self.problem.evaluate(y)
-        zoom = self.zoom[:, None]
-        return value, gradient * zoom, hessian * zoom[..., None] * zoom[..., None, :]
-
-    def derivatives(self) -> tuple[np.ndarray, ...]:
-        """The value, the gradient and the Hessian at each point."""
-        return tuple(part[:, 0] for part in self._evaluate(self.x[:, None]))
-
-    def sight(self) -> Sight:
-        """As `derivatives`, with the closed directions. On a surface the zoom is 1."""
-        sight, zoom = self.problem.see(self.x), self.zoom
-        hessian = sight.hessian * zoom[:, None] * zoom[..., None]
+    def _see(self, y: np.ndarray) -> Sight:
+        """All that is known of f at places y (n, p, d). On a surface the zoom is 1."""
+        sight, zoom = self.problem.see(y), self.zoom[:, None]
+        hessian = sight.hessian * zoom[..., None] * zoom[..., None, :]
         return sight._replace(gradient=sight.gradient * zoom, hessian=hessian)
 
-    def probe(self, offsets: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The offsets taken, which turn inward at the box's faces, and the derivatives there."""
+    def sight(self) -> Sight:
+        """All that is known of f at each point."""
+        return take(self._see(self.x[:, None]), np.s_[:, 0])
+
+    def _places(self, offsets: np.ndarray) -> np.ndarray:
         box, x, width = self.problem.box, self.x[:, None], self.width[:, None]
         ahead = x + offsets * width
         outside = (ahead < box.walls[0]) | (ahead > box.walls[1])
-        y = box.clip(np.where(outside, x - 0.71 * offsets * width, ahead))
-        value, gradient, hessian = self._evaluate(y)
-        gradient[~np.isfinite(value)] = np.nan
-        return (y - x.astype(float)) / width, gradient, hessian
+        return box.clip(np.where(outside, x - _TURNED * offsets * width, ahead))
+
+    def _probes(self, y: np.ndarray, sight: Sight) -> Probes:
+        gradient = np.where(np.isfinite(sight.value)[..., None], sight.gradient, np.nan)
+        offsets = (y - self.x[:, None].astype(float)) / self.width[:, None]
+        return Probes(offsets, gradient, sight.hessian)
+
+    def probe(self, offsets: np.ndarray) -> Probes:
+        """The derivatives at `offsets` (n, p, d) from the points."""
+        y = self._places(offsets)
+        return self._probes(y, self._see(y))
+
+    def sight_and_probe(self, offsets: np.ndarray) -> tuple[Sight, Probes]:
+        """Both, in one visit to the device."""
+        y = self._places(offsets)
+        sight = self._see(np.concatenate([self.x[:, None], y], axis=1))
+        return take(sight, np.s_[:, 0]), self._probes(y, take(sight, np.s_[:, 1:]))
 
 
 def simpson_defect(
@@ -158,7 +180,7 @@ def falls_inward(lens: Lens, way: np.ndarray) -> np.ndarray:
     box, near = lens.problem.box, _NEAR_FACE * lens.problem.eps * lens.problem.box.width
     inward = np.select([lens.x - box.walls[0] <= near, box.walls[1] - lens.x <= near], [1, -1], 0)
     face = Lens(lens.problem, np.select([inward > 0, inward < 0], [box.lower, box.upper], lens.x))
-    way = np.where(inward * face.derivatives()[1] < 0, 0, way)
+    way = np.where(inward * face.sight().gradient < 0, 0, way)
     way = np.nan_to_num(way / np.abs(way).max(axis=1, keepdims=True))
     _, gradient, hessian = face.probe(_ALONG_FACE[:, None] * way[:, None])
     distance = -inward[:, None] * gradient / np.abs(np.diagonal(hessian, axis1=2, axis2=3))

@@ -58,6 +58,8 @@ class Ends(NamedTuple):
     value: PerRow
     promising: PerRowFlags
     """Whether the run looks to have arrived somewhere, and is worth examining."""
+    is_held: PerRowFlags
+    """Whether it is on a wall across which f slopes, where f can be least but not stationary."""
     unfinished: PerRowFlags
     """Whether it was still making progress when it was stopped."""
 
@@ -153,7 +155,9 @@ def _run_queues(problem: Problem, queues: list[Queue], allowance: float) -> list
 
 
 def _run_block(problem: Problem, starts: Starts, iterations: int, allowance: float) -> Ends:
-    count, table = len(starts.x), pools.table_of(problem.real(starts.x), *starts[1:])
+    # A descent makes every lane beside it wait for exact eigenvectors, so descents go together.
+    count, order = len(starts.x), np.argsort(starts.index != 0, kind="stable")
+    table = pools.table_of(problem.real(starts.x), *starts[1:])[order]
     shares = jax.local_device_count()
     # How a tight budget is spent must not depend on the number of cores.
     if shares == 1 and allowance >= count * iterations:
@@ -164,13 +168,12 @@ def _run_block(problem: Problem, starts: Starts, iterations: int, allowance: flo
         before, part = problem.meter.local[0], slice(start, start + room)
         queues = _queues(problem, table[part], shares, iterations)
         for first, pool in enumerate(_run_queues(problem, queues, allowance)):
-            ends[part][first::shares] = pool.ends[: queues[first].size]
+            ends[order[part][first::shares]] = pool.ends[: queues[first].size]
         allowance -= problem.meter.local[0] - before
     found = pools.read_ends(ends)
     promising = found.has_arrived if problem.space.is_curved else found.promising
-    return Ends(
-        problem.space.settle(found.x), found.value.astype(float), promising, found.unfinished
-    )
+    x, value = problem.space.settle(found.x), found.value.astype(float)
+    return Ends(x, value, promising, found.is_held, found.unfinished)
 
 
 @np.errstate(all="ignore")

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gdp_jax.local.probes import Lens, largest, pattern
-from gdp_jax.numerics import equilibrate
+from gdp_jax.numerics import equilibrate_rows
 
 _WAYS = 8
 _FARTHER = 30
@@ -34,7 +34,7 @@ def index_on_seam(lens: Lens, error: np.ndarray) -> np.ndarray:
     sound = np.isfinite(hessian).all(axis=(1, 2, 3)) & np.isfinite(gradient).all(axis=(1, 2))
     hessian = np.where(sound[:, None, None, None], hessian, 0)
 
-    scale = equilibrate(hessian)
+    scale = equilibrate_rows(hessian)
     curvatures, vectors = np.linalg.eigh(scale[..., None] * hessian * scale[..., None, :])
     axes, indices = scale[..., None] * vectors, (curvatures < 0).sum(axis=2)
     steps = np.einsum("npij,npkj,npk,npj->npi", axes, axes, gradient, 1 / curvatures)

@@ -14,7 +14,7 @@ from jax import Array
 
 from gdp_jax.intervals.bounds import PARTIAL, SMOOTH, VOID
 from gdp_jax.intervals.enclosures import bounds_on
-from gdp_jax.numerics import equilibrate, take
+from gdp_jax.numerics import equilibrate_rows, take
 from gdp_jax.problem import Box, Frame, Objective, Problem
 from gdp_jax.proof import boxes
 from gdp_jax.proof.kernels import Kernel
@@ -80,7 +80,7 @@ def _axes(hessian: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, np.ndarray
     hessian = (
         np.where(pairs & np.isfinite(hessian), hessian, 0) + np.eye(free.shape[1]) * ~free[:, None]
     )
-    scale = equilibrate(hessian)
+    scale = equilibrate_rows(hessian)
     curvatures, vectors = np.linalg.eigh(
         np.nan_to_num(scale[:, :, None] * hessian * scale[:, None])
     )

@@ -6,7 +6,7 @@ import numpy as np
 
 from gdp_jax.catalogue.goals import Goal
 from gdp_jax.catalogue.matching import locate, merge
-from gdp_jax.local.candidates import Candidates
+from gdp_jax.local.models import Models
 from gdp_jax.local.points import Points
 from gdp_jax.local.probes import Lens
 from gdp_jax.local.survey import Survey
@@ -16,6 +16,41 @@ from gdp_jax.problem.space import Space
 from gdp_jax.proof import boxes
 from gdp_jax.proof.certificates import Certificates
 from gdp_jax.proof.sweeps import Proof
+from gdp_jax.shapes import PerRow, Rows
+
+_ROUNDED_UP = 1.001
+"""An error stays a bound when it is turned into a share of the box and back."""
+
+
+def _twins(space: Space, points: Points, new: Certificates) -> tuple[PerRow, PerRow]:
+    """The certificates that are of listed points, and those points. The closer matches come first."""
+    twins = locate(space, points, new.x, new.error / space.box.width)
+    rows = np.flatnonzero(twins >= 0)
+    at = points.x[twins[rows]]
+    is_inside = boxes.within(np.stack([at, at], 1), new.region[rows])
+    # A degenerate point's radius may take in a regular point that is not the same.
+    is_regular = points.nullity[twins[rows]] == 0
+    rows = np.concatenate([rows[is_inside], rows[~is_inside & is_regular]])
+    return rows, twins[rows]
+
+
+def _moved(new: Certificates, rows: PerRow, places: Rows) -> Certificates:
+    """The certificates with those `rows` centred on the listed places, where these are as good."""
+    gap = np.abs(places.astype(float) - new.x[rows])
+    is_good = (gap <= new.error[rows]).all(axis=1)
+    rows, places, gap = take((rows, places, gap), is_good)
+    return put(new, rows, take(new, rows)._replace(x=places, error=new.error[rows] + gap))
+
+
+def _described(problem: Problem, survey: Survey, goal: Goal, new: Certificates) -> Points:
+    def describe(x: Rows) -> Points:
+        lens = Lens(problem, x)
+        models = Models(lens, lens.sight(), survey, goal.optimum)
+        return models.points(np.zeros(x.shape), np.zeros(x.shape, bool))
+
+    proved = problem.team.spread(describe, new.x)
+    radius = _ROUNDED_UP * new.error / problem.box.width
+    return proved._replace(index=new.index, radius=radius, hits=0 * proved.hits)
 
 
 @np.errstate(all="ignore")
@@ -23,35 +58,16 @@ def adopt(
     problem: Problem, survey: Survey, goal: Goal, points: Points, new: Certificates
 ) -> tuple[Points, Certificates]:
     """The points with the `new` ones among them, and the certificates moved to the listed places."""
-    box = problem.box
-    twins = locate(problem.space, points, new.x, new.error / box.width)
-    rows = np.flatnonzero(twins >= 0)
-    # A degenerate point's radius may take in a regular point that is not the same.
-    at = points.x[twins[rows]]
-    is_inside = boxes.within(np.stack([at, at], 1), new.region[rows])
-    rows = rows[np.argsort(~is_inside, kind="stable")]
-    rows = rows[(points.nullity[twins[rows]] == 0) | (np.arange(len(rows)) < is_inside.sum())]
-    is_copy = np.isin(np.arange(len(new.x)), rows) & bool(problem.space.symmetry)
-    rows = rows[np.unique(twins[rows], return_index=True)[1]]
-    gap = np.abs(points.x[twins[rows]].astype(float) - new.x[rows])
-    stays = (gap <= new.error[rows]).all(axis=1)
-    moved = take(new, rows[stays])._replace(x=points.x[twins[rows[stays]]])
-    new = put(new, rows[stays], moved._replace(error=moved.error + gap[stays]))
-
-    def describe(x: np.ndarray) -> Points:
-        at = Candidates(Lens(problem, x), survey, goal.optimum)
-        return at.points(np.zeros(x.shape), np.zeros(x.shape, bool))
-
-    proved = problem.team.spread(describe, new.x)
-    proved = proved._replace(
-        index=new.index, radius=1.001 * new.error / box.width, hits=0 * proved.hits
-    )
-    old = take(points, twins[rows])
-    points = put(points, twins[rows], take(proved, rows)._replace(hits=old.hits, jumps=old.jumps))
-    others = take(proved, ~np.isin(np.arange(proved.size), rows) & ~is_copy)
-    return stack_rows(
-        [points, merge(problem.space, others) if problem.space.symmetry else others]
-    ), new
+    space = problem.space
+    matched, twins = _twins(space, points, new)
+    twins, firsts = np.unique(twins, return_index=True)
+    rows, old = matched[firsts], take(points, twins)
+    new = _moved(new, rows, old.x)
+    proved = _described(problem, survey, goal, new)
+    points = put(points, twins, take(proved, rows)._replace(hits=old.hits, jumps=old.jumps))
+    # A second certificate by one point is of a copy under a symmetry, and else of another point.
+    others = take(proved, np.setdiff1d(np.arange(proved.size), matched if space.symmetry else rows))
+    return stack_rows([points, merge(space, others) if space.symmetry else others]), new
 
 
 def _among(x: np.ndarray, others: np.ndarray) -> np.ndarray:

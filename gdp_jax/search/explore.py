@@ -1,5 +1,7 @@
 """One round of exploration: jumps from known points, and fresh starts."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gdp_jax.catalogue import clusters
@@ -10,13 +12,13 @@ from gdp_jax.driver import effort
 from gdp_jax.driver.options import Options
 from gdp_jax.driver.task import Task
 from gdp_jax.local.newton import ANY
-from gdp_jax.local.points import Points
 from gdp_jax.local.runs import RUN_COST, Ends, Starts, descends_first, polish
 from gdp_jax.local.survey import Survey, scatter
 from gdp_jax.numerics import stack_rows, take
 from gdp_jax.problem import Problem
 from gdp_jax.proof import boxes
 from gdp_jax.results.history import Stage
+from gdp_jax.search import stopping
 from gdp_jax.search.faces import starts_by_faces
 from gdp_jax.search.ledger import Ledger
 from gdp_jax.search.sifting import sift
@@ -29,16 +31,30 @@ _PER_SIFTED = 5
 """Of this many descents by gradients alone, one goes on with Hessians."""
 _OTHER_KINDS = 0.3
 """Points of a kind that is not wanted are jumped from this share as often."""
-_FOLLOWED = 4
+_JUMPS_PER_HIT, _JUMPS_AT_FIRST = 8, 4
+"""A point loses weight as much by this many jumps as by a hit; and counts as left this often at first."""
+_SAME_VALUE, _BEST_IF_CROWDED = 1e-9, 12
+"""Where optima are too many to list, the best get this many times their usual weight."""
+_FOLLOWED, _FEW_POINTS = 4, 8
+"""So many runs that were cut short go on: those below the median point, once there are more than a few."""
+_STEEPEST = 4
+_FINE_RADIUS, _FRESH_RADIUS = 0.01, 0.1
+"""First trust radii: from a place that was chosen with care, and from a random one."""
+_LOWER = 0.4
+"""A value counts as lower by this power of the rounding unit."""
 _PER_FACE_RUN = 4
 _MOST_FOR_CORNERS = 5
 _BY_A_DEGENERATE_POINT = 0.01
 """Boxes this near to one are unresolved because of it, and runs from them would only find rounding."""
 
 
-def _weights(goal: Goal, points: Points, crowded: bool) -> np.ndarray:
+def _weights(goal: Goal, ledger: Ledger) -> PerRow:
     """Jump from points that are rarely hit, from those rarely left, and from the best."""
-    rare, untried = 1 / (1 + points.hits + points.jumps / 8) ** 2, 1 / (4 + points.jumps) ** 2
+    points = ledger.catalogue.points
+    rare, untried = (
+        1 / (1 + points.hits + points.jumps / _JUMPS_PER_HIT) ** 2,
+        1 / (_JUMPS_AT_FIRST + points.jumps) ** 2,
+    )
     parts = [part * np.where(goal.wants(points), 1, _OTHER_KINDS) for part in (rare, untried)]
     if goal.among_many and not goal.optimum:
         # The lowest and the highest indices have few points, each of which leads to the others.
@@ -48,20 +64,22 @@ def _weights(goal: Goal, points: Points, crowded: bool) -> np.ndarray:
     if goal.optimum:
         ordered = np.sort(points.value)
         # Points of one value share a rank, so that each of many global optima gets its turn.
-        rank = np.searchsorted(ordered, points.value + 1e-9 * np.abs(points.value), side="right")
-        parts += [rank**-2.0] * (12 if crowded else 1)
-    return np.sum([part / part.sum() for part in parts], axis=0)
+        rank = np.searchsorted(
+            ordered, points.value + _SAME_VALUE * np.abs(points.value), side="right"
+        )
+        parts += [rank**-2.0] * (_BEST_IF_CROWDED if ledger.is_crowded else 1)
+    return np.mean([part / part.sum() for part in parts], axis=0)
 
 
 def _see_through(problem: Problem, catalogue: Catalogue, ends: Ends) -> Ends:
     """Long runs from the lowest ends that were cut short: narrow valleys take thousands of steps."""
     doubts, best = catalogue.doubts, catalogue.points.value.min(initial=np.inf)
-    usual = np.median(catalogue.points.value) if catalogue.points.size > 8 else np.inf
+    usual = np.median(catalogue.points.value) if catalogue.points.size > _FEW_POINTS else np.inf
     cut = np.flatnonzero(ends.unfinished & (ends.value < usual))
     cut = cut[np.argsort(ends.value[cut], kind="stable")[:_FOLLOWED]]
     x = np.concatenate([ends.x[cut], doubts.x[doubts.value < best][:1]])
     kept = np.ones(len(ends.x), bool)
-    further = polish(problem, Starts.at(x, 0, 1, 0.01), effort.longest_run(problem))
+    further = polish(problem, Starts.at(x, 0, 1, _FINE_RADIUS), effort.longest_run(problem))
     kept[cut[: len(further.x)]] = False
     return stack_rows(
         [
@@ -77,11 +95,11 @@ def _first_starts(
     task: Task[Options], survey: Survey, random: np.random.Generator, starts: Starts
 ) -> Starts:
     """`starts`, after the user's points and before the survey's extremes."""
-    goal, steepest = task.goal, np.argsort(-np.abs(survey.gradient).max(axis=1))[:4]
+    goal, steepest = task.goal, np.argsort(-np.abs(survey.gradient).max(axis=1))[:_STEEPEST]
     # The user's points get a run to whatever is nearest, as well as one aimed at the goal.
     given = [
-        Starts.at(task.x0, 0 if goal.optimum else ANY, 1, 0.01),
-        goal.aim(random, task.x0, 0.01),
+        Starts.at(task.x0, 0 if goal.optimum else ANY, 1, _FINE_RADIUS),
+        goal.aim(random, task.x0, _FINE_RADIUS),
     ]
     if task.problem.space.particles:
         return stack_rows([given[0], starts])  # The survey's extremes are where particles collide.
@@ -91,7 +109,7 @@ def _first_starts(
         # An optimum at a corner can have a basin too small for any random start.
         corners = box.from_unit(np.array(list(np.ndindex((2,) * box.dimension))))
         extremes = np.concatenate([extremes, corners])
-    return stack_rows([*given, starts, goal.aim(random, extremes, 0.01)])
+    return stack_rows([*given, starts, goal.aim(random, extremes, _FINE_RADIUS)])
 
 
 def _steered(
@@ -99,7 +117,7 @@ def _steered(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Fresh starts and their trust radii, with every other one moved into a box that a proof left."""
     proof = ledger.attempt.proof
-    left, radius = proof.left, np.full(len(x), 0.1)
+    left, radius = proof.left, np.full(len(x), _FRESH_RADIUS)
     for place in ledger.catalogue.points.x[ledger.catalogue.points.nullity > 0]:
         gaps = np.abs(boxes.centres(left.corners) - place) / problem.box.width
         left = take(left, gaps.max(axis=1) > _BY_A_DEGENERATE_POINT)
@@ -107,7 +125,7 @@ def _steered(
         return x, radius
     x, chosen = x.copy(), left.corners[random.integers(left.size, size=len(x[::2]))]
     x[::2] = problem.box.clip(random.uniform(chosen[:, 0], chosen[:, 1]))
-    radius[::2] = boxes.widths(problem.box, chosen).max(axis=1).clip(problem.eps, 0.1)
+    radius[::2] = boxes.widths(problem.box, chosen).max(axis=1).clip(problem.eps, _FRESH_RADIUS)
     return x, radius
 
 
@@ -120,12 +138,33 @@ def _fresh(task: Task[Options], ledger: Ledger, random: np.random.Generator, cou
     return task.goal.aim(random, x, radius)
 
 
+class _Round(NamedTuple):
+    """The size of a round, and how often to jump from each point."""
+
+    runs: float
+    weights: PerRow
+
+
+def _planned(task: Task[Options], ledger: Ledger) -> _Round:
+    """While points keep coming, rounds grow. After that, one round does what is still owed."""
+    problem, owed = task.problem, stopping.debts(task, ledger)
+    runs, weights = ledger.runs * _GROWTH, _weights(task.goal, ledger)
+    if ledger.last_new < ledger.runs and owed.is_all and not ledger.catalogue.overflow:
+        runs = max(
+            owed.runs, owed.jumps.sum() / (1 - _FRESH_SHARE) + 2, effort.least_round(problem)
+        )
+        spare = max(runs * (1 - _FRESH_SHARE) - owed.jumps.sum() - 1, 0)
+        weights = owed.jumps + spare * weights
+    return _Round(
+        np.clip(runs, effort.least_round(problem), effort.largest_round(problem)), weights
+    )
+
+
 def _jumps(
-    task: Task[Options], ledger: Ledger, random: np.random.Generator, count: int
+    task: Task[Options], ledger: Ledger, random: np.random.Generator, weights: PerRow, count: int
 ) -> tuple[Starts, PerRow]:
     """Runs from beside known points, and the point that each left."""
     problem, goal, points = task.problem, task.goal, ledger.catalogue.points
-    weights = _weights(goal, points, ledger.is_crowded)
     if problem.space.particles:
         return clusters.jump(problem, goal, random, points, weights, count)
     x, radius, parents = jump(problem, random, points, weights, count)
@@ -133,7 +172,7 @@ def _jumps(
 
 
 def _starts(
-    task: Task[Options], survey: Survey, ledger: Ledger, count: int
+    task: Task[Options], survey: Survey, ledger: Ledger, weights: PerRow, count: int
 ) -> tuple[Starts, PerRow]:
     """A round's runs, and for each the point that it jumps from, or -1."""
     problem, random = task.problem, task.problem.random("explore", ledger.rounds)
@@ -141,7 +180,7 @@ def _starts(
     jumps = int(count * (1 - _FRESH_SHARE)) if can_jump else 0
     starts, parents = _fresh(task, ledger, random, count - jumps), np.empty(0, int)
     if jumps:
-        leaps, parents = _jumps(task, ledger, random, jumps)
+        leaps, parents = _jumps(task, ledger, random, weights, jumps)
         starts = stack_rows([leaps, starts])
     if not ledger.rounds:
         starts = _first_starts(task, survey, random, starts)
@@ -158,12 +197,10 @@ def _padded(parents: PerRow, count: int) -> PerRow:
 def explore(task: Task[Options], survey: Survey, ledger: Ledger) -> Ledger:
     """The ledger after one more round."""
     problem, goal, points = task.problem, task.goal, ledger.catalogue.points
-    count = np.clip(
-        ledger.runs * _GROWTH, effort.least_round(problem), effort.largest_round(problem)
-    )
+    count, weights = _planned(task, ledger)
     sifts = goal.optimum and descends_first(problem) and (ledger.is_crowded or not points.size)
     count = problem.meter.affordable(max(count, _SIFTED) if sifts else count, 2 * RUN_COST)
-    starts, parents = _starts(task, survey, ledger, max(count, 1))
+    starts, parents = _starts(task, survey, ledger, weights, max(count, 1))
     skipped = 0
     if sifts:
         kept, given = effort.base_runs(problem) // _PER_SIFTED, 0 if ledger.rounds else len(task.x0)
@@ -198,7 +235,7 @@ def record(
     lowest = float(
         np.concatenate([catalogue.points.value, catalogue.doubts.value]).min(initial=np.inf)
     )
-    is_lower = task.goal.optimum and lowest + problem.eps**0.4 * abs(lowest) < ledger.lowest
+    is_lower = task.goal.optimum and lowest + problem.eps**_LOWER * abs(lowest) < ledger.lowest
     found, none = (
         int(task.goal.wants(catalogue.points).sum()),
         problem.box.embed(catalogue.points.x[:0]),

@@ -1,5 +1,8 @@
 """When the default search ends, and whether it believes that nothing is left."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from gdp_jax.catalogue.catalogue import Doubts
@@ -13,6 +16,7 @@ from gdp_jax.numerics import take
 from gdp_jax.proof import boxes, standing
 from gdp_jax.proof.attempt import Outcome
 from gdp_jax.search.ledger import Ledger
+from gdp_jax.shapes import PerRow
 
 _ENOUGH_HITS = 4
 """If every known point was reached this often, one that was never reached is unlikely."""
@@ -62,6 +66,37 @@ def count_is_higher(task: Task[Options], ledger: Ledger) -> bool:
     return ledger.kac_rice > noise * len(hits(task, ledger)) + 0.5
 
 
+def _spell(task: Task[Options], ledger: Ledger) -> float:
+    """The runs that must go on in vain."""
+    share = _QUIET_SHARES[task.goal.among_many]
+    return max(_QUIET_ROUNDS * effort.base_runs(task.problem), share * ledger.last_new)
+
+
+def _is_settled(task: Task[Options], ledger: Ledger) -> bool:
+    """Whether nothing suggests that points are left."""
+    is_often_reached = (hits(task, ledger) >= _ENOUGH_HITS).all()
+    return bool(is_often_reached and not count_is_higher(task, ledger) and not ledger.contradicted)
+
+
+class Debts(NamedTuple):
+    """What a search must still do before it may end, if it finds nothing more."""
+
+    runs: int
+    jumps: PerRow
+    """From each point."""
+    is_all: bool
+    """Whether that would be enough, as nothing suggests that points are left."""
+
+
+def debts(task: Task[Options], ledger: Ledger) -> Debts:
+    """What the rule for a saturated search still asks for."""
+    points, goal = ledger.catalogue.points, task.goal
+    enough = _JUMPS_PER_DIRECTION[goal.among_many] * task.problem.space.dimension
+    jumps = np.where(goal.watches(points) & task.options.jumps, enough - points.jumps, 0).clip(0)
+    runs = math.ceil(ledger.last_new + _spell(task, ledger) - ledger.runs)
+    return Debts(max(runs, 0), jumps, _is_settled(task, ledger))
+
+
 def status(task: Task[Options], ledger: Ledger) -> Ending | None:
     """Why to stop now, if at all."""
     proof, box = ledger.attempt.proof, task.problem.box
@@ -79,23 +114,12 @@ def status(task: Task[Options], ledger: Ledger) -> Ending | None:
 
 def _status_of_runs(task: Task[Options], ledger: Ledger) -> Ending | None:
     """Why more runs would be in vain or too costly, if so."""
-    problem, options, points = task.problem, task.options, ledger.catalogue.points
-    base, spent = (
-        effort.base_runs(problem),
-        effort.work(problem, ledger.totals) / effort.limit(problem),
-    )
-    share = _QUIET_SHARES[task.goal.among_many]
-    quiet = (ledger.runs - ledger.last_new) / max(_QUIET_ROUNDS * base, share * ledger.last_new)
-    reached = hits(task, ledger)
-    settled = (reached >= _ENOUGH_HITS).all() and not count_is_higher(task, ledger)
-    settled &= not ledger.contradicted
-    enough_jumps = _JUMPS_PER_DIRECTION[task.goal.among_many] * problem.space.dimension
-    left = not options.jumps or (points.jumps[task.goal.watches(points)] >= enough_jumps).all()
-    if (
-        ledger.refined
-        and quiet >= (1 if settled and left else _EXTRA_PATIENCE)
-        and not ledger.catalogue.overflow
-    ):
+    problem, options, owed = task.problem, task.options, debts(task, ledger)
+    base = effort.base_runs(problem)
+    spent = effort.work(problem, ledger.totals) / effort.limit(problem)
+    is_paid = owed.is_all and not owed.runs and not owed.jumps.any()
+    is_hopeless = ledger.runs - ledger.last_new >= _EXTRA_PATIENCE * _spell(task, ledger)
+    if ledger.refined and (is_paid or is_hopeless) and not ledger.catalogue.overflow:
         return Ending.SATURATED
     best_stands = ledger.runs >= _STANDS_SHARE * ledger.last_lower + max(
         _STANDS_ROUNDS * base, _STANDS_RUNS
