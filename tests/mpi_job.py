@@ -38,7 +38,7 @@ def agree(comm, folder):
         "weights": shards.weigh(log_weights),
         "chosen": shards.choose(np.random.default_rng(0), log_weights, 40),
         "resampled": team.concatenate(
-            shards.resample(np.random.default_rng(1), log_weights, numbers)
+            shards.resample(0.4, log_weights, numbers)
         ),
         "x": found.x,
         "index": found.index,

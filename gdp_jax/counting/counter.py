@@ -16,9 +16,11 @@ from gdp_jax.driver.task import Task
 from gdp_jax.local.examine import Verdict
 from gdp_jax.local.survey import Survey
 from gdp_jax.numerics import take
-from gdp_jax.refinement import levelling, scales
+from gdp_jax.refinement import scales
 from gdp_jax.refinement.guide import Guide
+from gdp_jax.refinement.harvest import harvest
 from gdp_jax.refinement.population import Population, Step
+from gdp_jax.refinement.stage import Record
 from gdp_jax.results import archive
 
 _FEWEST, _MOST = 6, 40
@@ -62,24 +64,21 @@ class _Counter:
             patience=_PATIENCE,
         )
 
-    def _stages(self, population: Population) -> Iterator[bool]:
-        """After each stage, whether the integral has levelled off."""
+    def _stages(self, population: Population) -> Iterator[Record]:
         most = _MOST_STAGES + _STAGES_PER_DIMENSION * self._task.problem.dimension
-        return (
-            flag
-            for _, flag in levelling.stages(population, _RETAINED, most, self._known, self._widest)
-        )
+        return population.run(_RETAINED, most, self._known, self._widest)
 
     @functools.cached_property
     def _plan(self) -> list[Step]:
-        population = self._population()
-        return [population.step() for _ in self._stages(population)]
+        return [Step.of(self._task.problem, record) for record in self._stages(self._population())]
 
     def replicate(self, number: int) -> list[float]:
         """One population's count, whether it levelled off, and what else its particles met."""
         task, population = self._task, self._population(stream=number + 1, plan=self._plan)
-        levelled = any(self._stages(population)) and self._resolved
-        met, count, _ = levelling.harvest(
+        levelled = (
+            any(record.has_levelled for record in self._stages(population)) and self._resolved
+        )
+        met, count, _ = harvest(
             task.problem,
             self._seen,
             task.goal,

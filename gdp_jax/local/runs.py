@@ -11,7 +11,7 @@ from gdp_jax.local import pool as pools
 from gdp_jax.local.descent import descend
 from gdp_jax.local.pool import Limits, Pool, Queue
 from gdp_jax.numerics import stack_rows, take
-from gdp_jax.parallel.workers import ShareMap, usage, widenings
+from gdp_jax.parallel.workers import BURST_NUMBERS, ShareMap, usage, widenings
 from gdp_jax.problem import Frame, Objective, Problem
 from gdp_jax.shapes import PerRow, PerRowFlags, Rows, Scalar, Vector, Whole
 
@@ -29,8 +29,7 @@ _SHARE_FOR_RUNS = 0.7
 """Of the evaluations that are left. The rest is for checking the ends."""
 _MOST_LANES = 64
 _QUEUE_PER_LANE = 128
-_BURST_NUMBERS, _SHORTEST_BURST = 2e9, 8
-"""A pool returns after computing this many numbers, about a second's worth, to see if it must stop."""
+_SHORTEST_BURST = 8
 _DESCENT_STEPS, _DESCENTS_AT_ONCE = (8, 1000), 32
 
 
@@ -130,7 +129,7 @@ def _run_queues(problem: Problem, queues: list[Queue], allowance: float) -> list
     """Drain each queue on its own device or core. Its last few runs move to narrower pools."""
     objective, widths = problem.objective, pool_lanes(problem)
     kernel = objective.keep(_drain, lambda: ShareMap(objective.of_row(_drain)))
-    burst = max(_BURST_NUMBERS / objective.cost / widths[0], _SHORTEST_BURST)
+    burst = max(BURST_NUMBERS / objective.cost / widths[0], _SHORTEST_BURST)
     widths = widths[:1] + [lanes for lanes in widths[1:] if lanes <= queues[0].size]
     state = [pools.open_pool(queue.starts, widths[-1]) for queue in queues]
     while not problem.meter.is_late():

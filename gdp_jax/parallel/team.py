@@ -66,6 +66,8 @@ class Team:
 
     def pick(self, local: T, which: np.ndarray, total: int) -> T:
         """The rows `which` of a sharded table, in that order, on every rank."""
+        if not self._link:
+            return take(local, which)
         low, high = self.edges(total)[self.rank : self.rank + 2]
         places = np.flatnonzero((which >= low) & (which < high))
         places, rows = self.concatenate((places, take(local, which[places] - low)))

@@ -13,12 +13,15 @@ from jax.extend.core import jaxprs_in_params
 from jaxtyping import PyTree
 
 from gdp_jax.numerics import full_precision, own_settings, take
-from gdp_jax.shapes import Jaxpr
+from gdp_jax.shapes import Jaxpr, Whole
 
+BURST_NUMBERS = 2e9
+"""A kernel returns after computing this many numbers, about a core's second, to see if it must stop."""
 _ACCELERATOR_WIDENING = 64
 """An accelerator needs about this many times the lanes that suit a CPU core."""
 _NARROWING = 8
 """Each width of a block compiles anew, so they are this far apart."""
+_AXIS = "gdp_jax_devices"
 _IN_FLIGHT = 16
 """Calls that may wait on a device before the first is fetched. This bounds its memory."""
 
@@ -114,6 +117,16 @@ def _is_safe_in_threads(jaxpr: Jaxpr) -> bool:
     return True
 
 
+def device_number() -> Whole | int:
+    """Inside a `ShareMap`, the number of the device."""
+    return jax.lax.axis_index(_AXIS) if jax.local_device_count() > 1 else 0
+
+
+def from_all_devices(part: jax.Array) -> jax.Array:
+    """Inside a `ShareMap` with one share for each device, every device's `part` along a new axis."""
+    return jax.lax.all_gather(part, _AXIS) if jax.local_device_count() > 1 else part[None]
+
+
 def _fetched(arrays: PyTree) -> PyTree:
     return jax.tree.map(np.asarray, arrays)
 
@@ -132,7 +145,9 @@ class ShareMap:
         if self.devices == 1:
             self._compiled: Any = jax.jit(self.function, compiler_options=self._options)
         else:
-            self._mapped = jax.pmap(self.function, in_axes=(None, 0), devices=jax.local_devices())
+            self._mapped = jax.pmap(
+                self.function, _AXIS, in_axes=(None, 0), devices=jax.local_devices()
+            )
             self._compiled = self._with_options if self._options else self._mapped
 
     def _with_options(self, *arguments: PyTree) -> PyTree:

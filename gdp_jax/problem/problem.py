@@ -131,12 +131,13 @@ class Problem:
         """The devices or cores that can evaluate f at once."""
         return jax.local_device_count() * cores()
 
-    def _cost(self, order: int) -> int:
+    def cost(self, order: int) -> int:
+        """The numbers that one evaluation computes, with derivatives up to `order`."""
         return self.objective.cost if order == 2 else self.objective.gradient_cost
 
     def lanes(self, order: int) -> int:
         """The rows of a block on a CPU, for derivatives up to `order`."""
-        lanes = min(power_of_two(_BLOCK_NUMBERS / self._cost(order)), _MOST_LANES)
+        lanes = min(power_of_two(_BLOCK_NUMBERS / self.cost(order)), _MOST_LANES)
         makes_small_calls = self.objective.has_open_loop or self.bridge
         return max(lanes, _LANES_FOR_SMALL_CALLS) if makes_small_calls else lanes
 
@@ -155,7 +156,7 @@ class Problem:
         evaluations: float = 1,
     ) -> PyTree:
         """Apply a kernel to this rank's rows. For each it makes `evaluations`, of up to that `order`."""
-        work = len(jax.tree.leaves(rows)[0]) * evaluations * self._cost(order)
+        work = len(jax.tree.leaves(rows)[0]) * evaluations * self.cost(order)
         threads = int(np.clip(work / _WORK_FOR_A_THREAD, 1, self.workers))
         kernel = self.objective.kernel(function, self.lanes(order), *static)
         results = kernel((self.frame, shared), rows, threads)

@@ -8,33 +8,38 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gdp_jax.shapes import EitherMatrix
+
 _SIDE = 16
 _BINS = _SIDE**2
+_EVEN = np.linspace(0, 1, _BINS + 1)
+_LEAST_WIDTH = 1e-4
+"""Of an even bin's. Copies of one particle must not make a bin of no width."""
 _NEIGHBOURS, _PICKS = 48, 16
 _SPREAD = np.tan(2.7 * (np.arange(8) / 7 - 0.5))
 
 
 def even_bins(dimension: int) -> np.ndarray:
     """The bins of a uniform population."""
-    return np.tile(np.linspace(0, 1, _BINS + 1), (2, dimension, 1))
+    return np.tile(_EVEN, (2, dimension, 1))
 
 
-def fit_bins(unit: np.ndarray) -> np.ndarray:
-    """(d, bins + 1): equally likely bins for each coordinate of rows in the unit cube.
+def fit_bins(unit: EitherMatrix) -> EitherMatrix:
+    """(..., d, bins + 1): equally likely bins for each coordinate of rows (..., n, d) in the unit cube.
 
     Each value is blurred by the distance to its neighbours, or the tails of a peak would be too
-    rarely proposed for a particle ever to leave them.
+    rarely proposed for a particle ever to leave them. Works on NumPy and JAX arrays.
     """
-    ordered, count = np.sort(unit.T), len(unit)
-    reach = max(count // _NEIGHBOURS, 2)
-    padded = np.pad(ordered, [(0, 0), (reach, reach)], constant_values=(-1, 2))
-    blur = np.minimum(ordered - padded[:, :count], padded[:, -count:] - ordered)
-    blurred = (ordered[..., None] + blur[..., None] * _SPREAD).reshape(len(ordered), -1)
-    blurred = np.sort(np.abs((blurred + 1) % 2 - 1))
-    edges = blurred[:, np.linspace(0, blurred.shape[1] - 1, _BINS + 1).astype(int)]
-    edges[:, [0, -1]] = 0, 1
-    # Copies of one particle must not make a bin of no width.
-    return edges + 1e-4 * (np.linspace(0, 1, _BINS + 1) - edges)
+    xp, count = unit.__array_namespace__(), unit.shape[-2]
+    ordered, reach = xp.sort(unit.mT), max(count // _NEIGHBOURS, 2)
+    margin = xp.ones((*ordered.shape[:-1], reach), unit.dtype)
+    padded = xp.concatenate([-margin, ordered, 2 * margin], axis=-1)
+    blur = xp.minimum(ordered - padded[..., :count], padded[..., -count:] - ordered)
+    blurred = ordered[..., None] + blur[..., None] * _SPREAD.astype(unit.dtype)
+    folded = xp.abs(blurred - 2 * xp.round(blurred / 2)).reshape(*ordered.shape[:-1], -1)
+    edges = xp.sort(folded)[..., (_EVEN * (folded.shape[-1] - 1)).astype(int)]
+    edges = xp.where(_EVEN % 1 == 0, _EVEN, edges)
+    return (edges + _LEAST_WIDTH * (_EVEN - edges)).astype(unit.dtype)
 
 
 def redraw(uniforms: Array, unit: Array, bins: Array, half: Array) -> tuple[Array, Array, Array]:

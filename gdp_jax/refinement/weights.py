@@ -2,18 +2,25 @@
 
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from gdp_jax.shapes import Numbers
 
 
-def log_sum(log_weights: Numbers) -> Numbers:
-    """ln Σ w over the first axis; -inf if there is no weight."""
+def log_moments(log_weights: Numbers) -> tuple[Numbers, Numbers]:
+    """ln Σ w and ln Σ w² over the first axis; -inf if there is no weight."""
     xp = log_weights.__array_namespace__()
     peak = xp.max(log_weights, axis=0, initial=-np.inf)
     peak = xp.where(xp.isfinite(peak), peak, 0)
+    weights = xp.exp(log_weights - peak)
     with np.errstate(divide="ignore"):
-        return peak + xp.log(xp.sum(xp.exp(log_weights - peak), axis=0))
+        return peak + xp.log(weights.sum(axis=0)), 2 * peak + xp.log((weights**2).sum(axis=0))
+
+
+def log_sum(log_weights: Numbers) -> Numbers:
+    """The first of `log_moments`."""
+    return log_moments(log_weights)[0]
 
 
 def reweight(log_weights: Numbers, new: Numbers, old: Numbers) -> Numbers:
@@ -37,9 +44,24 @@ def effective_sample_size(log_weights: Numbers) -> Numbers:
     return log_weights.__array_namespace__().exp(-log_sum(2 * normalise(log_weights)))
 
 
-def resample_without_replacement(key: chex.PRNGKey, log_weights: Numbers, count: int) -> jax.Array:
-    """`count` different indices, drawn with `key` one after another, by their `log_weights`.
+def places_filled(cumulative: Numbers, total: int, offset: Numbers) -> Numbers:
+    """Systematic resampling: how many of `total` places the particles up to each one fill.
 
-    The largest log weights after adding Gumbel noise have just that law.
+    `cumulative` is their share of all the weight, and `offset` is one uniform number.
     """
-    return jax.lax.top_k(log_weights + jax.random.gumbel(key, log_weights.shape), count)[1]
+    xp = cumulative.__array_namespace__()
+    return xp.minimum(xp.floor(cumulative * total + offset), total).astype(int)
+
+
+def race(log_weights: Numbers, uniforms: Numbers) -> Numbers:
+    """Scores whose order is that of draws without replacement: the log weights plus Gumbel noise."""
+    xp = log_weights.__array_namespace__()
+    with np.errstate(divide="ignore"):
+        return log_weights - xp.log(-xp.log(uniforms))
+
+
+def resample_without_replacement(key: chex.PRNGKey, log_weights: Numbers, count: int) -> jax.Array:
+    """`count` different indices, drawn with `key` one after another, by their `log_weights`."""
+    log_weights = jnp.asarray(log_weights)
+    uniforms = jax.random.uniform(key, log_weights.shape, minval=jnp.finfo(float).tiny)
+    return jax.lax.top_k(race(log_weights, uniforms), count)[1]

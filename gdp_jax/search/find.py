@@ -1,7 +1,6 @@
 """The default search: survey, fit, sample and refine, polish, prove, explore."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
@@ -13,8 +12,9 @@ from gdp_jax.driver.task import Call, Task, set_up
 from gdp_jax.geometry.declarations import Declared
 from gdp_jax.local.survey import Survey, survey
 from gdp_jax.numerics import take
-from gdp_jax.refinement import levelling, scales
+from gdp_jax.refinement import scales
 from gdp_jax.refinement.guide import Guide
+from gdp_jax.refinement.harvest import harvest
 from gdp_jax.refinement.population import Population
 from gdp_jax.results.archive import Path
 from gdp_jax.results.history import Stage
@@ -29,7 +29,7 @@ _RETAINED, _MOST_STAGES, _MOVES, _KEPT_SAMPLES = 0.5, 30, 4, 256
 _FEWEST_PARTICLES, _USUAL_PARTICLES = 16, 64
 
 
-def _refined(task: Task[Options], seen: Survey, ledger: Ledger, tick: Callable[[], Any]) -> Ledger:
+def _refined(task: Task[Options], seen: Survey, ledger: Ledger, tick: Callable[[], None]) -> Ledger:
     """Fit any GP, close a population in on the points with TMCMC, and polish it."""
     problem, goal, options, box = task.problem, task.goal, task.options, task.problem.box
     moves, hessians = options.moves or _MOVES, effort.has_cheap_hessians(problem)
@@ -53,23 +53,23 @@ def _refined(task: Task[Options], seen: Survey, ledger: Ledger, tick: Callable[[
     history, levelled = list(ledger.stages), False
     # Round a degenerate point the integral never levels off, so there is no count to wait for.
     most = _MOST_STAGES if determinant and not points.nullity.any() else _MOST_STAGES // 2
-    for progress, is_level in levelling.stages(population, _RETAINED, most, known * determinant):
-        levelled = is_level
+    for step in population.run(_RETAINED, most, known * determinant):
+        levelled = bool(step.has_levelled)
         population.teach_guide()
         stage = Stage(
             name="refine",
             points=known,
             evaluations=int(problem.meter.totals()[0]),
-            samples=box.embed(population.sample(_KEPT_SAMPLES).x),
-            tolerance=population.tolerance,
-            effective_size=progress.effective_size,
-            acceptance=progress.acceptance,
+            samples=box.embed(step.sample[:: -(-len(step.sample) // _KEPT_SAMPLES)]),
+            tolerance=float(step.level.tolerance),
+            effective_size=float(step.effective_size),
+            acceptance=float(step.acceptance),
             gp_points=population.guide.size if population.guide else 0,
         )
         history.append(stage)
         tick()
     chains = box.embed(population.trace())
-    catalogue, count, runs = levelling.harvest(
+    catalogue, count, runs = harvest(
         problem,
         seen,
         goal,
@@ -98,7 +98,7 @@ def _reconciled(task: Task[Options], seen: Survey, ledger: Ledger) -> Ledger:
     )
 
 
-def _rounds(task: Task[Options], ledger: Ledger, tick: Callable[[], Any]) -> Iterator[Ledger]:
+def _rounds(task: Task[Options], ledger: Ledger, tick: Callable[[], None]) -> Iterator[Ledger]:
     """The ledger after each round, without end. A first round gives the refinement its scales."""
     seen = survey(task.problem, task.x0)
     if ledger.rounds:
