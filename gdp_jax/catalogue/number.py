@@ -51,10 +51,10 @@ class NumberPosterior:
         """
         if not unseen:
             return cls(np.array([known]), np.ones(1), np.zeros(1))
-        law = stats.nbinom(evidence, evidence / (evidence + unseen))
-        last = int(law.isf(_NEGLECTED))
+        law = evidence, evidence / (evidence + unseen)
+        last = int(stats.nbinom.isf(_NEGLECTED, *law))
         more = np.arange(0, last + 1, 1 + last // _LARGEST_SUPPORT)
-        share = -np.diff(law.sf(more - 1), append=0)
+        share = -np.diff(stats.nbinom.sf(more - 1, *law), append=0)
         return cls(known + more, share, share * (1 - share) / (evidence + 1))
 
     @classmethod

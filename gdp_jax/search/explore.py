@@ -25,8 +25,9 @@ from gdp_jax.search.sifting import sift
 from gdp_jax.shapes import PerRow
 
 _FRESH_SHARE, _SIFTED = 0.25, 128
-_GROWTH = 0.25
-"""A round has this share of the runs so far."""
+_GROWTH, _PAID_AHEAD = 0.25, 0.3
+"""A round has the first share of the runs so far. Up to as many as those, it may make the second
+share of the jumps that must be made some time."""
 _PER_SIFTED = 5
 """Of this many descents by gradients alone, one goes on with Hessians."""
 _OTHER_KINDS = 0.3
@@ -148,16 +149,17 @@ class _Round(NamedTuple):
 def _planned(task: Task[Options], ledger: Ledger) -> _Round:
     """While points keep coming, rounds grow. After that, one round does what is still owed."""
     problem, owed = task.problem, stopping.debts(task, ledger)
-    runs, weights = ledger.runs * _GROWTH, _weights(task.goal, ledger)
+    least, weights = effort.least_round(problem), _weights(task.goal, ledger)
+    # Two more, as the share of jumps is rounded down.
+    for_jumps = owed.jumps.sum() / (1 - _FRESH_SHARE) + 2
     if ledger.last_new < ledger.runs and owed.is_all and not ledger.catalogue.overflow:
-        runs = max(
-            owed.runs, owed.jumps.sum() / (1 - _FRESH_SHARE) + 2, effort.least_round(problem)
-        )
-        spare = max(runs * (1 - _FRESH_SHARE) - owed.jumps.sum() - 1, 0)
-        weights = owed.jumps + spare * weights
-    return _Round(
-        np.clip(runs, effort.least_round(problem), effort.largest_round(problem)), weights
-    )
+        runs = max(owed.runs, for_jumps, least)
+        weights = owed.jumps + (runs - for_jumps + 1) * (1 - _FRESH_SHARE) * weights
+    else:
+        # The search for an optimum gains from every chance to turn to the best points.
+        ahead = 0 if task.goal.optimum else min(_PAID_AHEAD * for_jumps, ledger.runs)
+        runs = max(ledger.runs * _GROWTH, ahead, least)
+    return _Round(min(runs, effort.largest_round(problem)), weights)
 
 
 def _jumps(

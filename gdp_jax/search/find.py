@@ -11,7 +11,8 @@ from gdp_jax.driver.options import Options
 from gdp_jax.driver.task import Call, Task, set_up
 from gdp_jax.geometry.declarations import Declared
 from gdp_jax.local.survey import Survey, survey
-from gdp_jax.numerics import take
+from gdp_jax.numerics import power_of_two, take
+from gdp_jax.problem import Problem
 from gdp_jax.refinement import scales
 from gdp_jax.refinement.guide import Guide
 from gdp_jax.refinement.harvest import harvest
@@ -26,18 +27,27 @@ from gdp_jax.search.report import report
 from gdp_jax.shapes import Arguments, Communicator, Function, Key, Point
 
 _RETAINED, _MOST_STAGES, _MOVES, _KEPT_SAMPLES = 0.5, 30, 4, 256
-_FEWEST_PARTICLES, _USUAL_PARTICLES = 16, 64
+_FEWEST_PARTICLES, _USUAL_PARTICLES = 16, (64, 128)
+"""Fewer than the first are not worth moving. There are usually at least the others: for a costly f, and a cheap one."""
+_PLENTY = 8
+"""Points that draw this many particles each are all found by them, so their count adds only noise."""
+
+
+def _particles(problem: Problem, known: int) -> int:
+    """Plenty for twice the `known` points, if they cost no more than a round of runs."""
+    wanted = max(power_of_two(2 * _PLENTY * known), _USUAL_PARTICLES[1])
+    return min(wanted, max(effort.base_runs(problem) // 2, _USUAL_PARTICLES[0]))
 
 
 def _refined(task: Task[Options], seen: Survey, ledger: Ledger, tick: Callable[[], None]) -> Ledger:
     """Fit any GP, close a population in on the points with TMCMC, and polish it."""
     problem, goal, options, box = task.problem, task.goal, task.options, task.problem.box
     moves, hessians = options.moves or _MOVES, effort.has_cheap_hessians(problem)
-    size = options.particles or max(effort.base_runs(problem) // 2, _USUAL_PARTICLES)
+    points = ledger.catalogue.points
+    size = options.particles or _particles(problem, points.size)
     size = problem.meter.affordable(size, 4 * _MOST_STAGES * (moves + 1))
     if not options.refinement or size < _FEWEST_PARTICLES or problem.space.is_curved:
         return ledger._replace(refined=True)
-    points = ledger.catalogue.points
     known = int(goal.wants(points).sum())
     determinant = options.determinant and hessians and bool(points.isolated.all())
     population = Population(
@@ -78,7 +88,7 @@ def _refined(task: Task[Options], seen: Survey, ledger: Ledger, tick: Callable[[
         min(size, effort.largest_round(problem)),
         options.max_points,
     )
-    count = count if levelled and determinant else np.nan
+    count = count if levelled and determinant and count * _PLENTY > runs else np.nan
     ledger = ledger._replace(stages=tuple(history), chains=chains, refined=True, kac_rice=count)
     return record(task, ledger, catalogue, runs, "polish")
 
