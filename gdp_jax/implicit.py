@@ -1,7 +1,6 @@
 """Follow a stationary point as the objective's arguments change."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,8 @@ from gdp_jax.problem.box import is_array
 from gdp_jax.shapes import Arguments, Function, Point, Vector
 
 Field = Callable[[Vector], Vector]
+_SETTLED = 100
+"""Rounding units, within which a last step is noise."""
 
 
 def as_root(field: Field, start: Vector, solve: Callable[[Field, Vector], Vector]) -> Vector:
@@ -46,7 +47,7 @@ def follow(f: Function, x: Point, args: Arguments = (), *, iterations: int = 50)
         def newton(point: jax.Array) -> jax.Array:
             return jnp.linalg.solve(jax.jacrev(gradient)(point), gradient(point))
 
-        def advance(carry: Any) -> Any:
+        def advance(carry: tuple) -> tuple:
             point, step, _, number = carry
             return point - step, newton(point - step), jnp.linalg.norm(step), number + 1
 
@@ -59,8 +60,8 @@ def follow(f: Function, x: Point, args: Arguments = (), *, iterations: int = 50)
         converged = (
             jnp.abs(step)
             <= eps**0.5 * (jnp.abs(end) + jnp.linalg.norm(first))
-            + 100 * eps * jnp.linalg.norm(end)
-            + 100 * eps
+            + _SETTLED * eps * jnp.linalg.norm(end)
+            + _SETTLED * eps
         ).all()
         return jnp.where(converged, end, jnp.nan)
 

@@ -3,12 +3,15 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
+
+from gdp_jax.shapes import Selection
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -16,6 +19,14 @@ A = TypeVar("A", np.ndarray, Array)
 
 _UNROLLED_ORDER = 4
 _EQUILIBRATIONS = 3
+ROUNDINGS = 4
+"""An operation or two on a number may leave it this many rounding units off."""
+NEVER_ZERO = 1e-300
+"""Added to a divisor that is not negative, it keeps the quotient defined."""
+LARGEST_LOG = 700
+"""The exponential of more would overflow."""
+_SQUARE_ON = 1e-9
+"""A direction at right angles to another is this near to it at most, whichever way rounding falls."""
 
 
 @contextlib.contextmanager
@@ -75,15 +86,15 @@ def select(condition: Array, chosen: T, otherwise: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
-def take(rows: T, which: Any) -> T:
+def take(rows: T, which: Selection) -> T:
     """The rows `which` of every array in a pytree."""
     return jax.tree.map(lambda leaf: leaf[which], rows)
 
 
-def put(rows: T, which: Any, new: Any) -> T:
+def put(rows: T, which: Selection, new: PyTree) -> T:
     """A copy of a pytree of host arrays, with `new` in the rows `which`."""
 
-    def replaced(leaf: np.ndarray, part: Any) -> np.ndarray:
+    def replaced(leaf: np.ndarray, part: np.ndarray) -> np.ndarray:
         copy = np.array(leaf)
         copy[which] = part
         return copy
@@ -174,6 +185,12 @@ def standard_normal(uniform: Array) -> Array:
     """Map uniform draws on [0, 1) to finite standard normal ones."""
     edge = 1 - jnp.finfo(uniform.dtype).eps
     return 2**0.5 * jax.lax.erf_inv(jnp.clip(2 * uniform - 1, -edge, edge))
+
+
+def with_fixed_sign(directions: np.ndarray) -> np.ndarray:
+    """Rows that LAPACK gave with a sign that follows rounding, turned so that all devices agree."""
+    leaning = directions @ np.cos(np.arange(directions.shape[1]))
+    return directions * np.where(leaning > -_SQUARE_ON, 1, -1)[:, None]
 
 
 def power_of_two(least: float) -> int:

@@ -42,8 +42,14 @@ Number: TypeAlias = Real[ArrayLike, ""]
 """A Python number, or an array of one on the host or on a device."""
 Numbers: TypeAlias = Shaped[Any, "..."]
 """A number, a list or an array, on the host or on a device, whose shape the docstring gives."""
+Selection: TypeAlias = Any
+"""Whatever can index an array: numbers, flags, a slice, or a tuple of them."""
+Kernel: TypeAlias = Callable[[PyTree, PyTree], PyTree]
+"""A function of what all rows or shares have in common, and of one of them."""
+Json: TypeAlias = Any
+"""What a file's header can hold: numbers, strings and None, in lists and dictionaries."""
 Jaxpr: TypeAlias = Any
-"""JAX's traced program. Its classes differ between versions of JAX."""
+"""JAX's traced program, or an equation or a variable of it. Their classes differ between versions."""
 Point: TypeAlias = PyTree
 """The user's x or a bound on it: a number, a list, an array, or a pytree of them."""
 Function: TypeAlias = Callable[..., Any]

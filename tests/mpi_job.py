@@ -37,9 +37,7 @@ def agree(comm, folder):
     arrays = {
         "weights": shards.weigh(log_weights),
         "chosen": shards.choose(np.random.default_rng(0), log_weights, 40),
-        "resampled": team.concatenate(
-            shards.resample(0.4, log_weights, numbers)
-        ),
+        "resampled": team.concatenate(shards.resample(0.4, log_weights, numbers)),
         "x": found.x,
         "index": found.index,
         "proved": [found.proved, *found.unique],

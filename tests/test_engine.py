@@ -47,6 +47,34 @@ def test_eigenvectors_of_every_lane(order):
     np.testing.assert_allclose(vectors.mT @ vectors - np.eye(order), 0, atol=1e-12)
 
 
+def test_lanes_that_follow_a_guess_catch_up_and_leave_the_others_exact():
+    matrices = np.random.default_rng(0).normal(size=(6, 6, 8))
+    matrices, follows = matrices + matrices.swapaxes(0, 1), np.arange(8) > 0
+    true, eigh = np.linalg.eigvalsh(matrices.T), jax.jit(lanes.eigh)
+    errors, vectors = [], np.eye(6)[..., None] * np.ones(8)
+    for _ in range(3):
+        values, vectors = eigh(matrices, lanes.Guess(vectors, follows))
+        errors.append(np.abs(np.sort(values.T) - true).max(axis=1))
+    assert errors[0][0] < 1e-12 < 1e-4 < errors[0][1:].max() and errors[-1].max() < 1e-12
+
+
+def test_a_run_that_begins_on_a_point_of_another_index_stays_there():
+    problem, case = Traced(himmelblau, *BOX, ()), SMALL["Himmelblau"]()
+    x = gdp.find(himmelblau, *BOX, options=QUICK).x + 1e-11
+    starts = pool.table_of(jnp.asarray(x), np.ones(9), np.ones(9), np.full(9, 0.1))
+    ends = pool.run_starts(starts, problem.look, problem.frame, 9, 50)
+    assert case.nearest(np.asarray(ends.x))[0].max() < 1e-14
+
+
+def test_only_a_slope_across_a_wall_holds_a_run():
+    problem = Traced(lambda x: (x[0] - 1) ** 2 + x[1] ** 2 * (x[1] - 1) ** 2, [1, 0], [2, 2], ())
+    beyond = Traced(lambda x: (x[0] - 0.99) ** 2 + (x[1] - 1) ** 2, [1, 0], [2, 2], ())
+    starts = pool.table_of(jnp.array([[1.5, 0.1], [1.5, 1.1]]), *np.outer([0, 1, 0.1], [1, 1]))
+    for each in problem, beyond:
+        ends = pool.run_starts(starts, each.look, each.frame, 2, 50)
+        assert ends.promising.all() and (ends.is_held == (each is beyond)).all()
+
+
 def test_a_pool_gives_each_run_its_own_end_whatever_the_lanes_and_pauses():
     problem, count = Traced(himmelblau, *BOX, ()), 37
     x = np.random.default_rng(0).uniform(-5, 5, (count, 2))
@@ -112,16 +140,18 @@ from experiments.problems import vincent_problem
 from gdp_jax.parallel.workers import usage
 jax.config.update("jax_enable_x64", True)
 case = vincent_problem(2)
-result = gdp.find(case.f, case.lower, case.upper, options=gdp.Options(proof=False, refinement=False))
-print(json.dumps([case.faults(result), usage.work.tolist(), usage.lanes]))
+result = gdp.find(case.f, case.lower, case.upper, options=gdp.Options(proof=False, particles=101))
+sizes = [stage.effective_size for stage in result.stages if stage.name == "refine"]
+print(json.dumps([case.faults(result), usage.work.tolist(), usage.lanes, usage.visits, sizes]))
 """
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=3", "GDP_JAX_WIDTH": "8"}
     root = os.path.dirname(os.path.dirname(__file__))
     output = subprocess.check_output(
         [sys.executable, "-c", script], env=os.environ | flags, cwd=root
     )
-    faults, work, spent = json.loads(output)
+    faults, work, spent, visits, sizes = json.loads(output)
     assert faults == {} and min(work) > 0.95 * max(work) and sum(work) > 0.6 * spent
+    assert visits <= 40 and len(sizes) > 5 and min(sizes) > 101 / 2.01
 
 
 def test_the_driver_saves_only_whole_steps(tmp_path):
@@ -155,7 +185,9 @@ def test_every_kernel_lowers_for_accelerators(monkeypatch):
     monkeypatch.setattr(gdp.proof.kernels.Kernel, "repays_compiling", lambda *_: True)
     gdp.connect(himmelblau, gdp.find(himmelblau, *BOX, options=gdp.Options(gp=gdp.gp.Exact())))
     gdp.paper.optimize(example_2, [-10], [10], options=SHORT)
-    assert len(calls) >= 10
+    monkeypatch.setattr(gdp.refinement.resident, "suits", lambda _: True)
+    gdp.find(himmelblau, *BOX, options=gdp.Options(proof=False))
+    assert len(calls) >= 11
     for kernel, arguments in calls.items():
         assert_lowers(kernel.function, *arguments)
 

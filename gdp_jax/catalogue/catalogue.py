@@ -12,7 +12,7 @@ from gdp_jax.local.examine import Findings, Verdict
 from gdp_jax.local.points import Points
 from gdp_jax.local.runs import Ends
 from gdp_jax.local.survey import Survey
-from gdp_jax.numerics import stack_rows, take
+from gdp_jax.numerics import ROUNDINGS, stack_rows, take
 from gdp_jax.problem import Box, Problem
 from gdp_jax.shapes import PerRow, PerRowFlags, Rows
 
@@ -80,7 +80,7 @@ def _within_room(goal: Goal, points: Points, capacity: int) -> tuple[Points, int
 
 def _is_answered(problem: Problem, points: Points, x: Rows) -> PerRowFlags:
     """Which doubtful places are so near to a point that rounding in f could have stopped a run there."""
-    return locate(problem.space, points, x, 4 * problem.eps**0.5) >= 0
+    return locate(problem.space, points, x, ROUNDINGS * problem.eps**0.5) >= 0
 
 
 def with_points(

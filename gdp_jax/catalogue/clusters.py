@@ -41,6 +41,10 @@ _ANY_AT_THE_BOTTOM = 0.4
 """The same from minima and their saddles, since such runs seldom end at a low index."""
 _DESCENTS = 0.1
 """Of the rest. Minima are the best places to look for saddles from."""
+_OVERLAP_COST = 100
+"""So high that a place which overlaps a particle is chosen only if all do."""
+_NUDGE = 1e-9
+"""Of the cluster's size. It gives a direction to an axis that has come out as zero."""
 
 
 def _particles(problem: Problem, x: Rows) -> np.ndarray:
@@ -75,7 +79,7 @@ def _attached(random: np.random.Generator, x: np.ndarray, axes: np.ndarray) -> n
     distances = np.linalg.norm(places[:, :, None] - x[:, None], axis=3)
     crowding = np.sum(np.maximum(distances, 1) ** -6.0, axis=2) * random.normal(0.5, 1, (count, 1))
     overlap = np.maximum(_OVERLAP - distances.min(axis=2), 0)
-    return places[np.arange(count), np.argmax(crowding - 100 * overlap, axis=1)]
+    return places[np.arange(count), np.argmax(crowding - _OVERLAP_COST * overlap, axis=1)]
 
 
 def _grown(random: np.random.Generator, like: np.ndarray) -> np.ndarray:
@@ -100,7 +104,7 @@ def _symmetrised(random: np.random.Generator, x: np.ndarray) -> np.ndarray:
     sort = random.choice(list(_MIRRORS), count, p=list(_MIRRORS.values()))[:, None]
     normal = np.cross(a, b) if k == 3 else (a + b)[:, ::-1] * [1, -1]
     axis = np.select([sort == "between", sort == "through"], [a - b, normal], a + b)
-    axis += 1e-9 * np.abs(x).max() * random.normal(size=axis.shape)
+    axis += _NUDGE * np.abs(x).max() * random.normal(size=axis.shape)
     axis *= (sort != "centre") / np.linalg.norm(axis, axis=1, keepdims=True)
     mirror = np.eye(k) - 2 * axis[:, :, None] * axis[:, None]
     image = (

@@ -18,13 +18,15 @@ _SHARP = 1e-3
 _EXPLORED_AT_ONCE = 8
 _VALUE_ROUNDING, _PLACE_ROUNDING = 1e3, 100
 """Along a continuum, f and x are taken to be exact to this many rounding units."""
+_USUAL = 0.25
+"""This quantile of |f| is the size of its terms, where they cancel. Walls would swell a higher one."""
 
 
 def kinship(problem: Problem, survey: Survey, known: Points, new: Points) -> np.ndarray:
     """(new, known): whether both could lie on one continuum, along which f is constant."""
     if not known.size:
         return np.zeros((new.size, 0), bool)
-    usual = np.quantile(np.abs(survey.value), 0.25, method="lower")
+    usual = np.quantile(np.abs(survey.value), _USUAL, method="lower")
     stiffest = np.nan_to_num(np.abs(new.eigenvalues)).max(axis=1, keepdims=True)
     slack = problem.eps * (_VALUE_ROUNDING * np.abs(known.value) + usual)
     slack = slack + stiffest * (_PLACE_ROUNDING * problem.eps * problem.box.width.min()) ** 2

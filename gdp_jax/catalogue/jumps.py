@@ -6,6 +6,7 @@ from scipy import spatial
 from gdp_jax.local.points import Points
 from gdp_jax.local.survey import scatter
 from gdp_jax.local.tangents import stiffened
+from gdp_jax.numerics import with_fixed_sign
 from gdp_jax.problem import Box, Problem
 from gdp_jax.shapes import PerRow, Rows
 
@@ -48,9 +49,7 @@ def eigenvectors(
             (jumps, vectors[rows, :, np.argsort(np.abs(curvatures), axis=1)[rows, ranks[jumps]]])
         )
     jumps, directions = team.concatenate(tuple(map(np.concatenate, zip(*parts, strict=True))))
-    directions = directions[np.argsort(jumps)]
-    # LAPACK's choice of sign follows rounding; fix it, so that every layout of devices agrees.
-    return directions * np.sign(directions @ np.cos(np.arange(d)) + 1e-9)[:, None]
+    return with_fixed_sign(directions[np.argsort(jumps)])
 
 
 def choose_parents(random: np.random.Generator, weights: np.ndarray, count: int) -> np.ndarray:

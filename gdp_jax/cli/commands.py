@@ -25,7 +25,7 @@ from gdp_jax.geometry.declarations import Symmetry, as_tuple
 from gdp_jax.parallel.link import launched_world
 from gdp_jax.parallel.signals import listening
 from gdp_jax.results.archive import check_writable
-from gdp_jax.shapes import Communicator
+from gdp_jax.shapes import Communicator, Json, Numbers, Point
 
 Answer = gdp.Result | gdp.Count | gdp.Network
 _SYMMETRIES: dict[str, Symmetry] = {
@@ -53,7 +53,7 @@ def _named(reference: str, run: Callable[[str], dict[str, Any]]) -> Any:
     return names[name]
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Numbers) -> Json:
     """`value` as strict JSON holds it: arrays as lists, and null for numbers that are not finite."""
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, list | tuple):
@@ -61,7 +61,7 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _fields(answer: Answer) -> dict[str, Any]:
+def _fields(answer: Answer) -> dict[str, Json]:
     if isinstance(answer, gdp.Network):
         parts = {"minima": _fields(answer.minima), "saddles": _fields(answer.saddles)}
         return parts | {
@@ -72,7 +72,7 @@ def _fields(answer: Answer) -> dict[str, Any]:
     return {"x": _plain(answer.vectors)} | {name: _plain(getattr(answer, name)) for name in _SHOWN}
 
 
-def _bounds(given: argparse.Namespace) -> list[Any]:
+def _bounds(given: argparse.Namespace) -> list[Point]:
     if given.shape is None:
         return [given.lower, given.upper]
     size = math.prod(given.shape)

@@ -12,10 +12,14 @@ from gdp_jax.driver.endings import Ending, precision_notes
 from gdp_jax.driver.loop import running
 from gdp_jax.driver.options import Options
 from gdp_jax.driver.task import Call, Task, set_up
-from gdp_jax.local.runs import polish
+from gdp_jax.local.runs import FRESH_RADIUS, polish
 from gdp_jax.local.survey import scatter, survey
+from gdp_jax.numerics import LARGEST_LOG
 from gdp_jax.results.archive import Path
 from gdp_jax.shapes import Arguments, Communicator, Function, Key, Point
+
+_PILOT_COST = 400
+"""A budget affords one pilot run for each of this many evaluations, and keeps the rest for particles."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,7 +43,7 @@ class Count:
 def _summarise(task: Task[Options], pilot: Catalogue, rows: np.ndarray, ending: Ending) -> Count:
     counts, n, known = rows[:, 0], len(rows), float(known_points(task, pilot))
     mean = float(counts.mean()) if n else known
-    factor = float(np.exp(min(replicates.reach(counts), 300)))
+    factor = float(np.exp(min(replicates.reach(counts), LARGEST_LOG / 2)))
     flat, degenerate, faded = np.logical_or(rows[:, 2:].any(axis=0), obstacles(pilot))
     troubles = {
         "The estimate has not levelled off, so it may be far out: raise particles or moves.": not n
@@ -91,7 +95,9 @@ def count(
     problem, meter = task.problem, task.problem.meter
     with running(task, "count") as driver:
         seen, random = survey(problem, task.x0), problem.random("pilot")
-        x = scatter(problem.box, random, max(meter.affordable(effort.base_runs(problem), 400), 1))
-        ends = polish(problem, task.goal.aim(random, x, 0.1))
+        x = scatter(
+            problem.box, random, max(meter.affordable(effort.base_runs(problem), _PILOT_COST), 1)
+        )
+        ends = polish(problem, task.goal.aim(random, x, FRESH_RADIUS))
         pilot = absorb(problem, seen, task.goal, Catalogue.empty(problem.box), ends)
         return _summarise(task, pilot, *run_replicates(driver, seen, pilot))

@@ -17,6 +17,12 @@ _MOST_SAVING = 6
 """No more is counted on, as points that are their own copies gain nothing."""
 _NEWTON_STEP = 10_000
 """What a step and its bookkeeping cost, however cheap f is."""
+_FIRST_ROUND, _FIRST_RUNS = 1.5e7, (32, 1024)
+"""One step of each run of a first round computes about this many numbers, within these numbers of runs."""
+_LARGEST_ROUND, _MOST_RUNS = 1e8, 32_768
+"""The same for the largest round, which then takes a second or so."""
+_LONGEST_RUN, _LONGEST_STEPS = 2e9, (100, 3_000)
+"""The numbers that one long run may compute, and the bounds on its steps."""
 
 
 def work(problem: Problem, totals: np.ndarray) -> float:
@@ -34,7 +40,7 @@ def limit(problem: Problem) -> float:
 
 def base_runs(problem: Problem) -> int:
     """The size of a first round of Newton runs."""
-    return int(np.clip(power_of_two(1.5e7 / problem.objective.cost), 32, 1024))
+    return int(np.clip(power_of_two(_FIRST_ROUND / problem.objective.cost), *_FIRST_RUNS))
 
 
 def least_round(problem: Problem) -> int:
@@ -45,12 +51,12 @@ def least_round(problem: Problem) -> int:
 
 def largest_round(problem: Problem) -> int:
     """A bound on the runs of one round, which keeps checkpoints and interruptions frequent."""
-    return max(least_round(problem), min(int(1e8 / problem.objective.cost), 32_768))
+    return max(least_round(problem), min(int(_LARGEST_ROUND / problem.objective.cost), _MOST_RUNS))
 
 
 def longest_run(problem: Problem) -> int:
     """The Newton steps for a run down a narrow valley."""
-    return int(np.clip(2e9 / problem.objective.cost, 100, 3_000))
+    return int(np.clip(_LONGEST_RUN / problem.objective.cost, *_LONGEST_STEPS))
 
 
 def has_cheap_hessians(problem: Problem) -> bool:

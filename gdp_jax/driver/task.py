@@ -1,7 +1,7 @@
 """Check a call on every rank, and open its checkpoint, before anything is sampled."""
 
 import dataclasses
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 from gdp_jax.catalogue.goals import Goal
 from gdp_jax.geometry.declarations import Declared, as_tuple
@@ -14,7 +14,7 @@ from gdp_jax.problem.space import Space
 from gdp_jax.proof.attempt import check_rules
 from gdp_jax.results.archive import Path
 from gdp_jax.results.checkpoint import Checkpoint, check_ranks_agree, describe
-from gdp_jax.shapes import Arguments, Communicator, Function, Key, Point, Rows
+from gdp_jax.shapes import Arguments, Communicator, Function, Json, Key, Point, Rows
 
 T = TypeVar("T")
 
@@ -51,7 +51,7 @@ class Call(NamedTuple):
         return Space(box) if is_plain else Quotient(box, self.symmetry, self.constraint)
 
 
-def _budgets(options: object) -> dict[str, Any]:
+def _budgets(options: object) -> dict[str, Json]:
     return {name: getattr(options, name, None) for name in ("max_evaluations", "max_seconds")}
 
 
@@ -84,7 +84,7 @@ def _checked(method: str, call: Call, options: object, team: Team) -> tuple[Prob
 
 
 def set_up(
-    method: str, call: Call, options: T | None, defaults: T, *, sharded: bool = False, **more: Any
+    method: str, call: Call, options: T | None, defaults: T, *, sharded: bool = False, **more: Json
 ) -> Task[T]:
     """The task for a call. A `sharded` checkpoint is one file for each rank.
 

@@ -15,7 +15,7 @@ from gdp_jax.expensive.surrogate import Surrogate, choose_exact, choose_noisy
 from gdp_jax.gp.designs import unit_design
 from gdp_jax.inference import roots, summary
 from gdp_jax.local.points import Points
-from gdp_jax.numerics import full_precision, own_settings, quadratic_form, take
+from gdp_jax.numerics import NEVER_ZERO, full_precision, own_settings, quadratic_form, take
 from gdp_jax.parallel import Team
 from gdp_jax.problem import Box, checks
 from gdp_jax.results.archive import Path
@@ -23,13 +23,26 @@ from gdp_jax.results.assembly import assemble
 from gdp_jax.results.checkpoint import Checkpoint, describe
 from gdp_jax.results.history import Stage
 from gdp_jax.results.result import Result
-from gdp_jax.shapes import Key, Point
+from gdp_jax.shapes import Key, Numbers, Point
 
 _CANDIDATES = 1024
 _DRAWS, _NOISY_DRAWS = 40, 256
 _ASIDE, _NOISY_ASIDE = 0.015, 0.05
 """A value says nothing of the slope at its own point, so calls step aside: farther if it is noisy."""
 _NOISY = "The values look noisy, and were taken as exact, so the points cannot be trusted: pass noise=True."
+_FIRST_CALLS, _SPARE_CALLS = (5, 2), 4
+"""The calls for each dimension before a first fit, without gradients and with; and a few more."""
+_REFITS = (6, 3)
+"""A GP is fitted again once its data have grown by one of this many parts: if exact, and if noisy."""
+_BUSY, _CROWDING, _CROWDING_COST = 0.02, 0.25, 10
+"""Shares of the box round a pending or failed call: in which no point is aimed at, and in which a
+place loses the third number times the log of its share of that distance."""
+_SAME_CALL, _SAME_PLACE = 1e-5, 1e-9
+"""A call within the first share of the box answers one that was asked for; within the second it repeats one."""
+_LEAST_SCORE = -1e3
+"""Hopeless places tie at this, so that room decides among them."""
+_SURE = 0.95
+"""The posterior probability of the listed number of points at which the list is `complete`."""
 
 
 @jax.jit
@@ -89,11 +102,11 @@ class Campaign:
         data = gp.Observations(
             box.to_unit(self.x[sound][:, box.free]), self.values[sound], gradients
         )
-        size = (2 if self._jac else 5) * box.dimension + 4
+        size = _FIRST_CALLS[self._jac] * box.dimension + _SPARE_CALLS
         if len(data.values) < size:
             return None
         # Refit each time the data have grown by a share; the same data always give the same fit.
-        while (grown := size + size // (3 if self._noise else 6) + 1) <= len(data.values):
+        while (grown := size + size // _REFITS[bool(self._noise)] + 1) <= len(data.values):
             size = grown
         if self._fit[0] != size:
             first, random = take(data, slice(size)), np.random.default_rng([*self._seed, size])
@@ -164,16 +177,22 @@ class Campaign:
 
         for _ in range(count):
             avoided = np.concatenate([box.to_unit(self._pending), told[~np.isfinite(self.values)]])
-            targets = targets[(gap(targets, avoided) > 0.02) & (gap(targets, told) > 1e-5)]
+            targets = targets[(gap(targets, avoided) > _BUSY) & (gap(targets, told) > _SAME_CALL)]
             if len(targets) and (len(told) + len(self._pending)) % 2:
                 chosen = targets[0]
             else:
-                room = np.minimum(gap(pool, avoided) / 0.25, 1) ** 3 * (gap(pool, told) > 1e-9)
-                chosen = pool[np.argmax(np.maximum(score, -1e3) + 10 * np.log(room + 1e-300) / 3)]
+                room = np.minimum(gap(pool, avoided) / _CROWDING, 1) * (
+                    gap(pool, told) > _SAME_PLACE
+                )
+                chosen = pool[
+                    np.argmax(
+                        np.maximum(score, _LEAST_SCORE) + _CROWDING_COST * np.log(room + NEVER_ZERO)
+                    )
+                ]
             self._pending = np.vstack([self._pending, box.from_unit(chosen)])
         return box.embed(self._pending[-count:])
 
-    def tell(self, x: Any, values: Any, gradients: Any = None) -> None:
+    def tell(self, x: Numbers, values: Numbers, gradients: Numbers | None = None) -> None:
         """Record evaluations at x (d,) or (n, d), asked for or not. NaN marks a failed call."""
         box, d = self._box, len(self._box.full_lower)
         x, values = np.asarray(x, float), np.asarray(values, float).ravel()
@@ -196,7 +215,7 @@ class Campaign:
             np.vstack([self.gradients, gradients.reshape(x.shape)]),
         )
         apart = spatial.distance.cdist(box.to_unit(self._pending), box.to_unit(free), "chebyshev")
-        self._pending = self._pending[(apart > 1e-5).all(axis=1)]
+        self._pending = self._pending[(apart > _SAME_CALL).all(axis=1)]
         state = {f"campaign.{name}": getattr(self, name) for name in ("x", "values", "gradients")}
         self._checkpoint.save(state.copy, now=True)
 
@@ -232,7 +251,7 @@ class Campaign:
             self._box,
             points,
             method="find_expensive",
-            complete=chance >= 0.95 and not (unsure or doubtful or failed or is_noisy),
+            complete=chance >= _SURE and not (unsure or doubtful or failed or is_noisy),
             status=status,
             message=" ".join(notes),
             unconfirmed=unsure + doubtful,

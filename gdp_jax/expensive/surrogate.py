@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -27,6 +27,15 @@ _evidence = jax.jit(
     functools.partial(gp.log_marginal_likelihood, prior=_PRIOR, jitter=_JITTER),
     static_argnames="model",
 )
+_LEAST_ROWS, _FIT_STEPS, _STARTS_PER_DIMENSION = 64, 20, 64
+_LINEAR_KNEE, _KNEES = 1e3, (1, 4)
+"""Knees of a warp: in spans of the values, which leaves them as they are; and in widths of their bulk."""
+_ACCURACIES = {"noisy": 2e-2, "values": 5e-3, "gradients": 5e-4}
+"""What a few hundred calls of each sort can give."""
+_CLOSE_BY = 10
+"""Accuracies from a point, within which f must have been called."""
+_LONGER_SCALES, _PLAIN_SCALES = (1, 2, 4), (0.1, 0.3)
+"""Noise makes an exact fit choose short length scales, so these multiples of them are tried, and these shares of the box."""
 
 
 class Warp(NamedTuple):
@@ -53,7 +62,7 @@ class Warp(NamedTuple):
         gradients = (
             None if data.gradients is None else data.gradients * self.slope(data.values)[:, None]
         )
-        spare = power_of_two(max(len(data.values), 64)) - len(data.values)
+        spare = power_of_two(max(len(data.values), _LEAST_ROWS)) - len(data.values)
         warped = gp.Observations(data.inputs, self.apply(data.values), gradients)
         return jax.tree.map(
             lambda a: np.concatenate([a, np.full((spare, *a.shape[1:]), np.nan)]), warped
@@ -64,10 +73,10 @@ def _warps(values: np.ndarray) -> list[Warp]:
     """One warp that is all but linear and, for skewed values, two that tame the long tail."""
     low, middle, high = np.quantile(values, [0, 0.5, 1])
     span = (high - low) or 1.0
-    shapes = [(middle, 1e3 * span)]
+    shapes = [(middle, _LINEAR_KNEE * span)]
     if abs(low + high - 2 * middle) > span / 3:
         end = low if middle - low < high - middle else high
-        shapes += [(end, factor * (abs(middle - end) or span)) for factor in (1, 4)]
+        shapes += [(end, factor * (abs(middle - end) or span)) for factor in _KNEES]
     return [Warp(floor, knee, float(np.arcsinh(span / knee))) for floor, knee in shapes]
 
 
@@ -76,12 +85,14 @@ def _log_jacobian(data: gp.Observations, warp: Warp) -> float:
     return float(np.sum(per_point * np.log(warp.slope(data.values))))
 
 
-def choose_exact(data: gp.Observations, model: gp.Model) -> tuple[Warp, Any]:
+def choose_exact(data: gp.Observations, model: gp.Model) -> tuple[Warp, np.ndarray]:
     """The warp and the length scales of greatest likelihood, for values without noise."""
     candidates = []
     for warp in _warps(data.values):
         warped = warp.observations(data)
-        scales = gp.fit_length_scales(warped, prior=_PRIOR, model=model, steps=20, jitter=_JITTER)
+        scales = gp.fit_length_scales(
+            warped, prior=_PRIOR, model=model, steps=_FIT_STEPS, jitter=_JITTER
+        )
         evidence = _evidence(warped, scales, model=model, noise=0.0) + _log_jacobian(data, warp)
         candidates.append((np.nan_to_num(float(evidence), nan=-np.inf), warp, np.asarray(scales)))
     return max(candidates, key=lambda candidate: candidate[0])[1:]
@@ -124,7 +135,7 @@ class Surrogate:
     model: gp.Model
     noise: bool | float
     warp: Warp
-    settings: Any
+    settings: np.ndarray
     """The length scales or, with noise, the hyperparameters that the chains use."""
 
     @functools.cached_property
@@ -152,18 +163,19 @@ class Surrogate:
 
     def roots(self, posterior: gp.Posterior, random: np.random.Generator) -> Roots:
         """Search the mean from the latest inputs and from a design."""
-        count = 64 * self.data.inputs.shape[1]
+        count = _STARTS_PER_DIMENSION * self.data.inputs.shape[1]
         return of_mean(posterior, self.data.inputs[::-1][: count // 2], count, random)
 
     @property
     def accuracy(self) -> float:
         """How near, as a share of the box, evaluations must pin a point down to confirm it."""
-        return 2e-2 if self.noise else 5e-3 if self.data.gradients is None else 5e-4
+        exact = "values" if self.data.gradients is None else "gradients"
+        return _ACCURACIES["noisy" if self.noise else exact]
 
     def confirms(self, roots: Roots) -> np.ndarray:
         """Whether the posterior has each root to the accuracy, and f was evaluated close by."""
         gap = spatial.distance.cdist(roots.x, self.data.inputs, "chebyshev").min(axis=1)
-        return (gap < 10 * self.accuracy) & (2 * roots.deviation.max(axis=1) < self.accuracy)
+        return (gap < _CLOSE_BY * self.accuracy) & (2 * roots.deviation.max(axis=1) < self.accuracy)
 
     def looks_noisy(self) -> bool:
         """Whether values that were taken as exact are far likelier with some noise."""
@@ -171,8 +183,8 @@ class Surrogate:
             return False
         evidence = functools.partial(_evidence, self.warp.observations(self.data), model=self.model)
         scales = [
-            *(self.settings * longer for longer in (1, 2, 4)),
-            *np.outer([0.1, 0.3], self.settings * 0 + 1),
+            *(self.settings * longer for longer in _LONGER_SCALES),
+            *np.outer(_PLAIN_SCALES, np.ones_like(self.settings)),
         ]
         best = np.nanmax([evidence(s, noise=share) for s in scales for share in _TRIAL_NOISES])
         exact = np.nan_to_num(evidence(self.settings, noise=0.0), nan=-np.inf)

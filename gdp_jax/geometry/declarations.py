@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from gdp_jax.problem import checks
 from gdp_jax.problem.box import Layout
-from gdp_jax.shapes import Point
+from gdp_jax.shapes import Json, Point
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -114,21 +114,21 @@ def flat_mask(where: PyTree, layout: Layout) -> np.ndarray:
     return np.concatenate([part.ravel() for part in parts])
 
 
-def _by_leaf(where: PyTree, numbers: PyTree) -> dict[int, Any]:
+def _by_leaf(where: PyTree, numbers: PyTree) -> dict[int, PyTree]:
     """The part of `where` that belongs to each numbered leaf."""
     if isinstance(where, bool | np.bool_) or isinstance(numbers, int):
         return dict.fromkeys(jax.tree.leaves(numbers), where)
-    node: Any
+    node: PyTree
     children, node = jax.tree.flatten(numbers, is_leaf=lambda child: child is not numbers)
     pairs = zip(node.flatten_up_to(where), children, strict=True)
     return {leaf: mask for pair in pairs for leaf, mask in _by_leaf(*pair).items()}
 
 
-def encode(symmetry: Sequence[Symmetry], layout: Layout) -> list[dict[str, Any]]:
+def encode(symmetry: Sequence[Symmetry], layout: Layout) -> list[dict[str, Json]]:
     """The declarations as JSON. The maps of a `Finite` cannot be kept."""
     parts = []
     for each in symmetry:
-        fields: dict[str, Any] = dataclasses.asdict(each) if isinstance(each, Rigid) else {}
+        fields: dict[str, Json] = dataclasses.asdict(each) if isinstance(each, Rigid) else {}
         if isinstance(each, Periodic | Permutation) and each.where is not None:
             fields["where"] = flat_mask(each.where, layout).tolist()
         if isinstance(each, Permutation) and each.species is not None:
@@ -137,7 +137,7 @@ def encode(symmetry: Sequence[Symmetry], layout: Layout) -> list[dict[str, Any]]
     return parts
 
 
-def decode(parts: list[dict[str, Any]]) -> tuple[Symmetry, ...]:
+def decode(parts: list[dict[str, Json]]) -> tuple[Symmetry, ...]:
     """The inverse of `encode`."""
     classes = {each.__name__: each for each in (Periodic, Permutation, Rigid, Finite)}
     symmetry = []

@@ -17,6 +17,11 @@ _AGREEMENT = 0.6
 """Values at a place and at its copy agree to this power of the rounding unit, of f's own size."""
 _HINT_SAMPLES = 6
 _MOST_PERIODS_TRIED = 64
+_OFF_SURFACE = 0.4
+"""An image that must move by this power of the rounding unit to meet the constraint does not meet it."""
+_USUAL_SIZE = 0.25
+"""This quantile of f's size stands in where its terms cancel."""
+_SHOWN = 64
 
 
 @np.errstate(all="ignore")
@@ -28,13 +33,13 @@ def _faults(problem: Problem, x: np.ndarray, images: np.ndarray) -> tuple[np.nda
     values, moved = sight.value.reshape(places.shape[:2]), sight.x.reshape(places.shape) - places
     swing = np.abs(sight.gradient.reshape(places.shape)) * (1 + np.abs(places) / box.width)
     sizes = np.nan_to_num(np.abs(values) + swing.sum(axis=2), posinf=0)
-    allowed = problem.eps**_AGREEMENT * (sizes[0] + sizes[1:] + np.quantile(sizes, 0.25))
+    allowed = problem.eps**_AGREEMENT * (sizes[0] + sizes[1:] + np.quantile(sizes, _USUAL_SIZE))
     defined = np.isfinite(values)
     differs = (np.abs(values[1:] - values[0]) > allowed) | (defined[1:] != defined[0])
     # Beyond a wall f need not be defined, and a NumPy function is not asked.
     inside = ((places >= box.walls[0]) & (places <= box.walls[1])).all(axis=2)[1:]
     counts = inside | (defined[1:] & defined[0] & (problem.bridge is None))
-    leaves = defined[0] & (np.abs(moved[1:] / box.width).max(axis=2) > problem.eps**0.4)
+    leaves = defined[0] & (np.abs(moved[1:] / box.width).max(axis=2) > problem.eps**_OFF_SURFACE)
     return differs & counts, leaves & inside, problem.sign * values
 
 
@@ -54,7 +59,7 @@ def counterexample(
         )
     differs, leaves, values = _faults(problem, full, images)
     for move, row in np.argwhere(differs | leaves):
-        here, there = box.show(x[row], 64), box.show(images[move, row, box.free], 64)
+        here, there = box.show(x[row], _SHOWN), box.show(images[move, row, box.free], _SHOWN)
         if leaves[move, row]:
             return f"under {named[move][0]}, the constraint holds at {here} and not at {there}."
         return (

@@ -28,6 +28,10 @@ _STRAIGHT = 0.25
 at that border, so it must lie well beyond the probes that confirm a straight cluster."""
 _RIDGE = 16
 """Rounding units added to the constraints' Gram matrix, which walls can make singular."""
+_CONVERGING = 4
+"""Near the surface, a step that shrinks the distance less than this many times has met rounding."""
+_STRAIGHT = 0.25
+"""A step below this power of the rounding unit is not bent."""
 
 
 def _combination(normals: Array, target: Array) -> Array:
@@ -105,7 +109,7 @@ class OnSurface(Objective):
             normals *= is_inside | (number >= _STEPS_ALONG_WALLS)
             move = _combination(normals, distances) @ normals
             move *= jnp.minimum(1, _LONGEST_RETURN / jnp.abs(move).max())
-            ends = ~(distance > blur) | ((distance < near) & (distance > before / 4))
+            ends = ~(distance > blur) | ((distance < near) & (distance > before / _CONVERGING))
             onward = jnp.clip(x - move * frame.width, *frame.walls)
             return jnp.where(ends, x, onward), distance, ends, number + 1
 
@@ -165,7 +169,7 @@ class OnSurface(Objective):
         after = bonds.swung(before, x.reshape(self._shape))
         # Below the rounding of a bond, the arc would only add noise.
         after = jnp.where(
-            jnp.abs((x - origin) / frame.width).max() > frame.eps**0.25, after.ravel(), x
+            jnp.abs((x - origin) / frame.width).max() > frame.eps**_STRAIGHT, after.ravel(), x
         )
         gaps = bonds.widest_gap(jnp.stack([before, after.reshape(self._shape)]))
         is_lost = (gaps[1] > jnp.maximum(frame.loosest, gaps[0])) & ~rests

@@ -1,7 +1,6 @@
 """Length scales by marginal likelihood."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +15,12 @@ from gdp_jax.numerics import full_precision, select
 from gdp_jax.shapes import Numbers
 
 _FIRST_SHARES = np.array([0.25, 0.03, 0.06, 0.12, 0.5, 1])
+_JITTER = 0.6
+"""A power of the rounding unit, which keeps the likelihood smooth enough to climb."""
+_FIRST_RATE, _LAST_RATE, _DECAYS = 0.25, 0.05, (0.7, 0.9)
+"""Adam's settings. It has only tens of steps, so its memory is short."""
+_SHARES = (0.01, 10.0)
+"""Of the data's span. Beyond these the data say nothing of a length scale."""
 
 
 @full_precision
@@ -60,8 +65,8 @@ def fit_length_scales(
     span = jnp.max(data.inputs, 0, where=live, initial=-jnp.inf)
     span -= jnp.min(data.inputs, 0, where=live, initial=jnp.inf)
     span = jnp.where(span > 0, span, 1)
-    jitter = jnp.finfo(float).eps ** 0.6 if jitter is None else jitter
-    optimiser = optax.adam(optax.cosine_decay_schedule(0.25, steps, 0.05), b1=0.7, b2=0.9)
+    jitter = jnp.finfo(float).eps ** _JITTER if jitter is None else jitter
+    optimiser = optax.adam(optax.cosine_decay_schedule(_FIRST_RATE, steps, _LAST_RATE), *_DECAYS)
 
     def loss(log_share: Array) -> Array:
         scales = span * jnp.exp(log_share)
@@ -70,7 +75,7 @@ def fit_length_scales(
     shares = _FIRST_SHARES[:, None] if start is None else jnp.asarray(start, float) / span
     trials = jnp.log(jnp.atleast_2d(shares)) * jnp.ones_like(span)
 
-    def step(carry: Any, number: Array) -> tuple[Any, None]:
+    def step(carry: tuple, number: Array) -> tuple[tuple, None]:
         """The first steps only try the starts, so that the likelihood is compiled once."""
         log_share, state, best = carry
         trying = number < len(trials)
@@ -81,7 +86,7 @@ def fit_length_scales(
         # A factorisation fails when the scales are too long, so shorten them.
         update, onward = optimiser.update(jnp.where(sound, slope, 1), state)
         log_share = jnp.where(sound, log_share + update, log_share - 0.5)
-        log_share = jnp.clip(log_share, jnp.log(0.01), jnp.log(10.0))
+        log_share = jnp.clip(log_share, *jnp.log(jnp.array(_SHARES)))
         return (*select(trying, (best[1], state), (log_share, onward)), best), None
 
     carry = (trials[0], optimiser.init(trials[0]), (jnp.asarray(jnp.inf, float), trials[0]))

@@ -15,6 +15,9 @@ from gdp_jax.gp.models import Exact, Model, assemble, log_sum_of_squares
 from gdp_jax.numerics import full_precision, quadratic_form
 from gdp_jax.shapes import Numbers
 
+_LEAST_JITTER, _JITTER_STEP, _JITTER_MARGIN = 16, 10, 4
+"""Jitter starts at this many rounding units of the matrix, and grows by steps until a part of it would do."""
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -134,9 +137,11 @@ def _condition(
         largest = jnp.max(jnp.sum(fixed.data.inputs**2, axis=1)) + 1
         largest = 1 + largest * jnp.max(jnp.diagonal(fixed.prior.covariance))
         jitter = jax.lax.while_loop(
-            lambda tried: (tried < 1) & ~jnp.isfinite(model.solve(fixed, tried / 4).log_det),
-            lambda tried: 10 * tried,
-            16 * jnp.finfo(float).eps * largest * jnp.sqrt(len(fixed.live)),
+            lambda tried: (
+                (tried < 1) & ~jnp.isfinite(model.solve(fixed, tried / _JITTER_MARGIN).log_det)
+            ),
+            lambda tried: _JITTER_STEP * tried,
+            _LEAST_JITTER * jnp.finfo(float).eps * largest * jnp.sqrt(len(fixed.live)),
         )
     jitter = jnp.asarray(jitter, float)
     solution = model.solve(system, jitter)

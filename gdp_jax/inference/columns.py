@@ -1,8 +1,10 @@
 """The user's columns of data, checked, with their names and without their missing rows."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+
+from gdp_jax.shapes import Numbers
 
 MOST_DIMENSIONS = 10
 _DATES = (
@@ -22,7 +24,7 @@ class Table(NamedTuple):
     """Each row's number in the user's data."""
 
 
-def _numbers(name: str, given: Any) -> np.ndarray:
+def _numbers(name: str, given: Numbers) -> np.ndarray:
     """An array of floats, with NaN for whatever stands for a missing value."""
     if hasattr(given, "columns"):
         return np.column_stack([_numbers(f"{name}[{c!r}]", given[c]) for c in given.columns])
@@ -50,13 +52,13 @@ def _numbers(name: str, given: Any) -> np.ndarray:
         raise TypeError(f"{name} must hold real numbers ({error})") from error
 
 
-def names_of(given: Any) -> tuple[str, ...] | None:
+def names_of(given: Numbers) -> tuple[str, ...] | None:
     """The names of pandas columns, if they have any."""
     names = list(given.columns) if hasattr(given, "columns") else [getattr(given, "name", None)]
     return None if None in names else tuple(map(str, names))
 
 
-def _check_alignment(columns: dict[str, Any]) -> None:
+def _check_alignment(columns: dict[str, Numbers]) -> None:
     """Rows are paired by position, which would be wrong for pandas columns in different orders."""
     indexed = [(name, c.index) for name, c in columns.items() if hasattr(c, "iloc")]
     for name, index in indexed[1:]:
@@ -67,7 +69,7 @@ def _check_alignment(columns: dict[str, Any]) -> None:
             )
 
 
-def _noise(given: Any, rows: int) -> np.ndarray | None:
+def _noise(given: Numbers, rows: int) -> np.ndarray | None:
     if given is None or given is True:
         return None
     noise = _numbers("noise", given)
@@ -80,7 +82,9 @@ def _noise(given: Any, rows: int) -> np.ndarray | None:
     return np.broadcast_to(noise, rows)
 
 
-def read(x: Any, y: Any, noise: Any, gradients: Any) -> tuple[Table, tuple[int, ...], int]:
+def read(
+    x: Numbers, y: Numbers, noise: Numbers | None, gradients: Numbers | None
+) -> tuple[Table, tuple[int, ...], int]:
     """The usable rows, the shape of one x, and the number of rows left out."""
     inputs, values = _numbers("x", x), _numbers("y", y)
     values = values[:, 0] if values.ndim == 2 and values.shape[1] == 1 else values

@@ -14,6 +14,7 @@ from gdp_jax import gp, samplers
 from gdp_jax.gp.designs import unit_design
 from gdp_jax.numerics import power_of_two, take
 from gdp_jax.parallel import RowMap, Team
+from gdp_jax.shapes import EitherScalar, EitherVector
 
 SCALE_PRIOR = (np.log(0.25), 1.2)
 """The mean and the deviation of the log of a length scale."""
@@ -31,17 +32,23 @@ MIXED = 1.2
 """Chains with an R-hat below this agree well enough for a few dozen draws to be taken."""
 _STRAGGLER = 8.0
 """While tuning, a chain this far below the best in log density starts again from another."""
+_BEST_STEP, _FIRST_STEP, _MOST_SHRINKING = 2.4, 0.4, 0.1
+"""Steps, in deviations over the root of the dimension: the optimum for additive TMCMC, and a cautious
+first one. A round of tuning leaves at least the third share of them."""
+_OVERDISPERSED, _TAIL = 1.5, 2e-3
+"""Starts are drawn this much wider than the prior, short of these tails."""
+_POWERS = 0.7 ** np.arange(60)
 
 
 class Sample(NamedTuple):
     """Observations whose values are of about unit size, and what is known of their noise."""
 
     data: gp.Observations
-    deviations: Any
+    deviations: EitherScalar
     """(n,): each value's noise, if `is_known`; else up to a common factor."""
-    slope_deviations: Any
+    slope_deviations: EitherScalar
     """(n,): each gradient's noise, up to a common factor that is always learnt."""
-    is_known: Any
+    is_known: EitherScalar
 
     @property
     def size(self) -> int:
@@ -101,7 +108,7 @@ def _cells(x: np.ndarray, count: int) -> list[np.ndarray]:
     return [rows for *_, rows in heap]
 
 
-def settings(sample: Sample, z: Any) -> dict[str, Any]:
+def settings(sample: Sample, z: EitherVector) -> dict[str, Any]:
     """The GP's arguments, for hyperparameters z that are standard normal a priori.
 
     They are the length scales, then the noise or else the amplitude, then any gradients' noise.
@@ -132,12 +139,14 @@ def _log_posterior(model: gp.Model, sample: Sample, z: Array) -> Array:
     return jnp.where(is_allowed, evidence - z @ z / 2, -jnp.inf)
 
 
-def _walk(model: gp.Model, shared: Any, row: Any) -> tuple[Array, Array]:
+def _walk(
+    model: gp.Model, shared: tuple[Sample, Array, Array], row: tuple[Array, Array]
+) -> tuple[Array, Array]:
     """`steps` additive TMCMC moves along the given axes: the path, and its log densities."""
     (sample, axes, steps), (start, words) = shared, row
     key, sweep = jax.random.wrap_key_data(words, impl="threefry2x32"), samplers.additive(1.0)
 
-    def advance(number: Array, carry: Any) -> Any:
+    def advance(number: Array, carry: tuple) -> tuple:
         state, path = carry
         # The first pass makes no move, and only evaluates the start.
         moves = (lambda u, w: (jnp.where(number > 0, sweep[0](u, w)[0], w), jnp.zeros(())),)
@@ -182,7 +191,7 @@ class Chains(NamedTuple):
 def _axes(points: np.ndarray, least: float) -> np.ndarray:
     """Steps shaped like a cloud, of the size that is best for additive TMCMC."""
     p = points.shape[1]
-    return np.linalg.cholesky(np.cov(points.T) + least**2 * np.eye(p)) * 2.4 / p**0.5
+    return np.linalg.cholesky(np.cov(points.T) + least**2 * np.eye(p)) * _BEST_STEP / p**0.5
 
 
 def run_chains(
@@ -196,9 +205,11 @@ def run_chains(
         rows = z, random.integers(2**32, size=(len(z), 2), dtype=np.uint32)
         return team.spread(lambda mine: walker((padded, axes, np.int32(steps)), mine), rows)
 
-    z = 1.5 * stats.norm.ppf(unit_design("sobol", _FIRST_POINTS, p, random).clip(2e-3, 1 - 2e-3))
+    z = _OVERDISPERSED * stats.norm.ppf(
+        unit_design("sobol", _FIRST_POINTS, p, random).clip(_TAIL, 1 - _TAIL)
+    )
     heights = walk(z, np.eye(p), 0)[1][:, 0]
-    z, axes = z[np.argsort(-heights)[:_CHAINS]], 0.4 / p**0.5 * np.eye(p)
+    z, axes = z[np.argsort(-heights)[:_CHAINS]], _FIRST_STEP / p**0.5 * np.eye(p)
     for _ in range(_TUNING_ROUNDS + p // 2 - 1):
         path, heights = walk(z, axes, _ROUND)
         keeps_up = heights[:, -1] > heights[:, -1].max() - _STRAGGLER - p / 2
@@ -209,7 +220,7 @@ def run_chains(
             -1,
         ]
         good = path[heights > heights.max() - _STRAGGLER - p / 2]
-        axes = _axes(np.vstack([good, z]), 0.1 * float(np.abs(axes).max()))
+        axes = _axes(np.vstack([good, z]), _MOST_SHRINKING * float(np.abs(axes).max()))
     rounds: list[tuple[np.ndarray, np.ndarray]] = []
     while True:
         rounds.append(take(walk(z, axes, _ROUND), np.s_[:, 1:]))
@@ -239,7 +250,7 @@ def condition(sample: Sample, model: gp.Model, z: np.ndarray) -> tuple[gp.Poster
 def tempered(log_weights: np.ndarray, least_share: float) -> np.ndarray:
     """Normalised weights, flattened as far as keeps this share of the effective sample size."""
     log_weights = np.where(np.isfinite(log_weights), log_weights, -np.inf)
-    for power in 0.7 ** np.arange(60):
+    for power in _POWERS:
         weights = special.softmax(power * log_weights)
         if 1 / np.sum(weights**2) >= least_share * np.isfinite(log_weights).sum():
             break

@@ -3,7 +3,6 @@
 import dataclasses
 import hashlib
 import pickle
-from typing import Any
 
 import jax
 import numpy as np
@@ -18,13 +17,15 @@ from gdp_jax.numerics import own_settings, power_of_two, take
 from gdp_jax.parallel import Team
 from gdp_jax.problem import Box, checks
 from gdp_jax.results.result import Result
-from gdp_jax.shapes import Communicator, Key, Point
+from gdp_jax.shapes import Communicator, Key, Numbers, Point
 
 _DRAWS = 256
 _FEWEST_STARTS, _STARTS_PER_SCALE, _MOST_STARTS = 64, 8, 2_048
 
 
-def _box(table: Table, shape: tuple[int, ...], lower: Point, upper: Point, names: Any) -> Box:
+def _box(
+    table: Table, shape: tuple[int, ...], lower: Point, upper: Point, names: tuple[str, ...] | None
+) -> Box:
     corners = []
     for name, given, own in (
         ("lower", lower, table.x.min(axis=0)),
@@ -43,7 +44,9 @@ def _box(table: Table, shape: tuple[int, ...], lower: Point, upper: Point, names
     return dataclasses.replace(box, layout=dataclasses.replace(box.layout, labels=names))
 
 
-def _check_ranks_agree(team: Team, question: Question, seed: Any, model: gp.Model | None) -> None:
+def _check_ranks_agree(
+    team: Team, question: Question, seed: tuple[int, ...], model: gp.Model | None
+) -> None:
     arrays = [*question.table, question.box.lower, question.box.upper]
     facts = [np.asarray(array).tolist() for array in arrays], repr((question.goal, seed, model))
     if len(set(team.all_gather(hashlib.blake2b(pickle.dumps(facts)).digest()))) > 1:
@@ -52,7 +55,9 @@ def _check_ranks_agree(team: Team, question: Question, seed: Any, model: gp.Mode
         )
 
 
-def _answer(question: Question, model: gp.Model | None, team: Team, seed: Any) -> Result:
+def _answer(
+    question: Question, model: gp.Model | None, team: Team, seed: tuple[int, ...]
+) -> Result:
     table, box, goal = question.table, question.box, question.goal
     units, random = Units.of(table, box), np.random.default_rng(seed)
     fitted = ensemble.fit(units.sample(table), model, team, random)
@@ -69,14 +74,14 @@ def _answer(question: Question, model: gp.Model | None, team: Team, seed: Any) -
 
 
 def infer(
-    x: Any,
-    y: Any,
+    x: Numbers,
+    y: Numbers,
     lower: Point = None,
     upper: Point = None,
     kind: str | int = "all",
     key: Key = 0,
-    noise: Any = None,
-    gradients: Any = None,
+    noise: Numbers | None = None,
+    gradients: Numbers | None = None,
     *,
     model: gp.Model | None = None,
     comm: Communicator = None,

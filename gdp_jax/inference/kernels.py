@@ -2,22 +2,24 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from gdp_jax import gp
 from gdp_jax.catalogue import polish
-from gdp_jax.gp.draws import draw_functions
+from gdp_jax.gp.draws import Chance, draw_functions
 from gdp_jax.numerics import full_precision, invert_symmetric, peak, stack_rows, take
 from gdp_jax.parallel import RowMap
 
 _BLOCK = 128
 _NEWTON_STEPS, _SETTLED = 4, 0.02
 """From the nearest grid point a few steps are enough: the last must be under this share of a cell."""
+_MEAN_STEPS, _MEAN_CONVERGED = 20, 1e-5
+"""Newton's steps on the mean, and a last step that is far below any region's size."""
 
 
 def _mean(posterior: gp.Posterior, x: Array) -> Array:
@@ -29,8 +31,8 @@ def _mean(posterior: gp.Posterior, x: Array) -> Array:
 def mean_roots(posterior: gp.Posterior, starts: Array) -> tuple[Array, ...]:
     """Where Newton on the mean ends, whether it converged, the Hessian, and the deviations of x."""
     mean = functools.partial(_mean, posterior)
-    x, error = jax.vmap(lambda start: polish(mean, start, 0.0, 1.0, iterations=20))(starts)
-    converged, hessian = error < 1e-5, jax.vmap(jax.hessian(mean))(x)
+    x, error = jax.vmap(lambda start: polish(mean, start, 0.0, 1.0, iterations=_MEAN_STEPS))(starts)
+    converged, hessian = error < _MEAN_CONVERGED, jax.vmap(jax.hessian(mean))(x)
     inverse, covariance = jnp.linalg.inv(hessian), jax.vmap(posterior.gradient)(x)[1]
     variance = jnp.abs(jnp.einsum("nij,njk,nik->ni", inverse, covariance, inverse))
     return x, converged, hessian, jnp.exp(posterior.log_amplitude) * jnp.sqrt(variance)
@@ -55,7 +57,9 @@ def forecasts(posterior: gp.Posterior, x: Array, ways: Array) -> tuple[Array, ..
     return jax.vmap(forecast)((x, ways))
 
 
-def in_blocks(function: Callable[..., Any], posterior: gp.Posterior, *rows: np.ndarray) -> Any:
+def in_blocks(
+    function: Callable[..., PyTree], posterior: gp.Posterior, *rows: np.ndarray
+) -> PyTree:
     """A function of a posterior and rows, applied in blocks of one size so that it compiles once."""
     count, parts = len(rows[0]), []
     rows = tuple(
@@ -67,7 +71,9 @@ def in_blocks(function: Callable[..., Any], posterior: gp.Posterior, *rows: np.n
     return take(stack_rows(jax.device_get(parts)), slice(count))
 
 
-def _drawn_roots(tried: int, shared: Any, row: Any) -> tuple[Array, Array, Array]:
+def _drawn_roots(
+    tried: int, shared: tuple[Array, Array, Array], row: tuple[gp.Posterior, Chance]
+) -> tuple[Array, Array, Array]:
     """Where Newton ends on each function drawn from one posterior, whether it converged, and the index.
 
     It starts from the `known` points, and from the `tried` grid points that it would move least.
@@ -89,7 +95,7 @@ def _drawn_roots(tried: int, shared: Any, row: Any) -> tuple[Array, Array, Array
         return peak(steps / spacing, 1)
 
     def settle(start: Array, coefficients: Array) -> tuple[Array, Array, Array]:
-        def iterate(x: Array, _: None) -> tuple[Array, Any]:
+        def iterate(x: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
             step, index = newton_step(*derivatives(x, coefficients))
             return x - jnp.clip(step, -spacing, spacing), (peak(step / spacing), index)
 

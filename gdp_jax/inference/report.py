@@ -24,6 +24,8 @@ from gdp_jax.results.result import Result
 _SURE = 0.95
 """The probability that the number of points in a complete result needs."""
 _KEPT_ROWS, _CURVE_POINTS = 5_000, 512
+_WELL_BEYOND = 0.1
+"""Of the box."""
 
 
 class Question(NamedTuple):
@@ -79,8 +81,8 @@ def _troubles(fitted: Fitted, table: Table, box: Box) -> list[str]:
             "The function may vary too fast for one fit: give parts of the data separately."
         )
     if (
-        (box.lower < table.x.min(axis=0) - box.width / 10)
-        | (box.upper > table.x.max(axis=0) + box.width / 10)
+        (box.lower < table.x.min(axis=0) - _WELL_BEYOND * box.width)
+        | (box.upper > table.x.max(axis=0) + _WELL_BEYOND * box.width)
     ).any():
         troubles.append(
             "The box reaches well beyond the data, where the number of points is the prior's."

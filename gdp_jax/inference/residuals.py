@@ -12,6 +12,7 @@ _UNEQUAL, _CORRELATED, _MISSTATED = 1.8, 0.15, 1.25
 """The least that matters: a ratio of deviations, a correlation of neighbours, and a ratio again."""
 _ROWS_PER_SCALE = 3.0
 """With fewer rows than this to a length scale, the curve cannot be told from correlated noise."""
+_NOISELESS = 1e-3
 
 
 def _outliers(table: Table, residuals: np.ndarray) -> str | None:
@@ -68,7 +69,7 @@ def faults(
     """A sentence for each fault. `deviations` are the rows' noise, and `scales` in the units of x."""
     residuals = (table.y - fitted) / deviations
     # What is left of data with next to no noise is the GP's own smooth error.
-    if len(residuals) < _FEWEST_ROWS or np.std(table.y - fitted) < 1e-3 * np.std(table.y):
+    if len(residuals) < _FEWEST_ROWS or np.std(table.y - fitted) < _NOISELESS * np.std(table.y):
         return []
     found = (
         _outliers(table, residuals),

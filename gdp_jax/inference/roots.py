@@ -19,6 +19,8 @@ _GRID_PER_SCALE, _FEWEST_A_SIDE = 3.5, 10
 _GRID_SIZES = (128, 512, 2048)
 _TRIED = (24, 96, 512)
 """Starts for each drawn function. These come in few sizes, as each compiles anew."""
+_SAME_ROOT = 0.05
+"""Of the grid's spacing."""
 
 
 class Roots(NamedTuple):
@@ -86,6 +88,6 @@ def of_draws(
     ends = team.spread(lambda mine: kernel((grid, spacing, known), mine), rows)
     parts = []
     for number, (x, converged, indices) in enumerate(zip(*map(np.concatenate, ends), strict=True)):
-        kept = _distinct(np.column_stack([x / spacing, indices]), converged, 0.05)
+        kept = _distinct(np.column_stack([x / spacing, indices]), converged, _SAME_ROOT)
         parts.append(DrawnRoots(x[kept], indices[kept], np.full(len(kept), number)))
     return stack_rows(parts)

@@ -14,7 +14,7 @@ from gdp_jax.inference import kernels
 from gdp_jax.inference.ensemble import Ensemble
 from gdp_jax.inference.roots import DrawnRoots, Roots
 from gdp_jax.local.points import Points
-from gdp_jax.numerics import stack_rows, take
+from gdp_jax.numerics import NEVER_ZERO, stack_rows, take
 from gdp_jax.problem import Box
 
 _SIGNIFICANT = 2.8
@@ -26,6 +26,7 @@ _STEPS = np.geomspace(0.004, 1, 40)
 _LEAST_PROBABILITY, _MOST_STRAYS = 0.05, 64
 _STRAY_REACH = 0.4
 """In length scales: half the side of a cell round points that the mean does not have."""
+_WIDEST_STRAY, _STRAYS_TRIED = 0.25, 256
 
 
 class Summary(NamedTuple):
@@ -81,7 +82,7 @@ def _cells(ensemble: Ensemble, roots: Roots) -> tuple[np.ndarray, np.ndarray]:
     x = roots.x[:, None, None, None] + steps[..., None] * ways[..., None, :]
     rows = x.reshape(-1, d), np.broadcast_to(ways[..., None, :], x.shape).reshape(-1, d)
     slope, deviation = kernels.in_blocks(kernels.forecasts, ensemble.central, *rows)[2:]
-    score = (slope / (deviation + 1e-300)).reshape(steps.shape) * np.sign(curvatures)[
+    score = (slope / (deviation + NEVER_ZERO)).reshape(steps.shape) * np.sign(curvatures)[
         :, None, :, None
     ]
     score = np.where(np.logical_or.accumulate(score < -_SIGNIFICANT, axis=3), -np.inf, score)
@@ -119,9 +120,9 @@ def _strays(drawn: DrawnRoots, draws: int, known: Summary, scales: np.ndarray) -
     """Candidates where many draws have a point though the mean has none, as on a shoulder."""
     is_claimed = inside(drawn.x[:, None], known.cell) & (drawn.indices[:, None] == known.indices)
     left, found = take(drawn, ~is_claimed.any(axis=1)), list[Summary]()
-    reach, d = np.minimum(_STRAY_REACH * scales, 0.25), len(scales)
+    reach, d = np.minimum(_STRAY_REACH * scales, _WIDEST_STRAY), len(scales)
     while len(left.x) and len(found) < _MOST_STRAYS:
-        tried = take(left, slice(None, None, 1 + len(left.x) // 256))
+        tried = take(left, slice(None, None, 1 + len(left.x) // _STRAYS_TRIED))
         is_near = (np.abs(tried.x[:, None] - left.x) <= reach).all(axis=2)
         is_near &= tried.indices[:, None] == left.indices
         best = is_near.sum(axis=1).argmax()

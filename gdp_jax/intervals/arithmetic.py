@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from gdp_jax.intervals.bounds import (
     VOID,
     Bounds,
     Form,
+    Operand,
     above,
     as_bounds,
     below,
@@ -33,9 +34,12 @@ from gdp_jax.intervals.bounds import (
     tiny,
     with_form,
 )
+from gdp_jax.problem.program import Parameters
+from gdp_jax.shapes import Numbers
 
 _EXACT_INTEGERS = 2.0**22
 """Whole numbers up to this size add without rounding, in either precision."""
+T = TypeVar("T", Bounds, Array)
 
 
 def negative(x: Bounds) -> Bounds:
@@ -50,7 +54,7 @@ def _keep_sign(low: Array, a: Bounds, b: Bounds) -> Array:
     return jnp.where((a.low >= 0) & (b.low >= 0), jnp.maximum(low, 0), low)
 
 
-def _slopes(*terms: tuple[Any, Form]) -> Array:
+def _slopes(*terms: tuple[Numbers, Form]) -> Array:
     """The sum of each factor times the slopes of its form."""
     parts = [
         form.slopes if factor is None else factor[..., None] * form.slopes
@@ -126,7 +130,7 @@ def polynomial(x: Bounds, *coefficients: Bounds) -> Bounds:
     return functools.reduce(lambda total, c: multiply_and_add(total, x, c), coefficients[::-1])
 
 
-def summed(function: Callable[..., Array], terms: int, *operands: Any) -> Bounds:
+def summed(function: Callable[..., Array], terms: int, *operands: Operand) -> Bounds:
     """The result of a function whose every entry is a sum of at most `terms` entries of operands.
 
     The terms are padded first, by enough for any order of addition.
@@ -158,7 +162,7 @@ def summed(function: Callable[..., Array], terms: int, *operands: Any) -> Bounds
     return Bounds(low, high, state, form._replace(slack=form.slack + d * floor))
 
 
-def dot(a: Bounds, b: Bounds, dimension_numbers: Any) -> Bounds:
+def dot(a: Bounds, b: Bounds, dimension_numbers: jax.lax.DotDimensionNumbers) -> Bounds:
     """`lax.dot_general`, as all the products and their sums."""
     (summed_a, summed_b), (batch_a, batch_b) = dimension_numbers
     free_a = [i for i in range(a.low.ndim) if i not in (*summed_a, *batch_a)]
@@ -177,14 +181,19 @@ def dot(a: Bounds, b: Bounds, dimension_numbers: Any) -> Bounds:
     return summed(lambda part: part.sum(axes), terms, products)
 
 
-def fold(combine: Callable[[Any, Any], Any], x: Any, axes: tuple[int, ...], move: Any) -> Any:
+def fold(
+    combine: Callable[[T, T], T],
+    x: T,
+    axes: tuple[int, ...],
+    move: Callable[..., T],
+) -> T:
     """Reduce over `axes` by combining halves. `move(function, *operands)` rearranges entries."""
 
     def flatten(part: Array) -> Array:
         part = jnp.moveaxis(part, axes, range(len(axes)))
         return part.reshape(-1, *part.shape[len(axes) :])
 
-    def rows(x: Any, start: int, stop: int) -> Any:
+    def rows(x: T, start: int, stop: int) -> T:
         return move(lambda part: part[start:stop], x)
 
     count, x = math.prod(jax.tree.leaves(x)[0].shape[i] for i in axes), move(flatten, x)
@@ -196,7 +205,7 @@ def fold(combine: Callable[[Any, Any], Any], x: Any, axes: tuple[int, ...], move
     return move(lambda part: part[0], x)
 
 
-def triangular_solve(matrix: Array, b: Bounds, params: Any) -> Bounds:
+def triangular_solve(matrix: Array, b: Bounds, params: Parameters) -> Bounds:
     """A solve with a constant triangular matrix, through bounds on its inverse."""
     order, matrix = matrix.shape[-1], as_bounds(matrix).low
     identity = jnp.broadcast_to(jnp.eye(order, dtype=matrix.dtype), matrix.shape)

@@ -5,12 +5,13 @@ share of its size and by the least normal number.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from gdp_jax.shapes import Numbers
 
@@ -54,7 +55,11 @@ class Bounds(NamedTuple):
         return bool(jnp.issubdtype(self.low.dtype, jnp.floating))
 
 
-def real_type() -> Any:
+Operand: TypeAlias = Bounds | Numbers
+"""The input of a rule: bounds if it depends on x, and else a plain array."""
+
+
+def real_type() -> np.dtype:
     """The precision in which all bounds are kept."""
     return jax.dtypes.canonicalize_dtype(float)
 
@@ -75,7 +80,7 @@ def huge() -> float:
 
 
 @jax.jit
-def below(x: Array, ulps: Numbers = ARITHMETIC, error: Any = 0.0) -> Array:
+def below(x: Array, ulps: Numbers = ARITHMETIC, error: Numbers = 0.0) -> Array:
     """A number that is surely below the true value of x; -inf if x is NaN."""
     x = jnp.minimum(x, huge())
     x = x - (ulps * eps() * jnp.abs(x) + (error + 4 * tiny()))
@@ -83,19 +88,19 @@ def below(x: Array, ulps: Numbers = ARITHMETIC, error: Any = 0.0) -> Array:
 
 
 @jax.jit
-def above(x: Array, ulps: Numbers = ARITHMETIC, error: Any = 0.0) -> Array:
+def above(x: Array, ulps: Numbers = ARITHMETIC, error: Numbers = 0.0) -> Array:
     """A number that is surely above the true value of x; inf if x is NaN."""
     x = jnp.maximum(x, -huge())
     x = x + (ulps * eps() * jnp.abs(x) + (error + 4 * tiny()))
     return jnp.where(x < np.inf, x, np.inf)
 
 
-def state_if(condition: Any, state: float) -> Array:
+def state_if(condition: Numbers, state: float) -> Array:
     """`state` where the condition holds, and `SMOOTH` elsewhere."""
     return jnp.where(condition, np.array(state, real_type()), np.array(SMOOTH, real_type()))
 
 
-def as_bounds(x: Any, infinite: float = PARTIAL) -> Bounds:
+def as_bounds(x: Operand, infinite: float = PARTIAL) -> Bounds:
     """A constant as bounds whose two ends are one object. Arithmetic on infinity can give NaN."""
     if isinstance(x, Bounds):
         return x
@@ -114,7 +119,7 @@ def whole(low: Array, high: Array) -> Bounds:
     return Bounds(low, high, np.zeros(low.shape, real_type()))  # type: ignore[arg-type]
 
 
-def unknown(shape: tuple[int, ...], dtype: Any) -> Bounds:
+def unknown(shape: tuple[int, ...], dtype: DTypeLike) -> Bounds:
     """Bounds that hold for any array."""
     if jnp.issubdtype(dtype, jnp.floating):
         low, high, state = (jnp.full(shape, end, real_type()) for end in (-np.inf, np.inf, PARTIAL))
@@ -151,7 +156,7 @@ def form_of(x: Bounds) -> Form:
     return Form(centre, None, radius, jnp.abs(centre))
 
 
-def spread(form: Form) -> Any:
+def spread(form: Form) -> Numbers:
     """At least Σ|slopes|."""
     if form.slopes is None:
         return 0.0
@@ -159,7 +164,9 @@ def spread(form: Form) -> Any:
 
 
 @jax.jit
-def padded(centre: Array, slopes: Any, slack: Array, size: Array, ulps: float = ARITHMETIC) -> Form:
+def padded(
+    centre: Array, slopes: Numbers, slack: Array, size: Array, ulps: float = ARITHMETIC
+) -> Form:
     """A form whose slack also covers the rounding of its own computation."""
     floor = 8 * (slopes.shape[-1] + ulps) * tiny()
     slopes = jnp.broadcast_to(slopes, centre.shape + slopes.shape[-1:])
@@ -186,13 +193,13 @@ def best_form(x: Bounds) -> Bounds:
     return x._replace(form=Form(centre, slopes, slack, size))
 
 
-def dimension_of(*operands: Any) -> int | None:
+def dimension_of(*operands: Operand) -> int | None:
     """d, if any operand has a form."""
     forms = (x.form for x in operands if isinstance(x, Bounds) and x.form is not None)
     return next((form.slopes.shape[-1] for form in forms if form.slopes is not None), None)
 
 
-def with_form(x: Any, d: int | None) -> Bounds:
+def with_form(x: Operand, d: int | None) -> Bounds:
     """x with a whole form if d is given, so that it has the structure of other bounds."""
     x = as_bounds(x)
     if d is None or not x.is_real or x.form is not None:
@@ -200,7 +207,7 @@ def with_form(x: Any, d: int | None) -> Bounds:
     return x._replace(form=form_of(x)._replace(slopes=jnp.zeros((*x.low.shape, d), x.low.dtype)))
 
 
-def rearranged(function: Callable[..., Any], *operands: Any) -> Bounds:
+def rearranged(function: Callable[..., Numbers], *operands: Operand) -> Bounds:
     """The result of a function that only moves, copies or drops the entries of its operands."""
     d = dimension_of(*operands)
     parts = [with_form(x, d) for x in operands]

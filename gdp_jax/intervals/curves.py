@@ -6,7 +6,7 @@ chord, with a slack from bounds on the second derivative.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -64,7 +64,7 @@ class Arc(NamedTuple):
         return jnp.maximum(-self.low, self.high)
 
 
-Bends = tuple[Any, Any]
+Bends = tuple[Numbers, Numbers]
 """Upper bounds on the second derivative and on minus it. Neither is negative."""
 
 
@@ -97,7 +97,7 @@ class Curve:
     function: Callable[[Array], Array]
     bends: Callable[[Arc], Bends]
     ulps: Numbers = SLOPPY
-    absolute: Callable[[Array], Any] = lambda _: 0.0
+    absolute: Callable[[Array], Numbers] = lambda _: 0.0
     """An error in rounding units, at an argument, that does not shrink with the value."""
     domain: tuple[float, float] = (-np.inf, np.inf)
     """Outside it the function is NaN."""
@@ -122,7 +122,7 @@ class Curve:
         error = self.ulps * eps() * jnp.maximum(abs(first), abs(last)) + errors[0] + errors[1]
         return chord(x, arc, error, self.bends(arc) if x.form else (0, 0), state)
 
-    def _within_domain(self, x: Bounds) -> tuple[Array, Array, Any]:
+    def _within_domain(self, x: Bounds) -> tuple[Array, Array, Numbers]:
         left, right, state = jnp.asarray(x.low), jnp.asarray(x.high), jnp.asarray(0.0)
         for sign, edge in zip((1, -1), self.domain, strict=True):
             if np.isfinite(edge):

@@ -3,11 +3,11 @@
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from gdp_jax.intervals.arithmetic import add, multiply, negative, subtract
 from gdp_jax.intervals.bounds import (
@@ -16,6 +16,7 @@ from gdp_jax.intervals.bounds import (
     SMOOTH,
     VOID,
     Bounds,
+    Operand,
     above,
     as_bounds,
     below,
@@ -31,6 +32,7 @@ from gdp_jax.intervals.bounds import (
 )
 from gdp_jax.intervals.functions import CURVES
 from gdp_jax.intervals.powers import divide
+from gdp_jax.shapes import Numbers
 
 
 class Seam(Bounds):
@@ -44,11 +46,11 @@ class Cases:
     is bounded once for each way, and the results are joined.
     """
 
-    def __init__(self, number: Any = 0, bits: int = 0) -> None:
+    def __init__(self, number: Numbers = 0, bits: int = 0) -> None:
         self._number, self._bits = number, bits
         self.looks_up = False
         """Whether the program has any such decision."""
-        self.open: Any = 0
+        self.open: Numbers = 0
         """How many of them this box leaves open."""
 
     def settle(self, low: Array, high: Array) -> tuple[Array, Array]:
@@ -64,7 +66,7 @@ class Cases:
         return jnp.where(is_settled, chosen, low), jnp.where(is_settled, chosen, high)
 
 
-def _operands(a: Any, b: Any) -> tuple[Bounds, Bounds]:
+def _operands(a: Operand, b: Operand) -> tuple[Bounds, Bounds]:
     """An infinite constant compares like any other number."""
     return tightened(as_bounds(a, SMOOTH)), tightened(as_bounds(b, SMOOTH))
 
@@ -75,13 +77,13 @@ def _unless_nan(surely: Array, possibly: Array, *operands: Bounds) -> Bounds:
     return whole(surely & (worst < PARTIAL), possibly & (worst < VOID))
 
 
-def less(a: Any, b: Any, strictly: bool) -> Bounds:
+def less(a: Operand, b: Operand, strictly: bool) -> Bounds:
     """a < b, or a ≤ b."""
     (a, b), compare = _operands(a, b), jnp.less if strictly else jnp.less_equal
     return _unless_nan(compare(a.high, b.low), compare(a.low, b.high), a, b)
 
 
-def equal(a: Any, b: Any) -> Bounds:
+def equal(a: Operand, b: Operand) -> Bounds:
     """a == b. JAX tests for NaN by comparing an array with itself."""
     if a is b:
         return _unless_nan(*[jnp.ones(a.low.shape, bool)] * 2, a)  # type: ignore[arg-type]
@@ -100,7 +102,7 @@ def is_finite(x: Bounds) -> Bounds:
     return _unless_nan(jnp.isfinite(x.low) & jnp.isfinite(x.high), jnp.ones(x.low.shape, bool), x)
 
 
-def select(which: Any, *cases: Any) -> Bounds:
+def select(which: Operand, *cases: Operand) -> Bounds:
     """`lax.select_n`: any of the cases that `which` allows."""
     options = [as_bounds(case) for case in cases]
     first, last = (jnp.asarray(end, int).clip(0, len(cases) - 1) for end in as_bounds(which)[:2])
@@ -116,7 +118,7 @@ def select(which: Any, *cases: Any) -> Bounds:
     return result
 
 
-def maximum(a: Any, b: Any) -> Bounds:
+def maximum(a: Operand, b: Operand) -> Bounds:
     """The greater, which is continuous where both are."""
     a, b = _operands(a, b)
     shape = jnp.broadcast_shapes(a.low.shape, b.low.shape)
@@ -128,7 +130,7 @@ def maximum(a: Any, b: Any) -> Bounds:
     return Bounds(low, high, state, either.form)
 
 
-def minimum(a: Any, b: Any) -> Bounds:
+def minimum(a: Operand, b: Operand) -> Bounds:
     """The lesser."""
     return negative(maximum(*(negative(as_bounds(x, SMOOTH)) for x in (a, b))))
 
@@ -166,7 +168,7 @@ def angle(y: Bounds, x: Bounds) -> Bounds:
     return choose(x.low > 0, atan(divide(y, x)), choose((y.low > 0) | (y.high < 0), by_y, anywhere))
 
 
-def convert(x: Bounds, dtype: Any, cases: Cases) -> Bounds:
+def convert(x: Bounds, dtype: DTypeLike, cases: Cases) -> Bounds:
     """A change of type. Between real types it changes nothing, as bounds are on exact values."""
     if dtype == np.bool_:
         return opposite(equal(x, np.zeros((), x.low.dtype)))
@@ -195,7 +197,9 @@ _MONOTONE = ("max", "min", "clamp", "sign", "reduce_max", "reduce_min", "cummax"
 _MONOTONE_IN_BOOLEANS = ("and", "or", "reduce_and", "reduce_or")
 
 
-def on_integers(name: str, function: Callable[..., list[Array]], *operands: Any) -> list[Bounds]:
+def on_integers(
+    name: str, function: Callable[..., list[Array]], *operands: Operand
+) -> list[Bounds]:
     """Any operation on integers or booleans. If an operand is in doubt, so may be the whole result."""
     ends = [(x.low, x.high) if isinstance(x, Bounds) else (x,) for x in operands]
     lowest = function(*(end[0] for end in ends))
@@ -217,7 +221,7 @@ def on_integers(name: str, function: Callable[..., list[Array]], *operands: Any)
     return [choose(is_known, as_bounds(y), unknown(y.shape, y.dtype)) for y in lowest]
 
 
-def place_of_maximum(x: Bounds, axis: int, dtype: Any) -> Bounds:
+def place_of_maximum(x: Bounds, axis: int, dtype: DTypeLike) -> Bounds:
     """argmax: from the first to the last entry that could be the greatest."""
     x = tightened(x)
     contends = (x.high >= x.low.max(axis, keepdims=True)) | (x.state >= PARTIAL).any(

@@ -1,7 +1,7 @@
 """Bounds on an objective and its derivatives."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -113,8 +113,8 @@ class Enclosure(NamedTuple):
 
 
 def enclose(
-    f: Function, like: Any, args: Arguments = (), *, order: int = 2
-) -> Callable[[Any, Any], Enclosure]:
+    f: Function, like: Point, args: Arguments = (), *, order: int = 2
+) -> Callable[[Point, Point], Enclosure]:
     """A function `(lower, upper)` that bounds `f(x, *args)` and its derivatives over a box.
 
     Args:
@@ -145,7 +145,7 @@ def enclose(
         objective = prepare(jaxpr, program, box)
         frame = objective.frame(program, box, 1)
 
-    def flat(x: Any) -> Array:
+    def flat(x: Point) -> Array:
         leaves = [jnp.asarray(leaf, float) for leaf in jax.tree.leaves(x, is_leaf=is_array)]
         if tuple(leaf.shape for leaf in leaves) != box.layout.shapes:
             raise ValueError(f"the corners of a box must have the shapes {box.layout.shapes}")

@@ -18,6 +18,7 @@ from gdp_jax.intervals.bounds import (
     tiny,
 )
 from gdp_jax.intervals.curves import ACCURATE, SLOPPY, Arc, Bends, Curve, Extremes
+from gdp_jax.shapes import Numbers
 
 
 def _odd(size: Array, arc: Arc, sign: int) -> Bends:
@@ -52,7 +53,9 @@ def _valley(place: float, value: float, width: float = 0.0) -> Extremes:
     )
 
 
-def _wave(function: Callable[[Array], Array], crest: float, absolute: Any) -> Curve:
+def _wave(
+    function: Callable[[Array], Array], crest: float, absolute: Callable[[Array], Numbers]
+) -> Curve:
     def bends(arc: Arc) -> Bends:
         return jnp.maximum(-arc.low, 0), jnp.maximum(arc.high, 0)
 
@@ -175,7 +178,9 @@ def _of_gamma(curve: Curve) -> Callable[[Bounds], Bounds]:
     return rule
 
 
-def _positive_half(function: Callable[[Array], Array], bends: Any, **more: Any) -> Curve:
+def _positive_half(
+    function: Callable[[Array], Array], bends: Callable[..., Bends], **more: Any
+) -> Curve:
     return Curve(function, bends, domain=_POSITIVE, has_poles=True, **more)
 
 

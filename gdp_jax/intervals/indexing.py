@@ -2,7 +2,6 @@
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from gdp_jax.intervals.bounds import (
     PARTIAL,
     ROUGH,
     Bounds,
+    Operand,
     as_bounds,
     choose,
     hull,
@@ -35,12 +35,12 @@ def _any_entry(x: Bounds, shape: tuple[int, ...]) -> Bounds:
     return Bounds(low, high, state) if x.is_real else whole(low, high)
 
 
-def _ends(indices: tuple[Any, ...]) -> tuple[list[Array], list[Array]]:
+def _ends(indices: tuple[Operand, ...]) -> tuple[list[Array], list[Array]]:
     bounds = [as_bounds(index) for index in indices]
     return [index.low for index in bounds], [index.high for index in bounds]
 
 
-def look_up(step: Step, table: Any, *indices: Any) -> Bounds:
+def look_up(step: Step, table: Operand, *indices: Operand) -> Bounds:
     """`gather` or `dynamic_slice`."""
     table, (first, last) = as_bounds(table), _ends(indices)
     fills = step.params.get("mode") == _FILL
@@ -61,7 +61,7 @@ def look_up(step: Step, table: Any, *indices: Any) -> Bounds:
     return choose(outside | ends_outside, hull(fill, result), result)
 
 
-def update(step: Step, table: Any, *rest: Any) -> Bounds:
+def update(step: Step, table: Operand, *rest: Operand) -> Bounds:
     """`scatter`, `scatter-add` or `dynamic_update_slice`."""
     is_slice = step.name == "dynamic_update_slice"
     new, indices = (rest[0], rest[1:]) if is_slice else (rest[1], rest[:1])

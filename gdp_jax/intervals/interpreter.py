@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from gdp_jax.intervals.bounds import (
     VOID,
     Bounds,
     NoRule,
+    Operand,
     as_bounds,
     choose,
     dimension_of,
@@ -35,14 +35,16 @@ _MOST_SETTLED = 3
 class _Scope:
     """What a block can see."""
 
-    slots: Mapping[int, Any]
+    slots: Mapping[int, Operand]
     varying: frozenset[int]
     """The slots that depend on x."""
     dimension: int | None
     """d, if bounds keep forms."""
     cases: Cases
 
-    def call(self, block: Block, inputs: Sequence[Any], varies: Sequence[bool]) -> list[Any]:
+    def call(
+        self, block: Block, inputs: Sequence[Operand], varies: Sequence[bool]
+    ) -> list[Operand]:
         slots = {**self.slots, **dict(zip(block.inputs, inputs, strict=True))}
         varying = {slot for slot, flag in zip(block.inputs, varies, strict=True) if flag}
         varying |= self.varying
@@ -66,11 +68,13 @@ class _Promoted(Exception):
     """A loop has made bounds of an integer that it was carrying as a constant."""
 
 
-def _loop(scope: _Scope, carry: list[Any], run_loop: Callable[..., list[Any]]) -> list[Any]:
+def _loop(
+    scope: _Scope, carry: list[Operand], run_loop: Callable[..., list[Operand]]
+) -> list[Operand]:
     """`run_loop(carry, conform)`, where `conform` gives a new carry the structure of the first."""
     bounded = [isinstance(x, Bounds) or jnp.issubdtype(x.dtype, jnp.floating) for x in carry]
 
-    def conform(values: Sequence[Any]) -> list[Any]:
+    def conform(values: Sequence[Operand]) -> list[Operand]:
         promoted = [i for i, x in enumerate(values) if isinstance(x, Bounds) and not bounded[i]]
         for i in promoted:
             bounded[i] = True
@@ -87,12 +91,12 @@ def _loop(scope: _Scope, carry: list[Any], run_loop: Callable[..., list[Any]]) -
             continue
 
 
-def _scan(scope: _Scope, step: Step, operands: list[Any], flags: list[bool]) -> list[Any]:
+def _scan(scope: _Scope, step: Step, operands: list[Operand], flags: list[bool]) -> list[Operand]:
     shared, end = step.params["shared"], step.params["shared"] + step.params["carried"]
     flags = flags[:shared] + [any(flags)] * (end - shared) + flags[end:]
 
-    def run_loop(carry: list[Any], conform: Any) -> list[Any]:
-        def body(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+    def run_loop(carry: list[Operand], conform: Callable[..., list[Operand]]) -> list[Operand]:
+        def body(carry: list[Operand], row: list[Operand]) -> tuple[list[Operand], list[Operand]]:
             inputs = [*operands[:shared], *carry, *row]
             outputs = scope.without_cases().call(step.bodies[0], inputs, flags)
             return conform(outputs[: len(carry)]), outputs[len(carry) :]
@@ -104,13 +108,13 @@ def _scan(scope: _Scope, step: Step, operands: list[Any], flags: list[bool]) -> 
     return _loop(scope, operands[shared:end], run_loop)
 
 
-def _while(scope: _Scope, step: Step, operands: list[Any], flags: list[bool]) -> list[Any]:
+def _while(scope: _Scope, step: Step, operands: list[Operand], flags: list[bool]) -> list[Operand]:
     """Only a loop that counts its steps, so that their number is the same throughout a box."""
     first = step.params["cond_nconsts"]
     second, inner = first + step.params["body_nconsts"], scope.without_cases()
     carried = [any(flags)] * (len(operands) - second)
 
-    def goes_on(carry: list[Any]) -> Any:
+    def goes_on(carry: list[Operand]) -> jax.Array:
         (verdict,) = inner.call(
             step.bodies[0], [*operands[:first], *carry], flags[:first] + carried
         )
@@ -118,8 +122,8 @@ def _while(scope: _Scope, step: Step, operands: list[Any], flags: list[bool]) ->
             raise NoRule("while_loop that stops on a computed number")
         return verdict
 
-    def run_loop(carry: list[Any], conform: Any) -> list[Any]:
-        def body(carry: list[Any]) -> list[Any]:
+    def run_loop(carry: list[Operand], conform: Callable[..., list[Operand]]) -> list[Operand]:
+        def body(carry: list[Operand]) -> list[Operand]:
             inputs = [*operands[first:second], *carry]
             return conform(inner.call(step.bodies[1], inputs, flags[first:second] + carried))
 
@@ -128,19 +132,23 @@ def _while(scope: _Scope, step: Step, operands: list[Any], flags: list[bool]) ->
     return _loop(scope, operands[second:], run_loop)
 
 
-def _cond(scope: _Scope, step: Step, operands: list[Any], flags: list[bool]) -> list[Any]:
+def _cond(scope: _Scope, step: Step, operands: list[Operand], flags: list[bool]) -> list[Operand]:
     branches = [scope.without_cases().call(body, operands[1:], flags[1:]) for body in step.bodies]
     return [select(operands[0], *outputs) for outputs in zip(*branches, strict=True)]
 
 
-def _fail_if(scope: _Scope, step: Step, operands: list[Any], flags: list[bool]) -> list[Any]:
+def _fail_if(
+    scope: _Scope, step: Step, operands: list[Operand], flags: list[bool]
+) -> list[Operand]:
     failed = as_bounds(operands[0])
     state = jnp.maximum(state_if(failed.low.any(), VOID), state_if(failed.high.any(), PARTIAL))
     outputs = map(as_bounds, scope.call(step.bodies[0], operands[1:], flags[1:]))
     return [x._replace(state=jnp.maximum(x.state, state)) if x.is_real else x for x in outputs]
 
 
-def _searchsorted(scope: _Scope, step: Step, operands: list[Any], flags: list[bool]) -> list[Any]:
+def _searchsorted(
+    scope: _Scope, step: Step, operands: list[Operand], flags: list[bool]
+) -> list[Operand]:
     """A binary search never moves left as its query grows."""
     *others, query = operands  # Constants of the body come first, and then the table.
     if len(step.outputs) != 1 or any(isinstance(x, Bounds) for x in others):
@@ -148,14 +156,14 @@ def _searchsorted(scope: _Scope, step: Step, operands: list[Any], flags: list[bo
     if not isinstance(query, Bounds):
         return run(step.bodies[0], scope.slots, operands)
     query = tightened(query)
-    if query.is_real and query.low.dtype != others[-1].dtype:
+    if query.is_real and query.low.dtype != jnp.result_type(others[-1]):
         raise NoRule("searchsorted in a table of another precision")
     low, high = (run(step.bodies[0], scope.slots, [*others, end])[0] for end in query[:2])
     vague = unknown(low.shape, low.dtype)
     return [choose(query.state < PARTIAL, whole(*scope.cases.settle(low, high)), vague)]
 
 
-_CONTROL_FLOW: dict[str, Callable[[_Scope, Step, list[Any], list[bool]], list[Any]]] = {
+_CONTROL_FLOW: dict[str, Callable[[_Scope, Step, list[Operand], list[bool]], list[Operand]]] = {
     "scan": _scan,
     "while": _while,
     "cond": _cond,
@@ -165,7 +173,7 @@ _CONTROL_FLOW: dict[str, Callable[[_Scope, Step, list[Any], list[bool]], list[An
 }
 
 
-def evaluate(program: Program, constants: Sequence[Any], x: Bounds) -> list[Bounds]:
+def evaluate(program: Program, constants: Sequence[Operand], x: Bounds) -> list[Bounds]:
     """Bounds on the outputs of a final program whose last input is x. Raises `NoRule`."""
     block, d = program.block, dimension_of(x)
 
@@ -180,7 +188,7 @@ def evaluate(program: Program, constants: Sequence[Any], x: Bounds) -> list[Boun
         return outputs
     bits = min(len(x.low) + 1, _MOST_SETTLED)
 
-    def numbered(number: jax.Array) -> tuple[list[Bounds], Any]:
+    def numbered(number: jax.Array) -> tuple[list[Bounds], Operand]:
         cases = Cases(number, bits)
         return in_case(cases), cases.open
 

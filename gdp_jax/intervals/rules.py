@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from gdp_jax.intervals.bounds import (
     ROUGH,
     Bounds,
     NoRule,
+    Operand,
     as_bounds,
     huge,
     rearranged,
@@ -68,7 +68,7 @@ _ROUNDED = (
 """On constants these are bounded too. Any other operation on constants is taken as computed."""
 
 
-def _is_real(x: Any) -> bool:
+def _is_real(x: Operand) -> bool:
     return bool(jnp.issubdtype((x.low if isinstance(x, Bounds) else x).dtype, jnp.floating))
 
 
@@ -92,7 +92,7 @@ def _extreme(step: Step, x: Bounds) -> Bounds:
     return Bounds(low, high, jnp.broadcast_to(x.state.max(axes), low.shape))
 
 
-def _on_reals(step: Step, operands: list[Any], cases: Cases, varies: list[bool]) -> Bounds:
+def _on_reals(step: Step, operands: list[Operand], cases: Cases, varies: list[bool]) -> Bounds:
     name, params, bounds = step.name, step.params, [as_bounds(x) for x in operands]
     x, one = bounds[0], lambda part: bind(step, part)[0]
     if name in _OF_BOUNDS:
@@ -130,7 +130,7 @@ def _on_reals(step: Step, operands: list[Any], cases: Cases, varies: list[bool])
     raise NoRule(name)
 
 
-def apply(step: Step, operands: list[Any], cases: Cases, varies: list[bool]) -> list[Any]:
+def apply(step: Step, operands: list[Operand], cases: Cases, varies: list[bool]) -> list[Operand]:
     """The outputs of one primitive: constants or bounds. `varies` tells which operands depend on x."""
     name, is_real = step.name, any(map(_is_real, operands))
     if not any(isinstance(x, Bounds) for x in operands) and not (is_real and name in _ROUNDED):

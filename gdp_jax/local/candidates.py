@@ -5,7 +5,7 @@ import numpy as np
 from gdp_jax.local.models import MARGIN, Models
 from gdp_jax.local.probes import Lens, crossed, curvature_is_noise, largest, pattern
 from gdp_jax.local.survey import Survey, underflow
-from gdp_jax.numerics import put, take
+from gdp_jax.numerics import NEVER_ZERO, ROUNDINGS, put, take
 from gdp_jax.shapes import PerRow, Rows
 
 NOISE_PROBES, FAR_PROBES, SHAPE_PROBES = 4, 4, 4
@@ -25,6 +25,14 @@ _ROUNDING_STEPS = 32
 """A curvature must also hold over this many of the least changes of x."""
 _ALIKE_WEAKNESS = 100
 """Axes within this factor of a curvature that proves to be noise are taken for noise too."""
+_UNLOCATED = 0.25
+"""An error above this power of the rounding unit leaves no digits of x to speak of."""
+_WEAK = 0.4
+"""A curvature below this power of the rounding unit, of the usual gradient, may be what cancellation left."""
+_FAINT, _FAINT_AT_MOST = 0.6, 1e-7
+"""A derivative has faded if this power of the rounding unit of it, or this share, would underflow."""
+_LOUD, _QUIET_ROUNDINGS = 0.25, 1e3
+"""Noise is no rounding above this power of the unit of the gradient nearby, and this many units of the least one."""
 
 
 def _reach(lens: Lens, newton_length: PerRow) -> Rows:
@@ -75,12 +83,16 @@ class Candidates(Models):
         """Noise over curvature, capped, and the axes for which it is too large to locate x."""
         errors = (self.slopes + largest(defects @ self.axes, 1)) / self.size
         errors = _ERROR_FACTOR * np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
-        limit = self.eps**0.25 / np.maximum(self.span, 1e-300)
+        limit = self.eps**_UNLOCATED / (self.span + NEVER_ZERO)
         return np.minimum(errors, limit), errors > limit
 
     def radius(self, errors: np.ndarray) -> np.ndarray:
         """The error of each coordinate."""
-        return np.einsum("nij,nj->ni", np.abs(self.axes), errors) + 4 * self.lens.grain + self.eps
+        return (
+            np.einsum("nij,nj->ni", np.abs(self.axes), errors)
+            + ROUNDINGS * self.lens.grain
+            + self.eps
+        )
 
     def _relative(self, there: np.ndarray) -> np.ndarray:
         """(n, d, d): the most that the Hessians `there` differ from ours, relative to its curvatures."""
@@ -110,7 +122,9 @@ class Candidates(Models):
         """The axes whose curvature does not hold over the error of x."""
         size, change = self.size, self._curvature_changes(errors)
         unsteady = ~(np.diagonal(change, axis1=1, axis2=2) < _STEADY)
-        lost_beside_others = size <= 4 * size.shape[1] * self.eps * size.max(axis=1, keepdims=True)
+        lost_beside_others = size <= ROUNDINGS * size.shape[1] * self.eps * size.max(
+            axis=1, keepdims=True
+        )
         soft = unlocated | unsteady | lost_beside_others
         # Of two axes whose coupling is unsteady, the weaker is in doubt.
         coupled = (change >= _STEADY) & ~soft[:, None] & (size[:, :, None] <= size[:, None])
@@ -125,7 +139,7 @@ class Candidates(Models):
         steepest = np.einsum("ni,nij->nj", steepest, np.abs(self.units))
         weakness = np.where(self.span > 0, self.size / self.span**2 / steepest, np.inf)
         least = weakness.min(axis=1)
-        rows = rows & (least < self.eps**0.4)
+        rows = rows & (least < self.eps**_WEAK)
         if rows.any():
             weakest = self.units[np.arange(len(rows)), :, weakness.argmin(axis=1)]
             suspects = take((self.gradient, self.hessian, weakest), rows)
@@ -139,9 +153,9 @@ class Candidates(Models):
         offsets = _FAR * pattern(FAR_PROBES, d) * self.free[rows, None]
         if rows.any():
             far[rows] = np.abs(self.lens.part(rows).probe(offsets).gradient)
-        faint = underflow(problem) / min(eps**0.6, 1e-7)
+        faint = underflow(problem) / min(eps**_FAINT, _FAINT_AT_MOST)
         dead = np.maximum(np.abs(self.gradient), np.abs(self.hessian).max(axis=2)) < faint
         faded = (self.free & dead & self.survey.fades & (far < faint).any(axis=1)).any(axis=1)
         typical = np.sort(largest(far * self.free[:, None], 2), axis=1)[:, FAR_PROBES // 2]
         flattest = np.abs(self.survey.gradient).max(axis=1).min()
-        return faded, loudest > np.maximum(eps**0.25 * typical, 1e3 * eps * flattest)
+        return faded, loudest > np.maximum(eps**_LOUD * typical, _QUIET_ROUNDINGS * eps * flattest)

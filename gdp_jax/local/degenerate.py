@@ -14,7 +14,7 @@ from gdp_jax.local.newton import ANY
 from gdp_jax.local.probes import TAIL_EVALUATIONS, Lens, is_tail, largest, simpson_defect
 from gdp_jax.local.runs import Ends, Starts, run_all
 from gdp_jax.local.survey import Survey
-from gdp_jax.numerics import take
+from gdp_jax.numerics import ROUNDINGS, take
 from gdp_jax.problem import Problem
 
 _DISTANCES = np.array([1e-6, 1e-5, 1e-4, 1e-3, 6e-3, 3e-2])
@@ -34,6 +34,10 @@ _ACCOUNTED = 0.02
 _PER_RUN = _ITERATIONS + checks.EVALUATIONS + 3
 EVALUATIONS = (len(_DISTANCES) * _WAYS + 2 * len(_CLOSE)) * _PER_RUN + TAIL_EVALUATIONS
 """The most that one point costs."""
+_CLEAR = 16
+"""A distance or a fall in value is real if it is this many times its rounding."""
+_LEAST_RADIUS = 100, 2 / 3
+"""A factor and a power of the rounding unit: runs along a continuum stop this far from it."""
 
 
 class Surroundings(NamedTuple):
@@ -123,8 +127,8 @@ def _travel(problem: Problem, survey: Survey, found: Findings, optimum: bool) ->
 def surroundings(problem: Problem, survey: Survey, found: Findings, optimum: bool) -> Surroundings:
     """Explore round this rank's points."""
     points, trips = found.points, _travel(problem, survey, found, optimum)
-    blur = 4 * problem.eps * np.max(np.abs(points.x) / problem.box.width, axis=1)
-    too_near_to_tell = 16 * blur[:, None] > _DISTANCES
+    blur = ROUNDINGS * problem.eps * np.max(np.abs(points.x) / problem.box.width, axis=1)
+    too_near_to_tell = _CLEAR * blur[:, None] > _DISTANCES
     flat = np.logical_and.accumulate(trips.stayed.any(axis=2) | too_near_to_tell, axis=1)
     # The nearest distance at which nothing stayed decides; the farther ones see other points.
     steps, first_sloped = np.arange(len(_DISTANCES)), flat.sum(axis=1, keepdims=True)
@@ -139,9 +143,11 @@ def surroundings(problem: Problem, survey: Survey, found: Findings, optimum: boo
     nearest, beside = _neighbours(problem, survey, found)
     cloud = np.where(deciding & (trips.stayed | trips.back), trips.gone, 0).max((1, 2), initial=0)
     radius = np.where(isolated, _CLOUD_FACTOR * cloud + _DISTANCES[0] / _NEAR, 0)
-    radius = np.minimum(radius + 100 * problem.eps ** (2 / 3), nearest / 2) + blur
+    radius = (
+        np.minimum(radius + _LEAST_RADIUS[0] * problem.eps ** _LEAST_RADIUS[1], nearest / 2) + blur
+    )
 
     escaped = np.where(deciding & ~trips.stayed & ~trips.back, trips.value, np.inf)
     lowest = np.fmin(np.fmin.reduce(escaped, axis=(1, 2), initial=np.inf), beside)
-    locally_best = ~(lowest < points.value - 16 * problem.eps * np.abs(points.value))
+    locally_best = ~(lowest < points.value - _CLEAR * problem.eps * np.abs(points.value))
     return Surroundings(radius, isolated, locally_best, tail)

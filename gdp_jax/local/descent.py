@@ -21,6 +21,8 @@ _FIRST_STEP = 1 / 8
 """Of the trust radius, for a step that knows nothing of the curvature."""
 _SLOPE_IN_KNEE = 1e-3
 """This share of the gradient gives f a size, should it be zero at the start."""
+_GAIN = 0.7
+"""A step gains next to nothing if it lowers the height by less than this power of the rounding unit."""
 
 
 class _Walk(NamedTuple):
@@ -67,7 +69,7 @@ def descend(
         memory = select(spoilt & (walk.evaluations > 0), optimiser.init(x), memory)
         direction = jnp.where(spoilt, -slope / peak(slope) * radius * _FIRST_STEP, direction)
         direction *= jnp.minimum(1, radius / peak(direction))
-        idle = jnp.where(accepted & (walk.height - height > info.eps**0.7), 0, walk.idle + 1)
+        idle = jnp.where(accepted & (walk.height - height > info.eps**_GAIN), 0, walk.idle + 1)
         onward = _Walk(
             x, height, slope, memory, direction, jnp.ones_like(height), idle, walk.evaluations
         )

@@ -16,7 +16,7 @@ from gdp_jax.local.models import MARGIN
 from gdp_jax.local.points import Points
 from gdp_jax.local.probes import Lens
 from gdp_jax.local.survey import Survey, underflow
-from gdp_jax.numerics import put, stack_rows, take
+from gdp_jax.numerics import ROUNDINGS, put, stack_rows, take
 from gdp_jax.problem import Problem
 
 _ONE_LOOK = (
@@ -31,6 +31,11 @@ EVALUATIONS = 2 * _ONE_LOOK + seams.EVALUATIONS + probes.FACE_EVALUATIONS
 _STIFF = 1e3
 """A curvature this many times the usual gradient belongs to a feature far smaller than the box."""
 _BLOCK_NUMBERS = 400_000
+_REGULAR_NOISE, _NOISE_GRAINS = 1 / 3, 100
+"""At a regular point, noise over curvature is well below this power of the rounding unit, plus this
+many of the least changes of x."""
+_ON_SEAM = 0.6
+"""A run ends within this power of the rounding unit of a point on a seam."""
 
 
 class Verdict(enum.IntEnum):
@@ -67,9 +72,9 @@ def _judge(at: Candidates) -> Findings:
     errors, unlocated = at.error_along_axes(defects)
     soft = at.soft_axes(errors, unlocated)
     soft |= at.cancelled(at.sound & stationary & ~soft.any(axis=1))
-    allowed = (eps ** (1 / 3) / 4 + 100 * at.lens.grain.max(axis=1)) * np.abs(at.stiffened).max(
-        (1, 2)
-    )
+    allowed = (
+        eps**_REGULAR_NOISE / ROUNDINGS + _NOISE_GRAINS * at.lens.grain.max(axis=1)
+    ) * np.abs(at.stiffened).max((1, 2))
     regular = at.sound & stationary & (noise.max(axis=1) <= allowed) & ~soft.any(axis=1)
     faded, rough = at.faults(~regular, noise.max(axis=1))
     conditions, verdicts = zip(
@@ -121,13 +126,13 @@ def _look_closer(at: Candidates, found: Findings, optimum: bool) -> Findings:
 
 def _accept_seams(at: Candidates, found: Findings) -> Findings:
     """Make regular the points whose curvature is in doubt only because it jumps there."""
-    has_arrived = at.sound & at.free.all(axis=1) & (at.newton_length < at.eps**0.6)
+    has_arrived = at.sound & at.free.all(axis=1) & (at.newton_length < at.eps**_ON_SEAM)
     rows = np.flatnonzero(_is_open(found) & has_arrived)
     if not len(rows):
         return found
     index = seams.index_on_seam(at.lens.part(rows), at.newton_length[rows])
     rows, index = rows[index >= 0], index[index >= 0]
-    radius = at.eps**0.6 + 4 * at.lens.grain
+    radius = at.eps**_ON_SEAM + ROUNDINGS * at.lens.grain
     points = take(at.points(radius, np.zeros(radius.shape, bool)), rows)._replace(index=index)
     verdict = np.full(len(rows), Verdict.REGULAR)
     return put(found, rows, take(found, rows)._replace(verdict=verdict, points=points))

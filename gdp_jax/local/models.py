@@ -3,14 +3,17 @@
 import numpy as np
 
 from gdp_jax.local import tangents
+from gdp_jax.local.newton import FLOOR
 from gdp_jax.local.points import Points
 from gdp_jax.local.probes import Lens, largest
 from gdp_jax.local.survey import Survey
-from gdp_jax.numerics import equilibrate_rows
+from gdp_jax.numerics import NEVER_ZERO, equilibrate_rows
 from gdp_jax.problem.objective import Sight
 
 MARGIN = 8
 """A gradient that stands this many times above its measured noise is not zero."""
+_DOUBLE_ROUNDINGS = 100
+"""float64 can spare this many rounding units on every radius. float32 cannot."""
 
 
 def ordered_eigenvalues(hessian: np.ndarray) -> np.ndarray:
@@ -29,7 +32,7 @@ class Models:
         self.lens, self.survey, self.eps = lens, survey, eps
         self.value, self.full_gradient, hessian = sight.value, sight.gradient, sight.hessian
         gradient, self.full_hessian = self.full_gradient, np.where(np.isfinite(hessian), hessian, 0)
-        self.rounding = np.einsum("nij,nj->ni", np.abs(self.full_hessian), lens.grain + eps / 100)
+        self.rounding = np.einsum("nij,nj->ni", np.abs(self.full_hessian), lens.grain + FLOOR * eps)
         pressing = np.where(box.inward(x) != 0, box.inward(x) * gradient, 0)
         self.free = free = ~(optimum & (pressing > MARGIN * self.rounding))
         self.pairs = free[:, :, None] & free[:, None, :]
@@ -45,7 +48,7 @@ class Models:
         self.curvatures, vectors = np.linalg.eigh(scaled)
         self.axes, self.size = (scale * free)[:, :, None] * vectors, np.abs(self.curvatures)
         self.span = np.abs(self.axes).max(axis=1)
-        self.units = self.axes / np.maximum(self.span, 1e-300)[:, None]
+        self.units = self.axes / (self.span + NEVER_ZERO)[:, None]
         self.slopes = np.abs(np.einsum("ni,nij->nj", self.gradient, self.axes))
         self.newton_length = largest(self.slopes * self.span / self.size, 1)
 
@@ -68,7 +71,7 @@ class Models:
             eigenvalues=eigenvalues,
             index=((self.curvatures < 0) & ~soft).sum(axis=1),
             nullity=soft.sum(axis=1),
-            radius=zoom * (2 * radius + 100 * self.eps * (self.eps < 1e-10)),
+            radius=zoom * (2 * radius + _DOUBLE_ROUNDINGS * self.eps * self.lens.problem.is_double),
             spread=np.where(soft.any(axis=1, keepdims=True), np.inf, spread),
             isolated=once == 1,
             hits=once,

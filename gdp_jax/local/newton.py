@@ -13,7 +13,7 @@ from jax import Array
 
 from gdp_jax.local import lanes
 from gdp_jax.local.lanes import along, peak, times, total
-from gdp_jax.numerics import equilibrate, select
+from gdp_jax.numerics import ROUNDINGS, equilibrate, select
 from gdp_jax.problem.objective import Frame, Sight
 from gdp_jax.shapes import (
     Flag,
@@ -52,13 +52,15 @@ _LAST_STEP, _QUADRATIC = 0.6, 1e-3
 _PROBED_STEPS = 8
 _NEAR, _TINY, _ARRIVED = 0.25, 0.5, 0.75
 """Powers of the rounding unit, for a step or a relative gradient that is small, tiny, and all but zero."""
-_FLOOR = 0.01
+FLOOR = 0.01
 """Steps towards zero could shrink for ever, so they end at this share of a rounding unit."""
 _STRAIGHT, _STEADY_RATES, _LONGEST_LEAP = 0.1, (0.4, 1.1), 32
 """A step leaps if it turns by less than the first, and repeats the last at a rate within the second."""
 
 Look = Callable[[Vector, Vector, Scalar, Flag], Sight]
 """`look(x, origin, sign, rests)`, as `Objective.look` gives it for one frame."""
+_LEAP_RADII = 4
+"""A leap may go this many trust radii, as the steps before it have borne out its way."""
 
 
 class Local(NamedTuple):
@@ -214,7 +216,9 @@ def _leap(step: LaneVectors, previous: LaneVectors, radius: LaneScalars) -> Lane
     rate = ahead / peak(previous)
     steady = (rate > _STEADY_RATES[0]) & (rate < _STEADY_RATES[1])
     steady &= (peak(step - ahead * unit) < _STRAIGHT * length) & (length < radius / 2)
-    factor = jnp.minimum(1 / jnp.maximum(1 - rate, 1 / _LONGEST_LEAP), 4 * radius / length)
+    factor = jnp.minimum(
+        1 / jnp.maximum(1 - rate, 1 / _LONGEST_LEAP), _LEAP_RADII * radius / length
+    )
     return jnp.where(steady, factor, 1)
 
 
@@ -266,8 +270,8 @@ def _onward(run: Run, sight: Sight, frame: Frame) -> Run:
     here = select(accepted | first, new, run.here)
     radius = _next_radius(run, peak(moved), accepted, foreseen, defined & ~sound)
 
-    floor = jnp.where((low <= 0) & (high >= 0), _FLOOR, 0).astype(eps.dtype)
-    blur = eps * (4 * jnp.abs(here.x) / width + floor)
+    floor = jnp.where((low <= 0) & (high >= 0), FLOOR, 0).astype(eps.dtype)
+    blur = eps * (ROUNDINGS * jnp.abs(here.x) / width + floor)
     step, length = _direction(here, run.aim.index, radius, blur, eps)
     previous = jnp.where(accepted & ~run.leaping & ~first, moved, 0)
     factor = _leap(step, previous, radius)

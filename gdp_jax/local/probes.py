@@ -19,6 +19,17 @@ _NEAR_FACE = 1e3
 _ALONG_FACE = np.array([0, 0.01, -0.01])
 FACE_EVALUATIONS = 1 + len(_ALONG_FACE)
 TAIL_EVALUATIONS = 2 * (_STRIDES + _EDGE_BISECTIONS + 1)
+_UNEVEN = 0.83
+"""Opposite probes differ in length, so that their errors do not cancel."""
+_BENT = 0.02
+"""A way whose midpoint is off by this share of its length has been turned by a face."""
+_NEAREST, _FARTHEST, _UNACCOUNTED = 0.75, 0.25, 0.03
+"""A curvature is tested between these powers of the rounding unit. It is noise if Simpson's rule
+misses the third share of the change in the gradient."""
+_LEVEL, _RISEN = 100, 1e3
+"""Slopes, over their noise, that are still level and that have plainly risen."""
+_CLEAR, _VARIES = 8, 1.01
+"""A valley is real if it is this many rounding units from a face, and that distance varies by this factor."""
 
 
 @functools.cache
@@ -28,7 +39,7 @@ def pattern(count: int, dimension: int) -> np.ndarray:
     half = random.uniform(0.5, 1, (count // 2, dimension)) * random.choice(
         [-1, 1], (count // 2, dimension)
     )
-    return np.concatenate([half, -0.83 * half])
+    return np.concatenate([half, -_UNEVEN * half])
 
 
 def crossed(dimension: int) -> np.ndarray:
@@ -106,7 +117,7 @@ def simpson_defect(
     change = slopes[:, count:] - gradient[:, None]
     defect = change - np.einsum("npij,npj->npi", mean, offsets[:, count:])
     bend = largest(offsets[:, count:] - 2 * offsets[:, :count], 2)
-    return change, np.where((bend < largest(ends, 2) / 50)[..., None], defect, np.nan)
+    return change, np.where((bend < _BENT * largest(ends, 2))[..., None], defect, np.nan)
 
 
 def largest(values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
@@ -123,8 +134,8 @@ def curvature_is_noise(
     and see whether the Hessian there still accounts for the gradient, by Simpson's rule.
     """
     curvature = np.einsum("ni,nij,nj->n", axis, hessian, axis)
-    farthest = 8 * lens.problem.eps**0.25
-    near, far = np.full(len(axis), lens.problem.eps**0.75), np.full(len(axis), farthest)
+    farthest = _CLEAR * lens.problem.eps**_FARTHEST
+    near, far = np.full(len(axis), lens.problem.eps**_NEAREST), np.full(len(axis), farthest)
     for _ in range(_BISECTIONS):
         middle = np.sqrt(near * far)
         there = lens.probe((middle[:, None] * axis)[:, None])[2][:, 0]
@@ -134,7 +145,7 @@ def curvature_is_noise(
     defect = largest(
         np.einsum("npi,ni->np", simpson_defect(lens, gradient, hessian, ends)[1], axis), 1
     )
-    return (far < farthest) & (defect > 0.03 * np.abs(curvature) * far)
+    return (far < farthest) & (defect > _UNACCOUNTED * np.abs(curvature) * far)
 
 
 def is_tail(
@@ -166,9 +177,9 @@ def is_tail(
         sloped = slope_over_noise(middle) > 1
         near, far = np.where(sloped, near, middle), np.where(sloped, middle, far)
     beyond = slope_over_noise(far + _PAST_EDGE)[..., 0]
-    rises = largest(ratios, 2) > 1e3
-    stays_flat = ~(ratios > 100).any(axis=2) & ((ratios[..., 0] != -1) | wide[:, None])
-    return (rises & (beyond < 100) & stays_flat[:, ::-1]).any(axis=1)
+    rises = largest(ratios, 2) > _RISEN
+    stays_flat = ~(ratios > _LEVEL).any(axis=2) & ((ratios[..., 0] != -1) | wide[:, None])
+    return (rises & (beyond < _LEVEL) & stays_flat[:, ::-1]).any(axis=1)
 
 
 def falls_inward(lens: Lens, way: np.ndarray) -> np.ndarray:
@@ -185,5 +196,5 @@ def falls_inward(lens: Lens, way: np.ndarray) -> np.ndarray:
     _, gradient, hessian = face.probe(_ALONG_FACE[:, None] * way[:, None])
     distance = -inward[:, None] * gradient / np.abs(np.diagonal(hessian, axis1=2, axis2=3))
     nearest, farthest = distance.min(axis=1), distance.max(axis=1)
-    beyond_rounding = farthest > 8 * lens.problem.eps * np.abs(face.x) / box.width
-    return ((nearest > 0) & (farthest > 1.01 * nearest) & beyond_rounding).any(axis=1)
+    beyond_rounding = farthest > _CLEAR * lens.problem.eps * np.abs(face.x) / box.width
+    return ((nearest > 0) & (farthest > _VARIES * nearest) & beyond_rounding).any(axis=1)

@@ -31,6 +31,8 @@ _MOST_LANES = 64
 _QUEUE_PER_LANE = 128
 _SHORTEST_BURST = 8
 _DESCENT_STEPS, _DESCENTS_AT_ONCE = (8, 1000), 32
+FINE_RADIUS, FRESH_RADIUS = 0.01, 0.1
+"""First trust radii: from a place that was chosen with care, and from a random one."""
 
 
 class Starts(NamedTuple):
@@ -43,7 +45,11 @@ class Starts(NamedTuple):
 
     @classmethod
     def at(
-        cls, x: Rows, index: PerRow | int, sign: PerRow | int = 1, radius: PerRow | float = 0.1
+        cls,
+        x: Rows,
+        index: PerRow | int,
+        sign: PerRow | int = 1,
+        radius: PerRow | float = FRESH_RADIUS,
     ) -> "Starts":
         """Starts at the rows of x; the rest may be given once for all."""
         count = len(x)

@@ -13,6 +13,8 @@ _MISS = 0.1
 """Newton's step from a probe must land within this share of the way. At x³ it misses by half."""
 _STEADY, _JUMP = 0.1, 0.3
 """Shares of the curvature by which it may change along a ray, and must change between rays."""
+_RING, _CLEAR = 0.55, 100
+"""The first ring lies at this power of the rounding unit, and this many times the error of x."""
 
 
 def _rays(dimension: int) -> np.ndarray:
@@ -28,7 +30,7 @@ def index_on_seam(lens: Lens, error: np.ndarray) -> np.ndarray:
     Round a degenerate point, by contrast, the curvature shrinks on the way in.
     """
     eps, d = lens.problem.eps, lens.problem.dimension
-    near = eps**0.55 + 100 * eps * np.abs(lens.x) / lens.width + 100 * error[:, None]
+    near = eps**_RING + _CLEAR * (lens.grain + error[:, None])
     rays = np.concatenate([_rays(d), _FARTHER * _rays(d)])
     offsets, gradient, hessian = lens.probe(rays * near[:, None])
     sound = np.isfinite(hessian).all(axis=(1, 2, 3)) & np.isfinite(gradient).all(axis=(1, 2))

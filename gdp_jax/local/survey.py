@@ -12,6 +12,19 @@ _SIZES = (256, 16_384)
 _FACE_SAMPLES = 4
 _SINGULAR = 10
 """Towards a singular face the curvature grows at least this much between two small distances."""
+_FACE_GAPS = (0.3, 0.65)
+"""Those distances, as powers of the rounding unit."""
+_EVEN, _BY_DECADES, _DECADES = 0.5, 0.8, 6
+"""Cumulative shares of the points that are spread evenly and over decades. The rest shrink towards
+a centre, by up to this many decades."""
+_KNEE = 0.1
+"""Round zero, decades give way to even spacing at this share of the shrunken box."""
+_SCALE_QUANTILE, _FEWEST_EVEN = 0.75, 8
+_BUDGET_PARTS, _FACE_PARTS = 8, 100
+"""The survey takes at most one of this many parts of a budget, and its look at the faces one of these."""
+_EDGE, _FARTHER, _CREEP, _FAINT = 0.7, 100, 10, 1e3
+"""Past the edge of a flat part, the gradient is read at this power of the rounding unit, and this many
+times as far. A tail's grows by less than the third factor, and is within the fourth of nothing."""
 
 
 class Survey(NamedTuple):
@@ -32,8 +45,8 @@ class Survey(NamedTuple):
     @property
     def scale(self) -> np.ndarray:
         """The size of each gradient component that a quarter of the box exceeds."""
-        size = np.abs(self.gradient[self.even] if self.even.sum() > 8 else self.gradient)
-        scale = np.quantile(size, 0.75, axis=0, method="lower")
+        size = np.abs(self.gradient[self.even] if self.even.sum() > _FEWEST_EVEN else self.gradient)
+        scale = np.quantile(size, _SCALE_QUANTILE, axis=0, method="lower")
         scale = np.where(scale > 0, scale, np.abs(self.gradient).max(axis=0))
         return np.where(scale > 0, scale, scale.max() or 1.0)
 
@@ -51,20 +64,24 @@ def scatter(box: Box, random: np.random.Generator, count: int) -> np.ndarray:
         box.upper.astype(float),
     )
     zero = np.clip(0.0, lower, upper)
-    shrink = 10 ** (-6 * random.random((count, 1)) ** 2)
+    shrink = 10 ** (-_DECADES * random.random((count, 1)) ** 2)
     anchor = np.where(random.random((count, 1)) < 0.5, zero, (lower + upper) / 2)
-    knee = np.where(zero == 0, 0.1 * shrink * box.width, np.abs(zero) / 2)
+    knee = np.where(zero == 0, _KNEE * shrink * box.width, np.abs(zero) / 2)
     start, stop = np.arcsinh(lower / knee), np.arcsinh(upper / knee)
     by_decades = knee * np.sinh(start + unit * (stop - start))
     place = np.arange(count)[:, None] / count
     return box.clip(
-        np.select([place < 0.5, place < 0.8], [even, by_decades], anchor + shrink * (even - anchor))
+        np.select(
+            [place < _EVEN, place < _BY_DECADES],
+            [even, by_decades],
+            anchor + shrink * (even - anchor),
+        )
     )
 
 
 def underflow(problem: Problem) -> float:
     """A derivative smaller than this has lost digits to underflow."""
-    info = np.finfo(np.float32 if problem.eps > 1e-10 else float)
+    info = np.finfo(float if problem.is_double else np.float32)
     return float(info.tiny) / float(info.eps)
 
 
@@ -96,11 +113,11 @@ def _fading(problem: Problem, x: np.ndarray, gradient: np.ndarray) -> np.ndarray
         flat, live = np.where(is_dead, middle, flat), np.where(is_dead, live, middle)
     near, far = (
         np.abs(look_together(problem, problem.box.clip(live + reach * outward))[1][rows, mixed])
-        for reach in (problem.eps**0.7, 100 * problem.eps**0.7)
+        for reach in (problem.eps**_EDGE, _FARTHER * problem.eps**_EDGE)
     )
     # Beyond a plateau the gradient jumps, or grows as a power; in a tail it creeps.
-    fades[mixed] = (far <= 10 * near) & (near < 1e3 * problem.eps * steepest.max(axis=0))
-    fades[mixed] |= near < 1e3 * underflow(problem)
+    fades[mixed] = (far <= _CREEP * near) & (near < _FAINT * problem.eps * steepest.max(axis=0))
+    fades[mixed] |= near < _FAINT * underflow(problem)
     return fades
 
 
@@ -115,13 +132,13 @@ def on_faces(box: Box, random: np.random.Generator, count: int, gap: float = 0) 
 
 def _singular_faces(problem: Problem) -> np.ndarray:
     d = problem.dimension
-    is_costly = d > LARGE_DIMENSION or problem.meter.affordable(d, 100 * _FACE_SAMPLES) < d
+    is_costly = d > LARGE_DIMENSION or problem.meter.affordable(d, _FACE_PARTS * _FACE_SAMPLES) < d
     if is_costly or problem.space.is_curved:
         return np.zeros((2, d), bool)
     x = np.stack(
         [
             on_faces(problem.box, problem.random("faces"), _FACE_SAMPLES, problem.eps**power)
-            for power in (0.3, 0.65)
+            for power in _FACE_GAPS
         ]
     )
     hessians = problem.team.spread(problem.evaluate, x.reshape(-1, d))[2].reshape(*x.shape, d)
@@ -133,7 +150,7 @@ def _singular_faces(problem: Problem) -> np.ndarray:
 def survey(problem: Problem, given: np.ndarray) -> Survey:
     """Evaluate f over the box and at the `given` points. Raises if it is defined at none."""
     for size in _SIZES:
-        size = max(problem.meter.affordable(size, 8), 1)
+        size = max(problem.meter.affordable(size, _BUDGET_PARTS), 1)
         x = np.concatenate([scatter(problem.box, problem.random("survey", size), size), given])
         x = x[: problem.meter.affordable(len(x), 2)]
         value, gradient = look_together(problem, x)
@@ -147,6 +164,6 @@ def survey(problem: Problem, given: np.ndarray) -> Survey:
             "everywhere in the box. Check the bounds, or give a point where it is defined as x0."
         )
     fades = _fading(problem, x[sound], gradient[sound])
-    even = (np.arange(len(x)) < size / 2)[sound]
+    even = (np.arange(len(x)) < _EVEN * size)[sound]
     singular, is_whole = _singular_faces(problem), bool(sound.all())
     return Survey(x[sound], value[sound], gradient[sound], even, fades, singular, is_whole)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from gdp_jax.local.tangents import stiffened
-from gdp_jax.numerics import one_at_a_time, put, select, stack_rows, take
+from gdp_jax.numerics import one_at_a_time, put, select, stack_rows, take, with_fixed_sign
 from gdp_jax.problem import Frame, Objective, Problem
 from gdp_jax.shapes import (
     EitherScalar,
@@ -41,6 +41,8 @@ _LARGEST_EXPONENT = 2.0
 """Down a negative curvature, one step multiplies the offset by at most e to this power."""
 _FARTHEST = 8
 """A path that nothing confines has gone for good once it is this many boxes from its start."""
+_LEVEL, _STUCK = 0.75, 0.8
+"""Powers of the rounding unit: of a curvature that is lost beside the others, and of a step that is no step."""
 
 
 class Fate(enum.IntEnum):
@@ -99,7 +101,7 @@ def _flowed(curvatures: Vector, time: Scalar) -> Vector:
 
 def _proposal(here: _Site, time: Scalar, eps: Scalar) -> tuple[Vector, Scalar]:
     """The step, in box units, and its duration, which is cut to keep it short."""
-    slopes, least = here.gradient @ here.axes, -(eps**0.75) * here.curvatures
+    slopes, least = here.gradient @ here.axes, -(eps**_LEVEL) * here.curvatures
     # A path that a symmetry holds to a ridge would end at a saddle. Rounding may as well tip it off.
     slopes = jnp.where(jnp.abs(slopes) < least, jnp.where(slopes < 0, -least, least), slopes)
     stiffest = jnp.abs(here.curvatures).max()
@@ -110,7 +112,7 @@ def _proposal(here: _Site, time: Scalar, eps: Scalar) -> tuple[Vector, Scalar]:
 
 def _has_arrived(here: _Site, eps: Scalar) -> Flag:
     """Directions that are level to rounding, as along a continuum, do not count."""
-    level = eps**0.75 * jnp.abs(here.curvatures).max()
+    level = eps**_LEVEL * jnp.abs(here.curvatures).max()
     newton = (here.gradient @ here.axes) / jnp.maximum(here.curvatures, level)
     return (here.curvatures[0] > -level) & ~(jnp.linalg.norm(newton) >= eps**_ARRIVED)
 
@@ -141,7 +143,7 @@ def _burst(
         fates = {
             Fate.LEFT: moves & is_outside,
             Fate.ARRIVED: _has_arrived(here, frame.eps) & here.is_defined,
-            Fate.STUCK: ~moves & ~(length > frame.eps**0.8),
+            Fate.STUCK: ~moves & ~(length > frame.eps**_STUCK),
         }
         onward = jnp.select(list(fates.values()), list(fates), Fate.GOING).astype(fate.dtype)
         time, fate = select(is_going, (duration * factor, onward), (time, fate))
@@ -159,8 +161,7 @@ def _burst(
 def begin(problem: Problem, saddles: Rows) -> Paths:
     """Two paths from each saddle, rows 2i and 2i + 1. The problem's box must have equal sides."""
     way = np.linalg.eigh(stiffened(problem.team.spread(problem.see, saddles)))[1][:, :, 0]
-    # LAPACK's choice of sign follows rounding; fix it, so that every layout of devices agrees.
-    way *= np.sign(way @ np.cos(np.arange(problem.dimension)) + 1e-9)[:, None]
+    way = with_fixed_sign(way)
     offset = problem.eps**_FIRST_STEP * way[:, None] * [[-1], [1]] * np.asarray(problem.frame.width)
     x = problem.box.clip((saddles[:, None] + offset).reshape(-1, problem.dimension))
     heads = Walkers(x, problem.real(np.full(len(x), np.inf)), np.full(len(x), Fate.GOING, np.int32))

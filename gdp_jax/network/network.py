@@ -13,6 +13,7 @@ from gdp_jax.network import exports
 from gdp_jax.problem import checks
 from gdp_jax.results import archive, tables
 from gdp_jax.results.result import Result, optional_package, packed, unpacked
+from gdp_jax.shapes import Json
 
 _PARTS = ("minima", "saddles")
 
@@ -131,7 +132,7 @@ class Network:
 
     def save(self, path: archive.Path) -> None:
         """Write an `.npz` file that `gdp_jax.load` reads."""
-        header: dict[str, Any] = {"message": self.message}
+        header: dict[str, Json] = {"message": self.message}
         arrays = {"edges": self.edges, "paths.sizes": np.array([len(p) for p in self.paths], int)}
         arrays["paths.places"] = np.concatenate([self.saddles.vectors[:0], *self.paths])
         for part in _PARTS:

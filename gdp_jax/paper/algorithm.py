@@ -13,7 +13,7 @@ from gdp_jax.driver.loop import Driver, running
 from gdp_jax.driver.task import Call, Task, set_up
 from gdp_jax.local.examine import examine
 from gdp_jax.local.newton import ANY
-from gdp_jax.local.runs import Starts, polish
+from gdp_jax.local.runs import FINE_RADIUS, Starts, polish
 from gdp_jax.local.survey import Survey, survey
 from gdp_jax.numerics import take
 from gdp_jax.paper import shells
@@ -34,6 +34,8 @@ _COARSE = 1 / 64
 """The side of a cell, as a share of the box, in which only the best sample is looked at."""
 _STUCK = "The chains never left their starts: lower step_size or raise gradient_bound."
 _NO_START = "No point of the box was found that meets the prior."
+_RUNS_PER_STAGE = 0.25
+"""Of a first round of `find`. There may be a hundred stages."""
 
 
 class _Estimates:
@@ -55,11 +57,10 @@ class _Estimates:
         Unless `improve` is set, points that have an estimate keep it.
         """
         problem, goal = self._task.problem, self._task.goal
-        samples = take(
-            samples, np.argsort(samples.grad_norm, kind="stable")[: effort.base_runs(problem) // 4]
-        )
+        most = int(_RUNS_PER_STAGE * effort.base_runs(problem))
+        samples = take(samples, np.argsort(samples.grad_norm, kind="stable")[:most])
         index, sign = {"minimum": (0, 1), "maximum": (0, -1)}.get(str(goal.kind), (ANY, 1))
-        ends = polish(problem, Starts.at(samples.x, index, sign, 0.01))
+        ends = polish(problem, Starts.at(samples.x, index, sign, FINE_RADIUS))
         self._catalogue = absorb(problem, self._seen, goal, self._catalogue, ends)
         owners = locate(problem.space, self._catalogue.points, ends.x)
         wanted = np.append(goal.wants(self._catalogue.points), False)[owners]

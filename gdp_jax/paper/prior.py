@@ -10,7 +10,7 @@ from gdp_jax import gp
 from gdp_jax.catalogue.matching import thin
 from gdp_jax.driver import effort
 from gdp_jax.driver.task import Task
-from gdp_jax.local.runs import polish
+from gdp_jax.local.runs import FRESH_RADIUS, polish
 from gdp_jax.local.survey import scatter
 from gdp_jax.paper.options import Options, Settings
 from gdp_jax.problem import Frame
@@ -19,6 +19,8 @@ from gdp_jax.refinement import has_kind
 from gdp_jax.shapes import EitherScalar, EitherVector, Flag, Number, Vector
 
 T = TypeVar("T", jax.Array, np.ndarray)
+SAME_START = 1e-3
+"""Ends of runs within this share of the box are one start for a chain."""
 
 
 class Samples(NamedTuple):
@@ -89,8 +91,8 @@ def starting_points(task: Task[Options]) -> np.ndarray:
         return inside
     random = problem.random("starts")
     x = x if len(x) else scatter(problem.box, random, effort.base_runs(problem))
-    ends = polish(problem, task.goal.aim(random, x, 0.1))
+    ends = polish(problem, task.goal.aim(random, x, FRESH_RADIUS))
     order = np.argsort(ends.value * (-1 if task.goal.kind == "maximum" else 1), kind="stable")
     x = ends.x[order[ends.promising[order]]]
-    x = allowed(x[np.sort(thin(problem.box, x, 1e-3)[0])])
+    x = allowed(x[np.sort(thin(problem.box, x, SAME_START)[0])])
     return x[:1] if task.options.single_optimum else x

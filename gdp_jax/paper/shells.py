@@ -1,7 +1,6 @@
 """Step (1) by i.i.d. draws in place of TMCMC, from shells round each starting point."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +15,11 @@ from gdp_jax.problem import Frame, Objective
 from gdp_jax.samplers import iid
 
 _RADII, _PROBES, _LEAST_RATIO, _LANES = np.linspace(0, 3, 25), 512, 0.01, 128
+_MODES_PER_CHAIN = 8
 
 
 def _target(
-    objective: Objective, frame: Frame, kind: str | int, limits: Any, x: jax.Array
+    objective: Objective, frame: Frame, kind: str | int, limits: tuple, x: jax.Array
 ) -> jax.Array:
     posterior, bound, flatness = limits
     height = log_posterior(objective, frame, posterior, bound, x)
@@ -31,7 +31,7 @@ def _key(words: jax.Array) -> jax.Array:
 
 
 def _weigh(
-    objective: Objective, frame: Frame, kind: str | int, shared: Any, words: jax.Array
+    objective: Objective, frame: Frame, kind: str | int, shared: tuple, words: jax.Array
 ) -> iid.Shells:
     limits, modes, factors, radii = shared
     target = functools.partial(_target, objective, frame, kind, limits)
@@ -39,8 +39,8 @@ def _weigh(
 
 
 def _draw(
-    objective: Objective, frame: Frame, kind: str | int, shared: Any, words: jax.Array
-) -> Any:
+    objective: Objective, frame: Frame, kind: str | int, shared: tuple, words: jax.Array
+) -> tuple[Samples, jax.Array]:
     target = functools.partial(_target, objective, frame, kind, shared[0])
     x, steps = iid.draw_one(_key(words), target, shared[1])
     return measure(objective, frame, x), steps
@@ -49,7 +49,7 @@ def _draw(
 def draw(task: Task[Options], posterior: gp.Posterior, starts: np.ndarray) -> tuple[Samples, str]:
     """This rank's draws (chains, draws, ...), and a note on how far they can be trusted."""
     problem, options, width = task.problem, task.options, task.problem.box.width
-    bound, modes = gradient_bound(task), starts[: 8 * options.chains]
+    bound, modes = gradient_bound(task), starts[: _MODES_PER_CHAIN * options.chains]
     # Near a point B(ε) is the ellipsoid |∇²f δ| < ε, which is cut down to the size of the box.
     curvatures, axes = np.linalg.eigh(
         problem.team.spread(problem.evaluate, modes)[2] / np.outer(width, width)

@@ -18,6 +18,10 @@ from gdp_jax.refinement.guide import NEW_POINTS
 from gdp_jax.refinement.shards import Shards
 from gdp_jax.shapes import Numbers
 
+_FEW_DIMENSIONS = 10
+_LANES, _LEAST_ROWS = (256, 64), (64, 32)
+"""In few dimensions, and in more."""
+
 
 class Surrogate(NamedTuple):
     """The GP's data, and the length scales that stay fixed as they grow."""
@@ -46,7 +50,7 @@ class Surrogate(NamedTuple):
     def posterior(self, options: Options) -> gp.Posterior:
         """The posterior, in arrays that double in size so that few stages compile anything."""
         # Spare rows cost little in few dimensions, where the GP also grows the most.
-        size, least = len(self.x), 64 if self.x.shape[1] <= 10 else 32
+        size, least = len(self.x), _LEAST_ROWS[self.x.shape[1] > _FEW_DIMENSIONS]
         spare = (
             0,
             (size if 0 < size <= options.design_size else power_of_two(max(size, least))) - size,
@@ -78,7 +82,7 @@ def refine(
     problem, options = task.problem, task.options
     settings = Settings.of(options, problem.dimension)
     schedule, most = settings.schedule, settings.stages
-    density = RowMap.of(_log_density, 64 if problem.dimension > 10 else 256)
+    density = RowMap.of(_log_density, _LANES[problem.dimension > _FEW_DIMENSIONS])
     current, log_weights = (
         density(surrogate.posterior(options), samples.x),
         np.zeros(len(samples.x)),

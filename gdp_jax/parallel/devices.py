@@ -1,8 +1,6 @@
 """Apply a function of one row to many rows, over all local devices."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,6 +8,7 @@ from jaxtyping import PyTree
 
 from gdp_jax.numerics import stack_rows, take
 from gdp_jax.parallel.workers import ShareMap, usage, widenings
+from gdp_jax.shapes import Kernel
 
 _FULL_ENOUGH = 0.8
 """Wider blocks are used if rows would fill this share of their lanes."""
@@ -22,15 +21,13 @@ class RowMap:
     and bounded device memory. Rows and results are pytrees of host arrays.
     """
 
-    def __init__(
-        self, function: Callable[[Any, Any], Any], lanes: int, tangled: bool = False
-    ) -> None:
+    def __init__(self, function: Kernel, lanes: int, tangled: bool = False) -> None:
         self.lanes = lanes
         self._blocks = ShareMap(jax.vmap(function, in_axes=(None, 0)), tangled)
 
     @staticmethod
     @functools.cache
-    def of(function: Callable[[Any, Any], Any], lanes: int) -> "RowMap":
+    def of(function: Kernel, lanes: int) -> "RowMap":
         """The one map of a module-level function, so that its compilations are reused."""
         return RowMap(function, lanes)
 

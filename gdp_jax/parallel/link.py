@@ -10,13 +10,16 @@ import pickle
 import sys
 import time
 from collections.abc import Callable
-from typing import Any, NoReturn
+from types import ModuleType
+from typing import NoReturn, TypeVar, cast
 
 import jax
 import numpy as np
 
 from gdp_jax.numerics import power_of_two
 from gdp_jax.shapes import Communicator
+
+T = TypeVar("T")
 
 _INSTALL = """comm needs the MPI extra. In an activated environment with a C++ compiler, run
     pip install mpich mpi4py nanobind setuptools   # leave out mpich if the system has MPI
@@ -28,7 +31,9 @@ _LARGEST_MESSAGE = 2**28
 """MPI counts in a C int, so longer payloads go in pieces."""
 
 
-def _in_pieces(send: Callable[[Any], Any], payload: bytes, size: int, senders: int) -> np.ndarray:
+def _in_pieces(
+    send: Callable[[jax.Array], jax.Array], payload: bytes, size: int, senders: int
+) -> np.ndarray:
     """What `send` returns for `payload` padded to `size`, joined along the last axis.
 
     The buffers are on the CPU, as mpi4jax has no collectives for TPUs or ROCm.
@@ -54,7 +59,7 @@ def _check_launch(world_size: int) -> None:
 class _Channel:
     """Compiled collectives on a communicator of their own, which the user's messages cannot enter."""
 
-    def __init__(self, comm: Communicator, mpi4jax: Any) -> None:
+    def __init__(self, comm: Communicator, mpi4jax: ModuleType) -> None:
         def shift(buffer: jax.Array, distance: int) -> jax.Array:
             source, dest = (
                 (comm.Get_rank() + way) % comm.Get_size() for way in (-distance, distance)
@@ -92,18 +97,18 @@ class Link:
             _check_launch(self.size)
 
     @functools.cached_property
-    def _channel(self) -> Any:
+    def _channel(self) -> _Channel:
         """Made once for each of the user's communicators, by all ranks together, and freed with it."""
         if self._comm.Get_attr(_channel_key()) is None:
             self._comm.Set_attr(_channel_key(), _Channel(self._comm.Dup(), self._mpi4jax))
-        return self._comm.Get_attr(_channel_key())
+        return cast(_Channel, self._comm.Get_attr(_channel_key()))
 
     def _gather_bytes(self, payload: bytes, size: int) -> list[bytes]:
         self.bytes_received += size * (self.size - 1)
         rows = _in_pieces(self._channel.all_gather, payload, size, self.size)
         return [row.tobytes() for row in rows]
 
-    def all_gather(self, item: Any) -> list[Any]:
+    def all_gather(self, item: T) -> list[T]:
         """Every rank's `item`, in rank order."""
         body = pickle.dumps(item)
         payload = len(body).to_bytes(_HEADER, "little") + body
@@ -113,7 +118,7 @@ class Link:
             parts = self._gather_bytes(payload, power_of_two(longest))
         return [pickle.loads(part[_HEADER:]) for part in parts]
 
-    def deliver(self, parcels: dict[int, Any]) -> dict[int, Any]:
+    def deliver(self, parcels: dict[int, T]) -> dict[int, T]:
         """Send `parcels[r]` to rank r, and return what came, by sender."""
         packed = {(to - self.rank) % self.size: pickle.dumps(p) for to, p in parcels.items()}
         sizes = self.all_gather({distance: len(body) for distance, body in packed.items()})
@@ -148,7 +153,7 @@ class Link:
         raise SystemExit(1)
 
 
-def launched_world() -> Any:
+def launched_world() -> Communicator:
     """`MPI.COMM_WORLD` if a launcher started this process as one of several, else None."""
     sizes = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
     if all(int(os.environ.get(name) or 1) == 1 for name in sizes):

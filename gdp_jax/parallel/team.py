@@ -4,15 +4,16 @@ import contextlib
 import signal
 import traceback
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from gdp_jax.numerics import stack_rows, take
 from gdp_jax.parallel.link import Link
 from gdp_jax.parallel.signals import Request, listening
-from gdp_jax.shapes import Communicator
+from gdp_jax.shapes import Communicator, Numbers
 
 T = TypeVar("T")
 
@@ -50,7 +51,7 @@ class Team:
         """Every rank's `item`, in rank order."""
         return self._link.all_gather(item) if self._link else [item]
 
-    def sum(self, value: Any) -> Any:
+    def sum(self, value: Numbers) -> Numbers:
         """The sum over ranks, identical to the last bit on all of them."""
         return np.sum(self.all_gather(value), axis=0)
 
@@ -58,7 +59,7 @@ class Team:
         """Every rank's rows, joined."""
         return stack_rows(self.all_gather(rows)) if self._link else rows
 
-    def spread(self, function: Callable[[Any], T], rows: Any) -> T:
+    def spread(self, function: Callable[[PyTree], T], rows: PyTree) -> T:
         """Apply `function` to this rank's share of rows that all ranks hold; join the results."""
         if not self._link:
             return function(rows)

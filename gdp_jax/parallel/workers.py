@@ -4,7 +4,7 @@ import concurrent.futures
 import dataclasses
 import functools
 import os
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import jax
@@ -13,7 +13,7 @@ from jax.extend.core import jaxprs_in_params
 from jaxtyping import PyTree
 
 from gdp_jax.numerics import full_precision, own_settings, take
-from gdp_jax.shapes import Jaxpr, Whole
+from gdp_jax.shapes import Jaxpr, Kernel, Numbers, Whole
 
 BURST_NUMBERS = 2e9
 """A kernel returns after computing this many numbers, about a core's second, to see if it must stop."""
@@ -53,7 +53,7 @@ class Usage:
     """The times that the host has waited for results."""
     lanes: int = 0
     """The lanes that were computed, whether they held work or padding."""
-    work: Any = 0
+    work: Numbers = 0
     """For each device, the lanes that held work."""
 
     def add(self, work: Sequence[int] | np.ndarray, lanes: int) -> None:
@@ -137,11 +137,11 @@ class ShareMap:
     Share i runs on device i modulo their number, under `pmap`.
     """
 
-    def __init__(self, function: Callable[[Any, Any], Any], tangled: bool = False) -> None:
+    def __init__(self, function: Kernel, tangled: bool = False) -> None:
         self.devices = jax.local_device_count()
         self.function = full_precision(function)
         self._is_safe: bool | None = None
-        self._options, self._executables = _cpu_options(tangled), dict[Hashable, Any]()
+        self._options, self._executables = _cpu_options(tangled), dict[Hashable, Kernel]()
         if self.devices == 1:
             self._compiled: Any = jax.jit(self.function, compiler_options=self._options)
         else:

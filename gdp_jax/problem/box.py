@@ -4,17 +4,17 @@ import dataclasses
 import functools
 import math
 import numbers
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTreeDef
 from numpy.typing import DTypeLike
 
 from gdp_jax.problem.checks import MAX_DIMENSION
-from gdp_jax.shapes import Point
+from gdp_jax.shapes import EitherVector, Point
 
 
-def is_array(node: Any) -> bool:
+def is_array(node: Point) -> bool:
     """Whether a node is a plain, possibly nested, list or tuple of numbers."""
     return type(node) in (list, tuple) and all(
         isinstance(item, numbers.Number) or getattr(item, "shape", None) == () or is_array(item)
@@ -22,7 +22,7 @@ def is_array(node: Any) -> bool:
     )
 
 
-def _leaves(name: str, tree: Any) -> tuple[list[np.ndarray], Any]:
+def _leaves(name: str, tree: Point) -> tuple[list[np.ndarray], PyTreeDef]:
     leaves, structure = jax.tree.flatten(tree, is_leaf=is_array)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(leaves)):
         raise TypeError(f"{name} is traced: inside jit, vmap or grad, use gdp_jax.pure.find")
@@ -39,12 +39,12 @@ def _leaves(name: str, tree: Any) -> tuple[list[np.ndarray], Any]:
 class Layout:
     """The structure of x: its pytree and the shape of each leaf."""
 
-    structure: Any
+    structure: PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
     labels: tuple[str, ...] | None = None
     """Names for the coordinates, where the structure gives none."""
 
-    def unflatten(self, flat: Any) -> Any:
+    def unflatten(self, flat: EitherVector) -> Point:
         """Vectors along the last axis, as the user's pytree."""
         leaves, start = [], 0
         for shape in self.shapes:
@@ -161,7 +161,7 @@ class Box:
             self.embed(x), precision=6, threshold=most, separator=", ", max_line_width=9999
         )
 
-    def points(self, name: str, given: Any) -> np.ndarray:
+    def points(self, name: str, given: Point) -> np.ndarray:
         """One or more of the user's points, checked, as rows of free coordinates."""
         if given is None:
             return np.empty((0, self.dimension), self.lower.dtype)

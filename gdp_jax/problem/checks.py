@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from gdp_jax.shapes import Key
+
 MAX_DIMENSION = 1_000
 MAX_PARTICLES = 10_000_000
 MAX_PARTICLE_NUMBERS = 200_000_000
@@ -15,7 +17,7 @@ MAX_GP_ROWS = 8_192
 KINDS = ("all", "minimum", "maximum", "saddle", "degenerate")
 
 
-def _is_integer(value: Any) -> bool:
+def _is_integer(value: object) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)
 
 
@@ -38,14 +40,14 @@ def check_positive(name: str, value: Any, below: float = np.inf) -> None:
         raise ValueError(f"{name} must be positive and {limit}, not {value}")
 
 
-def check_type(name: str, value: Any, expected: type) -> None:
+def check_type(name: str, value: object, expected: type) -> None:
     """Refuse all but an instance of `expected`."""
     if not isinstance(value, expected):
         wanted = f"{expected.__module__}.{expected.__name__}".removeprefix("builtins.")
         raise TypeError(f"{name} must be a {wanted}, not {type(value).__name__}")
 
 
-def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
     """Refuse all but one of `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
@@ -71,7 +73,7 @@ def check_kind(kind: Any, dimension: int) -> str | int:
     return kind
 
 
-def seed_of(key: Any) -> tuple[int, ...]:
+def seed_of(key: Key) -> tuple[int, ...]:
     """The words of an integer or a JAX key; `3` and `jax.random.key(3)` give the same."""
     if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
         if key.shape == ():

@@ -4,13 +4,12 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 
 from gdp_jax.problem.box import Box
-from gdp_jax.shapes import Arguments, Function
+from gdp_jax.shapes import Arguments, Function, Numbers, Point
 
 _EPS = np.finfo(float).eps
 _STEPS = (_EPS ** (1 / 3) / 8, _EPS ** (1 / 4) / 8)
@@ -19,6 +18,8 @@ _REMEMBERED = 1_024
 """Blocks repeat their padding and their finished runs, which need not be computed again."""
 _CALL = 10_000
 """A cheap Python call takes as long as computing this many numbers."""
+_LEAST_STEP, _WIDEST_STEP = 0.75, 1 / 8
+"""A step is at least this power of the rounding unit of x's size, as far as this share of the box allows."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,17 +27,17 @@ class NumpyFunction:
     """A function with optional derivatives, as `from_numpy` marks it."""
 
     f: Function
-    jac: Callable[..., Any] | bool | None
-    hess: Callable[..., Any] | None
+    jac: Function | bool | None
+    hess: Function | None
 
-    def __call__(self, x: Any, *args: Arguments) -> Any:
+    def __call__(self, x: Point, *args: Arguments) -> Numbers:
         return self.f(x, *args)[0] if self.jac is True else self.f(x, *args)
 
 
 def from_numpy(
     f: Function,
-    jac: Callable[..., Any] | bool | None = None,
-    hess: Callable[..., Any] | None = None,
+    jac: Function | bool | None = None,
+    hess: Function | None = None,
 ) -> NumpyFunction:
     """Let `find`, `minimize` and `maximize` search a cheap function that is not written in JAX.
 
@@ -94,7 +95,7 @@ class Bridge:
         """The relative error of a gradient."""
         return _EPS if self._function.jac else _EPS ** (2 / 3)
 
-    def _call(self, function: Callable[..., Any], x: np.ndarray, size: int) -> np.ndarray:
+    def _call(self, function: Function, x: np.ndarray, size: int) -> np.ndarray:
         with np.errstate(all="ignore"):
             answer = function(self._box.layout.unflatten(x.copy()), *self._args)
         if size == 1 and isinstance(answer, float):
@@ -107,7 +108,7 @@ class Bridge:
             )
         return numbers.astype(float).squeeze()
 
-    def value(self, x: np.ndarray) -> Any:
+    def value(self, x: np.ndarray) -> Numbers:
         """f."""
         return self._call(self._function, x, 1)
 
@@ -118,11 +119,13 @@ class Bridge:
     def _steps(self, share: float) -> np.ndarray:
         """Rows that move each free coordinate, by no less than its own rounding allows."""
         box = self._box
-        least = np.minimum(_EPS**0.75 * np.maximum(-box.lower, box.upper), box.width / 8)
+        least = np.minimum(
+            _EPS**_LEAST_STEP * np.maximum(-box.lower, box.upper), _WIDEST_STEP * box.width
+        )
         return box.embed(np.diag(np.maximum(share * box.width, least)), 0)
 
     def _differences(
-        self, function: Callable[[np.ndarray], Any], x: np.ndarray, share: float
+        self, function: Callable[[np.ndarray], Numbers], x: np.ndarray, share: float
     ) -> np.ndarray:
         """Derivatives to second order, one-sided by a face. Those by fixed coordinates are zero."""
         rows, box, (low, high) = {}, self._box, self._walls
@@ -159,7 +162,7 @@ class Bridge:
         )
         twice = 2 * self.value(x)
 
-        def bend(step: np.ndarray) -> Any:
+        def bend(step: np.ndarray) -> Numbers:
             return self.value(x + step) + self.value(x - step) - twice
 
         bends = [bend(step) for step in steps]
@@ -180,12 +183,14 @@ class Bridge:
             moves[row, np.isin(free, inner)] = np.abs(inverse @ change)
         return moves
 
-    def _on_host(self, method: Callable[[np.ndarray], Any], order: int) -> Callable[[Any], Any]:
+    def _on_host(
+        self, method: Callable[[np.ndarray], Numbers], order: int
+    ) -> Callable[[jax.Array], jax.Array]:
         """A method as a JAX function."""
         shape = (len(self._box.full_lower),) * order
 
         @functools.lru_cache(_REMEMBERED)
-        def remembered(key: bytes) -> Any:
+        def remembered(key: bytes) -> Numbers:
             if self.failure is None and np.isfinite(x := np.frombuffer(key)).all():
                 try:
                     with np.errstate(all="ignore"):
@@ -194,7 +199,7 @@ class Bridge:
                     self.failure = error
             return np.full(shape, np.nan)
 
-        def numpy_function(rows: Any) -> np.ndarray:
+        def numpy_function(rows: Numbers) -> np.ndarray:
             flat = np.asarray(rows, float).reshape(-1, rows.shape[-1])
             results = np.array([remembered(x.tobytes()) for x in flat])
             with np.errstate(all="ignore"):
@@ -204,7 +209,7 @@ class Bridge:
             numpy_function, jax.ShapeDtypeStruct(shape, x.dtype), x, vmap_method="expand_dims"
         )
 
-    def in_jax(self) -> Callable[[Any], Any]:
+    def in_jax(self) -> Callable[[jax.Array], jax.Array]:
         """The function of x, shaped like the bounds, with two custom derivatives."""
         methods = self.value, self.gradient, self.hessian
         value, gradient, hessian = (

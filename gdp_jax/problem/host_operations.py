@@ -6,12 +6,12 @@ until an operation needs them whole.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
 from gdp_jax.problem.program import Step
+from gdp_jax.shapes import Numbers
 
 
 def _select(which: np.ndarray, *cases: np.ndarray) -> np.ndarray:
@@ -90,7 +90,9 @@ def entrywise(step: Step) -> Callable[..., np.ndarray] | None:
     return None
 
 
-def _pad(x: np.ndarray, value: np.ndarray, config: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _pad(
+    x: np.ndarray, value: np.ndarray, config: Sequence[tuple[int, int, int]], shape: tuple[int, ...]
+) -> np.ndarray:
     padded = np.empty((*shape, max(x.shape[-1], value.shape[-1])), x.dtype)
     padded[...] = value
     padded[
@@ -101,7 +103,7 @@ def _pad(x: np.ndarray, value: np.ndarray, config: Any, shape: tuple[int, ...]) 
     return padded
 
 
-def on_whole_axes(step: Step) -> Callable[..., Any] | None:
+def on_whole_axes(step: Step) -> Callable[..., Numbers] | None:
     """NumPy's function for any other step, if it has one."""
     name, params, result = step.name, step.params, step.types[1][0]
     if name in _REDUCTIONS and step.types[0][0].size:

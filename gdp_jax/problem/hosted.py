@@ -2,22 +2,24 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from gdp_jax.numerics import full_precision, stack_rows, take
 from gdp_jax.parallel import RowMap
 from gdp_jax.problem.host_operations import alike, entrywise, on_whole_axes, whole
 from gdp_jax.problem.program import Block, Step, run, slots_read
 from gdp_jax.problem.reading import read
+from gdp_jax.shapes import Kernel, Numbers
 
 _COMPILED_LANES = 256
 
 
-def _with_fmax(block: Block, constants: dict[int, Any]) -> Block:
+def _with_fmax(block: Block, constants: dict[int, Numbers]) -> Block:
     """The block with `where(x > c, x, c)` and its mirror image as one call, which is far faster."""
     sources, steps = {slot: step for step in block.steps for slot in step.outputs}, []
 
@@ -42,7 +44,7 @@ class _Plan:
     """A block as a list of calls on host arrays."""
 
     def __init__(
-        self, block: Block, constants: dict[int, Any], compiled: dict[Any, RowMap]
+        self, block: Block, constants: dict[int, Numbers], compiled: dict[Hashable, RowMap]
     ) -> None:
         self._block, self._constants, self._compiled = block, constants, compiled
         self._calls, live = [], set(block.outputs)
@@ -66,7 +68,7 @@ class _Plan:
                 slots[writes[0]] = result
         return [slots[slot] for slot in self._block.outputs]
 
-    def _function(self, step: Step) -> Callable[..., Any]:
+    def _function(self, step: Step) -> Callable[..., Numbers]:
         if step.primitive and (function := entrywise(step)):
             return function
         if step.name == "scan" and step.params["length"]:
@@ -107,7 +109,9 @@ class _Plan:
                 s: self._constants[s] for s in slots_read(block.steps) & self._constants.keys()
             }
 
-            def function(shared: list[Any], row: tuple[Any, list[Any]]) -> list[Any]:
+            def function(
+                shared: list[Numbers], row: tuple[Numbers, list[Numbers]]
+            ) -> list[Numbers]:
                 sources = iter(shared), iter(row[1])
                 return run(block, known, [next(sources[own]) for own in by_row])
 
@@ -122,7 +126,7 @@ class _Plan:
 class HostMap:
     """`function(shared, row)` on many rows, as a `RowMap` computes it but for rounding."""
 
-    def __init__(self, function: Callable[[Any, Any], Any], shared: Any, rows: Any) -> None:
+    def __init__(self, function: Kernel, shared: PyTree, rows: PyTree) -> None:
         row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), rows)
         jaxpr, self._results = jax.make_jaxpr(full_precision(function), return_shape=True)(
             shared, row
@@ -132,7 +136,7 @@ class HostMap:
         self.operations, self.numbers = _size(program.block)
 
     @np.errstate(all="ignore")
-    def __call__(self, shared: Any, rows: Any, lanes: int) -> Any:
+    def __call__(self, shared: PyTree, rows: PyTree, lanes: int) -> PyTree:
         """The results, computed `lanes` rows at a time."""
         common = [np.asarray(leaf)[..., None] for leaf in jax.tree.leaves(shared)]
         (types, structure), parts = jax.tree.flatten(self._results), []

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax.extend.core
 import jax.numpy as jnp
+import numpy as np
 
 from gdp_jax.shapes import Jaxpr
 
@@ -29,7 +30,7 @@ def cost(jaxpr: Jaxpr) -> int:
     )
 
 
-def precision(jaxpr: Jaxpr, dtype: Any) -> tuple[float, str | None]:
+def precision(jaxpr: Jaxpr, dtype: np.dtype) -> tuple[float, str | None]:
     """The rounding unit of the arithmetic on x, and the name of any narrower type in use."""
     own = eps = float(jnp.finfo(dtype).eps)
     narrow = None

@@ -1,32 +1,33 @@
 """Make the constants of a program into inputs, so that new data compile nothing."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from gdp_jax.problem.program import Block, Overrides, Program, run, slots_read
+from gdp_jax.shapes import Numbers
 
 
 class _Packing:
     """Arrays by slot as a short list. Scalars of one type share a vector, as each input has a cost."""
 
-    def __init__(self, like: Mapping[int, Any]) -> None:
+    def __init__(self, like: Mapping[int, Numbers]) -> None:
         self._alone: list[int] = []
-        self._groups: dict[Any, list[int]] = {}
+        self._groups: dict[Hashable, list[int]] = {}
         for slot, value in like.items():
             if value.shape == () and not jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended):
                 self._groups.setdefault(value.dtype, []).append(slot)
             else:
                 self._alone.append(slot)
 
-    def pack(self, values: Mapping[int, Any], xp: Any) -> list[Any]:
+    def pack(self, values: Mapping[int, Numbers], xp: ModuleType) -> list[Numbers]:
         vectors = [xp.stack([values[slot] for slot in group]) for group in self._groups.values()]
         return [values[slot] for slot in self._alone] + vectors
 
-    def unpack(self, packed: Sequence[Any]) -> dict[int, Any]:
+    def unpack(self, packed: Sequence[Numbers]) -> dict[int, Numbers]:
         values = dict(zip(self._alone, packed, strict=False))
         for group, vector in zip(self._groups.values(), packed[len(self._alone) :], strict=True):
             values.update(zip(group, jnp.unstack(vector), strict=True))
@@ -54,17 +55,17 @@ class Lifted:
         self._data = _Packing(shapes)
         self._prepare = jax.jit(lambda packed: self._data.pack(self._compute(packed), jnp))
 
-    def _compute(self, packed: Sequence[Any]) -> dict[int, Any]:
+    def _compute(self, packed: Sequence[Numbers]) -> dict[int, Numbers]:
         values = run(self._first, self._constants.unpack(packed), ())
         return dict(zip(self._first.outputs, values, strict=True))
 
-    def data(self, program: Program) -> list[Any]:
+    def data(self, program: Program) -> list[Numbers]:
         """The inputs that stand for the constants of any program of this form."""
         if not self._first.steps:
             return self._data.pack(program.constants, np)
         return self._prepare(self._constants.pack(program.constants, np))
 
     def __call__(
-        self, data: Sequence[Any], x: jax.Array, overrides: Overrides | None = None
-    ) -> Any:
+        self, data: Sequence[Numbers], x: jax.Array, overrides: Overrides | None = None
+    ) -> jax.Array:
         return run(self._rest, self._data.unpack(data), (x,), overrides)[0]

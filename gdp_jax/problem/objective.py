@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from gdp_jax.parallel import RowMap
 from gdp_jax.problem import inspection
@@ -22,6 +23,7 @@ from gdp_jax.shapes import (
     EitherVector,
     Flag,
     Jaxpr,
+    Kernel,
     Matrix,
     Scalar,
     Vector,
@@ -40,6 +42,8 @@ _MODES = (
     ("forward", "differences"),
 )
 """Ways to the gradient and from there to the Hessian, the best first."""
+_PASSES, _OVERHEAD, _PER_COORDINATE, _PER_ENTRY = 4, 300, 60, 30
+"""Costs in numbers computed: a gradient is this many values, and a step adds the rest round it."""
 
 
 class Frame(NamedTuple):
@@ -51,7 +55,7 @@ class Frame(NamedTuple):
     """The corners again, but infinite in coordinates along which x may leave the box."""
     full: EitherVector
     """A whole point, which gives the fixed coordinates their values."""
-    data: list[Any]
+    data: list[EitherScalar]
     """The numbers in f and `args`."""
     sign: EitherScalar
     """The searches see `sign * f`."""
@@ -92,7 +96,7 @@ class Sight(NamedTuple):
     """Whether particles are drifting apart, so that the run is not worth going on with."""
 
 
-Function = Callable[[Frame, Array], Any]
+Function = Callable[[Frame, Array], PyTree]
 
 
 def with_gradient(value: Function, mode: str) -> Function:
@@ -158,11 +162,13 @@ class Objective:
         self._value = Derived(self.unopened, self.blank)
         self.has_open_loop = any(step.name == "while" for step in self._value.program.block.walk())
         self.calls_python = self._value.program.calls_python
-        self.gradient_cost = 4 * self._value.cost + 60 * d + 300
+        self.gradient_cost = _PASSES * self._value.cost + _PER_COORDINATE * d + _OVERHEAD
         self.modes, self.highest = self._differentiate()
         self.has_hessian = self.modes[1] != "differences"
         cost = self.highest.cost * (1 if self.has_hessian else 2 * d + 1)
-        self.cost = cost + d**3 // 8 + 30 * d**2 + 300 + (bridge.cost if bridge else 0)
+        self.cost = (
+            cost + d**3 // 8 + _PER_ENTRY * d**2 + _OVERHEAD + (bridge.cost if bridge else 0)
+        )
 
     def frame(self, program: Program, box: Box, sign: int) -> Frame:
         """The frame of a call whose program has this objective's form."""
@@ -279,11 +285,11 @@ class Objective:
             self._kept[key] = make()
         return self._kept[key]
 
-    def of_row(self, function: Callable[..., Any], *static: Any) -> Callable[[Any, Any], Any]:
+    def of_row(self, function: Callable[..., PyTree], *static: Hashable) -> Kernel:
         """`function(objective, frame, *static, shared, row)` as one of `((frame, shared), row)`."""
         return lambda shared, row: function(self, shared[0], *static, shared[1], row)
 
-    def kernel(self, function: Callable[..., Any], lanes: int, *static: Any) -> RowMap:
+    def kernel(self, function: Callable[..., PyTree], lanes: int, *static: Hashable) -> RowMap:
         """`of_row`, compiled for blocks of rows."""
         key = (function, lanes, static)
         return self.keep(key, lambda: RowMap(self.of_row(function, *static), lanes))

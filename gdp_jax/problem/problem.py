@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Callable, Hashable
-from typing import Any
 
 import jax
 import numpy as np
@@ -111,6 +110,11 @@ class Problem:
         """The rounding unit of the objective's arithmetic."""
         return self.objective.eps
 
+    @property
+    def is_double(self) -> bool:
+        """Whether that is finer than float32's."""
+        return self.eps < float(np.finfo(np.float32).eps) ** 1.5
+
     @functools.cached_property
     def identity(self) -> Identity:
         """What tells this f and `args` from others, in a checkpoint or on another rank."""
@@ -148,7 +152,7 @@ class Problem:
 
     def run(
         self,
-        function: Callable[..., Any],
+        function: Callable[..., PyTree],
         shared: PyTree,
         rows: PyTree,
         *static: Hashable,
@@ -163,7 +167,7 @@ class Problem:
         self.raise_failure()
         return results
 
-    def _at(self, function: Callable[..., Any], x: np.ndarray, order: int) -> PyTree:
+    def _at(self, function: Callable[..., PyTree], x: np.ndarray, order: int) -> PyTree:
         rows = self.real(x).reshape(-1, self.dimension)
         self.meter.charge(len(rows), order)
         results = self.run(function, None, rows, order=order)

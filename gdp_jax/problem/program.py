@@ -12,12 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gdp_jax.shapes import Numbers
+
 SHIFT = "gdp_jax.shift"
 """The name that marks the offset in a logsumexp or a softmax, whose value has no effect on f."""
 SEAMLESS = "gdp_jax.seamless"
 """The name that marks a choice between two formulas for one smooth special function."""
 HELD = "gdp_jax.held"
 """The name that marks any other value that depends on x and is hidden from differentiation."""
+Parameters = Mapping[str, Any]
+"""Those of a JAX primitive, each of which has its own."""
 
 
 class Step(NamedTuple):
@@ -26,11 +30,11 @@ class Step(NamedTuple):
     name: str
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
-    params: Mapping[str, Any]
+    params: Parameters
     primitive: Any = None
     """JAX's primitive, or None if the operation runs `bodies`."""
     bodies: tuple["Block", ...] = ()
-    types: tuple[Sequence[Any], Sequence[Any]] = ((), ())
+    types: tuple[Sequence[jax.ShapeDtypeStruct], Sequence[jax.ShapeDtypeStruct]] = ((), ())
     """The shapes and types of the inputs, and of the outputs."""
 
 
@@ -63,7 +67,7 @@ class Program:
     """A block, its constants by slot, and what identifies it."""
 
     block: Block
-    constants: dict[int, Any]
+    constants: dict[int, Numbers]
     form: Hashable
     """All but the values of the constants and the custom derivatives."""
     rules: tuple[Any, ...]
@@ -71,7 +75,7 @@ class Program:
     fixed: frozenset[int]
     """The slots whose values depend on no input and have no side effect."""
 
-    def __call__(self, *inputs: Any) -> list[Any]:
+    def __call__(self, *inputs: Numbers) -> list[Numbers]:
         return run(self.block, self.constants, inputs)
 
     def without_repeats(self) -> "Program":
@@ -108,7 +112,7 @@ class Program:
         return self.form, tuple(as_numbers(value).tobytes() for value in self.constants.values())
 
 
-def as_numbers(constant: Any) -> np.ndarray:
+def as_numbers(constant: Numbers) -> np.ndarray:
     """A constant as a host array; a random key gives its words."""
     is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
     return np.asarray(jax.random.key_data(constant) if is_key else constant)
@@ -124,13 +128,13 @@ def slots_read(steps: Sequence[Step]) -> set[int]:
     return slots
 
 
-Call = Callable[..., list[Any]]
+Call = Callable[..., list[Numbers]]
 
 
-def _scan(params: Mapping[str, Any], bodies: Sequence[Call], inputs: list[Any]) -> list[Any]:
+def _scan(params: Parameters, bodies: Sequence[Call], inputs: list[Numbers]) -> list[Numbers]:
     shared, carried = params["shared"], params["carried"]
 
-    def body(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+    def body(carry: list[Numbers], row: list[Numbers]) -> tuple[list[Numbers], list[Numbers]]:
         outputs = bodies[0](*inputs[:shared], *carry, *row)
         return outputs[:carried], outputs[carried:]
 
@@ -140,7 +144,7 @@ def _scan(params: Mapping[str, Any], bodies: Sequence[Call], inputs: list[Any]) 
     return [*carry, *rows]
 
 
-def _while(params: Mapping[str, Any], bodies: Sequence[Call], inputs: list[Any]) -> list[Any]:
+def _while(params: Parameters, bodies: Sequence[Call], inputs: list[Numbers]) -> list[Numbers]:
     first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
     return jax.lax.while_loop(
         lambda carry: bodies[0](*inputs[:first], *carry)[0],
@@ -149,7 +153,7 @@ def _while(params: Mapping[str, Any], bodies: Sequence[Call], inputs: list[Any])
     )
 
 
-def _fail_if(_: Mapping[str, Any], bodies: Sequence[Call], inputs: list[Any]) -> list[Any]:
+def _fail_if(_: Parameters, bodies: Sequence[Call], inputs: list[Numbers]) -> list[Numbers]:
     """The body's outputs, made NaN if a solver has failed."""
     failed = jnp.any(inputs[0])
     return [
@@ -160,16 +164,16 @@ def _fail_if(_: Mapping[str, Any], bodies: Sequence[Call], inputs: list[Any]) ->
     ]
 
 
-def _searchsorted(_: Mapping[str, Any], bodies: Sequence[Call], inputs: list[Any]) -> list[Any]:
+def _searchsorted(_: Parameters, bodies: Sequence[Call], inputs: list[Numbers]) -> list[Numbers]:
     """The search as a call of its own, so that it is still known by name after differentiation."""
 
-    def searchsorted(*operands: Any) -> list[Any]:
+    def searchsorted(*operands: Numbers) -> list[Numbers]:
         return bodies[0](*operands)
 
     return jax.jit(searchsorted)(*jax.lax.stop_gradient(inputs))
 
 
-_CONTROL_FLOW: dict[str, Callable[[Mapping[str, Any], Sequence[Call], list[Any]], list[Any]]] = {
+_CONTROL_FLOW: dict[str, Callable[[Parameters, Sequence[Call], list[Numbers]], list[Numbers]]] = {
     "scan": _scan,
     "while": _while,
     "cond": lambda _, bodies, inputs: jax.lax.switch(inputs[0], bodies, *inputs[1:]),
@@ -179,21 +183,21 @@ _CONTROL_FLOW: dict[str, Callable[[Mapping[str, Any], Sequence[Call], list[Any]]
 }
 
 
-def bind(step: Step, *inputs: Any) -> list[Any]:
+def bind(step: Step, *inputs: Numbers) -> list[Numbers]:
     """The outputs of a step that is one primitive."""
     result = step.primitive.bind(*inputs, **step.primitive.get_bind_params(dict(step.params)))
     return list(result) if step.primitive.multiple_results else [result]
 
 
-Overrides = Mapping[str, Callable[..., list[Any]]]
+Overrides = Mapping[str, Callable[..., list[Numbers]]]
 
 
 def run(
     block: Block,
-    known: Mapping[int, Any],
-    inputs: Sequence[Any],
+    known: Mapping[int, Numbers],
+    inputs: Sequence[Numbers],
     overrides: Overrides | None = None,
-) -> list[Any]:
+) -> list[Numbers]:
     """The outputs of `block`, given the `known` slots.
 
     `overrides[name](step, *inputs)` stands in for the primitive of that name.

@@ -12,7 +12,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.extend import core
 
 from gdp_jax.problem.program import HELD, SEAMLESS, SHIFT, Block, Program, Step
-from gdp_jax.shapes import Jaxpr
+from gdp_jax.shapes import Jaxpr, Numbers
 
 _CALLS = ("jit", "pjit", "closed_call", "core_call")
 _CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
@@ -25,25 +25,25 @@ _SEAMLESS_FUNCTIONS = ("xlogy", "xlog1py", "_ndtr", "log_ndtr", "betaln", "algdi
 _HIGHEST = (jax.lax.Precision.HIGHEST,) * 2
 
 
-def _is_jaxpr(item: Any) -> bool:
+def _is_jaxpr(item: object) -> bool:
     return isinstance(item, core.Jaxpr | core.ClosedJaxpr)
 
 
-def _opened(jaxpr: Jaxpr) -> tuple[Any, Sequence[Any]]:
+def _opened(jaxpr: Jaxpr) -> tuple[Jaxpr, Sequence[Numbers]]:
     return (jaxpr.jaxpr, jaxpr.consts) if hasattr(jaxpr, "consts") else (jaxpr, ())
 
 
-def _shapes(variables: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
+def _shapes(variables: Sequence[Jaxpr]) -> list[jax.ShapeDtypeStruct]:
     return [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in variables]
 
 
-def _raises(branch: Any) -> bool:
+def _raises(branch: Jaxpr) -> bool:
     """Whether a branch is the one by which Equinox, Diffrax, Optimistix and Lineax raise errors."""
     callbacks = (getattr(e.params.get("callback"), "callback_func", None) for e in branch.eqns)
     return any(getattr(f, "__module__", "") == "equinox._errors" for f in callbacks)
 
 
-def _caller(equation: Any, function: str) -> str | None:
+def _caller(equation: Jaxpr, function: str) -> str | None:
     """The function of JAX's own that made an equation by calling `function`, if one did."""
     frames = getattr(equation.source_info.traceback, "frames", [])
     for frame, caller in itertools.pairwise(frames):
@@ -52,7 +52,7 @@ def _caller(equation: Any, function: str) -> str | None:
     return None
 
 
-def _scan_counts(equation: Any) -> tuple[int, int]:
+def _scan_counts(equation: Jaxpr) -> tuple[int, int]:
     """How many operands of a scan are shared by its steps, and how many are carried."""
     if "ft_in" in equation.params:  # JAX 0.11 and later.
         shared, carried, _ = equation.params["ft_in"].unpack()
@@ -60,7 +60,7 @@ def _scan_counts(equation: Any) -> tuple[int, int]:
     return equation.params["num_consts"], equation.params["num_carry"]
 
 
-def _keeping_nan(equation: Any, operand: jax.Array) -> list[jax.Array]:
+def _keeping_nan(equation: Jaxpr, operand: jax.Array) -> list[jax.Array]:
     """A maximum or minimum that is NaN if an entry is. XLA's is not, on large CPU arrays."""
     axes, reduce = equation.params["axes"], equation.primitive.name == "reduce_max"
     extreme = (jax.lax.reduce_max if reduce else jax.lax.reduce_min)(operand, axes)
@@ -72,7 +72,7 @@ class _Reader:
 
     def __init__(self, final: bool) -> None:
         self.final = final
-        self.constants: dict[int, Any] = {}
+        self.constants: dict[int, Numbers] = {}
         self.rules: list[Any] = []
         self.fixed: set[int] = set()
         self.form: list[Hashable] = []
@@ -82,7 +82,7 @@ class _Reader:
     def _new(self, count: int) -> tuple[int, ...]:
         return tuple(itertools.islice(self._slots, count))
 
-    def _constant(self, value: Any, aval: Any) -> int:
+    def _constant(self, value: Numbers, aval: Jaxpr) -> int:
         if isinstance(value, jax.core.Tracer):
             raise TypeError(
                 "f or args is traced: search outside jit, vmap and grad, then use gdp_jax.follow"
@@ -106,7 +106,7 @@ class _Reader:
         return Block(inputs, tuple(steps), outputs)
 
     def _inline(
-        self, closed: Any, inputs: Sequence[int], steps: list[Step], as_it_is: bool = False
+        self, closed: Jaxpr, inputs: Sequence[int], steps: list[Step], as_it_is: bool = False
     ) -> tuple[int, ...]:
         """Add the steps of a jaxpr, and return the slots of its outputs."""
         jaxpr, consts = _opened(closed)
@@ -114,7 +114,7 @@ class _Reader:
         for variable, value in zip(jaxpr.constvars, consts, strict=True):
             slots[variable] = self._constant(value, variable.aval)
 
-        def find(atoms: Sequence[Any]) -> tuple[int, ...]:
+        def find(atoms: Sequence[Jaxpr]) -> tuple[int, ...]:
             return tuple(
                 self._constant(a.val, a.aval) if isinstance(a, core.Literal) else slots[a]
                 for a in atoms
@@ -127,11 +127,13 @@ class _Reader:
             slots.update(zip(equation.outvars, outputs, strict=True))
         return find(jaxpr.outvars)
 
-    def _equation(self, equation: Any, inputs: tuple[int, ...], steps: list[Step]) -> Sequence[int]:
+    def _equation(
+        self, equation: Jaxpr, inputs: tuple[int, ...], steps: list[Step]
+    ) -> Sequence[int]:
         name, params = equation.primitive.name, equation.params
         is_fixed = self.fixed.issuperset(inputs)
 
-        def replace_by(function: Callable[..., Any], as_it_is: bool = True) -> Sequence[int]:
+        def replace_by(function: Callable[..., Numbers], as_it_is: bool = True) -> Sequence[int]:
             jaxpr = jax.make_jaxpr(function)(*_shapes(equation.invars))
             return self._inline(jaxpr, inputs, steps, as_it_is)
 
@@ -164,7 +166,7 @@ class _Reader:
         return self._primitive(equation, inputs, steps)
 
     def _control_flow(
-        self, equation: Any, inputs: tuple[int, ...], steps: list[Step]
+        self, equation: Jaxpr, inputs: tuple[int, ...], steps: list[Step]
     ) -> Sequence[int]:
         name, params = equation.primitive.name, equation.params
 
@@ -199,10 +201,10 @@ class _Reader:
     def _control(
         self,
         name: str,
-        equation: Any,
+        equation: Jaxpr,
         inputs: tuple[int, ...],
         params: dict[str, Any],
-        jaxprs: Sequence[Any],
+        jaxprs: Sequence[Jaxpr],
         steps: list[Step],
     ) -> Sequence[int]:
         rules, bodies = len(self.rules), tuple(self.block(jaxpr) for jaxpr in jaxprs)
@@ -210,7 +212,7 @@ class _Reader:
         return self._add(step, tuple(params.items()), equation, rules, steps)
 
     def _primitive(
-        self, equation: Any, inputs: tuple[int, ...], steps: list[Step]
+        self, equation: Jaxpr, inputs: tuple[int, ...], steps: list[Step]
     ) -> Sequence[int]:
         name, params, rules = equation.primitive.name, dict(equation.params), len(self.rules)
         params |= {key: None for key in ("sharding", "out_sharding") if key in params}
@@ -235,7 +237,7 @@ class _Reader:
         return item if isinstance(item, Hashable) else object()
 
     def _add(
-        self, step: Step, token: Hashable, equation: Any, rules: int, steps: list[Step]
+        self, step: Step, token: Hashable, equation: Jaxpr, rules: int, steps: list[Step]
     ) -> Sequence[int]:
         atoms = equation.invars, equation.outvars
         steps.append(step._replace(types=([a.aval for a in atoms[0]], [a.aval for a in atoms[1]])))

@@ -10,7 +10,7 @@ import numpy as np
 from jax._src.interpreters import partial_eval
 
 from gdp_jax.problem.box import Box, Layout
-from gdp_jax.shapes import Arguments, Function, Scalar, Vector
+from gdp_jax.shapes import Arguments, Function, Jaxpr, Scalar, Vector
 
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
@@ -62,7 +62,7 @@ def _leaving_no_trace() -> Iterator[None]:
             partial_eval.trace_to_jaxpr.evict_weakref(body)
 
 
-def _trace(f: Function, box: Box, args: Arguments, reader: Reader, eager: bool) -> Any:
+def _trace(f: Function, box: Box, args: Arguments, reader: Reader, eager: bool) -> Jaxpr:
     """With `eager`, JAX computes at once what does not depend on x, so that Python can use it."""
 
     def call(full: jax.Array) -> jax.Array:
@@ -73,7 +73,7 @@ def _trace(f: Function, box: Box, args: Arguments, reader: Reader, eager: bool) 
         return jax.make_jaxpr(call)(box.full_lower)
 
 
-def _converted(args: Arguments, numbers: bool) -> Any:
+def _converted(args: Arguments, numbers: bool) -> Arguments:
     """`args` with arrays of other libraries, and perhaps Python `numbers`, as JAX arrays."""
 
     def convert(leaf: Any) -> Any:
@@ -113,7 +113,7 @@ def check_call(f: Function, args: Arguments) -> None:
         raise TypeError(f"args must be a tuple, such as (data,), not {type(args).__name__}")
 
 
-def trace(f: Function, box: Box, args: Arguments, reader: Reader = scalar) -> Any:
+def trace(f: Function, box: Box, args: Arguments, reader: Reader = scalar) -> Jaxpr:
     """The jaxpr of f on a flat vector of all coordinates."""
     check_call(f, args)
     try:

@@ -1,21 +1,25 @@
 """Tables of boxes (n, 2, d), whose middle axis holds the lower and the upper corner."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
 from gdp_jax.problem import Box
+from gdp_jax.shapes import EitherScalar
 
 _OFF_CENTRE = 0.4871
 """Cuts avoid the middle, where symmetric functions have their points."""
 _MOST_IN_COVER = 256
 _FEW = 16
+_SMALL = 1e-3
+_CUTTABLE = 32
+"""Rounding units of x."""
+_TOUCHING = 0.01
+"""Of a small box. Boxes of no width that are this near are merged too."""
 
 
 def _small(dtype: np.dtype) -> float:
     """A small box's greatest side, as a share of the search's. Rounding blurs a quartic this far."""
-    return max(1e-3, 2 * float(np.finfo(dtype).eps) ** 0.25)
+    return max(_SMALL, 2 * float(np.finfo(dtype).eps) ** 0.25)
 
 
 def are_small(boxes: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> bool:
@@ -44,12 +48,12 @@ def around(x: np.ndarray, reach: np.ndarray) -> np.ndarray:
     return np.nextafter(ends, np.array([[-np.inf], [np.inf]], x.dtype))
 
 
-def meet(a: np.ndarray, b: np.ndarray) -> Any:
+def meet(a: np.ndarray, b: np.ndarray) -> EitherScalar:
     """Whether boxes share a point. Leading axes broadcast."""
     return ((a[..., 0, :] <= b[..., 1, :]) & (b[..., 0, :] <= a[..., 1, :])).all(axis=-1)
 
 
-def within(a: np.ndarray, b: np.ndarray) -> Any:
+def within(a: np.ndarray, b: np.ndarray) -> EitherScalar:
     """Whether a lies in b. Leading axes broadcast."""
     return ((a[..., 0, :] >= b[..., 0, :]) & (a[..., 1, :] <= b[..., 1, :])).all(axis=-1)
 
@@ -57,7 +61,7 @@ def within(a: np.ndarray, b: np.ndarray) -> Any:
 def cuttable(box: Box, boxes: np.ndarray) -> np.ndarray:
     """Which sides are well above the rounding of x, or round zero that of the box."""
     eps, has_zero = np.finfo(boxes.dtype).eps, (box.lower <= 0) & (box.upper >= 0)
-    finest = eps * (32 * np.abs(boxes).max(axis=1) / box.width + has_zero)
+    finest = eps * (_CUTTABLE * np.abs(boxes).max(axis=1) / box.width + has_zero)
     return widths(box, boxes) > finest
 
 
@@ -93,7 +97,8 @@ def cover(box: Box, boxes: np.ndarray) -> np.ndarray:
     is_small = widths(box, boxes).max(axis=1) < small
     grown = (
         boxes
-        + np.array([[-1], [1]]) * (boxes[:, 1] - boxes[:, 0] + small / 100 * box.width)[:, None]
+        + np.array([[-1], [1]])
+        * (boxes[:, 1] - boxes[:, 0] + _TOUCHING * small * box.width)[:, None]
     )
     close = meet(grown[:, None], grown) & is_small[:, None] & is_small
     return _hulls(boxes, sparse.csgraph.connected_components(sparse.csr_array(close))[1])

@@ -26,6 +26,12 @@ EVALUATIONS = _NEWTON_STEPS + 2
 _ROOM = 8
 """The region of uniqueness reaches this many errors, so that it holds any other estimate's."""
 _EPS, _TINY = np.finfo(float).eps, np.finfo(float).tiny
+ROUNDED_UP = 1.001
+"""This factor covers the rounding of the few plain operations that turn one bound into another."""
+NEARBY = 0.2
+"""A candidate is a box below this power of the rounding unit, and Newton's method may move it as far."""
+_CONVERGED = 0.55
+"""A step below this power of the rounding unit leaves only rounding."""
 
 
 class Certificates(NamedTuple):
@@ -90,7 +96,7 @@ def _axes(hessian: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, np.ndarray
 def _settle(problem: Problem, candidates: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, ...]:
     """Newton's method from the middle of each box: z, and V and S for the Hessian there."""
     x, width = boxes.centres(candidates), problem.box.width
-    limits = x - problem.eps**0.2 * width, x + problem.eps**0.2 * width
+    limits = x - problem.eps**NEARBY * width, x + problem.eps**NEARBY * width
     for _ in range(_NEWTON_STEPS):
         _, gradient, hessian = problem.team.spread(problem.evaluate, x)
         axes, signs = _axes(hessian / width / width[:, None], free)
@@ -99,7 +105,7 @@ def _settle(problem: Problem, candidates: np.ndarray, free: np.ndarray) -> tuple
         before, x = x, problem.real(np.clip(x - step * free, *limits))
         if (
             np.abs(x - before)
-            <= problem.eps**0.55 * np.minimum(np.abs(x) + np.ptp(candidates, axis=1), width)
+            <= problem.eps**_CONVERGED * np.minimum(np.abs(x) + np.ptp(candidates, axis=1), width)
         ).all():
             break
     return x, axes, signs
@@ -166,14 +172,14 @@ def certify(
     excess = _excess(bounds, free, axes, signs)
     longest = steps.max(axis=1) / (1 - excess.max(axis=1))
     error = np.einsum("nij,nj->ni", np.abs(axes), steps + excess * longest[:, None])
-    error = np.where(free, 1.001 * error + grain, 0)
+    error = np.where(free, ROUNDED_UP * error + grain, 0)
     has_room = boxes.within(np.where(free[:, None], boxes.around(x, _ROOM * error), region), region)
     is_smooth = bounds.is_continuous & ((bounds.slope_states == SMOOTH) | ~free).all(axis=1)
     index = (signs < 0).sum(axis=1)
     explained = (excess.max(axis=1) < 0.5) & has_room & is_smooth
 
     fall = np.where(free, np.abs(bounds.gradient).max(axis=1) * error, 0).sum(axis=1)
-    floor = np.nextafter(centre.value[:, 0] - 1.001 * fall, -np.inf)
+    floor = np.nextafter(centre.value[:, 0] - ROUNDED_UP * fall, -np.inf)
     is_inside = boxes.meet(boxes.around(x, error), outer)
     if optimum:
         explained &= _holds_on_faces(box, candidates, bounds, free, index == 0) & is_inside

@@ -1,6 +1,6 @@
 """One box: show that it holds no point, or shrink it round those that it may hold."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -85,7 +85,9 @@ def _allowed(centre: Array, slopes: Array, slack: Array) -> tuple[Array, Array, 
     return jnp.maximum(least, -1), jnp.minimum(most, 1), (is_sound & (abs(centre) > total)).any()
 
 
-def _by_signs(frame: Frame, corners: Array, value: Bounds, slope: Bounds, optimum: Array) -> Any:
+def _by_signs(
+    frame: Frame, corners: Array, value: Bounds, slope: Bounds, optimum: Array
+) -> tuple[Array, ...]:
     """The corners, whether the box is cleared, and which components of the gradient must vanish.
 
     A minimum may rest on a face instead, or lie at a kink or a jump.

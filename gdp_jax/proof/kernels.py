@@ -1,10 +1,10 @@
 """Where the bounds on boxes are computed: by NumPy while there are few, and else compiled."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from gdp_jax.intervals import NoRule
 from gdp_jax.numerics import power_of_two
@@ -31,7 +31,7 @@ def is_long(problem: Problem) -> bool:
 class Kernel:
     """`function(objective, frame, optimum, corners)` on boxes that all ranks hold."""
 
-    def __init__(self, problem: Problem, function: Callable[..., Any], optimum: bool) -> None:
+    def __init__(self, problem: Problem, function: Callable[..., PyTree], optimum: bool) -> None:
         """Raises `NoRule` if f cannot be bounded."""
         self._problem, self._function = problem, function
         self._of_row = problem.objective.of_row(function)
@@ -60,11 +60,11 @@ class Kernel:
         """Whether so many boxes are done sooner by XLA, compilation and all."""
         return boxes * self.cost > _COMPILATION * self._hosted.operations
 
-    def __call__(self, boxes: np.ndarray, order: int, compiled: bool) -> Any:
+    def __call__(self, boxes: np.ndarray, order: int, compiled: bool) -> PyTree:
         """The result for each box, which is charged as one evaluation of this order."""
         problem, on_cpu = self._problem, jax.default_backend() == "cpu"
 
-        def bound(rows: np.ndarray) -> Any:
+        def bound(rows: np.ndarray) -> PyTree:
             problem.meter.charge(len(rows), order)
             if on_cpu and not compiled and self.overhead < _LARGEST_OVERHEAD:
                 return self._hosted(self._shared, rows, self.lanes)

@@ -14,12 +14,9 @@ from gdp_jax.numerics import put, stack_rows, take
 from gdp_jax.problem import Problem
 from gdp_jax.problem.space import Space
 from gdp_jax.proof import boxes
-from gdp_jax.proof.certificates import Certificates
+from gdp_jax.proof.certificates import ROUNDED_UP, Certificates
 from gdp_jax.proof.sweeps import Proof
 from gdp_jax.shapes import PerRow, Rows
-
-_ROUNDED_UP = 1.001
-"""An error stays a bound when it is turned into a share of the box and back."""
 
 
 def _twins(space: Space, points: Points, new: Certificates) -> tuple[PerRow, PerRow]:
@@ -49,7 +46,7 @@ def _described(problem: Problem, survey: Survey, goal: Goal, new: Certificates) 
         return models.points(np.zeros(x.shape), np.zeros(x.shape, bool))
 
     proved = problem.team.spread(describe, new.x)
-    radius = _ROUNDED_UP * new.error / problem.box.width
+    radius = ROUNDED_UP * new.error / problem.box.width
     return proved._replace(index=new.index, radius=radius, hits=0 * proved.hits)
 
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gdp_jax.catalogue.goals import Goal
-from gdp_jax.numerics import stack_rows, take
+from gdp_jax.numerics import NEVER_ZERO, stack_rows, take
 from gdp_jax.problem import Box, Problem
 from gdp_jax.proof import boxes, certificates
-from gdp_jax.proof.certificates import Certificates
+from gdp_jax.proof.certificates import NEARBY, Certificates
 from gdp_jax.proof.contraction import Contracted
 from gdp_jax.proof.kernels import Kernel
 
@@ -92,7 +92,7 @@ class Prover:
         before, after = boxes.widths(box, pile.corners), boxes.widths(box, result.corners)
         shrunk = after.max(axis=1) < _SHRUNK * before.max(axis=1)
         is_final = result.hopeless | ~boxes.cuttable(box, result.corners).any(axis=1)
-        is_candidate = is_final | shrunk & (after.max(axis=1) < self.problem.eps**0.2)
+        is_candidate = is_final | shrunk & (after.max(axis=1) < self.problem.eps**NEARBY)
         for aside in self.set_aside:
             is_final |= boxes.within(result.corners, aside)
         floor = np.fmax(result.floor, pile.floor)
@@ -103,7 +103,7 @@ class Prover:
     def children(self, left: Sorted, least: int = 0) -> Pile:
         """The next boxes. Where there are fewer than `least`, more cuts cost nothing."""
         box, (pile, smear) = self.problem.box, take((left.pile, left.smear), ~left.shrunk)
-        smear = _SMEAR * smear / np.maximum(smear.max(axis=1, keepdims=True, initial=0), 1e-300)
+        smear = _SMEAR * smear / np.maximum(smear.max(axis=1, keepdims=True, initial=0), NEVER_ZERO)
         while pile.size:
             sides, can_cut = boxes.widths(box, pile.corners), boxes.cuttable(box, pile.corners)
             chosen = ((sides / sides.max(axis=1, keepdims=True) + smear) * can_cut).argmax(axis=1)

@@ -11,6 +11,7 @@ from jax import Array
 from gdp_jax import gp
 from gdp_jax.catalogue.goals import Goal
 from gdp_jax.gp.designs import unit_design
+from gdp_jax.local.runs import FRESH_RADIUS, ITERATIONS
 from gdp_jax.paper import prior, sampling
 from gdp_jax.paper.options import Options, Settings
 from gdp_jax.problem import checks
@@ -32,9 +33,8 @@ from gdp_jax.shapes import (
     Wholes,
 )
 
-_RUNS, _RADIUS, _ITERATIONS = 256, 0.1, 200
+_RUNS = 256
 """The Newton runs that give the chains their starts."""
-_SAME_START = 1e-3
 _BATCH = 512
 """The density is taken at this many samples at a time, which bounds the memory."""
 
@@ -104,12 +104,12 @@ def _starts(key: Array, problem: Traced, goal: Goal, options: Options) -> tuple[
     """A point of B(ε) for each chain, taking the distinct ones in turn, and whether there is any."""
     keys, frame = jax.random.split(key), problem.frame
     x = problem.scatter(keys[0], _RUNS)
-    ends = problem.run_from(keys[1], goal, x, jnp.full(_RUNS, _RADIUS), _ITERATIONS)
+    ends = problem.run_from(keys[1], goal, x, jnp.full(_RUNS, FRESH_RADIUS), ITERATIONS)
     limits = jnp.array([Settings.of(options, problem.dimension).bound, options.flatness])
     allowed = jax.vmap(functools.partial(prior.in_prior, problem, frame, goal.kind, limits))(ends.x)
     order = jnp.argsort(jnp.where(allowed, prior.cost(goal.kind, ends.value, ends.length), jnp.inf))
     x, allowed = ends.x[order], allowed[order] & problem.is_sound
-    is_near = (jnp.abs(x[:, None] - x) < _SAME_START * frame.width).all(axis=2)
+    is_near = (jnp.abs(x[:, None] - x) < prior.SAME_START * frame.width).all(axis=2)
     is_first = allowed & ~jnp.tril(is_near, -1).any(axis=1)
     count = 1 if options.single_optimum else jnp.maximum(is_first.sum(), 1)
     return x[jnp.flatnonzero(is_first, size=_RUNS)[jnp.arange(options.chains) % count]], allowed[0]

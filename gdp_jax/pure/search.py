@@ -8,6 +8,7 @@ from jax import Array
 
 from gdp_jax.catalogue.goals import Goal
 from gdp_jax.local import newton
+from gdp_jax.local.runs import FRESH_RADIUS
 from gdp_jax.numerics import take
 from gdp_jax.problem import checks
 from gdp_jax.pure.traced import Traced, as_key, as_one_program
@@ -27,7 +28,6 @@ from gdp_jax.shapes import (
 _FEWEST_RUNS = 64
 _MOST_RUNS = 16_384
 """A round compares each of its ends with every other."""
-_FRESH_RADIUS = 0.1
 _JUMP_LENGTHS = (0.3, 4.0)
 """Most new points lie within these multiples of the way from a known point to its nearest."""
 _LONGEST_GAP = 0.2
@@ -88,7 +88,7 @@ def _jumps(key: Array, problem: Traced, table: _Table, count: int) -> tuple[Vect
     aside = x + (2 * ways - 1) * length[:, None] * problem.frame.width
     crosses = (style < _CROSSOVERS) & ~moves.all(axis=1) & (x != partner).any(axis=1)
     y = jnp.where(moves, jnp.where(crosses[:, None], partner, aside), x)
-    return jnp.clip(y, *problem.frame.walls), jnp.minimum(length / 3, _FRESH_RADIUS)
+    return jnp.clip(y, *problem.frame.walls), jnp.minimum(length / 3, FRESH_RADIUS)
 
 
 def _wanted(problem: Traced, goal: Goal, ends: newton.Arrival) -> _Table:
@@ -130,7 +130,7 @@ def _round(
 ) -> _State:
     """Half of the runs start afresh, and the rest jump from known points if there are any."""
     fresh_key, jump_key, run_key = jax.random.split(key, 3)
-    x, radius = problem.scatter(fresh_key, runs), jnp.full(runs, _FRESH_RADIUS)
+    x, radius = problem.scatter(fresh_key, runs), jnp.full(runs, FRESH_RADIUS)
     jumped, reach = _jumps(jump_key, problem, state.table, runs)
     jumps = jnp.isfinite(state.table.cost[0]) & (2 * jnp.arange(runs) >= runs)
     x, radius = jnp.where(jumps[:, None], jumped, x), jnp.where(jumps, reach, radius)

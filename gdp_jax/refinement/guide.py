@@ -18,6 +18,11 @@ NEW_POINTS = 5
 """The most that one stage adds to the GP."""
 _FIRST_POINTS, _CAPACITY, _TEST_POINTS = 24, 48, 64
 _FLOOR = 2.0
+_FIT_STEPS, _LINEAR_SPREADS, _LARGEST = 25, 4, 1e30
+"""The warp is about linear over this many median deviations, and values beyond the last are cut."""
+_LEAST_JITTER, _JITTER_ROUNDINGS = 1e-5, 30
+_CEILING = 0.9
+"""The factor is capped at this quantile of the density, so that no one place draws all the particles."""
 
 
 class Factor(NamedTuple):
@@ -64,14 +69,19 @@ class Guide:
         """Fit to the first points of the survey, and test on the next."""
         x, values = survey.x[:_FIRST_POINTS], survey.value[:_FIRST_POINTS]
         centre = float(np.quantile(values, 0.5, method="lower"))
-        spread = 4 * float(np.quantile(np.abs(values - centre), 0.5, method="lower")) or 1.0
+        spread = (
+            _LINEAR_SPREADS * float(np.quantile(np.abs(values - centre), 0.5, method="lower"))
+            or 1.0
+        )
         data = gp.Observations(
             problem.real(np.zeros((_CAPACITY, problem.dimension))),
             problem.real(np.zeros(_CAPACITY)),
             mask=np.zeros(_CAPACITY, bool),
         )
         data = _extended(problem, data, x, _warp(values, centre, spread))
-        scales = gp.fit_length_scales(take(data, slice(_FIRST_POINTS)), model=model, steps=25)
+        scales = gp.fit_length_scales(
+            take(data, slice(_FIRST_POINTS)), model=model, steps=_FIT_STEPS
+        )
         later = slice(_FIRST_POINTS, _FIRST_POINTS + _TEST_POINTS)
         tests = survey._replace(x=survey.x[later], gradient=survey.gradient[later])
         factor = _tested(problem, _conditioned(data, scales, model), tests)
@@ -93,13 +103,18 @@ class Guide:
 
 @np.errstate(all="ignore")
 def _warp(values: np.ndarray, centre: float, spread: float) -> np.ndarray:
-    return np.arcsinh(np.clip((values - centre) / spread, -1e30, 1e30))
+    return np.arcsinh(np.clip((values - centre) / spread, -_LARGEST, _LARGEST))
 
 
 def _conditioned(data: gp.Observations, length_scales: Numbers, model: gp.Model) -> gp.Posterior:
     """Ample jitter keeps rounding out of the density, so that all devices agree on the weights."""
-    rounding = 30 * _CAPACITY * (data.inputs.shape[1] + 2) * float(np.finfo(data.inputs.dtype).eps)
-    return gp.condition(data, length_scales, model=model, jitter=max(1e-5, rounding))
+    rounding = (
+        _JITTER_ROUNDINGS
+        * _CAPACITY
+        * (data.inputs.shape[1] + 2)
+        * float(np.finfo(data.inputs.dtype).eps)
+    )
+    return gp.condition(data, length_scales, model=model, jitter=max(_LEAST_JITTER, rounding))
 
 
 def _extended(
@@ -124,7 +139,7 @@ def _tested(problem: Problem, posterior: gp.Posterior, tests: Survey) -> Factor:
     )
     agreement = np.nan_to_num(cosines).sum() / _TEST_POINTS
     log_density = log_density[np.isfinite(log_density)]
-    ceiling = np.quantile(log_density, 0.9) if len(log_density) else 0.0
+    ceiling = np.quantile(log_density, _CEILING) if len(log_density) else 0.0
     return Factor(
         posterior, problem.real(ceiling), problem.real(round(max(2 * agreement - 1, 0), 2))
     )

@@ -9,14 +9,12 @@ from gdp_jax.catalogue.matching import locate
 from gdp_jax.local.newton import ANY
 from gdp_jax.local.runs import Starts, polish
 from gdp_jax.local.survey import Survey
-from gdp_jax.numerics import take
+from gdp_jax.numerics import LARGEST_LOG, take
 from gdp_jax.problem import Problem
 from gdp_jax.refinement.population import Population
 
 _RADIUS = 0.02
 """The first trust radius of a run from a particle, which lies by its point already."""
-_LARGEST_LOG = 700
-"""The exponential of more would overflow."""
 
 
 def harvest(
@@ -46,5 +44,5 @@ def harvest(
     weights = np.exp(-log_inside - sample.log_guide - sample.log_damping)
     weights /= problem.space.copies(points.x, points.radius)[0]
     share = weights[goal.wants(points) & (points.nullity == 0)].sum() / max(len(ends.x), 1)
-    integral = np.exp(min(float(population.state.log_integral), _LARGEST_LOG))
+    integral = np.exp(min(float(population.state.log_integral), LARGEST_LOG))
     return catalogue, float(integral * share), len(ends.x)

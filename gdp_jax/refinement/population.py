@@ -26,6 +26,7 @@ _BLOCK_NUMBERS = 2_000_000
 """Paths are dropped after each block of this many numbers."""
 _FIRST_SHORTEST, _FIRST_NEWTONIAN = 0.01, 0.2
 _TRACED_CHAINS = 8
+_GUIDED_LANES = 256
 
 
 class Step(NamedTuple):
@@ -134,7 +135,7 @@ class Population:
             self.state,
             self.problem.real(self.problem.box.to_unit(self.state.particles.x)),
         )
-        new = RowMap.of(_log_factor, 256)(guide.factor, unit)
+        new = RowMap.of(_log_factor, _GUIDED_LANES)(guide.factor, unit)
         log_weights = reweight(state.weights.logs, new[:, None], state.particles.log_guide[:, None])
         return state._replace(
             weights=stage.weighed(self._shards, log_weights),

@@ -10,6 +10,10 @@ from gdp_jax.problem import Problem
 _SAMPLED_POINTS = 64
 _STEPS = np.geomspace(0.1, 1e-8, 24)
 _BEND, _NEGLECTED = 0.2, 0.05
+_HELD = (1e-3, 0.3)
+"""The first tolerance lies between the gradients at these shares of the box from a typical known point and the stiffest."""
+_BUDGET_PARTS = 8, 20
+"""The first and the last tolerance each take at most one of this many parts of a budget."""
 
 
 def _some_regular(problem: Problem, points: Points, most: int, cost: int) -> np.ndarray:
@@ -24,12 +28,12 @@ def gradient_scale(problem: Problem, survey: Survey, points: Points) -> np.ndarr
     It is the survey's, held near the gradients round known points: exponential walls and flat
     tails would otherwise put it off by many decades.
     """
-    x = _some_regular(problem, points, _SAMPLED_POINTS, 8)
+    x = _some_regular(problem, points, _SAMPLED_POINTS, _BUDGET_PARTS[0])
     if not len(x):
         return survey.scale
     hessians = problem.team.spread(problem.evaluate, x)[2]
     rows = np.where(np.isfinite(hessians), np.abs(hessians), 0).max(axis=2)
-    scale = np.clip(survey.scale, 1e-3 * np.median(rows, axis=0), 0.3 * rows.max(axis=0))
+    scale = np.clip(survey.scale, _HELD[0] * np.median(rows, axis=0), _HELD[1] * rows.max(axis=0))
     return np.where(scale > 0, scale, survey.scale)
 
 
@@ -41,7 +45,7 @@ def resolving_tolerance(problem: Problem, points: Points, scale: np.ndarray) -> 
     point draws next to no particles, so the particles cannot tell that it is missing.
     """
     box, spread = problem.box, problem.team.spread
-    x = _some_regular(problem, points, 2 * _SAMPLED_POINTS, 20 * len(_STEPS))
+    x = _some_regular(problem, points, 2 * _SAMPLED_POINTS, _BUDGET_PARTS[1] * len(_STEPS))
     if not len(x):
         return np.inf, True
     _, gradients, hessians = spread(problem.evaluate, x)

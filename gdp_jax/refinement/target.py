@@ -18,7 +18,7 @@ from gdp_jax.numerics import invert_symmetric, log_norm
 from gdp_jax.problem import Frame
 from gdp_jax.problem.objective import Differentiable
 from gdp_jax.refinement.guide import Factor
-from gdp_jax.shapes import EitherMatrix, EitherScalar, EitherVector, Matrix, Vector
+from gdp_jax.shapes import EitherMatrix, EitherScalar, EitherVector, Vector
 
 LEAST_HEAT = 1e-6
 _KNEE, _STEEPEST = 0.2, 1e15
@@ -83,8 +83,9 @@ class Site(NamedTuple):
 
     particle: Particles
     gradient: Vector
-    hessian: Matrix | None
-    inverse: Matrix | None
+    hessian: EitherMatrix
+    inverse: EitherMatrix
+    """Both are None where Hessians are too costly."""
 
     @classmethod
     def blank(cls, x: Vector, hessians: bool) -> "Site":

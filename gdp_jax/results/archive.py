@@ -10,6 +10,9 @@ import zlib
 from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
+
+from gdp_jax.shapes import Json
 
 VERSION = 2
 _NAME_KEPT = 40
@@ -18,7 +21,7 @@ Path = str | os.PathLike[str]
 Arrays = dict[str, np.ndarray]
 
 
-def check_writable(name: str, path: Any) -> pathlib.Path:
+def check_writable(name: str, path: Path) -> pathlib.Path:
     """Refuse a path that could not be written, before any work is done."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"{name} must be a path, not {type(path).__name__}")
@@ -34,7 +37,7 @@ def check_writable(name: str, path: Any) -> pathlib.Path:
     return target
 
 
-def write(path: Path, content: str, header: dict[str, Any], arrays: Arrays) -> None:
+def write(path: Path, content: str, header: dict[str, Json], arrays: Arrays) -> None:
     """Replace `path` in one step, so that it is never seen half written."""
     target = check_writable("path", path)
     text = json.dumps({"format": "gdp_jax", "version": VERSION, "content": content, **header})
@@ -52,7 +55,7 @@ def write(path: Path, content: str, header: dict[str, Any], arrays: Arrays) -> N
         scratch.unlink(missing_ok=True)
 
 
-def read(path: Path, *contents: str) -> tuple[dict[str, Any], Arrays]:
+def read(path: Path, *contents: str) -> tuple[dict[str, Json], Arrays]:
     """The header and the arrays of a file that holds one of `contents`."""
     with pathlib.Path(path).expanduser().open("rb") as file:
         if file.read(2) != b"PK":
@@ -82,7 +85,7 @@ def read(path: Path, *contents: str) -> tuple[dict[str, Any], Arrays]:
     return header, arrays
 
 
-def pack(prefix: str, record: Any) -> Arrays:
+def pack(prefix: str, record: PyTree) -> Arrays:
     """The arrays of nested named tuples, under dotted names."""
     if not hasattr(record, "_fields"):
         return {prefix: np.asarray(record)}
@@ -90,7 +93,7 @@ def pack(prefix: str, record: Any) -> Arrays:
     return {name: array for part in parts for name, array in part.items()}
 
 
-def unpack(prefix: str, like: Any, arrays: Arrays) -> Any:
+def unpack(prefix: str, like: PyTree, arrays: Arrays) -> PyTree:
     """The inverse of `pack`, for a record with the structure of `like`."""
     if hasattr(like, "_fields"):
         return type(like)(*(unpack(f"{prefix}.{n}", p, arrays) for n, p in like._asdict().items()))

@@ -12,13 +12,18 @@ from gdp_jax.problem import Box, Problem
 from gdp_jax.results.result import Result
 
 _OPTIONAL = ("draws", "multiplicity", "order", "multipliers")
+_SORTED_DIGITS = 6
+"""Points of one value are sorted by place, to digits that rounding does not reach."""
+_ON_FACE = 1e-6
+"""A point with a wider error than this share of the box is not on a face just for that."""
+_BATCH = 256
 
 
 @own_settings()
 def _landscape(problem: Problem, vectors: np.ndarray) -> np.ndarray:
     value = functools.partial(problem.objective.value, problem.frame)
     return problem.sign * np.asarray(
-        jax.lax.map(value, problem.real(vectors[:, problem.box.free]), batch_size=256)
+        jax.lax.map(value, problem.real(vectors[:, problem.box.free]), batch_size=_BATCH)
     )
 
 
@@ -40,7 +45,7 @@ def geometry(problem: Problem, points: Points) -> dict[str, Any]:
 
 def assemble(box: Box, points: Points, sign: int = 1, **fields: Any) -> Result:
     """The result that lists `points`, lowest `sign * f` first. `fields` gives or overrides the rest."""
-    order = np.lexsort((*np.round(box.to_unit(points.x), 6).T[::-1], points.value))
+    order = np.lexsort((*np.round(box.to_unit(points.x), _SORTED_DIGITS).T[::-1], points.value))
     points = take(points, order)
     if sign < 0:
         index = points.directions - points.index - points.nullity
@@ -64,7 +69,7 @@ def assemble(box: Box, points: Points, sign: int = 1, **fields: Any) -> Result:
         eigenvalues=points.eigenvalues[:, : points.directions.max(initial=0) or None],
         on_boundary=(
             np.minimum(points.x - box.walls[0], box.walls[1] - points.x)
-            <= np.minimum(points.radius, 1e-6) * box.width
+            <= np.minimum(points.radius, _ON_FACE) * box.width
         ).any(axis=1),
         isolated=points.isolated,
         hits=points.hits,

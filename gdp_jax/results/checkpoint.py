@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import pathlib
 import time
 from collections.abc import Callable
 from typing import Any
@@ -14,16 +15,19 @@ from gdp_jax.parallel import Team
 from gdp_jax.problem import Box, Problem
 from gdp_jax.results import archive
 from gdp_jax.results.archive import Arrays, Path
+from gdp_jax.shapes import Json
 
 _PROBES = 32
 _PAUSE = 10
 """A save comes no sooner after the last than this many times as long as that took."""
 _MAY_CHANGE = ("max_evaluations", "max_seconds", "proof", "progress")
+_ALIKE = 0.7
+"""A power of the rounding unit."""
 
 
 def describe(
-    method: str, box: Box, seed: tuple[int, ...], options: Any, **more: Any
-) -> dict[str, Any]:
+    method: str, box: Box, seed: tuple[int, ...], options: Any, **more: Json
+) -> dict[str, Json]:
     """What makes a search the one that it is. Options count only where they are not the default."""
     chosen = {
         f"options.{field.name}": repr(getattr(options, field.name))
@@ -46,7 +50,7 @@ def describe(
     return json.loads(json.dumps(facts, default=lambda array: array.tolist()))
 
 
-def _first_difference(a: dict[str, Any], b: dict[str, Any]) -> str | None:
+def _first_difference(a: dict[str, Json], b: dict[str, Json]) -> str | None:
     return next((name for name in a | b if a.get(name) != b.get(name)), None)
 
 
@@ -62,14 +66,14 @@ def _alike(a: np.ndarray, b: np.ndarray, eps: float) -> bool:
     size = np.maximum(
         np.abs(a), np.where(np.arange(a.shape[1]) > 0, np.abs(a[:, 1:]).max(1, keepdims=True), 0)
     )
-    return bool(((np.abs(a - b) <= eps**0.7 * size) | ~(np.isfinite(a) | np.isfinite(b))).all())
+    return bool(((np.abs(a - b) <= eps**_ALIKE * size) | ~(np.isfinite(a) | np.isfinite(b))).all())
 
 
 def _probe_points(problem: Problem) -> np.ndarray:
     return scatter(problem.box, np.random.default_rng(0), _PROBES)
 
 
-def check_ranks_agree(problem: Problem, facts: dict[str, Any]) -> None:
+def check_ranks_agree(problem: Problem, facts: dict[str, Json]) -> None:
     """Raise on every rank if any was given other arguments than rank 0."""
     if problem.team.size == 1:
         return
@@ -88,7 +92,7 @@ class Checkpoint:
     """A file that rank 0 keeps for the team. With no path it does nothing."""
 
     def __init__(
-        self, path: Path | None, facts: dict[str, Any], team: Team, problem: Problem | None = None
+        self, path: Path | None, facts: dict[str, Json], team: Team, problem: Problem | None = None
     ) -> None:
         self._facts, self._team, self._due = facts, team, 0.0
         self._path = None if path is None else team.agree(lambda: self._checked(path))
@@ -106,7 +110,7 @@ class Checkpoint:
         tracer = (self.saved or {}).get("identity.tracer")
         return tracer is not None and tracer.item() == problem.identity.tracer
 
-    def _checked(self, path: Path) -> Any:
+    def _checked(self, path: Path) -> pathlib.Path | None:
         return None if self._team.rank else archive.check_writable("checkpoint", path)
 
     def _load(self, problem: Problem | None) -> Arrays | None:

@@ -8,6 +8,7 @@ import io
 import pathlib
 import textwrap
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -23,7 +24,7 @@ from gdp_jax.proof.boxes import are_few_and_small
 from gdp_jax.results import archive, structure, tables
 from gdp_jax.results.fits import Fit
 from gdp_jax.results.history import Stage, pack_stages, unpack_stages
-from gdp_jax.shapes import Function
+from gdp_jax.shapes import Function, Json, Point
 
 _PLURALS = {
     "minimum": "minima",
@@ -46,7 +47,7 @@ _SINCE_FORMAT_2 = (
 _NUMBER = ("support", "probability", "variance")
 
 
-def optional_package(package: str) -> Any:
+def optional_package(package: str) -> ModuleType:
     """The package, or an error that says how to get it."""
     try:
         return importlib.import_module(package)
@@ -156,7 +157,7 @@ class Result:
                 object.__setattr__(self, name, value)
 
     @property
-    def x(self) -> Any:
+    def x(self) -> Point:
         """The points, shaped like the bounds with a leading axis of length k."""
         return self.layout.unflatten(self.vectors)
 
@@ -279,7 +280,7 @@ class Result:
         archive.write(path, "result", *packed(self))
 
 
-def packed(result: Result) -> tuple[dict[str, Any], archive.Arrays]:
+def packed(result: Result) -> tuple[dict[str, Json], archive.Arrays]:
     """The header and the arrays that a file holds of a result."""
     layout = result.layout
     shapes = [jax.ShapeDtypeStruct(shape, float) for shape in layout.shapes]
@@ -294,7 +295,7 @@ def packed(result: Result) -> tuple[dict[str, Any], archive.Arrays]:
     return header, arrays | pack_stages(result.stages)
 
 
-def unpacked(header: dict[str, Any], arrays: archive.Arrays) -> Result:
+def unpacked(header: dict[str, Json], arrays: archive.Arrays) -> Result:
     """The inverse of `packed`, for any version of the format. Raises KeyError if a part is missing."""
     leaves, tree = jax.tree.flatten(structure.decode(header["structure"]))
     labels = tuple(header.get("labels") or ()) or None

@@ -4,9 +4,12 @@ import collections
 from typing import Any
 
 import jax
+from jaxtyping import PyTree
+
+from gdp_jax.shapes import Json
 
 
-def encode(node: Any) -> Any:
+def encode(node: PyTree) -> Json:
     """Describe a pytree whose leaves are `jax.ShapeDtypeStruct`."""
     if isinstance(node, jax.ShapeDtypeStruct):
         return {"shape": list(node.shape)}
@@ -27,7 +30,7 @@ def encode(node: Any) -> Any:
     }
 
 
-def decode(description: Any) -> Any:
+def decode(description: Json) -> PyTree:
     """The inverse of `encode`. Classes of the user's own come back as ordered dicts."""
     if description is None:
         return None

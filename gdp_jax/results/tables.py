@@ -2,9 +2,10 @@
 
 import html
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+
+from gdp_jax.shapes import Numbers
 
 Columns = list[tuple[str, np.ndarray]]
 _ROWS, _COLUMNS = 30, 12
@@ -22,7 +23,7 @@ def distinct(names: Sequence[str], reserved: Sequence[str]) -> list[str]:
     return chosen
 
 
-def _cell(value: Any) -> str:
+def _cell(value: Numbers) -> str:
     return f"{value + 0.0:.9g}" if isinstance(value, float | np.floating) else str(value)
 
 

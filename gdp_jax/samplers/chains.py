@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import chex
 import jax
@@ -43,7 +43,7 @@ def run_chain(
         state, accepted = step(here, carry[0], log_density, sweep, support)
         return state, carry[1] + (accepted & (iteration >= burn_in))
 
-    def draw(carry: Any, number: Array) -> tuple[Any, Array]:
+    def draw(carry: tuple, number: Array) -> tuple[tuple, Array]:
         first = jnp.where(number == 0, 0, burn_in + number * thin)
         carry = jax.lax.fori_loop(first, burn_in + (number + 1) * thin, iterate, carry)
         return carry, carry[0].position

@@ -7,7 +7,7 @@ takes T steps of the residual kernel, where T is geometric with parameter p, cou
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import chex
 import jax
@@ -19,9 +19,14 @@ from scipy import stats
 from gdp_jax.numerics import full_precision, select
 from gdp_jax.problem.checks import check_integer, check_positive
 from gdp_jax.samplers.tmcmc import LogDensity
+from gdp_jax.shapes import Number, Numbers
 
 _LANES = 256
 _NEGLECTED = 1e-9
+_SAFE = 0.9
+"""A ratio is taken a little below its estimate, because the probes miss the extremes."""
+_EDGE, _SPARE_REACH = 0.95, 1.5
+"""Mass beyond this share of the reach is at the edge. The reach is this many times a normal law's."""
 
 
 class Shells(NamedTuple):
@@ -74,7 +79,7 @@ def weigh_shells(
     factors: Array,
     radii: Array,
     probes: int,
-    least_ratio: Any,
+    least_ratio: Number,
 ) -> Shells:
     """Estimate each shell's mass and p from `probes` uniform points."""
     blank, (count, dimension) = jnp.zeros(()), modes.shape
@@ -95,10 +100,9 @@ def weigh_shells(
     share = jnp.exp(log_mass - jax.nn.logsumexp(log_mass))
     return shells._replace(
         log_mass=log_mass,
-        # A little below the estimate, because the probes miss the extremes.
-        ratio=jnp.clip(0.9 * ratio, least_ratio, 0.9),
-        floored_mass=jnp.sum(share * (0.9 * ratio < least_ratio)),
-        edge_mass=jnp.sum(share * (radii[1:] > 0.95 * radii[-1])),
+        ratio=jnp.clip(_SAFE * ratio, least_ratio, _SAFE),
+        floored_mass=jnp.sum(share * (_SAFE * ratio < least_ratio)),
+        edge_mass=jnp.sum(share * (radii[1:] > _EDGE * radii[-1])),
     )
 
 
@@ -108,8 +112,8 @@ _weigh_shells = jax.jit(weigh_shells, static_argnames=("log_density", "probes"))
 def build_shells(
     key: chex.PRNGKey,
     log_density: LogDensity,
-    modes: Any,
-    covariances: Any = None,
+    modes: Numbers,
+    covariances: Numbers | None = None,
     *,
     reach: float | None = None,
     shells: int = 128,
@@ -129,8 +133,10 @@ def build_shells(
         raise ValueError(f"expected modes of shape (m, d), got {modes.shape}")
     check_integer("shells", shells, 1)
     check_integer("probes", probes, 2)
-    check_positive("least_ratio", least_ratio, below=0.9)
-    reach = 1.5 * float(stats.chi.isf(_NEGLECTED, modes.shape[1])) if reach is None else reach
+    check_positive("least_ratio", least_ratio, below=_SAFE)
+    reach = (
+        _SPARE_REACH * float(stats.chi.isf(_NEGLECTED, modes.shape[1])) if reach is None else reach
+    )
     check_positive("reach", reach)
     if covariances is None:
         covariances = jnp.linalg.inv(-jax.vmap(jax.hessian(log_density))(modes))
@@ -156,7 +162,7 @@ def draw_one(key: chex.PRNGKey, log_density: LogDensity, shells: Shells) -> Draw
     p = shells.ratio.ravel()[cell]
     steps = jnp.floor(jnp.log1p(-uniforms[1]) / jnp.log1p(-p)).astype(int)
 
-    def advance(carry: Any) -> Any:
+    def advance(carry: tuple) -> tuple:
         key, left, x, height = carry
         key, place, decide = jax.random.split(key, 3)
         y, proposed = _uniform_point(place, log_density, shells, cell)

@@ -5,7 +5,7 @@ A move changes many coordinates with one random number ε. It reads d + 3 unifor
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import chex
 import jax
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gdp_jax.numerics import select, standard_normal
-from gdp_jax.shapes import Numbers
+from gdp_jax.shapes import Number, Numbers
 
 LogDensity = Callable[[Array], Array]
 Move = Callable[[Array, Array], tuple[Array, Array]]
@@ -49,7 +49,7 @@ def stretch(uniforms: Array, x: Array, powers: Array) -> tuple[Array, Array]:
     return y, jnp.sum(powers) * jnp.log(jnp.abs(factor))
 
 
-def _either(share: Any, first: Move, second: Move) -> Move:
+def _either(share: Number, first: Move, second: Move) -> Move:
     return lambda u, x: select(u[2] < share, first(u, x), second(u, x))
 
 

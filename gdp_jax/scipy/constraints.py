@@ -1,8 +1,6 @@
 """SciPy's forms of an equality constraint, as one JAX function."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +9,7 @@ from scipy import optimize, sparse
 from gdp_jax.problem import Box
 from gdp_jax.problem.foreign import Bridge, from_numpy
 from gdp_jax.problem.tracing import trace
-from gdp_jax.shapes import Arguments, Function
+from gdp_jax.shapes import Arguments, EitherScalar, EitherVector, Function
 
 _REFUSAL = "gdp_jax.scipy.shgo does not support inequality constraints"
 
@@ -27,7 +25,7 @@ def is_traceable(f: Function, box: Box, args: Arguments) -> bool:
     return True
 
 
-def _equation(given: Any) -> Callable[[Any], Any]:
+def _equation(given: object) -> Function:
     """The function of x that one constraint sets to zero."""
     if isinstance(given, dict):
         if str(given.get("type")).lower() != "eq":
@@ -43,11 +41,11 @@ def _equation(given: Any) -> Callable[[Any], Any]:
     return lambda x: x @ matrix.T - given.lb
 
 
-def _component(equation: Callable[[Any], Any], number: int, x: Any) -> Any:
+def _component(equation: Function, number: int, x: EitherVector) -> EitherScalar:
     return x.__array_namespace__().asarray(equation(x)).ravel()[number]
 
 
-def as_constraint(constraints: Any, box: Box) -> Function | None:
+def as_constraint(constraints: object, box: Box) -> Function | None:
     """The function for `constraint=`, if there are any. One that JAX cannot trace gets differences."""
     listed = constraints if isinstance(constraints, list | tuple | None) else [constraints]
     parts = []

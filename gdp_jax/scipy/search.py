@@ -13,11 +13,11 @@ from scipy import optimize
 from gdp_jax.driver.options import Options
 from gdp_jax.driver.task import Call
 from gdp_jax.problem import Box, checks
-from gdp_jax.problem.foreign import Bridge, from_numpy
+from gdp_jax.problem.foreign import Bridge, NumpyFunction, from_numpy
 from gdp_jax.results.result import Result
 from gdp_jax.scipy.constraints import as_constraint, is_traceable
 from gdp_jax.search.find import search
-from gdp_jax.shapes import Arguments, Function, Key
+from gdp_jax.shapes import Arguments, EitherVector, Function, Key, Numbers
 
 _TUNING_OPTIONS = ("minimize_every_iter", "local_iter", "infty_constraints", "symmetry")
 _TUNING_KEYWORDS = ("method", "tol", "options", "bounds")
@@ -27,6 +27,11 @@ _MOST_CALLS = 400_000
 """The default for a NumPy function: some seconds, if it is cheap."""
 _FEWEST_EVALUATIONS = 100
 _KINKS_TRIED = 3
+_SAME = 1e-6
+"""Places this near are one."""
+_KINK_TOLERANCE, _KINK_CALLS = 1e-12, 1000
+"""Nelder-Mead ends at this share of the box, or after this many calls for each coordinate."""
+_SCIPYS_F_TOL = 1e-4
 
 
 class _Counted:
@@ -36,9 +41,9 @@ class _Counted:
         self._func, self._gives_gradient = func, gives_gradient
         self.calls: collections.Counter[str] = collections.Counter()
         self.limit = np.inf
-        self.best: tuple[float, Any] = (np.inf, None)
+        self.best: tuple[float, Numbers] = (np.inf, None)
 
-    def __call__(self, x: Any, *args: Arguments) -> Any:
+    def __call__(self, x: EitherVector, *args: Arguments) -> Numbers:
         if self.calls["f"] >= self.limit:
             return (np.nan, np.nan * x) if self._gives_gradient else np.nan
         self.calls["f"] += 1
@@ -52,22 +57,25 @@ class _Counted:
             self.best = (value, place)
         return answer
 
-    def value(self, x: Any, *args: Arguments) -> Any:
+    def value(self, x: EitherVector, *args: Arguments) -> Numbers:
         return self(x, *args)[0] if self._gives_gradient else self(x, *args)
 
-    def also(self, name: str, function: Any) -> Any:
-        def counted(*arguments: Any) -> Any:
+    def also(self, name: str, function: object) -> Function | None:
+        if not callable(function):
+            return None
+
+        def counted(*arguments: object) -> Numbers:
             self.calls[name] += 1
             return function(*arguments)
 
-        return counted if callable(function) else None
+        return counted
 
 
 @dataclasses.dataclass
 class _Watch:
     """Calls the callback after each round, and applies the rules for stopping."""
 
-    callback: Any
+    callback: Function | None
     given: dict[str, Any]
     rounds: int = 0
     minima: int = 0
@@ -87,7 +95,7 @@ class _Watch:
         if len(values) and (aim := self.given.get("f_min")) is not None:
             excess, tolerance = (
                 (values.min() - aim) / (abs(aim) or 1),
-                self.given.get("f_tol", 1e-4),
+                self.given.get("f_tol", _SCIPYS_F_TOL),
             )
             self.reason = "f_min was reached." if excess <= tolerance else self.reason
             if excess < -2 * tolerance:
@@ -95,7 +103,7 @@ class _Watch:
         return bool(self.reason)
 
 
-def _corners(bounds: Any) -> tuple[np.ndarray, np.ndarray]:
+def _corners(bounds: optimize.Bounds | Numbers) -> tuple[np.ndarray, np.ndarray]:
     is_class = isinstance(bounds, optimize.Bounds)
     pairs = np.column_stack([bounds.lb, bounds.ub]) if is_class else np.asarray(bounds, float)
     if pairs.ndim != 2 or pairs.shape[1] != 2:
@@ -105,7 +113,9 @@ def _corners(bounds: Any) -> tuple[np.ndarray, np.ndarray]:
     return pairs[:, 0].astype(float), pairs[:, 1].astype(float)
 
 
-def _settings(options: Any, minimizer_kwargs: Any, sampling_method: Any) -> dict[str, Any]:
+def _settings(
+    options: dict | None, minimizer_kwargs: dict | None, sampling_method: str | Function
+) -> dict[str, Any]:
     """The options and derivatives that count. Anything else that could change the answer is refused."""
     given, local = (
         {k: v for k, v in dict(d or {}).items() if v is not None}
@@ -126,11 +136,12 @@ def _settings(options: Any, minimizer_kwargs: Any, sampling_method: Any) -> dict
     return {name: local[name] for name in _DERIVATIVES if name in local} | given
 
 
-def _in_numpy(counted: _Counted, given: dict[str, Any]) -> Any:
+def _in_numpy(counted: _Counted, given: dict[str, Any]) -> NumpyFunction:
     jac = given.get("jac") is True or counted.also("jac", given.get("jac"))
     hess, product = (counted.also("hess", given.get(name)) for name in ("hess", "hessp"))
 
     def by_columns(x: np.ndarray, *args: Arguments) -> np.ndarray:
+        assert product
         return np.array([product(x, axis, *args) for axis in np.eye(len(x))])
 
     return from_numpy(counted, jac, hess or (by_columns if product else None))
@@ -138,13 +149,17 @@ def _in_numpy(counted: _Counted, given: dict[str, Any]) -> Any:
 
 def _minima(result: Result, value: Callable[[np.ndarray], float]) -> tuple[np.ndarray, np.ndarray]:
     """The listed minima, after any better one at a kink, to which Nelder-Mead finishes the way."""
-    is_zero = (np.abs(result.x) <= result.error) & result.isolated[:, None] & (result.error < 1e-6)
+    is_zero = (np.abs(result.x) <= result.error) & result.isolated[:, None] & (result.error < _SAME)
     x, fun = (
         np.where(is_zero, 0.0, result.x).clip(result.lower, result.upper),
         result.fun.astype(float),
     )
     box, width = optimize.Bounds(result.lower, result.upper), result.upper - result.lower
-    tolerances = {"xatol": 1e-12 * width.max(), "fatol": np.inf, "maxfev": 1000 * len(width)}
+    tolerances = {
+        "xatol": _KINK_TOLERANCE * width.max(),
+        "fatol": np.inf,
+        "maxfev": _KINK_CALLS * len(width),
+    }
     ends = [
         optimize.minimize(value, start, method="Nelder-Mead", bounds=box, options=tolerances)
         for start in result.unlisted[:_KINKS_TRIED].astype(float)
@@ -156,23 +171,23 @@ def _minima(result: Result, value: Callable[[np.ndarray], float]) -> tuple[np.nd
     )
     if best is None:
         return x, fun
-    others = (np.abs(x - best.x) > 1e-6 * width).any(axis=1)
+    others = (np.abs(x - best.x) > _SAME * width).any(axis=1)
     return np.vstack([best.x, x[others]]), np.append(best.fun, fun[others])
 
 
 def shgo(
     func: Function,
-    bounds: Any,
+    bounds: optimize.Bounds | Numbers,
     args: Arguments | None = (),
-    constraints: Any = None,
+    constraints: object = None,
     n: int | None = 100,
     iters: int | None = 1,
-    callback: Any = None,
-    minimizer_kwargs: Any = None,
+    callback: Function | None = None,
+    minimizer_kwargs: dict[str, Any] | None = None,
     options: dict[str, Any] | None = None,
-    sampling_method: Any = "simplicial",
+    sampling_method: str | Function = "simplicial",
     *,
-    workers: Any = 1,
+    workers: int | Function = 1,
     key: Key = 0,
 ) -> optimize.OptimizeResult:
     """Find all local minima in a box by `gdp_jax.minimize`, with the interface of SciPy's `shgo`.
@@ -204,7 +219,7 @@ def shgo(
     constraint = as_constraint(constraints, box)
     counted, watch = _Counted(func, given.get("jac") is True), _Watch(callback, given)
     most = min(given.get("maxfev", np.inf), given.get("maxev", np.inf))
-    f: Any = counted.value
+    f: Function = counted.value
     if is_jax := is_traceable(f, box, args):
         evaluations = most
     else:

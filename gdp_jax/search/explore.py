@@ -12,7 +12,15 @@ from gdp_jax.driver import effort
 from gdp_jax.driver.options import Options
 from gdp_jax.driver.task import Task
 from gdp_jax.local.newton import ANY
-from gdp_jax.local.runs import RUN_COST, Ends, Starts, descends_first, polish
+from gdp_jax.local.runs import (
+    FINE_RADIUS,
+    FRESH_RADIUS,
+    RUN_COST,
+    Ends,
+    Starts,
+    descends_first,
+    polish,
+)
 from gdp_jax.local.survey import Survey, scatter
 from gdp_jax.numerics import stack_rows, take
 from gdp_jax.problem import Problem
@@ -39,8 +47,6 @@ _SAME_VALUE, _BEST_IF_CROWDED = 1e-9, 12
 _FOLLOWED, _FEW_POINTS = 4, 8
 """So many runs that were cut short go on: those below the median point, once there are more than a few."""
 _STEEPEST = 4
-_FINE_RADIUS, _FRESH_RADIUS = 0.01, 0.1
-"""First trust radii: from a place that was chosen with care, and from a random one."""
 _LOWER = 0.4
 """A value counts as lower by this power of the rounding unit."""
 _PER_FACE_RUN = 4
@@ -80,7 +86,7 @@ def _see_through(problem: Problem, catalogue: Catalogue, ends: Ends) -> Ends:
     cut = cut[np.argsort(ends.value[cut], kind="stable")[:_FOLLOWED]]
     x = np.concatenate([ends.x[cut], doubts.x[doubts.value < best][:1]])
     kept = np.ones(len(ends.x), bool)
-    further = polish(problem, Starts.at(x, 0, 1, _FINE_RADIUS), effort.longest_run(problem))
+    further = polish(problem, Starts.at(x, 0, 1, FINE_RADIUS), effort.longest_run(problem))
     kept[cut[: len(further.x)]] = False
     return stack_rows(
         [
@@ -99,8 +105,8 @@ def _first_starts(
     goal, steepest = task.goal, np.argsort(-np.abs(survey.gradient).max(axis=1))[:_STEEPEST]
     # The user's points get a run to whatever is nearest, as well as one aimed at the goal.
     given = [
-        Starts.at(task.x0, 0 if goal.optimum else ANY, 1, _FINE_RADIUS),
-        goal.aim(random, task.x0, _FINE_RADIUS),
+        Starts.at(task.x0, 0 if goal.optimum else ANY, 1, FINE_RADIUS),
+        goal.aim(random, task.x0, FINE_RADIUS),
     ]
     if task.problem.space.particles:
         return stack_rows([given[0], starts])  # The survey's extremes are where particles collide.
@@ -110,7 +116,7 @@ def _first_starts(
         # An optimum at a corner can have a basin too small for any random start.
         corners = box.from_unit(np.array(list(np.ndindex((2,) * box.dimension))))
         extremes = np.concatenate([extremes, corners])
-    return stack_rows([*given, starts, goal.aim(random, extremes, _FINE_RADIUS)])
+    return stack_rows([*given, starts, goal.aim(random, extremes, FINE_RADIUS)])
 
 
 def _steered(
@@ -118,7 +124,7 @@ def _steered(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Fresh starts and their trust radii, with every other one moved into a box that a proof left."""
     proof = ledger.attempt.proof
-    left, radius = proof.left, np.full(len(x), _FRESH_RADIUS)
+    left, radius = proof.left, np.full(len(x), FRESH_RADIUS)
     for place in ledger.catalogue.points.x[ledger.catalogue.points.nullity > 0]:
         gaps = np.abs(boxes.centres(left.corners) - place) / problem.box.width
         left = take(left, gaps.max(axis=1) > _BY_A_DEGENERATE_POINT)
@@ -126,7 +132,7 @@ def _steered(
         return x, radius
     x, chosen = x.copy(), left.corners[random.integers(left.size, size=len(x[::2]))]
     x[::2] = problem.box.clip(random.uniform(chosen[:, 0], chosen[:, 1]))
-    radius[::2] = boxes.widths(problem.box, chosen).max(axis=1).clip(problem.eps, _FRESH_RADIUS)
+    radius[::2] = boxes.widths(problem.box, chosen).max(axis=1).clip(problem.eps, FRESH_RADIUS)
     return x, radius
 
 
@@ -142,7 +148,7 @@ def _fresh(task: Task[Options], ledger: Ledger, random: np.random.Generator, cou
 class _Round(NamedTuple):
     """The size of a round, and how often to jump from each point."""
 
-    runs: float
+    runs: int
     weights: PerRow
 
 
@@ -159,7 +165,7 @@ def _planned(task: Task[Options], ledger: Ledger) -> _Round:
         # The search for an optimum gains from every chance to turn to the best points.
         ahead = 0 if task.goal.optimum else min(_PAID_AHEAD * for_jumps, ledger.runs)
         runs = max(ledger.runs * _GROWTH, ahead, least)
-    return _Round(min(runs, effort.largest_round(problem)), weights)
+    return _Round(int(min(runs, effort.largest_round(problem))), weights)
 
 
 def _jumps(

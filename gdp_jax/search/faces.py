@@ -22,6 +22,8 @@ _ALSO_WARPED = 0.25
 """The chance that a run beside one singular face is also beside each other one."""
 _ARRIVED = 1e-3
 """Runs whose next step is shorter than this share of the warped box are worth finishing."""
+_BUDGET_PARTS = 8
+"""These runs take at most one of this many parts of a budget."""
 
 
 def _run(
@@ -54,7 +56,7 @@ def starts_by_faces(
 ) -> Starts:
     """The places that up to `count` warped runs reach, as starts for ordinary ones."""
     faces = np.argwhere(survey.singular)
-    count = problem.meter.affordable(count, 8 * _ITERATIONS) if len(faces) else 0
+    count = problem.meter.affordable(count, _BUDGET_PARTS * _ITERATIONS) if len(faces) else 0
     if not count:
         return Starts.at(survey.x[:0], newton.ANY)
     side = np.zeros((count, problem.dimension))

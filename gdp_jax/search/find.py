@@ -31,6 +31,8 @@ _FEWEST_PARTICLES, _USUAL_PARTICLES = 16, (64, 128)
 """Fewer than the first are not worth moving. There are usually at least the others: for a costly f, and a cheap one."""
 _PLENTY = 8
 """Points that draw this many particles each are all found by them, so their count adds only noise."""
+_BUDGET_PARTS = 4
+"""The particles take at most one of this many parts of a budget."""
 
 
 def _particles(problem: Problem, known: int) -> int:
@@ -45,7 +47,7 @@ def _refined(task: Task[Options], seen: Survey, ledger: Ledger, tick: Callable[[
     moves, hessians = options.moves or _MOVES, effort.has_cheap_hessians(problem)
     points = ledger.catalogue.points
     size = options.particles or _particles(problem, points.size)
-    size = problem.meter.affordable(size, 4 * _MOST_STAGES * (moves + 1))
+    size = problem.meter.affordable(size, _BUDGET_PARTS * _MOST_STAGES * (moves + 1))
     if not options.refinement or size < _FEWEST_PARTICLES or problem.space.is_curved:
         return ledger._replace(refined=True)
     known = int(goal.wants(points).sum())

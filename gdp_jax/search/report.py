@@ -35,6 +35,8 @@ _UNSEEN_OTHERWISE = 1.0
 _MOST_EVIDENCE = 8
 """Basins differ so much in size that no number of points makes the estimate sharp."""
 _MOST_UNSEEN = 1e15
+_TIED = 0.6
+"""Values that agree to this power of the rounding unit suggest a symmetry."""
 
 
 def _on_the_runs(task: Task[Options], ledger: Ledger, status: Ending) -> list[str]:
@@ -117,7 +119,7 @@ def _on_hidden_symmetry(task: Task[Options], ledger: Ledger, status: Ending) -> 
     """The line to add, if none was declared and points with one value suggest it."""
     problem, (points, doubts, _, _) = task.problem, ledger.catalogue
     values = np.sort(np.append(points.value, doubts.value[doubts.verdict == Verdict.UNSETTLED]))
-    is_tied = np.diff(values) <= problem.eps**0.6 * np.abs(values).max(initial=0)
+    is_tied = np.diff(values) <= problem.eps**_TIED * np.abs(values).max(initial=0)
     is_suspect = is_tied.any() or points.nullity.any()
     if (
         problem.space.symmetry

@@ -10,6 +10,7 @@ from gdp_jax.problem import Problem
 
 _SAME = 1e-4
 """L-BFGS brings a descent within this share of the box of its minimum."""
+_BUDGET_SHARE, _NO_LIMIT = 0.3, 1e18
 
 
 def sift(
@@ -20,7 +21,7 @@ def sift(
     They are the first `given`, the `kept` lowest new ones, and those by a `known` point, which are
     moved onto it. Also returns their places among `starts`.
     """
-    each = 0.3 * min(problem.meter.remaining(), 1e18) / len(starts.x)
+    each = _BUDGET_SHARE * min(problem.meter.remaining(), _NO_LIMIT) / len(starts.x)
     starts, values = problem.team.spread(
         lambda mine: descend_all(problem, mine, each * len(mine.x)), starts
     )

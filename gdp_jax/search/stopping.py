@@ -34,6 +34,8 @@ _STANDS_SHARE, _STANDS_ROUNDS, _STANDS_RUNS = 1.5, 8, 800
 _CROWDED_EFFORT = (0.2, 4)
 """A crowded search for optima gets at least and at most these multiples of the default effort."""
 _FEWEST_ROUNDS = 12
+_BETTER = 0.7
+"""A value is better than another by this power of the rounding unit, or not at all."""
 
 
 def hits(task: Task[Options], ledger: Ledger) -> np.ndarray:
@@ -163,5 +165,5 @@ def is_complete(
 def better_doubts(task: Task[Options], ledger: Ledger) -> Doubts:
     """The runs that could not be confirmed and did better than every listed optimum."""
     best, doubts = ledger.catalogue.points.value.min(initial=np.inf), ledger.catalogue.doubts
-    margin = task.problem.eps**0.7 * np.abs(doubts.value)
+    margin = task.problem.eps**_BETTER * np.abs(doubts.value)
     return take(doubts, task.goal.optimum & (doubts.value + margin < best))

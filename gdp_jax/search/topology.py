@@ -29,6 +29,10 @@ _SHRUNK = 1e-2
 """Towards a true zero the slope falls below this share of what it was a few halvings before."""
 _FACE_SAMPLES = (16, 2_048)
 """A first look at each face, and the one that must bear out a contradiction."""
+_SHRUNK_POWER = 0.2
+"""Of the rounding unit, by which that share is smaller still."""
+_BUDGET_PARTS = 4
+"""A look at the gaps or the faces takes at most one of this many parts of a budget."""
 
 
 class Gaps(NamedTuple):
@@ -74,14 +78,14 @@ def _zeros(problem: Problem, gaps: Gaps) -> np.ndarray:
     typical = np.fmax.reduce(sizes, axis=0)
     value, gradient = look_together(problem, problem.real(np.append(left, right))[:, None])
     last = np.where(np.isfinite(value), np.abs(gradient[:, 0]), np.nan).reshape(2, -1).max(axis=0)
-    return middle[last <= _SHRUNK * problem.eps**0.2 * typical]
+    return middle[last <= _SHRUNK * problem.eps**_SHRUNK_POWER * typical]
 
 
 def _mend_line(task: Task[Options], survey: Survey, catalogue: Catalogue) -> tuple[Catalogue, bool]:
     problem, zeros = task.problem, np.empty(0)
     for _ in range(_PASSES):
         size = catalogue.points.size
-        if problem.meter.affordable(1, (size + 1) * 4) < 1 or problem.meter.halt():
+        if problem.meter.affordable(1, (size + 1) * _BUDGET_PARTS) < 1 or problem.meter.halt():
             return catalogue, True
         gaps = _gaps(problem, catalogue.points)
         if problem.meter.affordable(len(gaps.left), 2 * _HALVINGS) < len(gaps.left):
@@ -100,7 +104,7 @@ def _mend_line(task: Task[Options], survey: Survey, catalogue: Catalogue) -> tup
 def _degree(problem: Problem, samples: int) -> int | None:
     """The sum of (-1)^index that the faces demand, if the gradient crosses each in one direction."""
     d = problem.dimension
-    if problem.meter.affordable(samples, 8 * d) < samples:
+    if problem.meter.affordable(samples, 2 * d * _BUDGET_PARTS) < samples:
         return None
     x = on_faces(problem.box, problem.random("degree", samples), samples)
     value, gradient = look_together(problem, x.reshape(-1, d))
