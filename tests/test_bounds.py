@@ -76,6 +76,7 @@ DENSITIES = {
     "Poisson": lambda p, y: stats.poisson.logpmf(jnp.round(9 * y), p[0] * p[1]),
     "negative binomial": lambda p, y: stats.nbinom.logpmf(jnp.round(9 * y), p[1], p[0] / 2),
     "probit": lambda p, y: stats.norm.logcdf(y, *p),
+    "normal share": lambda p, y: stats.norm.cdf(y, *p),
     "Laplace": lambda p, y: stats.laplace.logpdf(y, *p),
     "multivariate normal": lambda p, y: stats.multivariate_normal.logpdf(p, y[:2], np.eye(2) + 0.5),
     "solve": lambda p, y: jnp.linalg.solve(np.array([[1.0, 3], [2, 1]]), p) ** 2,
@@ -84,9 +85,6 @@ DENSITIES = {
 
 @pytest.mark.parametrize("name", DENSITIES)
 def test_common_densities_have_bounds_that_shrink_onto_their_derivatives(name):
-    if name == "probit" and jax.__version_info__ >= (0, 12):
-        pytest.xfail("this JAX computes log_ndtr by splitting the bits of a number")
-
     def f(p, y):
         return DENSITIES[name](p, y).sum()
 
@@ -96,6 +94,15 @@ def test_common_densities_have_bounds_that_shrink_onto_their_derivatives(name):
         assert (low <= derivative(x, y)).all() and (derivative(x, y) <= high).all()
         assert (high - low < 1e-3).all()
     assert found.smooth and found.defined and not found.undefined
+
+
+def test_a_function_that_shares_a_special_name_keeps_its_own_meaning():
+    @jax.jit
+    def ndtr(x):
+        return 5 * x
+
+    low, high = enclose(ndtr, 0.0, order=0)(1.0, 2.0).value
+    assert (low, high) == pytest.approx((5, 10))
 
 
 def test_bounds_say_where_f_is_undefined_or_rough():

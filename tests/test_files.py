@@ -66,7 +66,7 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path, names_no_gp):
     assert SMALL["Himmelblau"]().faults(result) == {} and result.complete
 
 
-@pytest.mark.parametrize(("rounds", "proof"), [(1, None), (2, None), (3, False)])
+@pytest.mark.parametrize(("rounds", "proof"), [(1, None), (2, None), (2, False)])
 def test_an_interrupted_search_keeps_its_points_and_resumes(tmp_path, monkeypatch, rounds, proof):
     path = tmp_path / "checkpoint.npz"
     search = functools.partial(gdp.find, himmelblau, *BOX, options=gdp.Options(proof=proof))

@@ -105,9 +105,13 @@ def test_a_filter_names_a_point_whose_kind_is_in_doubt(options):
 
 
 def test_kinds_alternate_on_a_line(options):
-    result = gdp.find(needle, 0.01, 1, options=options)
-    assert len(result) == 65 and result.x[0] == pytest.approx(0.37, abs=1e-7)
-    assert (np.abs(np.diff(result.index[np.argsort(result.x)])) == 1).all()
+    """Without the proof, about one search in ten sees neither of the needle's two points."""
+    results = [gdp.find(needle, 0.01, 1, key=key, options=options) for key in range(10)]
+    for result in results:
+        assert (np.abs(np.diff(result.index[np.argsort(result.x)])) == 1).all()
+    whole = [result for result in results if len(result) == 65]
+    assert len(whole) >= (10 if options.proof is None else 8)
+    assert [result.x[0] for result in whole] == pytest.approx([0.37] * len(whole), abs=1e-7)
 
 
 def test_a_contradiction_that_stays_denies_completeness(monkeypatch):

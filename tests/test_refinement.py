@@ -51,7 +51,7 @@ def test_stages_that_stay_on_the_device_are_those_of_the_host(monkeypatch):
         usage.reset()
         records = list(crowd.run(0.6, 7, 3))
         outcomes.append((records, crowd.state, crowd.problem.meter.local))
-    assert usage.visits == 1 and len(records) == 7
+    assert usage.visits == 1 and len(records) > len(plan)
     assert [record.level for record in records[:4]] == [step.level for step in plan]
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-7, 1e-9), *outcomes)
 

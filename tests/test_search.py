@@ -164,13 +164,13 @@ def growing_waves(x, rate):
 
 @pytest.mark.usefixtures("optimised")
 def test_count_waits_for_shallow_points_or_says_that_it_cannot(monkeypatch):
-    def count(rate):
-        options = gdp.Options(particles=256, moves=8)
+    def count(rate, particles=256):
+        options = gdp.Options(particles=particles, moves=8)
         return gdp.count(growing_waves, 0, 10, args=(rate,), options=options)
 
     # The slope is zero where 5x = k pi - atan(5 / rate), for k from 1 to 16.
     monkeypatch.setattr(counter, "_MOST", 6)
-    number = count(3.0)
+    number = count(3.0, particles=2048)  # With 256, the mean itself has a deviation of 15%.
     assert number.reliable and np.mean(number.replicates) == pytest.approx(16, rel=0.15)
     number = count(6.0)
     assert not number.reliable and "not levelled off" in number.message

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gdp_jax.intervals.arithmetic import fold, negative
+from gdp_jax.intervals.arithmetic import negative
 from gdp_jax.intervals.bounds import (
     PARTIAL,
     SMOOTH,
@@ -20,13 +20,14 @@ from gdp_jax.intervals.bounds import (
     tightened,
 )
 from gdp_jax.intervals.interpreter import evaluate
+from gdp_jax.intervals.stand_ins import STAND_INS
 from gdp_jax.numerics import full_precision, own_settings, take
 from gdp_jax.problem import Box, Frame, Objective
 from gdp_jax.problem.box import is_array
 from gdp_jax.problem.checks import check_integer
 from gdp_jax.problem.hosted import HostMap
 from gdp_jax.problem.objective import prepare, with_gradient, with_hessian
-from gdp_jax.problem.program import Program, Step, bind
+from gdp_jax.problem.program import Program
 from gdp_jax.problem.reading import read
 from gdp_jax.problem.tracing import trace
 from gdp_jax.shapes import Arguments, Function, Point
@@ -34,37 +35,11 @@ from gdp_jax.shapes import Arguments, Function, Point
 _BRANCHING = {"select_n", "cond", "max", "min", "abs", "clamp", "reduce_max", "reduce_min"}
 
 
-@jax.custom_jvp
-def _greater(a: Array, b: Array) -> Array:
-    """A maximum whose derivative is one side's or the other's. JAX's is a weighted sum of both."""
-    return jnp.maximum(a, b)
-
-
-_greater.defjvp(lambda x, dx: (_greater(*x), jnp.where(x[0] > x[1], dx[0], dx[1])))
-
-
-def _lesser(a: Array, b: Array) -> Array:
-    return -_greater(-a, -b)
-
-
-def _by_sides(step: Step, *operands: Array) -> list[Array]:
-    if not jnp.issubdtype(operands[0].dtype, jnp.floating) or not operands[0].size:
-        return bind(step, *operands)
-    pick = _lesser if step.name.endswith("min") else _greater
-    if step.name.startswith("reduce"):
-        return [fold(pick, operands[0], step.params["axes"], lambda move, *parts: move(*parts))]
-    a, b, *limit = jnp.broadcast_arrays(*operands)
-    return [_lesser(pick(a, b), *limit) if limit else pick(a, b)]
-
-
-_BY_SIDES = dict.fromkeys(("max", "min", "clamp", "reduce_max", "reduce_min"), _by_sides)
-
-
 def _derive(objective: Objective, order: int) -> Program:
     """f, without the search's sign, and its derivatives up to `order`."""
 
     def value(frame: Frame, x: Array) -> Array:
-        return objective.unopened(frame._replace(sign=np.ones((), x.dtype)), x, _BY_SIDES)
+        return objective.unopened(frame._replace(sign=np.ones((), x.dtype)), x, STAND_INS)
 
     def derived(first: str) -> Program:
         function = with_gradient(value, first) if order else value

@@ -20,6 +20,8 @@ SEAMLESS = "gdp_jax.seamless"
 """The name that marks a choice between two formulas for one smooth special function."""
 HELD = "gdp_jax.held"
 """The name that marks any other value that depends on x and is hidden from differentiation."""
+SPECIAL_FUNCTIONS = ("ndtr", "log_ndtr", "_betaln")
+"""JAX's own calls that are kept as one step, named "special", so that bounds can use a plainer formula."""
 Parameters = Mapping[str, Any]
 """Those of a JAX primitive, each of which has its own."""
 
@@ -180,6 +182,7 @@ _CONTROL_FLOW: dict[str, Callable[[Parameters, Sequence[Call], list[Numbers]], l
     "remat": lambda params, bodies, inputs: jax.checkpoint(bodies[0], **params)(*inputs),
     "fail_if": _fail_if,
     "searchsorted": _searchsorted,
+    "special": lambda _, bodies, inputs: bodies[0](*inputs),
 }
 
 
@@ -200,7 +203,7 @@ def run(
 ) -> list[Numbers]:
     """The outputs of `block`, given the `known` slots.
 
-    `overrides[name](step, *inputs)` stands in for the primitive of that name.
+    `overrides[name](step, *inputs)` stands in for each step of that name.
     """
     slots, overrides = {**known, **dict(zip(block.inputs, inputs, strict=True))}, overrides or {}
 
@@ -209,7 +212,7 @@ def run(
 
     for step in block.steps:
         operands = [slots[slot] for slot in step.inputs]
-        if step.primitive is None:
+        if step.primitive is None and step.name not in overrides:
             bodies = [as_function(body) for body in step.bodies]
             outputs = _CONTROL_FLOW[step.name](step.params, bodies, operands)
         else:

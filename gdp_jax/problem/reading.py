@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import os
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jax.extend import core
 
-from gdp_jax.problem.program import HELD, SEAMLESS, SHIFT, Block, Program, Step
+from gdp_jax.problem.program import HELD, SEAMLESS, SHIFT, SPECIAL_FUNCTIONS, Block, Program, Step
 from gdp_jax.shapes import Jaxpr, Numbers
 
 _CALLS = ("jit", "pjit", "closed_call", "core_call")
@@ -50,6 +51,17 @@ def _caller(equation: Jaxpr, function: str) -> str | None:
         if frame.function_name == function:
             return caller.function_name if caller.file_name.startswith(jax.__path__[0]) else None
     return None
+
+
+def _is_special(equation: Jaxpr) -> bool:
+    """Whether it calls one of the `SPECIAL_FUNCTIONS`, and not a function of the user's by that name."""
+    if (
+        equation.primitive.name not in _CALLS
+        or equation.params.get("name") not in SPECIAL_FUNCTIONS
+    ):
+        return False
+    source = _opened(equation.params["jaxpr"])[0].debug_info.func_filename
+    return bool(source) and source.startswith(jax.__path__[0] + os.sep)
 
 
 def _scan_counts(equation: Jaxpr) -> tuple[int, int]:
@@ -141,6 +153,9 @@ class _Reader:
             return inputs
         if name in _CALLS and params.get("name") == "searchsorted" and len(inputs) >= 2:
             return self._control("searchsorted", equation, inputs, {}, [params["jaxpr"]], steps)
+        if not (self.final or is_fixed) and _is_special(equation):
+            own = {"name": params["name"]}
+            return self._control("special", equation, inputs, own, [params["jaxpr"]], steps)
         chooser = {"select_n": "select", "_where": "where"}.get(params.get("name", name))
         if chooser and not is_fixed and _caller(equation, chooser) in _SEAMLESS_FUNCTIONS:
             marking = jax.make_jaxpr(lambda test: checkpoint_name(test, SEAMLESS))
