@@ -2,6 +2,7 @@
 
 import os
 import pathlib
+import signal
 
 import pytest
 
@@ -20,6 +21,8 @@ def pytest_configure():
     import matplotlib
 
     matplotlib.use("Agg")
+    # A shell's background job ignores Ctrl-C, which some tests press.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     jax.config.update("jax_enable_x64", True)
 
 

@@ -47,6 +47,7 @@ def test_shgo_on_a_jax_function():
     assert set(optimize.shgo(himmelblau, optimize.Bounds(*BOX))) - {"tnev"} <= set(result)
     for stop in {"maxiter": 1}, {"f_min": 0, "f_tol": 1e-8}:
         assert shgo(himmelblau, optimize.Bounds(*BOX), options=stop).nit == 1
+    assert shgo(himmelblau, optimize.Bounds(*BOX), options={"maxtime": 1e-15}).nit == 1
     with pytest.raises(ValueError, match=r"options\['unheard of'\]"):
         shgo(himmelblau, optimize.Bounds(*BOX), options={"unheard of": 0})
     with pytest.raises(ValueError, match="inequality constraints"):

@@ -1,7 +1,9 @@
 """Check a symmetry on f: one that was declared, or one that the points suggest."""
 
+import contextlib
 import dataclasses
-from collections.abc import Iterable, Iterator
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 
 import jax
 import numpy as np
@@ -16,6 +18,7 @@ from gdp_jax.shapes import Rows
 _AGREEMENT = 0.6
 """Values at a place and at its copy agree to this power of the rounding unit, of f's own size."""
 _HINT_SAMPLES = 6
+_ROTATIONS = Rigid(translations=False, reflections=False, scale=False)
 _MOST_PERIODS_TRIED = 64
 _OFF_SURFACE = 0.4
 """An image that must move by this power of the rounding unit to meet the constraint does not meet it."""
@@ -43,6 +46,11 @@ def _faults(problem: Problem, x: np.ndarray, images: np.ndarray) -> tuple[np.nda
     return differs & counts, leaves & inside, problem.sign * values
 
 
+def _moves_fixed(box: Box, x: np.ndarray, images: np.ndarray) -> np.ndarray:
+    """Where the images of x differ from it in a coordinate that equal bounds fix."""
+    return (box.full_lower == box.full_upper) & ~np.isclose(images, x)
+
+
 def counterexample(
     problem: Problem, x: Rows, moves: Iterable[tuple[str, np.ndarray]]
 ) -> str | None:
@@ -51,8 +59,7 @@ def counterexample(
     if not named or not len(x):
         return None
     images, full = np.array([image for _, image in named]), box.embed(x).astype(float)
-    is_fixed = box.full_lower == box.full_upper
-    for move, _, coordinate in np.argwhere(is_fixed & ~np.isclose(images, full)):
+    for move, _, coordinate in np.argwhere(_moves_fixed(box, full, images)):
         name = box.layout.names()[coordinate]
         return (
             f"{named[move][0]}, moves {name}, which equal bounds fix. Leave that coordinate free."
@@ -69,12 +76,20 @@ def counterexample(
     return None
 
 
-def _holds(problem: Problem, x: Rows, symmetry: Symmetry, box: Box) -> bool:
-    try:
-        moves = list(Group.of([symmetry], box).moves(box.embed(x).astype(float)))
-    except ValueError:
-        return False
-    return not counterexample(problem, x, moves)
+def _holding(problem: Problem, x: Rows, tried: Sequence[tuple[Symmetry, Box]]) -> list[bool]:
+    """Whether f has each symmetry, of x in that box's shape. All are tried in one visit to the device."""
+    box, full, images, owners = problem.box, problem.box.embed(x).astype(float), [], []
+    for number, (symmetry, shaped) in enumerate(tried):
+        with contextlib.suppress(ValueError):  # It does not suit that shape.
+            own = np.array([image for _, image in Group.of([symmetry], shaped).moves(full)])
+            if len(own) and not _moves_fixed(box, full, own).any():
+                images.append(own)
+                owners += [number] * len(own)
+    if not images:
+        return [False] * len(tried)
+    differs, leaves, _ = _faults(problem, full, np.concatenate(images))
+    broken = set(np.compress((differs | leaves).any(axis=1), owners))
+    return [number in owners and number not in broken for number in range(len(tried))]
 
 
 def _periods(problem: Problem, x: Rows, varies: np.ndarray) -> Iterator[str]:
@@ -89,47 +104,52 @@ def _periods(problem: Problem, x: Rows, varies: np.ndarray) -> Iterator[str]:
         yield f"Periodic({'' if repeats.all() else f'where={mask}'})"
 
 
-def _exchanges(problem: Problem, x: Rows, box: Box) -> Iterator[str]:
+def _exchanges(box: Box) -> Iterator[Permutation]:
+    """One for each length of a leading axis."""
     layout = box.layout
     for rows in sorted({shape[0] for shape in layout.shapes if shape}):
         chosen = [shape[:1] == (rows,) for shape in layout.shapes]
-        where = None if all(chosen) else jax.tree.unflatten(layout.structure, chosen)
-        if _holds(problem, x, Permutation(where), box):
-            yield f"Permutation({'' if where is None else f'where={where}'})"
+        yield Permutation(None if all(chosen) else jax.tree.unflatten(layout.structure, chosen))
 
 
-def _motions(problem: Problem, x: Rows, box: Box) -> Iterator[str]:
-    usual, least = Rigid(), Rigid(False, False, False)
-    if not _holds(problem, x, least, box):
-        return
-    changed = []
-    for name, default in dataclasses.asdict(usual).items():
-        if _holds(problem, x, dataclasses.replace(least, **{name: True}), box) != default:
-            changed.append(f"{name}={not default}")
-    yield f"Rigid({', '.join(changed)})"
+def _shapes(box: Box) -> Iterator[Box]:
+    """The box, and if x is a flat vector, the same as rows of particles."""
+    yield box
+    shapes, size = box.layout.shapes, len(box.full_lower)
+    for k in (3, 2) if len(shapes) == 1 and len(shapes[0]) == 1 else ():
+        if size % k == 0:
+            yield dataclasses.replace(box, layout=Layout(box.layout.structure, ((size // k, k),)))
+
+
+def _motions(problem: Problem, x: Rows, box: Box) -> str:
+    """The declaration for an f that rotations do not change."""
+    usual = dataclasses.asdict(Rigid())
+    tried = [(dataclasses.replace(_ROTATIONS, **{name: True}), box) for name in usual]
+    found = dict(zip(usual, _holding(problem, x, tried), strict=True))
+    return f"Rigid({', '.join(f'{k}={v}' for k, v in found.items() if v != usual[k])})"
 
 
 def hint(problem: Problem) -> str | None:
     """The line to add, if f has a symmetry at a few random places."""
-    box, shaped, advice = problem.box, problem.box, ""
+    box, advice = problem.box, ""
     x = box.from_unit(np.random.default_rng(0).random((_HINT_SAMPLES, box.dimension)))
     sight = problem.see(x)
     x, slopes = take((sight.x, sight.gradient), np.isfinite(sight.value))
     varies = np.abs(slopes).max(axis=0, initial=0) > 0
     if len(x) < 2 or not varies.any():
         return None
-    rigid = list(_motions(problem, x, box))
-    for k in (3, 2) if len(box.layout.shapes) == 1 and len(box.layout.shapes[0]) == 1 else ():
-        if not rigid and len(box.full_lower) % k == 0:
-            layout = Layout(box.layout.structure, ((len(box.full_lower) // k, k),))
-            if rigid := list(_motions(problem, x, dataclasses.replace(box, layout=layout))):
-                shaped = dataclasses.replace(box, layout=layout)
-                advice = f"give x and its bounds the shape {layout.shapes[0]}, and "
-    parts = [
-        *([] if rigid else _periods(problem, x, varies)),
-        *_exchanges(problem, x, shaped),
-        *rigid,
+    tried = [
+        (each, shaped) for shaped in _shapes(box) for each in (_ROTATIONS, *_exchanges(shaped))
     ]
+    held = list(itertools.compress(tried, _holding(problem, x, tried)))
+    rigid = next((shaped for each, shaped in held if each is _ROTATIONS), None)
+    parts = [] if rigid else list(_periods(problem, x, varies))
+    for each, shaped in held:
+        if isinstance(each, Permutation) and shaped is (rigid or box):
+            parts.append(f"Permutation({'' if each.where is None else f'where={each.where}'})")
+    parts += [_motions(problem, x, rigid)] if rigid else []
+    if rigid and rigid is not box:
+        advice = f"give x and its bounds the shape {rigid.layout.shapes[0]}, and "
     if not parts:
         return None
     line = ", ".join(f"gdp_jax.symmetry.{part}" for part in parts)

@@ -3,10 +3,10 @@
 import numpy as np
 
 from gdp_jax.local.models import MARGIN, Models
-from gdp_jax.local.probes import Lens, crossed, curvature_is_noise, largest, pattern
+from gdp_jax.local.probes import Lens, Probes, crossed, curvature_is_noise, largest, pattern
 from gdp_jax.local.survey import Survey, underflow
 from gdp_jax.numerics import NEVER_ZERO, ROUNDINGS, put, take
-from gdp_jax.shapes import PerRow, Rows
+from gdp_jax.shapes import PerRow, PerRowFlags, Rows
 
 NOISE_PROBES, FAR_PROBES, SHAPE_PROBES = 4, 4, 4
 _FAR = 0.03
@@ -57,12 +57,21 @@ class Candidates(Models):
         self._first_reach = _reach(lens, np.zeros(len(lens.x))) * ~is_held
         sight, self._first_probes = lens.sight_and_probe(_ways(self._first_reach))
         super().__init__(lens, sight, survey, optimum)
+        self._far = np.full((len(lens.x), FAR_PROBES, lens.x.shape[1]), np.nan)
+        self._has_far = np.zeros(len(lens.x), bool)
+
+    def _probe_with_far(self, rows: PerRowFlags, offsets: np.ndarray) -> Probes:
+        """Probe round `rows`, and in the same visit sample the gradient some way off, for `faults`."""
+        far = _FAR * pattern(FAR_PROBES, self.lens.x.shape[1]) * self.free[rows, None]
+        probes = self.lens.part(rows).probe(np.concatenate([far, offsets], axis=1))
+        self._far[rows], self._has_far[rows] = np.abs(probes.gradient[:, :FAR_PROBES]), True
+        return take(probes, np.s_[:, FAR_PROBES:])
 
     def defects(self) -> np.ndarray:
         """Samples of the gradient's noise: what the trapezoid rule misses of it nearby."""
         probes, reach = self._first_probes, _reach(self.lens, self.newton_length) * self.free
         if (again := (reach != self._first_reach).any(axis=1)).any():
-            probes = put(probes, again, self.lens.part(again).probe(_ways(reach[again])))
+            probes = put(probes, again, self._probe_with_far(again, _ways(reach[again])))
         offsets, gradient, hessian = probes
         mean = np.where(self.pairs[:, None], hessian + self.hessian[:, None], 0) / 2
         defect = gradient - self.gradient[:, None] - np.einsum("npij,npj->npi", mean, offsets)
@@ -100,7 +109,7 @@ class Candidates(Models):
         change = np.abs(np.swapaxes(self.axes, 1, 2)[:, None] @ change @ self.axes[:, None])
         return largest(change, 1) / np.sqrt(self.size[:, :, None] * self.size[:, None])
 
-    def _curvature_changes(self, errors: np.ndarray) -> np.ndarray:
+    def _curvature_changes(self, errors: np.ndarray, matters: PerRowFlags) -> np.ndarray:
         """How much the Hessian changes within the error, as `_relative` gives it."""
         d = self.lens.problem.dimension
         along_axes = np.einsum("nij,pj,nj->npi", self.axes, pattern(2, d), errors)
@@ -112,15 +121,18 @@ class Candidates(Models):
         change, reached = self._relative(there), np.abs(self._first_probes.offsets).min(axis=1)
         holds = (np.abs(offsets).max(axis=1) <= reached).all(axis=1)
         holds &= (change < _SMOOTH).all(axis=(1, 2)) & np.isfinite(there).all(axis=(1, 2, 3))
+        holds |= ~matters
         if holds.all():
             return change
         return self._relative(
             put(there, ~holds, self.lens.part(~holds).probe(offsets[~holds]).hessian)
         )
 
-    def soft_axes(self, errors: np.ndarray, unlocated: np.ndarray) -> np.ndarray:
-        """The axes whose curvature does not hold over the error of x."""
-        size, change = self.size, self._curvature_changes(errors)
+    def soft_axes(
+        self, errors: np.ndarray, unlocated: np.ndarray, matters: PerRowFlags
+    ) -> np.ndarray:
+        """The axes whose curvature does not hold over the error of x. Only rows that matter get probes."""
+        size, change = self.size, self._curvature_changes(errors, matters)
         unsteady = ~(np.diagonal(change, axis1=1, axis2=2) < _STEADY)
         lost_beside_others = size <= ROUNDINGS * size.shape[1] * self.eps * size.max(
             axis=1, keepdims=True
@@ -148,11 +160,10 @@ class Candidates(Models):
 
     def faults(self, rows: np.ndarray, loudest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which of `rows` are flat by underflow, and which are rough, by the gradient some way off."""
-        problem, eps, d = self.lens.problem, self.eps, self.lens.problem.dimension
-        far = np.full((len(rows), FAR_PROBES, d), np.nan)
-        offsets = _FAR * pattern(FAR_PROBES, d) * self.free[rows, None]
-        if rows.any():
-            far[rows] = np.abs(self.lens.part(rows).probe(offsets).gradient)
+        problem, eps = self.lens.problem, self.eps
+        if (missing := rows & ~self._has_far).any():
+            self._probe_with_far(missing, self._far[missing, :0])
+        far = np.where(rows[:, None, None], self._far, np.nan)
         faint = underflow(problem) / min(eps**_FAINT, _FAINT_AT_MOST)
         dead = np.maximum(np.abs(self.gradient), np.abs(self.hessian).max(axis=2)) < faint
         faded = (self.free & dead & self.survey.fades & (far < faint).any(axis=1)).any(axis=1)

@@ -70,7 +70,8 @@ def _judge(at: Candidates) -> Findings:
     noise = np.abs(defects).max(axis=1) + at.rounding * at.free
     stationary = (np.abs(at.gradient) <= MARGIN * noise + underflow(problem)).all(axis=1)
     errors, unlocated = at.error_along_axes(defects)
-    soft = at.soft_axes(errors, unlocated)
+    may_be_point = stationary | (at.newton_length < eps**0.5)
+    soft = at.soft_axes(errors, unlocated, may_be_point)
     soft |= at.cancelled(at.sound & stationary & ~soft.any(axis=1))
     allowed = (
         eps**_REGULAR_NOISE / ROUNDINGS + _NOISE_GRAINS * at.lens.grain.max(axis=1)
@@ -83,7 +84,7 @@ def _judge(at: Candidates) -> Findings:
         (faded, Verdict.FADED),
         (rough, Verdict.ROUGH),
         (stationary & soft.any(axis=1), Verdict.SINGULAR),
-        (stationary | (at.newton_length < eps**0.5), Verdict.UNSETTLED),
+        (may_be_point, Verdict.UNSETTLED),
         strict=True,
     )
     ways = np.einsum("nij,pj->npi", at.units * soft[:, None], probes.crossed(problem.dimension))

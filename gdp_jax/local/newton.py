@@ -193,9 +193,10 @@ def _direction(
     slopes = jnp.where(is_null & (jnp.abs(slopes) <= noise), 0, slopes)
     reach = jnp.abs(slopes) * peak(here.axes)
     length = peak(jnp.where(reach > 0, reach / size, 0))
-    # A run that begins on a point of another index cannot get away in time, so it takes that point.
-    # A descent can from much nearer, as a falling value counts as progress.
-    is_caught = length < jnp.where(index == 0, _ROUNDING_LENGTH * eps, eps**_TINY)
+    # A run that finds itself on a point of another index cannot get away in time, so it takes that
+    # point. A descent can get away, if its fall in value is not lost in rounding.
+    fall = total(jnp.where(reach > 0, slopes**2 / size, 0))
+    is_caught = (length < eps**_TINY) & ((index > 0) | (fall <= _LEVEL * eps * jnp.abs(here.value)))
     takes_any = (index == ANY) | is_caught
     uphill = jnp.where(takes_any, here.curvatures < 0, _ranks(here.curvatures) < index)
     step = times(here.axes, jnp.where(uphill, slopes, -slopes) / _stiffness(here, radius))

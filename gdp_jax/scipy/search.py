@@ -260,7 +260,7 @@ def shgo(
             nlhev=result.n_hessians,
             **derivatives,
         )
-    answer.update(nit=watch.rounds)
+    answer.update(nit=max(watch.rounds, 1))  # A first round counts even if it was cut short.
     return answer
 
 
