@@ -53,7 +53,7 @@ def speed(given):
 
 
 def child(given):
-    """One search in a process of its own, after one that compiles. It prints its figures."""
+    """Print the figures of a search in a process of its own. If it is repeated, it is warm."""
     comm = None
     if given.ranks:
         from mpi4py import MPI
@@ -62,17 +62,12 @@ def child(given):
         os.sched_setaffinity(0, {sorted(os.sched_getaffinity(0))[comm.rank]})
     case = HARD[given.only]()
     call = (case.f, case.lower, case.upper)
-    if given.warm:
-        gdp.find(
-            *call,
-            options=gdp.Options(
-                proof=False, max_evaluations=600_000 if len(case.lower) < 10 else 100_000
-            ),
-            comm=comm,
-        )
+    if given.repeats > 1:
+        gdp.find(*call, options=UNPROVED, comm=comm)
     usage.reset()
-    result, seconds = timed(gdp.find, *call, options=UNPROVED, comm=comm)
-    figures = {"seconds": seconds, "faults": case.faults(result), "visits": usage.visits}
+    runs = [timed(gdp.find, *call, options=UNPROVED, comm=comm) for _ in range(given.repeats)]
+    seconds = np.median([seconds for _, seconds in runs])
+    figures = {"seconds": seconds, "faults": case.faults(runs[0][0]), "visits": usage.visits}
     if comm is None or comm.rank == 0:
         print(json.dumps(figures | {"shares": (usage.work / usage.lanes).tolist()}))
 
@@ -113,7 +108,7 @@ def lanes(given):
         "Returns to the host",
     )
     for name, devices, width in ("Vincent 4", 4, 64), ("Vincent 3", 4, 64), ("Vincent 3", 1, 1):
-        figures = in_process(name, "--warm", "0", devices=devices, width=width)
+        figures = in_process(name, "--repeats", "1", devices=devices, width=width)
         used = sum(figures["shares"])
         parts = ", ".join(f"{share / used:.1%}" for share in figures["shares"])
         row(name, devices, width, f"{used:.0%}", parts, figures["visits"])
@@ -196,7 +191,7 @@ def vmap(given):
 
 
 def main():
-    given = arguments(__doc__, table=None, only="", sets=1000, ranks=0, warm=1)
+    given = arguments(__doc__, table=None, only="", sets=1000, ranks=0, repeats=3)
     {table.__name__: table for table in (speed, scaling, lanes, vmap, child)}[given.table](given)
 
 

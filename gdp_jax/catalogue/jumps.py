@@ -1,12 +1,14 @@
 """New starts from known points. Stationary points come in families, so one leads to the next."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import spatial
 
 from gdp_jax.local.points import Points
 from gdp_jax.local.survey import scatter
 from gdp_jax.local.tangents import stiffened
-from gdp_jax.numerics import with_fixed_sign
+from gdp_jax.numerics import take, with_fixed_sign
 from gdp_jax.problem import Box, Problem
 from gdp_jax.shapes import PerRow, Rows
 
@@ -94,43 +96,71 @@ def _swapped(random: np.random.Generator, x: Rows) -> Rows:
 
 def _folded(box: Box, x: Rows) -> Rows:
     """Reflected back into the box, so that long jumps do not pile up on its faces."""
-    folded = box.from_unit(np.abs((box.to_unit(x) + 1) % 2 - 1))
-    return box.clip(np.where((x < box.walls[0]) | (x > box.walls[1]), folded, x))
+    out = np.flatnonzero(((x < box.walls[0]) | (x > box.walls[1])).any(axis=1))
+    folded, x = box.from_unit(np.abs((box.to_unit(x[out]) + 1) % 2 - 1)), x.copy()
+    x[out] = np.where((x[out] < box.walls[0]) | (x[out] > box.walls[1]), folded, x[out])
+    return box.clip(x)
+
+
+class _Origins(NamedTuple):
+    """What each jump may use."""
+
+    x: Rows
+    parent: PerRow
+    length: np.ndarray
+    neighbour: Rows
+    partner: Rows
+    """Another point, from anywhere."""
+
+
+def _some_coordinates(random: np.random.Generator, x: Rows, y: Rows) -> Rows:
+    """x with coordinates of y: mostly one, and now and then any number of them."""
+    count, d = x.shape
+    changed = np.maximum(1, (d + 1) ** (random.random((count, 1)) ** 2) // 1)
+    return np.where(np.argsort(random.random((count, d)), axis=1) < changed, y, x)
+
+
+def _moved(
+    move: str, problem: Problem, random: np.random.Generator, points: Points, at: _Origins
+) -> Rows:
+    """Where jumps of one of the sorts in `_SHARES` land."""
+    box, x, count = problem.box, at.x, len(at.x)
+    has_zero, sides = (box.lower < 0) & (box.upper > 0), random.choice([-1, 1], x.shape)
+    match move:
+        case "eigenvector":
+            directions = eigenvectors(problem, random, points.x, at.parent)
+            return x + sides[:, :1] * at.length * directions * box.width
+        case "between":
+            return x + (at.neighbour - x) * random.choice(_TOWARDS, (count, 1))
+        case "swap":
+            return _swapped(random, x)
+        case "additive":
+            y = x + sides * at.length * box.width
+        case "multiplicative":
+            factor = random.uniform(-1, 1, (count, 1))
+            y = x * np.where(has_zero, factor, np.abs(factor)) ** sides
+        case "mirror":
+            y = 2 * np.where(has_zero, 0, box.lower + box.width / 2) - x
+        case "redraw":
+            y = random.permutation(scatter(box, random, count))
+        case _:
+            y = at.partner
+    return _some_coordinates(random, x, y)
 
 
 def jump(
     problem: Problem, random: np.random.Generator, points: Points, weights: PerRow, count: int
 ) -> tuple[Rows, PerRow, PerRow]:
     """`count` starts, their trust radii, and the point that each left, chosen by `weights`."""
-    box, d, parents = problem.box, problem.dimension, choose_parents(random, weights, count)
-    x, (gap, neighbour) = (
-        points.x[parents].astype(float),
-        _neighbours(problem, random, points, parents),
-    )
+    box, parents = problem.box, choose_parents(random, weights, count)
+    gap, neighbour = _neighbours(problem, random, points, parents)
     partner = points.x[random.permutation(choose_parents(random, weights, count))]
-    length = _lengths(random, gap)
-    # Mostly one coordinate changes, and now and then any number of them.
-    changed = np.maximum(1, (d + 1) ** (random.random((count, 1)) ** 2) // 1)
-    subset = np.argsort(random.random((count, d)), axis=1) < changed
-    sides, factor = random.choice([-1, 1], (count, d)), random.uniform(-1, 1, (count, 1))
-    has_zero = (box.lower < 0) & (box.upper > 0)
-    centre = np.where(has_zero, 0, box.lower + box.width / 2)
-    factor, swapped = np.where(has_zero, factor, np.abs(factor)), _swapped(random, x)
-
+    x = points.x[parents].astype(float)
+    origins, y = _Origins(x, parents, _lengths(random, gap), neighbour, partner), x.copy()
     moves = random.choice(len(_SHARES), count, p=list(_SHARES.values()))
-    is_move = {name: (moves == number)[:, None] for number, name in enumerate(_SHARES)}
-    along, directions = is_move["eigenvector"][:, 0], np.zeros((count, d))
-    directions[along] = eigenvectors(problem, random, points.x, parents[along])
-    proposals = {
-        "eigenvector": x + sides[:, :1] * length * directions * box.width,
-        "additive": x + subset * sides * length * box.width,
-        "multiplicative": np.where(subset, x * factor**sides, x),
-        "mirror": np.where(subset, 2 * centre - x, x),
-        "redraw": np.where(subset, random.permutation(scatter(box, random, count)), x),
-        "crossover": np.where(subset, partner, x),
-        "between": x + (neighbour - x) * random.choice(_TOWARDS, (count, 1)),
-        "swap": swapped,
-    }
-    y = _folded(box, np.select([is_move[name] for name in proposals], list(proposals.values())))
+    for number, move in enumerate(_SHARES):
+        if len(rows := np.flatnonzero(moves == number)):
+            y[rows] = _moved(move, problem, random, points, take(origins, rows))
+    y = _folded(box, y)
     distance = np.abs((y - x) / box.width).max(axis=1)
     return y, np.clip(distance / 3, *_RADII), parents

@@ -5,6 +5,7 @@ from scipy import sparse, spatial
 
 from gdp_jax.local.points import Points
 from gdp_jax.numerics import take
+from gdp_jax.parallel.workers import cores
 from gdp_jax.problem import Box
 from gdp_jax.problem.space import Space
 from gdp_jax.shapes import PerRow, Rows
@@ -12,6 +13,7 @@ from gdp_jax.shapes import PerRow, Rows
 _CANDIDATES, _LOOKALIKES = 2, 6
 """The nearest points that are tried; more under a symmetry, where different ones can look alike."""
 _NEIGHBOURS = 4
+_ROWS_FOR_A_THREAD = 1_000
 _RATIO_CELL = 0.1
 """Numbers whose logarithms are this far apart are never thinned to one."""
 _GRID_OFFSET = 0.382
@@ -25,9 +27,10 @@ def locate(space: Space, points: Points, x: Rows, radius: np.ndarray | float = 0
         return found
     radius = np.broadcast_to(radius, x.shape)
     farthest = 2 * space.reach(points.radius.max(keepdims=True) + radius.max()).item()
+    threads = int(np.clip(len(x) // _ROWS_FOR_A_THREAD, 1, cores()))
     ranks = 1 + np.arange(_LOOKALIKES if space.symmetry else _CANDIDATES)
     _, nearest = spatial.KDTree(space.fingerprints(points.x), balanced_tree=False).query(
-        space.fingerprints(x), ranks, p=np.inf, distance_upper_bound=farthest
+        space.fingerprints(x), ranks, p=np.inf, distance_upper_bound=farthest, workers=threads
     )
     for candidates in nearest.T:
         rows = np.flatnonzero((found < 0) & (candidates < points.size))

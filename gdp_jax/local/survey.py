@@ -1,5 +1,6 @@
 """A first look at f over the whole box, from which the search takes its scales."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -58,25 +59,19 @@ def scatter(box: Box, random: np.random.Generator, count: int) -> np.ndarray:
     parameters that span decades are best spread over those decades.
     """
     unit = unit_design("sobol", count, box.dimension, random)
-    even, lower, upper = (
-        box.lower + unit * box.width,
-        box.lower.astype(float),
-        box.upper.astype(float),
-    )
-    zero = np.clip(0.0, lower, upper)
+    lower, upper = box.lower.astype(float), box.upper.astype(float)
+    x, zero = lower + unit * box.width, np.clip(0.0, lower, upper)
+    first, second = (math.ceil(share * count) for share in (_EVEN, _BY_DECADES))
     shrink = 10 ** (-_DECADES * random.random((count, 1)) ** 2)
-    anchor = np.where(random.random((count, 1)) < 0.5, zero, (lower + upper) / 2)
-    knee = np.where(zero == 0, _KNEE * shrink * box.width, np.abs(zero) / 2)
+
+    rows = slice(first, second)
+    knee = np.where(zero == 0, _KNEE * shrink[rows] * box.width, np.abs(zero) / 2)
     start, stop = np.arcsinh(lower / knee), np.arcsinh(upper / knee)
-    by_decades = knee * np.sinh(start + unit * (stop - start))
-    place = np.arange(count)[:, None] / count
-    return box.clip(
-        np.select(
-            [place < _EVEN, place < _BY_DECADES],
-            [even, by_decades],
-            anchor + shrink * (even - anchor),
-        )
-    )
+    x[rows] = knee * np.sinh(start + unit[rows] * (stop - start))
+
+    anchor = np.where(random.random((count - second, 1)) < 0.5, zero, (lower + upper) / 2)
+    x[second:] = anchor + shrink[second:] * (x[second:] - anchor)
+    return box.clip(x)
 
 
 def underflow(problem: Problem) -> float:
