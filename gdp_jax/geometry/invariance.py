@@ -138,7 +138,7 @@ def hint(problem: Problem) -> str | None:
     varies = np.abs(slopes).max(axis=0, initial=0) > 0
     if len(x) < 2 or not varies.any():
         return None
-    tried = [
+    tried: list[tuple[Symmetry, Box]] = [
         (each, shaped) for shaped in _shapes(box) for each in (_ROTATIONS, *_exchanges(shaped))
     ]
     held = list(itertools.compress(tried, _holding(problem, x, tried)))
