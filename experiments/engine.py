@@ -1,6 +1,6 @@
 """The engine's speed beside the baseline, its use of cores, devices and ranks, and searches under vmap.
 
-python -m experiments.engine speed     # on one core: prefix `taskset -c 0`
+python -m experiments.engine speed     # for one core, prefix `taskset -c 0`
 python -m experiments.engine scaling   # needs two idle cores, and MPI
 python -m experiments.engine lanes
 python -m experiments.engine vmap

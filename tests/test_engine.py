@@ -16,14 +16,17 @@ from jaxtyping import jaxtyped
 import gdp_jax as gdp
 from experiments.problems import SMALL, example_2, himmelblau
 from gdp_jax import pure
+from gdp_jax.catalogue.goals import Goal
 from gdp_jax.driver.endings import Ending
 from gdp_jax.driver.loop import running
 from gdp_jax.driver.task import Call, set_up
 from gdp_jax.local import lanes, newton, pool
+from gdp_jax.numerics import own_settings
 from gdp_jax.parallel import RowMap, workers
 from gdp_jax.problem import Problem
 from gdp_jax.pure.traced import Traced
-from helpers import QUICK, assert_same
+from gdp_jax.refinement import population
+from helpers import QUICK, assert_same, compilations
 
 BOX = ([-5, -5], [5, 5])
 SHORT = gdp.paper.Options(samples=200, burn_in=10, stages=2, length_scales=2.0)
@@ -131,6 +134,21 @@ def test_the_result_does_not_depend_on_the_cores(monkeypatch):
         monkeypatch.setattr(Problem, "workers", cores)
         results.append(gdp.find(himmelblau, *BOX, options=QUICK))
     assert_same(*results)
+
+
+def test_a_kernel_that_was_compiled_ahead_is_not_compiled_again(monkeypatch):
+    counts = []
+    for cores in 1, 2:
+        monkeypatch.setattr(workers, "cores", lambda cores=cores: cores)
+        problem = Problem.create(lambda x, power=cores + 4: x**power, -1, 1)
+        with own_settings(), compilations() as names:
+            population.compile_ahead(problem)
+            settings = {"guide": None, "hessians": True, "determinant": True}
+            population.Population(
+                problem, Goal("all", 1), size=20, moves=1, scale=np.ones(1), **settings
+            )
+        counts.append(len(names))
+    assert counts == [1, 1]
 
 
 def test_wide_devices_share_the_work_and_keep_their_lanes_full():

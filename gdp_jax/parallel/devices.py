@@ -41,6 +41,10 @@ class RowMap:
                 break
         return lanes, blocks
 
+    def compile_ahead(self, shared: PyTree, row: PyTree) -> None:
+        """As `ShareMap.compile_ahead`, given a table of one row."""
+        self._blocks.compile_ahead(shared, take(row, np.zeros(self.lanes, int)))
+
     def __call__(self, shared: PyTree, rows: PyTree, threads: int = 1) -> PyTree:
         count = len(jax.tree.leaves(rows)[0])
         if count == 0:

@@ -4,8 +4,8 @@ import concurrent.futures
 import dataclasses
 import functools
 import os
-from collections.abc import Hashable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -14,6 +14,8 @@ from jaxtyping import PyTree
 
 from gdp_jax.numerics import full_precision, own_settings, take
 from gdp_jax.shapes import Jaxpr, Kernel, Numbers, Whole
+
+T = TypeVar("T")
 
 BURST_NUMBERS = 2e9
 """A kernel returns after computing this many numbers, about a core's second, to see if it must stop."""
@@ -97,6 +99,17 @@ def _threads(process: int) -> concurrent.futures.ThreadPoolExecutor:
     return concurrent.futures.ThreadPoolExecutor(os.cpu_count(), f"gdp_jax-{process}")
 
 
+def _in_thread(function: Callable[[], T]) -> concurrent.futures.Future[T]:
+    """Begin `function` in another thread, with this one's settings of JAX."""
+    is_double, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def work() -> T:
+        with jax.enable_x64(is_double), jax.default_device(device), own_settings():
+            return function()
+
+    return _threads(os.getpid()).submit(work)
+
+
 def _is_safe_in_threads(jaxpr: Jaxpr) -> bool:
     """Whether two runs of a program can overlap.
 
@@ -141,6 +154,8 @@ class ShareMap:
         self.devices = jax.local_device_count()
         self.function = full_precision(function)
         self._is_safe: bool | None = None
+        self._is_new = True
+        self._ahead: concurrent.futures.Future | None = None
         self._options, self._executables = _cpu_options(tangled), dict[Hashable, Kernel]()
         if self.devices == 1:
             self._compiled: Any = jax.jit(self.function, compiler_options=self._options)
@@ -173,20 +188,23 @@ class ShareMap:
         return [take(result, (i, ...)) for result in results for i in range(self.devices)]
 
     def _on_threads(self, shared: PyTree, shares: Sequence[PyTree], count: int) -> list[PyTree]:
-        is_double, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
-
-        def work(part: Sequence[PyTree]) -> list[PyTree]:
-            # JAX's settings belong to a thread.
-            with jax.enable_x64(is_double), jax.default_device(device), own_settings():
-                return self._in_turn(shared, part)
-
         edges = [part * len(shares) // count for part in range(count + 1)]
         parts = [shares[start:stop] for start, stop in zip(edges, edges[1:], strict=False)]
-        others = [_threads(os.getpid()).submit(work, part) for part in parts[1:]]
-        return work(parts[0]) + [result for other in others for result in other.result()]
+        others = [_in_thread(functools.partial(self._in_turn, shared, part)) for part in parts[1:]]
+        own = self._in_turn(shared, parts[0])
+        return own + [result for other in others for result in other.result()]
+
+    def compile_ahead(self, shared: PyTree, share: PyTree) -> None:
+        """If a core is spare and this has never run, begin to compile it for arguments like these."""
+        if self._is_new and cores() > 1:
+            self._is_new = False
+            self._ahead = _in_thread(self._compiled.lower(shared, share).compile)
 
     def __call__(self, shared: PyTree, shares: Sequence[PyTree], threads: int = 1) -> list[PyTree]:
         """The number of shares is a multiple of that of the devices."""
+        if self._ahead:
+            concurrent.futures.wait([self._ahead])  # Any error will be met again below.
+        self._is_new, self._ahead = False, None
         if self.devices > 1:
             return self._on_devices(shared, shares)
         if min(threads, len(shares)) > 1 and self._is_safe is None:

@@ -48,13 +48,36 @@ class Moved(NamedTuple):
 
 
 class _Draws(NamedTuple):
-    """The uniform numbers of one move."""
+    """The random numbers of one move."""
 
-    decide: Scalar
-    style: Scalar
-    extent: Scalar
-    rest: Array
-    """They shape the proposal, whatever its style."""
+    uniforms: Array
+    normals: Vector
+    """The first of the `rest` again, as standard normal numbers."""
+
+    @classmethod
+    def at(cls, key: Array, clock: Whole, like: Vector) -> "_Draws":
+        """They depend on the slot and the clock alone, and so on no layout of devices."""
+        words = key + jnp.array([0, 1], jnp.uint32) * clock.astype(jnp.uint32)
+        key = jax.random.wrap_key_data(words, impl="threefry2x32")
+        uniforms = jax.random.uniform(key, (len(like) + _EXTRA_UNIFORMS,), like.dtype)
+        return cls(uniforms, standard_normal(uniforms[3 : 3 + len(like)]))
+
+    @property
+    def decide(self) -> Scalar:
+        return self.uniforms[0]
+
+    @property
+    def style(self) -> Scalar:
+        return self.uniforms[1]
+
+    @property
+    def extent(self) -> Scalar:
+        return self.uniforms[2]
+
+    @property
+    def rest(self) -> Array:
+        """They shape the proposal, whatever its style."""
+        return self.uniforms[3:]
 
 
 class _Aimed(NamedTuple):
@@ -67,15 +90,13 @@ class _Aimed(NamedTuple):
     """The weight of the noise, beside that of the old gradient."""
 
 
-def _transform(
-    uniforms: Array, x: Vector, width: Vector, shortest: Scalar
-) -> tuple[Vector, Scalar]:
+def _transform(draws: _Draws, x: Vector, width: Vector, shortest: Scalar) -> tuple[Vector, Scalar]:
     """A TMCMC move of some of the coordinates, on a scale drawn from `shortest` to the box."""
-    own, (style, many, reach) = uniforms[:-3], uniforms[-3:]
+    own, (style, many, reach) = draws.rest[:-3], draws.rest[-3:]
     # A coordinate's own number gives its direction, and what is left of it says whether it moves.
     sides, picks = own[tmcmc.EXTRA_UNIFORMS :] < 0.5, jnp.abs(2 * own[tmcmc.EXTRA_UNIFORMS :] - 1)
     chosen = picks <= jnp.maximum(picks.min(), jnp.where(many < 0.5, 0, len(x) ** (2 * many - 2)))
-    added = tmcmc.shift(own, x, chosen * width * shortest**reach / 2)
+    added = tmcmc.shift_by(own, x, chosen * width * shortest**reach * jnp.abs(draws.normals[0]) / 2)
     stretched = tmcmc.stretch(own, x, chosen * jnp.where(sides, 1, -1))
     return select(style < _ADDITIVE, added, stretched)
 
@@ -86,16 +107,13 @@ def _crossing(
     """A proposal that can cross between points, by TMCMC or a `redraw`, and its log ratio."""
     chosen, unit, odds = redraw(draws.rest, (x - frame.lower) / frame.width, target.bins, half)
     redrawn = jnp.where(chosen, frame.lower + unit * frame.width, x), odds
-    transformed = _transform(draws.rest, x, frame.width, target.shortest)
+    transformed = _transform(draws, x, frame.width, target.shortest)
     return select(draws.style < 1 - _TRANSFORMED, redrawn, transformed)
 
 
 def _aim(here: Site, draws: _Draws, tolerance: Scalar) -> _Aimed:
     partly = _LEAST_FRESH ** ((draws.extent - _FULL) / (1 - _FULL))
-    fresh, noise = (
-        jnp.where(draws.extent < _FULL, 1, partly),
-        standard_normal(draws.rest[: len(here.gradient)]),
-    )
+    fresh, noise = jnp.where(draws.extent < _FULL, 1, partly), draws.normals
     gradient = jnp.sqrt(1 - fresh**2) * here.gradient + fresh * tolerance * noise
     return _Aimed(
         jnp.sum(here.inverse * (gradient - here.gradient), axis=1), gradient, noise, fresh
@@ -122,19 +140,10 @@ class _Proposal(NamedTuple):
     aimed: _Aimed | None
 
 
-def _draws(key: Array, clock: Whole, like: Vector) -> _Draws:
-    """Random numbers that depend on the slot and the clock alone, and so on no layout of devices."""
-    words = key + jnp.array([0, 1], jnp.uint32) * clock.astype(jnp.uint32)
-    key = jax.random.wrap_key_data(words, impl="threefry2x32")
-    uniforms = jax.random.uniform(key, (len(like) + _EXTRA_UNIFORMS,), like.dtype)
-    return _Draws(uniforms[0], uniforms[1], uniforms[2], uniforms[3:])
-
-
 @jax.jit  # This and `_judged` do not know f, so they are traced once for all functions.
-def _proposed(frame: Frame, target: Target, slot: Slot, number: Whole, here: Site) -> _Proposal:
+def _proposed(frame: Frame, target: Target, half: Whole, draws: _Draws, here: Site) -> _Proposal:
     x, aimed = here.particle.x, None
-    draws = _draws(slot.key, target.clock + number, x)
-    y, log_ratio = _crossing(frame, target, slot.half, draws, x)
+    y, log_ratio = _crossing(frame, target, half, draws, x)
     if here.hessian is not None:
         aimed = _aim(here, draws, target.level.tolerance)
         y = jnp.where(draws.style < target.newtonian, x + aimed.step * frame.width, y)
@@ -160,6 +169,14 @@ def _judged(target: Target, proposal: _Proposal, here: Site, there: Site) -> Arr
     return jnp.stack([is_accepted, is_full, is_on_aim])
 
 
+class _Walk(NamedTuple):
+    site: Site
+    tallies: Array
+    path: Array
+    draws: _Draws
+    """Those of the next move. Drawn where they are used, XLA would compute them anew for each use."""
+
+
 def move(
     objective: Differentiable,
     frame: Frame,
@@ -174,18 +191,29 @@ def move(
     """
     start, slot = row
 
-    def advance(number: Whole, carry: tuple[Site, Array, Array]) -> tuple[Site, Array, Array]:
-        (here, tallies, path), is_first = carry, number == 0
-        proposal = _proposed(frame.without_data(), target, slot, number, here)
+    def advance(number: Whole, walk: _Walk) -> _Walk:
+        here, is_first = walk.site, number == 0
+        proposal = _proposed(frame.without_data(), target, slot.half, walk.draws, here)
         # The first pass only evaluates the start, so that f is compiled into the loop once.
         there = visit(objective, frame, hessians, target, jnp.where(is_first, start, proposal.x))
         tally = _judged(target, proposal, here, there) & ~is_first
         here = select(tally[0] | is_first, there, here)
-        path = jax.lax.dynamic_update_index_in_dim(path, here.particle.x, (number - 1) % PATH, 0)
-        return here, tallies + tally, path
+        path = jax.lax.dynamic_update_index_in_dim(
+            walk.path, here.particle.x, (number - 1) % PATH, 0
+        )
+        return _Walk(
+            here, walk.tallies + tally, path, _Draws.at(slot.key, target.clock + number + 1, start)
+        )
 
-    blank = Site.blank(start, hessians), jnp.zeros(3, jnp.int32), jnp.tile(start, (PATH, 1))
-    site, tallies, path = jax.lax.fori_loop(0, target.moves + 1, advance, blank)
+    blank = _Walk(
+        Site.blank(start, hessians),
+        jnp.zeros(3, jnp.int32),
+        jnp.tile(start, (PATH, 1)),
+        _Draws(jnp.zeros(len(start) + _EXTRA_UNIFORMS, start.dtype), jnp.zeros_like(start)),
+    )
+    # If all of the state belongs to the particle from the start, vmap traces the loop once less.
+    blank = jax.tree.map(lambda a: a + (0 * slot.half).astype(a.dtype), blank)
+    site, tallies, path, _ = jax.lax.fori_loop(0, target.moves + 1, advance, blank)
     heights = (log_target(level, site.particle) for level in (target.onward, target.level))
     return Moved(
         site.particle, reweight(jnp.zeros_like(target.onward.heat), *heights), tallies, path

@@ -46,6 +46,31 @@ def _log_factor(factor: Factor, unit: Vector) -> Scalar:
     return factor.log(unit)
 
 
+def _first_target(problem: Problem, hessians: bool) -> Target:
+    """The uniform law, with no scales, goal or moves as yet."""
+    level = Level(problem.real(0), problem.real(np.log(_FIRST_TOLERANCE)))
+    return Target(
+        level=level,
+        scale=problem.real(np.ones(problem.dimension)),
+        indices=np.zeros(2, np.int32),
+        determinant=np.False_,
+        factor=None,
+        shortest=problem.real(_FIRST_SHORTEST),
+        moves=np.int32(0),
+        clock=np.int32(0),
+        bins=problem.real(even_bins(problem.dimension)),
+        newtonian=problem.real(_FIRST_NEWTONIAN * hessians),
+        onward=Level(*map(problem.real, stage.onward(level, False, level))),
+    )
+
+
+def compile_ahead(problem: Problem) -> None:
+    """Let a spare core compile the moves of a population with Hessians and no GP."""
+    row = problem.box.lower[None], Slot(np.zeros((1, 2), np.uint32), np.zeros(1, np.int32))
+    kernel = problem.objective.kernel(move, problem.lanes(2), True)
+    kernel.compile_ahead((problem.frame, _first_target(problem, True)), row)
+
+
 class Population:
     """Particles that are sharded over the team. `stage` holds the steps that they take."""
 
@@ -69,20 +94,15 @@ class Population:
         self._shards = Shards(problem.team, size)
         self._slots = self._slots_of(self._shards, "slots")
         self._crowd = Crowd(self._shards, self._move, problem.box.to_unit, hessians, patience)
-        level = Level(problem.real(0), problem.real(np.log(_FIRST_TOLERANCE)))
-        self._unplanned = Step(level, problem.real(even_bins(problem.dimension)[0]))
-        onward = stage.onward(level, bool(plan), self._planned(0).level)
-        target = Target(
-            level=level,
+        target = _first_target(problem, hessians)
+        self._unplanned = Step(target.level, target.bins[0])
+        onward = stage.onward(target.level, bool(plan), self._planned(0).level)
+        target = target._replace(
             scale=problem.real(scale),
             indices=np.array(goal.indices, np.int32),
             determinant=np.bool_(determinant),
             factor=guide.factor if guide else None,
-            shortest=problem.real(_FIRST_SHORTEST),
             moves=np.int32(moves),
-            clock=np.int32(0),
-            bins=problem.real(even_bins(problem.dimension)),
-            newtonian=problem.real(_FIRST_NEWTONIAN * hessians),
             onward=Level(*map(problem.real, onward)),
         )
         x = problem.box.from_unit(self._shards.uniforms(self._random("start"), problem.dimension))

@@ -38,8 +38,14 @@ def _sides(uniforms: Array, together: bool) -> Array:
 
 def shift(uniforms: Array, x: Array, scale: Numbers, together: bool = False) -> tuple[Array, Array]:
     """xⱼ ± scaleⱼ |ε| with ε standard normal; with `together`, one sign for all coordinates."""
-    size = jnp.abs(standard_normal(uniforms[0]))
-    return x + _sides(uniforms, together) * scale * size, jnp.zeros((), x.dtype)
+    return shift_by(uniforms, x, scale * jnp.abs(standard_normal(uniforms[0])), together)
+
+
+def shift_by(
+    uniforms: Array, x: Array, size: Numbers, together: bool = False
+) -> tuple[Array, Array]:
+    """`shift`, where scaleⱼ |ε| has been drawn already."""
+    return x + _sides(uniforms, together) * size, jnp.zeros((), x.dtype)
 
 
 def stretch(uniforms: Array, x: Array, powers: Array) -> tuple[Array, Array]:

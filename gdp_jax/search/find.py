@@ -12,11 +12,10 @@ from gdp_jax.driver.task import Call, Task, set_up
 from gdp_jax.geometry.declarations import Declared
 from gdp_jax.local.survey import Survey, survey
 from gdp_jax.numerics import power_of_two, take
-from gdp_jax.problem import Problem
 from gdp_jax.refinement import scales
 from gdp_jax.refinement.guide import Guide
 from gdp_jax.refinement.harvest import harvest
-from gdp_jax.refinement.population import Population
+from gdp_jax.refinement.population import Population, compile_ahead
 from gdp_jax.results.archive import Path
 from gdp_jax.results.history import Stage
 from gdp_jax.results.result import Result
@@ -35,10 +34,21 @@ _BUDGET_PARTS = 4
 """The particles take at most one of this many parts of a budget."""
 
 
-def _particles(problem: Problem, known: int) -> int:
-    """Plenty for twice the `known` points, if they cost no more than a round of runs."""
+def _particles(task: Task[Options], known: int) -> int:
+    """Plenty for twice the `known` points, if they cost no more than a round of runs; or none."""
+    problem, options = task.problem, task.options
     wanted = max(power_of_two(2 * _PLENTY * known), _USUAL_PARTICLES[1])
-    return min(wanted, max(effort.base_runs(problem) // 2, _USUAL_PARTICLES[0]))
+    size = options.particles or min(
+        wanted, max(effort.base_runs(problem) // 2, _USUAL_PARTICLES[0])
+    )
+    size = problem.meter.affordable(
+        size, _BUDGET_PARTS * _MOST_STAGES * ((options.moves or _MOVES) + 1)
+    )
+    return (
+        size
+        if options.refinement and size >= _FEWEST_PARTICLES and not problem.space.is_curved
+        else 0
+    )
 
 
 def _refined(task: Task[Options], seen: Survey, ledger: Ledger, tick: Callable[[], None]) -> Ledger:
@@ -46,9 +56,7 @@ def _refined(task: Task[Options], seen: Survey, ledger: Ledger, tick: Callable[[
     problem, goal, options, box = task.problem, task.goal, task.options, task.problem.box
     moves, hessians = options.moves or _MOVES, effort.has_cheap_hessians(problem)
     points = ledger.catalogue.points
-    size = options.particles or _particles(problem, points.size)
-    size = problem.meter.affordable(size, _BUDGET_PARTS * _MOST_STAGES * (moves + 1))
-    if not options.refinement or size < _FEWEST_PARTICLES or problem.space.is_curved:
+    if not (size := _particles(task, points.size)):
         return ledger._replace(refined=True)
     known = int(goal.wants(points).sum())
     determinant = options.determinant and hessians and bool(points.isolated.all())
@@ -112,6 +120,9 @@ def _reconciled(task: Task[Options], seen: Survey, ledger: Ledger) -> Ledger:
 
 def _rounds(task: Task[Options], ledger: Ledger, tick: Callable[[], None]) -> Iterator[Ledger]:
     """The ledger after each round, without end. A first round gives the refinement its scales."""
+    will_refine = not ledger.refined and _particles(task, 0)
+    if will_refine and effort.has_cheap_hessians(task.problem) and not task.options.gp:
+        compile_ahead(task.problem)
     seen = survey(task.problem, task.x0)
     if ledger.rounds:
         task.problem.meter.restore(ledger.totals)
