@@ -137,6 +137,7 @@ def test_the_result_does_not_depend_on_the_cores(monkeypatch):
 
 
 def test_a_kernel_that_was_compiled_ahead_is_not_compiled_again(monkeypatch):
+    workers.ShareMap(jnp.add)  # The first of them compiles a trial of XLA's options.
     counts = []
     for cores in 1, 2:
         monkeypatch.setattr(workers, "cores", lambda cores=cores: cores)

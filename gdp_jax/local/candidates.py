@@ -1,4 +1,4 @@
-"""The quadratic model of f at candidate points, and how far rounding lets it be trusted."""
+"""Probes round candidate points, which show how far rounding lets the model of f be trusted."""
 
 import numpy as np
 

@@ -73,11 +73,8 @@ def _stages(
     def advance(carry: tuple[Whole, State, Record]) -> tuple[Whole, State, Record]:
         done, state, records = carry
         state, record = stage.advance(crowd, script.rules, take(script.cues, done), state)
-        return (
-            done + 1,
-            state,
-            jax.tree.map(lambda all, one: all.at[done].set(one), records, record),
-        )
+        records = jax.tree.map(lambda column, new: column.at[done].set(new), records, record)
+        return done + 1, state, records
 
     state = _with_rows(script.state, share.particles, share.log_weights)
     blank = Record.blank(spread, state)

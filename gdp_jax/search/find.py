@@ -12,6 +12,7 @@ from gdp_jax.driver.task import Call, Task, set_up
 from gdp_jax.geometry.declarations import Declared
 from gdp_jax.local.survey import Survey, survey
 from gdp_jax.numerics import power_of_two, take
+from gdp_jax.parallel.workers import widenings
 from gdp_jax.refinement import scales
 from gdp_jax.refinement.guide import Guide
 from gdp_jax.refinement.harvest import harvest
@@ -26,8 +27,10 @@ from gdp_jax.search.report import report
 from gdp_jax.shapes import Arguments, Communicator, Function, Key, Point
 
 _RETAINED, _MOST_STAGES, _MOVES, _KEPT_SAMPLES = 0.5, 30, 4, 256
-_FEWEST_PARTICLES, _USUAL_PARTICLES = 16, (64, 128)
-"""Fewer than the first are not worth moving. There are usually at least the others: for a costly f, and a cheap one."""
+_FEWEST_PARTICLES = 16
+"""Fewer are not worth moving."""
+_FOR_COSTLY, _FOR_FEW_POINTS = 64, 128
+"""The least that a default population shrinks to for each reason."""
 _PLENTY = 8
 """Points that draw this many particles each are all found by them, so their count adds only noise."""
 _BUDGET_PARTS = 4
@@ -37,18 +40,14 @@ _BUDGET_PARTS = 4
 def _particles(task: Task[Options], known: int) -> int:
     """Plenty for twice the `known` points, if they cost no more than a round of runs; or none."""
     problem, options = task.problem, task.options
-    wanted = max(power_of_two(2 * _PLENTY * known), _USUAL_PARTICLES[1])
-    size = options.particles or min(
-        wanted, max(effort.base_runs(problem) // 2, _USUAL_PARTICLES[0])
-    )
-    size = problem.meter.affordable(
-        size, _BUDGET_PARTS * _MOST_STAGES * ((options.moves or _MOVES) + 1)
-    )
-    return (
-        size
-        if options.refinement and size >= _FEWEST_PARTICLES and not problem.space.is_curved
-        else 0
-    )
+    if not options.refinement or problem.space.is_curved:
+        return 0
+    # An accelerator has lanes to spare, and would compile each size anew.
+    enough = max(power_of_two(2 * _PLENTY * known), _FOR_FEW_POINTS) * widenings()[-1]
+    size = options.particles or min(enough, max(effort.base_runs(problem) // 2, _FOR_COSTLY))
+    each = _MOST_STAGES * ((options.moves or _MOVES) + 1)
+    size = problem.meter.affordable(size, _BUDGET_PARTS * each)
+    return size if size >= _FEWEST_PARTICLES else 0
 
 
 def _refined(task: Task[Options], seen: Survey, ledger: Ledger, tick: Callable[[], None]) -> Ledger:
