@@ -130,7 +130,7 @@ CAUCHY = {
 
 LESS_EFFORT = {
     "Location and scale": [{"capacity": 2, "runs": 8, "rounds": 1}],
-    "A line": [{"capacity": 32, "runs": 96, "rounds": 4, "iterations": 40}],
+    "A line": [{"capacity": 24, "runs": 64, "rounds": 4, "iterations": 30}],
 }
 """The first likelihood has one stationary point, and the second up to about fifteen."""
 
