@@ -97,11 +97,8 @@ class Candidates(Models):
 
     def radius(self, errors: np.ndarray) -> np.ndarray:
         """The error of each coordinate."""
-        return (
-            np.einsum("nij,nj->ni", np.abs(self.axes), errors)
-            + ROUNDINGS * self.lens.grain
-            + self.eps
-        )
+        by_noise = np.einsum("nij,nj->ni", np.abs(self.axes), errors)
+        return by_noise + ROUNDINGS * self.lens.grain + self.eps
 
     def _relative(self, there: np.ndarray) -> np.ndarray:
         """(n, d, d): the most that the Hessians `there` differ from ours, relative to its curvatures."""
@@ -134,9 +131,8 @@ class Candidates(Models):
         """The axes whose curvature does not hold over the error of x. Only rows that matter get probes."""
         size, change = self.size, self._curvature_changes(errors, matters)
         unsteady = ~(np.diagonal(change, axis1=1, axis2=2) < _STEADY)
-        lost_beside_others = size <= ROUNDINGS * size.shape[1] * self.eps * size.max(
-            axis=1, keepdims=True
-        )
+        greatest = size.max(axis=1, keepdims=True)
+        lost_beside_others = size <= ROUNDINGS * size.shape[1] * self.eps * greatest
         soft = unlocated | unsteady | lost_beside_others
         # Of two axes whose coupling is unsteady, the weaker is in doubt.
         coupled = (change >= _STEADY) & ~soft[:, None] & (size[:, :, None] <= size[:, None])

@@ -36,8 +36,8 @@ EVALUATIONS = (len(_DISTANCES) * _WAYS + 2 * len(_CLOSE)) * _PER_RUN + TAIL_EVAL
 """The most that one point costs."""
 _CLEAR = 16
 """A distance or a fall in value is real if it is this many times its rounding."""
-_LEAST_RADIUS = 100, 2 / 3
-"""A factor and a power of the rounding unit: runs along a continuum stop this far from it."""
+_STOP_FACTOR, _STOP_POWER = 100, 2 / 3
+"""A factor and a power of the rounding unit: the least radius, as runs that reach a continuum can stop this far from it."""
 
 
 class Surroundings(NamedTuple):
@@ -143,9 +143,8 @@ def surroundings(problem: Problem, survey: Survey, found: Findings, optimum: boo
     nearest, beside = _neighbours(problem, survey, found)
     cloud = np.where(deciding & (trips.stayed | trips.back), trips.gone, 0).max((1, 2), initial=0)
     radius = np.where(isolated, _CLOUD_FACTOR * cloud + _DISTANCES[0] / _NEAR, 0)
-    radius = (
-        np.minimum(radius + _LEAST_RADIUS[0] * problem.eps ** _LEAST_RADIUS[1], nearest / 2) + blur
-    )
+    radius += _STOP_FACTOR * problem.eps**_STOP_POWER
+    radius = np.minimum(radius, nearest / 2) + blur
 
     escaped = np.where(deciding & ~trips.stayed & ~trips.back, trips.value, np.inf)
     lowest = np.fmin(np.fmin.reduce(escaped, axis=(1, 2), initial=np.inf), beside)

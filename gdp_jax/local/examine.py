@@ -73,9 +73,8 @@ def _judge(at: Candidates) -> Findings:
     may_be_point = stationary | (at.newton_length < eps**0.5)
     soft = at.soft_axes(errors, unlocated, may_be_point)
     soft |= at.cancelled(at.sound & stationary & ~soft.any(axis=1))
-    allowed = (
-        eps**_REGULAR_NOISE / ROUNDINGS + _NOISE_GRAINS * at.lens.grain.max(axis=1)
-    ) * np.abs(at.stiffened).max((1, 2))
+    blur = eps**_REGULAR_NOISE / ROUNDINGS + _NOISE_GRAINS * at.lens.grain.max(axis=1)
+    allowed = blur * np.abs(at.stiffened).max(axis=(1, 2))
     regular = at.sound & stationary & (noise.max(axis=1) <= allowed) & ~soft.any(axis=1)
     faded, rough = at.faults(~regular, noise.max(axis=1))
     conditions, verdicts = zip(
