@@ -138,9 +138,9 @@ def hint(problem: Problem) -> str | None:
     varies = np.abs(slopes).max(axis=0, initial=0) > 0
     if len(x) < 2 or not varies.any():
         return None
-    tried: list[tuple[Symmetry, Box]] = [
-        (each, shaped) for shaped in _shapes(box) for each in (_ROTATIONS, *_exchanges(shaped))
-    ]
+    tried: list[tuple[Symmetry, Box]] = []
+    for shaped in _shapes(box):
+        tried += [(_ROTATIONS, shaped), *((each, shaped) for each in _exchanges(shaped))]
     held = list(itertools.compress(tried, _holding(problem, x, tried)))
     rigid = next((shaped for each, shaped in held if each is _ROTATIONS), None)
     parts = [] if rigid else list(_periods(problem, x, varies))
