@@ -187,6 +187,11 @@ def standard_normal(uniform: Array) -> Array:
     return 2**0.5 * jax.lax.erf_inv(jnp.clip(2 * uniform - 1, -edge, edge))
 
 
+def reflected(unit: A) -> A:
+    """Numbers brought into [0, 1] by mirrors at its ends. Those inside are left as they are."""
+    return abs(unit - 2 * (unit / 2).round())
+
+
 def with_fixed_sign(directions: np.ndarray) -> np.ndarray:
     """Rows that LAPACK gave with a sign that follows rounding, turned so that all devices agree."""
     leaning = directions @ np.cos(np.arange(directions.shape[1]))

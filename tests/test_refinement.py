@@ -92,3 +92,13 @@ def test_a_noisy_count_of_few_points_does_not_deny_complete():
     for key in range(8):
         result = gdp.find(case.f, case.lower, case.upper, key=key, options=gdp.Options(proof=False))
         assert result.complete, result.message
+
+
+def test_particles_close_in_without_the_determinant_in_many_dimensions():
+    """There the integral is far below one from the first stage, though a point lies under it."""
+    problem = Problem.create(lambda x: jnp.sum(x**2) / 2, -np.ones(12), np.ones(12))
+    settings = {"scale": np.ones(12), "guide": None, "hessians": False, "determinant": False}
+    crowd = Population(problem, Goal("all", 12), size=256, moves=32, **settings)
+    last = list(crowd.run(0.5, 12, 0))[-1]
+    assert last.level.tolerance < 0.3
+    assert np.std(2 * last.sample) == pytest.approx(last.level.tolerance, rel=0.15)

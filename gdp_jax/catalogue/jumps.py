@@ -8,7 +8,7 @@ from scipy import spatial
 from gdp_jax.local.points import Points
 from gdp_jax.local.survey import scatter
 from gdp_jax.local.tangents import stiffened
-from gdp_jax.numerics import take, with_fixed_sign
+from gdp_jax.numerics import reflected, take, with_fixed_sign
 from gdp_jax.problem import Box, Problem
 from gdp_jax.shapes import PerRow, Rows
 
@@ -97,7 +97,7 @@ def _swapped(random: np.random.Generator, x: Rows) -> Rows:
 def _folded(box: Box, x: Rows) -> Rows:
     """Reflected back into the box, so that long jumps do not pile up on its faces."""
     out = np.flatnonzero(((x < box.walls[0]) | (x > box.walls[1])).any(axis=1))
-    folded, x = box.from_unit(np.abs((box.to_unit(x[out]) + 1) % 2 - 1)), x.copy()
+    folded, x = box.from_unit(reflected(box.to_unit(x[out]))), x.copy()
     x[out] = np.where((x[out] < box.walls[0]) | (x[out] > box.walls[1]), folded, x[out])
     return box.clip(x)
 

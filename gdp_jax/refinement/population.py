@@ -34,12 +34,13 @@ class Step(NamedTuple):
 
     level: Level
     bins: np.ndarray
-    """The proposal of a `redraw`."""
+    """The proposal of a `redraw`, which is the same for both halves of the particles."""
 
     @classmethod
     def of(cls, problem: Problem, record: Record) -> "Step":
         """The choices behind a record."""
-        return cls(record.level, problem.real(fit_bins(problem.box.to_unit(record.sample))))
+        bins = problem.real(fit_bins(problem.box.to_unit(record.sample)))
+        return cls(record.level, np.stack([bins, bins]))
 
 
 def _log_factor(factor: Factor, unit: Vector) -> Scalar:
@@ -95,7 +96,7 @@ class Population:
         self._slots = self._slots_of(self._shards, "slots")
         self._crowd = Crowd(self._shards, self._move, problem.box.to_unit, hessians, patience)
         target = _first_target(problem, hessians)
-        self._unplanned = Step(target.level, target.bins[0])
+        self._unplanned = Step(target.level, target.bins)
         onward = stage.onward(target.level, bool(plan), self._planned(0).level)
         target = target._replace(
             scale=problem.real(scale),
@@ -151,10 +152,8 @@ class Population:
 
     def _guided(self, guide: Guide) -> State:
         """The state with the GP's present factor in its target and its weights."""
-        state, unit = (
-            self.state,
-            self.problem.real(self.problem.box.to_unit(self.state.particles.x)),
-        )
+        state = self.state
+        unit = self.problem.real(self.problem.box.to_unit(state.particles.x))
         new = RowMap.of(_log_factor, _GUIDED_LANES)(guide.factor, unit)
         log_weights = reweight(state.weights.logs, new[:, None], state.particles.log_guide[:, None])
         return state._replace(
@@ -164,7 +163,9 @@ class Population:
 
     def _advance(self, rules: Rules, most: int) -> list[Record]:
         """As many stages as suit one visit to the devices: none if the population has ended."""
-        problem, state = self.problem, self._guided(self.guide) if self.guide else self.state
+        problem, state = self.problem, self.state
+        if self.guide and not state.has_ended:
+            state = self._guided(self.guide)
         if not stage.goes_on(state):
             return []
         if not resident.suits(problem):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gdp_jax.numerics import reflected
 from gdp_jax.shapes import EitherMatrix
 
 _SIDE = 16
@@ -36,7 +37,7 @@ def fit_bins(unit: EitherMatrix) -> EitherMatrix:
     padded = xp.concatenate([-margin, ordered, 2 * margin], axis=-1)
     blur = xp.minimum(ordered - padded[..., :count], padded[..., -count:] - ordered)
     blurred = ordered[..., None] + blur[..., None] * _SPREAD.astype(unit.dtype)
-    folded = xp.abs(blurred - 2 * xp.round(blurred / 2)).reshape(*ordered.shape[:-1], -1)
+    folded = reflected(blurred).reshape(*ordered.shape[:-1], -1)
     edges = xp.sort(folded)[..., (_EVEN * (folded.shape[-1] - 1)).astype(int)]
     edges = xp.where(_EVEN % 1 == 0, _EVEN, edges)
     return (edges + _LEAST_WIDTH * (_EVEN - edges)).astype(unit.dtype)

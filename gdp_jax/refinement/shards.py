@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gdp_jax.numerics import take
+from gdp_jax.numerics import select, take
 from gdp_jax.parallel import Team
 from gdp_jax.parallel.workers import device_number, from_all_devices
 from gdp_jax.refinement.weights import log_moments, log_sum, places_filled, race
@@ -46,6 +46,10 @@ class Spread(abc.ABC):
     @abc.abstractmethod
     def repeat(self, goes_on: Callable[[T], EitherScalar], step: Callable[[T], T], state: T) -> T:
         """A loop that all holders make together."""
+
+    @abc.abstractmethod
+    def unless(self, is_given: EitherScalar, given: T, work_out: Callable[[], T]) -> T:
+        """What is given, or else what all holders work out together."""
 
     def mean(self, values: Numbers) -> Numbers:
         """The mean over all particles."""
@@ -93,6 +97,9 @@ class Shards(Spread):
         while goes_on(state):
             state = step(state)
         return state
+
+    def unless(self, is_given: EitherScalar, given: T, work_out: Callable[[], T]) -> T:
+        return given if is_given else work_out()
 
     def uniforms(self, random: np.random.Generator, width: int) -> np.ndarray:
         """`width` uniform numbers for each local particle. This uses `random` up."""
@@ -145,3 +152,6 @@ class DeviceShards(Spread):
 
     def repeat(self, goes_on: Callable[[T], EitherScalar], step: Callable[[T], T], state: T) -> T:
         return jax.lax.while_loop(goes_on, step, state)
+
+    def unless(self, is_given: EitherScalar, given: T, work_out: Callable[[], T]) -> T:
+        return select(is_given, given, work_out())

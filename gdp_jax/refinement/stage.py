@@ -153,12 +153,15 @@ def _retargeted(
     xp, d = x.__array_namespace__(), x.shape[1]
     shortest = xp.exp(xp.round(log_width)) / (_SHORTEST_PARTS * d**0.5)
     shortest /= 1 if crowd.hessians else _WITHOUT_HESSIANS
-    unit = crowd.to_unit(crowd.spread.sample(x, _SAMPLED))
-    halves = xp.stack([unit[-(len(unit) // 2) :], unit[: len(unit) // 2]])
+
+    def fitted() -> EitherMatrix:
+        unit = crowd.to_unit(crowd.spread.sample(x, _SAMPLED))
+        return fit_bins(xp.stack([unit[-(len(unit) // 2) :], unit[: len(unit) // 2]]))
+
     return target._replace(
         onward=onward(target.level, cue.has_next, cue.next_level),
         shortest=xp.clip(shortest, *_SHORTEST),
-        bins=xp.where(cue.has_bins, cue.bins, fit_bins(halves)),
+        bins=crowd.spread.unless(cue.has_bins, cue.bins, fitted),
     )
 
 
@@ -188,9 +191,13 @@ def _mixed(crowd: Crowd, target: Target, before: Particles, log_weights: EitherS
     def turn(state: _Mixing) -> _Mixing:
         clock = target.clock + state.turns * target.moves
         moved = crowd.move(target._replace(clock=clock), state.particles.x)
-        is_unmixed = state.turns + 1 < crowd.patience
+        is_unmixed = xp.bool_(False)
         if crowd.patience > 1:
-            is_unmixed &= _remembers(spread, target.level, before, moved.particle)
+            is_unmixed = spread.unless(
+                state.turns + 1 >= crowd.patience,
+                is_unmixed,
+                lambda: _remembers(spread, target.level, before, moved.particle),
+            )
         tallies = state.tallies + spread.mean(moved.tallies)
         return _Mixing(moved.particle, moved.log_weights, tallies, state.turns + 1, is_unmixed)
 
@@ -247,7 +254,9 @@ def advance(crowd: Crowd, rules: Rules, cue: Cue, state: State) -> tuple[State, 
         log_integral=state.log_integral + log_sum - float(np.log(spread.total)),
     )
     has_levelled = _has_levelled(crowd, rules, state, log_width, linear)
-    has_vanished = (rules.known == 0) & (level.heat == 1) & (state.log_integral < _VANISHED)
+    # Without the determinant the integral is a volume, which is tiny in many dimensions.
+    is_count = target.determinant & (level.heat == 1)
+    has_vanished = is_count & (rules.known == 0) & (state.log_integral < _VANISHED)
     sample = spread.sample(mixed.particles.x, _SAMPLED)
     record = Record(
         level, weights.sizes[chosen], accepted / moves, mixed.turns, has_levelled, sample
