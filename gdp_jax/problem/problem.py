@@ -142,6 +142,9 @@ class Problem:
     def lanes(self, order: int) -> int:
         """The rows of a block on a CPU, for derivatives up to `order`."""
         lanes = min(power_of_two(_BLOCK_NUMBERS / self.cost(order)), _MOST_LANES)
+        if order == 1 and lanes == 2:
+            # A pair of descents waits for the slower, and is too narrow to gain that back.
+            lanes = 1
         makes_small_calls = self.objective.has_open_loop or self.bridge
         return max(lanes, _LANES_FOR_SMALL_CALLS) if makes_small_calls else lanes
 
