@@ -8,7 +8,9 @@ import pytest
 
 import gdp_jax as gdp
 from experiments.problems import SMALL, needle
-from gdp_jax.local.examine import Verdict
+from gdp_jax.local.examine import Verdict, examine
+from gdp_jax.local.survey import survey
+from gdp_jax.problem import Problem
 from helpers import QUICK
 
 
@@ -29,6 +31,16 @@ def test_a_jump_in_curvature_that_keeps_its_sign_leaves_the_kind_plain(options):
             result = gdp.find(penalised, [-1, -1], [2, 2], args=(weight, sign), options=options)
             assert result.kind.tolist() == [kind] and np.abs(result.x).max() < 1e-9, result
             assert result.complete, result
+
+
+@pytest.mark.parametrize("weight", [1.0, 1e3, 1e6, 1e9])
+def test_a_slope_exactly_on_a_seam_is_no_point(weight):
+    """There `maximum` gives a Hessian of neither side, and the jumps to both are not noise."""
+    problem = Problem.create(penalised, [-1, -1], [2, 2], args=(weight, 1.0))
+    along = 2.0 ** -np.arange(1, 22)
+    x = np.column_stack([-0.3 * along, along])
+    verdicts = examine(problem, survey(problem, x[:0]), x, False).verdict
+    assert np.isin(verdicts, [Verdict.SLOPED, Verdict.UNSETTLED]).all()
 
 
 def test_a_jump_in_curvature_that_changes_its_sign_is_degenerate(options):

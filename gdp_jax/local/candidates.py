@@ -21,6 +21,8 @@ _STEADY = 0.5
 """Kantorovich's bound: a curvature that changes by less than this share keeps its sign."""
 _SMOOTH = 1e-3
 """Away from a seam, the Hessian changes by less than this share over a probe."""
+_LONGER = 2
+"""A Hessian that changes smoothly does so far more over a probe that is this many times as long."""
 _ROUNDING_STEPS = 32
 """A curvature must also hold over this many of the least changes of x."""
 _ALIKE_WEAKNESS = 100
@@ -76,17 +78,24 @@ class Candidates(Models):
         mean = np.where(self.pairs[:, None], hessian + self.hessian[:, None], 0) / 2
         defect = gradient - self.gradient[:, None] - np.einsum("npij,npj->npi", mean, offsets)
         bend = 2 * (mean - self.hessian[:, None])
-        is_noise = ~self._crosses_seam(bend, offsets, defect)[..., None] & ~np.isnan(defect)
+        is_noise = ~self._crosses_seam(probes, bend, defect)[..., None] & ~np.isnan(defect)
         return np.where(self.free[:, None] & is_noise, defect, 0)
 
-    def _crosses_seam(
-        self, bend: np.ndarray, offsets: np.ndarray, defect: np.ndarray
-    ) -> np.ndarray:
-        """Which probes met a jump in the Hessian that explains their defect, and their opposites none."""
+    def _crosses_seam(self, probes: Probes, bend: np.ndarray, defect: np.ndarray) -> np.ndarray:
+        """Which probes met a jump in the Hessian that explains their defect.
+
+        Beside a seam, the opposite probe meets none. Exactly on one, JAX may give a Hessian that
+        belongs to neither side, so both do; but then a shorter probe has met the whole jump too.
+        """
         change, size = np.abs(bend).max(axis=(2, 3)), np.abs(self.hessian).max(axis=(1, 2))[:, None]
-        opposite = np.roll(change, NOISE_PROBES // 2, axis=1)
-        explained = largest(defect, 2) <= largest(np.einsum("npij,npj->npi", bend, offsets), 2)
-        return (change > _STEADY * size) & (opposite < _SMOOTH * size) & explained
+        is_beside = np.roll(change, NOISE_PROBES // 2, axis=1) < _SMOOTH * size
+        short = self._first_probes
+        drift = np.where(self.pairs[:, None], probes.hessian - short.hessian, 0)
+        is_longer = largest(probes.offsets, 2) > _LONGER * largest(short.offsets, 2)
+        is_on = is_longer & (np.abs(drift).max(axis=(2, 3)) < _SMOOTH * change)
+        by_jump = np.einsum("npij,npj->npi", bend, probes.offsets)
+        is_explained = largest(defect, 2) <= largest(by_jump, 2)
+        return is_explained & (is_on | (is_beside & (change > _STEADY * size)))
 
     def error_along_axes(self, defects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Noise over curvature, capped, and the axes for which it is too large to locate x."""
