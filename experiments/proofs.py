@@ -107,26 +107,37 @@ def growth(given):
         row(name, "; ".join(entries))
 
 
-def first_call(d, proof):
+def first_call(d, proof, key):
     jax.config.update("jax_enable_x64", True)
     if not d:
-        return search(known(problems.quartic_problem(20)), proof=proof)[1]
+        return search(known(problems.quartic_problem(20)), key=key, proof=proof)[1]
     call = cube(problems.example_5, d, problems.example_5_data(d, 0)[1], side=10)
-    return search(call, method=gdp.minimize, proof=proof)[1]
+    return search(call, method=gdp.minimize, key=key, proof=proof)[1]
 
 
 def overhead(given):
-    row("Problem", "proof=False", "Default", "Ratio")
+    """A search lasts until its rarest point is hit often enough, so one key says little."""
+    row("Problem", "`proof=False`", "Default", "Ratio", "For single keys")
     context = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
         for d in 0, *given.dimensions:
-            plain, tried = (pool.submit(first_call, d, proof).result() for proof in (False, None))
-            name = f"Example 5, d = {d}" if d else "Quartic 20"
-            row(name, f"{plain:.1f} s", f"{tried:.1f} s", f"{tried / plain:.2f}")
+            plain, tried = np.transpose(
+                [
+                    [pool.submit(first_call, d, proof, key).result() for proof in (False, None)]
+                    for key in range(given.keys)
+                ]
+            )
+            row(
+                f"Example 5, d = {d}" if d else "Quartic 20",
+                f"{plain.mean():.1f} s",
+                f"{tried.mean():.1f} s",
+                f"{tried.sum() / plain.sum():.2f}",
+                f"{min(tried / plain):.2f} to {max(tried / plain):.2f}",
+            )
 
 
 def main():
-    given = arguments(__doc__, table=None, only="", seconds=60, dimensions=[2, 5, 10, 50])
+    given = arguments(__doc__, table=None, only="", seconds=60, keys=4, dimensions=[2, 5, 10, 50])
     {table.__name__: table for table in (default, insisting, growth, overhead)}[given.table](given)
 
 
