@@ -43,6 +43,22 @@ def test_a_slope_exactly_on_a_seam_is_no_point(weight):
     assert np.isin(verdicts, [Verdict.SLOPED, Verdict.UNSETTLED]).all()
 
 
+def test_a_slope_between_two_seams_is_no_point():
+    """Runs stall here, by the edges of two penalties, so that every long probe crosses one."""
+    shear = np.array([[1, 1 / 2, 0], [0, 1, 1 / 4], [1 / 8, 0, 1]])
+
+    def f(x):
+        u = shear @ x
+        walls = 1e6 * jnp.maximum(u[0] - 1, 0) ** 2 + 1e4 * jnp.maximum(-u[1] - 1, 0) ** 2
+        return jnp.sum((u**2 - 1) ** 2) + walls
+
+    problem = Problem.create(f, [-2.5] * 3, [2.5] * 3)
+    u = np.array([[1 + 1.3e-8, -1 - 5.5e-7, 1 - 8e-3], [1 + 3.7e-10, -1 - 1.5e-8, -1 - 2e-4]])
+    x = np.linalg.solve(shear, u.T).T
+    verdicts = examine(problem, survey(problem, x[:0]), x, False).verdict
+    assert np.isin(verdicts, [Verdict.SLOPED, Verdict.UNSETTLED]).all()
+
+
 def test_a_jump_in_curvature_that_changes_its_sign_is_degenerate(options):
     result = gdp.find(lambda x: (x - 0.3) * jnp.abs(x - 0.3), -1, 2, options=options)
     assert result.kind.tolist() == ["degenerate"] and result.x == pytest.approx([0.3])

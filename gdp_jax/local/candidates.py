@@ -84,18 +84,26 @@ class Candidates(Models):
     def _crosses_seam(self, probes: Probes, bend: np.ndarray, defect: np.ndarray) -> np.ndarray:
         """Which probes met a jump in the Hessian that explains their defect.
 
-        Beside a seam, the opposite probe meets none. Exactly on one, JAX may give a Hessian that
+        Beside one seam, the opposite probe meets none. Exactly on one, JAX may give a Hessian that
         belongs to neither side, so both do; but then a shorter probe has met the whole jump too.
+        Between two, a shorter probe meets none. Nor does it by a degenerate point, so that counts
+        only where Newton's step goes beyond the probe.
         """
         change, size = np.abs(bend).max(axis=(2, 3)), np.abs(self.hessian).max(axis=(1, 2))[:, None]
         is_beside = np.roll(change, NOISE_PROBES // 2, axis=1) < _SMOOTH * size
-        short = self._first_probes
+        is_beside &= change > _STEADY * size
+
+        short, length = self._first_probes, largest(probes.offsets, 2)
         drift = np.where(self.pairs[:, None], probes.hessian - short.hessian, 0)
-        is_longer = largest(probes.offsets, 2) > _LONGER * largest(short.offsets, 2)
-        is_on = is_longer & (np.abs(drift).max(axis=(2, 3)) < _SMOOTH * change)
-        by_jump = np.einsum("npij,npj->npi", bend, probes.offsets)
-        is_explained = largest(defect, 2) <= largest(by_jump, 2)
-        return is_explained & (is_on | (is_beside & (change > _STEADY * size)))
+        is_on = np.abs(drift).max(axis=(2, 3)) < _SMOOTH * change
+        is_on &= length > _LONGER * largest(short.offsets, 2)
+
+        missed = largest(defect, 2)
+        by_jump = largest(np.einsum("npij,npj->npi", bend, probes.offsets), 2)
+        is_abrupt = (change > _SMOOTH * size) & (missed > _SMOOTH * by_jump)
+        is_between = is_abrupt & (np.abs(bend - drift).max(axis=(2, 3)) < _SMOOTH * change)
+        is_between &= self.newton_length[:, None] > length
+        return (missed <= by_jump) & (is_beside | is_on | is_between)
 
     def error_along_axes(self, defects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Noise over curvature, capped, and the axes for which it is too large to locate x."""
