@@ -1,9 +1,10 @@
-"""What the first release offered still works, and what it saved still opens."""
+"""What each release offered still works, and what it saved still opens."""
 
 import dataclasses
 import importlib
 import inspect
 import json
+import operator
 import pathlib
 import shutil
 
@@ -15,21 +16,27 @@ import pytest
 
 import gdp_jax as gdp
 import released_program as program
+import second_program as second
 from experiments.problems import SMALL
 from gdp_jax import catalogue, cli, gp, plots, refinement, samplers
 from gdp_jax.expensive import Campaign
 from gdp_jax.scipy import shgo
 
 SAMPLES = pathlib.Path(__file__).parent / "samples" / "2af064d"
-SIGNATURES = json.loads((SAMPLES / "signatures.json").read_text())
+SECOND = SAMPLES.with_name("166b69b")
+SIGNATURES = {
+    f"{module} at {folder.name}": names
+    for folder in (SAMPLES, SECOND)
+    for module, names in json.loads((folder / "signatures.json").read_text()).items()
+}
 
 
 @pytest.fixture
 def saved(tmp_path):
     """A copy of a released checkpoint, and its arrays."""
 
-    def copy(name):
-        path = shutil.copy(SAMPLES / f"{name}.npz", tmp_path)
+    def copy(name, release=SAMPLES):
+        path = shutil.copy(release / f"{name}.npz", tmp_path)
         with np.load(path) as arrays:
             return path, dict(arrays)
 
@@ -39,7 +46,7 @@ def saved(tmp_path):
 @pytest.mark.parametrize("module", SIGNATURES)
 def test_every_name_takes_its_released_arguments(module):
     for name, released in SIGNATURES[module].items():
-        item = importlib.import_module(module)
+        item = importlib.import_module(module.split()[0])
         for part in name.split("."):
             item = getattr(item, part)
         if released is None:
@@ -116,13 +123,21 @@ def test_the_layer_below():
     assert catalogue.NumberPosterior.from_stages([2, 3, 3]).mode == 3
 
 
+def assert_whole(result, path, prefix=""):
+    """Every array that the file holds of a result is in the field of that name."""
+    with np.load(path) as file:
+        arrays = {name.removeprefix(prefix): file[name] for name in file if name.startswith(prefix)}
+    for field in {field.name for field in dataclasses.fields(result)} & set(arrays):
+        np.testing.assert_array_equal(getattr(result, field), arrays[field])
+    for name in (name for name in arrays if name.startswith("fit.")):
+        np.testing.assert_array_equal(operator.attrgetter(name)(result), arrays[name])
+    assert [stage.name for stage in result.stages] == arrays["stages.name"].tolist()
+
+
 def test_a_released_result_opens_whole():
     result = gdp.load(SAMPLES / "result.npz")
     assert SMALL["Himmelblau"]().faults(result) == {} and result.complete
-    with np.load(SAMPLES / "result.npz") as arrays:
-        for field in {field.name for field in dataclasses.fields(result)} & set(arrays):
-            np.testing.assert_array_equal(getattr(result, field), arrays[field])
-        assert [stage.name for stage in result.stages] == arrays["stages.name"].tolist()
+    assert_whole(result, SAMPLES / "result.npz")
 
 
 @pytest.mark.parametrize(("name", "points"), [("find", 9), ("minimize", 4)])
@@ -153,3 +168,76 @@ def test_a_released_campaign_resumes(saved):
     result = program.expensive(saved("expensive")[0], f=lambda x: calls.append(x) or np.sin(x[0]))
     assert len(calls) == 4
     np.testing.assert_allclose(result.x[:, 0], [4.712, 1.571], atol=0.01)
+
+
+def test_the_second_releases_results_and_network_open_whole():
+    symmetric, inferred = (gdp.load(SECOND / f"{n}-result.npz") for n in ("symmetric", "inferred"))
+    assert_whole(symmetric, SECOND / "symmetric-result.npz")
+    assert symmetric.proved and symmetric.multiplicity.tolist() == [1, 3, 3, 1]
+    assert [type(each).__name__ for each in symmetric.symmetry] == ["Periodic", "Permutation"]
+    assert_whole(inferred, SECOND / "inferred-result.npz")
+    regions = inferred.credible_regions(0.99)
+    turns = np.pi * (np.floor(inferred.vectors / np.pi) + 0.5)
+    assert len(turns) == 3 and ((regions.low < turns) & (turns < regions.high)).all()
+    network = gdp.load(SECOND / "network.npz")
+    for part in "minima", "saddles":
+        assert_whole(getattr(network, part), SECOND / "network.npz", f"{part}.")
+    assert inferred.plot().has_data() and network.plot().has_data()
+    plt.close("all")
+    graph, barriers = network.to_networkx(), network.barriers[0, np.argsort(network.edges[0])]
+    np.testing.assert_array_equal(graph.nodes[1]["x"], network.minima.vectors[1])
+    assert graph.edges[0, 1, 0]["barriers"] == dict(enumerate(barriers))
+    assert network.lowest_path(1, 0).barrier == barriers[1]
+
+
+TURNS = np.sort(np.roots([4, 0, -4, 0.25]))
+
+
+@pytest.mark.parametrize(("name", "rows"), [("find", [0, 2, 1]), ("minimize", [0, 2])])
+def test_a_search_of_the_second_release_resumes_to_its_proof(saved, name, rows):
+    path, arrays = saved(name, SECOND)
+    result = getattr(second, name)(path)
+    np.testing.assert_allclose([result.x["x"], 2 * result.x["y"]], [TURNS[rows]] * 2, rtol=1e-12)
+    assert result.proved and result.unique.all() and not len(result.unresolved)
+    earlier = arrays["stages.name"].tolist()
+    assert [stage.name for stage in result.stages] == [*earlier, "prove"]
+    np.testing.assert_array_equal(result.chains, arrays["ledger.chains"])
+
+
+def test_its_searches_under_symmetries_and_constraints_resume(saved):
+    result = second.symmetric(saved("symmetric", SECOND)[0])
+    assert result.proved and result.fun == pytest.approx([-3, -1, 1, 3])
+    result = second.constrained(saved("constrained", SECOND)[0])
+    assert result.complete and np.abs(result.x[0]) == pytest.approx([1, 1])
+    assert result.multiplicity.tolist() == [2] and result.multipliers[0] == pytest.approx([0.5])
+
+
+def test_its_other_checkpoints_resume(saved):
+    path, arrays = saved("count", SECOND)
+    number, earlier = second.count(path), tuple(arrays["count.replicates"][:, 0])
+    assert earlier and number.replicates[: len(earlier)] == earlier
+    assert number.low <= 3 <= number.high
+
+    path, arrays = saved("optimize", SECOND)
+    drawn = arrays["chains.paths.x"]
+    np.testing.assert_array_equal(second.optimize(path).chains[:, : drawn.shape[1]], drawn)
+
+    calls = []
+    path = saved("expensive", SECOND)[0]
+    result = second.expensive(path, f=lambda x: calls.append(x) or (np.sin(x[0]), np.cos(x)))
+    assert len(calls) == 4 and result.x[:, 0] == pytest.approx([4.712, 1.571], abs=0.01)
+
+    path, arrays = saved("connect", SECOND)
+    network = second.connect(path, gdp.load(SECOND / "valley-result.npz"))
+    assert not arrays["paths.heads.fate"].any() and sorted(network.edges[0]) == [0, 1]
+    assert network.minima.x[:, 0] == pytest.approx(TURNS[::2])
+
+
+def test_the_calls_that_the_second_release_added():
+    assert np.sort(second.infer().x) == pytest.approx(np.pi * np.array([0.5, 1.5, 2.5]), abs=0.15)
+    found = gdp.pure.find(jnp.sin, 0, 7, "all", (), 0, 4, runs=8, rounds=4, patience=2)
+    assert found.count == 2 and found.index.tolist() == [0, 1, -1, -1] and not found.overflow
+    bounds = gdp.intervals.enclose(jnp.exp, 0.0, (), order=1)(0.0, 1.0)
+    assert bounds.smooth and np.ravel(bounds.gradient) == pytest.approx([1, np.e])
+    foreign = gdp.from_numpy(lambda x: np.sin(x), np.cos, None)
+    assert gdp.maximize(foreign, 1, 3, options=second.BRIEF).x == pytest.approx([np.pi / 2])
