@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from gdp_jax.hardware import Hardware
 from gdp_jax.shapes import Selection
 
 P = ParamSpec("P")
@@ -71,7 +72,7 @@ def full_precision(function: Callable[P, T]) -> Callable[P, T]:
 
 def one_at_a_time(function: Callable[..., T]) -> Callable[..., T]:
     """A function that `vmap` loops over on a CPU, where a batch of LAPACK calls keeps other threads out."""
-    if jax.default_backend() != "cpu":
+    if not Hardware.current().is_cpu:
         return function
     return jax.custom_batching.sequential_vmap(lambda *arrays: function(*arrays))
 

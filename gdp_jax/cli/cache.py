@@ -12,11 +12,12 @@ import jax
 _UNREADABLE = "Error reading persistent compilation cache entry for '"
 
 
-def _folder() -> pathlib.Path:
-    """By the XDG rules, an empty or relative XDG_CACHE_HOME counts as none."""
+def _folder() -> str:
+    """The user's choice as it stands, which may be a URL. By the XDG rules, a relative home is none."""
     home = pathlib.Path(os.environ.get("XDG_CACHE_HOME", ""))
     default = (home if home.is_absolute() else pathlib.Path("~/.cache").expanduser()) / "gdp_jax"
-    return pathlib.Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or default)
+    chosen = os.environ.get("JAX_COMPILATION_CACHE_DIR") or jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+    return chosen or str(default)
 
 
 @contextlib.contextmanager
@@ -27,13 +28,13 @@ def compilation_cache() -> Iterator[None]:
     warning names only the kernel, so all entries of that kernel are removed.
     """
     folder, show = _folder(), warnings.showwarning
-    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
     def remove_or_show(message: Any, *details: Any) -> None:
-        if not str(message).startswith(_UNREADABLE):
+        if "://" in folder or not str(message).startswith(_UNREADABLE):
             return show(message, *details)
-        for entry in folder.glob(str(message).split("'")[1] + "-*"):
+        for entry in pathlib.Path(folder).glob(str(message).split("'")[1] + "-*"):
             with contextlib.suppress(OSError):
                 entry.unlink()
 

@@ -162,6 +162,7 @@ def _run(given: argparse.Namespace, comm: Communicator) -> int:
         for flag in "pathsample", "xyz":
             if leads and (path := getattr(given, flag, None)):
                 getattr(answer, f"to_{flag}")(path)
+        request.owes_sigterm = False  # The exit code answers it.
     if leads:
         _print(json.dumps(_fields(answer)) if given.json else answer)
         if plot:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from gdp_jax.driver.options import Options
+from gdp_jax.hardware import Hardware
 from gdp_jax.parallel import Team
 from gdp_jax.parallel.workers import usage
 from gdp_jax.search.find import find
@@ -30,7 +31,7 @@ _PROBLEMS = {"Styblinski-Tang": (_wells, -5.0, 5.0, 3, 5), "Vincent": (_waves, 0
 
 def report(comm: Communicator = None, larger: int = 0) -> Iterator[str]:
     """The lines of a Markdown report. `larger` is added to each problem's dimension."""
-    team, devices = Team(comm), jax.local_devices()
+    team, devices = Team(comm), Hardware.current().devices
     yield f"Python {platform.python_version()}, JAX {jax.__version__}, {jnp.zeros(()).dtype}, {platform.machine()}"
     yield f"{team.size} rank(s), each with {len(devices)} device(s): {devices[0].device_kind}"
     yield ""

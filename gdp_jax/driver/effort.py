@@ -4,9 +4,9 @@ Costs are counted in numbers computed, not in seconds, so that a key gives the s
 CPU. On accelerators the rounds are larger.
 """
 
-import jax
 import numpy as np
 
+from gdp_jax.hardware import Hardware
 from gdp_jax.local.runs import LARGE_DIMENSION, RUNS_PER_LANE, pool_lanes
 from gdp_jax.numerics import power_of_two
 from gdp_jax.problem import Problem
@@ -45,7 +45,7 @@ def base_runs(problem: Problem) -> int:
 
 def least_round(problem: Problem) -> int:
     """The size of a round that keeps every lane of every accelerator busy."""
-    lanes = max(pool_lanes(problem)[1:], default=0) * jax.local_device_count() * problem.team.size
+    lanes = max(pool_lanes(problem)[1:], default=0) * Hardware.current().size * problem.team.size
     return max(base_runs(problem), RUNS_PER_LANE * lanes)
 
 

@@ -10,6 +10,7 @@ from gdp_jax.geometry.setup import restricted
 from gdp_jax.numerics import own_settings
 from gdp_jax.parallel import Team
 from gdp_jax.problem import Box, Problem, checks
+from gdp_jax.problem.box import check_labels
 from gdp_jax.problem.space import Space
 from gdp_jax.proof.attempt import check_rules
 from gdp_jax.results.archive import Path
@@ -69,6 +70,7 @@ def _checked(method: str, call: Call, options: object, team: Team) -> tuple[Prob
         **_budgets(options),
     )
     x0 = problem.box.points("x0", call.x0)
+    check_labels({"lower": call.lower, "x0": call.x0})
     checks.check_population(
         "particles", getattr(options, "particles", None) or 0, problem.dimension
     )

@@ -10,6 +10,7 @@ import numpy as np
 from gdp_jax import gp, samplers
 from gdp_jax.driver.loop import Driver
 from gdp_jax.driver.task import Task
+from gdp_jax.hardware import Hardware
 from gdp_jax.paper.options import Options, Settings
 from gdp_jax.paper.prior import Samples, fits, log_posterior, measure
 from gdp_jax.problem import Frame
@@ -95,7 +96,7 @@ def _blocks(task: Task[Options], plan: _Plan, target: Target, state: _State) -> 
     """The state after each block that is left."""
     problem, thin, mine = task.problem, task.options.thin, task.problem.team.share(plan.chains)
     move = Settings.of(task.options, problem.dimension).move
-    lanes = -(-plan.chains // (problem.team.size * jax.local_device_count()))
+    lanes = -(-plan.chains // (problem.team.size * Hardware.current().size))
     kernel = problem.objective.kernel(_block, lanes, task.goal.kind, move, plan.block)
     before = problem.meter.local - state.evaluations
     for number in range(state.next_block, -(-plan.draws // plan.block)):

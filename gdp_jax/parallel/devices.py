@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from gdp_jax.hardware import Hardware
 from gdp_jax.numerics import stack_rows, take
 from gdp_jax.parallel.workers import ShareMap, usage, widenings
 from gdp_jax.shapes import Kernel
@@ -33,7 +34,7 @@ class RowMap:
 
     def _plan(self, count: int) -> tuple[int, int]:
         """The lanes of a block, and the number of blocks."""
-        devices = self._blocks.devices
+        devices = Hardware.current().size
         for widening in reversed(widenings()):
             lanes = self.lanes * widening
             blocks = -(-max(count, 1) // (lanes * devices)) * devices

@@ -16,6 +16,7 @@ from typing import NoReturn, TypeVar, cast
 import jax
 import numpy as np
 
+from gdp_jax.hardware import host_cpu
 from gdp_jax.numerics import power_of_two
 from gdp_jax.shapes import Communicator
 
@@ -39,7 +40,7 @@ def _in_pieces(
     The buffers are on the CPU, as mpi4jax has no collectives for TPUs or ROCm.
     """
     piece = min(size, max(_LARGEST_MESSAGE // power_of_two(senders), 1))
-    host, parts = jax.local_devices(backend="cpu")[0], []
+    host, parts = host_cpu("comm"), []
     for start in range(0, size, piece):
         buffer = np.frombuffer(payload[start : start + piece].ljust(piece, b"\0"), np.uint8)
         parts.append(np.asarray(send(jax.device_put(buffer, host))))
@@ -89,6 +90,7 @@ class Link:
             raise ImportError(_INSTALL) from error
         if not isinstance(comm, MPI.Intracomm):
             raise TypeError(f"comm must be an mpi4py communicator, not {type(comm).__name__}")
+        host_cpu("comm")  # Fail here, before any rank waits for another.
         self.rank: int = comm.Get_rank()
         self.size: int = comm.Get_size()
         self.bytes_received = 0

@@ -12,6 +12,7 @@ import numpy as np
 from jax.extend.core import jaxprs_in_params
 from jaxtyping import PyTree
 
+from gdp_jax.hardware import Hardware
 from gdp_jax.numerics import full_precision, own_settings, take
 from gdp_jax.shapes import Jaxpr, Kernel, Numbers, Whole
 
@@ -30,7 +31,7 @@ _IN_FLIGHT = 16
 
 def widenings() -> list[int]:
     """The widths of a block that this hardware can use, as multiples of a CPU's, narrowest first."""
-    usual = 1 if jax.default_backend() == "cpu" else _ACCELERATOR_WIDENING
+    usual = 1 if Hardware.current().is_cpu else _ACCELERATOR_WIDENING
     given = os.environ.get("GDP_JAX_WIDTH", str(usual))
     if not given.isdigit() or not int(given):
         raise ValueError(f"GDP_JAX_WIDTH must be a positive whole number, not {given!r}")
@@ -42,7 +43,7 @@ def widenings() -> list[int]:
 
 def cores() -> int:
     """The cores that one CPU device may use. XLA itself leaves all but one idle on small arrays."""
-    if jax.default_backend() != "cpu" or jax.local_device_count() > 1:
+    if not Hardware.current().is_cpu or Hardware.current().size > 1:
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -60,8 +61,8 @@ class Usage:
 
     def add(self, work: Sequence[int] | np.ndarray, lanes: int) -> None:
         """Enter one visit, with the work of each share."""
-        devices = jax.local_device_count()
-        self.work = self.work + np.bincount(np.arange(len(work)) % devices, work, devices)
+        places = np.arange(len(work)) % Hardware.current().size
+        self.work = self.work + np.bincount(places, work, len(jax.local_devices()))
         self.visits, self.lanes = self.visits + 1, self.lanes + lanes
 
     def reset(self) -> None:
@@ -78,7 +79,7 @@ def _has_option(name: str, value: str | bool) -> bool:
         jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
-    return jax.default_backend() == "cpu"
+    return True
 
 
 def _cpu_options(tangled: bool) -> dict[str, str | bool] | None:
@@ -132,37 +133,32 @@ def _is_safe_in_threads(jaxpr: Jaxpr) -> bool:
 
 def device_number() -> Whole | int:
     """Inside a `ShareMap`, the number of the device."""
-    return jax.lax.axis_index(_AXIS) if jax.local_device_count() > 1 else 0
+    return jax.lax.axis_index(_AXIS) if Hardware.current().size > 1 else 0
 
 
 def from_all_devices(part: jax.Array) -> jax.Array:
     """Inside a `ShareMap` with one share for each device, every device's `part` along a new axis."""
-    return jax.lax.all_gather(part, _AXIS) if jax.local_device_count() > 1 else part[None]
+    return jax.lax.all_gather(part, _AXIS) if Hardware.current().size > 1 else part[None]
 
 
 def _fetched(arrays: PyTree) -> PyTree:
     return jax.tree.map(np.asarray, arrays)
 
 
-class ShareMap:
-    """`function(shared, share)` for each of a list of shares, which are host pytrees of one shape.
+class _Compiled:
+    """A kernel for one set of devices."""
 
-    Share i runs on device i modulo their number, under `pmap`.
-    """
-
-    def __init__(self, function: Kernel, tangled: bool = False) -> None:
-        self.devices = jax.local_device_count()
-        self.function = full_precision(function)
+    def __init__(self, function: Kernel, hardware: Hardware, tangled: bool) -> None:
+        self.devices = hardware.size
         self._is_safe: bool | None = None
         self._is_new = True
         self._ahead: concurrent.futures.Future | None = None
-        self._options, self._executables = _cpu_options(tangled), dict[Hashable, Kernel]()
+        self._options = _cpu_options(tangled) if hardware.is_cpu else None
+        self._executables: dict[Hashable, Kernel] = {}
         if self.devices == 1:
-            self._compiled: Any = jax.jit(self.function, compiler_options=self._options)
+            self._compiled: Any = jax.jit(function, compiler_options=self._options)
         else:
-            self._mapped = jax.pmap(
-                self.function, _AXIS, in_axes=(None, 0), devices=jax.local_devices()
-            )
+            self._mapped = jax.pmap(function, _AXIS, in_axes=(None, 0), devices=hardware.devices)
             self._compiled = self._with_options if self._options else self._mapped
 
     def _with_options(self, *arguments: PyTree) -> PyTree:
@@ -195,13 +191,11 @@ class ShareMap:
         return own + [result for other in others for result in other.result()]
 
     def compile_ahead(self, shared: PyTree, share: PyTree) -> None:
-        """If a core is spare and this has never run, begin to compile it for arguments like these."""
         if self._is_new and cores() > 1:
             self._is_new = False
             self._ahead = _in_thread(self._compiled.lower(shared, share).compile)
 
     def __call__(self, shared: PyTree, shares: Sequence[PyTree], threads: int = 1) -> list[PyTree]:
-        """The number of shares is a multiple of that of the devices."""
         if self._ahead:
             concurrent.futures.wait([self._ahead])  # Any error will be met again below.
         self._is_new, self._ahead = False, None
@@ -212,3 +206,22 @@ class ShareMap:
         if min(threads, len(shares)) > 1 and self._is_safe:
             return self._on_threads(shared, shares, min(threads, len(shares)))
         return self._in_turn(shared, shares)
+
+
+class ShareMap:
+    """`function(shared, share)` for each of a list of shares, which are host pytrees of one shape.
+
+    Share i runs on device i modulo their number, under `pmap`. The devices are those of each call.
+    """
+
+    def __init__(self, function: Kernel, tangled: bool = False) -> None:
+        self.function = full_precision(function)
+        self._on = functools.cache(functools.partial(_Compiled, self.function, tangled=tangled))
+
+    def compile_ahead(self, shared: PyTree, share: PyTree) -> None:
+        """If a core is spare and this has never run, begin to compile it for arguments like these."""
+        self._on(Hardware.current()).compile_ahead(shared, share)
+
+    def __call__(self, shared: PyTree, shares: Sequence[PyTree], threads: int = 1) -> list[PyTree]:
+        """The number of shares is a multiple of that of the devices."""
+        return self._on(Hardware.current())(shared, shares, threads)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gdp_jax.hardware import Hardware
 from gdp_jax.numerics import stack_rows, take
 from gdp_jax.parallel.workers import ShareMap, usage, widenings
 from gdp_jax.problem import Frame, Objective, Problem
@@ -88,7 +89,7 @@ def suits(problem: Problem) -> bool:
     mpi4jax cannot run inside `pmap`, so ranks meet on the host. A lone CPU is its own host: there
     the kernel would only take longer to compile, and keep the other cores out.
     """
-    is_lone_cpu = jax.local_device_count() == widenings()[-1] == 1
+    is_lone_cpu = Hardware.current().size == widenings()[-1] == 1
     return problem.team.size == 1 and not is_lone_cpu and not problem.objective.calls_python
 
 
@@ -96,7 +97,7 @@ def run(
     problem: Problem, crowd: Crowd, slots: Slot, rules: Rules, cues: Sequence[Cue], state: State
 ) -> tuple[State, list[Record]]:
     """A stage for each cue, for as long as the state `goes_on`."""
-    objective, total, devices = problem.objective, crowd.spread.total, jax.local_device_count()
+    objective, total, devices = problem.objective, crowd.spread.total, Hardware.current().size
     rows, widest = -(-total // devices), problem.lanes(1 + crowd.hessians) * widenings()[-1]
     blocks = -(-rows // widest)
     shape = _Shape(total, blocks, -(-rows // blocks), crowd.hessians, crowd.patience)
