@@ -8,6 +8,7 @@ from jax.flatten_util import ravel_pytree
 
 from gdp_jax.numerics import full_precision
 from gdp_jax.problem.box import is_array
+from gdp_jax.problem.inline import as_read
 from gdp_jax.shapes import Arguments, Function, Point, Vector
 
 Field = Callable[[Vector], Vector]
@@ -65,5 +66,7 @@ def follow(f: Function, x: Point, args: Arguments = (), *, iterations: int = 50)
         ).all()
         return jnp.where(converged, end, jnp.nan)
 
-    gradient = jax.grad(lambda y: jnp.reshape(f(unravel(y), *args), ()))
+    gradient = jax.grad(
+        as_read(lambda y: jnp.reshape(f(unravel(y), *args), ()), jax.lax.stop_gradient(start))
+    )
     return unravel(as_root(gradient, start, solve))

@@ -71,9 +71,10 @@ def test_an_edit_that_only_a_custom_derivative_reads_is_seen(mode):
         f = jax.custom_vjp(lambda x: x**2)
         f.defvjp(lambda x: (x**2, x), lambda x, t: (2 * (x - state["centre"]) * t,))
     for state["centre"] in 1.0, 2.0:
-        assert where(f) == pytest.approx(state["centre"])
+        result = gdp.find(f, -5, 5, options=QUICK)
+        assert result.x == pytest.approx([state["centre"]]) and "disagrees" in result.message
     with compilations() as names:
-        assert where(f) == pytest.approx(2)
+        assert gdp.find(f, -5, 5, options=QUICK).x == pytest.approx([2])
     assert names == []
 
 

@@ -37,8 +37,8 @@ from gdp_jax.intervals.bounds import (
 from gdp_jax.problem.program import Parameters
 from gdp_jax.shapes import Numbers
 
-_EXACT_INTEGERS = 2.0**22
-"""Whole numbers up to this size add without rounding, in either precision."""
+_EXACT_INTEGERS = 2.0**20
+"""Arithmetic on whole numbers up to this size has no rounding, in either precision."""
 T = TypeVar("T", Bounds, Array)
 
 
@@ -68,11 +68,6 @@ def add(a: Bounds, b: Bounds) -> Bounds:
     """a + b."""
     low, high = _keep_sign(below(a.low + b.low), a, b), above(a.high + b.high)
     state = jnp.maximum(a.state, b.state)
-    if a.low is a.high and b.low is b.high:
-        # The exponents in the derivatives of a power must stay whole.
-        is_whole = (jnp.round(a.low) == a.low) & (jnp.round(b.low) == b.low)
-        exact = is_whole & (abs(a.low) + abs(b.low) < _EXACT_INTEGERS)
-        low, high = (jnp.where(exact, a.low + b.low, end) for end in (low, high))
     if dimension_of(a, b) is None:
         return Bounds(low, high, state)
     p, q = form_of(a), form_of(b)
@@ -84,6 +79,22 @@ def add(a: Bounds, b: Bounds) -> Bounds:
 def subtract(a: Bounds, b: Bounds) -> Bounds:
     """a - b."""
     return add(a, negative(b))
+
+
+def kept_whole(result: Bounds, function: Callable[..., Array], *operands: Bounds) -> Bounds:
+    """The result of arithmetic, without its padding where whole numbers gave a whole number.
+
+    A negative base has a power only if the exponent is whole, in f and in its derivatives.
+    """
+    if result.low is result.high:
+        return result
+    value = function(*(x.low for x in operands))
+    ends = [(value, value), *(x[:2] for x in operands)]
+    are_whole = [(jnp.floor(low) == high) & (abs(high) < _EXACT_INTEGERS) for low, high in ends]
+    is_exact = functools.reduce(jnp.logical_and, are_whole)
+    return result._replace(
+        low=jnp.where(is_exact, value, result.low), high=jnp.where(is_exact, value, result.high)
+    )
 
 
 def _is_one(x: Bounds) -> bool:

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from gdp_jax.hardware import Hardware
 from gdp_jax.shapes import Numbers
 
 SMOOTH, ROUGH, PARTIAL, VOID = 0.0, 1.0, 2.0**30, 2.0**60
@@ -62,6 +63,13 @@ Operand: TypeAlias = Bounds | Numbers
 def real_type() -> np.dtype:
     """The precision in which all bounds are kept."""
     return jax.dtypes.canonicalize_dtype(float)
+
+
+def why_rounding_is_unknown() -> str:
+    """Empty, unless the devices do not round as the padding assumes."""
+    if real_type() == np.float32 or Hardware.current().has_float64:
+        return ""
+    return "these devices only emulate float64: use float32, or jax.default_device with a CPU"
 
 
 def eps() -> float:
@@ -128,6 +136,13 @@ def unknown(shape: tuple[int, ...], dtype: DTypeLike) -> Bounds:
         (False, True) if dtype == np.bool_ else (jnp.iinfo(dtype).min, jnp.iinfo(dtype).max)
     )
     return whole(jnp.full(shape, least, dtype), jnp.full(shape, most, dtype))
+
+
+def only_where(holds: Array, y: Bounds) -> Bounds:
+    """y where a condition holds, and no knowledge elsewhere."""
+    low, high = jnp.where(holds, y.low, -np.inf), jnp.where(holds, y.high, np.inf)
+    form = y.form and y.form._replace(slack=jnp.where(holds, y.form.slack, np.inf))
+    return Bounds(low, high, jnp.where(holds, y.state, PARTIAL), form)
 
 
 def of_box(lower: Array, upper: Array, linear: bool) -> Bounds:

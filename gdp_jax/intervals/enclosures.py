@@ -18,6 +18,7 @@ from gdp_jax.intervals.bounds import (
     choose,
     of_box,
     tightened,
+    why_rounding_is_unknown,
 )
 from gdp_jax.intervals.interpreter import evaluate
 from gdp_jax.intervals.stand_ins import STAND_INS
@@ -103,13 +104,15 @@ def enclose(
         numbers, it compiles nothing.
 
     Raises:
-        NoRule: If f has an operation that cannot be bounded.
+        NoRule: If f has an operation that cannot be bounded, or the devices only emulate float64.
 
     >>> bounds = enclose(lambda x: x * jnp.exp(-x), 0.0)(0.9, 1.1)
     >>> bool(bounds.gradient.low[0] < 0 < bounds.gradient.high[0]), bool(bounds.hessian.high[0, 0] < 0)
     (True, True)
     """
     check_integer("order", order, 0, 2)
+    if reason := why_rounding_is_unknown():
+        raise NoRule(reason)
     corners = (
         jax.tree.map(lambda x, c=c: np.full(np.shape(x), c), like, is_leaf=is_array) for c in (0, 1)
     )

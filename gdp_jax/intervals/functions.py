@@ -13,7 +13,7 @@ from gdp_jax.intervals.bounds import (
     PARTIAL,
     Bounds,
     eps,
-    state_if,
+    only_where,
     tightened,
     tiny,
 )
@@ -149,7 +149,7 @@ def tan(x: Bounds) -> Bounds:
         Curve(lax.tan, lambda a: _odd_in_value(2 * a.tallest * (1 + a.tallest**2), a)),
     )
     margin = 4 * ARITHMETIC * eps() * (1 + jnp.maximum(-x.low, x.high))
-    return _only_where(
+    return only_where(
         jnp.ceil(x.low / np.pi - 0.5 - margin) > x.high / np.pi - 0.5 + margin, curve(x)
     )
 
@@ -158,20 +158,13 @@ def _odd_in_value(size: Array, arc: Arc) -> Bends:
     return jnp.where(arc.high > 0, size, 0), jnp.where(arc.low < 0, size, 0)
 
 
-def _only_where(holds: Array, y: Bounds) -> Bounds:
-    """y where a condition holds, and no knowledge elsewhere."""
-    low, high = jnp.where(holds, y.low, -np.inf), jnp.where(holds, y.high, np.inf)
-    form = y.form and y.form._replace(slack=jnp.where(holds, y.form.slack, np.inf))
-    return Bounds(low, high, jnp.maximum(y.state, state_if(~holds, PARTIAL)), form)
-
-
 def _of_gamma(curve: Curve) -> Callable[[Bounds], Bounds]:
     """These functions have poles all along the negative axis, and are bounded on the positive one."""
 
     def rule(x: Bounds) -> Bounds:
         x = tightened(x)
         y = curve(x._replace(low=jnp.maximum(x.low, 0), high=jnp.maximum(x.high, 0)))
-        return _only_where(
+        return only_where(
             x.low >= 0, y._replace(state=jnp.minimum(y.state, jnp.maximum(x.state, PARTIAL)))
         )
 
@@ -218,4 +211,4 @@ def polygamma(order: Array, x: Bounds) -> Bounds:
     # XLA sums terms in x to the power -1 - order, which underflow long before the value does.
     curve = _positive_half(function, bends, absolute=lambda t: t * (1e3 * tiny() / eps()))
     is_covered = (order >= 1) & (order <= _HIGHEST_POLYGAMMA) & (order == jnp.round(order))
-    return _only_where(is_covered, _of_gamma(curve)(x))
+    return only_where(is_covered, _of_gamma(curve)(x))

@@ -69,7 +69,7 @@ def update(step: Step, table: Operand, *rest: Operand) -> Bounds:
 
     def apply(old: Array, values: Array) -> Array:
         if is_slice:
-            return jax.lax.dynamic_update_slice(old, values, first)
+            return bind(step, old, values, *first)[0]
         names = ("dimension_numbers", "indices_are_sorted", "unique_indices", "mode")
         scatter = jax.lax.scatter if step.name == "scatter" else jax.lax.scatter_add
         return scatter(old, first[0], values, **{name: step.params[name] for name in names})

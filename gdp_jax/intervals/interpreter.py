@@ -42,21 +42,17 @@ class _Scope:
     """d, if bounds keep forms."""
     cases: Cases
 
-    def call(
-        self, block: Block, inputs: Sequence[Operand], varies: Sequence[bool]
-    ) -> list[Operand]:
+    def call(self, block: Block, inputs: Sequence[Operand]) -> list[Operand]:
         slots = {**self.slots, **dict(zip(block.inputs, inputs, strict=True))}
-        varying = {slot for slot, flag in zip(block.inputs, varies, strict=True) if flag}
-        varying |= self.varying
         for step in block.steps:
-            operands, flags = [slots[s] for s in step.inputs], [s in varying for s in step.inputs]
+            operands = [slots[slot] for slot in step.inputs]
             if step.primitive is not None:
-                outputs = rules.apply(step, operands, self.cases, flags)
+                varies = [slot in self.varying for slot in step.inputs]
+                outputs = rules.apply(step, operands, self.cases, varies)
             else:
-                inner = dataclasses.replace(self, slots=slots, varying=frozenset(varying))
-                outputs = _CONTROL_FLOW[step.name](inner, step, operands, flags)
+                inner = dataclasses.replace(self, slots=slots)
+                outputs = _CONTROL_FLOW[step.name](inner, step, operands)
             slots.update(zip(step.outputs, outputs, strict=True))
-            varying.update(step.outputs if any(flags) else ())
         return [slots[slot] for slot in block.outputs]
 
     def without_cases(self) -> "_Scope":
@@ -91,14 +87,13 @@ def _loop(
             continue
 
 
-def _scan(scope: _Scope, step: Step, operands: list[Operand], flags: list[bool]) -> list[Operand]:
+def _scan(scope: _Scope, step: Step, operands: list[Operand]) -> list[Operand]:
     shared, end = step.params["shared"], step.params["shared"] + step.params["carried"]
-    flags = flags[:shared] + [any(flags)] * (end - shared) + flags[end:]
 
     def run_loop(carry: list[Operand], conform: Callable[..., list[Operand]]) -> list[Operand]:
         def body(carry: list[Operand], row: list[Operand]) -> tuple[list[Operand], list[Operand]]:
             inputs = [*operands[:shared], *carry, *row]
-            outputs = scope.without_cases().call(step.bodies[0], inputs, flags)
+            outputs = scope.without_cases().call(step.bodies[0], inputs)
             return conform(outputs[: len(carry)]), outputs[len(carry) :]
 
         length, reverse = step.params["length"], step.params["reverse"]
@@ -108,16 +103,13 @@ def _scan(scope: _Scope, step: Step, operands: list[Operand], flags: list[bool])
     return _loop(scope, operands[shared:end], run_loop)
 
 
-def _while(scope: _Scope, step: Step, operands: list[Operand], flags: list[bool]) -> list[Operand]:
+def _while(scope: _Scope, step: Step, operands: list[Operand]) -> list[Operand]:
     """Only a loop that counts its steps, so that their number is the same throughout a box."""
     first = step.params["cond_nconsts"]
     second, inner = first + step.params["body_nconsts"], scope.without_cases()
-    carried = [any(flags)] * (len(operands) - second)
 
     def goes_on(carry: list[Operand]) -> jax.Array:
-        (verdict,) = inner.call(
-            step.bodies[0], [*operands[:first], *carry], flags[:first] + carried
-        )
+        (verdict,) = inner.call(step.bodies[0], [*operands[:first], *carry])
         if isinstance(verdict, Bounds):
             raise NoRule("while_loop that stops on a computed number")
         return verdict
@@ -125,30 +117,26 @@ def _while(scope: _Scope, step: Step, operands: list[Operand], flags: list[bool]
     def run_loop(carry: list[Operand], conform: Callable[..., list[Operand]]) -> list[Operand]:
         def body(carry: list[Operand]) -> list[Operand]:
             inputs = [*operands[first:second], *carry]
-            return conform(inner.call(step.bodies[1], inputs, flags[first:second] + carried))
+            return conform(inner.call(step.bodies[1], inputs))
 
         return jax.lax.while_loop(goes_on, body, carry)
 
     return _loop(scope, operands[second:], run_loop)
 
 
-def _cond(scope: _Scope, step: Step, operands: list[Operand], flags: list[bool]) -> list[Operand]:
-    branches = [scope.without_cases().call(body, operands[1:], flags[1:]) for body in step.bodies]
+def _cond(scope: _Scope, step: Step, operands: list[Operand]) -> list[Operand]:
+    branches = [scope.without_cases().call(body, operands[1:]) for body in step.bodies]
     return [select(operands[0], *outputs) for outputs in zip(*branches, strict=True)]
 
 
-def _fail_if(
-    scope: _Scope, step: Step, operands: list[Operand], flags: list[bool]
-) -> list[Operand]:
+def _fail_if(scope: _Scope, step: Step, operands: list[Operand]) -> list[Operand]:
     failed = as_bounds(operands[0])
     state = jnp.maximum(state_if(failed.low.any(), VOID), state_if(failed.high.any(), PARTIAL))
-    outputs = map(as_bounds, scope.call(step.bodies[0], operands[1:], flags[1:]))
+    outputs = map(as_bounds, scope.call(step.bodies[0], operands[1:]))
     return [x._replace(state=jnp.maximum(x.state, state)) if x.is_real else x for x in outputs]
 
 
-def _searchsorted(
-    scope: _Scope, step: Step, operands: list[Operand], flags: list[bool]
-) -> list[Operand]:
+def _searchsorted(scope: _Scope, step: Step, operands: list[Operand]) -> list[Operand]:
     """A binary search never moves left as its query grows."""
     *others, query = operands  # Constants of the body come first, and then the table.
     if len(step.outputs) != 1 or any(isinstance(x, Bounds) for x in others):
@@ -163,11 +151,11 @@ def _searchsorted(
     return [choose(query.state < PARTIAL, whole(*scope.cases.settle(low, high)), vague)]
 
 
-_CONTROL_FLOW: dict[str, Callable[[_Scope, Step, list[Operand], list[bool]], list[Operand]]] = {
+_CONTROL_FLOW: dict[str, Callable[[_Scope, Step, list[Operand]], list[Operand]]] = {
     "scan": _scan,
     "while": _while,
     "cond": _cond,
-    "remat": lambda scope, step, operands, flags: scope.call(step.bodies[0], operands, flags),
+    "remat": lambda scope, step, operands: scope.call(step.bodies[0], operands),
     "fail_if": _fail_if,
     "searchsorted": _searchsorted,
 }
@@ -176,10 +164,11 @@ _CONTROL_FLOW: dict[str, Callable[[_Scope, Step, list[Operand], list[bool]], lis
 def evaluate(program: Program, constants: Sequence[Operand], x: Bounds) -> list[Bounds]:
     """Bounds on the outputs of a final program whose last input is x. Raises `NoRule`."""
     block, d = program.block, dimension_of(x)
+    varying = block.dependents(block.inputs[-1:])
 
     def in_case(cases: Cases) -> list[Bounds]:
-        scope = _Scope(program.constants, frozenset(), d, cases)
-        outputs = scope.call(block, [*constants, x], [False] * len(constants) + [True])
+        scope = _Scope(program.constants, varying, d, cases)
+        outputs = scope.call(block, [*constants, x])
         return [with_form(output, d) for output in outputs]
 
     unsettled = Cases()

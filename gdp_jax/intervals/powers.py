@@ -16,6 +16,7 @@ from gdp_jax.intervals.bounds import (
     centre_and_radius,
     choose,
     eps,
+    only_where,
     state_if,
     tightened,
     tiny,
@@ -69,7 +70,7 @@ def divide(a: Bounds, b: Bounds) -> Bounds:
 
 def _constant_power(x: Bounds, y: Bounds) -> Bounds:
     """xʸ for an exponent that does not depend on the box, though rounding may have blurred it."""
-    x, is_sharp = tightened(x), y.low == y.high
+    is_sharp = y.low == y.high
     centre, blur = centre_and_radius(y.low, y.high)
     power, blur = jnp.where(is_sharp, y.low, centre), jnp.where(is_sharp, 0, blur)
     is_whole = is_sharp & (power == jnp.round(power))
@@ -95,9 +96,11 @@ def _constant_power(x: Bounds, y: Bounds) -> Bounds:
     is_vague = (
         ~is_sharp & may_be_whole & ((x.low < 0) | (x.low == 0) & (y.low <= 0) & (y.high >= 0))
     )
+    is_vague |= (x.low == -np.inf) & ~is_whole & (y.low < 0)  # Such a power of -inf is zero.
     low, high = jnp.where(is_vague, -np.inf, low), jnp.where(is_vague, np.inf, high)
     state = state_if(has_pole | is_vague | (x.low < 0) & ~is_whole, PARTIAL)
-    state = jnp.maximum(jnp.maximum(state, y.state), state_if((x.high < 0) & ~may_be_whole, VOID))
+    is_void = (x.high < 0) & ~may_be_whole & ~is_vague
+    state = jnp.maximum(jnp.maximum(state, y.state), state_if(is_void, VOID))
 
     arc = Arc(left, right, first, last, low, high)
     factor = (abs(power) + blur) * (abs(power - 1) + blur)
@@ -113,12 +116,24 @@ def _constant_power(x: Bounds, y: Bounds) -> Bounds:
     )
 
 
-def power(x: Bounds, y: Bounds, exponent_varies: bool) -> Bounds:
-    """xʸ. If y varies, a negative x leaves it undefined but for a few values of y."""
-    if not exponent_varies:
-        return _constant_power(x, y)
-    y = tightened(y)
+def _varying_power(x: Bounds, y: Bounds) -> Bounds:
+    """xʸ as exp(y ln x). A negative x has a power only where y is whole, and nothing is known of that."""
     general = CURVES["exp"](multiply(y, CURVES["log"](x)))
     is_zero = (x.low == 0) & (x.high == 0) & (y.low > 0)
     zero = jnp.zeros_like(general.low)
-    return choose(is_zero, Bounds(zero, zero, zero + jnp.maximum(x.state, y.state)), general)
+    general = choose(is_zero, Bounds(zero, zero, zero + jnp.maximum(x.state, y.state)), general)
+    may_be_whole = (jnp.ceil(y.low) <= y.high) | (x.low == -np.inf)
+    return only_where(~((x.low < 0) & may_be_whole & (x.state < VOID)), general)
+
+
+def _holds(x: Bounds, number: float) -> Array:
+    return (x.low <= number) & (number <= x.high) & (x.state < VOID)
+
+
+def power(x: Bounds, y: Bounds, exponent_varies: bool) -> Bounds:
+    """xʸ. As in IEEE arithmetic, x⁰ and 1ʸ are 1 even if the other operand is NaN."""
+    x, y = tightened(x), tightened(y)
+    x = choose((y.low == 0) & (y.high == 0), as_bounds(np.ones(())), x)
+    result = _varying_power(x, y) if exponent_varies else _constant_power(x, y)
+    may_be_one = (x.state >= PARTIAL) & _holds(y, 0) | (y.state >= PARTIAL) & _holds(x, 1)
+    return only_where(~may_be_one, result)

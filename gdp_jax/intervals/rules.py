@@ -6,8 +6,9 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from gdp_jax.intervals import arithmetic, decisions, functions, indexing, powers
+from gdp_jax.intervals import arithmetic, decisions, functions, indexing, ordering, powers
 from gdp_jax.intervals.bounds import (
     ROUGH,
     Bounds,
@@ -19,7 +20,7 @@ from gdp_jax.intervals.bounds import (
     tightened,
 )
 from gdp_jax.intervals.decisions import Cases
-from gdp_jax.problem.program import HELD, SEAMLESS, SHIFT, Step, bind
+from gdp_jax.problem.program import HELD, MOVES, SEAMLESS, SHIFT, Step, bind
 
 _OF_BOUNDS: dict[str, Callable[..., Bounds]] = {
     **functions.CURVES,
@@ -45,6 +46,12 @@ _OF_BOUNDS: dict[str, Callable[..., Bounds]] = {
     ),
 }
 """Rules on real operands that need nothing else."""
+_EXACT_ON_WHOLE_NUMBERS: dict[str, Callable[..., Array]] = {
+    "add": jnp.add,
+    "sub": jnp.subtract,
+    "mul": jnp.multiply,
+    "div": jnp.divide,
+}
 _COMPARISONS: dict[str, Callable[..., Bounds]] = {
     "lt": lambda a, b: decisions.less(a, b, True),
     "le": lambda a, b: decisions.less(a, b, False),
@@ -56,10 +63,6 @@ _COMPARISONS: dict[str, Callable[..., Bounds]] = {
     "is_finite": decisions.is_finite,
     "select_n": decisions.select,
 }
-_MOVES = (
-    "broadcast_in_dim", "reshape", "squeeze", "expand_dims", "transpose", "rev", "slice", "pad",
-    "concatenate", "stack", "tile", "split", "unstack",
-)  # fmt: skip
 _IDENTITIES = ("copy", "stop_gradient", "optimization_barrier", "reduce_precision", "real", "conj")
 _ROUNDED = (
     *(_OF_BOUNDS.keys() - {"neg", "abs", "sign"}),
@@ -85,16 +88,12 @@ def _marked(step: Step, x: Bounds) -> Bounds:
     return x
 
 
-def _extreme(step: Step, x: Bounds) -> Bounds:
-    """A reduction or accumulation by max or min, or a sort: monotone in every entry."""
-    x, axes = tightened(x), step.params.get("axes")
-    low, high = bind(step, x.low)[0], bind(step, x.high)[0]
-    return Bounds(low, high, jnp.broadcast_to(x.state.max(axes), low.shape))
-
-
 def _on_reals(step: Step, operands: list[Operand], cases: Cases, varies: list[bool]) -> Bounds:
     name, params, bounds = step.name, step.params, [as_bounds(x) for x in operands]
     x, one = bounds[0], lambda part: bind(step, part)[0]
+    if name in _EXACT_ON_WHOLE_NUMBERS and not any(varies):
+        result = _OF_BOUNDS[name](*bounds)
+        return arithmetic.kept_whole(result, _EXACT_ON_WHOLE_NUMBERS[name], *bounds)
     if name in _OF_BOUNDS:
         return _OF_BOUNDS[name](*bounds)
     match name:
@@ -120,8 +119,8 @@ def _on_reals(step: Step, operands: list[Operand], cases: Cases, varies: list[bo
             return arithmetic.summed(one, math.prod(x.low.shape[i] for i in axes), x)
         case "reduce_prod" if x.low.size:
             return arithmetic.fold(arithmetic.multiply, x, params["axes"], rearranged)
-        case "reduce_max" | "reduce_min" | "cummax" | "cummin" | "sort" if len(bounds) == 1:
-            return _extreme(step, x)
+        case "reduce_max" | "reduce_min" | "cummax" | "cummin":
+            return ordering.extreme(step, x)
         case "argmax" | "argmin":
             x = x if name == "argmax" else arithmetic.negative(x)
             return decisions.place_of_maximum(x, params["axes"][0], params["index_dtype"])
@@ -141,7 +140,7 @@ def apply(step: Step, operands: list[Operand], cases: Cases, varies: list[bool])
         return [_marked(step, operands[0])]
     if name in _COMPARISONS:
         return [_COMPARISONS[name](*operands)]
-    if name in _MOVES:
+    if name in MOVES:
         parts = range(len(step.outputs))
         moved = [rearranged(lambda *x, i=i: bind(step, *x)[i], *operands) for i in parts]
         is_seam = all(isinstance(x, decisions.Seam) for x in operands)
@@ -150,6 +149,8 @@ def apply(step: Step, operands: list[Operand], cases: Cases, varies: list[bool])
         return [indexing.look_up(step, *operands)]
     if name in ("scatter", "dynamic_update_slice") or (name == "scatter-add" and is_real):
         return [indexing.update(step, *operands)]
+    if name == "sort" and is_real and step.params["num_keys"] == 1:
+        return [*ordering.sort(step.params["dimension"], *map(as_bounds, operands))]
     if name == "convert_element_type":
         dtype = step.params["new_dtype"]
         if jnp.issubdtype(dtype, jnp.complexfloating):

@@ -9,6 +9,7 @@ from jaxtyping import ArrayLike
 from gdp_jax.local import newton
 from gdp_jax.local.newton import ANY
 from gdp_jax.numerics import full_precision, take
+from gdp_jax.problem.inline import as_read
 from gdp_jax.problem.objective import Frame, Sight
 from gdp_jax.shapes import Number, Scalar, Vector
 
@@ -52,6 +53,8 @@ def polish(
     frame = Frame.of(
         *(jnp.broadcast_to(jnp.asarray(a, float), start.shape) for a in (lower, upper))
     )
+
+    f = as_read(f, jax.lax.stop_gradient(start))
 
     def look(y: Vector, *_: jax.Array) -> Sight:
         (value, gradient), along = jax.linearize(jax.value_and_grad(f), y)

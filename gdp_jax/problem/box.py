@@ -11,6 +11,7 @@ from jaxtyping import PyTreeDef
 from numpy.typing import DTypeLike
 
 from gdp_jax.problem.checks import MAX_DIMENSION
+from gdp_jax.problem.labels import check_paired
 from gdp_jax.shapes import EitherVector, Point
 
 
@@ -33,6 +34,15 @@ def _leaves(name: str, tree: Point) -> tuple[list[np.ndarray], PyTreeDef]:
     if not arrays or any(array.dtype.kind not in "iuf" for array in arrays):
         raise TypeError(f"{name} must hold real numbers, not {tree!r}")
     return arrays, structure
+
+
+def check_labels(points: dict[str, Point]) -> None:
+    """Refuse points, or tables of them, whose labels put the coordinates in different orders."""
+    leaves = {
+        name: jax.tree.leaves(x, is_leaf=is_array) for name, x in points.items() if x is not None
+    }
+    for parts in zip(*leaves.values(), strict=False):
+        check_paired(dict(zip(leaves, parts, strict=True)), -1, "coordinates")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,6 +95,7 @@ class Box:
         (lows, structure), (highs, other) = _leaves("lower", lower), _leaves("upper", upper)
         if structure != other:
             raise ValueError(f"lower and upper differ in structure: {structure} and {other}")
+        check_labels({"lower": lower, "upper": upper})
         for (path, _), a, b in zip(
             jax.tree.leaves_with_path(lower, is_leaf=is_array), lows, highs, strict=True
         ):
@@ -131,6 +142,15 @@ class Box:
     def width(self) -> np.ndarray:
         """The side lengths, in float64."""
         return self.upper.astype(float) - self.lower
+
+    @property
+    def is_one_signed(self) -> np.ndarray:
+        """The free coordinates whose range leaves out zero, so that their own size is their scale."""
+        return (self.walls[0] > 0) | (self.walls[1] < 0)
+
+    def own_scale(self, x: np.ndarray) -> np.ndarray:
+        """Each coordinate's scale as a share of the box: its size if it is one-signed, and at most 1."""
+        return np.where(self.is_one_signed, np.minimum(np.abs(x) / self.width, 1), 1)
 
     def clip(self, x: np.ndarray) -> np.ndarray:
         """The nearest points within the walls, in the box's own precision."""

@@ -3,9 +3,11 @@
 import dataclasses
 import functools
 import itertools
+import threading
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from gdp_jax.problem.box import Box
@@ -64,6 +66,7 @@ class Bridge:
 
     def __init__(self, function: NumpyFunction, box: Box, args: Arguments) -> None:
         self._function, self._box, self._args = function, box, args
+        self._one_at_a_time = threading.Lock()  # Each device calls back from a thread of its own.
         self.failure: Exception | None = None
         """The first error from the function, which XLA would not let through as it is."""
         self._call(function, (box.full_lower / 2 + box.full_upper / 2).astype(float), 1)
@@ -187,7 +190,7 @@ class Bridge:
         self, method: Callable[[np.ndarray], Numbers], order: int
     ) -> Callable[[jax.Array], jax.Array]:
         """A method as a JAX function."""
-        shape = (len(self._box.full_lower),) * order
+        shape, dtype = (len(self._box.full_lower),) * order, self._box.lower.dtype
 
         @functools.lru_cache(_REMEMBERED)
         def remembered(key: bytes) -> Numbers:
@@ -199,15 +202,25 @@ class Bridge:
                     self.failure = error
             return np.full(shape, np.nan)
 
-        def numpy_function(rows: Numbers) -> np.ndarray:
-            flat = np.asarray(rows, float).reshape(-1, rows.shape[-1])
-            results = np.array([remembered(x.tobytes()) for x in flat])
-            with np.errstate(all="ignore"):
-                return results.reshape(rows.shape[:-1] + shape).astype(rows.dtype)
+        def numpy_function(words: Numbers) -> np.ndarray:
+            rows = np.array(words).view(dtype)[..., 0]
+            with (
+                self._one_at_a_time,
+                jax.enable_x64(dtype == np.float64),
+                np.errstate(all="ignore"),
+            ):
+                flat = rows.astype(float).reshape(-1, rows.shape[-1])
+                results = np.array([remembered(x.tobytes()) for x in flat]).astype(dtype)
+            return results.reshape(*rows.shape[:-1], *shape, 1).view(np.uint32)
 
-        return lambda x: jax.pure_callback(
-            numpy_function, jax.ShapeDtypeStruct(shape, x.dtype), x, vmap_method="expand_dims"
-        )
+        def call(x: jax.Array) -> jax.Array:
+            # Numbers cross as 32-bit words, as `enable_x64` does not reach the thread of a callback.
+            words = jax.lax.bitcast_convert_type(x, np.uint32).reshape(len(x), -1)
+            like = jax.ShapeDtypeStruct((*shape, words.shape[1]), np.uint32)
+            answer = jax.pure_callback(numpy_function, like, words, vmap_method="expand_dims")
+            return jax.lax.bitcast_convert_type(answer, dtype).reshape(shape)
+
+        return call
 
     def in_jax(self) -> Callable[[jax.Array], jax.Array]:
         """The function of x, shaped like the bounds, with two custom derivatives."""
@@ -218,4 +231,4 @@ class Bridge:
         first, second = jax.custom_jvp(value), jax.custom_jvp(gradient)
         first.defjvp(lambda x, dx: (first(*x), second(*x) @ dx[0]))
         second.defjvp(lambda x, dx: (second(*x), hessian(*x) @ dx[0]))
-        return lambda x: first(jax.numpy.concatenate([leaf.ravel() for leaf in jax.tree.leaves(x)]))
+        return lambda x: first(jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(x)]))

@@ -8,8 +8,9 @@ import numpy as np
 
 from gdp_jax.problem.program import Program, as_numbers
 
-_READER = 1
-"""Raise this whenever `reading` would give other steps for the same jaxpr."""
+_READER = 2
+"""Raise this whenever `reading` would give other steps for the same jaxpr, or a bound proves to have
+been false. A saved proof then starts again."""
 _ROUNDING = 64
 """Data computed on two machines may differ by this many units in the last place."""
 

@@ -30,6 +30,12 @@ def cost(jaxpr: Jaxpr) -> int:
     )
 
 
+def trusts_an_index(jaxpr: Jaxpr) -> bool:
+    """Whether it has a look-up or an update whose derivative is wrong if an index is out of range."""
+    unchecked = jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS
+    return any(equation.params.get("mode") is unchecked for equation, _ in _equations(jaxpr))
+
+
 def precision(jaxpr: Jaxpr, dtype: np.dtype) -> tuple[float, str | None]:
     """The rounding unit of the arithmetic on x, and the name of any narrower type in use."""
     own = eps = float(jnp.finfo(dtype).eps)

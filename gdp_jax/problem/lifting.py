@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gdp_jax.problem.fixing import Fixed
 from gdp_jax.problem.program import Block, Overrides, Program, run, slots_read
 from gdp_jax.shapes import Numbers
 
@@ -41,7 +42,7 @@ class Lifted:
     """
 
     def __init__(self, program: Program) -> None:
-        block = program.block
+        block, self._fixed = program.block, program.fixed
         early = [bool(s.outputs) and program.fixed.issuperset(s.outputs) for s in block.steps]
         first = tuple(step for step, is_early in zip(block.steps, early, strict=True) if is_early)
         rest = tuple(
@@ -66,6 +67,16 @@ class Lifted:
         return self._prepare(self._constants.pack(program.constants, np))
 
     def __call__(
-        self, data: Sequence[Numbers], x: jax.Array, overrides: Overrides | None = None
+        self,
+        data: Sequence[Numbers],
+        x: jax.Array,
+        free: np.ndarray,
+        full: Numbers,
+        overrides: Overrides | None = None,
     ) -> jax.Array:
+        """The output where the coordinates `free` are x, and the rest are those of `full`."""
+        if len(free) < len(full):
+            whole, is_free = jnp.asarray(full).at[free].set(x), np.isin(np.arange(len(full)), free)
+            fixed = Fixed(whole, is_free, full, self._fixed, overrides or {})
+            x, overrides = fixed.x, fixed.overrides
         return run(self._rest, self._data.unpack(data), (x,), overrides)[0]

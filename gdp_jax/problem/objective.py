@@ -1,6 +1,7 @@
 """The user's function on flat vectors, differentiated and compiled once for each form."""
 
 import collections
+import contextlib
 import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
@@ -10,10 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
+from gdp_jax.hardware import Hardware
 from gdp_jax.parallel import RowMap
 from gdp_jax.problem import inspection
 from gdp_jax.problem.box import Box
 from gdp_jax.problem.foreign import Bridge
+from gdp_jax.problem.forgetting import leaving_no_trace
 from gdp_jax.problem.lifting import Lifted
 from gdp_jax.problem.program import Overrides, Program
 from gdp_jax.problem.reading import read
@@ -155,6 +158,8 @@ class Objective:
         self.rules, self._free, self._lifted = program.rules, box.free, Lifted(program)
         self._kept: dict[Hashable, Any] = {}
         self.eps, self.narrow_type = inspection.precision(jaxpr.jaxpr, box.lower.dtype)
+        self.coarsest_eps = float(jnp.finfo(self.narrow_type or box.lower.dtype).eps)
+        """Bounds are on exact arithmetic, and JAX's may be as coarse as the narrowest type in f."""
         self.eps = max(self.eps, bridge.eps) if bridge else self.eps
         d, shapes = box.dimension, functools.partial(self.frame, program, box, 1)
         self.blank: Frame = jax.eval_shape(shapes)
@@ -188,14 +193,10 @@ class Objective:
             return self.highest
         return Derived(with_gradient(self.unopened, self.modes[0]), self.blank)
 
-    def embed(self, frame: Frame, x: Vector) -> Array:
-        """x with the fixed coordinates put back."""
-        return x if len(x) == len(frame.full) else jnp.asarray(frame.full).at[self._free].set(x)
-
     def _evaluate(
         self, lifted: Lifted, frame: Frame, x: Array, overrides: Overrides | None = None
     ) -> Array:
-        return frame.sign * lifted(frame.data, self.embed(frame, x), overrides)
+        return frame.sign * lifted(frame.data, x, self._free, frame.full, overrides)
 
     def unopened(self, frame: Frame, x: Array, overrides: Overrides | None = None) -> Array:
         """`sign * f` with its custom derivatives in place, for `Derived` to differentiate."""
@@ -249,7 +250,7 @@ class Objective:
         gradient = with_gradient(value, modes[0])
         if modes[1] == "differences":
             return gradient
-        by_columns = self.gradient_cost > _LARGE_GRADIENT and jax.default_backend() == "cpu"
+        by_columns = self.gradient_cost > _LARGE_GRADIENT and Hardware.current().is_cpu
         return with_hessian(
             gradient, "columns" if by_columns and modes[1] == "forward" else modes[1]
         )
@@ -301,9 +302,11 @@ _cache: collections.OrderedDict[Objective, Hashable] = collections.OrderedDict()
 
 def prepare(jaxpr: Jaxpr, program: Program, box: Box) -> Objective:
     """The objective for a program, compiled before if possible."""
-    form = (program.form, box.free.tobytes(), len(program.rules))
+    form = (program.form, box.free.tobytes(), len(program.rules), Hardware.current())
     known = (old for old in reversed(_cache) if _cache[old] == form and old.has_same_rules(program))
-    objective = next(known, None) or Objective(jaxpr, program, box)
+    # Custom derivatives are the user's Python too, and are traced only now.
+    with leaving_no_trace() if program.rules else contextlib.nullcontext():
+        objective = next(known, None) or Objective(jaxpr, program, box)
     _cache[objective] = form
     _cache.move_to_end(objective)
     if len(_cache) > _CACHE_SIZE:

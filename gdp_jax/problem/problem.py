@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
+from gdp_jax.hardware import Hardware
 from gdp_jax.numerics import own_settings, power_of_two
 from gdp_jax.parallel import Team
 from gdp_jax.parallel.workers import cores
@@ -133,7 +134,7 @@ class Problem:
     @property
     def workers(self) -> int:
         """The devices or cores that can evaluate f at once."""
-        return jax.local_device_count() * cores()
+        return Hardware.current().size * cores()
 
     def cost(self, order: int) -> int:
         """The numbers that one evaluation computes, with derivatives up to `order`."""

@@ -3,9 +3,11 @@
 Two programs that differ only in their constants have the same `form`, and share compiled code.
 """
 
+import collections
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+import itertools
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +24,11 @@ HELD = "gdp_jax.held"
 """The name that marks any other value that depends on x and is hidden from differentiation."""
 SPECIAL_FUNCTIONS = ("ndtr", "log_ndtr", "_betaln")
 """JAX's own calls that are kept as one step, named "special", so that bounds can use a plainer formula."""
+MOVES = (
+    "broadcast_in_dim", "reshape", "squeeze", "expand_dims", "transpose", "rev", "slice", "pad",
+    "concatenate", "stack", "tile", "split", "unstack",
+)  # fmt: skip
+"""The primitives that only move, copy or drop entries, by a pattern that is part of the program."""
 Parameters = Mapping[str, Any]
 """Those of a JAX primitive, each of which has its own."""
 
@@ -54,6 +61,19 @@ class Block(NamedTuple):
             for body in step.bodies:
                 yield from body.walk()
 
+    def dependents(self, slots: Iterable[int]) -> frozenset[int]:
+        """These slots and all that depend on them. A loop's counter does not, whatever else it carries."""
+        links, found = collections.defaultdict(list), set(slots)
+        for step in self.walk():
+            for source, target in _links(step):
+                links[source].append(target)
+        waiting = list(found)
+        while waiting:
+            new = set(links[waiting.pop()]) - found
+            found |= new
+            waiting += new
+        return frozenset(found)
+
     def pruned(self) -> "Block":
         """The block without the steps on which no output depends."""
         needed, kept = set(self.outputs), []
@@ -62,6 +82,33 @@ class Block(NamedTuple):
                 kept.append(step._replace(bodies=tuple(body.pruned() for body in step.bodies)))
                 needed |= slots_read(kept[-1:])
         return self._replace(steps=tuple(reversed(kept)))
+
+
+def _links(step: Step) -> Iterator[tuple[int, int]]:
+    """The pairs of slots of which a step makes the second depend on the first."""
+    inputs, outputs, params = step.inputs, step.outputs, step.params
+    if step.name == "scan":
+        (body,) = step.bodies
+        carry = body.inputs[params["shared"] :][: params["carried"]]
+        yield from zip(inputs, body.inputs, strict=True)
+        yield from zip(body.outputs, carry, strict=False)
+        yield from zip(carry, outputs, strict=False)
+        yield from zip(body.outputs, outputs, strict=True)
+    elif step.name == "while":
+        (test, body), first = step.bodies, params["cond_nconsts"]
+        carry = body.inputs[params["body_nconsts"] :]
+        yield from zip(inputs[first:], body.inputs, strict=True)
+        yield from zip(body.outputs, carry, strict=True)
+        yield from zip(inputs[:first] + carry, test.inputs, strict=True)
+        yield from zip(carry, outputs, strict=True)
+        yield from itertools.product(test.outputs, outputs)
+    else:
+        # An operand that the bodies do not take, such as the number of a branch, comes first.
+        own = len(inputs) - max((len(body.inputs) for body in step.bodies), default=0)
+        yield from itertools.product(inputs[:own], outputs)
+        for body in step.bodies:
+            yield from zip(inputs[own:], body.inputs, strict=True)
+            yield from zip(body.outputs, outputs, strict=True)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -155,6 +202,10 @@ def _while(params: Parameters, bodies: Sequence[Call], inputs: list[Numbers]) ->
     )
 
 
+def _cond(_: Parameters, bodies: Sequence[Call], inputs: list[Numbers]) -> list[Numbers]:
+    return jax.lax.switch(inputs[0], [functools.partial(body, *inputs[1:]) for body in bodies])
+
+
 def _fail_if(_: Parameters, bodies: Sequence[Call], inputs: list[Numbers]) -> list[Numbers]:
     """The body's outputs, made NaN if a solver has failed."""
     failed = jnp.any(inputs[0])
@@ -178,7 +229,7 @@ def _searchsorted(_: Parameters, bodies: Sequence[Call], inputs: list[Numbers]) 
 _CONTROL_FLOW: dict[str, Callable[[Parameters, Sequence[Call], list[Numbers]], list[Numbers]]] = {
     "scan": _scan,
     "while": _while,
-    "cond": lambda _, bodies, inputs: jax.lax.switch(inputs[0], bodies, *inputs[1:]),
+    "cond": _cond,
     "remat": lambda params, bodies, inputs: jax.checkpoint(bodies[0], **params)(*inputs),
     "fail_if": _fail_if,
     "searchsorted": _searchsorted,

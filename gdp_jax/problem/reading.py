@@ -22,8 +22,10 @@ _EQUINOX_CALLS = ("linear_solve", "vprim")
 _PLACEMENTS = ("sharding_constraint", "device_put", "reshard", "mesh_cast")
 """Operations that only say where an array lives. A search places its arrays itself."""
 _SHIFTED_FUNCTIONS = ("logsumexp", "softmax", "log_softmax", "_softmax_deprecated")
-_SEAMLESS_FUNCTIONS = ("xlogy", "xlog1py", "_ndtr", "log_ndtr", "betaln", "algdiv")
+_SEAMLESS_FUNCTIONS = ("xlogy", "xlog1py", "_ndtr", "algdiv")
+"""Their formulas are equal in exact arithmetic. Those of `betaln` are not: they differ by 1e-6 at 8."""
 _HIGHEST = (jax.lax.Precision.HIGHEST,) * 2
+_MODE = jax.lax.GatherScatterMode
 
 
 def _is_jaxpr(item: object) -> bool:
@@ -79,11 +81,25 @@ def _keeping_nan(equation: Jaxpr, operand: jax.Array) -> list[jax.Array]:
     return [jnp.where(jnp.isnan(operand).any(axes), np.array(np.nan, operand.dtype), extreme)]
 
 
+def _settled(equation: Jaxpr) -> dict[str, Any]:
+    """A primitive's parameters, with no placement, at full precision, and with one meaning for any index.
+
+    By default JAX clamps an index that is out of range in f, but drops its term from the gradient.
+    """
+    name, params = equation.primitive.name, dict(equation.params)
+    params |= {key: None for key in ("sharding", "out_sharding") if key in params}
+    if name in ("dot_general", "conv_general_dilated"):
+        params["precision"] = _HIGHEST
+    if params.get("mode") is _MODE.PROMISE_IN_BOUNDS:
+        params["mode"] = _MODE.CLIP if name == "gather" else _MODE.FILL_OR_DROP
+    return params
+
+
 class _Reader:
     """The state of one reading."""
 
-    def __init__(self, final: bool) -> None:
-        self.final = final
+    def __init__(self, final: bool, traced: bool) -> None:
+        self.final, self.traced = final, traced
         self.constants: dict[int, Numbers] = {}
         self.rules: list[Any] = []
         self.fixed: set[int] = set()
@@ -95,11 +111,14 @@ class _Reader:
         return tuple(itertools.islice(self._slots, count))
 
     def _constant(self, value: Numbers, aval: Jaxpr) -> int:
-        if isinstance(value, jax.core.Tracer):
-            raise TypeError(
-                "f or args is traced: search outside jit, vmap and grad, then use gdp_jax.follow"
-            )
         (slot,) = self._new(1)
+        if isinstance(value, jax.core.Tracer):
+            if not self.traced:
+                raise TypeError(
+                    "f or args is traced: search outside jit, vmap and grad, then use gdp_jax.follow"
+                )
+            self.constants[slot] = value
+            return slot
         if jax.dtypes.issubdtype(aval.dtype, jax.dtypes.prng_key):
             words = jnp.asarray(np.array(jax.random.key_data(value)))
             self.constants[slot] = jax.random.wrap_key_data(words, impl=jax.random.key_impl(value))
@@ -157,7 +176,7 @@ class _Reader:
             own = {"name": params["name"]}
             return self._control("special", equation, inputs, own, [params["jaxpr"]], steps)
         chooser = {"select_n": "select", "_where": "where"}.get(params.get("name", name))
-        if chooser and not is_fixed and _caller(equation, chooser) in _SEAMLESS_FUNCTIONS:
+        if chooser and not is_fixed and self._is_seamless(_caller(equation, chooser), inputs[0]):
             marking = jax.make_jaxpr(lambda test: checkpoint_name(test, SEAMLESS))
             test = self._inline(marking(*_shapes(equation.invars[:1])), inputs[:1], steps)
             inputs = (*test, *inputs[1:])
@@ -179,6 +198,15 @@ class _Reader:
         if self.final and name in ("reduce_max", "reduce_min") and is_real:
             return replace_by(functools.partial(_keeping_nan, equation))
         return self._primitive(equation, inputs, steps)
+
+    def _is_seamless(self, function: str | None, test: int) -> bool:
+        """Whether the formulas between which one of JAX's functions chooses are known to join.
+
+        Far below zero `log_ndtr` turns to a series, and jumps by 4e-9. Above zero it does not.
+        """
+        if function != "log_ndtr" or test not in self._sources:
+            return function in _SEAMLESS_FUNCTIONS
+        return bool(np.all(self.constants.get(self._sources[test].inputs[-1], 0) > 0))
 
     def _control_flow(
         self, equation: Jaxpr, inputs: tuple[int, ...], steps: list[Step]
@@ -229,10 +257,7 @@ class _Reader:
     def _primitive(
         self, equation: Jaxpr, inputs: tuple[int, ...], steps: list[Step]
     ) -> Sequence[int]:
-        name, params, rules = equation.primitive.name, dict(equation.params), len(self.rules)
-        params |= {key: None for key in ("sharding", "out_sharding") if key in params}
-        if params.get("precision", True) is None:
-            params["precision"] = _HIGHEST
+        name, params, rules = equation.primitive.name, _settled(equation), len(self.rules)
         if name in _CUSTOM_CALLS + _EQUINOX_CALLS:
             self.rules.append(equation)
             token: Hashable = name
@@ -263,13 +288,14 @@ class _Reader:
         return step.outputs
 
 
-def read(jaxpr: Jaxpr, final: bool = False) -> Program:
+def read(jaxpr: Jaxpr, final: bool = False, *, traced: bool = False) -> Program:
     """The program of a jaxpr.
 
     A `final` program will not be differentiated again, so calls with custom derivatives are opened
-    up, and the failures of solvers within them become NaN.
+    up, and the failures of solvers within them become NaN. A `traced` one may hold tracers, and is
+    good only for running within their trace.
     """
-    reader = _Reader(final)
+    reader = _Reader(final, traced)
     block = reader.block(jaxpr)
     form = (*reader.form, tuple(_shapes(_opened(jaxpr)[0].invars)))
     return Program(block, reader.constants, form, tuple(reader.rules), frozenset(reader.fixed))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gdp_jax.problem.box import Box
-from gdp_jax.shapes import Function, PerRow, Rows
+from gdp_jax.shapes import Function, PerRow, PerRowFlags, Rows
 
 
 class Space:
@@ -45,16 +45,14 @@ class Space:
         """Numbers that all copies of a row share, and that change no faster than x in box units."""
         return self.box.to_unit(x)
 
-    def reach(self, radius: np.ndarray) -> np.ndarray:
-        """How far copies of a point with this error radius may seem to be from it."""
+    def reach(self, radius: float) -> float:
+        """How far apart the fingerprints of a point's copies may be, if no error exceeds `radius`."""
         return radius
 
-    def gaps(self, x: Rows, others: Rows, tolerance: np.ndarray) -> Rows:
-        """From each of `others` to the nearest copy of that row of x, as shares of the box.
-
-        Gaps beyond the `tolerance` may be overstated.
-        """
-        return np.abs(self.box.to_unit(x) - self.box.to_unit(others))
+    def meets(self, x: Rows, radius: Rows, others: Rows, other_radius: Rows) -> PerRowFlags:
+        """Whether a copy of each row of x is that row of `others`, within their errors in box units."""
+        gaps = np.abs(self.box.to_unit(x) - self.box.to_unit(others))
+        return (gaps <= radius + other_radius).all(axis=1)
 
     def copies(self, x: Rows, radius: Rows) -> tuple[PerRow, PerRow]:
         """For each point, its copies under the discrete symmetries, and those that leave it in place."""

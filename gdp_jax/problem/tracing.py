@@ -1,15 +1,15 @@
 """Trace `f(x, *args)` as Python runs it now, with `args` left as they are."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax._src.interpreters import partial_eval
 
 from gdp_jax.problem.box import Box, Layout
+from gdp_jax.problem.forgetting import leaving_no_trace
 from gdp_jax.shapes import Arguments, Function, Jaxpr, Scalar, Vector
 
 _NEEDS_VALUES = (
@@ -40,28 +40,6 @@ Reader = Callable[[Function, Layout, Arguments, Vector], jax.Array]
 """Calls a function of the user's at a flat vector, and checks what it returns."""
 
 
-def _remembered_bodies() -> set[Any]:
-    """Weak references to the bodies of loops and branches whose traces JAX holds.
-
-    JAX has no public way to ask. If its private one changes, the answer is none.
-    """
-    try:
-        keys = partial_eval.trace_to_jaxpr.cache_keys()
-        return {key[0] for key in keys if key[2][1].traced_for != "jit"}
-    except (AttributeError, IndexError, TypeError):
-        return set()
-
-
-@contextlib.contextmanager
-def _leaving_no_trace() -> Iterator[None]:
-    """Forget the loop bodies traced here. JAX would hold f to the globals that they read now."""
-    before = _remembered_bodies()
-    yield
-    for reference in _remembered_bodies() - before:
-        if (body := reference()) is not None:
-            partial_eval.trace_to_jaxpr.evict_weakref(body)
-
-
 def _trace(f: Function, box: Box, args: Arguments, reader: Reader, eager: bool) -> Jaxpr:
     """With `eager`, JAX computes at once what does not depend on x, so that Python can use it."""
 
@@ -69,8 +47,7 @@ def _trace(f: Function, box: Box, args: Arguments, reader: Reader, eager: bool) 
         with jax.ensure_compile_time_eval() if eager else contextlib.nullcontext():
             return reader(f, box.layout, args, full)
 
-    with _leaving_no_trace():
-        return jax.make_jaxpr(call)(box.full_lower)
+    return jax.make_jaxpr(call)(box.full_lower)
 
 
 def _converted(args: Arguments, numbers: bool) -> Arguments:
@@ -113,6 +90,7 @@ def check_call(f: Function, args: Arguments) -> None:
         raise TypeError(f"args must be a tuple, such as (data,), not {type(args).__name__}")
 
 
+@leaving_no_trace()
 def trace(f: Function, box: Box, args: Arguments, reader: Reader = scalar) -> Jaxpr:
     """The jaxpr of f on a flat vector of all coordinates."""
     check_call(f, args)

@@ -17,6 +17,7 @@ from gdp_jax.numerics import full_precision, select
 from gdp_jax.parallel.workers import widenings
 from gdp_jax.problem import Box, Frame, checks
 from gdp_jax.problem.box import Layout, is_array
+from gdp_jax.problem.inline import as_read
 from gdp_jax.problem.objective import Sight, with_gradient, with_hessian
 from gdp_jax.problem.tracing import check_call, scalar
 from gdp_jax.shapes import (
@@ -84,6 +85,18 @@ def _flat_bounds(lower: Point, upper: Point) -> tuple[Layout, Vector, Vector]:
     return layout, *jax.lax.stop_gradient((low, high))
 
 
+def _known_fixed(lower: Point, upper: Point) -> np.ndarray:
+    """The coordinates whose bounds are equal, and not traced."""
+
+    def numbers(bound: Point) -> np.ndarray:
+        known = jax.tree.map(
+            lambda a: np.full(a.shape, np.nan) if isinstance(a, jax.core.Tracer) else a, bound
+        )
+        return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(known)])
+
+    return numbers(lower) == numbers(upper)
+
+
 class Traced:
     """f on flat vectors, with the methods of `Objective` that the steps of a search use.
 
@@ -92,16 +105,16 @@ class Traced:
 
     def __init__(self, f: Function, lower: Point, upper: Point, args: Arguments) -> None:
         check_call(f, args)
-        self.layout, lower, upper = _flat_bounds(lower, upper)
+        given = lower, upper
+        self.layout, lower, upper = _flat_bounds(*given)
         self.dimension, self.free = len(lower), lower < upper
         self.is_sound = ((lower <= upper) & jnp.isfinite(upper - lower)).all()
         """False if traced bounds turn out to be reversed or infinite."""
         frame = Frame.of(lower, jnp.where(self.free, upper, lower + 1 + jnp.abs(lower)))
         self.frame = frame._replace(walls=jnp.stack([lower, upper]))
         # Whatever f captures that is being differentiated becomes an argument.
-        self._f, self._data = jax.closure_convert(
-            functools.partial(scalar, f, self.layout, args), lower
-        )
+        flat = as_read(functools.partial(scalar, f, self.layout, args), lower, _known_fixed(*given))
+        self._f, self._data = jax.closure_convert(flat, lower)
         stopped = jax.lax.stop_gradient(self._data)
         self._gradient = with_gradient(lambda _, x: self._f(x, *stopped), "reverse")
 
