@@ -7,6 +7,7 @@ import pytest
 
 import gdp_jax as gdp
 from experiments.problems import SMALL, himmelblau, problem
+from helpers import QUICK
 
 
 @jax.custom_vjp
@@ -172,6 +173,17 @@ def test_flat_directions(f):
     result = gdp.find(f, *SQUARE)
     assert 1 <= len(result) <= 3 and set(result.kind) == {"degenerate"}, result
     assert "not isolated" in result.message and (result.grad_norm < 1e-12).all()
+
+
+def test_an_edge_on_which_the_gradient_is_exactly_zero_is_a_continuum():
+    result = gdp.minimize(lambda x: x[0] * (1 + x[1]), [0, 0], [1, 1], options=QUICK)
+    assert 1 <= len(result) <= 3 and not (result.x[:, 0].any() or result.isolated.any()), result
+    assert "underflows" not in result.message
+
+
+def test_continua_at_one_level_each_have_a_representative():
+    result = gdp.find(lambda x: jnp.cos(x[0]), [-1, 0], [10, 1], options=QUICK)
+    assert set(np.round(result.x[:, 0] / np.pi, 9)) == {0, 1, 2, 3} and not result.isolated.any()
 
 
 def test_no_stationary_point():

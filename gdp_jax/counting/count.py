@@ -13,7 +13,7 @@ from gdp_jax.driver.loop import running
 from gdp_jax.driver.options import Options
 from gdp_jax.driver.task import Call, Task, set_up
 from gdp_jax.local.runs import FRESH_RADIUS, polish
-from gdp_jax.local.survey import scatter, survey
+from gdp_jax.local.survey import Survey, scatter, survey
 from gdp_jax.numerics import LARGEST_LOG
 from gdp_jax.results.archive import Path
 from gdp_jax.shapes import Arguments, Communicator, Function, Key, Point
@@ -40,7 +40,9 @@ class Count:
         return f"about {self.estimate:.4g} points (95%: {self.low:.4g} to {self.high:.4g})\n{self.message}"
 
 
-def _summarise(task: Task[Options], pilot: Catalogue, rows: np.ndarray, ending: Ending) -> Count:
+def _summarise(
+    task: Task[Options], seen: Survey, pilot: Catalogue, rows: np.ndarray, ending: Ending
+) -> Count:
     counts, n, known = rows[:, 0], len(rows), float(known_points(task, pilot))
     mean = float(counts.mean()) if n else known
     factor = float(np.exp(min(replicates.reach(counts), LARGEST_LOG / 2)))
@@ -56,7 +58,7 @@ def _summarise(task: Task[Options], pilot: Catalogue, rows: np.ndarray, ending: 
         and not flat,
         "The gradient underflows in part of the box, where nothing can be counted.": faded,
     }
-    notes = [text for text, applies in troubles.items() if applies]
+    notes = [text for text, applies in troubles.items() if applies] + list(filter(None, seen.flaws))
     return Count(
         estimate=max(mean, known),
         low=max(mean / factor, known),
@@ -100,4 +102,4 @@ def count(
         )
         ends = polish(problem, task.goal.aim(random, x, FRESH_RADIUS))
         pilot = absorb(problem, seen, task.goal, Catalogue.empty(problem.box), ends)
-        return _summarise(task, pilot, *run_replicates(driver, seen, pilot))
+        return _summarise(task, seen, pilot, *run_replicates(driver, seen, pilot))

@@ -64,7 +64,8 @@ class Candidates(Models):
 
     def _probe_with_far(self, rows: PerRowFlags, offsets: np.ndarray) -> Probes:
         """Probe round `rows`, and in the same visit sample the gradient some way off, for `faults`."""
-        far = _FAR * pattern(FAR_PROBES, self.lens.x.shape[1]) * self.free[rows, None]
+        # These leave a face too. Along one, a gradient that has not underflowed can be exactly zero.
+        far = np.tile(_FAR * pattern(FAR_PROBES, self.lens.x.shape[1]), (rows.sum(), 1, 1))
         probes = self.lens.part(rows).probe(np.concatenate([far, offsets], axis=1))
         self._far[rows], self._has_far[rows] = np.abs(probes.gradient[:, :FAR_PROBES]), True
         return take(probes, np.s_[:, FAR_PROBES:])

@@ -108,16 +108,15 @@ def _look_closer(at: Candidates, found: Findings, optimum: bool) -> Findings:
     curvature says so, and only a regular point is believed: a pole looks smooth from close enough.
     """
     problem, box, x = at.lens.problem, at.lens.problem.box, at.lens.x
-    size, one_signed = np.abs(x) / box.width, (box.walls[0] > 0) | (box.walls[1] < 0)
+    size, by_size = np.abs(x) / box.width, box.own_scale(x)
     gap = np.minimum(size, np.minimum(x - box.walls[0], box.walls[1] - x) / box.width)
     stiff = np.abs(np.diagonal(at.hessian, axis1=1, axis2=2)) > _STIFF * at.survey.scale
-    by_size = np.where(one_signed, np.minimum(size, 1), 1)
     zoom = np.where(stiff, np.clip(gap, at.eps**0.5 * size + at.eps**2, by_size), by_size)
     rows = np.flatnonzero(_is_open(found) & at.sound & (zoom.min(axis=1) < 1 / _STIFF))
     if not len(rows):
         return found
     closer = _judge(Candidates(Lens(problem, x[rows], zoom[rows]), at.survey, optimum))
-    by_own_size = ((zoom == 1) | one_signed)[rows].all(axis=1)
+    by_own_size = ((zoom == 1) | box.is_one_signed)[rows].all(axis=1)
     believed = (closer.verdict == Verdict.REGULAR) | (
         by_own_size & (closer.verdict == Verdict.SLOPED)
     )

@@ -3,10 +3,10 @@
 import functools
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
+from gdp_jax.hardware import Hardware
 from gdp_jax.local import pool as pools
 from gdp_jax.local.descent import descend
 from gdp_jax.local.pool import Limits, Pool, Queue
@@ -163,7 +163,7 @@ def _run_block(problem: Problem, starts: Starts, iterations: int, allowance: flo
     # A descent makes every lane beside it wait for exact eigenvectors, so descents go together.
     count, order = len(starts.x), np.argsort(starts.index != 0, kind="stable")
     table = pools.table_of(problem.real(starts.x), *starts[1:])[order]
-    shares = jax.local_device_count()
+    shares = Hardware.current().size
     # How a tight budget is spent must not depend on the number of cores.
     if shares == 1 and allowance >= count * iterations:
         shares = int(np.clip(count // (2 * pool_lanes(problem)[0]), 1, problem.workers))

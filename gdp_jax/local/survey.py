@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gdp_jax.gp.designs import unit_design
+from gdp_jax.local import consistency
 from gdp_jax.local.runs import LARGE_DIMENSION
 from gdp_jax.problem import Box, Problem
 
@@ -42,6 +43,7 @@ class Survey(NamedTuple):
     """(2, d): whether the derivatives grow without bound towards each lower and upper face."""
     is_whole: bool
     """Whether f was defined at every point tried."""
+    flaws: consistency.Flaws
 
     @property
     def scale(self) -> np.ndarray:
@@ -161,4 +163,5 @@ def survey(problem: Problem, given: np.ndarray) -> Survey:
     fades = _fading(problem, x[sound], gradient[sound])
     even = (np.arange(len(x)) < _EVEN * size)[sound]
     singular, is_whole = _singular_faces(problem), bool(sound.all())
-    return Survey(x[sound], value[sound], gradient[sound], even, fades, singular, is_whole)
+    flaws = consistency.check(problem, x[sound], gradient[sound])
+    return Survey(x[sound], value[sound], gradient[sound], even, fades, singular, is_whole, flaws)

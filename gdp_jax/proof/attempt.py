@@ -8,11 +8,12 @@ import numpy as np
 
 from gdp_jax.catalogue.goals import Goal
 from gdp_jax.intervals import NoRule
+from gdp_jax.intervals.bounds import why_rounding_is_unknown
 from gdp_jax.local.points import Points
 from gdp_jax.local.survey import Survey
 from gdp_jax.numerics import take
 from gdp_jax.problem import Box, Problem
-from gdp_jax.proof import boxes, forecasts, sweeps
+from gdp_jax.proof import audit, boxes, forecasts, sweeps
 from gdp_jax.proof.certificates import bound_curvature
 from gdp_jax.proof.contraction import bound_value, contract
 from gdp_jax.proof.kernels import Kernel, is_long
@@ -56,6 +57,8 @@ class Outcome(enum.IntEnum):
     TOO_COSTLY = 3
     STUCK = 4
     NO_RULE = 5
+    WITHDRAWN = 6
+    """It contradicted what the search had seen."""
 
 
 class Attempt(NamedTuple):
@@ -67,18 +70,29 @@ class Attempt(NamedTuple):
     """The boxes that it should take in all; NaN if that has not been asked."""
     insisted: bool = False
     obstacle: str = ""
-    """The operation that has no rule."""
+    """The operation that has no rule, or the reason for a withdrawal."""
 
     @classmethod
     def begin(cls, box: Box) -> "Attempt":
         """An attempt that has not started."""
         return cls(Proof.begin(box))
 
+    def withdrawn(self, box: Box, reason: str) -> "Attempt":
+        """The attempt with nothing left of its proof."""
+        return self._replace(proof=Proof.begin(box), outcome=Outcome.WITHDRAWN, obstacle=reason)
+
+
+def why_not_covered(problem: Problem) -> str:
+    """Why no proof can be tried, whatever f is; empty if one can."""
+    if problem.space.is_curved:
+        return "proofs do not cover rigid motions or constraints"
+    return why_rounding_is_unknown()
+
 
 def check_rules(problem: Problem, optimum: bool) -> None:
     """Refuse an objective that cannot be bounded."""
-    if problem.space.is_curved:
-        raise ValueError("proof=True, but proofs do not cover rigid motions or constraints")
+    if reason := why_not_covered(problem):
+        raise ValueError(f"proof=True, but {reason}")
     try:
         for function in contract, bound_curvature:
             Kernel(problem, function, optimum)
@@ -169,23 +183,32 @@ def _is_hopeless(problem: Problem, survey: Survey) -> bool:
     return forecasts.guess(problem, survey) > _HOPELESS_GUESS
 
 
+def _clearing_kernel(
+    problem: Problem, goal: Goal, survey: Survey, attempt: Attempt
+) -> Kernel | None:
+    """The kernel that clears boxes, if the proof is to be tried."""
+    if not (attempt.proof.examined or attempt.insisted) and _is_hopeless(problem, survey):
+        return None
+    kernel = Kernel(problem, contract, goal.optimum)
+    is_affordable = _FEWEST_BOXES * (kernel.cost + kernel.overhead) < _DEFAULT_EFFORT
+    return kernel if attempt.insisted or is_affordable else None
+
+
 def advance(
     problem: Problem, goal: Goal, survey: Survey, points: Points, attempt: Attempt, capacity: int
 ) -> Attempt:
     """The attempt after one more round. It stops short once it has more than `capacity` points."""
     try:
-        if attempt.proof.examined or attempt.insisted or not _is_hopeless(problem, survey):
-            kernel = Kernel(problem, contract, goal.optimum)
-            if (
-                attempt.insisted
-                or _FEWEST_BOXES * (kernel.cost + kernel.overhead) < _DEFAULT_EFFORT
-            ):
-                prover = _prover(problem, goal, survey, points, kernel)
-                compiled = kernel.repays_compiling(attempt.forecast)
-                return _round(dataclasses.replace(prover, compiled=compiled), attempt, capacity)
-        if not goal.optimum or is_long(problem):
+        clearing = _clearing_kernel(problem, goal, survey, attempt)
+        if not clearing and (not goal.optimum or is_long(problem)):
             return attempt._replace(outcome=Outcome.TOO_COSTLY)
-        prover = _prover(problem, goal, survey, points, Kernel(problem, bound_value, goal.optimum))
-        return _give_way(prover, attempt, Outcome.TOO_COSTLY)
+        kernel = clearing or Kernel(problem, bound_value, goal.optimum)
+        if not attempt.proof.examined and (fault := audit.against_survey(problem, kernel, survey)):
+            return attempt.withdrawn(problem.box, fault)
+        prover = _prover(problem, goal, survey, points, kernel)
+        if not clearing:
+            return _give_way(prover, attempt, Outcome.TOO_COSTLY)
+        compiled = kernel.repays_compiling(attempt.forecast)
+        return _round(dataclasses.replace(prover, compiled=compiled), attempt, capacity)
     except NoRule as error:
         return attempt._replace(outcome=Outcome.NO_RULE, obstacle=str(error))

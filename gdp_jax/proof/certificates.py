@@ -94,21 +94,30 @@ def _axes(hessian: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def _settle(problem: Problem, candidates: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Newton's method from the middle of each box: z, and V and S for the Hessian there."""
+    """Newton's method from the middle of each box: z, V and S for the Hessian there, and the last step.
+
+    A step that is short enough to leave only rounding counts as zero.
+    """
     x, width = boxes.centres(candidates), problem.box.width
     limits = x - problem.eps**NEARBY * width, x + problem.eps**NEARBY * width
     for _ in range(_NEWTON_STEPS):
         _, gradient, hessian = problem.team.spread(problem.evaluate, x)
         axes, signs = _axes(hessian / width / width[:, None], free)
         along = np.einsum("nij,ni->nj", axes, np.where(free, gradient / width, 0))
-        step = np.nan_to_num(np.einsum("nij,nj->ni", axes, signs * along), posinf=0, neginf=0)
-        before, x = x, problem.real(np.clip(x - step * free, *limits))
-        if (
-            np.abs(x - before)
-            <= problem.eps**_CONVERGED * np.minimum(np.abs(x) + np.ptp(candidates, axis=1), width)
-        ).all():
+        step = (
+            np.nan_to_num(np.einsum("nij,nj->ni", axes, signs * along), posinf=0, neginf=0) * free
+        )
+        x = problem.real(np.clip(x - step, *limits))
+        scale = np.minimum(np.abs(x) + np.ptp(candidates, axis=1), width)
+        last = np.where(np.abs(step) <= problem.eps**_CONVERGED * scale, 0, np.abs(step))
+        if not last.any():
             break
-    return x, axes, signs
+    return x, axes, signs, last
+
+
+def _blur(bounds: Curvature, free: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """How far the rounding of the gradient could move a Newton step."""
+    return np.einsum("nij,nkj,nk->ni", np.abs(axes), np.abs(axes), _ball(bounds.gradient, free)[1])
 
 
 def _excess(bounds: Curvature, free: np.ndarray, axes: np.ndarray, signs: np.ndarray) -> np.ndarray:
@@ -157,7 +166,7 @@ def certify(
     box, outer = problem.box, np.stack([problem.box.lower, problem.box.upper])
     is_on_face = (candidates[:, 1] == box.walls[0]) | (candidates[:, 0] == box.walls[1])
     free = ~(optimum & is_on_face)
-    x, axes, signs = _settle(problem, candidates, free)
+    x, axes, signs, last_step = _settle(problem, candidates, free)
     centre = kernel(np.stack([x, x], axis=1), 2, False)
     steps = _steps(centre, free, axes)
     grain = 2 * np.finfo(x.dtype).eps * np.abs(x) + 4 * np.finfo(x.dtype).tiny
@@ -176,7 +185,10 @@ def certify(
     has_room = boxes.within(np.where(free[:, None], boxes.around(x, _ROOM * error), region), region)
     is_smooth = bounds.is_continuous & ((bounds.slope_states == SMOOTH) | ~free).all(axis=1)
     index = (signs < 0).sum(axis=1)
-    explained = (excess.max(axis=1) < 0.5) & has_room & is_smooth
+    # A point that Newton's method has not reached is left to a box that lies nearer to it.
+    coarser = problem.objective.coarsest_eps / np.finfo(x.dtype).eps
+    is_polished = (last_step <= coarser * (_blur(centre, free, axes) + grain)).all(axis=1)
+    explained = (excess.max(axis=1) < 0.5) & has_room & is_smooth & is_polished
 
     fall = np.where(free, np.abs(bounds.gradient).max(axis=1) * error, 0).sum(axis=1)
     floor = np.nextafter(centre.value[:, 0] - ROUNDED_UP * fall, -np.inf)

@@ -16,6 +16,7 @@ from gdp_jax.intervals.bounds import (
     form_of,
     huge,
     tiny,
+    unknown,
 )
 from gdp_jax.intervals.enclosures import bounds_on
 from gdp_jax.problem import Frame, Objective
@@ -39,6 +40,17 @@ class Contracted(NamedTuple):
     """How far f may depart from a plane in the box."""
     hopeless: EitherScalar
     """Whether the gradient underflows or is NaN throughout, so that no cut can help."""
+    ranges: EitherMatrix
+    """(2, 1 + d): the ends of the bounds on f and on the gradient, for the audit."""
+
+
+def _ranges(value: Bounds, gradient: Bounds) -> Array:
+    """An undefined f has an empty range. Nothing rests on an undefined gradient, so it has any."""
+    whole_line = jnp.array([[-jnp.inf], [jnp.inf]], value.low.dtype)
+    of_value = jnp.where(value.state < VOID, jnp.stack(value[:2])[:, None], -whole_line)
+    return jnp.hstack(
+        [of_value, jnp.where(gradient.state < VOID, jnp.stack(gradient[:2]), whole_line)]
+    )
 
 
 def _inverse(matrix: Array) -> Array:
@@ -125,11 +137,12 @@ def contract(objective: Objective, frame: Frame, optimum: Array, corners: Array)
         smear=jnp.where(jnp.isfinite(shares), shares, 0).sum(axis=0),
         surprise=form_of(value).slack,
         hopeless=is_flat.all() | (gradient.state >= VOID).all(),
+        ranges=_ranges(value, gradient),
     )
 
 
 def bound_value(objective: Objective, frame: Frame, _: Array, corners: Array) -> Contracted:
     """Bound f alone, which costs little in any dimension, and clears nothing."""
     (value,) = bounds_on(objective, frame, corners[0], corners[1], 0, linear=False)
-    no = jnp.zeros((), bool)
-    return Contracted(corners, no, value.low, 0 * corners[0], value.high - value.low, no)
+    no, ranges = jnp.zeros((), bool), _ranges(value, unknown(corners[0].shape, corners.dtype))
+    return Contracted(corners, no, value.low, 0 * corners[0], value.high - value.low, no, ranges)

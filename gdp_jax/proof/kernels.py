@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from gdp_jax.hardware import Hardware
 from gdp_jax.intervals import NoRule
 from gdp_jax.numerics import power_of_two
 from gdp_jax.parallel import RowMap
@@ -62,7 +63,7 @@ class Kernel:
 
     def __call__(self, boxes: np.ndarray, order: int, compiled: bool) -> PyTree:
         """The result for each box, which is charged as one evaluation of this order."""
-        problem, on_cpu = self._problem, jax.default_backend() == "cpu"
+        problem, on_cpu = self._problem, Hardware.current().is_cpu
 
         def bound(rows: np.ndarray) -> PyTree:
             problem.meter.charge(len(rows), order)

@@ -98,8 +98,6 @@ class Standing(NamedTuple):
     """Whether no more than a few small boxes are unresolved."""
     is_explained: bool
     """Whether, too, each of them holds an isolated point of the catalogue."""
-    floor: float
-    """No local minimum is lower, if the proof was for minima."""
 
     @property
     def is_proved(self) -> bool:
@@ -108,7 +106,7 @@ class Standing(NamedTuple):
 
 
 def assess(space: Space, goal: Goal, proof: Proof, points: Points) -> Standing:
-    """A listed point that has no certificate is unresolved, even if the bounds have cleared its box."""
+    """A listed point that has no certificate is unresolved."""
     box, unique, left = space.box, is_unique(proof, points), proof.left
     near = box.clip(boxes.around(points.x, points.radius * box.width))
     if proof.examined:
@@ -122,5 +120,4 @@ def assess(space: Space, goal: Goal, proof: Proof, points: Points) -> Standing:
     is_near = boxes.are_few_and_small(unresolved, box.lower, box.upper)
     is_explained = is_near and _each_holds_one(space, unresolved, take(points, points.isolated))
     is_explained &= bool(points.isolated.all())
-    floor = float(np.concatenate([left.floor, proof.proved.floor]).min(initial=np.inf))
-    return Standing(unique, unresolved, is_near, is_explained, floor)
+    return Standing(unique, unresolved, is_near, is_explained)

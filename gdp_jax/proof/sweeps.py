@@ -55,6 +55,12 @@ class Proof(NamedTuple):
         """The boxes that are neither cleared nor explained."""
         return stack_rows([self.open, self.stuck])
 
+    @property
+    def floor(self) -> float:
+        """No local minimum is lower, if the proof is for minima."""
+        parts = self.open.floor, self.stuck.floor, self.proved.floor
+        return float(min(part.min(initial=np.inf) for part in parts))
+
 
 class Sorted(NamedTuple):
     """The boxes that the bounds did not clear, and what is to become of each."""

@@ -10,6 +10,7 @@ from gdp_jax.driver.loop import running
 from gdp_jax.driver.options import Options
 from gdp_jax.driver.task import Call, Task, set_up
 from gdp_jax.geometry.declarations import Declared
+from gdp_jax.local import consistency
 from gdp_jax.local.survey import Survey, survey
 from gdp_jax.numerics import power_of_two, take
 from gdp_jax.parallel.workers import widenings
@@ -117,14 +118,22 @@ def _reconciled(task: Task[Options], seen: Survey, ledger: Ledger) -> Ledger:
     )
 
 
-def _rounds(task: Task[Options], ledger: Ledger, tick: Callable[[], None]) -> Iterator[Ledger]:
-    """The ledger after each round, without end. A first round gives the refinement its scales."""
+def _surveyed(task: Task[Options], ledger: Ledger) -> Survey:
+    """The survey, during which a spare core compiles the refinement."""
     will_refine = not ledger.refined and _particles(task, 0)
     if will_refine and effort.has_cheap_hessians(task.problem) and not task.options.gp:
         compile_ahead(task.problem)
-    seen = survey(task.problem, task.x0)
+    return survey(task.problem, task.x0)
+
+
+def _rounds(
+    task: Task[Options], seen: Survey, ledger: Ledger, tick: Callable[[], None]
+) -> Iterator[Ledger]:
+    """The ledger after each round, without end. A first round gives the refinement its scales."""
     if ledger.rounds:
         task.problem.meter.restore(ledger.totals)
+        if not task.checkpoint.is_same_program:
+            ledger = proving.repolished(task, seen, ledger)
         yield ledger
     while True:
         if ledger.rounds and not ledger.refined:
@@ -133,7 +142,19 @@ def _rounds(task: Task[Options], ledger: Ledger, tick: Callable[[], None]) -> It
             ledger = proving.prove(task, seen, ledger)
         else:
             ledger = _reconciled(task, seen, explore(task, seen, ledger))
+        ledger = proving.audited(task, seen, ledger)
         yield ledger
+
+
+def _checked(task: Task[Options], seen: Survey, ledger: Ledger) -> tuple[Survey, Ledger]:
+    """After a last audit of the proof, and a check of the gradient at the points themselves."""
+    problem, points = task.problem, ledger.catalogue.points
+    if not seen.flaws.gradient:
+        flaw = consistency.check(problem, points.x[task.goal.wants(points)], seen.gradient).gradient
+        seen = seen._replace(flaws=seen.flaws._replace(gradient=flaw))
+    if seen.flaws.gradient and ledger.attempt.proof.examined:
+        ledger = proving.withdrawn(task, ledger, proving.WRONG_GRADIENT)
+    return seen, proving.audited(task, seen, ledger, final=True)
 
 
 def search(
@@ -156,8 +177,11 @@ def search(
         return stopping.status(task, ledger) or (Ending.STOPPED if must_stop else None)
 
     with running(task, method) as driver:
-        outcome = driver.drive(ledger, _rounds(task, ledger, driver.tick), Ledger.arrays, ending)
-        return report(method, task, outcome.last, outcome.ending)
+        seen = _surveyed(task, ledger)
+        outcome = driver.drive(
+            ledger, _rounds(task, seen, ledger, driver.tick), Ledger.arrays, ending
+        )
+        return report(method, task, *_checked(task, seen, outcome.last), outcome.ending)
 
 
 def find(

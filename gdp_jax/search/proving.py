@@ -5,13 +5,20 @@ import numpy as np
 from gdp_jax.catalogue.catalogue import with_points
 from gdp_jax.driver.options import Options
 from gdp_jax.driver.task import Task
+from gdp_jax.local import examine
+from gdp_jax.local.newton import ANY
+from gdp_jax.local.runs import FINE_RADIUS, RUN_COST, Starts, polish
 from gdp_jax.local.survey import Survey
-from gdp_jax.numerics import stack_rows, take
+from gdp_jax.numerics import put, stack_rows, take
 from gdp_jax.proof import attempt as attempts
-from gdp_jax.proof import standing
+from gdp_jax.proof import audit, boxes, standing
 from gdp_jax.proof.attempt import Outcome
 from gdp_jax.search.explore import record
 from gdp_jax.search.ledger import Ledger
+
+WRONG_GRADIENT = "it rests on the gradient"
+_POLISHED = 0.6
+"""A regular point whose error is above this power of the rounding unit may not have been polished."""
 
 
 def resumed(task: Task[Options], ledger: Ledger) -> Ledger:
@@ -25,6 +32,53 @@ def resumed(task: Task[Options], ledger: Ledger) -> Ledger:
     return ledger._replace(attempt=attempt)
 
 
+def repolished(task: Task[Options], survey: Survey, ledger: Ledger) -> Ledger:
+    """A ledger from an earlier release, whose proof may have listed a point before reaching it."""
+    problem, points, optimum = task.problem, ledger.catalogue.points, task.goal.optimum
+    rows = np.flatnonzero(
+        (points.nullity == 0) & (points.radius.max(axis=1) > problem.eps**_POLISHED)
+    )
+    rows = rows[: problem.meter.affordable(len(rows), 2 * (RUN_COST + examine.EVALUATIONS))]
+    if not len(rows):
+        return ledger
+    ends = polish(problem, Starts.at(points.x[rows], 0 if optimum else ANY, 1, FINE_RADIUS))
+    found = problem.team.spread(lambda x: examine.examine(problem, survey, x, optimum), ends.x)
+    is_same = problem.space.meets(ends.x, found.points.radius, points.x[rows], points.radius[rows])
+    rows, better = take((rows, found.points), is_same & (found.verdict == examine.Verdict.REGULAR))
+    points = put(points, rows, better._replace(hits=points.hits[rows], jumps=points.jumps[rows]))
+    return ledger._replace(
+        catalogue=ledger.catalogue._replace(points=points), totals=problem.meter.totals()
+    )
+
+
+def audited(task: Task[Options], survey: Survey, ledger: Ledger, *, final: bool = False) -> Ledger:
+    """The ledger without its proof, if that contradicts the values or the points that were seen.
+
+    While large boxes are open the points could not contradict it, so they wait for the `final` audit.
+    """
+    problem, proof, box = task.problem, ledger.attempt.proof, task.problem.box
+    if not proof.examined:
+        return ledger
+    fault = (
+        audit.against_values(problem, survey, proof, lowest_seen(survey, ledger))
+        if task.goal.optimum
+        else ""
+    )
+    if not fault and (final or boxes.are_small(proof.left.corners, box.lower, box.upper)):
+        fault = audit.against_points(problem, task.goal, proof, ledger.catalogue.points)
+    return withdrawn(task, ledger, fault) if fault else ledger
+
+
+def withdrawn(task: Task[Options], ledger: Ledger, reason: str) -> Ledger:
+    """The ledger with no proof, and none to come."""
+    return ledger._replace(attempt=ledger.attempt.withdrawn(task.problem.box, reason))
+
+
+def lowest_seen(survey: Survey, ledger: Ledger) -> float:
+    """The least value in the survey, and at the end of any run."""
+    return min(ledger.lowest, float(survey.value.min()))
+
+
 def prove(task: Task[Options], survey: Survey, ledger: Ledger) -> Ledger:
     """The ledger after one round of the proof, with the points that it found."""
     problem, goal, catalogue, room = (
@@ -33,6 +87,8 @@ def prove(task: Task[Options], survey: Survey, ledger: Ledger) -> Ledger:
         ledger.catalogue,
         task.options.max_points,
     )
+    if survey.flaws.gradient:
+        return withdrawn(task, ledger, WRONG_GRADIENT)
     attempt = attempts.advance(problem, goal, survey, catalogue.points, ledger.attempt, room)
     proved, known = attempt.proof.proved, len(ledger.attempt.proof.proved.x)
     if len(proved.x) > known:
@@ -61,10 +117,12 @@ def note(task: Task[Options], ledger: Ledger, found: standing.Standing) -> str:
         )
     if task.options.proof is False:
         return "Not proved, as proof=False."
-    if task.problem.space.is_curved:
-        return "Not proved, as proofs do not cover rigid motions or constraints."
+    if reason := attempts.why_not_covered(task.problem):
+        return f"Not proved, as {reason}."
     if task.problem.bridge:
         return "Not proved, as a NumPy function cannot be bounded."
+    if attempt.outcome == Outcome.WITHDRAWN:
+        return f"Not proved: the proof is withdrawn, as {attempt.obstacle}."
     if attempt.outcome == Outcome.NO_RULE:
         return f"Not proved, as there is no bound for `{attempt.obstacle}`."
     if attempt.outcome in (Outcome.FINISHED, Outcome.STUCK):

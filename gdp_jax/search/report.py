@@ -10,6 +10,7 @@ from gdp_jax.geometry import invariance
 from gdp_jax.geometry.quotient import Quotient
 from gdp_jax.local.examine import Verdict
 from gdp_jax.local.points import Points
+from gdp_jax.local.survey import Survey
 from gdp_jax.numerics import take
 from gdp_jax.problem import Problem
 from gdp_jax.proof.standing import Standing
@@ -115,6 +116,13 @@ def _on_the_space(problem: Problem, points: Points) -> list[str]:
     return notes
 
 
+def _on_the_derivatives(survey: Survey, proof: Standing) -> list[str]:
+    """A Hessian that is missing does no harm where a proof has cleared the boxes."""
+    return list(
+        filter(None, [survey.flaws.gradient, "" if proof.is_explained else survey.flaws.hessian])
+    )
+
+
 def _on_hidden_symmetry(task: Task[Options], ledger: Ledger, status: Ending) -> list[str]:
     """The line to add, if none was declared and points with one value suggest it."""
     problem, (points, doubts, _, _) = task.problem, ledger.catalogue
@@ -159,14 +167,18 @@ def _number(
     return NumberPosterior.beyond(known, unseen, min(1 + twice, _MOST_EVIDENCE))
 
 
-def report(method: str, task: Task[Options], ledger: Ledger, status: Ending) -> Result:
+def report(
+    method: str, task: Task[Options], survey: Survey, ledger: Ledger, status: Ending
+) -> Result:
     """The result of a search that ended with `status`."""
     problem, points = task.problem, ledger.catalogue.points
     proof, wanted = stopping.assess(task, ledger), task.goal.wants(points)
     points, accuracy = _by_differences(problem, points)
     doubts, unconfirmed = _on_the_doubts(task, ledger, proof)
     is_settled = proof.is_explained and status == Ending.SATURATED
-    flaws = _on_the_space(problem, take(points, wanted))
+    flaws = _on_the_space(problem, take(points, wanted)) + _on_the_derivatives(survey, proof)
+    # Rounding can put a value of JAX's just below a bound on the exact ones.
+    floor = min(ledger.attempt.proof.floor, proving.lowest_seen(survey, ledger))
     notes = [
         proving.note(task, ledger, proof),
         *([] if is_settled else _on_the_runs(task, ledger, status)),
@@ -194,7 +206,7 @@ def report(method: str, task: Task[Options], ledger: Ledger, status: Ending) -> 
         proved=proof.is_proved and not flaws,
         unique=proof.unique[wanted],
         unresolved=problem.box.embed(proof.unresolved),
-        bound=problem.sign * (proof.floor if task.goal.optimum else -np.inf),
+        bound=problem.sign * (floor if task.goal.optimum else -np.inf),
         stages=ledger.stages,
         chains=ledger.chains,
         **geometry(problem, take(points, wanted)),

@@ -14,7 +14,7 @@ from gdp_jax.local.examine import Verdict
 from gdp_jax.local.runs import RUN_COST
 from gdp_jax.numerics import take
 from gdp_jax.proof import boxes, standing
-from gdp_jax.proof.attempt import Outcome
+from gdp_jax.proof.attempt import Outcome, why_not_covered
 from gdp_jax.search.ledger import Ledger
 from gdp_jax.shapes import PerRow
 
@@ -52,7 +52,7 @@ def assess(task: Task[Options], ledger: Ledger) -> standing.Standing:
 
 def _is_proving(task: Task[Options], ledger: Ledger) -> bool:
     is_under_way = ledger.attempt.outcome in (Outcome.GOING, Outcome.WAITING)
-    return is_under_way and task.options.proof is not False and not task.problem.space.is_curved
+    return is_under_way and task.options.proof is not False and not why_not_covered(task.problem)
 
 
 def is_proofs_turn(task: Task[Options], ledger: Ledger) -> bool:

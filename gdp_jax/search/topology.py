@@ -19,6 +19,7 @@ from gdp_jax.local.runs import Starts, polish
 from gdp_jax.local.survey import Survey, look_together, on_faces, underflow
 from gdp_jax.numerics import take
 from gdp_jax.problem import Problem
+from gdp_jax.shapes import EitherMatrix, EitherVector
 
 _CLEAR = 4
 """The slope's sign is read this many error radii from a point."""
@@ -101,6 +102,16 @@ def _mend_line(task: Task[Options], survey: Survey, catalogue: Catalogue) -> tup
     return catalogue, len(zeros) > 0
 
 
+def face_degrees(slopes: EitherMatrix) -> EitherVector:
+    """Each coordinate's factor in the sum of (-1)^index, or NaN if its slope changes sign on a face.
+
+    `slopes` (2, d, samples) are those across each lower and upper face, as NumPy or JAX arrays.
+    """
+    xp = slopes.__array_namespace__()
+    signs = xp.where((slopes > 0).all(axis=2), 1, xp.where((slopes < 0).all(axis=2), -1, xp.nan))
+    return (signs[1] - signs[0]) / 2
+
+
 def _degree(problem: Problem, samples: int) -> int | None:
     """The sum of (-1)^index that the faces demand, if the gradient crosses each in one direction."""
     d = problem.dimension
@@ -108,11 +119,9 @@ def _degree(problem: Problem, samples: int) -> int | None:
         return None
     x = on_faces(problem.box, problem.random("degree", samples), samples)
     value, gradient = look_together(problem, x.reshape(-1, d))
-    signs = np.sign(np.where(np.isfinite(value)[:, None], gradient, np.nan)).reshape(x.shape)
-    signs = np.einsum("sipi->sip", signs)
-    if not ((signs == signs[..., :1]) & (signs != 0)).all():
-        return None
-    return int(np.prod((signs[1, :, 0] - signs[0, :, 0]) / 2))
+    gradient = np.where(np.isfinite(value)[:, None], gradient, np.nan).reshape(x.shape)
+    degree = np.prod(face_degrees(np.einsum("sipi->sip", gradient)))
+    return None if np.isnan(degree) else int(degree)
 
 
 @np.errstate(all="ignore")
