@@ -14,10 +14,11 @@ from experiments.landscapes import LANDSCAPES, cube, lennard_jones, morse_defect
 from experiments.problems import styblinski_tang, styblinski_tang_problem
 from gdp_jax import symmetry as sym
 from gdp_jax.driver.task import Call, set_up
+from gdp_jax.geometry import invariance
 from gdp_jax.geometry.quotient import Quotient
 from gdp_jax.local.examine import Verdict, examine
 from gdp_jax.local.survey import survey
-from gdp_jax.problem import Box
+from gdp_jax.problem import Box, Problem
 from gdp_jax.scipy import shgo
 from helpers import QUICK, assert_same, interrupt_at
 
@@ -34,13 +35,13 @@ def test_random_clusters_match_their_copies_and_no_others(k, reflections):
         sym.Permutation(species=species),
         sym.Rigid(reflections=reflections, scale=True),
     )
-    x, reach = random.normal(size=(40, 6, k)), np.full((40, 1), 1e-9)
+    x, reach = random.normal(size=(40, 6, k)), np.full((40, 6 * k), 1e-10)
     x[:5, :, 1:] = 0
     moved = 3 * x @ stats.special_ortho_group.rvs(k, 40, random) + random.normal(size=(40, 1, k))
 
     def match(y):
         rows = x.reshape(40, -1), y.reshape(40, -1)
-        is_near = cluster.gaps(*rows, reach)[:, 0] <= 1e-9
+        is_near = cluster.meets(rows[0], reach, rows[1], reach)
         assert (
             np.ptp([cluster.fingerprints(r)[is_near] for r in rows], axis=0).max(initial=0) < 1e-9
         )
@@ -57,7 +58,8 @@ def test_clusters_with_the_same_distances_are_told_apart():
     # These two sets on a line are homometric.
     x = np.array([[0, 1, 4, 10, 12, 17], [0, 1, 8, 11, 13, 17]])[..., None] * [1.0, 0, 0]
     cluster, (a, b) = space(*cube((6, 3), 9.0), sym.Permutation(), sym.Rigid()), x.reshape(2, 1, -1)
-    assert cluster.gaps(a, b, np.full((1, 1), 1e-6)) > 1e-6
+    error = np.full(a.shape, 1e-6)
+    assert cluster.meets(a, error, a, error) and not cluster.meets(a, error, b, error)
 
 
 def test_the_point_groups_of_regular_solids():
@@ -219,6 +221,50 @@ def test_shgo_takes_equalities(constraints):
     )
     np.testing.assert_allclose(answer.funl, [-0.5 - 1 / 162] * 2)
     np.testing.assert_allclose(np.linalg.norm(answer.xl, axis=1), 1)
+
+
+def test_circles_that_cross_on_a_sphere_are_each_listed():
+    result = gdp.find(lambda x: jnp.prod(x**2), [-2] * 3, [2] * 3, constraint=lambda x: x @ x - 1)
+    assert result.kind[result.isolated].tolist() == ["maximum"] * 8 and result.unconfirmed < 5
+    is_zero = np.abs(result.x[~result.isolated]) < 1e-6
+    assert is_zero.any(axis=1).all() and is_zero[is_zero.sum(axis=1) == 1].any(axis=0).all()
+
+
+def decades(x):
+    return jnp.cos(jnp.log(x))
+
+
+ON_DECADES = {
+    "periodic": (lambda p: jnp.cos(p[0]) + decades(p[1]), [-1, 1e-12], [2 * np.pi - 1, 1e4], sym.Periodic([True, False]), 22, 22),
+    "permuted": (lambda p: decades(p).sum(), [1e-12] * 2, [1e4] * 2, sym.Permutation(), 66, 121),
+    "mirrored": (lambda p: jnp.cos(p[0]) + decades(p[1]), [-4, 1e-12], [4, 1e4], sym.Finite(lambda p: p * np.array([-1, 1])), 22, 33),
+    "inverted": (decades, 1e-7, 1e7, sym.Finite(lambda x: 1 / x), 6, 11),
+}  # fmt: skip
+"""cos(ln x) has a point at every e^(kπ). Each case ends with its numbers of classes and of points."""
+
+
+@pytest.mark.parametrize("name", ON_DECADES)
+def test_points_far_closer_than_the_box_is_wide_are_no_copies(name):
+    f, lower, upper, symmetry, classes, points = ON_DECADES[name]
+    result = gdp.find(f, lower, upper, symmetry=symmetry, options=gdp.Options(refinement=False))
+    assert result.proved and (len(result), result.multiplicity.sum()) == (classes, points), result
+
+
+def test_a_rotation_that_leaves_the_domain_of_f_gives_no_hint():
+    y = np.random.default_rng(1).normal(size=40) + np.repeat([-2, 2], 20)
+
+    def mixture(p):
+        return -jnp.log(
+            p[2] * jnp.exp(-((y - p[0]) ** 2) / 2) + (1 - p[2]) * jnp.exp(-((y - p[1]) ** 2) / 2)
+        ).sum()
+
+    def in_logs(p):
+        return -jnp.logaddexp(
+            jnp.log(p[2]) - (y - p[0]) ** 2 / 2, jnp.log1p(-p[2]) - (y - p[1]) ** 2 / 2
+        ).sum()
+
+    for f in mixture, in_logs:
+        assert invariance.hint(Problem.create(f, [-5, -5, 0.05], [5, 5, 0.95])) is None
 
 
 def test_a_continuum_on_a_surface_is_no_fault_of_f():

@@ -1,7 +1,5 @@
 """Lay one set of rows on another: by a permutation, and for particles by a rigid motion too."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import optimize
 
@@ -18,15 +16,6 @@ def assign(costs: np.ndarray, tolerance: PerRow) -> np.ndarray:
     for case in np.flatnonzero(clashes & is_hopeful):
         chosen[case] = optimize.linear_sum_assignment(~(costs[case] <= tolerance[case]))[1]
     return chosen
-
-
-class Matches(NamedTuple):
-    """Rigid motions that lay one cluster near another."""
-
-    case: PerRow
-    """Which pair of clusters each belongs to."""
-    gaps: np.ndarray
-    """(matches, n, 2 or 3): from each particle of the second to its partner in the first."""
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:
@@ -58,8 +47,8 @@ def anchors(x: np.ndarray, tolerance: PerRow) -> tuple[PerRow, PerRow, np.ndarra
 
 def rigid_matches(
     x: np.ndarray, others: np.ndarray, species: PerRow, reflections: bool, tolerance: PerRow
-) -> Matches:
-    """Every motion about the origin that lays a cluster x (k, n, 2 or 3) on its other, within the tolerance.
+) -> PerRow:
+    """For every motion about the origin that lays a cluster x (k, n, 2 or 3) on its other, that cluster's number.
 
     Such a motion must take some two particles to the other's anchors, so only those are tried.
     """
@@ -85,4 +74,4 @@ def rigid_matches(
     partners = assign(np.where(alike, costs, np.inf), tolerance[case])
     gaps = np.abs(np.take_along_axis(placed, partners[..., None], axis=1) - others[case])
     fits = gaps.max(axis=(1, 2), initial=0) <= tolerance[case]
-    return Matches(case[fits], gaps[fits])
+    return case[fits]

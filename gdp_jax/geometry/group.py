@@ -11,14 +11,22 @@ from scipy import stats
 
 from gdp_jax.geometry import alignment
 from gdp_jax.geometry.declarations import Periodic, Permutation, Rigid, Symmetry, flat_mask
+from gdp_jax.numerics import NEVER_ZERO, take
 from gdp_jax.problem import Box
-from gdp_jax.shapes import PerRow
+from gdp_jax.shapes import PerRow, PerRowFlags
 
 _BLOCK_NUMBERS = 200_000
 _MARKS_OF_A_ROW = 2
 _RESCALING = 1.25
 _SEAM = 0.75
 """Within this power of the rounding unit of the upper face, a periodic coordinate is at the lower."""
+
+
+class Blurred(NamedTuple):
+    """Rows of all coordinates, each known to within an error of its own, in the units of x."""
+
+    centre: np.ndarray
+    error: np.ndarray
 
 
 class Exchange(NamedTuple):
@@ -188,49 +196,58 @@ class Group:
         size = max(_BLOCK_NUMBERS // each, 1)
         return [slice(start, start + size) for start in range(0, count, size)]
 
-    def _row_costs(self, exchange: Exchange, x: np.ndarray, others: np.ndarray) -> np.ndarray:
-        """(k, n, n): from each row of the others to each of x."""
-        rows, species = exchange
-        offsets = self.wrapped(x[:, None, rows] - others[:, rows[:, None]], rows[:, None])
-        costs = np.abs(offsets / self.unit[rows[0]]).max(axis=3)
+    def _row_costs(self, exchange: Exchange, x: Blurred, others: Blurred) -> np.ndarray:
+        """(k, n, n): from each row of the others to each of x, over the sum of their errors."""
+        (rows, species), columns = exchange, exchange.rows[:, None]
+        offsets = self.wrapped(x.centre[:, None, rows] - others.centre[:, columns], columns)
+        allowed = x.error[:, None, rows] + others.error[:, columns] + NEVER_ZERO
+        with np.errstate(over="ignore"):
+            costs = (np.abs(offsets) / allowed).max(axis=3)
         return np.where(species[:, None] == species, costs, np.inf)
 
-    def _matches(self, x: np.ndarray, others: np.ndarray, tolerance: PerRow) -> alignment.Matches:
+    def _matches(self, x: Blurred, others: Blurred) -> PerRow:
+        """For each rigid motion that lays a cluster on its other, the number of that pair."""
         assert self.rigid
-        species, reach = self.exchanges[0].species, tolerance * self.unit[0]
+        species, reach = self.exchanges[0].species, (x.error + others.error).max(axis=1)
         return alignment.rigid_matches(
-            self.centred(x), self.centred(others), species, self.rigid.reflections, reach
+            self.centred(x.centre),
+            self.centred(others.centre),
+            species,
+            self.rigid.reflections,
+            reach,
         )
 
-    def _gaps(self, x: np.ndarray, others: np.ndarray, tolerance: PerRow) -> np.ndarray:
+    def _meets(self, x: Blurred, others: Blurred) -> PerRowFlags:
+        count = len(x.centre)
         if self.rigid:
-            gaps, (case, found) = np.full(x.shape, np.inf), self._matches(x, others, tolerance)
-            gaps[case] = found.reshape(len(case), x.shape[1])
-            return gaps
-        x = x.copy()
+            return np.isin(np.arange(count), self._matches(x, others))
+        x = Blurred(x.centre.copy(), x.error.copy())
         for exchange in self.exchanges:
-            partners = alignment.assign(self._row_costs(exchange, x, others), tolerance)
-            x[:, exchange.rows] = np.take_along_axis(x[:, exchange.rows], partners[..., None], 1)
-        return np.abs(self.wrapped(x - others))
+            partners = alignment.assign(self._row_costs(exchange, x, others), np.ones(count))
+            for part in x:
+                part[:, exchange.rows] = np.take_along_axis(
+                    part[:, exchange.rows], partners[..., None], 1
+                )
+        return (np.abs(self.wrapped(x.centre - others.centre)) <= x.error + others.error).all(
+            axis=1
+        )
 
-    def gaps(self, x: np.ndarray, others: np.ndarray, tolerance: PerRow) -> np.ndarray:
-        """From each of `others` to a copy of that row of x, over `unit`: a near one if there is any."""
-        parts = [
-            self._gaps(x[part], others[part], tolerance[part]) for part in self._blocks(len(x))
-        ]
-        return np.concatenate([x[:0], *parts]) / self.unit
+    def meets(self, x: Blurred, others: Blurred) -> PerRowFlags:
+        """Whether a copy of each row of x is that row of `others`, within their errors."""
+        parts = [self._meets(*take((x, others), part)) for part in self._blocks(len(x.centre))]
+        return np.concatenate([np.empty(0, bool), *parts])
 
-    def order(self, x: np.ndarray, tolerance: PerRow) -> PerRow:
+    def order(self, x: Blurred) -> PerRow:
         """For each row, the number of permutations and reflections that leave it where it is."""
-        orders = np.ones(len(x), object)
-        for part in self._blocks(len(x)):
-            own, slack = x[part], tolerance[part]
+        orders = np.ones(len(x.centre), object)
+        for part in self._blocks(len(orders)):
+            own = take(x, part)
             if self.rigid:
-                found = np.bincount(self._matches(own, own, slack).case, minlength=len(own))
+                found = np.bincount(self._matches(own, own), minlength=len(own.centre))
                 orders[part] = np.maximum(found, 1).astype(object)
                 continue
             for exchange in self.exchanges:
-                coincide = np.tril(self._row_costs(exchange, own, own) <= slack[:, None, None])
+                coincide = np.tril(self._row_costs(exchange, own, own) <= 1)
                 orders[part] *= coincide.sum(axis=2).astype(object).prod(axis=1)
         return orders
 

@@ -17,7 +17,7 @@ from gdp_jax.shapes import Rows
 
 _AGREEMENT = 0.6
 """Values at a place and at its copy agree to this power of the rounding unit, of f's own size."""
-_HINT_SAMPLES = 6
+_HINT_SAMPLES, _FEWEST_COMPARED = 6, 2
 _ROTATIONS = Rigid(translations=False, reflections=False, scale=False)
 _MOST_PERIODS_TRIED = 64
 _OFF_SURFACE = 0.4
@@ -30,7 +30,7 @@ _SHOWN = 64
 @np.errstate(all="ignore")
 def _faults(problem: Problem, x: np.ndarray, images: np.ndarray) -> tuple[np.ndarray, ...]:
     """For rows x (k, D) and their images (g, k, D): where f differs, where an image is off the
-    constraint's surface, and the values, those at x first."""
+    constraint's surface, where both have a value to compare, and the values, those at x first."""
     box, places = problem.box, np.concatenate([x[None], images])[..., problem.box.free]
     sight = problem.see(places.reshape(-1, box.dimension))
     values, moved = sight.value.reshape(places.shape[:2]), sight.x.reshape(places.shape) - places
@@ -43,7 +43,12 @@ def _faults(problem: Problem, x: np.ndarray, images: np.ndarray) -> tuple[np.nda
     inside = ((places >= box.walls[0]) & (places <= box.walls[1])).all(axis=2)[1:]
     counts = inside | (defined[1:] & defined[0] & (problem.bridge is None))
     leaves = defined[0] & (np.abs(moved[1:] / box.width).max(axis=2) > problem.eps**_OFF_SURFACE)
-    return differs & counts, leaves & inside, problem.sign * values
+    return (
+        differs & counts,
+        leaves & inside,
+        counts & defined[1:] & defined[0],
+        problem.sign * values,
+    )
 
 
 def _moves_fixed(box: Box, x: np.ndarray, images: np.ndarray) -> np.ndarray:
@@ -64,7 +69,7 @@ def counterexample(
         return (
             f"{named[move][0]}, moves {name}, which equal bounds fix. Leave that coordinate free."
         )
-    differs, leaves, values = _faults(problem, full, images)
+    differs, leaves, _, values = _faults(problem, full, images)
     for move, row in np.argwhere(differs | leaves):
         here, there = box.show(x[row], _SHOWN), box.show(images[move, row, box.free], _SHOWN)
         if leaves[move, row]:
@@ -87,8 +92,10 @@ def _holding(problem: Problem, x: Rows, tried: Sequence[tuple[Symmetry, Box]]) -
                 owners += [number] * len(own)
     if not images:
         return [False] * len(tried)
-    differs, leaves, _ = _faults(problem, full, np.concatenate(images))
-    broken = set(np.compress((differs | leaves).any(axis=1), owners))
+    differs, leaves, compared, _ = _faults(problem, full, np.concatenate(images))
+    # A move that takes x to where f is undefined shows nothing.
+    is_unshown = (differs | leaves).any(axis=1) | (compared.sum(axis=1) < _FEWEST_COMPARED)
+    broken = set(np.compress(is_unshown, owners))
     return [number in owners and number not in broken for number in range(len(tried))]
 
 
@@ -97,7 +104,7 @@ def _periods(problem: Problem, x: Rows, varies: np.ndarray) -> Iterator[str]:
     if box.dimension > _MOST_PERIODS_TRIED:
         return
     images = full + box.embed(np.diag(box.width), 0)[:, None]
-    differs, leaves, values = _faults(problem, full, images)
+    differs, leaves, _, values = _faults(problem, full, images)
     repeats = ~(differs | leaves).any(axis=1) & np.isfinite(values[1:]).all(axis=1) & varies
     if repeats.any():
         mask = jax.tree.map(np.ndarray.tolist, box.layout.unflatten(box.embed(repeats, False)))

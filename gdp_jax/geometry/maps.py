@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 import jax
 import numpy as np
 
-from gdp_jax.geometry.group import Group
+from gdp_jax.geometry.group import Blurred, Group
 from gdp_jax.parallel import RowMap
 from gdp_jax.problem.box import Layout, is_array
 from gdp_jax.shapes import Point
@@ -53,6 +53,11 @@ class Maps:
         if functions:
             self._check_fit()
             self._close()
+        self.is_exact = [self._only_moves(image) for image in self.images(self.probes)]
+        """For each element, the coordinates of its image that are plus or minus one of x, to the last bit."""
+
+    def _only_moves(self, image: np.ndarray) -> np.ndarray:
+        return (np.abs(image[:, :, None]) == np.abs(self.probes[:, None])).all(axis=0).any(axis=1)
 
     @property
     def size(self) -> int:
@@ -60,8 +65,8 @@ class Maps:
         return len(self._steps) + 1
 
     def _are_copies(self, x: np.ndarray, others: np.ndarray) -> np.ndarray:
-        gaps = self._base.gaps(x, others, np.full(len(x), self._tolerance))
-        return gaps.max(axis=1) <= self._tolerance
+        error = np.broadcast_to(self._tolerance / 2 * self._base.unit, x.shape)
+        return self._base.meets(Blurred(x, error), Blurred(others, error))
 
     def _check_fit(self) -> None:
         """Copies under the base group must stay copies, or `images` would not reach them all."""

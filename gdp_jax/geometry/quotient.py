@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import sys
 from collections.abc import Iterator
 
@@ -9,11 +10,12 @@ import numpy as np
 
 from gdp_jax.geometry import declarations
 from gdp_jax.geometry.declarations import Declared, Finite
-from gdp_jax.geometry.group import Group, mixing
+from gdp_jax.geometry.group import Blurred, Group, mixing
 from gdp_jax.geometry.maps import Maps
+from gdp_jax.numerics import take
 from gdp_jax.problem import Box
 from gdp_jax.problem.space import Space
-from gdp_jax.shapes import Function, PerRow, Rows
+from gdp_jax.shapes import Function, PerRow, PerRowFlags, Rows
 
 _FINGERPRINTS = 6
 """Enough that different points hardly ever share them all, and few enough for a k-d tree."""
@@ -69,29 +71,68 @@ class Quotient(Space):
         marks = (each @ mixing(each.shape[1], _FINGERPRINTS) for each in invariants)
         return np.nan_to_num(functools.reduce(np.fmin, marks), posinf=0, neginf=0)
 
-    def reach(self, radius: np.ndarray) -> np.ndarray:
+    @functools.cached_property
+    def _rounding(self) -> float:
+        """The share of the box by which a copy may seem to be off, after a turn, a map or a wrap."""
+        far = 1 + np.abs(self.box.to_unit(0 * self.box.lower)).max()
+        return far * self._eps ** (_RIGID_ROUNDING if self.group.rigid else _ROUNDING)
+
+    def reach(self, radius: float) -> float:
         if not self.symmetry:
             return radius
         factor = _AMPLIFICATION if self.group.rigid or self.maps.size > 1 else 1
-        slack = self._eps ** (_RIGID_ROUNDING if self.group.rigid else _ROUNDING)
-        far = 1 + np.abs(self.box.to_unit(0 * self.box.lower)).max()
-        return factor * (radius.max(axis=-1, keepdims=True) + slack * far)
+        return factor * (radius + self._rounding)
 
-    def _gaps_of_images(self, x: Rows, others: Rows, tolerance: PerRow) -> Iterator[np.ndarray]:
-        for image in self.maps.images(self._full(x)):
-            gaps = self.group.gaps(np.nan_to_num(image), self._full(others), tolerance)
-            yield np.where(np.isfinite(image), gaps, np.inf)
+    def _blurred(self, x: Rows, radius: Rows) -> Blurred:
+        """Each coordinate keeps its own error, as points may differ on a scale far below the box's.
 
-    def gaps(self, x: Rows, others: Rows, tolerance: np.ndarray) -> Rows:
+        Only a rotation mixes the errors of all.
+        """
+        if self.group.rigid:
+            radius = _AMPLIFICATION * (radius.max(axis=1, keepdims=True) + self._rounding / 2)
+            return Blurred(self._full(x), radius * self.group.unit)
+        radius = radius + self._rounding / 2 * self.group.periodic[self.box.free]
+        return Blurred(self._full(x), self.box.embed(radius * self.box.width, 0))
+
+    def _images(self, x: Blurred) -> Iterator[Blurred]:
+        """x under each of the user's maps. An error goes through a map one coordinate at a time."""
+        yield x
+        if self.maps.size == 1:
+            return
+        count, size = x.centre.shape
+        steps = (x.error + self._eps**_ROUNDING * np.abs(x.centre))[:, None] * np.eye(
+            size + 1, size, -1
+        )
+        moved = self.maps.images((x.centre[:, None] + steps).reshape(-1, size))
+        # A map that computes a zero leaves rounding on the scale of its other terms.
+        near_zero = self.box.embed(~self.box.is_one_signed, True) * self._rounding * self.group.unit
+        for images, is_exact in itertools.islice(
+            zip(moved, self.maps.is_exact, strict=True), 1, None
+        ):
+            images = images.reshape(count, size + 1, size)
+            error = np.nansum(np.abs(self.group.wrapped(images[:, 1:] - images[:, :1])), axis=1)
+            yield Blurred(
+                images[:, 0], np.where(is_exact, error, _AMPLIFICATION * (error + near_zero))
+            )
+
+    @np.errstate(all="ignore")
+    def _meetings(self, x: Blurred, others: Blurred) -> PerRow:
+        """For each row, the number of the user's maps under which it is a copy of that of `others`."""
+        meetings = np.zeros(len(x.centre), int)
+        for image in self._images(x):
+            is_finite = np.isfinite(image.centre + image.error).all(axis=1)
+            meetings[is_finite] += self.group.meets(*take((image, others), is_finite))
+        return meetings
+
+    def meets(self, x: Rows, radius: Rows, others: Rows, other_radius: Rows) -> PerRowFlags:
         if not self.symmetry:
-            return super().gaps(x, others, tolerance)
-        each = (gaps.max(axis=1) for gaps in self._gaps_of_images(x, others, tolerance[:, 0]))
-        return functools.reduce(np.minimum, each)[:, None]
+            return super().meets(x, radius, others, other_radius)
+        return self._meetings(self._blurred(x, radius), self._blurred(others, other_radius)) > 0
 
     def copies(self, x: Rows, radius: Rows) -> tuple[PerRow, PerRow]:
-        tolerance = np.maximum(2 * self.reach(radius).max(axis=1), self._eps**_OWN_COPY)
-        stay = sum(gaps.max(axis=1) <= tolerance for gaps in self._gaps_of_images(x, x, tolerance))
-        order = self.group.order(self._full(x), tolerance) * np.maximum(stay, 1).astype(object)
+        least = self._eps**_OWN_COPY / 2 * self.box.own_scale(x)
+        own = self._blurred(x, np.maximum(radius, least))
+        order = self.group.order(own) * np.maximum(self._meetings(own, own), 1).astype(object)
         return _as_numbers(np.maximum(self.most_copies // order, 1)), _as_numbers(order)
 
     def moves(self, x: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:

@@ -30,7 +30,7 @@ _RIDGE = 16
 """Rounding units added to the constraints' Gram matrix, which walls can make singular."""
 _CONVERGING = 4
 """Near the surface, a step that shrinks the distance less than this many times has met rounding."""
-_STRAIGHT = 0.25
+_UNBENT = 0.25
 """A step below this power of the rounding unit is not bent."""
 
 
@@ -88,7 +88,7 @@ class OnSurface(Objective):
     def residuals(self, frame: Frame, x: Vector) -> Array:
         """The constraint at x."""
         assert self.lifted_constraint
-        return self.lifted_constraint(frame.constraint, self.embed(frame, x))
+        return self.lifted_constraint(frame.constraint, x, self._free, frame.full)
 
     def _normals(self, frame: Frame, x: Vector) -> tuple[Array, Array, Array]:
         """The constraint and its gradients, both over the lengths of those gradients, and the lengths."""
@@ -169,7 +169,7 @@ class OnSurface(Objective):
         after = bonds.swung(before, x.reshape(self._shape))
         # Below the rounding of a bond, the arc would only add noise.
         after = jnp.where(
-            jnp.abs((x - origin) / frame.width).max() > frame.eps**_STRAIGHT, after.ravel(), x
+            jnp.abs((x - origin) / frame.width).max() > frame.eps**_UNBENT, after.ravel(), x
         )
         gaps = bonds.widest_gap(jnp.stack([before, after.reshape(self._shape)]))
         is_lost = (gaps[1] > jnp.maximum(frame.loosest, gaps[0])) & ~rests
