@@ -290,3 +290,20 @@ def spline(x, knots, coefficients):
     """A piecewise polynomial, in the layout of SciPy's `PPoly`."""
     piece = jnp.clip(jnp.searchsorted(knots, x) - 1, 0, len(knots) - 2)
     return jnp.polyval(jnp.asarray(coefficients)[:, piece], x - jnp.asarray(knots)[piece])
+
+
+def lens(x, source):
+    """The arrival time of light past a cored isothermal lens with shear. Its images are its points."""
+    return jnp.sum((x - source) ** 2) / 2 - jnp.sqrt(0.01 + x @ x) - 0.1 * (x[0] ** 2 - x[1] ** 2)
+
+
+def lens_images(source):
+    """Those in [-3, 3]², from a polynomial in r = √(0.01 + x·x), as each xᵢ is sᵢ r / (aᵢ r - 1)."""
+    r, stiffness = np.polynomial.Polynomial([0, 1]), np.array([0.8, 1.2])
+    first, second = ((a * r - 1) ** 2 for a in stiffness)
+    roots = (
+        (r**2 - 0.01) * first * second - r**2 * (source[0] ** 2 * second + source[1] ** 2 * first)
+    ).roots()
+    radii = roots.real[(roots.imag == 0) & (roots.real > 0), None]
+    images = source * radii / (stiffness * radii - 1)
+    return images[np.abs(images).max(axis=1) <= 3]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gdp_jax as gdp
-from experiments.problems import SMALL
+from experiments.problems import SMALL, lens, lens_images
 from gdp_jax import pure
 
 
@@ -56,6 +56,18 @@ def test_known_catalogues(name):
     assert found.valid.all() and not found.overflow and (np.diff(found.fun) >= -1e-12).all()
     assert distance.max() < 1e-12 and len(set(which)) == len(which)
     np.testing.assert_array_equal(found.index, case.indices[which])
+
+
+def test_it_goes_on_while_the_indices_contradict_the_faces():
+    """The central image has a small basin. Few runs in a round make it rarer still."""
+    sources = np.vstack([[0.44, -0.44], np.random.default_rng(0).uniform(-1, 1, (15, 2))])
+    found = jax.vmap(
+        lambda s: pure.find(
+            lens, [-3, -3], [3, 3], args=(s,), capacity=6, runs=16, rounds=400, patience=6
+        )
+    )(sources)
+    for source, x, valid in zip(sources, found.x, found.valid, strict=True):
+        np.testing.assert_allclose(np.sort(x[valid], 0), np.sort(lens_images(source), 0), atol=1e-8)
 
 
 def test_a_full_catalogue_keeps_the_best_in_float32_under_strict_settings():

@@ -12,13 +12,16 @@ from gdp_jax.local.runs import FRESH_RADIUS
 from gdp_jax.numerics import take
 from gdp_jax.problem import checks
 from gdp_jax.pure.traced import Traced, as_key, as_one_program
+from gdp_jax.search.topology import face_degrees
 from gdp_jax.shapes import (
     Arguments,
     Flag,
     Flags,
     Function,
     Key,
+    Number,
     Point,
+    Scalar,
     Scalars,
     Vectors,
     Whole,
@@ -32,6 +35,7 @@ _JUMP_LENGTHS = (0.3, 4.0)
 """Most new points lie within these multiples of the way from a known point to its nearest."""
 _LONGEST_GAP = 0.2
 _CROSSOVERS = 0.3
+_FACE_SAMPLES = 16
 _SAME, _ARRIVED = 0.4, 0.5
 """Powers of the rounding unit: ends nearer than the first are one; a last step must be below the second."""
 
@@ -138,6 +142,27 @@ def _round(
     return _absorb(problem, state, _wanted(problem, goal, ends))
 
 
+def _degree(key: Array, problem: Traced) -> Scalar:
+    """The sum of (-1)^index that the faces demand, or NaN if they demand none."""
+    d, frame = problem.dimension, problem.frame
+    x = problem.scatter(key, _FACE_SAMPLES if d > 1 else 1)
+
+    def slopes(axis: Whole, place: Scalar) -> Scalars:
+        value, gradient = jax.vmap(problem.gradient, (None, 0))(frame, x.at[:, axis].set(place))
+        return jnp.where(jnp.isfinite(value), gradient[:, axis], jnp.nan)
+
+    faces = jax.lax.map(
+        lambda face: slopes(*face), (jnp.tile(jnp.arange(d), 2), frame.walls.ravel())
+    )
+    return jnp.where(problem.free, face_degrees(faces.reshape(2, d, -1)), 1).prod()
+
+
+def _contradicts(state: _State, degree: Number) -> Flag:
+    """Whether a point must be missing. A table that has overflowed lacks some anyway."""
+    total = jnp.where(jnp.isfinite(state.table.cost), 1 - 2 * (state.table.index % 2), 0).sum()
+    return (jnp.abs(total - degree) > 0) & ~state.overflow
+
+
 def _found(problem: Traced, state: _State) -> Found:
     valid = jnp.isfinite(state.table.cost)
     x, fun = jax.vmap(problem.as_point)(state.table.x, valid)
@@ -179,7 +204,8 @@ def find(
         capacity: The number of rows.
         runs: The Newton runs of one round; by default `capacity`, and at least 64.
         rounds: The most rounds.
-        patience: The search ends once this many rounds in a row have found nothing.
+        patience: The search ends once this many rounds in a row have found nothing, unless the
+            indices of all the points cannot have the sum that the faces demand.
         iterations: The most steps of one run.
 
     Returns:
@@ -201,8 +227,10 @@ def find(
         raise ValueError("pure.find lists regular points only: use gdp_jax.find for the degenerate")
     centre = problem.from_unit(jnp.full((capacity, problem.dimension), 0.5))
     empty = _Table(centre, jnp.full(capacity, jnp.inf, float), jnp.zeros(capacity, jnp.int32))
+    # A filter on the kind leaves out points that the sum needs.
+    degree = _degree(jax.random.fold_in(seed, rounds), problem) if goal.kind == "all" else jnp.nan
     state = jax.lax.while_loop(
-        lambda state: (state.rounds < rounds) & (state.quiet < patience),
+        lambda s: (s.rounds < rounds) & ((s.quiet < patience) | _contradicts(s, degree)),
         lambda s: _round(jax.random.fold_in(seed, s.rounds), s, problem, goal, runs, iterations),
         _State(empty, jnp.bool_(False), jnp.int32(0), jnp.int32(0)),
     )
