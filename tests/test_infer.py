@@ -89,6 +89,8 @@ def test_pandas_columns_in_any_order_with_repeats_and_gaps(tmp_path):
     result.save(tmp_path / "result.npz")
     again = gdp.load(tmp_path / "result.npz")
     assert_same(result, again)
+    chains = again.to_arviz().posterior["length_scale.time"]
+    np.testing.assert_array_equal(chains, result.fit.length_scales[..., 0])
     ax = again.plot()
     assert ax.get_ylabel() == "signal" and ax.child_axes[0].get_xlabel() == "time"
     plt.close("all")

@@ -1,6 +1,7 @@
 """Networks, against an accurate integration of the flow, and their files, against other readers."""
 
 import json
+import pathlib
 
 import ase.io
 import jax.numpy as jnp
@@ -109,6 +110,56 @@ def test_a_cluster_and_its_files(tmp_path):
         / 4e-8
     )
     assert low[0, 1] == pytest.approx(np.log(np.linalg.eigvalsh(hessian)[6:]).sum(), abs=1e-4)
+
+
+def test_a_planar_mixture_in_other_programs_formats(tmp_path):
+    kinds = [sym.Permutation(species=list("ABB")), sym.Rigid()]
+    result = gdp.find(
+        lennard_jones, np.full((3, 2), -1.5), np.full((3, 2), 1.5), symmetry=kinds, options=QUICK
+    )
+    network = gdp.connect(lennard_jones, result)
+    network.to_xyz(tmp_path / "all.xyz")
+    for frame in ase.io.read(tmp_path / "all.xyz", ":"):
+        assert (
+            frame.get_chemical_symbols() == ["H", "He", "He"]
+            and "".join(frame.arrays["label"]) == "ABB"
+        )
+    network.to_pathsample(tmp_path)
+    for name, points in ("min", network.minima), ("ts", network.saddles):
+        records = np.fromfile(tmp_path / f"points.{name}").reshape(-1, 3, 3)
+        np.testing.assert_array_equal(records, np.pad(points.x, [(0, 0), (0, 0), (0, 1)]))
+
+
+def test_end_sets_and_graph_files(tmp_path):
+    network = gdp.load(pathlib.Path(__file__).parent / "samples" / "network-v2.npz")
+    for chosen, b in ({}, "1 2"), ({"b": [2, 3]}, "2 3 4"), ({}, "2 3 4"):
+        network.to_pathsample(tmp_path, **chosen)
+        assert [(tmp_path / f"min.{n}").read_text().split() for n in "AB"] == [
+            ["1", "1"],
+            b.split(),
+        ]
+    with pytest.raises(ValueError, match="a is 4"):
+        network.to_pathsample(tmp_path, a=4)
+
+    graph = network.to_networkx()
+    for write in networkx.write_gml, networkx.write_gexf, networkx.write_graphml:
+        write(graph, tmp_path / "graph")
+    again = networkx.read_graphml(tmp_path / "graph", int, force_multigraph=True)
+    assert again.number_of_edges() == 12 and again.nodes[2]["x_20"] == network.minima.vectors[2, 20]
+    places = networkx.get_node_attributes(graph.copy(), "x")
+    np.testing.assert_array_equal(list(places.values()), network.minima.vectors)
+    for a, b, row, barriers in graph.edges(keys=True, data="barriers"):
+        assert barriers == {
+            end: network.saddles.fun[row] - network.minima.fun[end] for end in (a, b)
+        }
+
+
+def test_an_unused_coordinate_is_named():
+    def f(x):
+        return (x[0] ** 2 - 1) ** 2 + 2 * x[1] ** 2
+
+    message = gdp.connect(f, gdp.find(f, [-2] * 3, [2] * 3, options=QUICK)).message
+    assert "f does not depend on x[2]: fix" in message and "no saddle" not in message
 
 
 def test_the_command(tmp_path, capsys, monkeypatch):

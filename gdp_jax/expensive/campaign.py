@@ -13,11 +13,13 @@ from gdp_jax.catalogue.goals import Goal
 from gdp_jax.catalogue.number import NumberPosterior
 from gdp_jax.expensive.surrogate import Surrogate, choose_exact, choose_noisy
 from gdp_jax.gp.designs import unit_design
+from gdp_jax.hardware import in_float64
 from gdp_jax.inference import roots, summary
 from gdp_jax.local.points import Points
 from gdp_jax.numerics import NEVER_ZERO, full_precision, own_settings, quadratic_form, take
 from gdp_jax.parallel import Team
 from gdp_jax.problem import Box, checks
+from gdp_jax.problem.labels import check_paired
 from gdp_jax.results.archive import Path
 from gdp_jax.results.assembly import assemble
 from gdp_jax.results.checkpoint import Checkpoint, describe
@@ -78,6 +80,7 @@ class Campaign:
         noise: bool | float = False,
     ) -> None:
         self._box = box = Box.from_bounds(lower, upper, np.float64)
+        self._lower = lower
         checks.check_type("jac", jac, bool)
         checks.check_type("model", model, gp.Model)
         self._goal = Goal(checks.check_kind(kind, box.dimension), box.dimension)
@@ -165,7 +168,7 @@ class Campaign:
         stream = random if len(told) > _CANDIDATES / 2 else np.random.default_rng(self._seed)
         pool = unit_design("sobol", _CANDIDATES, box.dimension, stream)
         score, targets = -np.arange(_CANDIDATES) / _CANDIDATES, pool[:0]
-        with jax.enable_x64(True), own_settings():
+        with in_float64(), own_settings():
             if surrogate := self._surrogate():
                 pool = unit_design("sobol", _CANDIDATES, box.dimension, random)
                 score = np.asarray(_promise(surrogate.posterior, pool))
@@ -195,6 +198,9 @@ class Campaign:
     def tell(self, x: Numbers, values: Numbers, gradients: Numbers | None = None) -> None:
         """Record evaluations at x (d,) or (n, d), asked for or not. NaN marks a failed call."""
         box, d = self._box, len(self._box.full_lower)
+        if np.ndim(x) == 2:
+            check_paired({"x": x, "values": values, "gradients": gradients}, 0, "rows")
+        check_paired({"lower": self._lower, "x": x, "gradients": gradients}, -1, "coordinates")
         x, values = np.asarray(x, float), np.asarray(values, float).ravel()
         if x.size != len(values) * d or (x.ndim > 1 and x.shape[-1] != d):
             raise ValueError(
@@ -226,7 +232,7 @@ class Campaign:
             f"{calls} evaluations were made" + f", of which {failed} failed" * bool(failed) + "."
         ]
         notes += ["The search was interrupted."] * (status == "interrupted")
-        with jax.enable_x64(True), own_settings():
+        with in_float64(), own_settings():
             if surrogate := self._surrogate():
                 points, fields, doubtful = self._summarise(surrogate)
                 posterior, unsure = fields["number_posterior"], int((~fields["confirmed"]).sum())

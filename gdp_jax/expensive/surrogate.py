@@ -9,6 +9,7 @@ import numpy as np
 from scipy import spatial
 
 from gdp_jax import gp
+from gdp_jax.hardware import in_float64
 from gdp_jax.inference import hyperparameters, kernels
 from gdp_jax.inference.ensemble import Ensemble, fit
 from gdp_jax.inference.hyperparameters import Sample
@@ -158,7 +159,7 @@ class Surrogate:
 
     def values(self, posterior: gp.Posterior, x: np.ndarray) -> np.ndarray:
         """The estimate of f."""
-        with jax.enable_x64(True), own_settings():
+        with in_float64(), own_settings():
             return self.warp.undo(kernels.in_blocks(kernels.means, posterior, x))
 
     def roots(self, posterior: gp.Posterior, random: np.random.Generator) -> Roots:

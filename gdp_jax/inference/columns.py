@@ -1,9 +1,11 @@
 """The user's columns of data, checked, with their names and without their missing rows."""
 
+import collections
 from typing import NamedTuple
 
 import numpy as np
 
+from gdp_jax.problem.labels import check_paired
 from gdp_jax.shapes import Numbers
 
 MOST_DIMENSIONS = 10
@@ -27,6 +29,9 @@ class Table(NamedTuple):
 def _numbers(name: str, given: Numbers) -> np.ndarray:
     """An array of floats, with NaN for whatever stands for a missing value."""
     if hasattr(given, "columns"):
+        for repeated, times in collections.Counter(list(given.columns)).most_common(1):
+            if times > 1:
+                raise ValueError(f"{name} has duplicate columns named {repeated!r}: rename them")
         return np.column_stack([_numbers(f"{name}[{c!r}]", given[c]) for c in given.columns])
     if hasattr(given, "isna") and getattr(given.dtype, "kind", "O") in "biuf":
         return given.to_numpy(float, na_value=np.nan)
@@ -58,17 +63,6 @@ def names_of(given: Numbers) -> tuple[str, ...] | None:
     return None if None in names else tuple(map(str, names))
 
 
-def _check_alignment(columns: dict[str, Numbers]) -> None:
-    """Rows are paired by position, which would be wrong for pandas columns in different orders."""
-    indexed = [(name, c.index) for name, c in columns.items() if hasattr(c, "iloc")]
-    for name, index in indexed[1:]:
-        if not index.equals(indexed[0][1]) and set(index) == set(indexed[0][1]):
-            raise ValueError(
-                f"{indexed[0][0]} and {name} have the same pandas index in different orders: "
-                "align them first, as with sort_index()"
-            )
-
-
 def _noise(given: Numbers, rows: int) -> np.ndarray | None:
     if given is None or given is True:
         return None
@@ -96,7 +90,7 @@ def read(
         raise ValueError(
             f"x and y differ in length: x has {len(inputs)} rows, and y has {len(values)}"
         )
-    _check_alignment({"x": x, "y": y, "noise": noise, "gradients": gradients})
+    check_paired({"x": x, "y": y, "noise": noise, "gradients": gradients}, 0, "rows")
     shape, d = inputs.shape[1:], int(np.prod(inputs.shape[1:]))
     if not 1 <= d <= MOST_DIMENSIONS:
         raise ValueError(f"x has {d} columns, and infer takes 1 to {MOST_DIMENSIONS}")

@@ -12,6 +12,7 @@ from scipy import special, stats
 
 from gdp_jax import gp, samplers
 from gdp_jax.gp.designs import unit_design
+from gdp_jax.hardware import Hardware
 from gdp_jax.numerics import power_of_two, take
 from gdp_jax.parallel import RowMap, Team
 from gdp_jax.shapes import EitherScalar, EitherVector
@@ -166,7 +167,7 @@ def _walk(
 
 @functools.cache
 def _walker(model: gp.Model) -> RowMap:
-    return RowMap(functools.partial(_walk, model), -(-4 // jax.local_device_count()))
+    return RowMap(functools.partial(_walk, model), -(-4 // Hardware.current().size))
 
 
 class Chains(NamedTuple):

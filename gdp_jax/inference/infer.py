@@ -4,18 +4,20 @@ import dataclasses
 import hashlib
 import pickle
 
-import jax
 import numpy as np
 
 from gdp_jax import gp
 from gdp_jax.catalogue.goals import Goal
+from gdp_jax.hardware import in_float64
 from gdp_jax.inference import columns, ensemble, roots, summary
 from gdp_jax.inference.columns import Table
 from gdp_jax.inference.report import Question, report
 from gdp_jax.inference.units import Units
 from gdp_jax.numerics import own_settings, power_of_two, take
 from gdp_jax.parallel import Team
+from gdp_jax.parallel.signals import pass_on_sigterm
 from gdp_jax.problem import Box, checks
+from gdp_jax.problem.labels import check_paired
 from gdp_jax.results.result import Result
 from gdp_jax.shapes import Communicator, Key, Numbers, Point
 
@@ -103,10 +105,15 @@ def infer(
         A `Result`, whose `kind_probability` and `credible_regions` come from the posterior, and whose
         `fit` holds the weaker candidates and the diagnostics.
     """
+    pass_on_sigterm()
     team = Team(comm)
 
     def check() -> tuple[Question, tuple[int, ...]]:
         table, shape, dropped = columns.read(x, y, noise, gradients)
+        if shape:
+            check_paired(
+                {"x": x, "lower": lower, "upper": upper, "gradients": gradients}, -1, "columns"
+            )
         box = _box(table, shape, lower, upper, columns.names_of(x))
         if model is not None:
             checks.check_type("model", model, gp.Model)
@@ -119,5 +126,5 @@ def infer(
     question, seed = team.agree(check)
     if team.size > 1:
         _check_ranks_agree(team, question, seed, model)
-    with jax.enable_x64(True), own_settings(), team.failing_together():
+    with in_float64(), own_settings(), team.failing_together():
         return _answer(question, model, team, seed)

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from gdp_jax import gp
+from gdp_jax.hardware import in_float64
 from gdp_jax.inference import kernels
 from gdp_jax.inference.columns import Table
 from gdp_jax.inference.hyperparameters import Sample
@@ -48,6 +48,6 @@ class Units(NamedTuple):
 
     def values(self, posterior: gp.Posterior, x: np.ndarray) -> np.ndarray:
         """The posterior mean at rows of x, both in the user's units."""
-        with jax.enable_x64(True), own_settings():
+        with in_float64(), own_settings():
             means = kernels.in_blocks(kernels.means, posterior, self.cube.to_unit(x))
         return self.centre + self.spread * means

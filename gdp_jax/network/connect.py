@@ -17,7 +17,7 @@ from gdp_jax.driver.task import Call, set_up
 from gdp_jax.geometry.declarations import Declared
 from gdp_jax.local.points import Points
 from gdp_jax.local.runs import Starts, polish
-from gdp_jax.local.survey import survey
+from gdp_jax.local.survey import look, scatter, survey
 from gdp_jax.network import flow
 from gdp_jax.network.flow import Fate, Paths
 from gdp_jax.network.network import Network
@@ -30,6 +30,8 @@ from gdp_jax.shapes import Arguments, Communicator, Function, PerRow, Rows
 
 _NEAR = 1e-4
 """The trust radius of the Newton runs that finish the paths, as a share of the box."""
+_UNUSED_SAMPLES = 32
+"""f does not depend on a coordinate if its slope is exactly zero at this many places."""
 _SAME_VALUE = 0.5
 """f must give a result's values again to this power of the rounding unit."""
 
@@ -131,7 +133,23 @@ def _trails(problem: Problem, paths: Paths) -> tuple[np.ndarray, ...]:
     )
 
 
-def _message(fates: PerRow, edges: np.ndarray, ending: Ending) -> str:
+def _on_degenerate_saddles(problem: Problem, result: Result) -> str:
+    """Why rows of index 1 that are degenerate have no paths, and what to do about it."""
+    rows = np.flatnonzero((result.index == 1) & (result.kind == "degenerate"))
+    if not len(rows):
+        return ""
+    note = f"{len(rows):,} degenerate point(s) of index 1 are left out, as no single path leads down from them."
+    if result.isolated[rows].all():
+        return note
+    box = problem.box
+    gradient = look(problem.alone(), scatter(box, problem.random("unused"), _UNUSED_SAMPLES))[1]
+    unused = [result.names[i] for i in box.free[~np.nan_to_num(gradient).any(axis=0)]]
+    if unused:
+        return f"{note} f does not depend on {', '.join(unused)}: fix that with equal bounds, and search again."
+    return f"{note} f is flat through them: declare the symmetry, or fix a coordinate with equal bounds, and search again."
+
+
+def _message(fates: PerRow, edges: np.ndarray, ending: Ending, left_out: str) -> str:
     counts = {
         "leave the box, or the particles part for good": (fates == Fate.LEFT).sum(),
         "end at a kink or where f is undefined": (fates == Fate.STUCK).sum(),
@@ -143,7 +161,7 @@ def _message(fates: PerRow, edges: np.ndarray, ending: Ending) -> str:
         for text, count in counts.items()
         if count
     ]
-    notes += [] if len(fates) else ["The result has no saddle of index 1."]
+    notes += [left_out] if len(fates) or left_out else ["The result has no saddle of index 1."]
     return " ".join(filter(None, [*notes, ending.advice()])) or "Every path ends at a minimum."
 
 
@@ -201,7 +219,9 @@ def connect(
         minima, edges[heads.fate == Fate.ARRIVED] = _minima(
             problem, result, heads.x[heads.fate == Fate.ARRIVED]
         )
-        message = _message(heads.fate, edges, outcome.ending)
+        message = _message(
+            heads.fate, edges, outcome.ending, _on_degenerate_saddles(problem, result)
+        )
         return Network(
             minima, saddles, edges.reshape(-1, 2), _trails(problem, outcome.last), message
         )

@@ -7,7 +7,13 @@ import numpy as np
 from gdp_jax.geometry.declarations import Permutation
 from gdp_jax.results import archive
 from gdp_jax.results.result import Result
-from gdp_jax.shapes import PerRow
+from gdp_jax.shapes import Numbers, PerRow
+
+_ELEMENTS = """H He Li Be B C N O F Ne Na Mg Al Si P S Cl Ar K Ca Sc Ti V Cr Mn Fe Co Ni Cu Zn Ga Ge As Se
+Br Kr Rb Sr Y Zr Nb Mo Tc Ru Rh Pd Ag Cd In Sn Sb Te I Xe Cs Ba La Ce Pr Nd Pm Sm Eu Gd Tb Dy Ho Er Tm Yb
+Lu Hf Ta W Re Os Ir Pt Au Hg Tl Pb Bi Po At Rn Fr Ra Ac Th Pa U Np Pu Am Cm Bk Cf Es Fm Md No Lr Rf Db Sg
+Bh Hs Mt Ds Rg Cn Nh Fl Mc Lv Ts Og X""".split()  # noqa: SIM905
+"""X is no element, but readers take it for a dummy atom."""
 
 
 def _particles(points: Result) -> np.ndarray | None:
@@ -40,7 +46,7 @@ def _lines(points: Result, rows: PerRow, ends: np.ndarray) -> str:
 def write_pathsample(
     folder: archive.Path, minima: Result, saddles: Result, edges: np.ndarray, links: PerRow
 ) -> None:
-    """The four files of a PATHSAMPLE database. Its minima are numbered from 1."""
+    """The points of a PATHSAMPLE database. Its minima are numbered from 1, and a particle has three numbers."""
     target = pathlib.Path(folder).expanduser()
     target.mkdir(parents=True, exist_ok=True)
     parts = {
@@ -49,18 +55,48 @@ def write_pathsample(
     }
     for name, (points, rows, ends) in parts.items():
         (target / f"{name}.data").write_text(_lines(points, rows, ends), encoding="ascii")
-        points.vectors[rows].astype(np.float64).tofile(target / f"points.{name}")
+        x = _particles(points)
+        (points.vectors if x is None else x)[rows].astype(np.float64).tofile(
+            target / f"points.{name}"
+        )
+
+
+def write_end_sets(folder: archive.Path, count: int, chosen: dict[str, Numbers | None]) -> None:
+    """`min.A` and `min.B`: a number of minima, and then each one's number. A file that is not chosen is kept."""
+    for usual, (name, rows) in enumerate(chosen.items()):
+        path = pathlib.Path(folder).expanduser() / name
+        if rows is None and path.exists():
+            continue
+        numbers = np.arange(count)[usual : usual + 1] if rows is None else np.ravel(rows)
+        path.write_text("".join(f"{n}\n" for n in [len(numbers), *(numbers + 1)]), encoding="ascii")
 
 
 def _symbols(points: Result, given: str | list[str] | None, count: int) -> list[str]:
     if given is None:
         declared = [s.species for s in points.symmetry if isinstance(s, Permutation)]
-        named = [list(s) for s in declared if s is not None and all(str(a).isalpha() for a in s)]
+        named = [
+            list(map(str, s))
+            for s in declared
+            if s is not None and all(str(a).isalpha() for a in s)
+        ]
         given = next((labels for labels in named if len(labels) == count), "X")
     symbols = [given] * count if isinstance(given, str) else list(given)
     if len(symbols) != count or not all(isinstance(s, str) and s.isalnum() for s in symbols):
         raise ValueError(f"symbols must be one chemical symbol, or {count} of them, not {given!r}")
     return symbols
+
+
+def _atoms(labels: list[str]) -> tuple[str, list[str], list[str]]:
+    """The columns of a frame, each particle's element, and what follows its position.
+
+    Readers refuse a species that is no element. Such labels get the first elements in their place,
+    and a column of their own.
+    """
+    columns = "species:S:1:pos:R:3"
+    if all(label.capitalize() in _ELEMENTS for label in labels):
+        return columns, labels, [""] * len(labels)
+    elements = dict(zip(sorted(set(labels)), _ELEMENTS, strict=False))
+    return f"{columns}:label:S:1", [elements.get(s, "X") for s in labels], [f" {s}" for s in labels]
 
 
 def write_xyz(
@@ -77,13 +113,13 @@ def write_xyz(
             raise ValueError(
                 f"XYZ needs x of shape (particles, 2 or 3), not {points.layout.shapes}"
             )
-        names = _symbols(points, symbols, x.shape[1])
+        columns, names, tails = _atoms(_symbols(points, symbols, x.shape[1]))
         for row, cluster in enumerate(x):
             ends = f' ends="{edges[row, 0]} {edges[row, 1]}"' if kind == "saddle" else ""
             facts = f"energy={points.fun[row]:.17e} kind={kind} row={row}{ends}"
-            lines += [str(len(names)), f"Properties=species:S:1:pos:R:3 {facts}"]
+            lines += [str(len(names)), f"Properties={columns} {facts}"]
             lines += [
-                f"{n} {a:.15e} {b:.15e} {c:.15e}"
-                for n, (a, b, c) in zip(names, cluster, strict=True)
+                f"{n} {a:.15e} {b:.15e} {c:.15e}{tail}"
+                for n, (a, b, c), tail in zip(names, cluster, tails, strict=True)
             ]
     target.write_text("".join(f"{line}\n" for line in lines), encoding="utf-8")

@@ -4,6 +4,7 @@ import collections
 import dataclasses
 import importlib
 import textwrap
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -100,33 +101,51 @@ class Network:
     def to_networkx(self) -> Any:
         """A `MultiGraph` with a node for each minimum, and an edge, keyed by its row, for each of `links`.
 
-        Both have `fun`, `x` and `multiplicity`. Edges also have `barriers`, by node.
+        Both have `fun`, `x` and `multiplicity`. Edges also have `barriers`, by node. So that GraphML
+        and GML can hold them, `x` is stored as `x_0`, `x_1`, …, and `barriers` as `end_0`,
+        `barrier_0`, `end_1` and `barrier_1`.
         """
+        optional_package("networkx")
+        graph, barriers = importlib.import_module("gdp_jax.network.graphs").Graph(), self.barriers
 
         def facts(points: Result, row: int) -> dict[str, Any]:
             fun, copies = float(points.fun[row]), points.multiplicity[row].item()
-            return {"fun": fun, "x": points.vectors[row], "multiplicity": copies}
+            return {"fun": fun, "multiplicity": copies} | numbered("x", points.vectors[row])
 
-        graph, barriers = optional_package("networkx").MultiGraph(), self.barriers.tolist()
+        def numbered(name: str, numbers: np.ndarray) -> dict[str, Any]:
+            return {f"{name}_{i}": number for i, number in enumerate(numbers.tolist())}
+
         graph.add_nodes_from((row, facts(self.minima, row)) for row in range(len(self.minima)))
         for row in self.links.tolist():
-            ends = self.edges[row].tolist()
-            by_node = dict(zip(ends, barriers[row], strict=True))
-            graph.add_edge(*ends, key=row, barriers=by_node, **facts(self.saddles, row))
+            sides = numbered("end", self.edges[row]) | numbered("barrier", barriers[row])
+            graph.add_edge(*self.edges[row].tolist(), key=row, **facts(self.saddles, row), **sides)
         return graph
 
-    def to_pathsample(self, folder: archive.Path) -> None:
-        """Write PATHSAMPLE's `min.data`, `ts.data`, `points.min` and `points.ts` in `folder`, for unit masses.
+    def to_pathsample(
+        self,
+        folder: archive.Path,
+        *,
+        a: Sequence[int] | int | None = None,
+        b: Sequence[int] | int | None = None,
+    ) -> None:
+        """Write a PATHSAMPLE database in `folder`, for unit masses. Saddles that are not among `links` are left out.
 
-        Saddles that are not among `links` are left out.
+        Its files are `min.data`, `ts.data`, `points.min`, `points.ts`, `min.A` and `min.B`. The last two
+        hold the rows `a` and `b` of `minima`, between which PATHSAMPLE finds rates. By default they hold
+        the lowest minimum and the next, unless the folder already has them.
         """
+        for name, rows in ("a", a), ("b", b):
+            for row in [] if rows is None else np.ravel(rows).tolist():
+                checks.check_integer(name, row, 0, len(self.minima) - 1)
         exports.write_pathsample(folder, self.minima, self.saddles, self.edges, self.links)
+        exports.write_end_sets(folder, len(self.minima), {"min.A": a, "min.B": b})
 
     def to_xyz(self, path: archive.Path, symbols: str | list[str] | None = None) -> None:
         """Write the minima and then the saddles of a cluster to `path`, as extended XYZ.
 
         `symbols` is one chemical symbol, or one for each particle. By default it is the declared
-        species, if those are strings, and else X.
+        species, if those are strings, and else X. Species that are not all elements, such as A and B,
+        are written as H, He and so on, with their own names in a column `label`.
         """
         exports.write_xyz(path, self.minima, self.saddles, self.edges, symbols)
 

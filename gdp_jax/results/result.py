@@ -256,17 +256,17 @@ class Result:
         return text.getvalue()
 
     def to_arviz(self) -> Any:
-        """The TMCMC chains as an ArviZ posterior, with one variable a coordinate."""
-        if not self.chains.size:
+        """The TMCMC chains as an ArviZ posterior, with one variable a coordinate.
+
+        From `infer`, they are the chains of the GP's length scale along each coordinate.
+        """
+        chains, names = self.chains, list(self.names)
+        if self.fit:
+            chains, names = self.fit.length_scales, [f"length_scale.{name}" for name in names]
+        if not chains.size:
             raise ValueError(f"this result of {self.method} has no chains")
-        arviz = optional_package("arviz")
-        posterior = dict(
-            zip(
-                tables.distinct(self.names, ["chain", "draw"]),
-                np.moveaxis(self.chains, 2, 0),
-                strict=True,
-            )
-        )
+        arviz, names = optional_package("arviz"), tables.distinct(names, ["chain", "draw"])
+        posterior = dict(zip(names, np.moveaxis(chains, 2, 0), strict=True))
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(posterior=posterior)
         return arviz.from_dict({"posterior": posterior})

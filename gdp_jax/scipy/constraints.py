@@ -1,6 +1,7 @@
 """SciPy's forms of an equality constraint, as one JAX function."""
 
 import functools
+from contextlib import AbstractContextManager
 
 import jax.numpy as jnp
 import numpy as np
@@ -45,16 +46,20 @@ def _component(equation: Function, number: int, x: EitherVector) -> EitherScalar
     return x.__array_namespace__().asarray(equation(x)).ravel()[number]
 
 
-def as_constraint(constraints: object, box: Box) -> Function | None:
+def as_constraint(constraints: object, box: Box, lock: AbstractContextManager) -> Function | None:
     """The function for `constraint=`, if there are any. One that JAX cannot trace gets differences."""
     listed = constraints if isinstance(constraints, list | tuple | None) else [constraints]
     parts = []
     for equation in map(_equation, listed or ()):
         for number in range(np.size(equation(box.full_lower / 2 + box.full_upper / 2))):
             part: Function = functools.partial(_component, equation, number)
-            parts.append(part if is_traceable(part, box, ()) else _bridged(part, box))
+            parts.append(part if is_traceable(part, box, ()) else _bridged(part, box, lock))
     return (lambda x, *_: jnp.stack([part(x) for part in parts])) if parts else None
 
 
-def _bridged(part: Function, box: Box) -> Function:
-    return Bridge(from_numpy(part), box, ()).in_jax()
+def _bridged(part: Function, box: Box, lock: AbstractContextManager) -> Function:
+    def in_turn(x: np.ndarray) -> EitherScalar:
+        with lock:
+            return part(x)
+
+    return Bridge(from_numpy(in_turn), box, ()).in_jax()

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import threading
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -10,8 +11,10 @@ import jax
 import numpy as np
 from scipy import optimize
 
+from gdp_jax.driver.endings import Ending
 from gdp_jax.driver.options import Options
 from gdp_jax.driver.task import Call
+from gdp_jax.hardware import in_float64
 from gdp_jax.problem import Box, checks
 from gdp_jax.problem.foreign import Bridge, NumpyFunction, from_numpy
 from gdp_jax.results.result import Result
@@ -41,6 +44,8 @@ class _Counted:
         self._func, self._gives_gradient = func, gives_gradient
         self.calls: collections.Counter[str] = collections.Counter()
         self.limit = np.inf
+        self.lock = threading.Lock()
+        """Held in each call of f or of a constraint, which XLA may make from different threads."""
         self.best: tuple[float, Numbers] = (np.inf, None)
 
     def __call__(self, x: EitherVector, *args: Arguments) -> Numbers:
@@ -48,7 +53,8 @@ class _Counted:
             return (np.nan, np.nan * x) if self._gives_gradient else np.nan
         self.calls["f"] += 1
         place = np.array(x) if isinstance(x, np.ndarray) else None
-        answer = self._func(x, *args)
+        with self.lock:
+            answer = self._func(x, *args)
         if (
             place is not None
             and (value := np.asarray(answer[0] if self._gives_gradient else answer).item())
@@ -66,7 +72,8 @@ class _Counted:
 
         def counted(*arguments: object) -> Numbers:
             self.calls[name] += 1
-            return function(*arguments)
+            with self.lock:
+                return function(*arguments)
 
         return counted
 
@@ -205,7 +212,8 @@ def shgo(
         key: An integer or a JAX key.
 
     Returns:
-        An `OptimizeResult` with all the fields that SciPy documents.
+        An `OptimizeResult` with all the fields that SciPy documents, in float64 whatever JAX's
+        setting. After Ctrl-C or SIGTERM it holds what was found, and `success` is false.
 
     >>> shgo(lambda x: (x[0] ** 2 - 1) ** 2, [(-2, 2)]).xl.round(6).tolist()
     [[-1.0], [1.0]]
@@ -215,12 +223,32 @@ def shgo(
         _corners(bounds),
     )
     args = () if args is None else tuple(args) if isinstance(args, tuple | list) else (args,)
-    box = Box.from_bounds(lower, upper, jax.dtypes.canonicalize_dtype(float))
-    constraint = as_constraint(constraints, box)
     counted, watch = _Counted(func, given.get("jac") is True), _Watch(callback, given)
+    call = Call(counted.value, lower, upper, args, key, 0)
+    with in_float64():
+        is_jax = _is_jax(call)
+    if not is_jax and not jax.config.read("jax_enable_x64") and _is_jax(call):
+        # This JAX function works in float32 alone, as when a loop carries that type.
+        return _solve(counted, watch, call, constraints, True)
+    with in_float64():
+        return _solve(counted, watch, call, constraints, is_jax)
+
+
+def _is_jax(call: Call) -> bool:
+    corners = np.zeros_like(call.lower), np.ones_like(call.lower)
+    box = Box.from_bounds(*corners, jax.dtypes.canonicalize_dtype(float))
+    return is_traceable(call.f, box, call.args)
+
+
+def _solve(
+    counted: _Counted, watch: _Watch, call: Call, constraints: object, is_jax: bool
+) -> optimize.OptimizeResult:
+    given, args = watch.given, call.args
+    box = Box.from_bounds(call.lower, call.upper, jax.dtypes.canonicalize_dtype(float))
+    constraint = as_constraint(constraints, box, counted.lock)
     most = min(given.get("maxfev", np.inf), given.get("maxev", np.inf))
     f: Function = counted.value
-    if is_jax := is_traceable(f, box, args):
+    if is_jax:
         evaluations = most
     else:
         f, counted.limit = _in_numpy(counted, given), most
@@ -234,20 +262,20 @@ def shgo(
         progress=bool(given.get("disp")) or None,
     )
     try:
-        with jax.enable_x64(jax.config.read("jax_enable_x64") or not is_jax):
-            result = search(
-                "minimize",
-                Call(f, lower, upper, args, key, 0, constraint=constraint),
-                chosen,
-                watch,
-            )
+        result = search("minimize", call._replace(f=f, constraint=constraint), chosen, watch)
     except ValueError:
         if counted.calls["f"] < counted.limit:
             raise
         return _answer(
-            counted, np.empty((0, len(lower))), np.empty(0), "The limit on calls ended the search."
+            counted,
+            np.empty((0, len(call.lower))),
+            np.empty(0),
+            "The limit on calls ended the search.",
         )
-    if constraint:  # Nelder-Mead would leave the surface.
+    is_interrupted = result.status == Ending.INTERRUPTED
+    if (
+        constraint or is_interrupted
+    ):  # Nelder-Mead would leave the surface, or keep the user waiting.
         result = dataclasses.replace(result, unlisted=result.unlisted[:0])
     xl, funl = _minima(result, lambda x: float(np.asarray(counted.value(x, *args)).item()))
     answer = _answer(counted, xl, funl, f"{watch.reason} {result.message}".strip())
@@ -261,6 +289,7 @@ def shgo(
             **derivatives,
         )
     answer.update(nit=max(watch.rounds, 1))  # A first round counts even if it was cut short.
+    answer.update(success=answer.success and not is_interrupted)
     return answer
 
 
