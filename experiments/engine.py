@@ -4,6 +4,7 @@ python -m experiments.engine speed     # for one core, prefix `taskset -c 0`
 python -m experiments.engine scaling   # needs two idle cores, and MPI
 python -m experiments.engine lanes
 python -m experiments.engine vmap
+python -m experiments.engine lenses
 """
 
 import json
@@ -20,7 +21,7 @@ from scipy.stats import qmc
 import gdp_jax as gdp
 from experiments.baseline import Multistart
 from experiments.measure import arguments, row, timed
-from experiments.problems import HARD, SMALL
+from experiments.problems import HARD, SMALL, lens, lens_images
 from gdp_jax.parallel.workers import usage
 
 LARGE = ("Rotated Styblinski-Tang 6", "Quartic 20")
@@ -190,9 +191,20 @@ def vmap(given):
         cauchy(name, given.sets)
 
 
+def lenses(given):
+    search = jax.jit(jax.vmap(lambda s: gdp.pure.find(lens, [-3, -3], [3, 3], args=(s,))))
+    row("Sources within", "All images found")
+    for reach in 0.5, 1.5:
+        sources = np.random.default_rng(0).uniform(-reach, reach, (given.sets, 2))
+        found = search(sources)
+        row(f"±{reach}", f"{agreement(map(lens_images, sources), found.x, found.valid):.1%}")
+
+
 def main():
     given = arguments(__doc__, table=None, only="", sets=1000, ranks=0, repeats=3)
-    {table.__name__: table for table in (speed, scaling, lanes, vmap, child)}[given.table](given)
+    {table.__name__: table for table in (speed, scaling, lanes, vmap, lenses, child)}[given.table](
+        given
+    )
 
 
 if __name__ == "__main__":

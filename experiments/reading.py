@@ -41,6 +41,7 @@ def random_boxes(random, d, dtype):
     centres = np.where(
         random.random(shape) < 0.4, random.choice(SIMPLE + SEAMS, shape), random.normal(0, 2, shape)
     )
+    centres[: BOXES // 4] = random.choice(SIMPLE + SEAMS, (BOXES // 4, 1))
     sizes = 10 ** (0.7 - 8 * random.random((BOXES, 1, 1)) ** 2)
     reach = sizes * random.random((BOXES, 2, d)) * (random.random((BOXES, 2, d)) < 0.85)
     return (centres[:, None] + np.array([[-1], [1]]) * reach).astype(dtype)
@@ -77,7 +78,6 @@ def by_jax(form, order):
     return jax.jit(jax.vmap(jax.vmap(derivatives, (0, None)), (0, None)))
 
 
-@np.errstate(all="ignore")
 def faults(is_smooth, boxes, parts, ball, points, computed, rounding):
     """For each claim that bounds make, the boxes and points at which JAX's numbers break it."""
     eps, is_finite = np.finfo(points.dtype).eps, np.isfinite(computed[0])
@@ -124,6 +124,7 @@ def faults(is_smooth, boxes, parts, ball, points, computed, rounding):
         yield "continuous", is_outside & is_continuous & is_finite & is_finite[:, :1]
 
 
+@np.errstate(all="ignore")
 def trial(form, way, reference, random):
     """Bound a form with new constants. Returns the numbers that were checked, and the first failure."""
     constants = form.constants(random)
@@ -135,8 +136,7 @@ def trial(form, way, reference, random):
     alone = np.repeat(points.reshape(-1, 1, problem.dimension), 2, axis=1)
     found = kernel(np.concatenate([boxes, alone]), 0, False)
     (parts, ball), ((value, *_), _) = take(found, slice(BOXES)), take(found, slice(BOXES, None))
-    with np.errstate(all="ignore"):
-        rounding = (value.high - value.low).reshape(points.shape[:2])
+    rounding = (value.high - value.low).reshape(points.shape[:2])
     computed = [np.asarray(part, float) for part in reference(points, constants)]
     checks = sum(int(np.isfinite(part).sum()) for part in computed)
     is_smooth = form.is_smooth and np.isfinite(constants[0].data).all()

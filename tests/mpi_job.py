@@ -70,13 +70,6 @@ def cluster(comm, folder):
     lopsided = team.rebalance(long[comm.rank], np.full(3000, 2 * (comm.rank == 0)), 6000)
     np.testing.assert_array_equal(lopsided, np.split(np.repeat(long[0], 2), 2)[comm.rank])
 
-    save = Checkpoint.save
-    if comm.rank == 1:
-        Checkpoint.save = lambda *a, **k: save(*a, **k) or signal.raise_signal(signal.SIGTERM)
-    result = gdp.find(wells, -2, 2, comm=comm, checkpoint=folder / "c.npz")
-    assert result.status == "interrupted" and len(result) == 3
-    assert comm.recv(source=other) == f"from {other}"
-    request.wait()
     try:
         gdp.find(
             lambda x, at: x * x + jax.numpy.exp(-1e12 * (x - at) ** 2),
@@ -89,6 +82,14 @@ def cluster(comm, folder):
         assert "f or args" in str(error)
     else:
         raise AssertionError("ranks with different data went on")
+
+    save = Checkpoint.save
+    if comm.rank == 1:
+        Checkpoint.save = lambda *a, **k: save(*a, **k) or signal.raise_signal(signal.SIGTERM)
+    result = gdp.find(wells, -2, 2, comm=comm, checkpoint=folder / "c.npz")
+    assert result.status == "interrupted" and len(result) == 3
+    assert comm.recv(source=other) == f"from {other}"
+    request.wait()
 
 
 def main(scenario, folder):

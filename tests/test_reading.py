@@ -9,7 +9,7 @@ import pytest
 from jax.scipy import special
 
 import gdp_jax as gdp
-from experiments import programs, reading
+from experiments import programs, reading, unmended
 from gdp_jax import pure
 from gdp_jax.catalogue import polish
 from gdp_jax.intervals import enclose, rules
@@ -30,6 +30,11 @@ def test_bounds_of_random_programs_hold_what_jax_computes(first, request):
         *reading.trials(request.node.callspec.indices["first"], 6, 1, first), strict=True
     )
     assert sum(checks) > 0 and not any(failures), next(filter(None, failures), "")
+
+
+def test_the_random_programs_catch_a_fault_that_is_put_back():
+    *_, failure = unmended.first_failure("A loop's counter varies with x", range(3), 6)
+    assert "breaks" in failure
 
 
 def test_the_random_programs_use_every_primitive_that_has_a_rule():
