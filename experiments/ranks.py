@@ -27,7 +27,7 @@ def one_rank():
     from gdp_jax.paper import Options
     from gdp_jax.paper.prior import Samples
     from gdp_jax.paper.stages import Surrogate, refine
-    from gdp_jax.refinement.shards import Shards
+    from gdp_jax.refinement.shards import RankShards
 
     jax.config.update("jax_enable_x64", True)
     theta, args = problems.example_5_data(DIMENSION, 0)
@@ -35,7 +35,7 @@ def one_rank():
     call = Call(problems.example_5, *box, args, kind="minimum", comm=comm)
     options = Options(stages=STAGES, early_stopping=False)
     task = set_up("ranks", call, None, options)
-    problem, shards = task.problem, Shards(task.problem.team, SAMPLES)
+    problem, shards = task.problem, RankShards(task.problem.team, SAMPLES)
     # A cloud round the true parameters stands in for step (1), and about 2% of it meets η.
     x = theta + 0.02 * (shards.uniforms(problem.random("cloud"), DIMENSION) - 0.5)
     value, gradient = problem.evaluate(x, 1)

@@ -16,7 +16,7 @@ from gdp_jax.intervals.bounds import PARTIAL, SMOOTH, VOID, centre_and_radius, f
 from gdp_jax.intervals.enclosures import bounds_on
 from gdp_jax.numerics import take
 from gdp_jax.problem import Problem
-from gdp_jax.proof.kernels import Kernel
+from gdp_jax.proof.bounding import BoxBounds
 
 BOXES, POINTS = 48, 4
 
@@ -131,7 +131,7 @@ def trial(form, way, reference, random):
     corners = (np.where(form.is_free, end, constants[0].simple) for end in (0, 1))
     problem = Problem.create(form, *corners, args=(constants,))
     boxes = random_boxes(random, problem.dimension, problem.box.lower.dtype)
-    kernel, points = Kernel(problem, KERNELS[way], False), points_in(random, boxes)
+    kernel, points = BoxBounds(problem, KERNELS[way], False), points_in(random, boxes)
     # The bounds at the points themselves say how far rounding can move JAX's values.
     alone = np.repeat(points.reshape(-1, 1, problem.dimension), 2, axis=1)
     found = kernel(np.concatenate([boxes, alone]), 0, False)

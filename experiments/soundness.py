@@ -17,7 +17,7 @@ from experiments.problems import problem
 from gdp_jax.intervals.bounds import VOID, centre_and_radius, form_of
 from gdp_jax.intervals.enclosures import bounds_on
 from gdp_jax.problem import Problem
-from gdp_jax.proof.kernels import Kernel
+from gdp_jax.proof.bounding import BoxBounds
 
 X, Y = ("x", 0), ("x", 1)
 RULES = [(name, X) for name in oracle.UNARY] + [(name, X, Y) for name in oracle.BINARY]
@@ -108,7 +108,7 @@ def check(expression, random, count, tiers=(False, True), kernels=(linear_bounds
     jets = [oracle.exactly(expression, point) for point in points]
     for function in kernels:
         for compiled in tiers:
-            parts, ball = Kernel(task, function, False)(boxes, 0, compiled)
+            parts, ball = BoxBounds(task, function, False)(boxes, 0, compiled)
             for i, jet in enumerate(jets):
                 if not jet.value.is_finite():
                     continue

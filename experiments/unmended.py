@@ -16,8 +16,9 @@ from experiments import reading
 from experiments.measure import arguments, row
 from gdp_jax.intervals import arithmetic, indexing, ordering, powers
 from gdp_jax.intervals.functions import CURVES
-from gdp_jax.problem import objective, program
-from gdp_jax.problem import reading as reader
+from gdp_jax.problem import objective
+from gdp_jax.programs import program
+from gdp_jax.programs import reading as reader
 
 _DEPENDENTS, _SETTLED, _UPDATE = program.Block.dependents, reader._settled, indexing.update
 

@@ -8,7 +8,7 @@ from jax.flatten_util import ravel_pytree
 
 from gdp_jax.numerics import full_precision
 from gdp_jax.problem.box import is_array
-from gdp_jax.problem.inline import as_read
+from gdp_jax.programs.inline import as_read
 from gdp_jax.shapes import Arguments, Function, Point, Vector
 
 Field = Callable[[Vector], Vector]

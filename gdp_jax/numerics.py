@@ -77,7 +77,7 @@ def one_at_a_time(function: Callable[..., T]) -> Callable[..., T]:
     return jax.custom_batching.sequential_vmap(lambda *arrays: function(*arrays))
 
 
-def peak(array: Array, axis: int | None = None) -> Array:
+def max_abs(array: Array, axis: int | None = None) -> Array:
     """The greatest size of an entry; NaN if any is. XLA's maximum drops NaN in large CPU batches."""
     return jnp.where(jnp.isnan(array).any(axis), jnp.nan, jnp.max(jnp.abs(array), axis))
 

@@ -11,27 +11,27 @@ from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, Int, PyTree, Real, Shaped
 
 Scalar: TypeAlias = Float[Array, ""]
-Whole: TypeAlias = Int[Array, ""]
-Flag: TypeAlias = Bool[Array, ""]
+IntScalar: TypeAlias = Int[Array, ""]
+BoolScalar: TypeAlias = Bool[Array, ""]
 Vector: TypeAlias = Float[Array, "d"]
 Mask: TypeAlias = Bool[Array, "d"]
 Matrix: TypeAlias = Float[Array, "d d"]
 Vectors: TypeAlias = Float[Array, "n d"]
 Scalars: TypeAlias = Float[Array, "n"]
-Wholes: TypeAlias = Int[Array, "n"]
-Flags: TypeAlias = Bool[Array, "n"]
+Ints: TypeAlias = Int[Array, "n"]
+Bools: TypeAlias = Bool[Array, "n"]
 
 # A lane is one of many problems that a device works on at once. It is the last axis, so that the
 # same entry of every lane's small matrix is contiguous, and arithmetic runs along the lanes.
 LaneScalars: TypeAlias = Float[Array, "lanes"]
-LaneWholes: TypeAlias = Int[Array, "lanes"]
-LaneFlags: TypeAlias = Bool[Array, "lanes"]
+LaneInts: TypeAlias = Int[Array, "lanes"]
+LaneBools: TypeAlias = Bool[Array, "lanes"]
 LaneVectors: TypeAlias = Float[Array, "d lanes"]
 LaneMatrices: TypeAlias = Float[Array, "d d lanes"]
 
 Rows: TypeAlias = Float[np.ndarray, "n d"]
 PerRow: TypeAlias = Real[np.ndarray, "n"]
-PerRowFlags: TypeAlias = Bool[np.ndarray, "n"]
+PerRowBools: TypeAlias = Bool[np.ndarray, "n"]
 
 # Records that a kernel fills and the host then reads hold either sort of array, with any leading axes.
 EitherScalar: TypeAlias = Shaped[Any, "*rows"]

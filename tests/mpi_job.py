@@ -10,7 +10,7 @@ import numpy as np
 
 import gdp_jax as gdp
 from gdp_jax.parallel import Team, link
-from gdp_jax.refinement.shards import Shards
+from gdp_jax.refinement.shards import RankShards
 from gdp_jax.results.checkpoint import Checkpoint
 
 
@@ -28,7 +28,7 @@ QUICK = gdp.Options(refinement=False, proof=False)
 
 def agree(comm, folder):
     team = Team(comm)
-    shards, numbers = Shards(team, 1001), team.share(1001)
+    shards, numbers = RankShards(team, 1001), team.share(1001)
     log_weights = 3 * np.sin(numbers / 50)
     found = gdp.find(wells, -2, 2, options=gdp.Options(particles=101), comm=comm)
     options = gdp.paper.Options(

@@ -10,9 +10,9 @@ import pytest
 
 import gdp_jax as gdp
 import second_program
-from gdp_jax.local import consistency
 from gdp_jax.problem import Problem
-from gdp_jax.proof import certificates, kernels
+from gdp_jax.proof import bounding, certificates
+from gdp_jax.survey import consistency
 
 BRIEF = gdp.Options(refinement=False)
 SECOND = pathlib.Path(__file__).parent / "samples" / "166b69b"
@@ -25,13 +25,13 @@ def wells(x):
 
 def misread(monkeypatch, change):
     """Pass what the bounds say of each box through `change(boxes, result)`."""
-    call = kernels.Kernel.__call__
+    call = bounding.BoxBounds.__call__
 
     def changed(self, boxes, order, compiled):
         result = call(self, boxes, order, compiled)
         return change(boxes, result) if order == 1 else result
 
-    monkeypatch.setattr(kernels.Kernel, "__call__", changed)
+    monkeypatch.setattr(bounding.BoxBounds, "__call__", changed)
 
 
 def assert_withdrawn(result, reason):
@@ -120,7 +120,7 @@ def test_a_point_that_only_the_proof_finds_is_polished():
 def test_no_certificate_is_given_before_newtons_method_has_arrived():
     """The box is a little too far from the point for the steps that one attempt may make."""
     problem = Problem.create(wells, -2, 2)
-    kernel = kernels.Kernel(problem, certificates.bound_curvature, False)
+    kernel = bounding.BoxBounds(problem, certificates.bound_curvature, False)
     candidates = TURNS[0] + np.array([[[3e-3], [3.1e-3]], [[1e-4], [2e-4]]])
     explained, proved = certificates.certify(problem, kernel, candidates, False)
     assert explained.tolist() == [False, True] and proved.x == pytest.approx(TURNS[0], abs=1e-15)

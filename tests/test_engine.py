@@ -20,12 +20,12 @@ from gdp_jax.catalogue.goals import Goal
 from gdp_jax.driver.endings import Ending
 from gdp_jax.driver.loop import running
 from gdp_jax.driver.task import Call, set_up
-from gdp_jax.local import lanes, newton, pool
 from gdp_jax.numerics import own_settings
 from gdp_jax.parallel import RowMap, workers
 from gdp_jax.problem import Problem
 from gdp_jax.pure.traced import Traced
 from gdp_jax.refinement import population
+from gdp_jax.solvers import linalg, newton, pool
 from helpers import QUICK, assert_same, compilations
 
 BOX = ([-5, -5], [5, 5])
@@ -38,7 +38,7 @@ def test_eigenvectors_of_every_lane(order):
     matrices = random.normal(size=(12, order, order))
     matrices = (matrices + matrices.mT) * 10.0 ** random.integers(-200, 200, (12, 1, 1))
     matrices[0], matrices[1], matrices[2] = 0, np.eye(order), 1 - np.eye(order)
-    eigh = jax.jit(jaxtyped(lanes.eigh, typechecker=beartype))
+    eigh = jax.jit(jaxtyped(linalg.eigh, typechecker=beartype))
     values, vectors = (np.moveaxis(a, -1, 0) for a in eigh(np.moveaxis(matrices, 0, -1)))
     size = np.maximum(np.abs(matrices).max(axis=(1, 2), keepdims=True), 1e-300)
     np.testing.assert_allclose(
@@ -53,10 +53,10 @@ def test_eigenvectors_of_every_lane(order):
 def test_lanes_that_follow_a_guess_catch_up_and_leave_the_others_exact():
     matrices = np.random.default_rng(0).normal(size=(6, 6, 8))
     matrices, follows = matrices + matrices.swapaxes(0, 1), np.arange(8) > 0
-    true, eigh = np.linalg.eigvalsh(matrices.T), jax.jit(lanes.eigh)
+    true, eigh = np.linalg.eigvalsh(matrices.T), jax.jit(linalg.eigh)
     errors, vectors = [], np.eye(6)[..., None] * np.ones(8)
     for _ in range(3):
-        values, vectors = eigh(matrices, lanes.Guess(vectors, follows))
+        values, vectors = eigh(matrices, linalg.Guess(vectors, follows))
         errors.append(np.abs(np.sort(values.T) - true).max(axis=1))
     assert errors[0][0] < 1e-12 < 1e-4 < errors[0][1:].max() and errors[-1].max() < 1e-12
 
@@ -65,7 +65,7 @@ def test_a_run_that_begins_on_a_point_of_another_index_stays_there():
     problem, case = Traced(himmelblau, *BOX, ()), SMALL["Himmelblau"]()
     x = gdp.find(himmelblau, *BOX, options=QUICK).x + 1e-11
     starts = pool.table_of(jnp.asarray(x), np.ones(9), np.ones(9), np.full(9, 0.1))
-    ends = pool.run_starts(starts, problem.look, problem.frame, 9, 50)
+    ends = pool.run_starts(starts, problem.evaluate, problem.frame, 9, 50)
     assert case.nearest(np.asarray(ends.x))[0].max() < 1e-14
 
 
@@ -74,7 +74,7 @@ def test_only_a_slope_across_a_wall_holds_a_run():
     beyond = Traced(lambda x: (x[0] - 0.99) ** 2 + (x[1] - 1) ** 2, [1, 0], [2, 2], ())
     starts = pool.table_of(jnp.array([[1.5, 0.1], [1.5, 1.1]]), *np.outer([0, 1, 0.1], [1, 1]))
     for each in problem, beyond:
-        ends = pool.run_starts(starts, each.look, each.frame, 2, 50)
+        ends = pool.run_starts(starts, each.evaluate, each.frame, 2, 50)
         assert ends.promising.all() and (ends.is_held == (each is beyond)).all()
 
 
@@ -84,7 +84,7 @@ def test_a_pool_gives_each_run_its_own_end_whatever_the_lanes_and_pauses():
     starts = pool.table_of(x, np.arange(count) % 3 - 1, np.ones(count), np.full(count, 0.1))
     queue = pool.Queue(jnp.asarray(starts), np.int32(count), np.int32(50))
     drain = jax.jit(
-        functools.partial(pool.drain, queue=queue, look=problem.look, frame=problem.frame)
+        functools.partial(pool.drain, queue=queue, evaluate=problem.evaluate, frame=problem.frame)
     )
     whole = drain(pool.open_pool(starts, 5), limits=pool.Limits())
     ends = pool.read_ends(np.asarray(whole.ends))
@@ -104,11 +104,11 @@ def test_a_pool_gives_each_run_its_own_end_whatever_the_lanes_and_pauses():
 def test_a_step_keeps_the_shapes_and_types_of_its_state():
     problem = Traced(himmelblau, *BOX, ())
     run = pool.open_pool(jnp.ones((7, 5)), 7).runs
-    onward = jax.eval_shape(lambda run: newton.iterate(run, problem.look, problem.frame), run)
+    onward = jax.eval_shape(lambda run: newton.iterate(run, problem.evaluate, problem.frame), run)
     assert jax.tree.map(lambda a, b: (a.shape, a.dtype) == (b.shape, b.dtype), run, onward) == (
         jax.tree.map(lambda _: True, run)
     )
-    for name, shape in newton.Local.__annotations__.items():
+    for name, shape in newton.QuadraticModel.__annotations__.items():
         assert isinstance(getattr(run.here, name), shape)
 
 
@@ -124,7 +124,7 @@ def test_kernels_that_could_block_each_other_keep_to_one_thread():
     def is_safe(function):
         return workers._is_safe_in_threads(jax.make_jaxpr(function)(np.ones((9, 9, 4))))
 
-    assert is_safe(lanes.eigh) and is_safe(jnp.sin)
+    assert is_safe(linalg.eigh) and is_safe(jnp.sin)
     assert not is_safe(jax.jit(lambda a: jnp.linalg.cholesky(a.T))) and not is_safe(jnp.fft.fft)
 
 
@@ -201,7 +201,7 @@ def test_every_kernel_lowers_for_accelerators(monkeypatch):
         return call(self, shared, shares, threads)
 
     monkeypatch.setattr(workers.ShareMap, "__call__", spy)
-    monkeypatch.setattr(gdp.proof.kernels.Kernel, "repays_compiling", lambda *_: True)
+    monkeypatch.setattr(gdp.proof.bounding.BoxBounds, "repays_compiling", lambda *_: True)
     gdp.connect(himmelblau, gdp.find(himmelblau, *BOX, options=gdp.Options(gp=gdp.gp.Exact())))
     gdp.paper.optimize(example_2, [-10], [10], options=SHORT)
     monkeypatch.setattr(gdp.refinement.resident, "suits", lambda _: True)
@@ -221,8 +221,8 @@ def test_every_kernel_lowers_for_accelerators(monkeypatch):
     starts, frame = np.ones((4, 12)), problem.frame
     share = pool.open_pool(starts, 4), pool.Queue(starts, np.int32(4), np.int32(9)), pool.Limits()
     for kernel, row in (
-        (gdp.local.runs._drain, share),
-        (gdp.local.runs._descend, (starts[0, :9], 1.0, 0.1)),
+        (gdp.solvers.runs._drain, share),
+        (gdp.solvers.runs._descend, (starts[0, :9], 1.0, 0.1)),
     ):
         assert_lowers(workers.ShareMap(problem.objective.of_row(kernel)).function, (frame, 5), row)
 

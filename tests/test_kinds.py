@@ -8,9 +8,9 @@ import pytest
 
 import gdp_jax as gdp
 from experiments.problems import SMALL, needle
-from gdp_jax.local.examine import Verdict, examine
-from gdp_jax.local.survey import survey
 from gdp_jax.problem import Problem
+from gdp_jax.survey.survey import survey
+from gdp_jax.verification.examine import Verdict, examine
 from helpers import QUICK
 
 
@@ -144,14 +144,14 @@ def test_kinds_alternate_on_a_line(options):
 
 def test_a_contradiction_that_stays_denies_completeness(monkeypatch):
     """With one of its points hidden, Himmelblau's function has indices that sum wrongly."""
-    case, examine = SMALL["Himmelblau"](), gdp.local.examine.examine
+    case, examine = SMALL["Himmelblau"](), gdp.verification.examine.examine
 
     def hide(problem, survey, x, optimum):
         found = examine(problem, survey, x, optimum)
         hidden = np.abs(x - case.points[0][: x.shape[1]]).max(axis=1) < 1e-3
         return found._replace(verdict=np.where(hidden, Verdict.SLOPED, found.verdict))
 
-    monkeypatch.setattr(gdp.local.examine, "examine", hide)
+    monkeypatch.setattr(gdp.verification.examine, "examine", hide)
     plane = gdp.find(case.f, case.lower, case.upper, options=QUICK)
     line = gdp.find(lambda x: jnp.cos(x - case.points[0, 0]), -9, 9, options=QUICK)
     for result in plane, line:

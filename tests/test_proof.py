@@ -15,7 +15,7 @@ from scipy import interpolate
 import gdp_jax as gdp
 from experiments import problems, soundness
 from gdp_jax import cli
-from gdp_jax.proof import attempt, boxes, kernels
+from gdp_jax.proof import attempt, bounding, boxes
 from helpers import assert_same, interrupt_at
 
 SQUARE = ([-1, -1], [1, 1])
@@ -197,7 +197,7 @@ def test_a_proof_resumes_and_holds_few_boxes_at_once(tmp_path, monkeypatch):
     monkeypatch.setattr(attempt, "_ROUND_EFFORT", 1e7)
     monkeypatch.setattr(attempt, "_WIDEST", 200)
     monkeypatch.setattr(attempt, "_SWEEP_BLOCKS", 1)
-    monkeypatch.setattr(kernels, "_MOST_LANES", 64)
+    monkeypatch.setattr(bounding, "_MOST_LANES", 64)
     case = problems.vincent_problem(3)
     search = functools.partial(gdp.find, case.f, case.lower, case.upper, options=BRIEF)
     interrupt_at(3, monkeypatch)
@@ -220,7 +220,7 @@ def test_an_insisted_proof_keeps_to_the_budget():
 
 
 def test_compiled_bounds_prove_the_same(monkeypatch):
-    monkeypatch.setattr(kernels.Kernel, "repays_compiling", lambda *_: True)
+    monkeypatch.setattr(bounding.BoxBounds, "repays_compiling", lambda *_: True)
     case = problems.SMALL["Himmelblau"]()
     result = gdp.find(case.f, case.lower, case.upper, options=BRIEF)
     assert result.proved and case.faults(result) == {}

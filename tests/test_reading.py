@@ -13,9 +13,10 @@ from experiments import programs, reading, unmended
 from gdp_jax import pure
 from gdp_jax.catalogue import polish
 from gdp_jax.intervals import enclose, rules
-from gdp_jax.problem import Problem, forgetting
-from gdp_jax.problem.program import MOVES
-from gdp_jax.problem.reading import read
+from gdp_jax.problem import Problem
+from gdp_jax.programs import forgetting
+from gdp_jax.programs.program import MOVES
+from gdp_jax.programs.reading import read
 
 pytestmark = pytest.mark.filterwarnings("ignore:JAX is in float32")
 BRIEF = gdp.Options(refinement=False)

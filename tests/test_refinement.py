@@ -12,10 +12,10 @@ from gdp_jax.catalogue.goals import Goal
 from gdp_jax.parallel import Team
 from gdp_jax.parallel.workers import usage
 from gdp_jax.problem import Problem
-from gdp_jax.refinement import stage
+from gdp_jax.refinement import smc
 from gdp_jax.refinement.population import Population, Step
 from gdp_jax.refinement.redraw import fit_bins
-from gdp_jax.refinement.shards import DeviceShards, Shards
+from gdp_jax.refinement.shards import DeviceShards, RankShards
 from gdp_jax.refinement.target import Level
 
 
@@ -62,7 +62,7 @@ def test_resampling_copies_each_particle_as_often_as_its_weight_says(offset):
     weights /= weights.sum()
     with np.errstate(divide="ignore"):
         log_weights = np.log(weights)
-    on_host = Shards(Team(), 37).resample(offset, log_weights, np.arange(37))
+    on_host = RankShards(Team(), 37).resample(offset, log_weights, np.arange(37))
     assert (np.abs(np.bincount(on_host, minlength=37) - 37 * weights) < 1).all()
     # The padding is given great weights, which must not count.
     padded = jnp.append(log_weights, jnp.full(3, 9.0))
@@ -80,7 +80,7 @@ def test_bins_are_equally_likely_and_never_empty():
 @pytest.mark.parametrize("heat", [0, 1e-4, 0.5, 0.995, 1])
 def test_onward_levels_heat_fully_before_they_cool(heat):
     level = Level(np.float64(heat), np.float64(2))
-    heats, log_tolerances = stage.onward(level, False, level)
+    heats, log_tolerances = smc.onward(level, False, level)
     assert (np.diff(heats) >= 0).all() and heat <= heats[0] and heats[-1] <= 1
     assert (heats[-1] == 1) == (heat != 1e-4)
     assert (log_tolerances < 2).all() if heat == 1 else (log_tolerances == 2).all()

@@ -16,10 +16,10 @@ from gdp_jax import symmetry as sym
 from gdp_jax.driver.task import Call, set_up
 from gdp_jax.geometry import invariance
 from gdp_jax.geometry.quotient import Quotient
-from gdp_jax.local.examine import Verdict, examine
-from gdp_jax.local.survey import survey
 from gdp_jax.problem import Box, Problem
 from gdp_jax.scipy import shgo
+from gdp_jax.survey.survey import survey
+from gdp_jax.verification.examine import Verdict, examine
 from helpers import QUICK, assert_same, interrupt_at
 
 

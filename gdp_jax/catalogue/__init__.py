@@ -2,6 +2,6 @@
 
 from gdp_jax.catalogue.number import NumberPosterior
 from gdp_jax.catalogue.regions import Regions
-from gdp_jax.local.single import polish
+from gdp_jax.solvers.single import polish
 
 __all__ = ["NumberPosterior", "Regions", "polish"]

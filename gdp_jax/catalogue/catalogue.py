@@ -7,23 +7,23 @@ import numpy as np
 from gdp_jax.catalogue import flats
 from gdp_jax.catalogue.goals import Goal
 from gdp_jax.catalogue.matching import distinct, locate, merge
-from gdp_jax.local import examine
-from gdp_jax.local.examine import Findings, Verdict
-from gdp_jax.local.points import Points
-from gdp_jax.local.runs import Ends
-from gdp_jax.local.survey import Survey
 from gdp_jax.numerics import ROUNDINGS, stack_rows, take
 from gdp_jax.problem import Box, Problem
-from gdp_jax.shapes import PerRow, PerRowFlags, Rows
+from gdp_jax.shapes import PerRow, PerRowBools, Rows
+from gdp_jax.solvers.runs import Ends
+from gdp_jax.survey.survey import Survey
+from gdp_jax.verification import examine
+from gdp_jax.verification.examine import Findings, Verdict
+from gdp_jax.verification.points import Points
 
 STEPPING_STONES = 2_000
 """The most regular points of other kinds that are kept."""
-_KEPT_DOUBTS = 64
+_KEPT_UNCONFIRMED = 64
 _SAME_END = 0.8
 """Ends within this power of the rounding unit are examined once."""
 
 
-class Doubts(NamedTuple):
+class Unconfirmed(NamedTuple):
     """Ends of runs that could not be confirmed. Each verdict keeps its lowest values."""
 
     x: np.ndarray
@@ -35,7 +35,7 @@ class Catalogue(NamedTuple):
     """The confirmed points, in the order of discovery, and an account of the rest."""
 
     points: Points
-    doubts: Doubts
+    doubts: Unconfirmed
     tally: np.ndarray
     """The number of runs that ended in each `Verdict` without giving a point."""
     overflow: int
@@ -46,16 +46,21 @@ class Catalogue(NamedTuple):
         """The catalogue before any run."""
         points = Points.empty(box)
         return cls(
-            points, Doubts(points.x, points.value, points.index), np.zeros(len(Verdict), int), 0
+            points,
+            Unconfirmed(points.x, points.value, points.index),
+            np.zeros(len(Verdict), int),
+            0,
         )
 
 
-def _note(catalogue: Catalogue, new: Doubts, runs: PerRow) -> Catalogue:
+def _note(catalogue: Catalogue, new: Unconfirmed, runs: PerRow) -> Catalogue:
     """The catalogue with these doubts, each of which stands for a number of `runs`."""
     doubts = stack_rows([catalogue.doubts, new])
     doubts = take(doubts, np.argsort(doubts.value, kind="stable"))
     doubts = take(doubts, np.isfinite(doubts.value))
-    kept = np.concatenate([np.flatnonzero(doubts.verdict == v)[:_KEPT_DOUBTS] for v in Verdict])
+    kept = np.concatenate(
+        [np.flatnonzero(doubts.verdict == v)[:_KEPT_UNCONFIRMED] for v in Verdict]
+    )
     tally = catalogue.tally + np.bincount(new.verdict, runs, len(Verdict)).astype(int)
     return catalogue._replace(doubts=take(doubts, np.sort(kept)), tally=tally)
 
@@ -64,7 +69,7 @@ def _within_room(goal: Goal, points: Points, capacity: int) -> tuple[Points, int
     """Drop what does not fit: the highest values first. Other kinds stay as places to jump from."""
     wanted, keep = goal.wants(points), np.ones(points.size, bool)
     keep[np.flatnonzero(~wanted & (points.nullity == 0))[STEPPING_STONES:]] = False
-    if goal.among_many and goal.kind != "degenerate":
+    if goal.is_cluster and goal.kind != "degenerate":
         # Nearly all points of a cluster have a high index, and lead nowhere near a low one.
         least, most = goal.indices
         keep &= wanted | (points.index <= most + 1) & (points.index + points.nullity >= least - 1)
@@ -78,7 +83,7 @@ def _within_room(goal: Goal, points: Points, capacity: int) -> tuple[Points, int
     return take(points, keep), len(excess)
 
 
-def _is_answered(problem: Problem, points: Points, x: Rows) -> PerRowFlags:
+def _is_answered(problem: Problem, points: Points, x: Rows) -> PerRowBools:
     """Which doubtful places are so near to a point that rounding in f could have stopped a run there."""
     return locate(problem.space, points, x, ROUNDINGS * problem.eps**0.5) >= 0
 
@@ -92,7 +97,7 @@ def with_points(
     return Catalogue(points, doubts, catalogue.tally, catalogue.overflow + dropped)
 
 
-def _sort_out(box: Box, goal: Goal, found: Findings) -> tuple[PerRowFlags, PerRowFlags]:
+def _sort_out(box: Box, goal: Goal, found: Findings) -> tuple[PerRowBools, PerRowBools]:
     """Which findings are points as they stand, and which must be explored all round."""
     regular, unclear = found.verdict == Verdict.REGULAR, found.verdict == Verdict.SINGULAR
     if not goal.optimum:
@@ -116,20 +121,20 @@ def _enter(
     failed = stack_rows([take(found, found.verdict > Verdict.SINGULAR), left])
     on_flat = flats.kinship(problem, survey, take(points, ~points.isolated), failed.points)
     failed = take(failed, ~on_flat.any(axis=1))
-    if space.is_curved:
+    if space.on_manifold:
         # A symmetry can lead a run to a point of another index than it seeks, where it stalls.
         (least, most), index = goal.indices, failed.points.index
         is_other = (failed.points.nullity == 0) & ((index < least) | (index > most))
         failed = take(failed, ~(is_other & (failed.verdict == Verdict.UNSETTLED)))
     failed = take(failed, ~_is_answered(problem, points, failed.points.x))
-    doubts = Doubts(failed.points.x, failed.points.value, failed.verdict)
+    doubts = Unconfirmed(failed.points.x, failed.points.value, failed.verdict)
     return _note(catalogue._replace(points=points), doubts, failed.points.hits)
 
 
 def _note_all(catalogue: Catalogue, ends: Ends, verdict: Verdict, runs: PerRow | int) -> Catalogue:
     count = len(ends.x)
     return _note(
-        catalogue, Doubts(ends.x, ends.value, np.full(count, verdict)), np.full(count, runs)
+        catalogue, Unconfirmed(ends.x, ends.value, np.full(count, verdict)), np.full(count, runs)
     )
 
 

@@ -5,12 +5,12 @@ import numpy as np
 from gdp_jax.catalogue.goals import Goal
 from gdp_jax.catalogue.jumps import choose_parents, eigenvectors
 from gdp_jax.geometry import bonds
-from gdp_jax.local.newton import ANY
-from gdp_jax.local.points import Points
-from gdp_jax.local.runs import Starts
 from gdp_jax.numerics import take
 from gdp_jax.problem import Problem
 from gdp_jax.shapes import PerRow, Rows
+from gdp_jax.solvers.newton import ANY
+from gdp_jax.solvers.runs import Starts
+from gdp_jax.verification.points import Points
 
 # Lengths are in bonds. The shares are those that reached most rare points for each Hessian.
 _SHARES = {"eigenvector": 0.3, "shake": 0.25, "move": 0.45}
@@ -48,8 +48,8 @@ _NUDGE = 1e-9
 
 
 def _particles(problem: Problem, x: Rows) -> np.ndarray:
-    assert problem.space.particles
-    return x.astype(float).reshape(len(x), *problem.space.particles)
+    assert problem.space.cluster_shape
+    return x.astype(float).reshape(len(x), *problem.space.cluster_shape)
 
 
 def _bond(x: np.ndarray) -> PerRow:
@@ -57,7 +57,7 @@ def _bond(x: np.ndarray) -> PerRow:
     return np.median(bonds.nearest(x), axis=1) if x.shape[1] > 1 else np.linalg.norm(x, axis=(1, 2))
 
 
-def loosest(problem: Problem, points: Points) -> float:
+def max_gap(problem: Problem, points: Points) -> float:
     """The gap at which a run has surely lost a fragment."""
     some = _particles(problem, points.x[:: 1 + points.size // _GAPS_MEASURED])
     return _LOOSE * bonds.widest_gap(some).max(initial=0) or np.inf

@@ -5,15 +5,15 @@ from scipy import spatial
 
 from gdp_jax.catalogue.goals import Goal
 from gdp_jax.catalogue.matching import locate
-from gdp_jax.local import degenerate
-from gdp_jax.local.examine import Findings, Verdict
-from gdp_jax.local.newton import ANY
-from gdp_jax.local.points import Points
-from gdp_jax.local.runs import RUN_COST, Starts, polish
-from gdp_jax.local.survey import Survey
 from gdp_jax.numerics import put, stack_rows, take
 from gdp_jax.problem import Problem
-from gdp_jax.shapes import PerRowFlags, Rows
+from gdp_jax.shapes import PerRowBools, Rows
+from gdp_jax.solvers.newton import ANY
+from gdp_jax.solvers.runs import RUN_COST, Starts, polish
+from gdp_jax.survey.survey import Survey
+from gdp_jax.verification import degenerate
+from gdp_jax.verification.examine import Findings, Verdict
+from gdp_jax.verification.points import Points
 
 _REPRESENTATIVES, _MOST_AT_A_LEVEL = 3, 24
 """So many points are listed for the continua at one value of f, and then one for each further curve or surface."""
@@ -47,7 +47,7 @@ def kinship(problem: Problem, survey: Survey, known: Points, new: Points) -> np.
 
 def _are_joined(
     problem: Problem, survey: Survey, goal: Goal, one: Points, others: Points, crossings: Points
-) -> PerRowFlags | None:
+) -> PerRowBools | None:
     """Whether one smooth continuum leads from a point to each of the others; None if that cannot be tried.
 
     Newton's method takes each place on the straight way to the nearest continuum. Along one, the longest
@@ -119,7 +119,7 @@ def _with_crossings(problem: Problem, survey: Survey, goal: Goal, points: Points
     return points
 
 
-def _farthest(problem: Problem, known: Rows, x: Rows, among: PerRowFlags) -> list[int]:
+def _farthest(problem: Problem, known: Rows, x: Rows, among: PerRowBools) -> list[int]:
     """A batch of those rows of x, each as far as can be from the known places and from the rest of the batch."""
     if not among.any():
         return []

@@ -4,10 +4,10 @@ import dataclasses
 
 import numpy as np
 
-from gdp_jax.local.newton import ANY
-from gdp_jax.local.points import Points
-from gdp_jax.local.runs import Starts
 from gdp_jax.shapes import EitherScalar, PerRow, Rows
+from gdp_jax.solvers.newton import ANY
+from gdp_jax.solvers.runs import Starts
+from gdp_jax.verification.points import Points
 
 _MIXED = (0.08, 0.16, 0.3)
 """Cumulative shares of descents, ascents and runs for one index, if several indices are wanted."""
@@ -22,7 +22,7 @@ class Goal:
     kind: str | int
     dimension: int
     optimum: bool = False
-    among_many: bool = False
+    is_cluster: bool = False
     """Whether points of other kinds are far too many to wait for, as in a cluster."""
 
     @property
@@ -43,7 +43,7 @@ class Goal:
 
     def watches(self, points: Points) -> np.ndarray:
         """Which points keep a search going until they stop coming, and each has been left often."""
-        return points.isolated & (self.wants(points) | (not self.among_many))
+        return points.isolated & (self.wants(points) | (not self.is_cluster))
 
     def doubts(self, points: Points) -> np.ndarray:
         """Which of `points` are left out though their Hessian allows the wanted kind."""

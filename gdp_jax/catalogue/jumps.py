@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import spatial
 
-from gdp_jax.local.points import Points
-from gdp_jax.local.survey import scatter
-from gdp_jax.local.tangents import stiffened
 from gdp_jax.numerics import reflected, take, with_fixed_sign
 from gdp_jax.problem import Box, Problem
 from gdp_jax.shapes import PerRow, Rows
+from gdp_jax.survey.survey import scatter
+from gdp_jax.verification.points import Points
+from gdp_jax.verification.tangents import stiffened
 
 _SHARES = {
     "eigenvector": 0.34,
@@ -44,7 +44,7 @@ def eigenvectors(
     ).astype(int)
     mine, block, parts = team.share(len(distinct)), max(1, _BLOCK_NUMBERS // d**2), []
     for part in np.split(mine, np.arange(block, len(mine), block)):
-        curvatures, vectors = np.linalg.eigh(stiffened(problem.see(x[distinct[part]])))
+        curvatures, vectors = np.linalg.eigh(stiffened(problem.derivatives(x[distinct[part]])))
         jumps = np.flatnonzero(np.isin(places, part))
         rows = np.searchsorted(part, places[jumps])
         parts.append(

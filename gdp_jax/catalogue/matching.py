@@ -3,12 +3,12 @@
 import numpy as np
 from scipy import sparse, spatial
 
-from gdp_jax.local.points import Points
+from gdp_jax.hardware import Hardware
 from gdp_jax.numerics import ROUNDINGS, take
-from gdp_jax.parallel.workers import cores
 from gdp_jax.problem import Box
 from gdp_jax.problem.space import Space
 from gdp_jax.shapes import PerRow, Rows
+from gdp_jax.verification.points import Points
 
 _CANDIDATES, _LOOKALIKES = 2, 6
 """The nearest points that are tried; more under a symmetry, where different ones can look alike."""
@@ -27,7 +27,10 @@ def _candidates(
 
     More are taken while the last is as near as rounding, which then says nothing of their order.
     """
-    marks, threads = space.fingerprints(x), int(np.clip(len(x) // _ROWS_FOR_A_THREAD, 1, cores()))
+    marks, threads = (
+        space.fingerprints(x),
+        int(np.clip(len(x) // _ROWS_FOR_A_THREAD, 1, Hardware.current().cores)),
+    )
     blur = space.reach(ROUNDINGS * float(np.finfo(space.box.lower.dtype).eps))
     while True:
         distances, nearest = tree.query(

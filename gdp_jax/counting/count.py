@@ -12,11 +12,11 @@ from gdp_jax.driver.endings import Ending, precision_notes
 from gdp_jax.driver.loop import running
 from gdp_jax.driver.options import Options
 from gdp_jax.driver.task import Call, Task, set_up
-from gdp_jax.local.runs import FRESH_RADIUS, polish
-from gdp_jax.local.survey import Survey, scatter, survey
 from gdp_jax.numerics import LARGEST_LOG
 from gdp_jax.results.archive import Path
 from gdp_jax.shapes import Arguments, Communicator, Function, Key, Point
+from gdp_jax.solvers.runs import FRESH_RADIUS, polish
+from gdp_jax.survey.survey import Survey, scatter, survey
 
 _PILOT_COST = 400
 """A budget affords one pilot run for each of this many evaluations, and keeps the rest for particles."""

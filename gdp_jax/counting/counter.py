@@ -13,15 +13,15 @@ from gdp_jax.driver.endings import Ending
 from gdp_jax.driver.loop import Driver
 from gdp_jax.driver.options import Options
 from gdp_jax.driver.task import Task
-from gdp_jax.local.examine import Verdict
-from gdp_jax.local.survey import Survey
 from gdp_jax.numerics import take
 from gdp_jax.refinement import scales
 from gdp_jax.refinement.guide import Guide
-from gdp_jax.refinement.harvest import harvest
-from gdp_jax.refinement.population import Population, Step
-from gdp_jax.refinement.stage import Record
+from gdp_jax.refinement.polishing import polish_population
+from gdp_jax.refinement.population import Population, StagePlan
+from gdp_jax.refinement.smc import SMCInfo
 from gdp_jax.results import archive
+from gdp_jax.survey.survey import Survey
+from gdp_jax.verification.examine import Verdict
 
 _FEWEST, _MOST = 6, 40
 _RETAINED, _MOVES, _PATIENCE = 0.6, 16, 3
@@ -64,21 +64,19 @@ class _Counter:
             patience=_PATIENCE,
         )
 
-    def _stages(self, population: Population) -> Iterator[Record]:
+    def _stages(self, population: Population) -> Iterator[SMCInfo]:
         most = _MOST_STAGES + _STAGES_PER_DIMENSION * self._task.problem.dimension
         return population.run(_RETAINED, most, self._known, self._widest)
 
     @functools.cached_property
-    def _plan(self) -> list[Step]:
-        return [Step.of(self._task.problem, record) for record in self._stages(self._population())]
+    def _plan(self) -> list[StagePlan]:
+        return [StagePlan.of(self._task.problem, info) for info in self._stages(self._population())]
 
     def replicate(self, number: int) -> list[float]:
         """One population's count, whether it levelled off, and what else its particles met."""
         task, population = self._task, self._population(stream=number + 1, plan=self._plan)
-        levelled = (
-            any(record.has_levelled for record in self._stages(population)) and self._resolved
-        )
-        met, count, _ = harvest(
+        levelled = any(info.has_levelled for info in self._stages(population)) and self._resolved
+        met, count, _ = polish_population(
             task.problem,
             self._seen,
             task.goal,

@@ -76,7 +76,7 @@ def _checked(method: str, call: Call, options: object, team: Team) -> tuple[Prob
     )
     problem = restricted(problem, call.args, optimum, x0)
     # A straight line of particles has one direction more than any other cluster.
-    is_cluster = problem.space.particles is not None
+    is_cluster = problem.space.cluster_shape is not None
     most = problem.space.dimension + is_cluster
     goal = Goal(checks.check_kind(call.kind, most), problem.space.dimension, optimum, is_cluster)
     if method != "count" and getattr(options, "proof", None):

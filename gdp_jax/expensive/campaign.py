@@ -15,7 +15,6 @@ from gdp_jax.expensive.surrogate import Surrogate, choose_exact, choose_noisy
 from gdp_jax.gp.designs import unit_design
 from gdp_jax.hardware import in_float64
 from gdp_jax.inference import roots, summary
-from gdp_jax.local.points import Points
 from gdp_jax.numerics import NEVER_ZERO, full_precision, own_settings, quadratic_form, take
 from gdp_jax.parallel import Team
 from gdp_jax.problem import Box, checks
@@ -26,6 +25,7 @@ from gdp_jax.results.checkpoint import Checkpoint, describe
 from gdp_jax.results.history import Stage
 from gdp_jax.results.result import Result
 from gdp_jax.shapes import Key, Numbers, Point
+from gdp_jax.verification.points import Points
 
 _CANDIDATES = 1024
 _DRAWS, _NOISY_DRAWS = 40, 256

@@ -10,7 +10,7 @@ from scipy import spatial
 
 from gdp_jax import gp
 from gdp_jax.hardware import in_float64
-from gdp_jax.inference import hyperparameters, kernels
+from gdp_jax.inference import compiled, hyperparameters
 from gdp_jax.inference.ensemble import Ensemble, fit
 from gdp_jax.inference.hyperparameters import Sample
 from gdp_jax.inference.roots import Roots, of_mean
@@ -160,7 +160,7 @@ class Surrogate:
     def values(self, posterior: gp.Posterior, x: np.ndarray) -> np.ndarray:
         """The estimate of f."""
         with in_float64(), own_settings():
-            return self.warp.undo(kernels.in_blocks(kernels.means, posterior, x))
+            return self.warp.undo(compiled.in_blocks(compiled.means, posterior, x))
 
     def roots(self, posterior: gp.Posterior, random: np.random.Generator) -> Roots:
         """Search the mean from the latest inputs and from a design."""

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from gdp_jax.geometry.surface import OnSurface
+from gdp_jax.geometry.surface import OnManifold
 from gdp_jax.problem import Frame, Problem
 from gdp_jax.shapes import Rows, Vector
 
@@ -14,12 +14,12 @@ _DEPENDENT = 0.25
 """Gradients are dependent if a combination is below this power of the rounding unit of their usual size."""
 
 
-def _terms(objective: OnSurface, frame: Frame, _: None, row: tuple[Vector, Array]) -> tuple:
+def _terms(evaluator: OnManifold, frame: Frame, _: None, row: tuple[Vector, Array]) -> tuple:
     """The constraint, its Jacobian, and the Hessian of one combination of it."""
     x, weights = row
 
     def residuals(y: Vector) -> Array:
-        return objective.residuals(frame, y)
+        return evaluator.residuals(frame, y)
 
     bend = jax.hessian(lambda y: weights @ residuals(y))(x) * frame.width * frame.width[:, None]
     return residuals(x), jax.jacrev(residuals)(x) * frame.width, bend

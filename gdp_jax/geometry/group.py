@@ -13,7 +13,7 @@ from gdp_jax.geometry import alignment
 from gdp_jax.geometry.declarations import Periodic, Permutation, Rigid, Symmetry, flat_mask
 from gdp_jax.numerics import NEVER_ZERO, take
 from gdp_jax.problem import Box
-from gdp_jax.shapes import PerRow, PerRowFlags
+from gdp_jax.shapes import PerRow, PerRowBools
 
 _BLOCK_NUMBERS = 200_000
 _MARKS_OF_A_ROW = 2
@@ -217,7 +217,7 @@ class Group:
             reach,
         )
 
-    def _meets(self, x: Blurred, others: Blurred) -> PerRowFlags:
+    def _meets(self, x: Blurred, others: Blurred) -> PerRowBools:
         count = len(x.centre)
         if self.rigid:
             return np.isin(np.arange(count), self._matches(x, others))
@@ -232,7 +232,7 @@ class Group:
             axis=1
         )
 
-    def meets(self, x: Blurred, others: Blurred) -> PerRowFlags:
+    def meets(self, x: Blurred, others: Blurred) -> PerRowBools:
         """Whether a copy of each row of x is that row of `others`, within their errors."""
         parts = [self._meets(*take((x, others), part)) for part in self._blocks(len(x.centre))]
         return np.concatenate([np.empty(0, bool), *parts])

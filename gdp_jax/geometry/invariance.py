@@ -32,9 +32,12 @@ def _faults(problem: Problem, x: np.ndarray, images: np.ndarray) -> tuple[np.nda
     """For rows x (k, D) and their images (g, k, D): where f differs, where an image is off the
     constraint's surface, where both have a value to compare, and the values, those at x first."""
     box, places = problem.box, np.concatenate([x[None], images])[..., problem.box.free]
-    sight = problem.see(places.reshape(-1, box.dimension))
-    values, moved = sight.value.reshape(places.shape[:2]), sight.x.reshape(places.shape) - places
-    swing = np.abs(sight.gradient.reshape(places.shape)) * (1 + np.abs(places) / box.width)
+    derivatives = problem.derivatives(places.reshape(-1, box.dimension))
+    values, moved = (
+        derivatives.value.reshape(places.shape[:2]),
+        derivatives.x.reshape(places.shape) - places,
+    )
+    swing = np.abs(derivatives.gradient.reshape(places.shape)) * (1 + np.abs(places) / box.width)
     sizes = np.nan_to_num(np.abs(values) + swing.sum(axis=2), posinf=0)
     allowed = problem.eps**_AGREEMENT * (sizes[0] + sizes[1:] + np.quantile(sizes, _USUAL_SIZE))
     defined = np.isfinite(values)
@@ -140,8 +143,8 @@ def hint(problem: Problem) -> str | None:
     """The line to add, if f has a symmetry at a few random places."""
     box, advice = problem.box, ""
     x = box.from_unit(np.random.default_rng(0).random((_HINT_SAMPLES, box.dimension)))
-    sight = problem.see(x)
-    x, slopes = take((sight.x, sight.gradient), np.isfinite(sight.value))
+    derivatives = problem.derivatives(x)
+    x, slopes = take((derivatives.x, derivatives.gradient), np.isfinite(derivatives.value))
     varies = np.abs(slopes).max(axis=0, initial=0) > 0
     if len(x) < 2 or not varies.any():
         return None

@@ -15,7 +15,7 @@ from gdp_jax.geometry.maps import Maps
 from gdp_jax.numerics import take
 from gdp_jax.problem import Box
 from gdp_jax.problem.space import Space
-from gdp_jax.shapes import Function, PerRow, PerRowFlags, Rows
+from gdp_jax.shapes import Function, PerRow, PerRowBools, Rows
 
 _FINGERPRINTS = 6
 """Enough that different points hardly ever share them all, and few enough for a k-d tree."""
@@ -49,8 +49,8 @@ class Quotient(Space):
         super().__init__(
             dataclasses.replace(box, open=group.periodic[box.free] | bool(group.rigid))
         )
-        self.is_curved = bool(group.rigid or constraint)
-        self.particles = box.layout.shapes[0] if group.rigid else None
+        self.on_manifold = bool(group.rigid or constraint)
+        self.cluster_shape = box.layout.shapes[0] if group.rigid else None
         self.can_fall_apart = bool(group.rigid and group.rigid.translations)
         self.most_copies = group.size * self.maps.size
         self._eps = float(np.finfo(box.lower.dtype).eps)
@@ -124,7 +124,7 @@ class Quotient(Space):
             meetings[is_finite] += self.group.meets(*take((image, others), is_finite))
         return meetings
 
-    def meets(self, x: Rows, radius: Rows, others: Rows, other_radius: Rows) -> PerRowFlags:
+    def meets(self, x: Rows, radius: Rows, others: Rows, other_radius: Rows) -> PerRowBools:
         if not self.symmetry:
             return super().meets(x, radius, others, other_radius)
         return self._meetings(self._blurred(x, radius), self._blurred(others, other_radius)) > 0

@@ -9,18 +9,16 @@ from jax import Array
 
 from gdp_jax.geometry import constraints, invariance
 from gdp_jax.geometry.quotient import Quotient
-from gdp_jax.geometry.surface import OnSurface
+from gdp_jax.geometry.surface import OnManifold
 from gdp_jax.numerics import own_settings
-from gdp_jax.problem import Problem, inspection
+from gdp_jax.problem import Problem
 from gdp_jax.problem.box import Layout, is_array
-from gdp_jax.problem.lifting import Lifted
-from gdp_jax.problem.reading import read
 from gdp_jax.problem.tracing import trace
+from gdp_jax.programs import inspection
+from gdp_jax.programs.reading import read
 from gdp_jax.shapes import Arguments, Function, Rows, Vector
 
 _SAMPLES, _CHECKED = 256, 32
-_PROJECTION_COST = 20
-"""Projecting a Hessian computes about this many numbers for each of its entries."""
 
 
 def _vector(constraint: Function, layout: Layout, args: Arguments, full: Vector) -> Array:
@@ -41,28 +39,23 @@ def _on_surface(problem: Problem, space: Quotient, args: Arguments, optimum: boo
             f"{space.equations} equations in {d} free coordinates leave no surface to search"
         )
 
-    def make() -> OnSurface:
-        lifted = Lifted(program) if program else None
-        made = OnSurface(plain, rigid, space.particles or (), lifted, optimum)
-        made.cost += _PROJECTION_COST * d**2 + (
-            4 * d * inspection.cost(jaxpr.jaxpr) if jaxpr else 0
-        )
-        made.calls_python |= bool(program and program.calls_python)
-        made.gradient_cost = made.cost if jaxpr else made.gradient_cost
-        return made
+    def make() -> OnManifold:
+        cost = inspection.cost(jaxpr.jaxpr) if jaxpr else 0
+        return OnManifold(plain, rigid, space.cluster_shape or (), program, cost)
 
     # Custom derivatives may capture data that the constraint's form does not show.
     is_kept = not (program and program.rules)
-    key = (OnSurface, rigid, space.particles, program and program.form, optimum)
-    objective = plain.keep(key, make) if is_kept else make()
+    key = (OnManifold, rigid, space.cluster_shape, program and program.form)
+    evaluator = plain.keep(key, make) if is_kept else make()
+    problem = dataclasses.replace(problem, evaluator=evaluator, rests=optimum)
     if space.can_fall_apart:
-        problem = problem.with_loosest(np.inf)
-    if not (program and objective.lifted_constraint):
-        return dataclasses.replace(problem, objective=objective)
-    frame = problem.frame._replace(
-        constraint=jax.device_put(objective.lifted_constraint.data(program))
+        problem = problem.with_max_gap(np.inf)
+    if not (program and evaluator.lifted_constraint):
+        return problem
+    data = jax.device_put(evaluator.lifted_constraint.data(program))
+    return dataclasses.replace(
+        problem, frame=problem.frame._replace(constraint=data), constraint=program
     )
-    return dataclasses.replace(problem, objective=objective, frame=frame, constraint=program)
 
 
 @np.errstate(all="ignore")
@@ -71,14 +64,16 @@ def _check(problem: Problem, space: Quotient, given: Rows) -> None:
     x = np.concatenate(
         [given, box.from_unit(np.random.default_rng(0).random((_SAMPLES, box.dimension)))]
     )
-    if space.is_curved:
-        sight = problem.see(x if space.constraint else x[-_CHECKED:])
-        is_on = np.isfinite(sight.value)
+    if space.on_manifold:
+        derivatives = problem.derivatives(x if space.constraint else x[-_CHECKED:])
+        is_on = np.isfinite(derivatives.value)
         if space.constraint:
-            is_on |= (sight.x != x).any(axis=1)
-            space.singular = constraints.check_surface(problem, space.equations, x, sight.x[is_on])
-            x = sight.x[is_on]
-        closed = np.trace(np.nan_to_num(sight.normal), axis1=1, axis2=2)
+            is_on |= (derivatives.x != x).any(axis=1)
+            space.singular = constraints.check_surface(
+                problem, space.equations, x, derivatives.x[is_on]
+            )
+            x = derivatives.x[is_on]
+        closed = np.trace(np.nan_to_num(derivatives.normal), axis1=1, axis2=2)
         space.dimension = box.dimension - round(closed.max())
         if space.dimension < 1:
             raise ValueError("the symmetry and the constraint leave x no direction to move in")
@@ -95,7 +90,7 @@ def restricted(problem: Problem, args: Arguments, optimum: bool, given: Rows) ->
     space = problem.space
     if not isinstance(space, Quotient):
         return problem
-    if space.is_curved:
+    if space.on_manifold:
         problem = _on_surface(problem, space, args, optimum)
     with own_settings():
         _check(problem.alone(), space, given)

@@ -2,6 +2,8 @@
 
 The gradient and the Hessian (of the Lagrangian) are projected onto those directions, and x is put
 back on the constraint's surface before every evaluation. All is in units of the box's sides.
+
+Reference: Absil, Mahony and Sepulchre, Optimization Algorithms on Matrix Manifolds (2008), chapter 6.
 """
 
 import jax
@@ -12,10 +14,13 @@ from gdp_jax.geometry import bonds
 from gdp_jax.geometry.declarations import Rigid
 from gdp_jax.numerics import one_at_a_time
 from gdp_jax.problem import Frame, Objective
-from gdp_jax.problem.lifting import Lifted
-from gdp_jax.problem.objective import Sight
-from gdp_jax.shapes import Flag, Mask, Matrix, Scalar, Vector, Whole
+from gdp_jax.problem.evaluator import Derivatives, Evaluator, Query
+from gdp_jax.programs.lifting import Lifted
+from gdp_jax.programs.program import Program
+from gdp_jax.shapes import BoolScalar, IntScalar, Mask, Scalar, Vector
 
+_PROJECTION_COST = 20
+"""Projecting a Hessian computes about this many numbers for each of its entries."""
 _RETURN_STEPS, _STEPS_ALONG_WALLS = 30, 8
 """The most steps back to the surface, and how many of them keep x on any wall that it touches."""
 _LONGEST_RETURN = 0.5
@@ -45,7 +50,7 @@ def _orthonormal(rows: Array, power: float) -> Array:
     """A basis of the rows' span. One that adds less than this power of the rounding unit becomes zero."""
     least = jnp.finfo(rows.dtype).eps ** power
 
-    def add(number: Whole, basis: Array) -> Array:
+    def add(number: IntScalar, basis: Array) -> Array:
         row = rows[number]
         for _ in range(2):  # The second pass removes what rounding left in the first.
             row -= jnp.sum(jnp.sum(basis * row, axis=1)[:, None] * basis, axis=0)
@@ -69,26 +74,29 @@ def _motions(rigid: Rigid, particles: Array, width: Vector) -> Array:
     )
 
 
-class OnSurface(Objective):
-    """An objective whose derivatives are those along the directions that x may take."""
+class OnManifold(Evaluator):
+    """The derivatives of an objective along the directions that x may take."""
 
     def __init__(
         self,
-        plain: Objective,
+        objective: Objective,
         rigid: Rigid | None,
         shape: tuple[int, ...],
-        constraint: Lifted | None,
-        optimum: bool,
+        constraint: Program | None,
+        cost: int,
     ) -> None:
-        """For an `optimum`, a wall that x presses on counts as one more constraint."""
-        vars(self).update(vars(plain), _kept={})
-        self._rigid, self._shape = rigid, shape
-        self.lifted_constraint, self._optimum = constraint, optimum
+        """`cost` is that of the constraint, in numbers computed."""
+        super().__init__(objective)
+        self._rigid, self._shape, d = rigid, shape, len(objective.free)
+        self.lifted_constraint = Lifted(constraint) if constraint else None
+        self.calls_python |= bool(constraint and constraint.calls_python)
+        self.costs[2] += _PROJECTION_COST * d**2 + 4 * d * cost
+        self.costs[1] = self.costs[2 if constraint else 1]
 
     def residuals(self, frame: Frame, x: Vector) -> Array:
         """The constraint at x."""
         assert self.lifted_constraint
-        return self.lifted_constraint(frame.constraint, x, self._free, frame.full)
+        return self.lifted_constraint(frame.constraint, x, self.objective.free, frame.full)
 
     def _normals(self, frame: Frame, x: Vector) -> tuple[Array, Array, Array]:
         """The constraint and its gradients, both over the lengths of those gradients, and the lengths."""
@@ -96,12 +104,14 @@ class OnSurface(Objective):
         lengths = jnp.linalg.norm(jacobian * frame.width, axis=1)
         return values / lengths, jacobian * frame.width / lengths[:, None], lengths
 
-    def _returned(self, frame: Frame, start: Vector) -> tuple[Vector, Flag]:
+    def _returned(self, frame: Frame, start: Vector) -> tuple[Vector, BoolScalar]:
         """A point of the surface near `start`, by Gauss–Newton steps, and whether it was reached."""
         blur = frame.eps * (1 + jnp.abs(start / frame.width).max())
         near = blur * frame.eps ** (_ON_SURFACE - 1)
 
-        def step(carry: tuple[Vector, Scalar, Flag, Whole]) -> tuple[Vector, Scalar, Flag, Whole]:
+        def step(
+            carry: tuple[Vector, Scalar, BoolScalar, IntScalar],
+        ) -> tuple[Vector, Scalar, BoolScalar, IntScalar]:
             x, before, _, number = carry
             distances, normals, _ = self._normals(frame, x)
             distance = jnp.abs(distances).sum()
@@ -122,12 +132,12 @@ class OnSurface(Objective):
         return jnp.where(distance < near, x, start), distance < near
 
     def _balance(
-        self, frame: Frame, x: Vector, gradient: Vector, normals: Array, rests: Flag
+        self, frame: Frame, x: Vector, gradient: Vector, normals: Array, rests: BoolScalar
     ) -> tuple[Array, Mask]:
         """The multipliers of the unit normals, and the coordinates that no wall holds."""
         inward = rests * ((x <= frame.walls[0]).astype(x.dtype) - (x >= frame.walls[1]))
 
-        def refit(_: Whole, carry: tuple[Array, Mask]) -> tuple[Array, Mask]:
+        def refit(_: IntScalar, carry: tuple[Array, Mask]) -> tuple[Array, Mask]:
             weights, free = carry
             weights += _combination(normals * free, normals * free @ (gradient - weights @ normals))
             return weights, ~(inward * (gradient - weights @ normals) > 0)
@@ -135,11 +145,11 @@ class OnSurface(Objective):
         start = jnp.zeros(len(normals), x.dtype), inward == 0
         return jax.lax.fori_loop(0, 2 if self._rigid else _ACTIVE_SET_STEPS, refit, start)
 
-    def _projected(self, frame: Frame, x: Vector, sign: Scalar, rests: Flag) -> Sight:
+    def _projected(self, frame: Frame, x: Vector, sign: Scalar, rests: BoolScalar) -> Derivatives:
         closed, multipliers, is_on, free = [], None, jnp.bool_(True), jnp.ones(len(x), bool)
         if self.lifted_constraint:
             x, is_on = self._returned(frame, x)
-        value, gradient, hessian = (sign * part for part in super().derivatives(frame, x))
+        value, gradient, hessian = (sign * part for part in self.objective.derivatives(frame, x))
         if self.lifted_constraint:
             _, normals, lengths = self._normals(frame, x)
             weights, free = self._balance(frame, x, gradient, normals, rests)
@@ -153,7 +163,7 @@ class OnSurface(Objective):
         basis = _orthonormal(jnp.concatenate(closed), _DEPENDENT)
         across = basis @ hessian
         across = basis.T @ (across - (across @ basis.T) @ basis / 2)
-        return Sight(
+        return Derivatives(
             x=x,
             value=jnp.where(is_on, value, jnp.nan),
             gradient=gradient - (basis @ gradient) @ basis,
@@ -162,28 +172,18 @@ class OnSurface(Objective):
             multipliers=multipliers,
         )
 
-    def look(self, frame: Frame, x: Vector, origin: Vector, sign: Scalar, rests: Flag) -> Sight:
-        if frame.loosest is None:
+    def evaluate(self, frame: Frame, query: Query, order: int = 2) -> Derivatives:
+        x, origin, sign, rests = query
+        if order == 1 and self.lifted_constraint is None:
+            # The gradient of a function that rigid motions do not change needs no projection.
+            return super().evaluate(frame, query, 1)
+        if frame.max_gap is None:
             return self._projected(frame, x, sign, rests)
         before = origin.reshape(self._shape)
         after = bonds.swung(before, x.reshape(self._shape))
         # Below the rounding of a bond, the arc would only add noise.
-        after = jnp.where(
-            jnp.abs((x - origin) / frame.width).max() > frame.eps**_UNBENT, after.ravel(), x
-        )
+        is_bent = jnp.abs((x - origin) / frame.width).max() > frame.eps**_UNBENT
+        after = jnp.where(is_bent, after.ravel(), x)
         gaps = bonds.widest_gap(jnp.stack([before, after.reshape(self._shape)]))
-        is_lost = (gaps[1] > jnp.maximum(frame.loosest, gaps[0])) & ~rests
+        is_lost = (gaps[1] > jnp.maximum(frame.max_gap, gaps[0])) & ~rests
         return self._projected(frame, after, sign, rests)._replace(is_lost=is_lost)
-
-    def see(self, frame: Frame, x: Vector) -> Sight:
-        return self._projected(frame, x, jnp.ones((), x.dtype), jnp.bool_(self._optimum))
-
-    def derivatives(self, frame: Frame, x: Vector) -> tuple[Scalar, Vector, Matrix]:
-        sight = self.see(frame, x)
-        return sight.value, sight.gradient, sight.hessian
-
-    def gradient(self, frame: Frame, x: Vector) -> tuple[Scalar, Vector]:
-        # The gradient of a function that rigid motions do not change needs no projection.
-        if self.lifted_constraint is None:
-            return super().gradient(frame, x)
-        return self.derivatives(frame, x)[:2]

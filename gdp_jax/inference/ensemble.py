@@ -6,7 +6,7 @@ import numpy as np
 
 from gdp_jax import gp
 from gdp_jax.inference import hyperparameters
-from gdp_jax.inference.hyperparameters import SCALE_PRIOR, Chains, Sample
+from gdp_jax.inference.hyperparameters import SCALE_PRIOR, HyperparameterChains, Sample
 from gdp_jax.numerics import take
 from gdp_jax.parallel import Team
 from gdp_jax.refinement import effective_sample_size
@@ -42,7 +42,7 @@ class Fitted(NamedTuple):
     """An ensemble, and how it was made."""
 
     ensemble: Ensemble
-    chains: Chains
+    chains: HyperparameterChains
     z: np.ndarray
     """The hyperparameters of the central member."""
     model: gp.Model

@@ -170,7 +170,7 @@ def _walker(model: gp.Model) -> RowMap:
     return RowMap(functools.partial(_walk, model), -(-4 // Hardware.current().size))
 
 
-class Chains(NamedTuple):
+class HyperparameterChains(NamedTuple):
     """Draws of the hyperparameters."""
 
     z: np.ndarray
@@ -197,7 +197,7 @@ def _axes(points: np.ndarray, least: float) -> np.ndarray:
 
 def run_chains(
     sample: Sample, kernel: gp.Kernel, team: Team, random: np.random.Generator
-) -> Chains:
+) -> HyperparameterChains:
     """Chains on the exact likelihood of a small sample, run until they agree or have had their time."""
     walker, padded = _walker(gp.Exact(kernel)), sample.padded()
     p = sample.data.inputs.shape[1] + 1 + (sample.data.gradients is not None)
@@ -227,7 +227,7 @@ def run_chains(
         rounds.append(take(walk(z, axes, _ROUND), np.s_[:, 1:]))
         z = rounds[-1][0][:, -1]
         path, heights = (np.concatenate(parts, axis=1) for parts in zip(*rounds, strict=True))
-        chains = Chains(path, heights, float(np.mean(np.diff(heights) != 0)))
+        chains = HyperparameterChains(path, heights, float(np.mean(np.diff(heights) != 0)))
         if len(rounds) == _MOST_ROUNDS or (len(rounds) >= _KEPT_ROUNDS and chains.r_hat < MIXED):
             return chains
 

@@ -8,18 +8,18 @@ import numpy as np
 from gdp_jax import gp, samplers
 from gdp_jax.catalogue.goals import Goal
 from gdp_jax.catalogue.number import NumberPosterior
-from gdp_jax.inference import ensemble, hyperparameters, kernels, residuals, summary
+from gdp_jax.inference import compiled, ensemble, hyperparameters, residuals, summary
 from gdp_jax.inference.columns import Table
 from gdp_jax.inference.ensemble import Fitted
 from gdp_jax.inference.summary import Summary
 from gdp_jax.inference.units import Units
-from gdp_jax.local.points import kinds_of
 from gdp_jax.numerics import take
 from gdp_jax.problem import Box
 from gdp_jax.results.assembly import assemble
 from gdp_jax.results.fits import Candidates, Curve, Fit
 from gdp_jax.results.history import Stage
 from gdp_jax.results.result import Result
+from gdp_jax.verification.points import kinds_of
 
 _SURE = 0.95
 """The probability that the number of points in a complete result needs."""
@@ -44,7 +44,7 @@ def _curve(units: Units, box: Box, posterior: gp.Posterior) -> Curve:
         return Fit.blank().curve
     x = np.linspace(box.lower, box.upper, _CURVE_POINTS)
     ways = np.ones(x.shape) / units.cube.width
-    parts = kernels.in_blocks(kernels.forecasts, posterior, units.cube.to_unit(x), ways)
+    parts = compiled.in_blocks(compiled.forecasts, posterior, units.cube.to_unit(x), ways)
     value, *others = (units.spread * part for part in parts)
     return Curve(x[:, 0], units.centre + value, *others)
 

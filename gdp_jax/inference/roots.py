@@ -8,7 +8,7 @@ from scipy import spatial
 from gdp_jax import gp
 from gdp_jax.gp.designs import unit_design
 from gdp_jax.gp.draws import Chance
-from gdp_jax.inference import kernels
+from gdp_jax.inference import compiled
 from gdp_jax.inference.ensemble import Ensemble
 from gdp_jax.numerics import power_of_two, stack_rows, take
 from gdp_jax.parallel import Team
@@ -55,7 +55,7 @@ def of_mean(
 ) -> Roots:
     """Search the mean from `count` starts: the `first`, and then a design."""
     starts = np.concatenate([first, unit_design("sobol", count, first.shape[1], random)])[:count]
-    x, converged, *rest = kernels.in_blocks(kernels.mean_roots, posterior, starts)
+    x, converged, *rest = compiled.in_blocks(compiled.mean_roots, posterior, starts)
     return take(Roots(x, *rest), _distinct(x, converged, _SAME))
 
 
@@ -84,7 +84,7 @@ def of_draws(
     chances = [
         take(Chance.of(member, ensemble.kernel, each, random), np.newaxis) for member in members
     ]
-    rows, kernel = (ensemble.members, stack_rows(chances)), kernels.drawn_roots(tried)
+    rows, kernel = (ensemble.members, stack_rows(chances)), compiled.drawn_roots(tried)
     ends = team.spread(lambda mine: kernel((grid, spacing, known), mine), rows)
     parts = []
     for number, (x, converged, indices) in enumerate(zip(*map(np.concatenate, ends), strict=True)):

@@ -10,12 +10,12 @@ import numpy as np
 
 from gdp_jax.catalogue.goals import Goal
 from gdp_jax.catalogue.number import NumberPosterior
-from gdp_jax.inference import kernels
+from gdp_jax.inference import compiled
 from gdp_jax.inference.ensemble import Ensemble
 from gdp_jax.inference.roots import DrawnRoots, Roots
-from gdp_jax.local.points import Points
 from gdp_jax.numerics import NEVER_ZERO, stack_rows, take
 from gdp_jax.problem import Box
+from gdp_jax.verification.points import Points
 
 _SIGNIFICANT = 2.8
 """Deviations by which a slope must stand out of noise. A flat stretch offers it many chances."""
@@ -81,7 +81,7 @@ def _cells(ensemble: Ensemble, roots: Roots) -> tuple[np.ndarray, np.ndarray]:
     steps = np.minimum(_STEPS, room[..., None])
     x = roots.x[:, None, None, None] + steps[..., None] * ways[..., None, :]
     rows = x.reshape(-1, d), np.broadcast_to(ways[..., None, :], x.shape).reshape(-1, d)
-    slope, deviation = kernels.in_blocks(kernels.forecasts, ensemble.central, *rows)[2:]
+    slope, deviation = compiled.in_blocks(compiled.forecasts, ensemble.central, *rows)[2:]
     score = (slope / (deviation + NEVER_ZERO)).reshape(steps.shape) * np.sign(curvatures)[
         :, None, :, None
     ]

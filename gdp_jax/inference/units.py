@@ -6,7 +6,7 @@ import numpy as np
 
 from gdp_jax import gp
 from gdp_jax.hardware import in_float64
-from gdp_jax.inference import kernels
+from gdp_jax.inference import compiled
 from gdp_jax.inference.columns import Table
 from gdp_jax.inference.hyperparameters import Sample
 from gdp_jax.numerics import own_settings
@@ -49,5 +49,5 @@ class Units(NamedTuple):
     def values(self, posterior: gp.Posterior, x: np.ndarray) -> np.ndarray:
         """The posterior mean at rows of x, both in the user's units."""
         with in_float64(), own_settings():
-            means = kernels.in_blocks(kernels.means, posterior, self.cube.to_unit(x))
+            means = compiled.in_blocks(compiled.means, posterior, self.cube.to_unit(x))
         return self.centre + self.spread * means

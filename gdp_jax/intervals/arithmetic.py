@@ -34,7 +34,7 @@ from gdp_jax.intervals.bounds import (
     tiny,
     with_form,
 )
-from gdp_jax.problem.program import Parameters
+from gdp_jax.programs.program import Parameters
 from gdp_jax.shapes import Numbers
 
 _EXACT_INTEGERS = 2.0**20

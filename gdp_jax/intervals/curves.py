@@ -91,7 +91,7 @@ Extremes = Callable[[Arc], tuple[Array, Array]]
 
 
 @dataclasses.dataclass(frozen=True)
-class Curve:
+class Elementary:
     """A function that is monotone on its domain, but for the turning points that `extremes` adds."""
 
     function: Callable[[Array], Array]

@@ -23,14 +23,14 @@ from gdp_jax.intervals.bounds import (
 from gdp_jax.intervals.interpreter import evaluate
 from gdp_jax.intervals.stand_ins import STAND_INS
 from gdp_jax.numerics import full_precision, own_settings, take
+from gdp_jax.numpy_backend.interpreter import NumpyMap
 from gdp_jax.problem import Box, Frame, Objective
 from gdp_jax.problem.box import is_array
 from gdp_jax.problem.checks import check_integer
-from gdp_jax.problem.hosted import HostMap
 from gdp_jax.problem.objective import prepare, with_gradient, with_hessian
-from gdp_jax.problem.program import Program
-from gdp_jax.problem.reading import read
 from gdp_jax.problem.tracing import trace
+from gdp_jax.programs.program import Program
+from gdp_jax.programs.reading import read
 from gdp_jax.shapes import Arguments, Function, Point
 
 _BRANCHING = {"select_n", "cond", "max", "min", "abs", "clamp", "reduce_max", "reduce_min"}
@@ -138,7 +138,7 @@ def enclose(
         return Enclosure(value, gradient, hessian, worst == SMOOTH, worst < PARTIAL, void)
 
     with own_settings():
-        hosted = HostMap(of_corners, frame, np.array([[box.lower, box.upper]]))
+        in_numpy = NumpyMap(of_corners, frame, np.array([[box.lower, box.upper]]))
 
     @full_precision
     def bounds(lower: Point, upper: Point) -> Enclosure:
@@ -147,6 +147,6 @@ def enclose(
             return of_corners(frame, corners)
         if not (corners[0] <= corners[1]).all():
             raise ValueError(f"lower must not be above upper, nor NaN: {lower} and {upper}")
-        return take(hosted(frame, np.asarray(corners)[None], 1), 0)
+        return take(in_numpy(frame, np.asarray(corners)[None], 1), 0)
 
     return bounds

@@ -17,7 +17,7 @@ from gdp_jax.intervals.bounds import (
     tightened,
     tiny,
 )
-from gdp_jax.intervals.curves import ACCURATE, SLOPPY, Arc, Bends, Curve, Extremes
+from gdp_jax.intervals.curves import ACCURATE, SLOPPY, Arc, Bends, Elementary, Extremes
 from gdp_jax.shapes import Numbers
 
 
@@ -55,11 +55,11 @@ def _valley(place: float, value: float, width: float = 0.0) -> Extremes:
 
 def _wave(
     function: Callable[[Array], Array], crest: float, absolute: Callable[[Array], Numbers]
-) -> Curve:
+) -> Elementary:
     def bends(arc: Arc) -> Bends:
         return jnp.maximum(-arc.low, 0), jnp.maximum(arc.high, 0)
 
-    return Curve(function, bends, ACCURATE, absolute, values=(-1, 1), extremes=_waves(crest))
+    return Elementary(function, bends, ACCURATE, absolute, values=(-1, 1), extremes=_waves(crest))
 
 
 def _erf_bend(arc: Arc) -> Array:
@@ -80,23 +80,27 @@ def _sigmoid_bend(arc: Arc, rate: float) -> Array:
 
 _POSITIVE, _UNIT = (0, np.inf), (-1, 1)
 _QUARTER_TURN = 1.5708
-CURVES: dict[str, Curve] = {
-    "exp": Curve(lax.exp, _exp_bends, ACCURATE, values=_POSITIVE),
-    "exp2": Curve(lax.exp2, functools.partial(_exp_bends, rate=0.4805), values=_POSITIVE),
-    "expm1": Curve(lax.expm1, lambda a: (a.high + 1 + eps(), 0), values=(-1, np.inf)),
-    "log": Curve(lax.log, lambda a: (0, a.left**-2), ACCURATE, domain=_POSITIVE, has_poles=True),
-    "log2": Curve(jnp.log2, lambda a: (0, 1.443 * a.left**-2), domain=_POSITIVE, has_poles=True),
-    "log1p": Curve(
+CURVES: dict[str, Elementary] = {
+    "exp": Elementary(lax.exp, _exp_bends, ACCURATE, values=_POSITIVE),
+    "exp2": Elementary(lax.exp2, functools.partial(_exp_bends, rate=0.4805), values=_POSITIVE),
+    "expm1": Elementary(lax.expm1, lambda a: (a.high + 1 + eps(), 0), values=(-1, np.inf)),
+    "log": Elementary(
+        lax.log, lambda a: (0, a.left**-2), ACCURATE, domain=_POSITIVE, has_poles=True
+    ),
+    "log2": Elementary(
+        jnp.log2, lambda a: (0, 1.443 * a.left**-2), domain=_POSITIVE, has_poles=True
+    ),
+    "log1p": Elementary(
         lax.log1p, lambda a: (0, (1 + a.left) ** -2), domain=(-1, np.inf), has_poles=True
     ),
-    "sqrt": Curve(
+    "sqrt": Elementary(
         lax.sqrt,
         lambda a: (0, 0.25 / a.left / a.first),
         ACCURATE,
         domain=_POSITIVE,
         values=_POSITIVE,
     ),
-    "rsqrt": Curve(
+    "rsqrt": Elementary(
         lax.rsqrt,
         lambda a: (0.75 * a.high / a.left / a.left, 0),
         ACCURATE,
@@ -104,41 +108,43 @@ CURVES: dict[str, Curve] = {
         has_poles=True,
         values=_POSITIVE,
     ),
-    "cbrt": Curve(lax.cbrt, lambda a: _odd(0.223 * a.nearest ** (-5 / 3), a, -1)),
+    "cbrt": Elementary(lax.cbrt, lambda a: _odd(0.223 * a.nearest ** (-5 / 3), a, -1)),
     "sin": _wave(lax.sin, 0.25, lambda x: jnp.minimum(abs(x), 1)),
     "cos": _wave(lax.cos, 0.0, lambda _: 1.0),
-    "asin": Curve(lax.asin, lambda a: _odd(_asin_bend(a), a, 1), domain=_UNIT),
-    "acos": Curve(lax.acos, lambda a: _odd(_asin_bend(a), a, -1), domain=_UNIT, values=_POSITIVE),
-    "atan": Curve(
+    "asin": Elementary(lax.asin, lambda a: _odd(_asin_bend(a), a, 1), domain=_UNIT),
+    "acos": Elementary(
+        lax.acos, lambda a: _odd(_asin_bend(a), a, -1), domain=_UNIT, values=_POSITIVE
+    ),
+    "atan": Elementary(
         lax.atan,
         lambda a: _odd(
             jnp.minimum(2 * a.farthest * ((1 + a.nearest**2) ** -2 + tiny()), 0.65), a, -1
         ),
         values=(-_QUARTER_TURN, _QUARTER_TURN),
     ),
-    "sinh": Curve(lax.sinh, lambda a: _odd(a.tallest, a, 1)),
-    "cosh": Curve(lax.cosh, lambda a: (a.high, 0), values=(1, np.inf), extremes=_valley(0, 1)),
-    "tanh": Curve(
+    "sinh": Elementary(lax.sinh, lambda a: _odd(a.tallest, a, 1)),
+    "cosh": Elementary(lax.cosh, lambda a: (a.high, 0), values=(1, np.inf), extremes=_valley(0, 1)),
+    "tanh": Elementary(
         lax.tanh, lambda a: _odd(2 * _sigmoid_bend(a, 2), a, -1), 4 * ACCURATE, values=_UNIT
     ),
-    "logistic": Curve(
+    "logistic": Elementary(
         lax.logistic, lambda a: _odd(_sigmoid_bend(a, 1), a, -1), 4 * ACCURATE, values=(0, 1)
     ),
-    "asinh": Curve(lax.asinh, lambda a: _odd(1 / (1 + a.nearest**2), a, -1)),
-    "acosh": Curve(
+    "asinh": Elementary(lax.asinh, lambda a: _odd(1 / (1 + a.nearest**2), a, -1)),
+    "acosh": Elementary(
         lax.acosh,
         lambda a: (0, (a.left - 1) ** -1.5 * (a.left + 1) ** -0.5),
         domain=(1, np.inf),
         values=_POSITIVE,
     ),
-    "atanh": Curve(
+    "atanh": Elementary(
         lax.atanh,
         lambda a: _odd(2 * a.farthest / (1 - a.farthest) ** 2, a, 1),
         domain=_UNIT,
         has_poles=True,
     ),
-    "erf": Curve(lax.erf, lambda a: _odd(_erf_bend(a), a, -1), 4 * ACCURATE, values=_UNIT),
-    "erfc": Curve(lax.erfc, lambda a: _odd(_erf_bend(a), a, 1), values=(0, 2)),
+    "erf": Elementary(lax.erf, lambda a: _odd(_erf_bend(a), a, -1), 4 * ACCURATE, values=_UNIT),
+    "erfc": Elementary(lax.erfc, lambda a: _odd(_erf_bend(a), a, 1), values=(0, 2)),
 }
 
 
@@ -146,7 +152,7 @@ def tan(x: Bounds) -> Bounds:
     """The tangent, of which nothing is known across a pole."""
     x, curve = (
         tightened(x),
-        Curve(lax.tan, lambda a: _odd_in_value(2 * a.tallest * (1 + a.tallest**2), a)),
+        Elementary(lax.tan, lambda a: _odd_in_value(2 * a.tallest * (1 + a.tallest**2), a)),
     )
     margin = 4 * ARITHMETIC * eps() * (1 + jnp.maximum(-x.low, x.high))
     return only_where(
@@ -158,7 +164,7 @@ def _odd_in_value(size: Array, arc: Arc) -> Bends:
     return jnp.where(arc.high > 0, size, 0), jnp.where(arc.low < 0, size, 0)
 
 
-def _of_gamma(curve: Curve) -> Callable[[Bounds], Bounds]:
+def _of_gamma(curve: Elementary) -> Callable[[Bounds], Bounds]:
     """These functions have poles all along the negative axis, and are bounded on the positive one."""
 
     def rule(x: Bounds) -> Bounds:
@@ -173,8 +179,8 @@ def _of_gamma(curve: Curve) -> Callable[[Bounds], Bounds]:
 
 def _positive_half(
     function: Callable[[Array], Array], bends: Callable[..., Bends], **more: Any
-) -> Curve:
-    return Curve(function, bends, domain=_POSITIVE, has_poles=True, **more)
+) -> Elementary:
+    return Elementary(function, bends, domain=_POSITIVE, has_poles=True, **more)
 
 
 _HIGHEST_POLYGAMMA = 6

@@ -21,7 +21,7 @@ from gdp_jax.intervals.bounds import (
     unknown,
     whole,
 )
-from gdp_jax.problem.program import Step, bind
+from gdp_jax.programs.program import Step, bind
 
 _CLIP, _FILL = jax.lax.GatherScatterMode.CLIP, jax.lax.GatherScatterMode.FILL_OR_DROP
 

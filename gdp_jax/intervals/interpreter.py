@@ -25,7 +25,7 @@ from gdp_jax.intervals.bounds import (
     with_form,
 )
 from gdp_jax.intervals.decisions import Cases, select
-from gdp_jax.problem.program import Block, Program, Step, run
+from gdp_jax.programs.program import Block, Program, Step, run
 
 _MOST_SETTLED = 3
 """The most look-ups that are taken case by case. Each doubles the work."""

@@ -16,7 +16,7 @@ from gdp_jax.intervals.bounds import (
     tightened,
     whole,
 )
-from gdp_jax.problem.program import Step, bind
+from gdp_jax.programs.program import Step, bind
 
 
 def _ends(x: Bounds) -> tuple[Array, Array]:

@@ -20,7 +20,7 @@ from gdp_jax.intervals.bounds import (
     tightened,
 )
 from gdp_jax.intervals.decisions import Cases
-from gdp_jax.problem.program import HELD, MOVES, SEAMLESS, SHIFT, Step, bind
+from gdp_jax.programs.program import HELD, MOVES, SEAMLESS, SHIFT, Step, bind
 
 _OF_BOUNDS: dict[str, Callable[..., Bounds]] = {
     **functions.CURVES,

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gdp_jax.intervals.arithmetic import fold
-from gdp_jax.problem.program import Overrides, Step, bind
+from gdp_jax.programs.program import Overrides, Step, bind
 
 
 @jax.custom_jvp

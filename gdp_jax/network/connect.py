@@ -15,9 +15,6 @@ from gdp_jax.driver.loop import running
 from gdp_jax.driver.options import Options
 from gdp_jax.driver.task import Call, set_up
 from gdp_jax.geometry.declarations import Declared
-from gdp_jax.local.points import Points
-from gdp_jax.local.runs import Starts, polish
-from gdp_jax.local.survey import look, scatter, survey
 from gdp_jax.network import flow
 from gdp_jax.network.flow import Fate, Paths
 from gdp_jax.network.network import Network
@@ -27,6 +24,9 @@ from gdp_jax.results import archive
 from gdp_jax.results.assembly import account, assemble, geometry
 from gdp_jax.results.result import PER_POINT, Result
 from gdp_jax.shapes import Arguments, Communicator, Function, PerRow, Rows
+from gdp_jax.solvers.runs import Starts, polish
+from gdp_jax.survey.survey import scatter, survey
+from gdp_jax.verification.points import Points
 
 _NEAR = 1e-4
 """The trust radius of the Newton runs that finish the paths, as a share of the box."""
@@ -142,7 +142,7 @@ def _on_degenerate_saddles(problem: Problem, result: Result) -> str:
     if result.isolated[rows].all():
         return note
     box = problem.box
-    gradient = look(problem.alone(), scatter(box, problem.random("unused"), _UNUSED_SAMPLES))[1]
+    gradient = problem.alone().gradients(scatter(box, problem.random("unused"), _UNUSED_SAMPLES))[1]
     unused = [result.names[i] for i in box.free[~np.nan_to_num(gradient).any(axis=0)]]
     if unused:
         return f"{note} f does not depend on {', '.join(unused)}: fix that with equal bounds, and search again."

@@ -13,19 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gdp_jax.local.tangents import stiffened
 from gdp_jax.numerics import one_at_a_time, put, select, stack_rows, take, with_fixed_sign
-from gdp_jax.problem import Frame, Objective, Problem
+from gdp_jax.problem import Frame, Problem
+from gdp_jax.problem.evaluator import Evaluator, Query
 from gdp_jax.shapes import (
+    BoolScalar,
     EitherScalar,
     EitherVector,
-    Flag,
+    IntScalar,
     PerRow,
     Rows,
     Scalar,
     Vector,
-    Whole,
 )
+from gdp_jax.verification.tangents import stiffened
 
 _BURST, _MOST_STEPS = 64, 20_000
 _LONGEST = 0.01
@@ -74,23 +75,27 @@ class Paths(NamedTuple):
     steps: int
 
 
-class _Site(NamedTuple):
+class _Place(NamedTuple):
     x: Vector
     gradient: Vector
     hessian: Array
     axes: Array
     curvatures: Vector
-    is_defined: Flag
+    is_defined: BoolScalar
 
 
-def _site(objective: Objective, frame: Frame, x: Vector) -> _Site:
-    sight = objective.look(
-        frame._replace(loosest=None), x, x, jnp.ones((), x.dtype), jnp.bool_(False)
+def _place(evaluator: Evaluator, frame: Frame, x: Vector) -> _Place:
+    derivatives = evaluator.evaluate(frame._replace(max_gap=None), Query.at(x))
+    closed = (
+        0
+        if derivatives.normal is None
+        else 2 * jnp.abs(derivatives.hessian).sum() * derivatives.normal
     )
-    closed = 0 if sight.normal is None else 2 * jnp.abs(sight.hessian).sum() * sight.normal
-    curvatures, axes = one_at_a_time(jnp.linalg.eigh)(sight.hessian + closed)
-    is_defined = jnp.isfinite(sight.value + sight.gradient.sum() + curvatures.sum())
-    return _Site(sight.x, sight.gradient, sight.hessian, axes, curvatures, is_defined)
+    curvatures, axes = one_at_a_time(jnp.linalg.eigh)(derivatives.hessian + closed)
+    is_defined = jnp.isfinite(derivatives.value + derivatives.gradient.sum() + curvatures.sum())
+    return _Place(
+        derivatives.x, derivatives.gradient, derivatives.hessian, axes, curvatures, is_defined
+    )
 
 
 def _flowed(curvatures: Vector, time: Scalar) -> Vector:
@@ -99,7 +104,7 @@ def _flowed(curvatures: Vector, time: Scalar) -> Vector:
     return time * jnp.where(rate == 0, 1, -jnp.expm1(-rate) / jnp.where(rate == 0, 1, rate))
 
 
-def _proposal(here: _Site, time: Scalar, eps: Scalar) -> tuple[Vector, Scalar]:
+def _proposal(here: _Place, time: Scalar, eps: Scalar) -> tuple[Vector, Scalar]:
     """The step, in box units, and its duration, which is cut to keep it short."""
     slopes, least = here.gradient @ here.axes, -(eps**_LEVEL) * here.curvatures
     # A path that a symmetry holds to a ridge would end at a saddle. Rounding may as well tip it off.
@@ -110,7 +115,7 @@ def _proposal(here: _Site, time: Scalar, eps: Scalar) -> tuple[Vector, Scalar]:
     return -here.axes @ (slopes * _flowed(here.curvatures, time)), time
 
 
-def _has_arrived(here: _Site, eps: Scalar) -> Flag:
+def _has_arrived(here: _Place, eps: Scalar) -> BoolScalar:
     """Directions that are level to rounding, as along a continuum, do not count."""
     level = eps**_LEVEL * jnp.abs(here.curvatures).max()
     newton = (here.gradient @ here.axes) / jnp.maximum(here.curvatures, level)
@@ -118,17 +123,17 @@ def _has_arrived(here: _Site, eps: Scalar) -> Flag:
 
 
 def _burst(
-    objective: Objective, frame: Frame, _: None, head: Walkers
+    evaluator: Evaluator, frame: Frame, _: None, head: Walkers
 ) -> tuple[Walkers, Array, Array]:
     """A path's head after a few more steps, the place after each, and whether it moved there."""
 
     def step(
-        carry: tuple[_Site, Scalar, Whole], number: Whole
-    ) -> tuple[tuple, tuple[Vector, Flag]]:
+        carry: tuple[_Place, Scalar, IntScalar], number: IntScalar
+    ) -> tuple[tuple, tuple[Vector, BoolScalar]]:
         here, time, fate = carry
         move, duration = _proposal(here, time, frame.eps)
         trial = jnp.where(number == 0, head.x, here.x + move * frame.width)
-        there = _site(objective, frame, jnp.clip(trial, *frame.walls))
+        there = _place(evaluator, frame, jnp.clip(trial, *frame.walls))
         missed = (there.gradient - here.gradient - here.hessian @ move) @ here.axes
         length = jnp.linalg.norm(move)
         error = jnp.linalg.norm(missed * _flowed(here.curvatures, duration / 3))
@@ -150,7 +155,7 @@ def _burst(
         return (here, time, fate), (here.x, moves)
 
     # The first pass only evaluates the head, so that f is compiled into the loop once.
-    shapes = jax.eval_shape(lambda x: _site(objective, frame, x), head.x)
+    shapes = jax.eval_shape(lambda x: _place(evaluator, frame, x), head.x)
     blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
     (here, time, fate), trail = jax.lax.scan(
         step, (blank, head.time, head.fate), jnp.arange(_BURST)
@@ -160,7 +165,7 @@ def _burst(
 
 def begin(problem: Problem, saddles: Rows) -> Paths:
     """Two paths from each saddle, rows 2i and 2i + 1. The problem's box must have equal sides."""
-    way = np.linalg.eigh(stiffened(problem.team.spread(problem.see, saddles)))[1][:, :, 0]
+    way = np.linalg.eigh(stiffened(problem.team.spread(problem.derivatives, saddles)))[1][:, :, 0]
     way = with_fixed_sign(way)
     offset = problem.eps**_FIRST_STEP * way[:, None] * [[-1], [1]] * np.asarray(problem.frame.width)
     x = problem.box.clip((saddles[:, None] + offset).reshape(-1, problem.dimension))

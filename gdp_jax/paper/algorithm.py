@@ -11,23 +11,23 @@ from gdp_jax.driver import effort
 from gdp_jax.driver.endings import Ending, precision_notes
 from gdp_jax.driver.loop import Driver, running
 from gdp_jax.driver.task import Call, Task, set_up
-from gdp_jax.local.examine import examine
-from gdp_jax.local.newton import ANY
-from gdp_jax.local.runs import FINE_RADIUS, Starts, polish
-from gdp_jax.local.survey import Survey, survey
 from gdp_jax.numerics import take
 from gdp_jax.paper import shells
 from gdp_jax.paper.options import Options
 from gdp_jax.paper.prior import Samples, cost, gradient_bound, starting_points
 from gdp_jax.paper.sampling import sample
-from gdp_jax.paper.stages import Surrogate, refine
+from gdp_jax.paper.stages import Design, refine
 from gdp_jax.problem.checks import check_population
-from gdp_jax.refinement.shards import Shards
+from gdp_jax.refinement.shards import RankShards
 from gdp_jax.results.archive import Path
 from gdp_jax.results.assembly import account, assemble
 from gdp_jax.results.history import Stage
 from gdp_jax.results.result import Result
 from gdp_jax.shapes import Arguments, Communicator, Function, Key, Point, Rows
+from gdp_jax.solvers.newton import ANY
+from gdp_jax.solvers.runs import FINE_RADIUS, Starts, polish
+from gdp_jax.survey.survey import Survey, survey
+from gdp_jax.verification.examine import examine
 
 _KEPT_SAMPLES, _KEPT_CHAINS, _KEPT_DRAWS = 1_000, 8, 2_000
 _COARSE = 1 / 64
@@ -110,7 +110,7 @@ class _Algorithm:
         self._driver, self._task, self._team = driver, driver.task, driver.task.problem.team
         task = driver.task
         self._estimates = _Estimates(task, survey(task.problem, task.x0))
-        self._surrogate = Surrogate.fit(task)
+        self._surrogate = Design.fit(task)
         self._stages: list[Stage] = []
         self._notes: list[str] = []
         self._counts: list[int] = []
@@ -139,7 +139,7 @@ class _Algorithm:
             self._notes += [] if acceptance else [_STUCK]
         return local, acceptance
 
-    def step_one(self) -> tuple[Samples, Shards] | None:
+    def step_one(self) -> tuple[Samples, RankShards] | None:
         """This rank's even share of the samples, if there are any."""
         team, starts, total = self._team, starting_points(self._task), 0
         if len(starts):
@@ -161,9 +161,9 @@ class _Algorithm:
             acceptance=acceptance,
             gp_points=len(self._surrogate.x),
         )
-        return samples, Shards(team, total)
+        return samples, RankShards(team, total)
 
-    def step_two(self, samples: Samples, shards: Shards) -> None:
+    def step_two(self, samples: Samples, shards: RankShards) -> None:
         """Reweight the samples stage by stage, and take estimates from those that pass."""
         if self._task.options.single_optimum or self._halt:
             return

@@ -10,13 +10,13 @@ from gdp_jax import gp
 from gdp_jax.catalogue.matching import thin
 from gdp_jax.driver import effort
 from gdp_jax.driver.task import Task
-from gdp_jax.local.runs import FRESH_RADIUS, polish
-from gdp_jax.local.survey import scatter
 from gdp_jax.paper.options import Options, Settings
 from gdp_jax.problem import Frame
 from gdp_jax.problem.objective import Differentiable
 from gdp_jax.refinement import has_kind
-from gdp_jax.shapes import EitherScalar, EitherVector, Flag, Number, Vector
+from gdp_jax.shapes import BoolScalar, EitherScalar, EitherVector, Number, Vector
+from gdp_jax.solvers.runs import FRESH_RADIUS, polish
+from gdp_jax.survey.survey import scatter
 
 T = TypeVar("T", jax.Array, np.ndarray)
 SAME_START = 1e-3
@@ -55,7 +55,7 @@ def fits(
 
 def in_prior(
     objective: Differentiable, frame: Frame, kind: str | int, limits: jax.Array, x: Vector
-) -> Flag:
+) -> BoolScalar:
     """Whether the prior allows x. `limits` holds ε and the flatness."""
     return (measure(objective, frame, x).grad_norm < limits[0]) & fits(
         objective, frame, kind, limits[1], x
@@ -83,9 +83,8 @@ def starting_points(task: Task[Options]) -> np.ndarray:
 
     def allowed(x: np.ndarray) -> np.ndarray:
         problem.meter.charge(len(problem.team.share(len(x))), 2)
-        return x[
-            problem.team.spread(lambda rows: problem.run(in_prior, limits, rows, task.goal.kind), x)
-        ]
+        kernel = problem.objective.kernel(in_prior, problem.evaluator.lanes(2), task.goal.kind)
+        return x[problem.team.spread(lambda rows: kernel((problem.frame, limits), rows), x)]
 
     if len(x) and len(inside := allowed(x)):
         return inside

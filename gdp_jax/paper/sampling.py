@@ -23,7 +23,7 @@ _MORE_CHAINS = 8
 """Up to this many times the chains asked for are run, so that each starting point has one."""
 
 
-class _State(NamedTuple):
+class _Progress(NamedTuple):
     """This rank's chains between two blocks of draws. Burn-in blocks have negative numbers."""
 
     next_block: int
@@ -33,7 +33,7 @@ class _State(NamedTuple):
     evaluations: np.ndarray
 
 
-class Target(NamedTuple):
+class ChainSettings(NamedTuple):
     """The numbers that the chains' density and moves depend on."""
 
     posterior: gp.Posterior
@@ -48,7 +48,7 @@ def chain(
     kind: str | int,
     move: str,
     draws: int,
-    target: Target,
+    target: ChainSettings,
     thin: Number,
     start: Vector,
     key: jax.Array,
@@ -75,14 +75,14 @@ def _block(
     kind: str | int,
     move: str,
     draws: int,
-    shared: tuple[Target, Number],
+    shared: tuple[ChainSettings, Number],
     row: tuple[Vector, jax.Array],
 ) -> tuple[Samples, jax.Array]:
     key = jax.random.wrap_key_data(row[1], impl="threefry2x32")
     return chain(objective, frame, kind, move, draws, *shared, row[0], key)
 
 
-class _Plan(NamedTuple):
+class _Division(NamedTuple):
     """How the samples are divided."""
 
     chains: int
@@ -92,7 +92,9 @@ class _Plan(NamedTuple):
     """The draws between two checkpoints."""
 
 
-def _blocks(task: Task[Options], plan: _Plan, target: Target, state: _State) -> Iterator[_State]:
+def _blocks(
+    task: Task[Options], plan: _Division, target: ChainSettings, state: _Progress
+) -> Iterator[_Progress]:
     """The state after each block that is left."""
     problem, thin, mine = task.problem, task.options.thin, task.problem.team.share(plan.chains)
     move = Settings.of(task.options, problem.dimension).move
@@ -121,10 +123,10 @@ def sample(driver: Driver, posterior: gp.Posterior, starts: Rows) -> tuple[Sampl
     count = max(options.chains, min(len(starts), _MORE_CHAINS * options.chains))
     draws, mine = -(-options.samples // count), problem.team.share(count)
     plan, settings = (
-        _Plan(count, draws, min(_BLOCK, draws)),
+        _Division(count, draws, min(_BLOCK, draws)),
         Settings.of(options, problem.dimension),
     )
-    target = Target(
+    target = ChainSettings(
         posterior, *problem.real([settings.bound, options.flatness, settings.step_size])
     )
     empty, first = (
@@ -132,7 +134,7 @@ def sample(driver: Driver, posterior: gp.Posterior, starts: Rows) -> tuple[Sampl
         -options.burn_in // (plan.block * options.thin),
     )
     paths = Samples(empty[..., None] + starts[:1], empty, empty)
-    state = _State(first, starts[mine % len(starts)], paths, 0.0, 0 * problem.meter.local)
+    state = _Progress(first, starts[mine % len(starts)], paths, 0.0, 0 * problem.meter.local)
     if task.checkpoint.saved:
         state = archive.unpack("chains", state, task.checkpoint.saved)
         problem.meter.local += state.evaluations

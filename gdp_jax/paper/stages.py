@@ -15,7 +15,7 @@ from gdp_jax.paper.prior import Samples
 from gdp_jax.parallel import RowMap
 from gdp_jax.refinement import reweight, stopping_rule
 from gdp_jax.refinement.guide import NEW_POINTS
-from gdp_jax.refinement.shards import Shards
+from gdp_jax.refinement.shards import RankShards
 from gdp_jax.shapes import Numbers
 
 _FEW_DIMENSIONS = 10
@@ -23,7 +23,7 @@ _LANES, _LEAST_ROWS = (256, 64), (64, 32)
 """In few dimensions, and in more."""
 
 
-class Surrogate(NamedTuple):
+class Design(NamedTuple):
     """The GP's data, and the length scales that stay fixed as they grow."""
 
     x: np.ndarray
@@ -31,7 +31,7 @@ class Surrogate(NamedTuple):
     length_scales: Numbers
 
     @classmethod
-    def fit(cls, task: Task[Options]) -> "Surrogate":
+    def fit(cls, task: Task[Options]) -> "Design":
         """Evaluate the initial design, leaving out points where f is not finite."""
         problem, options = task.problem, task.options
         x = problem.box.from_unit(
@@ -61,7 +61,7 @@ class Surrogate(NamedTuple):
         return gp.condition(data, self.length_scales, prior=options.prior, model=options.model)
 
 
-class Outcome(NamedTuple):
+class StageOutcome(NamedTuple):
     """One stage of step (2)."""
 
     tolerance: float
@@ -76,8 +76,8 @@ def _log_density(posterior: gp.Posterior, x: jax.Array) -> jax.Array:
 
 
 def refine(
-    task: Task[Options], surrogate: Surrogate, shards: Shards, samples: Samples
-) -> Iterator[Outcome]:
+    task: Task[Options], surrogate: Design, shards: RankShards, samples: Samples
+) -> Iterator[StageOutcome]:
     """The stages, given this rank's shard of the samples."""
     problem, options = task.problem, task.options
     settings = Settings.of(options, problem.dimension)
@@ -99,7 +99,7 @@ def refine(
             if options.early_stopping or stage == most
             else None
         )
-        yield Outcome(
+        yield StageOutcome(
             schedule(stage), float(shards.weigh(log_weights)[1]), passed, len(surrogate.x), stop
         )
         if stop:

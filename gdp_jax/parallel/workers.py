@@ -1,6 +1,7 @@
 """Run a compiled function on several shares of work at once: on devices, or on a CPU's cores."""
 
 import concurrent.futures
+import contextvars
 import dataclasses
 import functools
 import os
@@ -14,38 +15,15 @@ from jaxtyping import PyTree
 
 from gdp_jax.hardware import Hardware
 from gdp_jax.numerics import full_precision, own_settings, take
-from gdp_jax.shapes import Jaxpr, Kernel, Numbers, Whole
+from gdp_jax.shapes import IntScalar, Jaxpr, Kernel, Numbers
 
 T = TypeVar("T")
 
 BURST_NUMBERS = 2e9
 """A kernel returns after computing this many numbers, about a core's second, to see if it must stop."""
-_ACCELERATOR_WIDENING = 64
-"""An accelerator needs about this many times the lanes that suit a CPU core."""
-_NARROWING = 8
-"""Each width of a block compiles anew, so they are this far apart."""
 _AXIS = "gdp_jax_devices"
 _IN_FLIGHT = 16
 """Calls that may wait on a device before the first is fetched. This bounds its memory."""
-
-
-def widenings() -> list[int]:
-    """The widths of a block that this hardware can use, as multiples of a CPU's, narrowest first."""
-    usual = 1 if Hardware.current().is_cpu else _ACCELERATOR_WIDENING
-    given = os.environ.get("GDP_JAX_WIDTH", str(usual))
-    if not given.isdigit() or not int(given):
-        raise ValueError(f"GDP_JAX_WIDTH must be a positive whole number, not {given!r}")
-    widths = [int(given)]
-    while widths[0] > 1:
-        widths.insert(0, max(widths[0] // _NARROWING, 1))
-    return widths
-
-
-def cores() -> int:
-    """The cores that one CPU device may use. XLA itself leaves all but one idle on small arrays."""
-    if not Hardware.current().is_cpu or Hardware.current().size > 1:
-        return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @dataclasses.dataclass
@@ -82,13 +60,13 @@ def _has_option(name: str, value: str | bool) -> bool:
     return True
 
 
-def _cpu_options(tangled: bool) -> dict[str, str | bool] | None:
+def _cpu_options(fast_compile: bool) -> dict[str, str | bool] | None:
     """Options under which XLA compiles many small CPU kernels sooner, if this XLA has them.
 
-    In a `tangled` kernel most values are read several times, and XLA would compute each again.
+    In a `fast_compile` kernel most values are read several times, and XLA would compute each again.
     """
     options: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
-    if tangled:
+    if fast_compile:
         options["xla_cpu_opt_preset"] = "CPU_OPT_PRESET_FAST_COMPILE"
         options["xla_cpu_experimental_ynn_fusion_type"] = ""
     return {name: value for name, value in options.items() if _has_option(name, value)} or None
@@ -108,7 +86,16 @@ def _in_thread(function: Callable[[], T]) -> concurrent.futures.Future[T]:
         with jax.enable_x64(is_double), jax.default_device(device), own_settings():
             return function()
 
-    return _threads(os.getpid()).submit(work)
+    return _threads(os.getpid()).submit(contextvars.copy_context().run, work)
+
+
+def in_threads(functions: Sequence[Callable[[], T]]) -> list[T]:
+    """What each returns. The first runs in this thread, and each other in one of its own."""
+    others = [_in_thread(function) for function in functions[1:]]
+    try:
+        return [functions[0](), *(other.result() for other in others)]
+    finally:
+        concurrent.futures.wait(others)
 
 
 def _is_safe_in_threads(jaxpr: Jaxpr) -> bool:
@@ -131,7 +118,7 @@ def _is_safe_in_threads(jaxpr: Jaxpr) -> bool:
     return True
 
 
-def device_number() -> Whole | int:
+def device_number() -> IntScalar | int:
     """Inside a `ShareMap`, the number of the device."""
     return jax.lax.axis_index(_AXIS) if Hardware.current().size > 1 else 0
 
@@ -145,15 +132,15 @@ def _fetched(arrays: PyTree) -> PyTree:
     return jax.tree.map(np.asarray, arrays)
 
 
-class _Compiled:
+class Executable:
     """A kernel for one set of devices."""
 
-    def __init__(self, function: Kernel, hardware: Hardware, tangled: bool) -> None:
+    def __init__(self, function: Kernel, hardware: Hardware, fast_compile: bool) -> None:
         self.devices = hardware.size
         self._is_safe: bool | None = None
         self._is_new = True
         self._ahead: concurrent.futures.Future | None = None
-        self._options = _cpu_options(tangled) if hardware.is_cpu else None
+        self._options = _cpu_options(fast_compile) if hardware.is_cpu else None
         self._executables: dict[Hashable, Kernel] = {}
         if self.devices == 1:
             self._compiled: Any = jax.jit(function, compiler_options=self._options)
@@ -172,7 +159,7 @@ class _Compiled:
     def _in_turn(self, shared: PyTree, shares: Sequence[PyTree]) -> list[PyTree]:
         queued, done = [], []
         for share in shares:
-            queued.append(self._compiled(shared, share))
+            queued.append(self.one(shared, share))
             if len(queued) > _IN_FLIGHT:
                 done.append(_fetched(queued.pop(0)))
         return done + _fetched(queued)
@@ -186,24 +173,32 @@ class _Compiled:
     def _on_threads(self, shared: PyTree, shares: Sequence[PyTree], count: int) -> list[PyTree]:
         edges = [part * len(shares) // count for part in range(count + 1)]
         parts = [shares[start:stop] for start, stop in zip(edges, edges[1:], strict=False)]
-        others = [_in_thread(functools.partial(self._in_turn, shared, part)) for part in parts[1:]]
-        own = self._in_turn(shared, parts[0])
-        return own + [result for other in others for result in other.result()]
+        done = in_threads([functools.partial(self._in_turn, shared, part) for part in parts])
+        return [result for part in done for result in part]
+
+    def is_safe_in_threads(self, shared: PyTree, share: PyTree) -> bool:
+        """Whether calls with arguments like these may overlap."""
+        if self._is_safe is None:
+            self._is_safe = _is_safe_in_threads(self._compiled.trace(shared, share).jaxpr)
+        return self._is_safe
 
     def compile_ahead(self, shared: PyTree, share: PyTree) -> None:
-        if self._is_new and cores() > 1:
+        """If a core is spare and this has never run, begin to compile it for arguments like these."""
+        if self._is_new and Hardware.current().cores > 1:
             self._is_new = False
             self._ahead = _in_thread(self._compiled.lower(shared, share).compile)
 
-    def __call__(self, shared: PyTree, shares: Sequence[PyTree], threads: int = 1) -> list[PyTree]:
+    def one(self, shared: PyTree, share: PyTree) -> PyTree:
+        """Begin one call, whose result stays on the device."""
         if self._ahead:
             concurrent.futures.wait([self._ahead])  # Any error will be met again below.
         self._is_new, self._ahead = False, None
+        return self._compiled(shared, share)
+
+    def __call__(self, shared: PyTree, shares: Sequence[PyTree], threads: int = 1) -> list[PyTree]:
         if self.devices > 1:
             return self._on_devices(shared, shares)
-        if min(threads, len(shares)) > 1 and self._is_safe is None:
-            self._is_safe = _is_safe_in_threads(self._compiled.trace(shared, shares[0]).jaxpr)
-        if min(threads, len(shares)) > 1 and self._is_safe:
+        if min(threads, len(shares)) > 1 and self.is_safe_in_threads(shared, shares[0]):
             return self._on_threads(shared, shares, min(threads, len(shares)))
         return self._in_turn(shared, shares)
 
@@ -214,13 +209,16 @@ class ShareMap:
     Share i runs on device i modulo their number, under `pmap`. The devices are those of each call.
     """
 
-    def __init__(self, function: Kernel, tangled: bool = False) -> None:
+    def __init__(self, function: Kernel, fast_compile: bool = False) -> None:
         self.function = full_precision(function)
-        self._on = functools.cache(functools.partial(_Compiled, self.function, tangled=tangled))
+        self._on = functools.cache(
+            functools.partial(Executable, self.function, fast_compile=fast_compile)
+        )
 
-    def compile_ahead(self, shared: PyTree, share: PyTree) -> None:
-        """If a core is spare and this has never run, begin to compile it for arguments like these."""
-        self._on(Hardware.current()).compile_ahead(shared, share)
+    def on_first_device(self) -> Executable:
+        """The function for a loop on the host, which calls it one share at a time."""
+        hardware = Hardware.current()
+        return self._on(dataclasses.replace(hardware, devices=hardware.devices[:1]))
 
     def __call__(self, shared: PyTree, shares: Sequence[PyTree], threads: int = 1) -> list[PyTree]:
         """The number of shares is a multiple of that of the devices."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from gdp_jax.problem.program import Program, as_numbers
+from gdp_jax.programs.program import Program, as_numbers
 
 _READER = 2
 """Raise this whenever `reading` would give other steps for the same jaxpr, or a bound proves to have

@@ -13,18 +13,17 @@ from jaxtyping import PyTree
 
 from gdp_jax.hardware import Hardware
 from gdp_jax.parallel import RowMap
-from gdp_jax.problem import inspection
 from gdp_jax.problem.box import Box
 from gdp_jax.problem.foreign import Bridge
-from gdp_jax.problem.forgetting import leaving_no_trace
-from gdp_jax.problem.lifting import Lifted
-from gdp_jax.problem.program import Overrides, Program
-from gdp_jax.problem.reading import read
+from gdp_jax.programs import inspection
+from gdp_jax.programs.forgetting import leaving_no_trace
+from gdp_jax.programs.lifting import Lifted
+from gdp_jax.programs.program import Overrides, Program
+from gdp_jax.programs.reading import read
 from gdp_jax.shapes import (
     EitherMatrix,
     EitherScalar,
     EitherVector,
-    Flag,
     Jaxpr,
     Kernel,
     Matrix,
@@ -65,7 +64,7 @@ class Frame(NamedTuple):
     eps: EitherScalar
     constraint: Sequence[Array] = ()
     """The numbers in the constraint, if there is one."""
-    loosest: EitherScalar | None = None
+    max_gap: EitherScalar | None = None
     """The gap between particles beyond which a run is given up."""
 
     @classmethod
@@ -82,21 +81,6 @@ class Frame(NamedTuple):
     def width(self) -> Vector:
         """The box's side lengths."""
         return self.upper - self.lower
-
-
-class Sight(NamedTuple):
-    """What a Newton run sees of f at a point, in units of the box's sides."""
-
-    x: EitherVector
-    value: EitherScalar
-    gradient: EitherVector
-    hessian: EitherMatrix
-    normal: EitherMatrix = None
-    """On a surface, the projection onto the directions in which x may not move; else None."""
-    multipliers: EitherVector = None
-    """Under a constraint, Lagrange's; else None."""
-    is_lost: Flag | None = None
-    """Whether particles are drifting apart, so that the run is not worth going on with."""
 
 
 Function = Callable[[Frame, Array], PyTree]
@@ -133,12 +117,12 @@ class Derived:
 
     def __init__(self, function: Function, frame: Frame) -> None:
         jaxpr = jax.make_jaxpr(function)(frame, frame.lower)
-        self.cost = inspection.cost(jaxpr.jaxpr)
+        self.cost, self.footprint = inspection.cost(jaxpr.jaxpr), inspection.footprint(jaxpr.jaxpr)
         self.program = read(jaxpr, final=True)
         self._call = jax.jit(lambda frame, x: tuple(self.program(*jax.tree.leaves(frame), x)))
 
     def __call__(self, frame: Frame, x: Array) -> tuple[Array, ...]:
-        return self._call(frame._replace(constraint=(), loosest=None), x)
+        return self._call(frame._replace(constraint=(), max_gap=None), x)
 
 
 class Differentiable(Protocol):
@@ -149,14 +133,40 @@ class Differentiable(Protocol):
     def derivatives(self, frame: Frame, x: Vector) -> tuple[Scalar, Vector, Matrix]: ...
 
 
-class Objective:
+class Compilations:
+    """The owner of compiled code, which is freed with it."""
+
+    def __init__(self) -> None:
+        self._kept: dict[Hashable, Any] = {}
+
+    def keep(self, key: Hashable, make: Callable[[], T]) -> T:
+        """What `make` gives, made once for each key."""
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]
+
+    def of_row(self, function: Callable[..., PyTree], *static: Hashable) -> Kernel:
+        """`function(self, frame, *static, shared, row)` as one of `((frame, shared), row)`."""
+        return lambda shared, row: function(self, shared[0], *static, shared[1], row)
+
+    def kernel(
+        self, function: Callable[..., PyTree], lanes: int, *static: Hashable, lane_bytes: int = 0
+    ) -> RowMap:
+        """`of_row`, compiled for blocks of rows."""
+        key = (function, lanes, static)
+        return self.keep(
+            key, lambda: RowMap(self.of_row(function, *static), lanes, lane_bytes=lane_bytes)
+        )
+
+
+class Objective(Compilations):
     """f and its derivatives by the free coordinates, in units of the box's sides."""
 
     def __init__(
         self, jaxpr: Jaxpr, program: Program, box: Box, bridge: Bridge | None = None
     ) -> None:
-        self.rules, self._free, self._lifted = program.rules, box.free, Lifted(program)
-        self._kept: dict[Hashable, Any] = {}
+        super().__init__()
+        self.rules, self.free, self._lifted = program.rules, box.free, Lifted(program)
         self.eps, self.narrow_type = inspection.precision(jaxpr.jaxpr, box.lower.dtype)
         self.coarsest_eps = float(jnp.finfo(self.narrow_type or box.lower.dtype).eps)
         """Bounds are on exact arithmetic, and JAX's may be as coarse as the narrowest type in f."""
@@ -187,6 +197,13 @@ class Objective:
         """The final program of f itself."""
         return self._value.program
 
+    def footprint(self, order: int) -> int:
+        """At least the numbers that one evaluation holds at once, with derivatives up to `order`."""
+        d = len(self.free)
+        if order == 1:
+            return _PASSES * self._value.footprint + _PER_COORDINATE * d
+        return self.highest.footprint * (1 if self.has_hessian else 2 * d + 1) + _PER_ENTRY * d**2
+
     @functools.cached_property
     def _gradient(self) -> Derived:
         if not self.has_hessian:
@@ -196,7 +213,7 @@ class Objective:
     def _evaluate(
         self, lifted: Lifted, frame: Frame, x: Array, overrides: Overrides | None = None
     ) -> Array:
-        return frame.sign * lifted(frame.data, x, self._free, frame.full, overrides)
+        return frame.sign * lifted(frame.data, x, self.free, frame.full, overrides)
 
     def unopened(self, frame: Frame, x: Array, overrides: Overrides | None = None) -> Array:
         """`sign * f` with its custom derivatives in place, for `Derived` to differentiate."""
@@ -218,14 +235,6 @@ class Objective:
         )
         hessian = hessian * frame.width * frame.width[:, None] / 2
         return value, gradient * frame.width, hessian + hessian.T
-
-    def see(self, frame: Frame, x: Vector) -> Sight:
-        """The derivatives as a record."""
-        return Sight(x, *self.derivatives(frame, x))
-
-    def look(self, frame: Frame, x: Vector, origin: Vector, sign: Scalar, rests: Flag) -> Sight:
-        """What a run sees of `sign * f` after a step from `origin` to x, if it `rests` on walls or not."""
-        return Sight(x, *(sign * part for part in self.derivatives(frame, x)))
 
     def _differences(self, frame: Frame, x: Array) -> tuple[Array, ...]:
         """A Hessian from gradients on both sides, or on one where f is undefined on the other."""
@@ -250,7 +259,12 @@ class Objective:
         gradient = with_gradient(value, modes[0])
         if modes[1] == "differences":
             return gradient
-        by_columns = self.gradient_cost > _LARGE_GRADIENT and Hardware.current().is_cpu
+        hardware, whole = (
+            Hardware.current(),
+            self.footprint(1) * self.blank.lower.size * self.blank.lower.dtype.itemsize,
+        )
+        is_large = self.gradient_cost > _LARGE_GRADIENT and hardware.is_cpu
+        by_columns = is_large or hardware.lanes_that_fit(whole) == 1
         return with_hessian(
             gradient, "columns" if by_columns and modes[1] == "forward" else modes[1]
         )
@@ -279,21 +293,6 @@ class Objective:
         except Exception:  # A new objective will find the modes that work.
             return False
         return derived.program.signature == self.highest.program.signature
-
-    def keep(self, key: Hashable, make: Callable[[], T]) -> T:
-        """What `make` gives, made once for each key and freed with the objective."""
-        if key not in self._kept:
-            self._kept[key] = make()
-        return self._kept[key]
-
-    def of_row(self, function: Callable[..., PyTree], *static: Hashable) -> Kernel:
-        """`function(objective, frame, *static, shared, row)` as one of `((frame, shared), row)`."""
-        return lambda shared, row: function(self, shared[0], *static, shared[1], row)
-
-    def kernel(self, function: Callable[..., PyTree], lanes: int, *static: Hashable) -> RowMap:
-        """`of_row`, compiled for blocks of rows."""
-        key = (function, lanes, static)
-        return self.keep(key, lambda: RowMap(self.of_row(function, *static), lanes))
 
 
 _cache: collections.OrderedDict[Objective, Hashable] = collections.OrderedDict()

@@ -10,35 +10,28 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from gdp_jax.hardware import Hardware
-from gdp_jax.numerics import own_settings, power_of_two
+from gdp_jax.numerics import own_settings
 from gdp_jax.parallel import Team
-from gdp_jax.parallel.workers import cores
+from gdp_jax.parallel.packing import Packing
 from gdp_jax.problem.box import Box
 from gdp_jax.problem.checks import seed_of
+from gdp_jax.problem.evaluator import Derivatives, Evaluator, Query
 from gdp_jax.problem.foreign import Bridge, NumpyFunction
 from gdp_jax.problem.identity import Identity
 from gdp_jax.problem.meter import Meter
-from gdp_jax.problem.objective import Frame, Objective, Sight, prepare
-from gdp_jax.problem.program import Program
-from gdp_jax.problem.reading import read
+from gdp_jax.problem.objective import Frame, Objective, prepare
 from gdp_jax.problem.space import Space
 from gdp_jax.problem.tracing import trace
-from gdp_jax.shapes import Arguments, Function, Key, Point, Scalar, Vector
+from gdp_jax.programs.program import Program
+from gdp_jax.programs.reading import read
+from gdp_jax.shapes import Arguments, Function, Key, Point
 
-_LANES_FOR_SMALL_CALLS = 16
-"""A solver's loop or a callback makes many small calls, which cost no more for several rows than for one."""
-_BLOCK_NUMBERS, _MOST_LANES = 250_000, 128
-"""A block computes about this many numbers: few enough to waste little when few rows are left."""
+_LARGE_DIMENSION = 24
+"""Above this, a Hessian and its eigenvectors cost many gradients, however cheap f is."""
+_COSTLY_HESSIAN, _MANY_COLUMNS = 2e6, 8
+"""So does one that computes this many numbers, about a millisecond's, if it has this many columns."""
 _WORK_FOR_A_THREAD = 1e6
 """Less than this many numbers is done before another thread could begin."""
-
-
-def _sight(objective: Objective, frame: Frame, _: None, x: Vector) -> Sight:
-    return objective.see(frame, x)
-
-
-def _gradient(objective: Objective, frame: Frame, _: None, x: Vector) -> tuple[Scalar, Vector]:
-    return objective.gradient(frame, x)
 
 
 @functools.cache
@@ -56,7 +49,7 @@ class Problem:
 
     box: Box
     program: Program
-    objective: Objective
+    evaluator: Evaluator
     frame: Frame
     sign: int
     seed: tuple[int, ...]
@@ -66,6 +59,8 @@ class Problem:
     """The way to f, if it is a NumPy function."""
     space: Space
     constraint: Program | None = None
+    rests: bool = False
+    """On a manifold, whether a wall that x presses on counts as one more constraint."""
 
     @classmethod
     def create(
@@ -99,7 +94,13 @@ class Problem:
             frame = jax.device_put(objective.frame(program, box, sign))
         if box.lower.dtype == np.float32 and team.rank == 0:
             _mention_float32()
-        return cls(box, program, objective, frame, sign, seed, team, meter, bridge, space)
+        evaluator = objective.keep(Evaluator, lambda: Evaluator(objective))
+        return cls(box, program, evaluator, frame, sign, seed, team, meter, bridge, space)
+
+    @property
+    def objective(self) -> Objective:
+        """f in the plain box, whatever the space."""
+        return self.evaluator.objective
 
     @property
     def dimension(self) -> int:
@@ -134,20 +135,22 @@ class Problem:
     @property
     def workers(self) -> int:
         """The devices or cores that can evaluate f at once."""
-        return Hardware.current().size * cores()
+        return Hardware.current().size * Hardware.current().cores
 
     def cost(self, order: int) -> int:
         """The numbers that one evaluation computes, with derivatives up to `order`."""
-        return self.objective.cost if order == 2 else self.objective.gradient_cost
+        return self.evaluator.costs[order]
 
-    def lanes(self, order: int) -> int:
-        """The rows of a block on a CPU, for derivatives up to `order`."""
-        lanes = min(power_of_two(_BLOCK_NUMBERS / self.cost(order)), _MOST_LANES)
-        if order == 1 and lanes == 2:
-            # A pair of descents waits for the slower, and is too narrow to gain that back.
-            lanes = 1
-        makes_small_calls = self.objective.has_open_loop or self.bridge
-        return max(lanes, _LANES_FOR_SMALL_CALLS) if makes_small_calls else lanes
+    @property
+    def has_cheap_hessians(self) -> bool:
+        """Whether to take the Hessian wherever f is evaluated. If not, gradients do what they can."""
+        is_costly = self.dimension >= _MANY_COLUMNS and self.objective.cost > _COSTLY_HESSIAN
+        return self.dimension <= _LARGE_DIMENSION and not is_costly
+
+    def threads(self, evaluations: float, order: int, more: float = 0) -> int:
+        """The workers that so many evaluations repay, if each comes with `more` numbers to compute."""
+        work = evaluations * (self.cost(order) + more)
+        return int(np.clip(work / _WORK_FOR_A_THREAD, 1, self.workers))
 
     def raise_failure(self) -> None:
         """Raise what a NumPy function raised inside a kernel."""
@@ -164,38 +167,49 @@ class Problem:
         evaluations: float = 1,
     ) -> PyTree:
         """Apply a kernel to this rank's rows. For each it makes `evaluations`, of up to that `order`."""
-        work = len(jax.tree.leaves(rows)[0]) * evaluations * self.cost(order)
-        threads = int(np.clip(work / _WORK_FOR_A_THREAD, 1, self.workers))
-        kernel = self.objective.kernel(function, self.lanes(order), *static)
+        evaluator, threads = (
+            self.evaluator,
+            self.threads(len(jax.tree.leaves(rows)[0]) * evaluations, order),
+        )
+        kernel = evaluator.kernel(
+            function, evaluator.lanes(order), *static, lane_bytes=evaluator.lane_bytes(order)
+        )
         results = kernel((self.frame, shared), rows, threads)
         self.raise_failure()
         return results
 
-    def _at(self, function: Callable[..., PyTree], x: np.ndarray, order: int) -> PyTree:
-        rows = self.real(x).reshape(-1, self.dimension)
-        self.meter.charge(len(rows), order)
-        results = self.run(function, None, rows, order=order)
-        return jax.tree.map(lambda a: a.astype(float).reshape(x.shape[:-1] + a.shape[1:]), results)
-
-    def see(self, x: np.ndarray) -> Sight:
+    def derivatives(self, x: np.ndarray, order: int = 2) -> Derivatives:
         """All that is known of f at points along the last axis, in box units and in float64."""
-        return self._at(_sight, x, 2)
+        query = Query.at(self.real(x).reshape(-1, self.dimension).T, self.rests)
+        kernel, packing = self.evaluator.compiled(self.frame, order)
+        self.meter.charge(count := len(query.sign), order)
+        table = kernel(self.frame, Packing.of(query).pack(query).T, self.threads(count, order))
+        self.raise_failure()
+        return jax.tree.map(
+            lambda a: np.moveaxis(a, -1, 0).astype(float).reshape(x.shape[:-1] + a.shape[:-1]),
+            packing.unpack(table.T),
+        )
 
     def evaluate(self, x: np.ndarray, order: int = 2) -> tuple[np.ndarray, ...]:
-        """The values and the derivatives up to `order` (1 or 2), as from `see`."""
-        if order == 1:
-            return self._at(_gradient, x, 1)
-        sight = self.see(x)
-        return sight.value, sight.gradient, sight.hessian
+        """The values and the derivatives up to `order` (1 or 2), as from `derivatives`."""
+        return self.derivatives(x, order)[1 : 2 + order]
+
+    def gradients(self, x: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The values and the gradients. Cheap Hessians come too, so that f is compiled once."""
+        return self.evaluate(x, 1 + self.has_cheap_hessians)[:2]
+
+    def gradients_together(self, x: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The same at rows that all ranks hold."""
+        return self.team.spread(self.gradients, x)
 
     def alone(self) -> "Problem":
         """The problem on this rank only, with evaluations that are not charged to the search."""
         team = Team()
         return dataclasses.replace(self, team=team, meter=Meter(team, None, None))
 
-    def with_loosest(self, gap: float) -> "Problem":
+    def with_max_gap(self, gap: float) -> "Problem":
         """The problem in which runs give up once particles drift this far apart."""
-        return dataclasses.replace(self, frame=self.frame._replace(loosest=self.real(gap)))
+        return dataclasses.replace(self, frame=self.frame._replace(max_gap=self.real(gap)))
 
     def with_equal_sides(self) -> "Problem":
         """The problem in a box of the same walls whose unit is one length in every coordinate."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gdp_jax.problem.box import Box
-from gdp_jax.shapes import Function, PerRow, PerRowFlags, Rows
+from gdp_jax.shapes import Function, PerRow, PerRowBools, Rows
 
 
 class Space:
@@ -11,9 +11,9 @@ class Space:
 
     symmetry: tuple = ()
     constraint: Function | None = None
-    is_curved = False
+    on_manifold = False
     """Whether rigid motions or a constraint leave x fewer directions than it has coordinates."""
-    particles: tuple[int, ...] | None = None
+    cluster_shape: tuple[int, ...] | None = None
     """The shape of x, if it holds particles that move rigidly."""
     can_fall_apart = False
     """Whether nothing but f holds those particles together."""
@@ -49,7 +49,7 @@ class Space:
         """How far apart the fingerprints of a point's copies may be, if no error exceeds `radius`."""
         return radius
 
-    def meets(self, x: Rows, radius: Rows, others: Rows, other_radius: Rows) -> PerRowFlags:
+    def meets(self, x: Rows, radius: Rows, others: Rows, other_radius: Rows) -> PerRowBools:
         """Whether a copy of each row of x is that row of `others`, within their errors in box units."""
         gaps = np.abs(self.box.to_unit(x) - self.box.to_unit(others))
         return (gaps <= radius + other_radius).all(axis=1)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gdp_jax.problem.box import Box, Layout
-from gdp_jax.problem.forgetting import leaving_no_trace
+from gdp_jax.programs.forgetting import leaving_no_trace
 from gdp_jax.shapes import Arguments, Function, Jaxpr, Scalar, Vector
 
 _NEEDS_VALUES = (

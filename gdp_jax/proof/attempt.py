@@ -9,15 +9,15 @@ import numpy as np
 from gdp_jax.catalogue.goals import Goal
 from gdp_jax.intervals import NoRule
 from gdp_jax.intervals.bounds import why_rounding_is_unknown
-from gdp_jax.local.points import Points
-from gdp_jax.local.survey import Survey
 from gdp_jax.numerics import take
 from gdp_jax.problem import Box, Problem
 from gdp_jax.proof import audit, boxes, forecasts, sweeps
+from gdp_jax.proof.bounding import BoxBounds, is_long
 from gdp_jax.proof.certificates import bound_curvature
 from gdp_jax.proof.contraction import bound_value, contract
-from gdp_jax.proof.kernels import Kernel, is_long
 from gdp_jax.proof.sweeps import Proof, Prover
+from gdp_jax.survey.survey import Survey
+from gdp_jax.verification.points import Points
 
 # Effort is counted in numbers computed. A CPU core does one to four thousand million a second.
 _DEFAULT_EFFORT = 4e10
@@ -46,7 +46,7 @@ _MOST_STUCK = 65_536
 _STEERING_SWEEPS, _STEERING_BOXES, _STEERING_EFFORT = 40, 256, 5e8
 
 
-class Outcome(enum.IntEnum):
+class Status(enum.IntEnum):
     """Where a proof stands."""
 
     GOING = 0
@@ -65,7 +65,7 @@ class Attempt(NamedTuple):
     """A proof and its prospects."""
 
     proof: Proof
-    outcome: int = Outcome.GOING
+    outcome: int = Status.GOING
     forecast: float = np.nan
     """The boxes that it should take in all; NaN if that has not been asked."""
     insisted: bool = False
@@ -79,12 +79,12 @@ class Attempt(NamedTuple):
 
     def withdrawn(self, box: Box, reason: str) -> "Attempt":
         """The attempt with nothing left of its proof."""
-        return self._replace(proof=Proof.begin(box), outcome=Outcome.WITHDRAWN, obstacle=reason)
+        return self._replace(proof=Proof.begin(box), outcome=Status.WITHDRAWN, obstacle=reason)
 
 
 def why_not_covered(problem: Problem) -> str:
     """Why no proof can be tried, whatever f is; empty if one can."""
-    if problem.space.is_curved:
+    if problem.space.on_manifold:
         return "proofs do not cover rigid motions or constraints"
     return why_rounding_is_unknown()
 
@@ -95,7 +95,7 @@ def check_rules(problem: Problem, optimum: bool) -> None:
         raise ValueError(f"proof=True, but {reason}")
     try:
         for function in contract, bound_curvature:
-            Kernel(problem, function, optimum)
+            BoxBounds(problem, function, optimum)
     except NoRule as error:
         raise ValueError(
             f"proof=True, but f uses `{error}`, for which there is no bound. Write f without it, "
@@ -103,14 +103,16 @@ def check_rules(problem: Problem, optimum: bool) -> None:
         ) from None
 
 
-def _prover(problem: Problem, goal: Goal, survey: Survey, points: Points, kernel: Kernel) -> Prover:
+def _prover(
+    problem: Problem, goal: Goal, survey: Survey, points: Points, kernel: BoxBounds
+) -> Prover:
     blurred = take(points, (points.nullity > 0) & points.isolated)
     set_aside = boxes.around(blurred.x, blurred.radius * problem.box.width)
     is_flawed = bool(points.nullity.any() or not survey.is_whole)
     return Prover(problem, goal, kernel, set_aside, is_flawed)
 
 
-def _give_way(prover: Prover, attempt: Attempt, outcome: Outcome) -> Attempt:
+def _give_way(prover: Prover, attempt: Attempt, outcome: Status) -> Attempt:
     """End by cutting the boxes that could hold the lowest values, or the greatest surprises.
 
     That raises the bound on a minimum, and shows fresh starts where to go.
@@ -125,7 +127,7 @@ def _give_way(prover: Prover, attempt: Attempt, outcome: Outcome) -> Attempt:
             break
         urgency = proof.open.floor if prover.goal.optimum else -proof.open.surprise
         proof = prover.sweep(proof, np.argsort(urgency, kind="stable")[:affordable])
-    return attempt._replace(proof=proof, outcome=outcome if proof.open.size else Outcome.FINISHED)
+    return attempt._replace(proof=proof, outcome=outcome if proof.open.size else Status.FINISHED)
 
 
 def _limit(prover: Prover, attempt: Attempt) -> float:
@@ -146,9 +148,9 @@ def _with_forecast(prover: Prover, attempt: Attempt) -> Attempt:
     total = proof.examined + forecasts.forecast(prover, proof.open, sample, most)
     attempt = attempt._replace(forecast=total)
     if total > limit:
-        return _give_way(prover, attempt, Outcome.TOO_COSTLY)
+        return _give_way(prover, attempt, Status.TOO_COSTLY)
     may_starve_the_runs = prover.problem.meter.is_limited and total * cost > _ROUND_EFFORT
-    return attempt._replace(outcome=Outcome.WAITING if may_starve_the_runs else Outcome.GOING)
+    return attempt._replace(outcome=Status.WAITING if may_starve_the_runs else Status.GOING)
 
 
 def _round(prover: Prover, attempt: Attempt, capacity: int) -> Attempt:
@@ -160,19 +162,19 @@ def _round(prover: Prover, attempt: Attempt, capacity: int) -> Attempt:
         if is_large and not proof.examined <= _OVERRUN * attempt.forecast:
             return _with_forecast(prover, attempt)
         if proof.stuck.size > _MOST_STUCK:
-            return attempt._replace(outcome=Outcome.STUCK)
+            return attempt._replace(outcome=Status.STUCK)
         if meter.halt():
             break
         count = meter.affordable(_SWEEP_BLOCKS * kernel.lanes, sweeps.EVALUATIONS)
         if not count and attempt.insisted:
             break
         if not count or proof.examined > _OVERRUN * _limit(prover, attempt):
-            return _give_way(prover, attempt, Outcome.TOO_COSTLY)
+            return _give_way(prover, attempt, Status.TOO_COSTLY)
         proof = prover.sweep(
             proof, slice(count) if proof.open.size <= _WIDEST else slice(-count, None)
         )
     return attempt._replace(
-        proof=proof, outcome=Outcome.GOING if proof.open.size else Outcome.FINISHED
+        proof=proof, outcome=Status.GOING if proof.open.size else Status.FINISHED
     )
 
 
@@ -185,11 +187,11 @@ def _is_hopeless(problem: Problem, survey: Survey) -> bool:
 
 def _clearing_kernel(
     problem: Problem, goal: Goal, survey: Survey, attempt: Attempt
-) -> Kernel | None:
+) -> BoxBounds | None:
     """The kernel that clears boxes, if the proof is to be tried."""
     if not (attempt.proof.examined or attempt.insisted) and _is_hopeless(problem, survey):
         return None
-    kernel = Kernel(problem, contract, goal.optimum)
+    kernel = BoxBounds(problem, contract, goal.optimum)
     is_affordable = _FEWEST_BOXES * (kernel.cost + kernel.overhead) < _DEFAULT_EFFORT
     return kernel if attempt.insisted or is_affordable else None
 
@@ -201,14 +203,14 @@ def advance(
     try:
         clearing = _clearing_kernel(problem, goal, survey, attempt)
         if not clearing and (not goal.optimum or is_long(problem)):
-            return attempt._replace(outcome=Outcome.TOO_COSTLY)
-        kernel = clearing or Kernel(problem, bound_value, goal.optimum)
+            return attempt._replace(outcome=Status.TOO_COSTLY)
+        kernel = clearing or BoxBounds(problem, bound_value, goal.optimum)
         if not attempt.proof.examined and (fault := audit.against_survey(problem, kernel, survey)):
             return attempt.withdrawn(problem.box, fault)
         prover = _prover(problem, goal, survey, points, kernel)
         if not clearing:
-            return _give_way(prover, attempt, Outcome.TOO_COSTLY)
+            return _give_way(prover, attempt, Status.TOO_COSTLY)
         compiled = kernel.repays_compiling(attempt.forecast)
         return _round(dataclasses.replace(prover, compiled=compiled), attempt, capacity)
     except NoRule as error:
-        return attempt._replace(outcome=Outcome.NO_RULE, obstacle=str(error))
+        return attempt._replace(outcome=Status.NO_RULE, obstacle=str(error))

@@ -6,14 +6,14 @@ Each check gives the reason to withdraw the proof, or an empty string.
 import numpy as np
 
 from gdp_jax.catalogue.goals import Goal
-from gdp_jax.local.points import Points
-from gdp_jax.local.survey import Survey
 from gdp_jax.numerics import ROUNDINGS, take
 from gdp_jax.problem import Problem
 from gdp_jax.proof import boxes
-from gdp_jax.proof.kernels import Kernel
+from gdp_jax.proof.bounding import BoxBounds
 from gdp_jax.proof.standing import is_unique
 from gdp_jax.proof.sweeps import Proof
+from gdp_jax.survey.survey import Survey
+from gdp_jax.verification.points import Points
 
 _EFFORT, _BUDGET_PARTS = 1e9, 20
 """The survey's boxes compute at most this many numbers, and take one of this many parts of a budget."""
@@ -29,7 +29,7 @@ _PAIRS_AT_ONCE = 2**20
 
 
 @np.errstate(all="ignore")
-def against_survey(problem: Problem, kernel: Kernel, survey: Survey) -> str:
+def against_survey(problem: Problem, kernel: BoxBounds, survey: Survey) -> str:
     """Whether the bounds round the survey's points hold the values and gradients that JAX gave there."""
     box, count = problem.box, len(survey.x)
     rows = np.concatenate([np.arange(count)[::-1], np.arange(count)[:_WIDE_BOXES]])

@@ -17,7 +17,7 @@ from gdp_jax.intervals.enclosures import bounds_on
 from gdp_jax.numerics import equilibrate_rows, take
 from gdp_jax.problem import Box, Frame, Objective, Problem
 from gdp_jax.proof import boxes
-from gdp_jax.proof.kernels import Kernel
+from gdp_jax.proof.bounding import BoxBounds
 from gdp_jax.shapes import EitherMatrix, EitherScalar
 
 _NEWTON_STEPS = 5
@@ -157,7 +157,7 @@ def _holds_on_faces(
 
 @np.errstate(all="ignore")
 def certify(
-    problem: Problem, kernel: Kernel, candidates: np.ndarray, optimum: bool
+    problem: Problem, kernel: BoxBounds, candidates: np.ndarray, optimum: bool
 ) -> tuple[np.ndarray, Certificates]:
     """Which boxes are explained, each by the one point in a region that holds it, and those points.
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from gdp_jax.local.survey import Survey, look_together
 from gdp_jax.numerics import take
 from gdp_jax.problem import Problem
 from gdp_jax.proof.sweeps import Pile, Prover
+from gdp_jax.survey.survey import Survey
 
 _PLACES = 32
 _SIDES = 0.5 ** np.arange(13)
@@ -27,7 +27,7 @@ def guess(problem: Problem, survey: Survey) -> float:
     _, gradient, hessian = problem.team.spread(problem.evaluate, x)
     steps = np.where(box.to_unit(x) < 0.5, 0.5, -0.5)[:, None] * _SIDES[:, None]
     y = box.clip(x[:, None] + steps * box.width)
-    there = look_together(problem, y.reshape(-1, box.dimension))[1].reshape(y.shape)
+    there = problem.gradients_together(y.reshape(-1, box.dimension))[1].reshape(y.shape)
     miss = np.abs(there - gradient[:, None] - steps @ hessian).max(axis=2)
     is_linear = miss <= np.abs(gradient).max(axis=1, keepdims=True)
     holds_from_here = np.logical_and.accumulate(is_linear[:, ::-1], axis=1).sum(axis=1)

@@ -6,10 +6,6 @@ import numpy as np
 
 from gdp_jax.catalogue.goals import Goal
 from gdp_jax.catalogue.matching import locate, merge
-from gdp_jax.local.models import Models
-from gdp_jax.local.points import Points
-from gdp_jax.local.probes import Lens
-from gdp_jax.local.survey import Survey
 from gdp_jax.numerics import put, stack_rows, take
 from gdp_jax.problem import Problem
 from gdp_jax.problem.space import Space
@@ -17,6 +13,10 @@ from gdp_jax.proof import boxes
 from gdp_jax.proof.certificates import ROUNDED_UP, Certificates
 from gdp_jax.proof.sweeps import Proof
 from gdp_jax.shapes import PerRow, Rows
+from gdp_jax.survey.survey import Survey
+from gdp_jax.verification.models import Models
+from gdp_jax.verification.points import Points
+from gdp_jax.verification.probes import LocalScaling
 
 
 def _twins(space: Space, points: Points, new: Certificates) -> tuple[PerRow, PerRow]:
@@ -41,8 +41,8 @@ def _moved(new: Certificates, rows: PerRow, places: Rows) -> Certificates:
 
 def _described(problem: Problem, survey: Survey, goal: Goal, new: Certificates) -> Points:
     def describe(x: Rows) -> Points:
-        lens = Lens(problem, x)
-        models = Models(lens, lens.sight(), survey, goal.optimum)
+        lens = LocalScaling(problem, x)
+        models = Models(lens, lens.derivatives(), survey, goal.optimum)
         return models.points(np.zeros(x.shape), np.zeros(x.shape, bool))
 
     proved = problem.team.spread(describe, new.x)

@@ -10,9 +10,9 @@ from gdp_jax.catalogue.goals import Goal
 from gdp_jax.numerics import NEVER_ZERO, stack_rows, take
 from gdp_jax.problem import Box, Problem
 from gdp_jax.proof import boxes, certificates
+from gdp_jax.proof.bounding import BoxBounds
 from gdp_jax.proof.certificates import NEARBY, Certificates
 from gdp_jax.proof.contraction import Contracted
-from gdp_jax.proof.kernels import Kernel
 
 _SHRUNK = 0.6
 """A box that the bounds have shrunk to this share of its width is bounded again without a cut."""
@@ -78,7 +78,7 @@ class Prover:
 
     problem: Problem
     goal: Goal
-    kernel: Kernel
+    kernel: BoxBounds
     set_aside: np.ndarray
     """Boxes round degenerate points, within which cutting would never end."""
     is_flawed: bool
@@ -86,8 +86,8 @@ class Prover:
     compiled: bool = False
 
     @functools.cached_property
-    def _curvature(self) -> Kernel:
-        return Kernel(self.problem, certificates.bound_curvature, self.goal.optimum)
+    def _curvature(self) -> BoxBounds:
+        return BoxBounds(self.problem, certificates.bound_curvature, self.goal.optimum)
 
     @np.errstate(all="ignore")
     def bound(self, pile: Pile) -> Sorted:

@@ -11,7 +11,6 @@ from jax import Array
 from gdp_jax import gp
 from gdp_jax.catalogue.goals import Goal
 from gdp_jax.gp.designs import unit_design
-from gdp_jax.local.runs import FRESH_RADIUS, ITERATIONS
 from gdp_jax.paper import prior, sampling
 from gdp_jax.paper.options import Options, Settings
 from gdp_jax.problem import checks
@@ -21,17 +20,18 @@ from gdp_jax.refinement import resample_without_replacement, reweight, schedules
 from gdp_jax.refinement.guide import NEW_POINTS
 from gdp_jax.shapes import (
     Arguments,
-    Flag,
+    BoolScalar,
     Function,
+    Ints,
+    IntScalar,
     Key,
     Point,
     Scalar,
     Scalars,
     Vector,
     Vectors,
-    Whole,
-    Wholes,
 )
+from gdp_jax.solvers.runs import FRESH_RADIUS, ITERATIONS
 
 _RUNS = 256
 """The Newton runs that give the chains their starts."""
@@ -56,17 +56,17 @@ class Run:
     """`best`, as a flat vector."""
     fun: Scalar
     """f at `best`."""
-    valid: Flag
+    valid: BoolScalar
     """False if no point was found that meets the prior. The samples then mean nothing."""
     acceptance: Scalar
     """The share of TMCMC's proposals that were accepted."""
-    stage: Whole
+    stage: IntScalar
     """The number of stages made."""
-    passed: Wholes
+    passed: Ints
     """For each stage, the number of resampled points that met its tolerance."""
     least: Scalars
     """For each stage, the least gradient norm resampled so far."""
-    done: Flag
+    done: BoolScalar
     """Whether a stopping rule has been met."""
     data: gp.Observations
     """What the GP has seen, with room for all that it will see."""
@@ -100,7 +100,9 @@ def _design(key: Array, problem: Traced, options: Options) -> gp.Observations:
     return gp.Observations(x, jax.vmap(lambda y: problem.gradient(problem.frame, y)[0])(x))
 
 
-def _starts(key: Array, problem: Traced, goal: Goal, options: Options) -> tuple[Vectors, Flag]:
+def _starts(
+    key: Array, problem: Traced, goal: Goal, options: Options
+) -> tuple[Vectors, BoolScalar]:
     """A point of B(ε) for each chain, taking the distinct ones in turn, and whether there is any."""
     keys, frame = jax.random.split(key), problem.frame
     x = problem.scatter(keys[0], _RUNS)
@@ -148,7 +150,7 @@ def init(
     posterior = gp.condition(design, scales, prior=options.prior, model=options.model)
 
     starts, valid = _starts(keys[1], problem, goal, options)
-    target = sampling.Target(posterior, settings.bound, options.flatness, settings.step_size)
+    target = sampling.ChainSettings(posterior, settings.bound, options.flatness, settings.step_size)
     draws = -(-options.samples // options.chains)
     chain = functools.partial(
         sampling.chain,
@@ -191,7 +193,7 @@ def init(
     )
 
 
-def _taught(run: Run, chosen: Wholes, passed: Array) -> tuple[gp.Observations, Flag]:
+def _taught(run: Run, chosen: Ints, passed: Array) -> tuple[gp.Observations, BoolScalar]:
     """The GP's data with the first few new points that passed, and whether there were any."""
     data, x = run.data, run.vectors[chosen]
     is_known = (x[:, None] == data.inputs).all(axis=2) & jnp.isfinite(data.values)

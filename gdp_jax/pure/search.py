@@ -7,26 +7,26 @@ import jax.numpy as jnp
 from jax import Array
 
 from gdp_jax.catalogue.goals import Goal
-from gdp_jax.local import newton
-from gdp_jax.local.runs import FRESH_RADIUS
 from gdp_jax.numerics import take
 from gdp_jax.problem import checks
 from gdp_jax.pure.traced import Traced, as_key, as_one_program
 from gdp_jax.search.topology import face_degrees
 from gdp_jax.shapes import (
     Arguments,
-    Flag,
-    Flags,
+    Bools,
+    BoolScalar,
     Function,
+    Ints,
+    IntScalar,
     Key,
     Number,
     Point,
     Scalar,
     Scalars,
     Vectors,
-    Whole,
-    Wholes,
 )
+from gdp_jax.solvers import newton
+from gdp_jax.solvers.runs import FRESH_RADIUS
 
 _FEWEST_RUNS = 64
 _MOST_RUNS = 16_384
@@ -47,29 +47,29 @@ class Found(NamedTuple):
     """The points, shaped like the bounds with a leading axis of length `capacity`."""
     fun: Scalars
     """f at each."""
-    index: Wholes  # type: ignore[assignment]
+    index: Ints  # type: ignore[assignment]
     """The Morse index of each; -1 in an empty row."""
-    valid: Flags
+    valid: Bools
     """Which rows are filled."""
-    count: Whole  # type: ignore[assignment]
+    count: IntScalar  # type: ignore[assignment]
     """How many are."""
-    overflow: Flag
+    overflow: BoolScalar
     """Whether more points were found than fit. Those with the worst values were left out."""
 
 
-class _Table(NamedTuple):
+class _Catalogue(NamedTuple):
     """Points, of which those with a finite `cost` are real. The least cost is the best."""
 
     x: Vectors
     cost: Scalars
-    index: Wholes  # type: ignore[assignment]
+    index: Ints  # type: ignore[assignment]
 
 
-class _State(NamedTuple):
-    table: _Table
-    overflow: Flag
-    rounds: Whole
-    quiet: Whole
+class _Rounds(NamedTuple):
+    table: _Catalogue
+    overflow: BoolScalar
+    rounds: IntScalar
+    quiet: IntScalar
     """The rounds since one that changed the table."""
 
 
@@ -78,7 +78,7 @@ def _distances(problem: Traced, a: Vectors, b: Vectors) -> Array:
     return jnp.abs((a[:, None] - b) / problem.frame.width).max(axis=2)
 
 
-def _jumps(key: Array, problem: Traced, table: _Table, count: int) -> tuple[Vectors, Scalars]:
+def _jumps(key: Array, problem: Traced, table: _Catalogue, count: int) -> tuple[Vectors, Scalars]:
     """Starts beside known points, or crossed between two of them, and their trust radii."""
     is_real, d = jnp.isfinite(table.cost), problem.dimension
     uniforms = jax.random.uniform(key, (count, 2 * d + 4))
@@ -95,7 +95,7 @@ def _jumps(key: Array, problem: Traced, table: _Table, count: int) -> tuple[Vect
     return jnp.clip(y, *problem.frame.walls), jnp.minimum(length / 3, FRESH_RADIUS)
 
 
-def _wanted(problem: Traced, goal: Goal, ends: newton.Arrival) -> _Table:
+def _wanted(problem: Traced, goal: Goal, ends: newton.Arrival) -> _Catalogue:
     """The ends as a table in which only regular points of the wanted kind are real."""
     top = problem.free.sum()
     is_kind = {
@@ -107,10 +107,10 @@ def _wanted(problem: Traced, goal: Goal, ends: newton.Arrival) -> _Table:
     is_point = ends.is_regular & (ends.length < problem.frame.eps**_ARRIVED) & problem.is_sound
     is_point &= ends.index == goal.kind if isinstance(goal.kind, int) else is_kind[goal.kind]
     cost = -ends.value if goal.kind == "maximum" else ends.value
-    return _Table(ends.x, jnp.where(is_point, cost, jnp.inf), ends.index)
+    return _Catalogue(ends.x, jnp.where(is_point, cost, jnp.inf), ends.index)
 
 
-def _absorb(problem: Traced, state: _State, ends: _Table) -> _State:
+def _absorb(problem: Traced, state: _Rounds, ends: _Catalogue) -> _Rounds:
     """The state with the new points among the ends, as far as there is room."""
     capacity = len(state.table.cost)
     both = jax.tree.map(lambda *parts: jnp.concatenate(parts), state.table, ends)
@@ -121,7 +121,7 @@ def _absorb(problem: Traced, state: _State, ends: _Table) -> _State:
     is_repeat = (is_near & is_earlier & jnp.isfinite(both.cost)).any(axis=1)
     cost = both.cost.at[capacity:].set(jnp.where(is_repeat, jnp.inf, ends.cost))
     kept = jnp.argsort(cost, stable=True)[:capacity]
-    return _State(
+    return _Rounds(
         table=take(both._replace(cost=cost), kept),
         overflow=state.overflow | (jnp.isfinite(cost).sum() > capacity),
         rounds=state.rounds + 1,
@@ -130,8 +130,8 @@ def _absorb(problem: Traced, state: _State, ends: _Table) -> _State:
 
 
 def _round(
-    key: Array, state: _State, problem: Traced, goal: Goal, runs: int, iterations: int
-) -> _State:
+    key: Array, state: _Rounds, problem: Traced, goal: Goal, runs: int, iterations: int
+) -> _Rounds:
     """Half of the runs start afresh, and the rest jump from known points if there are any."""
     fresh_key, jump_key, run_key = jax.random.split(key, 3)
     x, radius = problem.scatter(fresh_key, runs), jnp.full(runs, FRESH_RADIUS)
@@ -147,7 +147,7 @@ def _degree(key: Array, problem: Traced) -> Scalar:
     d, frame = problem.dimension, problem.frame
     x = problem.scatter(key, _FACE_SAMPLES if d > 1 else 1)
 
-    def slopes(axis: Whole, place: Scalar) -> Scalars:
+    def slopes(axis: IntScalar, place: Scalar) -> Scalars:
         value, gradient = jax.vmap(problem.gradient, (None, 0))(frame, x.at[:, axis].set(place))
         return jnp.where(jnp.isfinite(value), gradient[:, axis], jnp.nan)
 
@@ -157,13 +157,13 @@ def _degree(key: Array, problem: Traced) -> Scalar:
     return jnp.where(problem.free, face_degrees(faces.reshape(2, d, -1)), 1).prod()
 
 
-def _contradicts(state: _State, degree: Number) -> Flag:
+def _contradicts(state: _Rounds, degree: Number) -> BoolScalar:
     """Whether a point must be missing. A table that has overflowed lacks some anyway."""
     total = jnp.where(jnp.isfinite(state.table.cost), 1 - 2 * (state.table.index % 2), 0).sum()
     return (jnp.abs(total - degree) > 0) & ~state.overflow
 
 
-def _found(problem: Traced, state: _State) -> Found:
+def _found(problem: Traced, state: _Rounds) -> Found:
     valid = jnp.isfinite(state.table.cost)
     x, fun = jax.vmap(problem.as_point)(state.table.x, valid)
     first_x, first_fun = jax.lax.stop_gradient((x[0], jnp.where(valid[0], fun[0], 0)))
@@ -226,12 +226,12 @@ def find(
     if goal.kind == "degenerate":
         raise ValueError("pure.find lists regular points only: use gdp_jax.find for the degenerate")
     centre = problem.from_unit(jnp.full((capacity, problem.dimension), 0.5))
-    empty = _Table(centre, jnp.full(capacity, jnp.inf, float), jnp.zeros(capacity, jnp.int32))
+    empty = _Catalogue(centre, jnp.full(capacity, jnp.inf, float), jnp.zeros(capacity, jnp.int32))
     # A filter on the kind leaves out points that the sum needs.
     degree = _degree(jax.random.fold_in(seed, rounds), problem) if goal.kind == "all" else jnp.nan
     state = jax.lax.while_loop(
         lambda s: (s.rounds < rounds) & ((s.quiet < patience) | _contradicts(s, degree)),
         lambda s: _round(jax.random.fold_in(seed, s.rounds), s, problem, goal, runs, iterations),
-        _State(empty, jnp.bool_(False), jnp.int32(0), jnp.int32(0)),
+        _Rounds(empty, jnp.bool_(False), jnp.int32(0), jnp.int32(0)),
     )
     return _found(problem, state)

@@ -11,18 +11,19 @@ from jax import Array
 
 from gdp_jax.catalogue.goals import Goal
 from gdp_jax.gp.designs import unit_design
+from gdp_jax.hardware import Hardware
 from gdp_jax.implicit import as_root
-from gdp_jax.local import newton, pool
 from gdp_jax.numerics import full_precision, select
-from gdp_jax.parallel.workers import widenings
 from gdp_jax.problem import Box, Frame, checks
 from gdp_jax.problem.box import Layout, is_array
-from gdp_jax.problem.inline import as_read
-from gdp_jax.problem.objective import Sight, with_gradient, with_hessian
+from gdp_jax.problem.evaluator import Derivatives, Query
+from gdp_jax.problem.objective import with_gradient, with_hessian
 from gdp_jax.problem.tracing import check_call, scalar
+from gdp_jax.programs import inspection
+from gdp_jax.programs.inline import as_read
 from gdp_jax.shapes import (
     Arguments,
-    Flag,
+    BoolScalar,
     Function,
     Key,
     Matrix,
@@ -32,6 +33,7 @@ from gdp_jax.shapes import (
     Vector,
     Vectors,
 )
+from gdp_jax.solvers import newton, pool
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -118,6 +120,12 @@ class Traced:
         stopped = jax.lax.stop_gradient(self._data)
         self._gradient = with_gradient(lambda _, x: self._f(x, *stopped), "reverse")
 
+    @functools.cached_property
+    def _lane_bytes(self) -> int:
+        x = self.frame.lower
+        numbers = inspection.footprint(jax.make_jaxpr(self._gradient)(None, x).jaxpr)
+        return numbers * self.dimension * x.dtype.itemsize
+
     def gradient(self, frame: Frame, x: Vector) -> tuple[Scalar, Vector]:
         """The value, and the gradient in units of the box."""
         value, gradient = self._gradient(frame, x)
@@ -129,11 +137,13 @@ class Traced:
         hessian = jnp.where(self.free, hessian * frame.width, 0) / 2
         return value, gradient, hessian + hessian.T
 
-    def look(self, x: Vector, origin: Vector, sign: Scalar, rests: Flag) -> Sight:
+    def evaluate(self, query: Query) -> Derivatives:
         """A fixed coordinate curves up more steeply than any other, so that no run climbs it."""
-        value, gradient, hessian = (sign * part for part in self.derivatives(self.frame, x))
+        value, gradient, hessian = (
+            query.sign * part for part in self.derivatives(self.frame, query.x)
+        )
         stiff = jnp.where(self.free, 0, 2 * jnp.abs(hessian).sum())
-        return Sight(x, value, gradient, hessian + jnp.diag(stiff))
+        return Derivatives(query.x, value, gradient, hessian + jnp.diag(stiff))
 
     def from_unit(self, unit: Vectors) -> Vectors:
         """Map the unit cube onto the box."""
@@ -150,12 +160,13 @@ class Traced:
     ) -> newton.Arrival:
         """Newton runs from the rows of x, aimed at the goal, and what is at the end of each."""
         index, sign = goal.headings(*jax.random.uniform(key, (2, len(x))))
-        lanes = int(np.clip(len(x) // _RUNS_PER_LANE, *_LANES)) * widenings()[-1]
+        lanes = int(np.clip(len(x) // _RUNS_PER_LANE, *_LANES))
+        lanes = Hardware.current().widths(lanes, self._lane_bytes)[-1]
         starts = pool.table_of(x, index, sign, radius)
-        ends = pool.run_starts(starts, self.look, self.frame, min(lanes, len(x)), iterations)
-        return newton.inspect(ends.x, self.look, self.frame)
+        ends = pool.run_starts(starts, self.evaluate, self.frame, min(lanes, len(x)), iterations)
+        return newton.inspect(ends.x, self.evaluate, self.frame)
 
-    def as_point(self, x: Vector, is_real: Flag) -> tuple[Vector, Scalar]:
+    def as_point(self, x: Vector, is_real: BoolScalar) -> tuple[Vector, Scalar]:
         """A stationary point and its value, differentiable in f's data if it `is_real`."""
         # Choosing the data, and not just the outputs, keeps an empty row's NaN out of a gradient.
         data = select(is_real, self._data, jax.lax.stop_gradient(self._data))

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from gdp_jax import gp
-from gdp_jax.local.survey import Survey
 from gdp_jax.numerics import take
 from gdp_jax.parallel import RowMap
 from gdp_jax.problem import Problem
 from gdp_jax.shapes import Numbers
+from gdp_jax.survey.survey import Survey
 
 NEW_POINTS = 5
 """The most that one stage adds to the GP."""

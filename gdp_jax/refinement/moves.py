@@ -1,4 +1,11 @@
-"""The moves of one particle, which keep to the target."""
+"""The Metropolis–Hastings moves of one particle, which leave the target invariant.
+
+TMCMC moves cross between points. With Hessians, some moves are Newton-shaped instead, which mixes
+well within a point's neighbourhood whatever its shape.
+
+References: Dutta and Bhattacharya, Statistical Methodology 16, 100 (2014), for TMCMC; Cotter,
+Roberts, Stuart and White, Statistical Science 28, 424 (2013), for the partial redraw of the gradient.
+"""
 
 from typing import NamedTuple
 
@@ -6,14 +13,29 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gdp_jax.numerics import peak, select, standard_normal
+from gdp_jax.numerics import max_abs, select, standard_normal
 from gdp_jax.problem import Frame
-from gdp_jax.problem.objective import Differentiable
+from gdp_jax.problem.evaluator import Derivatives, Evaluator, Query
 from gdp_jax.refinement.redraw import redraw
-from gdp_jax.refinement.target import Particles, Site, Target, log_target, visit
-from gdp_jax.refinement.weights import reweight
+from gdp_jax.refinement.target import (
+    Particles,
+    ParticleState,
+    Target,
+    log_target,
+    onward_weights,
+    state_at,
+)
 from gdp_jax.samplers import tmcmc
-from gdp_jax.shapes import EitherMatrix, EitherScalar, Flag, Scalar, Vector, Whole
+from gdp_jax.shapes import (
+    BoolScalar,
+    EitherMatrix,
+    EitherScalar,
+    EitherVector,
+    IntScalar,
+    Scalar,
+    Vector,
+)
+from gdp_jax.solvers.stepping import Stepper
 
 PATH = 32
 """A particle's path holds this many moves."""
@@ -31,7 +53,7 @@ class Slot(NamedTuple):
     """What belongs to a place in the population, whichever particle is resampled into it."""
 
     key: EitherScalar
-    """The two words of a JAX key."""
+    """A JAX key, as four 16-bit words, which any real type holds exactly."""
     half: EitherScalar
     """0 or 1, for the bins of a `redraw`."""
 
@@ -45,9 +67,10 @@ class Moved(NamedTuple):
     tallies: EitherScalar
     """The moves accepted; the full Newton proposals; and those that met the gradient they aimed at."""
     path: EitherMatrix
+    """The last `PATH` places, or None."""
 
 
-class _Draws(NamedTuple):
+class _Randomness(NamedTuple):
     """The random numbers of one move."""
 
     uniforms: Array
@@ -55,9 +78,10 @@ class _Draws(NamedTuple):
     """The first of the `rest` again, as standard normal numbers."""
 
     @classmethod
-    def at(cls, key: Array, clock: Whole, like: Vector) -> "_Draws":
+    def at(cls, key: Array, clock: IntScalar, like: Vector) -> "_Randomness":
         """They depend on the slot and the clock alone, and so on no layout of devices."""
-        words = key + jnp.array([0, 1], jnp.uint32) * clock.astype(jnp.uint32)
+        words = jax.lax.bitcast_convert_type(key.reshape(2, 2), jnp.uint32)
+        words += jnp.array([0, 1], jnp.uint32) * clock.astype(jnp.uint32)
         key = jax.random.wrap_key_data(words, impl="threefry2x32")
         uniforms = jax.random.uniform(key, (len(like) + _EXTRA_UNIFORMS,), like.dtype)
         return cls(uniforms, standard_normal(uniforms[3 : 3 + len(like)]))
@@ -80,7 +104,7 @@ class _Draws(NamedTuple):
         return self.uniforms[3:]
 
 
-class _Aimed(NamedTuple):
+class _NewtonProposal(NamedTuple):
     """A Newton-shaped proposal: a new gradient is drawn, and x follows Newton's step to it."""
 
     step: Vector
@@ -90,7 +114,9 @@ class _Aimed(NamedTuple):
     """The weight of the noise, beside that of the old gradient."""
 
 
-def _transform(draws: _Draws, x: Vector, width: Vector, shortest: Scalar) -> tuple[Vector, Scalar]:
+def _transform(
+    draws: _Randomness, x: Vector, width: Vector, shortest: Scalar
+) -> tuple[Vector, Scalar]:
     """A TMCMC move of some of the coordinates, on a scale drawn from `shortest` to the box."""
     own, (style, many, reach) = draws.rest[:-3], draws.rest[-3:]
     # A coordinate's own number gives its direction, and what is left of it says whether it moves.
@@ -102,7 +128,7 @@ def _transform(draws: _Draws, x: Vector, width: Vector, shortest: Scalar) -> tup
 
 
 def _crossing(
-    frame: Frame, target: Target, half: Whole, draws: _Draws, x: Vector
+    frame: Frame, target: Target, half: IntScalar, draws: _Randomness, x: Vector
 ) -> tuple[Vector, Scalar]:
     """A proposal that can cross between points, by TMCMC or a `redraw`, and its log ratio."""
     chosen, unit, odds = redraw(draws.rest, (x - frame.lower) / frame.width, target.bins, half)
@@ -111,16 +137,18 @@ def _crossing(
     return select(draws.style < 1 - _TRANSFORMED, redrawn, transformed)
 
 
-def _aim(here: Site, draws: _Draws, tolerance: Scalar) -> _Aimed:
+def _aim(here: ParticleState, draws: _Randomness, tolerance: Scalar) -> _NewtonProposal:
     partly = _LEAST_FRESH ** ((draws.extent - _FULL) / (1 - _FULL))
     fresh, noise = jnp.where(draws.extent < _FULL, 1, partly), draws.normals
     gradient = jnp.sqrt(1 - fresh**2) * here.gradient + fresh * tolerance * noise
-    return _Aimed(
+    return _NewtonProposal(
         jnp.sum(here.inverse * (gradient - here.gradient), axis=1), gradient, noise, fresh
     )
 
 
-def _log_ratio(aimed: _Aimed, here: Site, there: Site, tolerance: Scalar) -> Scalar:
+def _log_ratio(
+    aimed: _NewtonProposal, here: ParticleState, there: ParticleState, tolerance: Scalar
+) -> Scalar:
     """ln of the density of proposing the way back, over that of the way there."""
     back = (1 - jnp.sqrt(1 - aimed.fresh**2)) * there.gradient - jnp.sum(
         there.hessian * aimed.step, axis=1
@@ -133,15 +161,17 @@ class _Proposal(NamedTuple):
     """Where a move would go."""
 
     x: Vector
-    is_inside: Flag
+    is_inside: BoolScalar
     log_ratio: Scalar
     """That of a move which is not Newton-shaped."""
-    draws: _Draws
-    aimed: _Aimed | None
+    choices: Array
+    """The uniform numbers that decide the move, its style and its extent."""
+    aimed: _NewtonProposal | None
 
 
-@jax.jit  # This and `_judged` do not know f, so they are traced once for all functions.
-def _proposed(frame: Frame, target: Target, half: Whole, draws: _Draws, here: Site) -> _Proposal:
+def _proposed(
+    frame: Frame, target: Target, half: IntScalar, draws: _Randomness, here: ParticleState
+) -> _Proposal:
     x, aimed = here.particle.x, None
     y, log_ratio = _crossing(frame, target, half, draws, x)
     if here.hessian is not None:
@@ -149,72 +179,95 @@ def _proposed(frame: Frame, target: Target, half: Whole, draws: _Draws, here: Si
         y = jnp.where(draws.style < target.newtonian, x + aimed.step * frame.width, y)
         aimed = aimed._replace(step=(y - x) / frame.width)  # As it was rounded.
     is_inside = ((y >= frame.lower) & (y <= frame.upper)).all()
-    return _Proposal(jnp.where(is_inside, y, x), is_inside, log_ratio, draws, aimed)
+    return _Proposal(jnp.where(is_inside, y, x), is_inside, log_ratio, draws.uniforms[:3], aimed)
 
 
-@jax.jit
-def _judged(target: Target, proposal: _Proposal, here: Site, there: Site) -> Array:
+def _judged(
+    target: Target, proposal: _Proposal, here: ParticleState, there: ParticleState
+) -> Array:
     """This move's part of the `tallies`, of which the first says whether it is accepted."""
-    (_, is_inside, log_ratio, draws, aimed), tolerance = proposal, target.level.tolerance
+    (x, is_inside, log_ratio, choices, aimed), tolerance = proposal, target.level.tolerance
+    draws = _Randomness(choices, x)
     is_full = is_on_aim = jnp.bool_(False)
     if aimed is not None:
         is_newtonian = draws.style < target.newtonian
         log_ratio = jnp.where(is_newtonian, _log_ratio(aimed, here, there, tolerance), log_ratio)
         # A short step out of the box, as from a point on a face, says nothing of the gradient.
-        is_full = is_newtonian & (draws.extent < _FULL) & (is_inside | ~(peak(aimed.step) < _SHORT))
+        is_full = (
+            is_newtonian & (draws.extent < _FULL) & (is_inside | ~(max_abs(aimed.step) < _SHORT))
+        )
         miss = jnp.linalg.norm(there.gradient - aimed.gradient)
         is_on_aim = is_full & is_inside & (miss < _ON_AIM * tolerance * len(proposal.x) ** 0.5)
-    new, old = (log_target(target.level, site.particle) for site in (there, here))
+    new, old = (log_target(target.level, state.particle, len(x)) for state in (there, here))
     is_accepted = is_inside & tmcmc.accepts(draws.decide, new, old, log_ratio)
     return jnp.stack([is_accepted, is_full, is_on_aim])
 
 
-class _Walk(NamedTuple):
-    site: Site
-    tallies: Array
-    path: Array
-    draws: _Draws
-    """Those of the next move. Drawn where they are used, XLA would compute them anew for each use."""
+class Chain(NamedTuple):
+    """A particle in the course of its moves."""
+
+    here: ParticleState
+    proposal: _Proposal
+    slot: Slot
+    tallies: EitherScalar
+    evaluations: EitherScalar
+
+
+def begin(x: EitherVector, slot: Slot, hessians: bool) -> Chain:
+    """A chain whose first proposal is its start, or one for each column of x."""
+    xp = x.__array_namespace__()
+    zero, none = xp.zeros_like(x[0]), 0 * slot.half
+    aimed = _NewtonProposal(x, x, x, zero) if hessians else None
+    proposal = _Proposal(x, none == 0, zero, xp.stack([zero] * 3), aimed)
+    return Chain(ParticleState.blank(x, hessians), proposal, slot, xp.stack([none] * 3), none)
+
+
+def _query(chain: Chain) -> Query:
+    return Query.at(chain.proposal.x)
+
+
+@jax.jit
+def _step(shared: tuple[Frame, Target], chain: Chain, derivatives: Derivatives) -> Chain:
+    """Accept the proposal or not, and make the next."""
+    (frame, target), is_first, evaluations = shared, chain.evaluations == 0, chain.evaluations + 1
+    there = state_at(frame, target, derivatives)
+    tally = _judged(target, chain.proposal, chain.here, there) & ~is_first
+    here = select(tally[0] | is_first, there, chain.here)
+    draws = _Randomness.at(chain.slot.key, target.clock + evaluations, here.gradient)
+    # Without the barrier, XLA would compute these anew for each use.
+    here, draws = jax.lax.optimization_barrier((here, draws))
+    proposal = _proposed(frame, target, chain.slot.half, draws, here)
+    return Chain(here, proposal, chain.slot, chain.tallies + tally, evaluations)
+
+
+def _has_ended(shared: tuple[Frame, Target], chain: Chain) -> EitherScalar:
+    return chain.evaluations > shared[1].moves
+
+
+STEPPERS = {
+    order: Stepper(order, _query, jax.vmap(_step, (None, -1, -1), -1), _has_ended)
+    for order in (1, 2)
+}
+"""Without Hessians, and with them. All chains share the box and the target."""
 
 
 def move(
-    objective: Differentiable,
-    frame: Frame,
-    hessians: bool,
-    target: Target,
-    row: tuple[Vector, Slot],
+    evaluator: Evaluator, frame: Frame, hessians: bool, target: Target, row: tuple[Vector, Slot]
 ) -> Moved:
-    """Evaluate one particle, move it `target.moves` times, and weigh it for the next stage.
+    """Evaluate one particle, move it `target.moves` times, and weigh it, in one loop on the device."""
 
-    TMCMC moves cross between points. With `hessians`, some moves are Newton-shaped instead, which
-    mixes well within a point's neighbourhood whatever its shape.
-    """
-    start, slot = row
-
-    def advance(number: Whole, walk: _Walk) -> _Walk:
-        here, is_first = walk.site, number == 0
-        proposal = _proposed(frame.without_data(), target, slot.half, walk.draws, here)
-        # The first pass only evaluates the start, so that f is compiled into the loop once.
-        there = visit(objective, frame, hessians, target, jnp.where(is_first, start, proposal.x))
-        tally = _judged(target, proposal, here, there) & ~is_first
-        here = select(tally[0] | is_first, there, here)
-        path = jax.lax.dynamic_update_index_in_dim(
-            walk.path, here.particle.x, (number - 1) % PATH, 0
-        )
-        return _Walk(
-            here, walk.tallies + tally, path, _Draws.at(slot.key, target.clock + number + 1, start)
+    def advance(number: IntScalar, carry: tuple[Chain, Array]) -> tuple[Chain, Array]:
+        chain, path = carry
+        derivatives = evaluator.evaluate(frame, _query(chain), 1 + hessians)
+        chain = _step((frame.without_data(), target), chain, derivatives)
+        return chain, jax.lax.dynamic_update_index_in_dim(
+            path, chain.here.particle.x, (number - 1) % PATH, 0
         )
 
-    blank = _Walk(
-        Site.blank(start, hessians),
-        jnp.zeros(3, jnp.int32),
-        jnp.tile(start, (PATH, 1)),
-        _Draws(jnp.zeros(len(start) + _EXTRA_UNIFORMS, start.dtype), jnp.zeros_like(start)),
-    )
+    start = begin(*row, hessians), jnp.tile(row[0], (PATH, 1))
     # If all of the state belongs to the particle from the start, vmap traces the loop once less.
-    blank = jax.tree.map(lambda a: a + (0 * slot.half).astype(a.dtype), blank)
-    site, tallies, path, _ = jax.lax.fori_loop(0, target.moves + 1, advance, blank)
-    heights = (log_target(level, site.particle) for level in (target.onward, target.level))
+    start = jax.tree.map(lambda a: a + (0 * row[1].half).astype(a.dtype), start)
+    chain, path = jax.lax.fori_loop(0, target.moves + 1, advance, start)
     return Moved(
-        site.particle, reweight(jnp.zeros_like(target.onward.heat), *heights), tallies, path
+        chain.here.particle, onward_weights(target, chain.here.particle), chain.tallies, path
     )

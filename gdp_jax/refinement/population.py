@@ -6,30 +6,30 @@ from typing import NamedTuple
 import numpy as np
 
 from gdp_jax.catalogue.goals import Goal
-from gdp_jax.numerics import invert_rows, stack_rows, take
+from gdp_jax.hardware import Hardware
+from gdp_jax.numerics import invert_rows
 from gdp_jax.parallel import RowMap
-from gdp_jax.parallel.workers import BURST_NUMBERS, widenings
+from gdp_jax.parallel.workers import BURST_NUMBERS
 from gdp_jax.problem import Problem
-from gdp_jax.refinement import resident, stage
+from gdp_jax.refinement import resident, smc
 from gdp_jax.refinement.guide import Factor, Guide
-from gdp_jax.refinement.moves import PATH, Moved, Slot, move
+from gdp_jax.refinement.moves import PATH, Moved, Slot
+from gdp_jax.refinement.moving import host_loop, move_all
 from gdp_jax.refinement.redraw import even_bins, fit_bins
-from gdp_jax.refinement.shards import Shards
-from gdp_jax.refinement.stage import Crowd, Cue, Record, Rules, State
+from gdp_jax.refinement.shards import RankShards
+from gdp_jax.refinement.smc import SMCInfo, SMCKernel, SMCState, StageInputs, StageRules
 from gdp_jax.refinement.target import Level, Particles, Target
 from gdp_jax.refinement.weights import reweight
 from gdp_jax.shapes import Rows, Scalar, Vector
 
 _FIRST_TOLERANCE = 50
 """In units of the gradient's scales. It is so wide that heating brings in little but the determinant."""
-_BLOCK_NUMBERS = 2_000_000
-"""Paths are dropped after each block of this many numbers."""
 _FIRST_SHORTEST, _FIRST_NEWTONIAN = 0.01, 0.2
 _TRACED_CHAINS = 8
 _GUIDED_LANES = 256
 
 
-class Step(NamedTuple):
+class StagePlan(NamedTuple):
     """What one stage chose, for another population to repeat."""
 
     level: Level
@@ -37,10 +37,10 @@ class Step(NamedTuple):
     """The proposal of a `redraw`, which is the same for both halves of the particles."""
 
     @classmethod
-    def of(cls, problem: Problem, record: Record) -> "Step":
+    def of(cls, problem: Problem, info: SMCInfo) -> "StagePlan":
         """The choices behind a record."""
-        bins = problem.real(fit_bins(problem.box.to_unit(record.sample)))
-        return cls(record.level, np.stack([bins, bins]))
+        bins = problem.real(fit_bins(problem.box.to_unit(info.sample)))
+        return cls(info.level, np.stack([bins, bins]))
 
 
 def _log_factor(factor: Factor, unit: Vector) -> Scalar:
@@ -61,15 +61,17 @@ def _first_target(problem: Problem, hessians: bool) -> Target:
         clock=np.int32(0),
         bins=problem.real(even_bins(problem.dimension)),
         newtonian=problem.real(_FIRST_NEWTONIAN * hessians),
-        onward=Level(*map(problem.real, stage.onward(level, False, level))),
+        onward=Level(*map(problem.real, smc.onward(level, False, level))),
     )
 
 
 def compile_ahead(problem: Problem) -> None:
     """Let a spare core compile the moves of a population with Hessians and no GP."""
-    row = problem.box.lower[None], Slot(np.zeros((1, 2), np.uint32), np.zeros(1, np.int32))
-    kernel = problem.objective.kernel(move, problem.lanes(2), True)
-    kernel.compile_ahead((problem.frame, _first_target(problem, True)), row)
+    if Hardware.current().is_host:
+        slot = Slot(np.zeros((1, 4), np.uint16), np.zeros(1, np.int32))
+        host_loop(
+            problem, _first_target(problem, True), problem.box.lower[None], slot, True
+        ).compile_ahead()
 
 
 class Population:
@@ -88,16 +90,16 @@ class Population:
         determinant: bool,
         stream: int = 0,
         patience: int = 1,
-        plan: Sequence[Step] = (),
+        plan: Sequence[StagePlan] = (),
     ) -> None:
         self.problem, self.guide, self.stages = problem, guide, 0
         self._stream, self._plan, self._moves = stream, plan, moves
-        self._shards = Shards(problem.team, size)
+        self._shards = RankShards(problem.team, size)
         self._slots = self._slots_of(self._shards, "slots")
-        self._crowd = Crowd(self._shards, self._move, problem.box.to_unit, hessians, patience)
+        self._kernel = SMCKernel(self._shards, self._move, problem.box.to_unit, hessians, patience)
         target = _first_target(problem, hessians)
-        self._unplanned = Step(target.level, target.bins)
-        onward = stage.onward(target.level, bool(plan), self._planned(0).level)
+        self._unplanned = StagePlan(target.level, target.bins)
+        onward = smc.onward(target.level, bool(plan), self._planned(0).level)
         target = target._replace(
             scale=problem.real(scale),
             indices=np.array(goal.indices, np.int32),
@@ -107,42 +109,27 @@ class Population:
             onward=Level(*map(problem.real, onward)),
         )
         x = problem.box.from_unit(self._shards.uniforms(self._random("start"), problem.dimension))
-        self._charge(len(x))
         first = self._move(target._replace(moves=np.int32(0)), x)
         # They were drawn without the GP's factor, so the first weights must bring it in.
         particles = first.particle._replace(log_guide=np.zeros_like(first.particle.log_guide))
-        weights = stage.weighed(self._shards, first.log_weights)
-        self.state = State(particles, weights, target, np.zeros(()), np.False_)
+        weights = smc.weighed(self._shards, first.log_weights)
+        self.state = SMCState(particles, weights, target, np.zeros(()), np.False_)
 
     def _random(self, *purpose: int | str) -> np.random.Generator:
         return self.problem.random("refine", self._stream, *purpose)
 
-    def _slots_of(self, shards: Shards, purpose: str) -> Slot:
+    def _slots_of(self, shards: RankShards, purpose: str) -> Slot:
         halves = 2 * self.problem.team.share(shards.total) // shards.total
-        return Slot(shards.keys(self._random(purpose)), halves.astype(np.int32))
-
-    def _charge(self, evaluations: int) -> None:
-        self.problem.meter.charge(evaluations, 1 + self._crowd.hessians)
-
-    def _run(self, target: Target, x: Rows, slots: Slot) -> Moved:
-        hessians = self._crowd.hessians
-        return self.problem.run(
-            move, target, (x, slots), hessians, order=1 + hessians, evaluations=target.moves + 1
-        )
+        return Slot(shards.keys(self._random(purpose)).view(np.uint16), halves.astype(np.int32))
 
     def _move(self, target: Target, x: Rows) -> Moved:
-        """This rank's particles after their moves, without their paths."""
-        block = max(_BLOCK_NUMBERS // (PATH * self.problem.dimension), 1)
-        parts = [slice(start, start + block) for start in range(0, max(len(x), 1), block)]
-        return stack_rows(
-            [self._run(target, *take((x, self._slots), part))._replace(path=None) for part in parts]
-        )
+        return move_all(self.problem, target, x, self._slots, self._kernel.hessians)
 
-    def _planned(self, number: int) -> Step:
+    def _planned(self, number: int) -> StagePlan:
         return self._plan[number] if number < len(self._plan) else self._unplanned
 
-    def _cue(self, number: int) -> Cue:
-        return Cue(
+    def _inputs(self, number: int) -> StageInputs:
+        return StageInputs(
             offset=self._random("resample", number).random(1, self.problem.box.lower.dtype)[0],
             has_bins=np.bool_(number < len(self._plan)),
             bins=self._planned(number).bins,
@@ -150,50 +137,54 @@ class Population:
             next_level=self._planned(number + 1).level,
         )
 
-    def _guided(self, guide: Guide) -> State:
+    def _guided(self, guide: Guide) -> SMCState:
         """The state with the GP's present factor in its target and its weights."""
         state = self.state
         unit = self.problem.real(self.problem.box.to_unit(state.particles.x))
         new = RowMap.of(_log_factor, _GUIDED_LANES)(guide.factor, unit)
         log_weights = reweight(state.weights.logs, new[:, None], state.particles.log_guide[:, None])
         return state._replace(
-            weights=stage.weighed(self._shards, log_weights),
+            weights=smc.weighed(self._shards, log_weights),
             target=state.target._replace(factor=guide.factor),
         )
 
-    def _advance(self, rules: Rules, most: int) -> list[Record]:
+    def _advance(self, rules: StageRules, most: int) -> list[SMCInfo]:
         """As many stages as suit one visit to the devices: none if the population has ended."""
         problem, state = self.problem, self.state
         if self.guide and not state.has_ended:
             state = self._guided(self.guide)
-        if not stage.goes_on(state):
+        if not smc.goes_on(state):
             return []
         if not resident.suits(problem):
-            self.state, record = stage.advance(self._crowd, rules, self._cue(self.stages), state)
-            return [record]
-        numbers = self._shards.total * (self._moves + 1) * problem.cost(1 + self._crowd.hessians)
+            self.state, info = smc.advance(self._kernel, rules, self._inputs(self.stages), state)
+            return [info]
+        numbers = self._shards.total * (self._moves + 1) * problem.cost(1 + self._kernel.hessians)
         # A GP may learn from each stage.
-        burst = 1 if self.guide else max(int(BURST_NUMBERS * widenings()[-1] / numbers), 1)
-        cues = [self._cue(self.stages + k) for k in range(min(most, burst, resident.MOST_STAGES))]
-        self.state, records = resident.run(problem, self._crowd, self._slots, rules, cues, state)
-        return records
+        burst = 1 if self.guide else max(int(BURST_NUMBERS * Hardware.current().width / numbers), 1)
+        inputs = [
+            self._inputs(self.stages + k) for k in range(min(most, burst, resident.MOST_STAGES))
+        ]
+        self.state, infos = resident.run(problem, self._kernel, self._slots, rules, inputs, state)
+        return infos
 
     def run(
         self, retained: float, most: int, known: int, widest: float = np.inf
-    ) -> Iterator[Record]:
-        """Up to `most` stages, until the integral levels off. `Rules` explains the other arguments."""
-        meter, rules = self.problem.meter, Rules(*map(self.problem.real, (retained, known, widest)))
-        each = self._crowd.patience * self._shards.total * (self._moves + 1)
+    ) -> Iterator[SMCInfo]:
+        """Up to `most` stages, until the integral levels off. `StageRules` explains the other arguments."""
+        meter, rules = (
+            self.problem.meter,
+            StageRules(*map(self.problem.real, (retained, known, widest))),
+        )
+        each = self._kernel.patience * self._shards.total * (self._moves + 1)
         reserve = meter.remaining() / 2 if meter.limit < np.inf else 0
         while not meter.halt():
             count = int(min(most - self.stages, (meter.remaining() - reserve) / each))
-            records = self._advance(rules, count) if count > 0 else []
-            if not records:
+            infos = self._advance(rules, count) if count > 0 else []
+            if not infos:
                 return
-            for record in records:
+            for info in infos:
                 self.stages += 1
-                self._charge(len(self._slots.half) * int(record.turns) * (self._moves + 1))
-                yield record
+                yield info
 
     def teach_guide(self) -> None:
         """Give the GP a few particles, drawn without replacement with small gradients favoured."""
@@ -216,7 +207,7 @@ class Population:
         They take the gradient to be linear. Where that says nothing, they are all but zero.
         """
         problem, target, spreads = self.problem, self.state.target, np.zeros(x.shape)
-        if self._crowd.hessians and target.level.heat:
+        if self._kernel.hessians and target.level.inverse_temperature:
             hessians = problem.team.spread(problem.evaluate, x)[2] / target.scale[:, None]
             spreads = target.level.tolerance * np.linalg.norm(invert_rows(hessians), axis=2)
         return np.fmax(spreads, problem.eps)
@@ -224,6 +215,10 @@ class Population:
     def trace(self) -> np.ndarray:
         """Chains (chains, draws, d) that go on from a few particles at the present level."""
         x, target = self.sample(_TRACED_CHAINS).x, self.state.target._replace(moves=np.int32(PATH))
-        slots = self._slots_of(Shards(self.problem.team, len(x)), "trace")
-        self._charge(len(slots.half) * (PATH + 1))
-        return self.problem.team.spread(lambda mine: self._run(target, mine, slots).path, x)
+        slots = self._slots_of(RankShards(self.problem.team, len(x)), "trace")
+        return self.problem.team.spread(
+            lambda mine: (
+                move_all(self.problem, target, mine, slots, self._kernel.hessians, traced=True).path
+            ),
+            x,
+        )

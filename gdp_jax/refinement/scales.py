@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from gdp_jax.local.points import Points
-from gdp_jax.local.survey import Survey
 from gdp_jax.numerics import invert_rows
 from gdp_jax.problem import Problem
+from gdp_jax.survey.survey import Survey
+from gdp_jax.verification.points import Points
 
 _SAMPLED_POINTS = 64
 _STEPS = np.geomspace(0.1, 1e-8, 24)
@@ -55,7 +55,7 @@ def resolving_tolerance(problem: Problem, points: Points, scale: np.ndarray) -> 
     tolerances = np.nan_to_num(_STEPS / np.abs(ways).max(axis=1, keepdims=True), posinf=0)
     steps = tolerances[..., None] * np.nan_to_num(ways)[:, None]
     probes = problem.real(box.clip(x[:, None] + steps * box.width))
-    slopes = spread(lambda rows: problem.evaluate(rows, 1), probes)[1] - gradients[:, None]
+    slopes = problem.gradients_together(probes)[1] - gradients[:, None]
     linear = np.einsum("pij,psj->psi", hessians, (probes - x[:, None]) / box.width)
     errors = np.abs((slopes - linear) / aims[:, None]).max(axis=2)
     widest = np.where(errors < _BEND * tolerances, tolerances, 0).max(axis=1)

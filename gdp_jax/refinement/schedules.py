@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from gdp_jax.problem.checks import check_choice, check_positive
-from gdp_jax.shapes import Flag, Whole
+from gdp_jax.shapes import BoolScalar, IntScalar
 
 _DIMENSIONS = (2, 5, 10, 50, 100)
 _STARVED, _STALLED, _LEAST_FALL = 3, 10, 0.99
@@ -55,13 +55,13 @@ class Schedule:
         return cls("logarithmic", scale, 10 if dimension <= 5 else 9)
 
 
-def is_starved(passed: Array | np.ndarray, stages: Whole | int) -> Flag:
+def is_starved(passed: Array | np.ndarray, stages: IntScalar | int) -> BoolScalar:
     """Whether no sample passed in the last few of the first `stages`. Works on traced arrays too."""
     last = passed.take(stages - 1 - np.arange(_STARVED), mode="clip")
     return (stages >= _STARVED) & (last == 0).all()
 
 
-def has_stalled(best: Array | np.ndarray, stages: Whole | int) -> Flag:
+def has_stalled(best: Array | np.ndarray, stages: IntScalar | int) -> BoolScalar:
     """Whether the least gradient norm has all but stopped falling, by the last of those stages."""
     now, before = best.take(stages - 1 - np.array([0, _STALLED]), mode="clip")
     return (stages > _STALLED) & (now >= _LEAST_FALL * before)

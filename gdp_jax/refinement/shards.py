@@ -17,12 +17,12 @@ from gdp_jax.numerics import select, take
 from gdp_jax.parallel import Team
 from gdp_jax.parallel.workers import device_number, from_all_devices
 from gdp_jax.refinement.weights import log_moments, log_sum, places_filled, race
-from gdp_jax.shapes import EitherScalar, Numbers, PerRow, Wholes
+from gdp_jax.shapes import EitherScalar, Ints, Numbers, PerRow
 
 T = TypeVar("T")
 
 
-class Spread(abc.ABC):
+class Sharding(abc.ABC):
     """A population of `total` particles, as the holder of one run of them sees it."""
 
     total: int
@@ -70,7 +70,7 @@ class Spread(abc.ABC):
 
 
 @dataclasses.dataclass(frozen=True)
-class Shards(Spread):
+class RankShards(Sharding):
     """Particles in host arrays, of which each rank holds a run."""
 
     team: Team
@@ -121,13 +121,13 @@ class Shards(Spread):
 
 
 @dataclasses.dataclass(frozen=True)
-class DeviceShards(Spread):
+class DeviceShards(Sharding):
     """Particles inside a kernel. Each local device holds `rows` of them; any past the `total` are padding."""
 
     total: int
     rows: int
 
-    def _numbers(self) -> Wholes:
+    def _numbers(self) -> Ints:
         return device_number() * self.rows + jnp.arange(self.rows)
 
     def _gather(self, part: Numbers) -> Numbers:

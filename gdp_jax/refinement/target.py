@@ -2,25 +2,29 @@
 
 At tolerance η the target is |det ∇²f(x)| N(∇f(x); 0, η²S²) times the GP's factor, where S holds
 the gradient's scales. By the Kac–Rice formula every regular stationary point then has the same
-mass, and the integral tends to their number as η falls. `heat` takes the first two factors from
+mass, and the integral tends to their number as η falls. `inverse_temperature` takes the first two factors from
 the power 0, where the target is uniform, to 1.
 
 While η is wide, the determinant alone would favour steep points and walls. So it is damped by the
 size of each gradient component. The damping tends to 1 at a point, and counts divide it out.
+
+Reference: Adler and Taylor, Random Fields and Geometry (2007), chapter 11, for the Kac–Rice formula.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from gdp_jax.numerics import invert_symmetric, log_norm
+from gdp_jax.numerics import invert_symmetric, log_norm, take
 from gdp_jax.problem import Frame
-from gdp_jax.problem.objective import Differentiable
+from gdp_jax.problem.evaluator import Derivatives
 from gdp_jax.refinement.guide import Factor
+from gdp_jax.refinement.weights import reweight
 from gdp_jax.shapes import EitherMatrix, EitherScalar, EitherVector, Vector
 
-LEAST_HEAT = 1e-6
+LEAST_INVERSE_TEMPERATURE = 1e-6
 _KNEE, _STEEPEST = 0.2, 1e15
 """A gradient component is damped from this share of its scale, up to a multiple whose square is finite."""
 _TAIL = 8
@@ -47,14 +51,16 @@ class Particles(NamedTuple):
 class Level(NamedTuple):
     """A place on the way from the uniform law to the stationary points."""
 
-    heat: EitherScalar
+    inverse_temperature: EitherScalar
     log_tolerance: EitherScalar
 
     @property
     def tolerance(self) -> EitherScalar:
         """The standard deviation of the target's gradient, in units of its scales."""
-        xp = self.heat.__array_namespace__()
-        return xp.exp(self.log_tolerance) / xp.sqrt(xp.maximum(self.heat, LEAST_HEAT))
+        xp = self.inverse_temperature.__array_namespace__()
+        return xp.exp(self.log_tolerance) / xp.sqrt(
+            xp.maximum(self.inverse_temperature, LEAST_INVERSE_TEMPERATURE)
+        )
 
 
 class Target(NamedTuple):
@@ -78,7 +84,7 @@ class Target(NamedTuple):
     """The levels that the next stage may choose from."""
 
 
-class Site(NamedTuple):
+class ParticleState(NamedTuple):
     """A particle with its derivatives, in units of the gradient's scales."""
 
     particle: Particles
@@ -88,39 +94,46 @@ class Site(NamedTuple):
     """Both are None where Hessians are too costly."""
 
     @classmethod
-    def blank(cls, x: Vector, hessians: bool) -> "Site":
-        """A site of the right shapes, before any evaluation."""
-        square = jnp.zeros((len(x), len(x)), x.dtype) if hessians else None
-        numbers = [jnp.zeros((), x.dtype)] * (len(Particles._fields) - 1)
-        return cls(Particles(x, *numbers), jnp.zeros_like(x), square, square)
+    def blank(cls, x: EitherVector, hessians: bool) -> "ParticleState":
+        """A state of the right shapes before any evaluation, or one for each column of x."""
+        xp = x.__array_namespace__()
+        square = xp.zeros((len(x), *x.shape), x.dtype) if hessians else None
+        numbers = [xp.zeros_like(x[0])] * (len(Particles._fields) - 1)
+        return cls(Particles(x, *numbers), xp.zeros_like(x), square, square)
 
 
-def log_target(level: Level, particle: Particles) -> Array:
-    """The log density at one particle; `level` may hold many."""
-    d = particle.x.shape[-1]
+@np.errstate(all="ignore")
+def log_target(level: Level, particle: Particles, d: int) -> EitherScalar:
+    """The log density in d dimensions. Levels and particles broadcast, as NumPy or JAX arrays."""
+    xp = particle.x.__array_namespace__()
     log_radius, edge = particle.log_gradient - level.log_tolerance, d**0.5 + _TAIL
     # Far out the normal's square gives way to a logarithm, so huge gradients stay comparable.
-    inside = jnp.exp(2 * jnp.minimum(log_radius, jnp.log(edge))) / 2
-    energy = inside + edge**2 * jnp.maximum(log_radius - jnp.log(edge), 0)
-    kac_rice = particle.log_prior - energy - d * (level.log_tolerance + jnp.log(2 * jnp.pi) / 2)
-    return jnp.where(jnp.isfinite(kac_rice), level.heat * kac_rice + particle.log_guide, -jnp.inf)
+    inside = xp.exp(2 * xp.minimum(log_radius, math.log(edge))) / 2
+    energy = inside + edge**2 * xp.maximum(log_radius - math.log(edge), 0)
+    kac_rice = particle.log_prior - energy - d * (level.log_tolerance + math.log(2 * math.pi) / 2)
+    return xp.where(
+        xp.isfinite(kac_rice), level.inverse_temperature * kac_rice + particle.log_guide, -xp.inf
+    )
 
 
-def visit(
-    objective: Differentiable, frame: Frame, hessians: bool, target: Target, x: Vector
-) -> Site:
-    """Evaluate f, and all that the target and the moves need of it."""
+def onward_weights(target: Target, particles: Particles) -> EitherScalar:
+    """The log weights that take a particle, or each of several, to each of the onward levels."""
+    d, particles = particles.x.shape[-1], take(particles, (..., None))
+    new, old = (log_target(level, particles, d) for level in (target.onward, target.level))
+    return reweight(0 * target.onward.log_tolerance, new, old)
+
+
+def state_at(frame: Frame, target: Target, derivatives: Derivatives) -> ParticleState:
+    """All that the target and the moves need of f at one place."""
+    x, value, gradient, hessian = derivatives[:4]
     log_det = penalty = jnp.zeros((), x.dtype)
-    hessian = inverse = None
-    if hessians:
-        value, gradient, hessian = objective.derivatives(frame, x)
+    inverse = None
+    if hessian is not None:
         root = jnp.sqrt(target.scale)
         inverse, pivots = invert_symmetric(hessian / root / root[:, None])
         hessian, inverse = hessian / target.scale[:, None], inverse * root / root[:, None]
         log_det, index = jnp.sum(jnp.log(jnp.abs(pivots))), jnp.sum(pivots < 0)
         penalty = _INDEX_PENALTY * jnp.abs(index - jnp.clip(index, *target.indices))
-    else:
-        value, gradient = objective.gradient(frame, x)
     gradient = gradient / target.scale
     defined = jnp.isfinite(value) & jnp.isfinite(gradient).all()
     unit = (x - frame.lower) / frame.width
@@ -135,4 +148,4 @@ def visit(
         log_damping=-damping,
         log_width=-log_det / len(x),
     )
-    return Site(particle, gradient, hessian, inverse)
+    return ParticleState(particle, gradient, hessian, inverse)

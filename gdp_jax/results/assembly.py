@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from gdp_jax.local.points import Points
 from gdp_jax.numerics import own_settings, take
 from gdp_jax.problem import Box, Problem
 from gdp_jax.results.result import Result
+from gdp_jax.verification.points import Points
 
 _OPTIONAL = ("draws", "multiplicity", "order", "multipliers")
 _SORTED_DIGITS = 6
@@ -38,7 +38,7 @@ def geometry(problem: Problem, points: Points) -> dict[str, Any]:
     space = problem.space
     fields: dict[str, Any] = {"symmetry": space.symmetry, "constraint": space.constraint}
     if space.constraint:
-        fields["multipliers"] = problem.sign * problem.alone().see(points.x).multipliers
+        fields["multipliers"] = problem.sign * problem.alone().derivatives(points.x).multipliers
     copies, order = space.copies(points.x, points.radius)
     return fields | {"multiplicity": copies, "order": order}
 

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from gdp_jax.local.survey import look, scatter
 from gdp_jax.numerics import own_settings
 from gdp_jax.parallel import Team
 from gdp_jax.problem import Box, Problem
 from gdp_jax.results import archive
 from gdp_jax.results.archive import Arrays, Path
 from gdp_jax.shapes import Json
+from gdp_jax.survey.survey import scatter
 
 _PROBES = 32
 _PAUSE = 10
@@ -57,7 +57,7 @@ def _first_difference(a: dict[str, Json], b: dict[str, Json]) -> str | None:
 @own_settings()
 def _probe(problem: Problem, x: np.ndarray) -> np.ndarray:
     """Values and gradients that identify f. They are not charged to the search."""
-    return np.column_stack(look(problem.alone(), x))
+    return np.column_stack(problem.alone().gradients(x))
 
 
 @np.errstate(all="ignore")

@@ -3,17 +3,15 @@
 They move in the logarithm of that distance, in which such a point has a basin of ordinary size.
 """
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from gdp_jax.local import newton
-from gdp_jax.local.runs import Starts
-from gdp_jax.local.single import run_one
-from gdp_jax.local.survey import Survey
-from gdp_jax.problem import Frame, Objective, Problem
-from gdp_jax.problem.objective import Sight
-from gdp_jax.shapes import Rows, Scalar, Vector, Whole
+from gdp_jax.problem import Frame, Problem
+from gdp_jax.problem.evaluator import Derivatives
+from gdp_jax.shapes import PerRow, Rows
+from gdp_jax.solvers import newton, pool
+from gdp_jax.solvers.runs import Starts
+from gdp_jax.solvers.stepping import HostLoop
+from gdp_jax.survey.survey import Survey
 
 _ITERATIONS, _FIRST_RADIUS = 40, 0.1
 _NEAREST, _BELOW_THE_FACE = 0.9, 0.01
@@ -26,29 +24,38 @@ _BUDGET_PARTS = 8
 """These runs take at most one of this many parts of a budget."""
 
 
-def _run(
-    objective: Objective, frame: Frame, _: None, row: tuple[Vector, Vector]
-) -> tuple[Vector, Scalar, Whole]:
-    """One run in the unit cube. `side` is -1 or 1 where the distance is to a lower or an upper face."""
-    start, side = row
+@np.errstate(all="ignore")
+def _warped_runs(problem: Problem, starts: Rows, sides: Rows) -> Rows:
+    """Where runs in the unit cube arrive. A side is -1 or 1 where the distance is to a lower or an upper face."""
+    box, d = problem.box, problem.dimension
     # A face that is very near to zero, and not at it, says how small a distance can matter.
-    own = _BELOW_THE_FACE * jnp.abs(jnp.where(side > 0, frame.upper, frame.lower)) / frame.width
-    decades = -jnp.log(jnp.minimum(frame.eps**_NEAREST, jnp.where(own > 0, own, 1)))
+    own = _BELOW_THE_FACE * np.abs(np.where(sides > 0, box.upper, box.lower)) / box.width
+    decades = -np.log(np.minimum(problem.eps**_NEAREST, np.where(own > 0, own, 1)))
 
-    def place(unit: Vector) -> tuple[Vector, Vector]:
-        gap = jnp.where(side == 0, unit, jnp.exp(-decades * unit))
-        x = jnp.where(side > 0, frame.upper - gap * frame.width, frame.lower + gap * frame.width)
-        return x, jnp.where(side == 0, 1, side * decades * gap)
+    def place(runs: PerRow, unit: Rows) -> tuple[Rows, Rows]:
+        side = sides[runs]
+        gap = np.where(side == 0, unit, np.exp(-decades[runs] * unit))
+        x = np.where(side > 0, box.upper - gap * box.width, box.lower + gap * box.width)
+        return x, np.where(side == 0, 1, side * decades[runs] * gap)
 
-    def look(unit: Vector, *_: jax.Array) -> Sight:
-        x, rate = place(unit)
-        value, gradient, hessian = objective.derivatives(frame, x)
-        bend = jnp.where(side == 0, 0, -decades * rate * gradient)
-        return Sight(unit, value, rate * gradient, rate[:, None] * hessian * rate + jnp.diag(bend))
+    def answer(runs: PerRow, unit: Rows) -> Derivatives:
+        x, rate = place(runs, unit)
+        value, gradient, hessian = problem.evaluate(x)
+        bend = np.where(sides[runs] == 0, 0, -decades[runs] * rate * gradient)
+        hessian = rate[:, :, None] * hessian * rate[:, None] + bend[:, None] * np.eye(d)
+        return Derivatives(unit, value, rate * gradient, hessian)
 
-    cube = Frame.of(jnp.zeros_like(start), jnp.ones_like(start))._replace(eps=frame.eps)
-    run = run_one(look, cube, start, newton.ANY, _FIRST_RADIUS, _ITERATIONS)
-    return place(run.here.x)[0], run.length, run.evaluations
+    lower, upper = walls = problem.real([np.zeros(d), np.ones(d)])
+    cube = Frame(lower, upper, walls, lower, [], problem.real(1), problem.real(problem.eps))
+    table = pool.table_of(
+        problem.real(starts), *Starts.at(starts, newton.ANY, 1, _FIRST_RADIUS)[1:]
+    )
+    loop = HostLoop(
+        problem, newton.STEPPER, (cube, np.int32(_ITERATIONS)), newton.begin(pool.trials_of(table))
+    )
+    ends = loop.run(_ITERATIONS, answer=answer)
+    arrived = np.flatnonzero(ends.length < _ARRIVED)
+    return place(arrived, ends.here.x.T[arrived])[0]
 
 
 def starts_by_faces(
@@ -65,10 +72,7 @@ def starts_by_faces(
     upper, coordinate = random.choice(faces, count).T
     side[np.arange(count), coordinate] = 2 * upper - 1
 
-    def run(rows: tuple[Rows, Rows]) -> Rows:
-        x, length, evaluations = problem.run(_run, None, rows, evaluations=_ITERATIONS)
-        problem.meter.charge(int(evaluations.sum()), 2)
-        return x[length < _ARRIVED]
-
-    x = problem.team.spread(run, (problem.real(random.random(side.shape)), problem.real(side)))
+    x = problem.team.spread(
+        lambda rows: _warped_runs(problem, *rows), (random.random(side.shape), side)
+    )
     return Starts.at(problem.box.clip(x), newton.ANY, 1, _ARRIVED)

@@ -10,22 +10,22 @@ from gdp_jax.driver.loop import running
 from gdp_jax.driver.options import Options
 from gdp_jax.driver.task import Call, Task, set_up
 from gdp_jax.geometry.declarations import Declared
-from gdp_jax.local import consistency
-from gdp_jax.local.survey import Survey, survey
+from gdp_jax.hardware import Hardware
 from gdp_jax.numerics import power_of_two, take
-from gdp_jax.parallel.workers import widenings
 from gdp_jax.refinement import scales
 from gdp_jax.refinement.guide import Guide
-from gdp_jax.refinement.harvest import harvest
+from gdp_jax.refinement.polishing import polish_population
 from gdp_jax.refinement.population import Population, compile_ahead
 from gdp_jax.results.archive import Path
 from gdp_jax.results.history import Stage
 from gdp_jax.results.result import Result
 from gdp_jax.search import proving, stopping, topology
 from gdp_jax.search.explore import explore, record
-from gdp_jax.search.ledger import Ledger
 from gdp_jax.search.report import report
+from gdp_jax.search.state import SearchState
 from gdp_jax.shapes import Arguments, Communicator, Function, Key, Point
+from gdp_jax.survey import consistency
+from gdp_jax.survey.survey import Survey, survey
 
 _RETAINED, _MOST_STAGES, _MOVES, _KEPT_SAMPLES = 0.5, 30, 4, 256
 _FEWEST_PARTICLES = 16
@@ -41,23 +41,25 @@ _BUDGET_PARTS = 4
 def _particles(task: Task[Options], known: int) -> int:
     """Plenty for twice the `known` points, if they cost no more than a round of runs; or none."""
     problem, options = task.problem, task.options
-    if not options.refinement or problem.space.is_curved:
+    if not options.refinement or problem.space.on_manifold:
         return 0
     # An accelerator has lanes to spare, and would compile each size anew.
-    enough = max(power_of_two(2 * _PLENTY * known), _FOR_FEW_POINTS) * widenings()[-1]
+    enough = max(power_of_two(2 * _PLENTY * known), _FOR_FEW_POINTS) * Hardware.current().width
     size = options.particles or min(enough, max(effort.base_runs(problem) // 2, _FOR_COSTLY))
     each = _MOST_STAGES * ((options.moves or _MOVES) + 1)
     size = problem.meter.affordable(size, _BUDGET_PARTS * each)
     return size if size >= _FEWEST_PARTICLES else 0
 
 
-def _refined(task: Task[Options], seen: Survey, ledger: Ledger, tick: Callable[[], None]) -> Ledger:
+def _refined(
+    task: Task[Options], seen: Survey, state: SearchState, tick: Callable[[], None]
+) -> SearchState:
     """Fit any GP, close a population in on the points with TMCMC, and polish it."""
     problem, goal, options, box = task.problem, task.goal, task.options, task.problem.box
-    moves, hessians = options.moves or _MOVES, effort.has_cheap_hessians(problem)
-    points = ledger.catalogue.points
+    moves, hessians = options.moves or _MOVES, problem.has_cheap_hessians
+    points = state.catalogue.points
     if not (size := _particles(task, points.size)):
-        return ledger._replace(refined=True)
+        return state._replace(refined=True)
     known = int(goal.wants(points).sum())
     determinant = options.determinant and hessians and bool(points.isolated.all())
     population = Population(
@@ -70,7 +72,7 @@ def _refined(task: Task[Options], seen: Survey, ledger: Ledger, tick: Callable[[
         hessians=hessians,
         determinant=determinant,
     )
-    history, levelled = list(ledger.stages), False
+    history, levelled = list(state.stages), False
     # Round a degenerate point the integral never levels off, so there is no count to wait for.
     most = _MOST_STAGES if determinant and not points.nullity.any() else _MOST_STAGES // 2
     for step in population.run(_RETAINED, most, known * determinant):
@@ -89,72 +91,72 @@ def _refined(task: Task[Options], seen: Survey, ledger: Ledger, tick: Callable[[
         history.append(stage)
         tick()
     chains = box.embed(population.trace())
-    catalogue, count, runs = harvest(
+    catalogue, count, runs = polish_population(
         problem,
         seen,
         goal,
-        ledger.catalogue,
+        state.catalogue,
         population,
         min(size, effort.largest_round(problem)),
         options.max_points,
     )
     count = count if levelled and determinant and count * _PLENTY > runs else np.nan
-    ledger = ledger._replace(stages=tuple(history), chains=chains, refined=True, kac_rice=count)
-    return record(task, ledger, catalogue, runs, "polish")
+    state = state._replace(stages=tuple(history), chains=chains, refined=True, kac_rice=count)
+    return record(task, state, catalogue, runs, "polish")
 
 
-def _reconciled(task: Task[Options], seen: Survey, ledger: Ledger) -> Ledger:
+def _reconciled(task: Task[Options], seen: Survey, state: SearchState) -> SearchState:
     """Once the runs have stopped finding points, hold the catalogue to its topology."""
-    points = ledger.catalogue.points
-    if ledger.last_new == ledger.runs or ledger.reconciled == points.size:
-        return ledger
-    catalogue, contradicted = topology.reconcile(task, seen, ledger.catalogue)
+    points = state.catalogue.points
+    if state.last_new == state.runs or state.reconciled == points.size:
+        return state
+    catalogue, contradicted = topology.reconcile(task, seen, state.catalogue)
     if catalogue.points.size > points.size:
-        ledger = record(task, ledger, catalogue, 0, "gaps")
-    return ledger._replace(
+        state = record(task, state, catalogue, 0, "gaps")
+    return state._replace(
         totals=task.problem.meter.totals(),
         reconciled=catalogue.points.size,
         contradicted=contradicted,
     )
 
 
-def _surveyed(task: Task[Options], ledger: Ledger) -> Survey:
+def _surveyed(task: Task[Options], state: SearchState) -> Survey:
     """The survey, during which a spare core compiles the refinement."""
-    will_refine = not ledger.refined and _particles(task, 0)
-    if will_refine and effort.has_cheap_hessians(task.problem) and not task.options.gp:
+    will_refine = not state.refined and _particles(task, 0)
+    if will_refine and task.problem.has_cheap_hessians and not task.options.gp:
         compile_ahead(task.problem)
     return survey(task.problem, task.x0)
 
 
 def _rounds(
-    task: Task[Options], seen: Survey, ledger: Ledger, tick: Callable[[], None]
-) -> Iterator[Ledger]:
+    task: Task[Options], seen: Survey, state: SearchState, tick: Callable[[], None]
+) -> Iterator[SearchState]:
     """The ledger after each round, without end. A first round gives the refinement its scales."""
-    if ledger.rounds:
-        task.problem.meter.restore(ledger.totals)
+    if state.rounds:
+        task.problem.meter.restore(state.totals)
         if not task.checkpoint.is_same_program:
-            ledger = proving.repolished(task, seen, ledger)
-        yield ledger
+            state = proving.repolished(task, seen, state)
+        yield state
     while True:
-        if ledger.rounds and not ledger.refined:
-            ledger = _refined(task, seen, ledger, tick)
-        elif ledger.refined and stopping.is_proofs_turn(task, ledger):
-            ledger = proving.prove(task, seen, ledger)
+        if state.rounds and not state.refined:
+            state = _refined(task, seen, state, tick)
+        elif state.refined and stopping.is_proofs_turn(task, state):
+            state = proving.prove(task, seen, state)
         else:
-            ledger = _reconciled(task, seen, explore(task, seen, ledger))
-        ledger = proving.audited(task, seen, ledger)
-        yield ledger
+            state = _reconciled(task, seen, explore(task, seen, state))
+        state = proving.audited(task, seen, state)
+        yield state
 
 
-def _checked(task: Task[Options], seen: Survey, ledger: Ledger) -> tuple[Survey, Ledger]:
+def _checked(task: Task[Options], seen: Survey, state: SearchState) -> tuple[Survey, SearchState]:
     """After a last audit of the proof, and a check of the gradient at the points themselves."""
-    problem, points = task.problem, ledger.catalogue.points
+    problem, points = task.problem, state.catalogue.points
     if not seen.flaws.gradient:
         flaw = consistency.check(problem, points.x[task.goal.wants(points)], seen.gradient).gradient
         seen = seen._replace(flaws=seen.flaws._replace(gradient=flaw))
-    if seen.flaws.gradient and ledger.attempt.proof.examined:
-        ledger = proving.withdrawn(task, ledger, proving.WRONG_GRADIENT)
-    return seen, proving.audited(task, seen, ledger, final=True)
+    if seen.flaws.gradient and state.attempt.proof.examined:
+        state = proving.withdrawn(task, state, proving.WRONG_GRADIENT)
+    return seen, proving.audited(task, seen, state, final=True)
 
 
 def search(
@@ -168,18 +170,18 @@ def search(
     After each round, `watch` gets the wanted points and their values, and may end it by returning True.
     """
     task = set_up(method, call, options, Options())
-    ledger = proving.resumed(task, Ledger.open(task.problem.box, task.checkpoint.saved))
+    state = proving.resumed(task, SearchState.open(task.problem.box, task.checkpoint.saved))
 
-    def ending(ledger: Ledger) -> Ending | None:
-        wanted = take(ledger.catalogue.points, task.goal.wants(ledger.catalogue.points))
+    def ending(state: SearchState) -> Ending | None:
+        wanted = take(state.catalogue.points, task.goal.wants(state.catalogue.points))
         driver.show(f"{wanted.size:,} points")
         must_stop = watch is not None and watch(task.problem.box.embed(wanted.x), wanted.value)
-        return stopping.status(task, ledger) or (Ending.STOPPED if must_stop else None)
+        return stopping.status(task, state) or (Ending.STOPPED if must_stop else None)
 
     with running(task, method) as driver:
-        seen = _surveyed(task, ledger)
+        seen = _surveyed(task, state)
         outcome = driver.drive(
-            ledger, _rounds(task, seen, ledger, driver.tick), Ledger.arrays, ending
+            state, _rounds(task, seen, state, driver.tick), SearchState.arrays, ending
         )
         return report(method, task, *_checked(task, seen, outcome.last), outcome.ending)
 

@@ -5,92 +5,94 @@ import numpy as np
 from gdp_jax.catalogue.catalogue import with_points
 from gdp_jax.driver.options import Options
 from gdp_jax.driver.task import Task
-from gdp_jax.local import examine
-from gdp_jax.local.newton import ANY
-from gdp_jax.local.runs import FINE_RADIUS, RUN_COST, Starts, polish
-from gdp_jax.local.survey import Survey
 from gdp_jax.numerics import put, stack_rows, take
 from gdp_jax.proof import attempt as attempts
 from gdp_jax.proof import audit, boxes, standing
-from gdp_jax.proof.attempt import Outcome
+from gdp_jax.proof.attempt import Status
 from gdp_jax.search.explore import record
-from gdp_jax.search.ledger import Ledger
+from gdp_jax.search.state import SearchState
+from gdp_jax.solvers.newton import ANY
+from gdp_jax.solvers.runs import FINE_RADIUS, RUN_COST, Starts, polish
+from gdp_jax.survey.survey import Survey
+from gdp_jax.verification import examine
 
 WRONG_GRADIENT = "it rests on the gradient"
 _POLISHED = 0.6
 """A regular point whose error is above this power of the rounding unit may not have been polished."""
 
 
-def resumed(task: Task[Options], ledger: Ledger) -> Ledger:
+def resumed(task: Task[Options], state: SearchState) -> SearchState:
     """A ledger, new or saved, whose proof is as this call asks."""
-    attempt, insists = ledger.attempt, task.options.proof is True
+    attempt, insists = state.attempt, task.options.proof is True
     if attempt.proof.examined and not task.checkpoint.is_same_program:
         attempt = attempts.Attempt.begin(task.problem.box)
-    if insists != attempt.insisted or (insists and attempt.outcome == Outcome.TOO_COSTLY):
-        outcome = Outcome.GOING if attempt.proof.open.size else Outcome.FINISHED
+    if insists != attempt.insisted or (insists and attempt.outcome == Status.TOO_COSTLY):
+        outcome = Status.GOING if attempt.proof.open.size else Status.FINISHED
         attempt = attempt._replace(outcome=outcome, forecast=np.nan, insisted=insists)
-    return ledger._replace(attempt=attempt)
+    return state._replace(attempt=attempt)
 
 
-def repolished(task: Task[Options], survey: Survey, ledger: Ledger) -> Ledger:
+def repolished(task: Task[Options], survey: Survey, state: SearchState) -> SearchState:
     """A ledger from an earlier release, whose proof may have listed a point before reaching it."""
-    problem, points, optimum = task.problem, ledger.catalogue.points, task.goal.optimum
+    problem, points, optimum = task.problem, state.catalogue.points, task.goal.optimum
     rows = np.flatnonzero(
         (points.nullity == 0) & (points.radius.max(axis=1) > problem.eps**_POLISHED)
     )
     rows = rows[: problem.meter.affordable(len(rows), 2 * (RUN_COST + examine.EVALUATIONS))]
     if not len(rows):
-        return ledger
+        return state
     ends = polish(problem, Starts.at(points.x[rows], 0 if optimum else ANY, 1, FINE_RADIUS))
     found = problem.team.spread(lambda x: examine.examine(problem, survey, x, optimum), ends.x)
     is_same = problem.space.meets(ends.x, found.points.radius, points.x[rows], points.radius[rows])
     rows, better = take((rows, found.points), is_same & (found.verdict == examine.Verdict.REGULAR))
     points = put(points, rows, better._replace(hits=points.hits[rows], jumps=points.jumps[rows]))
-    return ledger._replace(
-        catalogue=ledger.catalogue._replace(points=points), totals=problem.meter.totals()
+    return state._replace(
+        catalogue=state.catalogue._replace(points=points), totals=problem.meter.totals()
     )
 
 
-def audited(task: Task[Options], survey: Survey, ledger: Ledger, *, final: bool = False) -> Ledger:
+def audited(
+    task: Task[Options], survey: Survey, state: SearchState, *, final: bool = False
+) -> SearchState:
     """The ledger without its proof, if that contradicts the values or the points that were seen.
 
     While large boxes are open the points could not contradict it, so they wait for the `final` audit.
     """
-    problem, proof, box = task.problem, ledger.attempt.proof, task.problem.box
+    problem, proof, box = task.problem, state.attempt.proof, task.problem.box
     if not proof.examined:
-        return ledger
+        return state
     fault = (
-        audit.against_values(problem, survey, proof, lowest_seen(survey, ledger))
+        audit.against_values(problem, survey, proof, lowest_seen(survey, state))
         if task.goal.optimum
         else ""
     )
     if not fault and (final or boxes.are_small(proof.left.corners, box.lower, box.upper)):
-        fault = audit.against_points(problem, task.goal, proof, ledger.catalogue.points)
-    return withdrawn(task, ledger, fault) if fault else ledger
+        fault = audit.against_points(problem, task.goal, proof, state.catalogue.points)
+    return withdrawn(task, state, fault) if fault else state
 
 
-def withdrawn(task: Task[Options], ledger: Ledger, reason: str) -> Ledger:
+def withdrawn(task: Task[Options], state: SearchState, reason: str) -> SearchState:
     """The ledger with no proof, and none to come."""
-    return ledger._replace(attempt=ledger.attempt.withdrawn(task.problem.box, reason))
+    return state._replace(attempt=state.attempt.withdrawn(task.problem.box, reason))
 
 
-def lowest_seen(survey: Survey, ledger: Ledger) -> float:
+def lowest_seen(survey: Survey, state: SearchState) -> float:
     """The least value in the survey, and at the end of any run."""
-    return min(ledger.lowest, float(survey.value.min()))
+    return min(state.lowest, float(survey.value.min()))
 
 
-def prove(task: Task[Options], survey: Survey, ledger: Ledger) -> Ledger:
+def prove(task: Task[Options], survey: Survey, state: SearchState) -> SearchState:
     """The ledger after one round of the proof, with the points that it found."""
     problem, goal, catalogue, room = (
         task.problem,
         task.goal,
-        ledger.catalogue,
+        state.catalogue,
         task.options.max_points,
     )
     if survey.flaws.gradient:
-        return withdrawn(task, ledger, WRONG_GRADIENT)
-    attempt = attempts.advance(problem, goal, survey, catalogue.points, ledger.attempt, room)
-    proved, known = attempt.proof.proved, len(ledger.attempt.proof.proved.x)
+        return withdrawn(task, state, WRONG_GRADIENT)
+    attempt = attempts.advance(problem, goal, survey, catalogue.points, state.attempt, room)
+    proved, known = attempt.proof.proved, len(state.attempt.proof.proved.x)
     if len(proved.x) > known:
         points, new = standing.adopt(
             problem, survey, goal, catalogue.points, take(proved, slice(known, None))
@@ -98,16 +100,16 @@ def prove(task: Task[Options], survey: Survey, ledger: Ledger) -> Ledger:
         proof = attempt.proof._replace(proved=stack_rows([take(proved, slice(known)), new]))
         attempt = attempt._replace(proof=proof)
         catalogue = with_points(problem, goal, catalogue, points, room)
-    if len(proved.x) > room and attempt.outcome == Outcome.GOING:
-        attempt = attempt._replace(outcome=Outcome.TOO_COSTLY)
-    if attempt.proof.examined == ledger.attempt.proof.examined:
-        return ledger._replace(attempt=attempt, totals=problem.meter.totals())
-    return record(task, ledger._replace(attempt=attempt), catalogue, 0, "prove")
+    if len(proved.x) > room and attempt.outcome == Status.GOING:
+        attempt = attempt._replace(outcome=Status.TOO_COSTLY)
+    if attempt.proof.examined == state.attempt.proof.examined:
+        return state._replace(attempt=attempt, totals=problem.meter.totals())
+    return record(task, state._replace(attempt=attempt), catalogue, 0, "prove")
 
 
-def note(task: Task[Options], ledger: Ledger, found: standing.Standing) -> str:
+def note(task: Task[Options], state: SearchState, found: standing.Standing) -> str:
     """One sentence on how far the result is proved, and why no further."""
-    attempt, count = ledger.attempt, len(found.unresolved)
+    attempt, count = state.attempt, len(found.unresolved)
     if found.is_proved:
         return f"Proved: bounds on {attempt.proof.examined:,} boxes leave room for no other point."
     if found.is_nearly_proved:
@@ -121,13 +123,13 @@ def note(task: Task[Options], ledger: Ledger, found: standing.Standing) -> str:
         return f"Not proved, as {reason}."
     if task.problem.bridge:
         return "Not proved, as a NumPy function cannot be bounded."
-    if attempt.outcome == Outcome.WITHDRAWN:
+    if attempt.outcome == Status.WITHDRAWN:
         return f"Not proved: the proof is withdrawn, as {attempt.obstacle}."
-    if attempt.outcome == Outcome.NO_RULE:
+    if attempt.outcome == Status.NO_RULE:
         return f"Not proved, as there is no bound for `{attempt.obstacle}`."
-    if attempt.outcome in (Outcome.FINISHED, Outcome.STUCK):
+    if attempt.outcome in (Status.FINISHED, Status.STUCK):
         return "Not proved: in `unresolved`, f is too flat or too rough for its bounds to decide."
-    if attempt.outcome != Outcome.TOO_COSTLY or ledger.catalogue.overflow:
+    if attempt.outcome != Status.TOO_COSTLY or state.catalogue.overflow:
         return "Not proved, as the search ended first."
     advice = "set max_seconds to go on" if attempt.insisted else "proof=True tries harder"
     return f"Not proved, as that would take too many boxes: {advice}."

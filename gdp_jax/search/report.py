@@ -8,18 +8,18 @@ from gdp_jax.driver.options import Options
 from gdp_jax.driver.task import Task
 from gdp_jax.geometry import invariance
 from gdp_jax.geometry.quotient import Quotient
-from gdp_jax.local.examine import Verdict
-from gdp_jax.local.points import Points
-from gdp_jax.local.survey import Survey
 from gdp_jax.numerics import take
 from gdp_jax.problem import Problem
 from gdp_jax.proof.standing import Standing
 from gdp_jax.results.assembly import account, assemble, geometry
 from gdp_jax.results.result import Result
 from gdp_jax.search import proving, stopping
-from gdp_jax.search.ledger import Ledger
+from gdp_jax.search.state import SearchState
+from gdp_jax.survey.survey import Survey
+from gdp_jax.verification.examine import Verdict
+from gdp_jax.verification.points import Points
 
-_DOUBTS = {
+_UNCONFIRMED = {
     Verdict.ROUGH: "{runs:,} runs ended where f is not smooth (a kink, a pole or the edge of its "
     "domain), as at {x}; such places are not listed.",
     Verdict.FADED: "{runs:,} runs ended where f is flat because its gradient underflows, as at {x}; "
@@ -40,19 +40,19 @@ _TIED = 0.6
 """Values that agree to this power of the rounding unit suggest a symmetry."""
 
 
-def _on_the_runs(task: Task[Options], ledger: Ledger, status: Ending) -> list[str]:
+def _on_the_runs(task: Task[Options], state: SearchState, status: Ending) -> list[str]:
     """Why the runs ended, and the signs that they have left points."""
-    overflow, quiet = ledger.catalogue.overflow, ledger.runs - ledger.last_new
-    notes = [status.advice(quiet=quiet, runs=ledger.runs, overflow=overflow)]
+    overflow, quiet = state.catalogue.overflow, state.runs - state.last_new
+    notes = [status.advice(quiet=quiet, runs=state.runs, overflow=overflow)]
     if overflow and status != Ending.FULL:
         notes.append(Ending.FULL.advice(overflow=overflow))
-    if once := int((stopping.hits(task, ledger) <= 1).sum()):
+    if once := int((stopping.hits(task, state) <= 1).sum()):
         notes.append(
             f"{once:,} of the points were reached only once, so others like them may be left."
         )
-    if stopping.count_is_higher(task, ledger):
-        notes.append(f"The Kac-Rice count is about {ledger.kac_rice:.3g}, more than were found.")
-    if ledger.contradicted:
+    if stopping.count_is_higher(task, state):
+        notes.append(f"The Kac-Rice count is about {state.kac_rice:.3g}, more than were found.")
+    if state.contradicted:
         notes.append(
             "The kinds of the points found cannot be those of all points of a smooth function, so "
             "at least one is missing."
@@ -83,16 +83,18 @@ def _on_the_points(task: Task[Options], points: Points) -> list[str]:
     return notes
 
 
-def _on_the_doubts(task: Task[Options], ledger: Ledger, proof: Standing) -> tuple[list[str], int]:
+def _on_the_unconfirmed(
+    task: Task[Options], state: SearchState, proof: Standing
+) -> tuple[list[str], int]:
     """The runs that ended somewhere suspicious, and their number. A proof answers most of them."""
-    problem, (_, doubts, tally, _) = task.problem, ledger.catalogue
+    problem, (_, doubts, tally, _) = task.problem, state.catalogue
     notes, unconfirmed = [], 0
-    for verdict, text in _DOUBTS.items():
+    for verdict, text in _UNCONFIRMED.items():
         if verdict in doubts.verdict and (verdict == Verdict.ROUGH or not proof.is_explained):
             x = doubts.x[doubts.verdict == verdict][0]
             notes.append(text.format(runs=tally[verdict], x=problem.box.show(x)))
             unconfirmed += int(tally[verdict])
-    if len(stopping.better_doubts(task, ledger).x) and not proof.is_proved:
+    if len(stopping.better_unconfirmed(task, state).x) and not proof.is_proved:
         notes.append(
             f"An unconfirmed run reached f = {problem.sign * doubts.value[0]:.10g} at "
             f"{problem.box.show(doubts.x[0])}, better than any listed point."
@@ -123,15 +125,15 @@ def _on_the_derivatives(survey: Survey, proof: Standing) -> list[str]:
     )
 
 
-def _on_hidden_symmetry(task: Task[Options], ledger: Ledger, status: Ending) -> list[str]:
+def _on_hidden_symmetry(task: Task[Options], state: SearchState, status: Ending) -> list[str]:
     """The line to add, if none was declared and points with one value suggest it."""
-    problem, (points, doubts, _, _) = task.problem, ledger.catalogue
+    problem, (points, doubts, _, _) = task.problem, state.catalogue
     values = np.sort(np.append(points.value, doubts.value[doubts.verdict == Verdict.UNSETTLED]))
     is_tied = np.diff(values) <= problem.eps**_TIED * np.abs(values).max(initial=0)
     is_suspect = is_tied.any() or points.nullity.any()
     if (
         problem.space.symmetry
-        or problem.objective.calls_python
+        or problem.evaluator.calls_python
         or status == Ending.INTERRUPTED
         or not is_suspect
     ):
@@ -153,43 +155,43 @@ def _by_differences(problem: Problem, points: Points) -> tuple[Points, list[str]
 
 
 def _number(
-    task: Task[Options], ledger: Ledger, complete: bool, proof: Standing
+    task: Task[Options], state: SearchState, complete: bool, proof: Standing
 ) -> NumberPosterior:
     """The confirmed points, and as many more as the rarely reached ones suggest."""
-    known, hits = int(task.goal.wants(ledger.catalogue.points).sum()), stopping.hits(task, ledger)
+    known, hits = int(task.goal.wants(state.catalogue.points).sum()), stopping.hits(task, state)
     if complete:
         return NumberPosterior.beyond(known, 0 if proof.is_proved else _UNSEEN_IF_COMPLETE, 1)
     # Chao's estimate of the number of species that a sample has missed.
     once, twice = int((hits <= 1).sum()), int((hits == 2).sum())
-    unseen = max(once * (once - 1) / (2 * twice + 2), ledger.catalogue.overflow, _UNSEEN_OTHERWISE)
-    if stopping.count_is_higher(task, ledger):
-        unseen = max(unseen, min(ledger.kac_rice - known, _MOST_UNSEEN))
+    unseen = max(once * (once - 1) / (2 * twice + 2), state.catalogue.overflow, _UNSEEN_OTHERWISE)
+    if stopping.count_is_higher(task, state):
+        unseen = max(unseen, min(state.kac_rice - known, _MOST_UNSEEN))
     return NumberPosterior.beyond(known, unseen, min(1 + twice, _MOST_EVIDENCE))
 
 
 def report(
-    method: str, task: Task[Options], survey: Survey, ledger: Ledger, status: Ending
+    method: str, task: Task[Options], survey: Survey, state: SearchState, status: Ending
 ) -> Result:
     """The result of a search that ended with `status`."""
-    problem, points = task.problem, ledger.catalogue.points
-    proof, wanted = stopping.assess(task, ledger), task.goal.wants(points)
+    problem, points = task.problem, state.catalogue.points
+    proof, wanted = stopping.assess(task, state), task.goal.wants(points)
     points, accuracy = _by_differences(problem, points)
-    doubts, unconfirmed = _on_the_doubts(task, ledger, proof)
+    doubts, unconfirmed = _on_the_unconfirmed(task, state, proof)
     is_settled = proof.is_explained and status == Ending.SATURATED
     flaws = _on_the_space(problem, take(points, wanted)) + _on_the_derivatives(survey, proof)
     # Rounding can put a value of JAX's just below a bound on the exact ones.
-    floor = min(ledger.attempt.proof.floor, proving.lowest_seen(survey, ledger))
+    floor = min(state.attempt.proof.floor, proving.lowest_seen(survey, state))
     notes = [
-        proving.note(task, ledger, proof),
-        *([] if is_settled else _on_the_runs(task, ledger, status)),
+        proving.note(task, state, proof),
+        *([] if is_settled else _on_the_runs(task, state, status)),
         *_on_the_points(task, points),
         *doubts,
         *flaws,
-        *_on_hidden_symmetry(task, ledger, status),
+        *_on_hidden_symmetry(task, state, status),
         *accuracy,
         *precision_notes(problem),
     ]
-    complete = stopping.is_complete(task, ledger, status, proof) and not flaws
+    complete = stopping.is_complete(task, state, status, proof) and not flaws
     return assemble(
         problem.box,
         take(points, wanted),
@@ -199,16 +201,16 @@ def report(
         status=status.value,
         message=" ".join(filter(None, notes)),
         unconfirmed=unconfirmed,
-        number_posterior=_number(task, ledger, complete, proof),
+        number_posterior=_number(task, state, complete, proof),
         unlisted=problem.box.embed(
-            stopping.better_doubts(task, ledger).x[: 0 if proof.is_proved else None]
+            stopping.better_unconfirmed(task, state).x[: 0 if proof.is_proved else None]
         ),
         proved=proof.is_proved and not flaws,
         unique=proof.unique[wanted],
         unresolved=problem.box.embed(proof.unresolved),
         bound=problem.sign * (floor if task.goal.optimum else -np.inf),
-        stages=ledger.stages,
-        chains=ledger.chains,
+        stages=state.stages,
+        chains=state.chains,
         **geometry(problem, take(points, wanted)),
         **account(problem, problem.meter.totals()),
     )

@@ -3,10 +3,10 @@
 import numpy as np
 
 from gdp_jax.catalogue.matching import distinct, locate
-from gdp_jax.local.points import Points
-from gdp_jax.local.runs import Starts, descend_all
 from gdp_jax.numerics import take
 from gdp_jax.problem import Problem
+from gdp_jax.solvers.runs import Starts, descend_all
+from gdp_jax.verification.points import Points
 
 _SAME = 1e-4
 """L-BFGS brings a descent within this share of the box of its minimum."""

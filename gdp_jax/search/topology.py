@@ -9,17 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from gdp_jax.catalogue.catalogue import STEPPING_STONES, Catalogue, absorb
-from gdp_jax.driver import effort
 from gdp_jax.driver.options import Options
 from gdp_jax.driver.task import Task
-from gdp_jax.local.examine import Verdict
-from gdp_jax.local.newton import ANY
-from gdp_jax.local.points import Points
-from gdp_jax.local.runs import Starts, polish
-from gdp_jax.local.survey import Survey, look_together, on_faces, underflow
 from gdp_jax.numerics import take
 from gdp_jax.problem import Problem
 from gdp_jax.shapes import EitherMatrix, EitherVector
+from gdp_jax.solvers.newton import ANY
+from gdp_jax.solvers.runs import Starts, polish
+from gdp_jax.survey.survey import Survey, on_faces, underflow
+from gdp_jax.verification.examine import Verdict
+from gdp_jax.verification.points import Points
 
 _CLEAR = 4
 """The slope's sign is read this many error radii from a point."""
@@ -47,7 +46,7 @@ class Gaps(NamedTuple):
 
 def _slopes(problem: Problem, x: np.ndarray) -> np.ndarray:
     """NaN where f is undefined or the slope has underflowed."""
-    value, gradient = look_together(problem, problem.real(x)[:, None])
+    value, gradient = problem.gradients_together(problem.real(x)[:, None])
     return np.where(
         np.isfinite(value) & (np.abs(gradient.T[0]) > underflow(problem)), gradient.T[0], np.nan
     )
@@ -70,14 +69,14 @@ def _zeros(problem: Problem, gaps: Gaps) -> np.ndarray:
         # Halving the ratio of the ends, where they have one sign, reaches any scale in time.
         geometric = np.sign(left) * np.sqrt(np.abs(left)) * np.sqrt(np.abs(right))
         middle = np.where(np.sign(left) == np.sign(right), geometric, (left + right) / 2)
-        value, gradient = look_together(problem, problem.real(middle)[:, None])
+        value, gradient = problem.gradients_together(problem.real(middle)[:, None])
         slope = np.where(np.isfinite(value), gradient[:, 0], np.nan)
         is_left = np.where(gaps.rising, slope > 0, slope < 0)
         left, right = np.where(is_left, middle, left), np.where(is_left, right, middle)
         sizes.append(np.abs(slope))
     # At a kink the slope's size tends to a limit, and at a pole it grows.
     typical = np.fmax.reduce(sizes, axis=0)
-    value, gradient = look_together(problem, problem.real(np.append(left, right))[:, None])
+    value, gradient = problem.gradients_together(problem.real(np.append(left, right))[:, None])
     last = np.where(np.isfinite(value), np.abs(gradient[:, 0]), np.nan).reshape(2, -1).max(axis=0)
     return middle[last <= _SHRUNK * problem.eps**_SHRUNK_POWER * typical]
 
@@ -118,7 +117,7 @@ def _degree(problem: Problem, samples: int) -> int | None:
     if problem.meter.affordable(samples, 2 * d * _BUDGET_PARTS) < samples:
         return None
     x = on_faces(problem.box, problem.random("degree", samples), samples)
-    value, gradient = look_together(problem, x.reshape(-1, d))
+    value, gradient = problem.gradients_together(x.reshape(-1, d))
     gradient = np.where(np.isfinite(value)[:, None], gradient, np.nan).reshape(x.shape)
     degree = np.prod(face_degrees(np.einsum("sipi->sip", gradient)))
     return None if np.isnan(degree) else int(degree)
@@ -129,7 +128,7 @@ def reconcile(task: Task[Options], survey: Survey, catalogue: Catalogue) -> tupl
     """The catalogue with the points that its gaps held, and whether it still contradicts itself."""
     problem, goal, points = task.problem, task.goal, catalogue.points
     is_partial = catalogue.overflow or (~goal.wants(points)).sum() >= STEPPING_STONES
-    is_plain = not (problem.space.symmetry or problem.space.is_curved)
+    is_plain = not (problem.space.symmetry or problem.space.on_manifold)
     if goal.optimum or is_partial or not is_plain or not points.isolated.all():
         return catalogue, False
     if problem.dimension == 1:
@@ -138,5 +137,5 @@ def reconcile(task: Task[Options], survey: Survey, catalogue: Catalogue) -> tupl
     if goal.kind != "all" or points.nullity.any() or not is_smooth:
         return catalogue, False
     total = int(np.sum((-1) ** points.index))
-    samples = _FACE_SAMPLES if effort.has_cheap_hessians(problem) else _FACE_SAMPLES[:1]
+    samples = _FACE_SAMPLES if problem.has_cheap_hessians else _FACE_SAMPLES[:1]
     return catalogue, all(_degree(problem, count) not in (None, total) for count in samples)

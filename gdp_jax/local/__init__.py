@@ -1,1 +1,0 @@
-"""One run to one point: Newton's method, descent, and confirming what it reached."""

@@ -1,0 +1,32 @@
+"""Read f within a trace of the user's, where its data may be traced and differentiated."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gdp_jax.programs import inspection
+from gdp_jax.programs.fixing import Fixed
+from gdp_jax.programs.program import run
+from gdp_jax.programs.reading import read
+from gdp_jax.shapes import Scalar, Vector
+
+
+def as_read(
+    f: Callable[[Vector], Scalar], like: Vector, is_fixed: np.ndarray | bool = False
+) -> Callable[[Vector], Scalar]:
+    """f, with the derivatives that `find` takes: true to indices out of range, and none by fixed coordinates.
+
+    Those coordinates keep their values in `like`.
+    """
+    jaxpr = jax.make_jaxpr(f)(like)
+    if not np.any(is_fixed) and not inspection.trusts_an_index(jaxpr.jaxpr):
+        return f
+    program, is_free = read(jaxpr, traced=True), ~np.broadcast_to(is_fixed, like.shape)
+
+    def call(x: Vector) -> Scalar:
+        fixed = Fixed(jnp.where(is_free, x, like), is_free, like, program.fixed, {})
+        return run(program.block, program.constants, [fixed.x], fixed.overrides)[0]
+
+    return call

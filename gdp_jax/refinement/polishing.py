@@ -1,0 +1,48 @@
+"""Polish a population, and read the number of stationary points from its integral."""
+
+import numpy as np
+from scipy import special
+
+from gdp_jax.catalogue.catalogue import Catalogue, absorb
+from gdp_jax.catalogue.goals import Goal
+from gdp_jax.catalogue.matching import locate
+from gdp_jax.numerics import LARGEST_LOG, take
+from gdp_jax.problem import Problem
+from gdp_jax.refinement.population import Population
+from gdp_jax.solvers.newton import ANY
+from gdp_jax.solvers.runs import Starts, polish
+from gdp_jax.survey.survey import Survey
+
+_RADIUS = 0.02
+"""The first trust radius of a run from a particle, which lies by its point already."""
+
+
+def polish_population(
+    problem: Problem,
+    survey: Survey,
+    goal: Goal,
+    catalogue: Catalogue,
+    population: Population,
+    size: int,
+    capacity: int,
+) -> tuple[Catalogue, float, int]:
+    """Polish `size` particles: the catalogue, the Kac–Rice count, and the number of runs.
+
+    Each particle counts if it sits by a regular point of the wanted kind, with the GP's factor
+    divided out. Part of the mass of a point by a face is outside the box, so the rest counts for
+    more: double, if the point is on the face. Under a symmetry, a point's copies count as one.
+    """
+    box, sample = problem.box, population.sample(size)
+    spreads = population.spreads(sample.x)
+    ends = polish(problem, Starts.at(sample.x, 0 if goal.optimum else ANY, 1, _RADIUS))
+    catalogue = absorb(problem, survey, goal, catalogue, ends, capacity=capacity)
+    owners = np.where(np.isfinite(ends.value), locate(problem.space, catalogue.points, ends.x), -1)
+    sample, spreads, x = take((sample, spreads, ends.x), np.flatnonzero(owners >= 0))
+    points = take(catalogue.points, owners[owners >= 0])
+    gaps = np.maximum(np.minimum(x - box.walls[0], box.walls[1] - x) / box.width, 0)
+    log_inside = special.log_ndtr(gaps / spreads).sum(axis=1)
+    weights = np.exp(-log_inside - sample.log_guide - sample.log_damping)
+    weights /= problem.space.copies(points.x, points.radius)[0]
+    share = weights[goal.wants(points) & (points.nullity == 0)].sum() / max(len(ends.x), 1)
+    integral = np.exp(min(float(population.state.log_integral), LARGEST_LOG))
+    return catalogue, float(integral * share), len(ends.x)

@@ -1,0 +1,1 @@
+"""Local solvers: from one start to one point, for many starts at once."""

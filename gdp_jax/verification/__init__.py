@@ -1,0 +1,1 @@
+"""Decide whether the end of a run is a stationary point, and of which kind."""
