@@ -14,7 +14,7 @@ import jax.numpy as jnp
 
 from experiments import reading
 from experiments.measure import arguments, row
-from gdp_jax.intervals import arithmetic, indexing, ordering, powers
+from gdp_jax.intervals import arithmetic, indexing, ordering, powers, templates
 from gdp_jax.intervals.functions import CURVES
 from gdp_jax.problem import objective
 from gdp_jax.programs import program
@@ -51,7 +51,8 @@ def _spreading(rule):
 def _wrapping_twice(step, table, new, *indices):
     if step.name == "dynamic_update_slice":
         indices = [
-            jnp.where(i < 0, i + n, i) for i, n in zip(indices, step.types[0][0].shape, strict=True)
+            jnp.where(i < 0, i + n, i)
+            for i, n in zip(indices, jax.tree.leaves(table)[0].shape, strict=True)
         ]
     return _UPDATE(step, table, new, *indices)
 
@@ -78,7 +79,11 @@ def unmended(fault):
         mock.patch.object(*FAULTS[fault][1:]),
         mock.patch.object(objective, "_cache", type(objective._cache)()),
     ):
-        yield
+        templates.forget()
+        try:
+            yield
+        finally:
+            templates.forget()
 
 
 def first_failure(fault, forms, draws):

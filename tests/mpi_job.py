@@ -108,7 +108,7 @@ def main(scenario, folder):
             "raises": lambda *_: 1 // 0,
             "killed": lambda *_: os.kill(os.getpid(), signal.SIGKILL),
         }
-        gdp.search.find.survey = failures[scenario]
+        gdp.search.find.run_survey = failures[scenario]
     gdp.find(wells, -2, 2, key=comm.rank * (scenario == "different"), comm=comm)
 
 

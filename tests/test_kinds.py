@@ -9,7 +9,7 @@ import pytest
 import gdp_jax as gdp
 from experiments.problems import SMALL, needle
 from gdp_jax.problem import Problem
-from gdp_jax.survey.survey import survey
+from gdp_jax.survey.survey import run_survey
 from gdp_jax.verification.examine import Verdict, examine
 from helpers import QUICK
 
@@ -39,7 +39,7 @@ def test_a_slope_exactly_on_a_seam_is_no_point(weight):
     problem = Problem.create(penalised, [-1, -1], [2, 2], args=(weight, 1.0))
     along = 2.0 ** -np.arange(1, 22)
     x = np.column_stack([-0.3 * along, along])
-    verdicts = examine(problem, survey(problem, x[:0]), x, False).verdict
+    verdicts = examine(problem, run_survey(problem, x[:0]), x, False).verdict
     assert np.isin(verdicts, [Verdict.SLOPED, Verdict.UNSETTLED]).all()
 
 
@@ -55,7 +55,7 @@ def test_a_slope_between_two_seams_is_no_point():
     problem = Problem.create(f, [-2.5] * 3, [2.5] * 3)
     u = np.array([[1 + 1.3e-8, -1 - 5.5e-7, 1 - 8e-3], [1 + 3.7e-10, -1 - 1.5e-8, -1 - 2e-4]])
     x = np.linalg.solve(shear, u.T).T
-    verdicts = examine(problem, survey(problem, x[:0]), x, False).verdict
+    verdicts = examine(problem, run_survey(problem, x[:0]), x, False).verdict
     assert np.isin(verdicts, [Verdict.SLOPED, Verdict.UNSETTLED]).all()
 
 

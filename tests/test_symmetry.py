@@ -18,7 +18,7 @@ from gdp_jax.geometry import invariance
 from gdp_jax.geometry.quotient import Quotient
 from gdp_jax.problem import Box, Problem
 from gdp_jax.scipy import shgo
-from gdp_jax.survey.survey import survey
+from gdp_jax.survey.survey import run_survey
 from gdp_jax.verification.examine import Verdict, examine
 from helpers import QUICK, assert_same, interrupt_at
 
@@ -282,7 +282,7 @@ def test_a_faint_slope_beside_stiff_bonds_is_not_taken_for_a_continuum():
 
     task = set_up("find", Call(f, *cube((3, 2), 2.0), symmetry=sym.Rigid()), None, QUICK)
     x = np.array([[0.0, 0, 1, 0, 0, 1]])
-    found = examine(task.problem, survey(task.problem, x[:0]), x, False)
+    found = examine(task.problem, run_survey(task.problem, x[:0]), x, False)
     assert found.verdict.tolist() == [Verdict.SLOPED]
 
 

@@ -16,7 +16,7 @@ from gdp_jax.numerics import LARGEST_LOG
 from gdp_jax.results.archive import Path
 from gdp_jax.shapes import Arguments, Communicator, Function, Key, Point
 from gdp_jax.solvers.runs import FRESH_RADIUS, polish
-from gdp_jax.survey.survey import Survey, scatter, survey
+from gdp_jax.survey.survey import Survey, run_survey, scatter
 
 _PILOT_COST = 400
 """A budget affords one pilot run for each of this many evaluations, and keeps the rest for particles."""
@@ -41,7 +41,7 @@ class Count:
 
 
 def _summarise(
-    task: Task[Options], seen: Survey, pilot: Catalogue, rows: np.ndarray, ending: Ending
+    task: Task[Options], survey: Survey, pilot: Catalogue, rows: np.ndarray, ending: Ending
 ) -> Count:
     counts, n, known = rows[:, 0], len(rows), float(known_points(task, pilot))
     mean = float(counts.mean()) if n else known
@@ -58,7 +58,9 @@ def _summarise(
         and not flat,
         "The gradient underflows in part of the box, where nothing can be counted.": faded,
     }
-    notes = [text for text, applies in troubles.items() if applies] + list(filter(None, seen.flaws))
+    notes = [text for text, applies in troubles.items() if applies] + list(
+        filter(None, survey.flaws)
+    )
     return Count(
         estimate=max(mean, known),
         low=max(mean / factor, known),
@@ -96,10 +98,10 @@ def count(
     task = set_up("count", call, options, Options())
     problem, meter = task.problem, task.problem.meter
     with running(task, "count") as driver:
-        seen, random = survey(problem, task.x0), problem.random("pilot")
+        survey, random = run_survey(problem, task.x0), problem.random("pilot")
         x = scatter(
             problem.box, random, max(meter.affordable(effort.base_runs(problem), _PILOT_COST), 1)
         )
         ends = polish(problem, task.goal.aim(random, x, FRESH_RADIUS))
-        pilot = absorb(problem, seen, task.goal, Catalogue.empty(problem.box), ends)
-        return _summarise(task, seen, pilot, *run_replicates(driver, seen, pilot))
+        pilot = absorb(problem, survey, task.goal, Catalogue.empty(problem.box), ends)
+        return _summarise(task, survey, pilot, *run_replicates(driver, survey, pilot))

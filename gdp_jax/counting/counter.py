@@ -38,12 +38,12 @@ _UNMIXED, _LONGER = 0.25, 4
 class _Counter:
     """Independent populations. A first one, which is not counted, plans the stages for the rest."""
 
-    def __init__(self, task: Task[Options], seen: Survey, pilot: Catalogue, longer: bool) -> None:
-        self._task, self._seen, self._pilot = task, seen, pilot
+    def __init__(self, task: Task[Options], survey: Survey, pilot: Catalogue, longer: bool) -> None:
+        self._task, self._survey, self._pilot = task, survey, pilot
         problem, options, points = task.problem, task.options, pilot.points
         self._known = known_points(task, pilot)
         moves = options.moves or _MOVES * (_LONGER if longer else 1)
-        scale = scales.gradient_scale(problem, seen, points)
+        scale = scales.gradient_scale(problem, survey, points)
         wanted = take(points, task.goal.wants(points))
         self._widest, self._resolved = scales.resolving_tolerance(problem, wanted, scale)
         self._population = functools.partial(
@@ -58,7 +58,7 @@ class _Counter:
             ),
             moves=moves,
             scale=scale,
-            guide=Guide.fit(problem, seen, options.gp) if options.gp else None,
+            guide=Guide.fit(problem, survey, options.gp) if options.gp else None,
             hessians=True,
             determinant=True,
             patience=_PATIENCE,
@@ -78,7 +78,7 @@ class _Counter:
         levelled = any(info.has_levelled for info in self._stages(population)) and self._resolved
         met, count, _ = polish_population(
             task.problem,
-            self._seen,
+            self._survey,
             task.goal,
             self._pilot,
             population,
@@ -115,10 +115,10 @@ class _Tally(NamedTuple):
 
 
 def _replicates(
-    task: Task[Options], seen: Survey, pilot: Catalogue, tally: _Tally
+    task: Task[Options], survey: Survey, pilot: Catalogue, tally: _Tally
 ) -> Iterator[_Tally]:
     meter, (rows, _, first) = task.problem.meter, tally
-    counter = _Counter(task, seen, pilot, first > 0)
+    counter = _Counter(task, survey, pilot, first > 0)
     if len(rows):
         meter.restore(tally.totals)
     while len(rows) < first + _MOST and pilot.points.isolated.all():
@@ -126,20 +126,20 @@ def _replicates(
             if _is_final(task, rows[first:]) or replicates.are_precise(rows[first:, 0]):
                 return
             if not first and _needs_longer(task, rows):
-                first, counter = len(rows), _Counter(task, seen, pilot, True)
+                first, counter = len(rows), _Counter(task, survey, pilot, True)
         if meter.remaining() >= _LEAST_BUDGET:
             rows = np.vstack([rows, counter.replicate(len(rows))])
         yield _Tally(rows, meter.totals(), first)
 
 
-def run_replicates(driver: Driver, seen: Survey, pilot: Catalogue) -> tuple[np.ndarray, Ending]:
+def run_replicates(driver: Driver, survey: Survey, pilot: Catalogue) -> tuple[np.ndarray, Ending]:
     """A row from each population that counts, and what ended them."""
     task, tally = driver.task, _Tally(np.empty((0, 5)), np.zeros(3, np.int64), 0)
     if saved := task.checkpoint.saved:
         tally = archive.unpack("count", tally, {"count.first_longer": np.array(0)} | saved)
     _, (rows, _, first), ending = driver.drive(
         tally,
-        _replicates(task, seen, pilot, tally),
+        _replicates(task, survey, pilot, tally),
         functools.partial(archive.pack, "count"),
         lambda _: Ending.EVALUATIONS if task.problem.meter.remaining() < _LEAST_BUDGET else None,
     )

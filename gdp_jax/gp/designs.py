@@ -1,5 +1,7 @@
 """Initial designs."""
 
+import functools
+
 import numpy as np
 from scipy.stats import qmc
 
@@ -8,6 +10,7 @@ from gdp_jax.problem.checks import check_choice, check_integer, seed_of
 from gdp_jax.shapes import Key, Point
 
 DESIGNS = ("diagonal", "random", "latin", "sobol")
+_BITS, _KEPT_DESIGNS = 30, 16
 
 
 def unit_design(name: str, size: int, dimension: int, random: np.random.Generator) -> np.ndarray:
@@ -21,6 +24,17 @@ def unit_design(name: str, size: int, dimension: int, random: np.random.Generato
     if name == "latin":
         return qmc.LatinHypercube(dimension, rng=random).random(size)
     return qmc.Sobol(dimension, rng=random).random(power_of_two(size))[:size]
+
+
+@functools.lru_cache(_KEPT_DESIGNS)
+def _sobol_digits(size: int, dimension: int) -> np.ndarray:
+    return (qmc.Sobol(dimension, bits=_BITS, rng=0).random(size) * 2**_BITS).astype(np.uint32)
+
+
+def shifted_sobol(size: int, dimension: int, random: np.random.Generator) -> np.ndarray:
+    """A Sobol design under a random digital shift, which is as even as a new scrambling, and far quicker."""
+    digits = _sobol_digits(power_of_two(size), dimension)[:size]
+    return (digits ^ random.integers(2**_BITS, size=dimension, dtype=np.uint32)) / 2**_BITS
 
 
 def design(name: str, size: int, lower: Point, upper: Point, key: Key = 0) -> np.ndarray:

@@ -53,10 +53,15 @@ class Cases:
         self.open: Numbers = 0
         """How many of them this box leaves open."""
 
+    @property
+    def is_settling(self) -> bool:
+        """Whether it makes choices, and so counts the look-ups in turn."""
+        return self._bits > 0
+
     def settle(self, low: Array, high: Array) -> tuple[Array, Array]:
         """The ends of whole numbers, with this case's choice where they are neighbours."""
         self.looks_up = True
-        if not self._bits:
+        if not self.is_settling:
             return low, high
         is_open = (high > low) & (high - low == 1)
         place = self.open + jnp.cumsum(is_open.ravel()).reshape(is_open.shape) - 1

@@ -30,7 +30,7 @@ from gdp_jax.problem.checks import check_integer
 from gdp_jax.problem.objective import prepare, with_gradient, with_hessian
 from gdp_jax.problem.tracing import trace
 from gdp_jax.programs.program import Program
-from gdp_jax.programs.reading import read
+from gdp_jax.programs.reading import kept_call, read
 from gdp_jax.shapes import Arguments, Function, Point
 
 _BRANCHING = {"select_n", "cond", "max", "min", "abs", "clamp", "reduce_max", "reduce_min"}
@@ -58,13 +58,18 @@ def _derive(objective: Objective, order: int) -> Program:
     return derived(objective.modes[0])
 
 
+@kept_call
+def _signed(sign: Array, y: Bounds) -> Bounds:
+    return tightened(choose(sign > 0, y, negative(y)))
+
+
 def bounds_on(
     objective: Objective, frame: Frame, lower: Array, upper: Array, order: int, linear: bool
 ) -> list[Bounds]:
     """Bounds over one box on `sign * f` and its derivatives up to `order`, in the units of x."""
     program = objective.keep((_derive, order), lambda: _derive(objective, order))
     outputs = evaluate(program, jax.tree.leaves(frame), of_box(lower, upper, linear))
-    return [tightened(choose(frame.sign > 0, y, negative(y))) for y in outputs]
+    return [_signed(frame.sign, y) for y in outputs]
 
 
 class Range(NamedTuple):

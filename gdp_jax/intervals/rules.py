@@ -8,7 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gdp_jax.intervals import arithmetic, decisions, functions, indexing, ordering, powers
+from gdp_jax.intervals import (
+    arithmetic,
+    decisions,
+    functions,
+    indexing,
+    ordering,
+    powers,
+    templates,
+)
 from gdp_jax.intervals.bounds import (
     ROUGH,
     Bounds,
@@ -131,11 +139,18 @@ def _on_reals(step: Step, operands: list[Operand], cases: Cases, varies: list[bo
 
 def apply(step: Step, operands: list[Operand], cases: Cases, varies: list[bool]) -> list[Operand]:
     """The outputs of one primitive: constants or bounds. `varies` tells which operands depend on x."""
-    name, is_real = step.name, any(map(_is_real, operands))
-    if not any(isinstance(x, Bounds) for x in operands) and not (is_real and name in _ROUNDED):
+    is_rounded = step.name in _ROUNDED and any(map(_is_real, operands))
+    if not (is_rounded or any(isinstance(x, Bounds) for x in operands)):
         return bind(step, *operands)
-    if name in _IDENTITIES:
+    if step.name in _IDENTITIES:
         return operands
+    return templates.apply(_bounded, step, operands, cases, varies)
+
+
+def _bounded(
+    step: Step, operands: list[Operand], cases: Cases, varies: list[bool]
+) -> list[Operand]:
+    name, is_real = step.name, any(map(_is_real, operands))
     if name == "name":
         return [_marked(step, operands[0])]
     if name in _COMPARISONS:

@@ -25,7 +25,7 @@ from gdp_jax.results.assembly import account, assemble, geometry
 from gdp_jax.results.result import PER_POINT, Result
 from gdp_jax.shapes import Arguments, Communicator, Function, PerRow, Rows
 from gdp_jax.solvers.runs import Starts, polish
-from gdp_jax.survey.survey import scatter, survey
+from gdp_jax.survey.survey import run_survey, scatter
 from gdp_jax.verification.points import Points
 
 _NEAR = 1e-4
@@ -69,7 +69,9 @@ def _check_function(problem: Problem, points: Result) -> None:
 def _reached(problem: Problem, x: Rows) -> tuple[Points, PerRow]:
     """The distinct minima by the rows of x, and the number of the one at each row, or -1."""
     goal, ends = Goal("all", problem.space.dimension), polish(problem, Starts.at(x, 0, 1, _NEAR))
-    catalogue = absorb(problem, survey(problem, x[:0]), goal, Catalogue.empty(problem.box), ends)
+    catalogue = absorb(
+        problem, run_survey(problem, x[:0]), goal, Catalogue.empty(problem.box), ends
+    )
     points = take(catalogue.points, catalogue.points.index == 0)
     return points, np.where(np.isfinite(ends.value), locate(problem.space, points, ends.x), -1)
 

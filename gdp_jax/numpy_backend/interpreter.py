@@ -1,6 +1,7 @@
 """Run a traced kernel with NumPy, for work that would end before XLA had compiled it."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -12,11 +13,15 @@ from jaxtyping import PyTree
 from gdp_jax.numerics import full_precision, stack_rows, take
 from gdp_jax.numpy_backend.operations import alike, entrywise, on_whole_axes, whole
 from gdp_jax.parallel import RowMap
-from gdp_jax.programs.program import Block, Step, run, slots_read
+from gdp_jax.programs.program import KEPT, Block, Step, run, slots_read
 from gdp_jax.programs.reading import read
-from gdp_jax.shapes import Kernel, Numbers
+from gdp_jax.shapes import Jaxpr, Kernel, Numbers
 
 _COMPILED_LANES = 256
+_KEPT_PLANS = 4_096
+_compiled_primitives: dict[Hashable, RowMap] = {}
+"""The code for each primitive that NumPy lacks, which all programs share."""
+Slots = tuple[int, ...]
 
 
 def _with_fmax(block: Block, constants: dict[int, Numbers]) -> Block:
@@ -37,27 +42,52 @@ def _with_fmax(block: Block, constants: dict[int, Numbers]) -> Block:
                     name="fmax" if test.name == "gt" else "fmin", inputs=test.inputs
                 )
         steps.append(step)
-    return block._replace(steps=tuple(steps)).pruned()
+    return block._replace(steps=tuple(steps))
 
 
 class _Plan:
-    """A block as a list of calls on host arrays."""
+    """A block as a list of calls on host arrays, without those on which no output depends."""
 
     def __init__(
-        self, block: Block, constants: dict[int, Numbers], compiled: dict[Hashable, RowMap]
+        self, block: Block, constants: dict[int, Numbers], *, takes_all: bool = False
     ) -> None:
-        self._block, self._constants, self._compiled = block, constants, compiled
-        self._calls, live = [], set(block.outputs)
+        self._constants, self._outputs, self._calls = constants, block.outputs, []
+        self.operations = self.numbers = 0
+        """Its calls of NumPy, and the numbers that they compute for one row."""
+        live = set(block.outputs)
         for step in reversed(block.steps):
-            dead = {slot for slot in step.inputs if slot not in live}
-            live.update(step.inputs)
-            self._calls.append((self._function(step), step.inputs, step.outputs, dead))
+            if not live.isdisjoint(step.outputs):
+                function, reads, writes = self._call(step, live)
+                self._calls.append((function, reads, writes, set(reads) - live))
+                live.update(reads)
         self._calls.reverse()
-        used = live & constants.keys()
-        self._known = {slot: np.asarray(constants[slot])[..., None] for slot in used}
+        self.reads = [takes_all or slot in live for slot in block.inputs]
+        """Which inputs it must be given."""
+        self._inputs = list(itertools.compress(block.inputs, self.reads))
+        self._known = {
+            slot: np.asarray(constants[slot])[..., None] for slot in live & constants.keys()
+        }
+
+    def _call(self, step: Step, live: set[int]) -> tuple[Callable[..., Numbers], Slots, Slots]:
+        """A function for a step, and the slots that it reads and writes."""
+        if step.name != KEPT:
+            operations, numbers = _size(step)
+            self.operations, self.numbers = self.operations + operations, self.numbers + numbers
+            return self._function(step), step.inputs, step.outputs
+        wanted = tuple(slot in live for slot in step.outputs)
+        plan = _plan_of(step.params["jaxpr"], wanted)
+        self.operations, self.numbers = (
+            self.operations + plan.operations,
+            self.numbers + plan.numbers,
+        )
+        return (
+            plan,
+            (*itertools.compress(step.inputs, plan.reads),),
+            (*itertools.compress(step.outputs, wanted),),
+        )
 
     def __call__(self, *inputs: np.ndarray) -> list[np.ndarray]:
-        slots = self._known | dict(zip(self._block.inputs, inputs, strict=True))
+        slots = self._known | dict(zip(self._inputs, inputs, strict=True))
         for function, reads, writes, dead in self._calls:
             result = function(*[slots[slot] for slot in reads])
             for slot in dead:  # Memory that is freed at once is still in the cache when reused.
@@ -66,18 +96,18 @@ class _Plan:
                 slots.update(zip(writes, result, strict=True))
             else:
                 slots[writes[0]] = result
-        return [slots[slot] for slot in self._block.outputs]
+        return [slots[slot] for slot in self._outputs]
 
     def _function(self, step: Step) -> Callable[..., Numbers]:
         if step.primitive and (function := entrywise(step)):
             return function
         if step.name == "scan" and step.params["length"]:
             inner: Any = functools.partial(
-                self._scan, step, _Plan(step.bodies[0], self._constants, self._compiled)
+                self._scan, step, _Plan(step.bodies[0], self._constants, takes_all=True)
             )
         else:
             inner = (step.primitive and on_whole_axes(step)) or functools.partial(
-                self._by_xla, step
+                self._by_xla, step, {}
             )
         shapes = [operand.shape for operand in step.types[0]]
         return lambda *operands: inner(*map(whole, operands, shapes))
@@ -98,11 +128,14 @@ class _Plan:
             *(np.stack(alike([whole(x, t.shape[1:]) for x in c])) for c, t in columns),
         ]
 
-    def _by_xla(self, step: Step, *operands: np.ndarray) -> list[np.ndarray]:
+    def _by_xla(
+        self, step: Step, own_code: dict[Hashable, RowMap], *operands: np.ndarray
+    ) -> list[np.ndarray]:
         """One step, compiled by itself. Steps that differ only in their slots share the code."""
         by_row = tuple(x.shape[-1] > 1 for x in operands)
-        key = (step.outputs if step.bodies else (step.primitive, *step.params.items()), by_row)
-        if key not in self._compiled:
+        key = (step.primitive, *step.params.items(), by_row)
+        compiled = own_code if step.bodies else _compiled_primitives
+        if key not in compiled:
             inputs = tuple(range(-len(operands), 0))
             block = Block(inputs, (step._replace(inputs=inputs),), step.outputs)
             known = {
@@ -115,12 +148,23 @@ class _Plan:
                 sources = iter(shared), iter(row[1])
                 return run(block, known, [next(sources[own]) for own in by_row])
 
-            self._compiled[key] = RowMap(function, _COMPILED_LANES, fast_compile=bool(step.bodies))
+            compiled[key] = RowMap(
+                function, _COMPILED_LANES, effort="fast_compile" if step.bodies else "usual"
+            )
         shared = [x[..., 0] for x in operands if x.shape[-1] == 1]
         own = [np.moveaxis(x, -1, 0) for x in operands if x.shape[-1] > 1]
         count = len(own[0]) if own else 1
-        results = self._compiled[key](shared, (np.zeros(count, bool), own))
+        results = compiled[key](shared, (np.zeros(count, bool), own))
         return [np.ascontiguousarray(np.moveaxis(y, 0, -1)) for y in results]
+
+
+def _plan(jaxpr: Jaxpr, wanted: tuple[bool, ...]) -> _Plan:
+    program = read(jaxpr, final=True).without_repeats()
+    block = program.block._replace(outputs=(*itertools.compress(program.block.outputs, wanted),))
+    return _Plan(_with_fmax(block, program.constants), program.constants)
+
+
+_plan_of = functools.lru_cache(_KEPT_PLANS)(_plan)
 
 
 class NumpyMap:
@@ -131,9 +175,8 @@ class NumpyMap:
         jaxpr, self._results = jax.make_jaxpr(full_precision(function), return_shape=True)(
             shared, row
         )
-        program = read(jaxpr, final=True).without_repeats()
-        self._plan = _Plan(_with_fmax(program.block, program.constants), program.constants, {})
-        self.operations, self.numbers = _size(program.block)
+        self._plan = _plan(jaxpr, (True,) * len(jaxpr.out_avals))
+        self.operations, self.numbers = self._plan.operations, self._plan.numbers
 
     @np.errstate(all="ignore")
     def __call__(self, shared: PyTree, rows: PyTree, lanes: int) -> PyTree:
@@ -147,9 +190,8 @@ class NumpyMap:
             own = jax.tree.leaves(
                 take(rows, slice(start, start + size) if size > 1 else [start] * 2)
             )
-            outputs = self._plan(
-                *common, *(np.ascontiguousarray(np.moveaxis(a, 0, -1)) for a in own)
-            )
+            inputs = [*common, *(np.ascontiguousarray(np.moveaxis(a, 0, -1)) for a in own)]
+            outputs = self._plan(*itertools.compress(inputs, self._plan.reads))
             pairs = zip(outputs, types, strict=True)
             whole_outputs = [np.broadcast_to(y[..., :size], (*t.shape, size)) for y, t in pairs]
             parts.append([np.moveaxis(y, -1, 0) for y in whole_outputs])
@@ -157,13 +199,18 @@ class NumpyMap:
         return jax.tree.unflatten(structure, stack_rows([empty, *parts]))
 
 
-def _size(block: Block) -> tuple[int, int]:
-    """The operations in a block, and the numbers that they compute for one row."""
-    operations = numbers = 0
-    for step in block.steps:
-        inner, repeats = [_size(body) for body in step.bodies], step.params.get("length", 1)
-        operations += 1 + repeats * sum(count for count, _ in inner)
-        numbers += repeats * sum(count for _, count in inner)
-        if step.name != "broadcast_in_dim":
-            numbers += sum(math.prod(result.shape) for result in step.types[1])
-    return operations, numbers
+def _size(step: Step) -> tuple[int, int]:
+    """The operations in a step, and the numbers that they compute for one row."""
+    if step.name == KEPT:
+        plan = _plan_of(step.params["jaxpr"], (True,) * len(step.outputs))
+        return plan.operations, plan.numbers
+    inner = [_size(each) for body in step.bodies for each in body.pruned().steps]
+    operations, numbers = (
+        step.params.get("length", 1) * sum(size[i] for size in inner) for i in (0, 1)
+    )
+    own = (
+        0
+        if step.name == "broadcast_in_dim"
+        else sum(math.prod(result.shape) for result in step.types[1])
+    )
+    return 1 + operations, own + numbers

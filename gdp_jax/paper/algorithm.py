@@ -26,7 +26,7 @@ from gdp_jax.results.result import Result
 from gdp_jax.shapes import Arguments, Communicator, Function, Key, Point, Rows
 from gdp_jax.solvers.newton import ANY
 from gdp_jax.solvers.runs import FINE_RADIUS, Starts, polish
-from gdp_jax.survey.survey import Survey, survey
+from gdp_jax.survey.survey import Survey, run_survey
 from gdp_jax.verification.examine import examine
 
 _KEPT_SAMPLES, _KEPT_CHAINS, _KEPT_DRAWS = 1_000, 8, 2_000
@@ -109,7 +109,7 @@ class _Algorithm:
     def __init__(self, driver: Driver) -> None:
         self._driver, self._task, self._team = driver, driver.task, driver.task.problem.team
         task = driver.task
-        self._estimates = _Estimates(task, survey(task.problem, task.x0))
+        self._estimates = _Estimates(task, run_survey(task.problem, task.x0))
         self._surrogate = Design.fit(task)
         self._stages: list[Stage] = []
         self._notes: list[str] = []

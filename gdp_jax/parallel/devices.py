@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from gdp_jax.hardware import Hardware
 from gdp_jax.numerics import stack_rows, take
-from gdp_jax.parallel.workers import ShareMap, usage
+from gdp_jax.parallel.workers import Effort, ShareMap, usage
 from gdp_jax.shapes import IntScalar, Kernel
 
 _FULL_ENOUGH = 0.8
@@ -63,13 +63,13 @@ class RowMap:
         *,
         lane_bytes: float = 0,
         room: int = 0,
-        fast_compile: bool = False,
+        effort: Effort = "usual",
     ) -> None:
         """If `room` is given, one call takes that many rows, and works through them in blocks."""
         self._lanes, self._lane_bytes, self._room = lanes, lane_bytes, room
         whole: Callable[..., PyTree] = jax.vmap(function, in_axes=(None, 0))
         kernel = in_blocks(whole, lanes) if room else lambda shared, share: whole(shared, share[0])
-        self.calls = ShareMap(kernel, fast_compile)
+        self.calls = ShareMap(kernel, effort)
         """Each takes padded rows, and the number of real ones."""
 
     @staticmethod

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import os
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import jax
 import numpy as np
@@ -24,6 +24,20 @@ BURST_NUMBERS = 2e9
 _AXIS = "gdp_jax_devices"
 _IN_FLIGHT = 16
 """Calls that may wait on a device before the first is fetched. This bounds its memory."""
+
+
+Effort = Literal["usual", "lean", "fast_compile"]
+_OPTIONS: dict[Effort, dict[str, Any]] = {
+    "usual": {},
+    # Short loops over lanes gain nothing from LLVM's costlier passes.
+    "lean": {"xla_backend_optimization_level": 1},
+    # Where most values are read several times, XLA would compute each again.
+    "fast_compile": {
+        "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
+        "xla_cpu_experimental_ynn_fusion_type": "",
+    },
+}
+"""How hard XLA works on a kernel for a CPU."""
 
 
 @dataclasses.dataclass
@@ -60,15 +74,9 @@ def _has_option(name: str, value: str | bool) -> bool:
     return True
 
 
-def _cpu_options(fast_compile: bool) -> dict[str, str | bool] | None:
-    """Options under which XLA compiles many small CPU kernels sooner, if this XLA has them.
-
-    In a `fast_compile` kernel most values are read several times, and XLA would compute each again.
-    """
-    options: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
-    if fast_compile:
-        options["xla_cpu_opt_preset"] = "CPU_OPT_PRESET_FAST_COMPILE"
-        options["xla_cpu_experimental_ynn_fusion_type"] = ""
+def _cpu_options(effort: Effort) -> dict[str, Any] | None:
+    """Those of the options for this effort that this XLA has."""
+    options = {"xla_cpu_use_fusion_emitters": False, **_OPTIONS[effort]}
     return {name: value for name, value in options.items() if _has_option(name, value)} or None
 
 
@@ -135,12 +143,12 @@ def _fetched(arrays: PyTree) -> PyTree:
 class Executable:
     """A kernel for one set of devices."""
 
-    def __init__(self, function: Kernel, hardware: Hardware, fast_compile: bool) -> None:
+    def __init__(self, function: Kernel, hardware: Hardware, effort: Effort) -> None:
         self.devices = hardware.size
         self._is_safe: bool | None = None
         self._is_new = True
         self._ahead: concurrent.futures.Future | None = None
-        self._options = _cpu_options(fast_compile) if hardware.is_cpu else None
+        self._options = _cpu_options(effort) if hardware.is_cpu else None
         self._executables: dict[Hashable, Kernel] = {}
         if self.devices == 1:
             self._compiled: Any = jax.jit(function, compiler_options=self._options)
@@ -209,11 +217,9 @@ class ShareMap:
     Share i runs on device i modulo their number, under `pmap`. The devices are those of each call.
     """
 
-    def __init__(self, function: Kernel, fast_compile: bool = False) -> None:
+    def __init__(self, function: Kernel, effort: Effort = "usual") -> None:
         self.function = full_precision(function)
-        self._on = functools.cache(
-            functools.partial(Executable, self.function, fast_compile=fast_compile)
-        )
+        self._on = functools.cache(functools.partial(Executable, self.function, effort=effort))
 
     def on_first_device(self) -> Executable:
         """The function for a loop on the host, which calls it one share at a time."""

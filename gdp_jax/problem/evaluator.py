@@ -17,7 +17,9 @@ _BLOCK_NUMBERS, _MOST_LANES = 250_000, 64
 """A block computes about this many numbers: few enough to waste little when few rows are left."""
 _LANES_FOR_SMALL_CALLS = 16
 """A solver's loop or a callback makes many small calls, which cost no more for several rows than for one."""
-_CALL_NUMBERS, _MOST_ROWS = {1: 4_096, 2: 16_384}, 256
+_CHEAP = 5_000
+"""Below this cost, most of a step's time goes to the solver, and f need not be optimised hard."""
+_CALL_NUMBERS, _MOST_ROWS = {1: 4_096, 2: 16_384}, 1_024
 """One call from the host returns about this many entries of gradients or Hessians, in at most this many rows."""
 
 
@@ -106,5 +108,6 @@ class Evaluator(Compilations):
             min(self.lanes(order), room or math.inf),  # type: ignore[arg-type]
             lane_bytes=self.lane_bytes(order),
             room=room,
+            effort="lean" if self.costs[order] < _CHEAP else "usual",
         )
         return kernel, packing

@@ -22,6 +22,8 @@ SEAMLESS = "gdp_jax.seamless"
 """The name that marks a choice between two formulas for one smooth special function."""
 HELD = "gdp_jax.held"
 """The name that marks any other value that depends on x and is hidden from differentiation."""
+KEPT = "kept"
+"""The name of a step that runs a `reading.kept_call`."""
 SPECIAL_FUNCTIONS = ("ndtr", "log_ndtr", "_betaln")
 """JAX's own calls that are kept as one step, named "special", so that bounds can use a plainer formula."""
 MOVES = (

@@ -4,7 +4,7 @@ import functools
 import itertools
 import os
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,19 @@ import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jax.extend import core
 
-from gdp_jax.programs.program import HELD, SEAMLESS, SHIFT, SPECIAL_FUNCTIONS, Block, Program, Step
+from gdp_jax.programs.program import (
+    HELD,
+    KEPT,
+    SEAMLESS,
+    SHIFT,
+    SPECIAL_FUNCTIONS,
+    Block,
+    Program,
+    Step,
+)
 from gdp_jax.shapes import Jaxpr, Numbers
+
+T = TypeVar("T")
 
 _CALLS = ("jit", "pjit", "closed_call", "core_call")
 _CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
@@ -26,6 +37,20 @@ _SEAMLESS_FUNCTIONS = ("xlogy", "xlog1py", "_ndtr", "algdiv")
 """Their formulas are equal in exact arithmetic. Those of `betaln` are not: they differ by 1e-6 at 8."""
 _HIGHEST = (jax.lax.Precision.HIGHEST,) * 2
 _MODE = jax.lax.GatherScatterMode
+
+
+_KEPT = "gdp_jax_kept"
+
+
+def kept_call(function: Callable[..., T]) -> Callable[..., T]:
+    """`jax.jit`, for a call that is read as one step, so that programs can share what is made of it."""
+
+    @functools.wraps(function)
+    def named(*arguments: Numbers) -> T:
+        return function(*arguments)
+
+    named.__name__ = _KEPT
+    return jax.jit(named)
 
 
 def _is_jaxpr(item: object) -> bool:
@@ -168,6 +193,9 @@ class _Reader:
             jaxpr = jax.make_jaxpr(function)(*_shapes(equation.invars))
             return self._inline(jaxpr, inputs, steps, as_it_is)
 
+        if name in _CALLS and params.get("name") == _KEPT:
+            step = Step(KEPT, inputs, self._new(len(equation.outvars)), params, equation.primitive)
+            return self._add(step, params["jaxpr"], equation, len(self.rules), steps)
         if name in _PLACEMENTS or (self.final and name == "nontraceable"):
             return inputs
         if name in _CALLS and params.get("name") == "searchsorted" and len(inputs) >= 2:
@@ -262,7 +290,7 @@ class _Reader:
             self.rules.append(equation)
             token: Hashable = name
         else:
-            token = self._token(tuple(params.items()))
+            token = self._token(tuple(params.items())) if params else ()
         step = Step(name, inputs, self._new(len(equation.outvars)), params, equation.primitive)
         return self._add(step, (equation.primitive, token), equation, rules, steps)
 

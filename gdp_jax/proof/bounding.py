@@ -76,7 +76,7 @@ class BoxBounds:
                     self._of_row,
                     self.lanes,
                     lane_bytes=self.cost * rows.itemsize,
-                    fast_compile=True,
+                    effort="fast_compile",
                 ),
             )
             return kernel(shared, rows, problem.workers)

@@ -1,4 +1,8 @@
-"""One box: show that it holds no point, or shrink it round those that it may hold."""
+"""One box: show that it holds no point, or shrink it round those that it may hold.
+
+References: Neumaier, Interval Methods for Systems of Equations (1990), chapter 5; de Figueiredo and
+Stolfi, Numerical Algorithms 37, 147 (2004), for affine arithmetic.
+"""
 
 from typing import NamedTuple
 
@@ -20,6 +24,7 @@ from gdp_jax.intervals.bounds import (
 )
 from gdp_jax.intervals.enclosures import bounds_on
 from gdp_jax.problem import Frame, Objective
+from gdp_jax.programs.reading import kept_call
 from gdp_jax.shapes import EitherMatrix, EitherScalar, EitherVector
 
 _OVERFLOWED = 0.99
@@ -117,6 +122,13 @@ def _by_signs(
 def contract(objective: Objective, frame: Frame, optimum: Array, corners: Array) -> Contracted:
     """Apply the bounds on the gradient to one box."""
     value, gradient = bounds_on(objective, frame, corners[0], corners[1], 1, linear=True)
+    return _contracted(frame.without_data(), optimum, corners, value, gradient)
+
+
+@kept_call
+def _contracted(
+    frame: Frame, optimum: Array, corners: Array, value: Bounds, gradient: Bounds
+) -> Contracted:
     lower, upper, cleared, binds = _by_signs(frame, corners, value, gradient, optimum)
     form, (centre, radius) = form_of(gradient), centre_and_radius(corners[0], corners[1])
     assert form.slopes is not None

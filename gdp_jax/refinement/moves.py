@@ -234,8 +234,6 @@ def _step(shared: tuple[Frame, Target], chain: Chain, derivatives: Derivatives) 
     tally = _judged(target, chain.proposal, chain.here, there) & ~is_first
     here = select(tally[0] | is_first, there, chain.here)
     draws = _Randomness.at(chain.slot.key, target.clock + evaluations, here.gradient)
-    # Without the barrier, XLA would compute these anew for each use.
-    here, draws = jax.lax.optimization_barrier((here, draws))
     proposal = _proposed(frame, target, chain.slot.half, draws, here)
     return Chain(here, proposal, chain.slot, chain.tallies + tally, evaluations)
 

@@ -4,113 +4,29 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from gdp_jax.driver import effort
 from gdp_jax.driver.endings import Ending
 from gdp_jax.driver.loop import running
 from gdp_jax.driver.options import Options
 from gdp_jax.driver.task import Call, Task, set_up
 from gdp_jax.geometry.declarations import Declared
-from gdp_jax.hardware import Hardware
-from gdp_jax.numerics import power_of_two, take
-from gdp_jax.refinement import scales
-from gdp_jax.refinement.guide import Guide
-from gdp_jax.refinement.polishing import polish_population
-from gdp_jax.refinement.population import Population, compile_ahead
+from gdp_jax.numerics import take
 from gdp_jax.results.archive import Path
-from gdp_jax.results.history import Stage
 from gdp_jax.results.result import Result
-from gdp_jax.search import proving, stopping, topology
-from gdp_jax.search.explore import explore, record
+from gdp_jax.search import proving, refining, stopping, topology
+from gdp_jax.search.explore import explore
 from gdp_jax.search.report import report
-from gdp_jax.search.state import SearchState
+from gdp_jax.search.state import SearchState, record
 from gdp_jax.shapes import Arguments, Communicator, Function, Key, Point
 from gdp_jax.survey import consistency
-from gdp_jax.survey.survey import Survey, survey
-
-_RETAINED, _MOST_STAGES, _MOVES, _KEPT_SAMPLES = 0.5, 30, 4, 256
-_FEWEST_PARTICLES = 16
-"""Fewer are not worth moving."""
-_FOR_COSTLY, _FOR_FEW_POINTS = 64, 128
-"""The least that a default population shrinks to for each reason."""
-_PLENTY = 8
-"""Points that draw this many particles each are all found by them, so their count adds only noise."""
-_BUDGET_PARTS = 4
-"""The particles take at most one of this many parts of a budget."""
+from gdp_jax.survey.survey import Survey, run_survey
 
 
-def _particles(task: Task[Options], known: int) -> int:
-    """Plenty for twice the `known` points, if they cost no more than a round of runs; or none."""
-    problem, options = task.problem, task.options
-    if not options.refinement or problem.space.on_manifold:
-        return 0
-    # An accelerator has lanes to spare, and would compile each size anew.
-    enough = max(power_of_two(2 * _PLENTY * known), _FOR_FEW_POINTS) * Hardware.current().width
-    size = options.particles or min(enough, max(effort.base_runs(problem) // 2, _FOR_COSTLY))
-    each = _MOST_STAGES * ((options.moves or _MOVES) + 1)
-    size = problem.meter.affordable(size, _BUDGET_PARTS * each)
-    return size if size >= _FEWEST_PARTICLES else 0
-
-
-def _refined(
-    task: Task[Options], seen: Survey, state: SearchState, tick: Callable[[], None]
-) -> SearchState:
-    """Fit any GP, close a population in on the points with TMCMC, and polish it."""
-    problem, goal, options, box = task.problem, task.goal, task.options, task.problem.box
-    moves, hessians = options.moves or _MOVES, problem.has_cheap_hessians
-    points = state.catalogue.points
-    if not (size := _particles(task, points.size)):
-        return state._replace(refined=True)
-    known = int(goal.wants(points).sum())
-    determinant = options.determinant and hessians and bool(points.isolated.all())
-    population = Population(
-        problem,
-        goal,
-        size=size,
-        moves=moves,
-        scale=scales.gradient_scale(problem, seen, points),
-        guide=Guide.fit(problem, seen, options.gp) if options.gp else None,
-        hessians=hessians,
-        determinant=determinant,
-    )
-    history, levelled = list(state.stages), False
-    # Round a degenerate point the integral never levels off, so there is no count to wait for.
-    most = _MOST_STAGES if determinant and not points.nullity.any() else _MOST_STAGES // 2
-    for step in population.run(_RETAINED, most, known * determinant):
-        levelled = bool(step.has_levelled)
-        population.teach_guide()
-        stage = Stage(
-            name="refine",
-            points=known,
-            evaluations=int(problem.meter.totals()[0]),
-            samples=box.embed(step.sample[:: -(-len(step.sample) // _KEPT_SAMPLES)]),
-            tolerance=float(step.level.tolerance),
-            effective_size=float(step.effective_size),
-            acceptance=float(step.acceptance),
-            gp_points=population.guide.size if population.guide else 0,
-        )
-        history.append(stage)
-        tick()
-    chains = box.embed(population.trace())
-    catalogue, count, runs = polish_population(
-        problem,
-        seen,
-        goal,
-        state.catalogue,
-        population,
-        min(size, effort.largest_round(problem)),
-        options.max_points,
-    )
-    count = count if levelled and determinant and count * _PLENTY > runs else np.nan
-    state = state._replace(stages=tuple(history), chains=chains, refined=True, kac_rice=count)
-    return record(task, state, catalogue, runs, "polish")
-
-
-def _reconciled(task: Task[Options], seen: Survey, state: SearchState) -> SearchState:
+def _reconciled(task: Task[Options], survey: Survey, state: SearchState) -> SearchState:
     """Once the runs have stopped finding points, hold the catalogue to its topology."""
     points = state.catalogue.points
     if state.last_new == state.runs or state.reconciled == points.size:
         return state
-    catalogue, contradicted = topology.reconcile(task, seen, state.catalogue)
+    catalogue, contradicted = topology.reconcile(task, survey, state.catalogue)
     if catalogue.points.size > points.size:
         state = record(task, state, catalogue, 0, "gaps")
     return state._replace(
@@ -120,43 +36,37 @@ def _reconciled(task: Task[Options], seen: Survey, state: SearchState) -> Search
     )
 
 
-def _surveyed(task: Task[Options], state: SearchState) -> Survey:
-    """The survey, during which a spare core compiles the refinement."""
-    will_refine = not state.refined and _particles(task, 0)
-    if will_refine and task.problem.has_cheap_hessians and not task.options.gp:
-        compile_ahead(task.problem)
-    return survey(task.problem, task.x0)
-
-
 def _rounds(
-    task: Task[Options], seen: Survey, state: SearchState, tick: Callable[[], None]
+    task: Task[Options], survey: Survey, state: SearchState, tick: Callable[[], None]
 ) -> Iterator[SearchState]:
     """The ledger after each round, without end. A first round gives the refinement its scales."""
     if state.rounds:
         task.problem.meter.restore(state.totals)
         if not task.checkpoint.is_same_program:
-            state = proving.repolished(task, seen, state)
+            state = proving.repolished(task, survey, state)
         yield state
     while True:
         if state.rounds and not state.refined:
-            state = _refined(task, seen, state, tick)
+            state = refining.refine(task, survey, state, tick)
         elif state.refined and stopping.is_proofs_turn(task, state):
-            state = proving.prove(task, seen, state)
+            state = proving.prove(task, survey, state)
         else:
-            state = _reconciled(task, seen, explore(task, seen, state))
-        state = proving.audited(task, seen, state)
+            state = _reconciled(task, survey, explore(task, survey, state))
+        state = proving.audited(task, survey, state)
         yield state
 
 
-def _checked(task: Task[Options], seen: Survey, state: SearchState) -> tuple[Survey, SearchState]:
+def _checked(task: Task[Options], survey: Survey, state: SearchState) -> tuple[Survey, SearchState]:
     """After a last audit of the proof, and a check of the gradient at the points themselves."""
     problem, points = task.problem, state.catalogue.points
-    if not seen.flaws.gradient:
-        flaw = consistency.check(problem, points.x[task.goal.wants(points)], seen.gradient).gradient
-        seen = seen._replace(flaws=seen.flaws._replace(gradient=flaw))
-    if seen.flaws.gradient and state.attempt.proof.examined:
+    if not survey.flaws.gradient:
+        flaw = consistency.check(
+            problem, points.x[task.goal.wants(points)], survey.gradient
+        ).gradient
+        survey = survey._replace(flaws=survey.flaws._replace(gradient=flaw))
+    if survey.flaws.gradient and state.attempt.proof.examined:
         state = proving.withdrawn(task, state, proving.WRONG_GRADIENT)
-    return seen, proving.audited(task, seen, state, final=True)
+    return survey, proving.audited(task, survey, state, final=True)
 
 
 def search(
@@ -179,11 +89,12 @@ def search(
         return stopping.status(task, state) or (Ending.STOPPED if must_stop else None)
 
     with running(task, method) as driver:
-        seen = _surveyed(task, state)
+        refining.compile_ahead(task, state)
+        survey = run_survey(task.problem, task.x0)
         outcome = driver.drive(
-            state, _rounds(task, seen, state, driver.tick), SearchState.arrays, ending
+            state, _rounds(task, survey, state, driver.tick), SearchState.arrays, ending
         )
-        return report(method, task, *_checked(task, seen, outcome.last), outcome.ending)
+        return report(method, task, *_checked(task, survey, outcome.last), outcome.ending)
 
 
 def find(

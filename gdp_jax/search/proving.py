@@ -9,8 +9,7 @@ from gdp_jax.numerics import put, stack_rows, take
 from gdp_jax.proof import attempt as attempts
 from gdp_jax.proof import audit, boxes, standing
 from gdp_jax.proof.attempt import Status
-from gdp_jax.search.explore import record
-from gdp_jax.search.state import SearchState
+from gdp_jax.search.state import SearchState, record
 from gdp_jax.solvers.newton import ANY
 from gdp_jax.solvers.runs import FINE_RADIUS, RUN_COST, Starts, polish
 from gdp_jax.survey.survey import Survey

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gdp_jax.catalogue.catalogue import Catalogue
+from gdp_jax.driver.options import Options
+from gdp_jax.driver.task import Task
 from gdp_jax.problem import Box
 from gdp_jax.proof.attempt import Attempt
 from gdp_jax.results import archive
@@ -12,6 +14,10 @@ from gdp_jax.results.history import Stage, pack_stages, unpack_stages
 
 _SINCE_FORMAT_2 = ("attempt", "reconciled", "contradicted")
 """Fields that a file of format 1 lacks, and that start afresh."""
+
+
+_LOWER = 0.4
+"""A value counts as lower by this power of the rounding unit."""
 
 
 class SearchState(NamedTuple):
@@ -60,3 +66,31 @@ class SearchState(NamedTuple):
         arrays = archive.pack("ledger", self._replace(stages=()))
         del arrays["ledger.stages"]
         return arrays | pack_stages(self.stages)
+
+
+def record(
+    task: Task[Options], state: SearchState, catalogue: Catalogue, runs: int, name: str
+) -> SearchState:
+    """Enter a round of `runs` runs that ended with `catalogue`."""
+    problem, runs, totals = task.problem, state.runs + runs, task.problem.meter.totals()
+    is_new = (
+        task.goal.watches(catalogue.points).sum() > task.goal.watches(state.catalogue.points).sum()
+    )
+    lowest = float(
+        np.concatenate([catalogue.points.value, catalogue.doubts.value]).min(initial=np.inf)
+    )
+    is_lower = task.goal.optimum and lowest + problem.eps**_LOWER * abs(lowest) < state.lowest
+    found, none = (
+        int(task.goal.wants(catalogue.points).sum()),
+        problem.box.embed(catalogue.points.x[:0]),
+    )
+    return state._replace(
+        catalogue=catalogue,
+        totals=totals,
+        rounds=state.rounds + 1,
+        runs=runs,
+        last_new=runs if is_new or is_lower else state.last_new,
+        lowest=min(lowest, state.lowest),
+        last_lower=runs if is_lower else state.last_lower,
+        stages=(*state.stages, Stage(name, found, int(totals[0]), none)),
+    )

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from gdp_jax.hardware import Hardware
-from gdp_jax.numerics import power_of_two
+from gdp_jax.numerics import power_of_two, take
 from gdp_jax.parallel.devices import in_blocks
 from gdp_jax.parallel.packing import Packing
 from gdp_jax.parallel.workers import BURST_NUMBERS, Executable, ShareMap, in_threads, usage
@@ -63,15 +63,17 @@ def _lanes(dimension: int, order: int) -> int:
 
 
 @functools.cache
-def _compiled_step(stepper: Stepper, states: Packing, answers: Packing, lanes: int) -> ShareMap:
+def _compiled_step(
+    stepper: Stepper, common: Packing, states: Packing, answers: Packing, lanes: int
+) -> ShareMap:
     """The step on rows, each of which holds a query, whether the run has ended, and its state."""
 
-    def step(shared: PyTree, rows: tuple[EitherMatrix, EitherMatrix]) -> EitherMatrix:
-        table, answer = jax.lax.optimization_barrier((rows[0].T, rows[1].T))
-        state = stepper.step(shared, states.unpack(table)[-1], answers.unpack(answer))
+    def step(column: EitherMatrix, rows: tuple[EitherMatrix, EitherMatrix]) -> EitherMatrix:
+        shared = take(common.unpack(column), (..., 0))
+        state = stepper.step(shared, states.unpack(rows[0].T)[-1], answers.unpack(rows[1].T))
         return states.pack((stepper.query(state), stepper.has_ended(shared, state), state)).T
 
-    return ShareMap(in_blocks(step, lanes))
+    return ShareMap(in_blocks(step, lanes), "lean")
 
 
 def repays_fusing(problem: Problem, order: int, numbers: int) -> bool:
@@ -93,15 +95,20 @@ class HostLoop:
         """`first` is the state of every run before its first evaluation, in host arrays."""
         d, order, query = problem.dimension, stepper.order, stepper.query(first)
         whole = query, np.zeros(query.x.shape[-1], bool), first
-        self._problem, self._order, self._shared = problem, order, jax.device_put(shared)
+        shared = jax.tree.map(lambda a: np.asarray(a)[..., None], shared)
+        common = Packing.of(shared)
+        self._problem, self._order, self._shared = (
+            problem,
+            order,
+            jax.device_put(common.pack(shared)),
+        )
         self._states, self._ended = Packing.of(whole), Packing.of(query).size
         self._table = np.ascontiguousarray(self._states.pack(whole).T)
         rows, self._answers = problem.evaluator.compiled(problem.frame, order)
         self._f = rows.calls.on_first_device()
         self._lanes, self._room = _lanes(d, order), rows_of_a_call(d, order)
-        self._step = _compiled_step(
-            stepper, self._states, self._answers, self._lanes
-        ).on_first_device()
+        step = _compiled_step(stepper, common, self._states, self._answers, self._lanes)
+        self._step = step.on_first_device()
         # More runs at once would save no calls worth saving, and all would end later.
         enough = power_of_two(_CALL / _WORTH_SAVING / problem.cost(order))
         self._at_once = min(max(enough, problem.evaluator.lanes(order)), self._room)
@@ -146,7 +153,7 @@ class HostLoop:
                     break
                 next_look = spent + BURST_NUMBERS / problem.cost(self._order)
             rows = table, self._answers_to(table, runs, answer)
-            table = np.array(self._step.one(self._shared, (rows, np.int32(size))))
+            table[:size] = np.asarray(self._step.one(self._shared, (rows, np.int32(size))))[:size]
             spent, lanes = spent + size, lanes + size + -size % self._lanes
             problem.raise_failure()
             if watch:

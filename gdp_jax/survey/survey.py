@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gdp_jax.gp.designs import unit_design
+from gdp_jax.gp.designs import shifted_sobol
 from gdp_jax.problem import Box, Problem
 from gdp_jax.survey import consistency
 
@@ -59,7 +59,7 @@ def scatter(box: Box, random: np.random.Generator, count: int) -> np.ndarray:
     A generous box is mostly empty. Its interest lies near its centre or near zero, and
     parameters that span decades are best spread over those decades.
     """
-    unit = unit_design("sobol", count, box.dimension, random)
+    unit = shifted_sobol(count, box.dimension, random)
     lower, upper = box.lower.astype(float), box.upper.astype(float)
     x, zero = lower + unit * box.width, np.clip(0.0, lower, upper)
     first, second = (math.ceil(share * count) for share in (_EVEN, _BY_DECADES))
@@ -110,7 +110,7 @@ def _fading(problem: Problem, x: np.ndarray, gradient: np.ndarray) -> np.ndarray
 def on_faces(box: Box, random: np.random.Generator, count: int, gap: float = 0) -> np.ndarray:
     """(2, d, count, d): points on each lower and upper face, or a share `gap` of the box inside it."""
     d = box.dimension
-    x = np.tile(box.from_unit(unit_design("sobol", count, d, random)), (2, d, 1, 1))
+    x = np.tile(box.from_unit(shifted_sobol(count, d, random)), (2, d, 1, 1))
     for side, place in enumerate([box.lower + gap * box.width, box.upper - gap * box.width]):
         x[side, np.arange(d), :, np.arange(d)] = place[:, None]
     return x
@@ -136,7 +136,7 @@ def _singular_faces(problem: Problem) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def survey(problem: Problem, given: np.ndarray) -> Survey:
+def run_survey(problem: Problem, given: np.ndarray) -> Survey:
     """Evaluate f over the box and at the `given` points. Raises if it is defined at none."""
     for size in _SIZES:
         size = max(problem.meter.affordable(size, _BUDGET_PARTS), 1)
