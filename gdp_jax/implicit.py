@@ -1,4 +1,7 @@
-"""Follow a stationary point as the objective's arguments change."""
+"""Follow a stationary point as the objective's arguments change.
+
+Reference: Blondel and others, Efficient and Modular Implicit Differentiation, NeurIPS (2022).
+"""
 
 from collections.abc import Callable
 
@@ -10,6 +13,7 @@ from gdp_jax.numerics import full_precision
 from gdp_jax.problem.box import is_array
 from gdp_jax.programs.inline import as_read
 from gdp_jax.shapes import Arguments, Function, Point, Vector
+from gdp_jax.tolerances import Tolerances
 
 Field = Callable[[Vector], Vector]
 _SETTLED = 100
@@ -60,7 +64,7 @@ def follow(f: Function, x: Point, args: Arguments = (), *, iterations: int = 50)
         )
         converged = (
             jnp.abs(step)
-            <= eps**0.5 * (jnp.abs(end) + jnp.linalg.norm(first))
+            <= Tolerances(eps).half_precision * (jnp.abs(end) + jnp.linalg.norm(first))
             + _SETTLED * eps * jnp.linalg.norm(end)
             + _SETTLED * eps
         ).all()

@@ -19,8 +19,6 @@ from gdp_jax.verification.points import Points
 STEPPING_STONES = 2_000
 """The most regular points of other kinds that are kept."""
 _KEPT_UNCONFIRMED = 64
-_SAME_END = 0.8
-"""Ends within this power of the rounding unit are examined once."""
 
 
 class Unconfirmed(NamedTuple):
@@ -35,7 +33,7 @@ class Catalogue(NamedTuple):
     """The confirmed points, in the order of discovery, and an account of the rest."""
 
     points: Points
-    doubts: Unconfirmed
+    unconfirmed: Unconfirmed
     tally: np.ndarray
     """The number of runs that ended in each `Verdict` without giving a point."""
     overflow: int
@@ -54,25 +52,21 @@ class Catalogue(NamedTuple):
 
 
 def _note(catalogue: Catalogue, new: Unconfirmed, runs: PerRow) -> Catalogue:
-    """The catalogue with these doubts, each of which stands for a number of `runs`."""
-    doubts = stack_rows([catalogue.doubts, new])
-    doubts = take(doubts, np.argsort(doubts.value, kind="stable"))
-    doubts = take(doubts, np.isfinite(doubts.value))
+    """The catalogue with these unconfirmed ends, each of which stands for a number of `runs`."""
+    unconfirmed = stack_rows([catalogue.unconfirmed, new])
+    unconfirmed = take(unconfirmed, np.argsort(unconfirmed.value, kind="stable"))
+    unconfirmed = take(unconfirmed, np.isfinite(unconfirmed.value))
     kept = np.concatenate(
-        [np.flatnonzero(doubts.verdict == v)[:_KEPT_UNCONFIRMED] for v in Verdict]
+        [np.flatnonzero(unconfirmed.verdict == v)[:_KEPT_UNCONFIRMED] for v in Verdict]
     )
     tally = catalogue.tally + np.bincount(new.verdict, runs, len(Verdict)).astype(int)
-    return catalogue._replace(doubts=take(doubts, np.sort(kept)), tally=tally)
+    return catalogue._replace(unconfirmed=take(unconfirmed, np.sort(kept)), tally=tally)
 
 
 def _within_room(goal: Goal, points: Points, capacity: int) -> tuple[Points, int]:
     """Drop what does not fit: the highest values first. Other kinds stay as places to jump from."""
-    wanted, keep = goal.wants(points), np.ones(points.size, bool)
+    wanted, keep = goal.wants(points), goal.keeps(points)
     keep[np.flatnonzero(~wanted & (points.nullity == 0))[STEPPING_STONES:]] = False
-    if goal.is_cluster and goal.kind != "degenerate":
-        # Nearly all points of a cluster have a high index, and lead nowhere near a low one.
-        least, most = goal.indices
-        keep &= wanted | (points.index <= most + 1) & (points.index + points.nullity >= least - 1)
     ranked = np.flatnonzero(wanted)
     excess = (
         ranked[np.argsort(points.value[ranked], kind="stable")[capacity:]]
@@ -85,16 +79,18 @@ def _within_room(goal: Goal, points: Points, capacity: int) -> tuple[Points, int
 
 def _is_answered(problem: Problem, points: Points, x: Rows) -> PerRowBools:
     """Which doubtful places are so near to a point that rounding in f could have stopped a run there."""
-    return locate(problem.space, points, x, ROUNDINGS * problem.eps**0.5) >= 0
+    return locate(problem.space, points, x, ROUNDINGS * problem.tolerances.half_precision) >= 0
 
 
 def with_points(
     problem: Problem, goal: Goal, catalogue: Catalogue, points: Points, capacity: int
 ) -> Catalogue:
-    """The catalogue with as many of these points as fit, and without the doubts that they answer."""
+    """The catalogue with as many of these points as fit, and without the unconfirmed ends that they answer."""
     points, dropped = _within_room(goal, points, capacity)
-    doubts = take(catalogue.doubts, ~_is_answered(problem, points, catalogue.doubts.x))
-    return Catalogue(points, doubts, catalogue.tally, catalogue.overflow + dropped)
+    unconfirmed = take(
+        catalogue.unconfirmed, ~_is_answered(problem, points, catalogue.unconfirmed.x)
+    )
+    return Catalogue(points, unconfirmed, catalogue.tally, catalogue.overflow + dropped)
 
 
 def _sort_out(box: Box, goal: Goal, found: Findings) -> tuple[PerRowBools, PerRowBools]:
@@ -110,7 +106,7 @@ def _sort_out(box: Box, goal: Goal, found: Findings) -> tuple[PerRowBools, PerRo
 def _enter(
     problem: Problem, survey: Survey, goal: Goal, catalogue: Catalogue, found: Findings
 ) -> Catalogue:
-    """The catalogue with the findings that are points, and with the rest among its doubts."""
+    """The catalogue with the findings that are points, and with the rest among its unconfirmed ends."""
     space, (regular, unclear) = problem.space, _sort_out(problem.box, goal, found)
     # Degenerate points go first, because rounding makes a few of their candidates look regular.
     points, left = flats.settle(problem, survey, goal, catalogue.points, take(found, unclear))
@@ -127,8 +123,8 @@ def _enter(
         is_other = (failed.points.nullity == 0) & ((index < least) | (index > most))
         failed = take(failed, ~(is_other & (failed.verdict == Verdict.UNSETTLED)))
     failed = take(failed, ~_is_answered(problem, points, failed.points.x))
-    doubts = Unconfirmed(failed.points.x, failed.points.value, failed.verdict)
-    return _note(catalogue._replace(points=points), doubts, failed.points.hits)
+    unconfirmed = Unconfirmed(failed.points.x, failed.points.value, failed.verdict)
+    return _note(catalogue._replace(points=points), unconfirmed, failed.points.hits)
 
 
 def _note_all(catalogue: Catalogue, ends: Ends, verdict: Verdict, runs: PerRow | int) -> Catalogue:
@@ -142,7 +138,7 @@ def _examined(
     problem: Problem, survey: Survey, goal: Goal, catalogue: Catalogue, fresh: Ends
 ) -> Catalogue:
     """The catalogue after examining one of each distinct end, the lowest first, within the budget."""
-    first, places = distinct(problem.space, fresh.x, problem.eps**_SAME_END)
+    first, places = distinct(problem.space, fresh.x, problem.tolerances.identical)
     order = np.argsort(fresh.value[first], kind="stable")
     fresh, hits = take(fresh, first[order]), np.bincount(places, minlength=len(first))[order]
     count = problem.meter.affordable(len(first), examine.EVALUATIONS)

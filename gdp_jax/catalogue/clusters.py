@@ -3,10 +3,11 @@
 import numpy as np
 
 from gdp_jax.catalogue.goals import Goal
-from gdp_jax.catalogue.jumps import choose_parents, eigenvectors
+from gdp_jax.catalogue.jumps import eigenvectors
 from gdp_jax.geometry import bonds
 from gdp_jax.numerics import take
 from gdp_jax.problem import Problem
+from gdp_jax.samplers.weights import systematic_resample
 from gdp_jax.shapes import PerRow, Rows
 from gdp_jax.solvers.newton import ANY
 from gdp_jax.solvers.runs import Starts
@@ -199,7 +200,7 @@ def jump(
     count: int,
 ) -> tuple[Starts, PerRow]:
     """`count` runs from beside known clusters, and the one that each left."""
-    parents = choose_parents(random, weights, count)
+    parents = systematic_resample(weights, count, random)
     x = _particles(problem, points.x[parents])
     bond, moves = _bond(x), random.choice(list(_SHARES), count, p=list(_SHARES.values()))
     along, moved = moves == "eigenvector", moves == "move"

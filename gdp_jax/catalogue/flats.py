@@ -8,8 +8,7 @@ from gdp_jax.catalogue.matching import locate
 from gdp_jax.numerics import put, stack_rows, take
 from gdp_jax.problem import Problem
 from gdp_jax.shapes import PerRowBools, Rows
-from gdp_jax.solvers.newton import ANY
-from gdp_jax.solvers.runs import RUN_COST, Starts, polish
+from gdp_jax.solvers.runs import RUN_COST, polish
 from gdp_jax.survey.survey import Survey
 from gdp_jax.verification import degenerate
 from gdp_jax.verification.examine import Findings, Verdict
@@ -70,9 +69,7 @@ def _are_joined(
         whole = np.abs((stop - start) / box.width).max(axis=1)
         x = (start[:, None] + shares * (stop - start)[:, None]).reshape(-1, box.dimension)
         radius = np.repeat(whole / _STEPS + problem.eps, _STEPS - 1)
-        ends = polish(
-            problem, Starts.at(box.clip(x), 0 if goal.optimum else ANY, 1, radius), _ITERATIONS
-        )
+        ends = polish(problem, goal.nearest(box.clip(x), radius), _ITERATIONS)
         is_on = ends.promising & (locate(problem.space, crossings, ends.x) < 0)
         is_on = is_on.reshape(count, -1) & (
             np.abs(ends.value.reshape(count, -1) - others.value[:, None]) <= slack
@@ -152,7 +149,7 @@ def settle(
 
     Exploring is costly, so a few go first, and the others that they account for are dropped.
     """
-    found, doubts = take(found, np.argsort(-found.points.hits, kind="stable")), []
+    found, unconfirmed = take(found, np.argsort(-found.points.hits, kind="stable")), []
     known = points.size
     while found.points.size:
         count = min(found.points.size, _EXPLORED_AT_ONCE)
@@ -161,7 +158,7 @@ def settle(
             break
         kept, refused, tails = _explored(problem, survey, goal, take(found, slice(count)))
         found = take(found, slice(count, None))
-        doubts.append(tails)
+        unconfirmed.append(tails)
         before = points.size
         for row in np.argsort(kept.isolated, kind="stable"):
             points = _admitted(problem, survey, goal, points, take(kept, [row]))
@@ -176,4 +173,4 @@ def settle(
         found = take(found, (twins < 0) & ~covered)
     points = _with_crossings(problem, survey, goal, points) if points.size > known else points
     left = found._replace(verdict=np.full(found.points.size, Verdict.UNSETTLED))
-    return points, stack_rows([*doubts, left])
+    return points, stack_rows([*unconfirmed, left])

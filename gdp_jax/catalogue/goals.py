@@ -1,6 +1,7 @@
 """What a search is looking for, and how its runs are aimed."""
 
 import dataclasses
+from typing import ClassVar
 
 import numpy as np
 
@@ -11,19 +12,22 @@ from gdp_jax.verification.points import Points
 
 _MIXED = (0.08, 0.16, 0.3)
 """Cumulative shares of descents, ascents and runs for one index, if several indices are wanted."""
+_OTHER_KINDS = 0.3
+"""Points of a kind that is not wanted are jumped from this share as often."""
+_SAME_VALUE, _BEST_IF_CROWDED = 1e-9, 12
+"""Where optima are too many to list, the best get this many times their usual weight."""
 _ONE_INDEX = (0.1, 0.8)
 """Those of runs for the nearer optimum and for the wanted index. The rest take any point."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Goal:
-    """A kind of point. An `optimum` is a minimum of `sign * f` in the box, stationary or not."""
+    """The stationary points of a kind."""
 
     kind: str | int
     dimension: int
-    optimum: bool = False
-    is_cluster: bool = False
-    """Whether points of other kinds are far too many to wait for, as in a cluster."""
+    optimum: ClassVar[bool] = False
+    """Whether the points are the minima of `sign * f` in the box, which a face may hold where f slopes."""
 
     @property
     def indices(self) -> tuple[int, int]:
@@ -35,7 +39,7 @@ class Goal:
 
     def wants(self, points: Points) -> np.ndarray:
         """Which of `points` belong in the result."""
-        if self.optimum or self.kind == "all":
+        if self.kind == "all":
             return np.ones(points.size, bool)
         if isinstance(self.kind, int):
             return (points.nullity == 0) & (points.index == self.kind)
@@ -43,9 +47,21 @@ class Goal:
 
     def watches(self, points: Points) -> np.ndarray:
         """Which points keep a search going until they stop coming, and each has been left often."""
-        return points.isolated & (self.wants(points) | (not self.is_cluster))
+        return points.isolated
 
-    def doubts(self, points: Points) -> np.ndarray:
+    def keeps(self, points: Points) -> np.ndarray:
+        """Which points are worth a place in the catalogue, if only to jump from."""
+        return np.ones(points.size, bool)
+
+    def interest(self, points: Points) -> PerRow:
+        """How much to jump from each point, for its kind alone."""
+        return np.where(self.wants(points), 1, _OTHER_KINDS)
+
+    def favourites(self, points: Points, is_crowded: bool) -> list[PerRow]:
+        """More weights by which to choose the points to jump from, each of which gets an equal part."""
+        return []
+
+    def may_want(self, points: Points) -> np.ndarray:
         """Which of `points` are left out though their Hessian allows the wanted kind."""
         least, most = self.indices
         possible = (points.index <= most) & (points.index + points.nullity >= least)
@@ -69,3 +85,42 @@ class Goal:
     def aim(self, random: np.random.Generator, x: Rows, radius: PerRow | float) -> Starts:
         """Runs from x."""
         return Starts.at(x, *self.headings(*random.random((2, len(x)))), radius)
+
+    def nearest(self, x: Rows, radius: PerRow | float) -> Starts:
+        """Runs from x to whichever point is nearest."""
+        return Starts.at(x, ANY, 1, radius)
+
+
+class ClusterGoal(Goal):
+    """The points of a kind in a cluster, where those of other kinds are far too many to wait for."""
+
+    def watches(self, points: Points) -> np.ndarray:
+        return points.isolated & self.wants(points)
+
+    def keeps(self, points: Points) -> np.ndarray:
+        """Nearly all points of a cluster have a high index, and lead nowhere near a low one."""
+        least, most = self.indices
+        is_near = (points.index <= most + 1) & (points.index + points.nullity >= least - 1)
+        return self.wants(points) | is_near | (self.kind == "degenerate")
+
+    def favourites(self, points: Points, is_crowded: bool) -> list[PerRow]:
+        """The lowest and the highest indices have few points, each of which leads to the others."""
+        return [self.interest(points) / np.bincount(points.index)[points.index]]
+
+
+class Optima(Goal):
+    """The local minima of `sign * f` in the box, stationary or not. Their `kind` is the index 0."""
+
+    optimum = True
+
+    def wants(self, points: Points) -> np.ndarray:
+        return np.ones(points.size, bool)
+
+    def favourites(self, points: Points, is_crowded: bool) -> list[PerRow]:
+        """The best. Points of one value share a rank, so that each of many global optima gets its turn."""
+        raised = points.value + _SAME_VALUE * np.abs(points.value)
+        rank = np.searchsorted(np.sort(points.value), raised, side="right")
+        return [rank**-2.0] * (_BEST_IF_CROWDED if is_crowded else 1)
+
+    def nearest(self, x: Rows, radius: PerRow | float) -> Starts:
+        return Starts.at(x, 0, 1, radius)

@@ -7,6 +7,7 @@ from scipy import spatial
 
 from gdp_jax.numerics import reflected, take, with_fixed_sign
 from gdp_jax.problem import Box, Problem
+from gdp_jax.samplers.weights import systematic_resample
 from gdp_jax.shapes import PerRow, Rows
 from gdp_jax.survey.survey import scatter
 from gdp_jax.verification.points import Points
@@ -52,12 +53,6 @@ def eigenvectors(
         )
     jumps, directions = team.concatenate(tuple(map(np.concatenate, zip(*parts, strict=True))))
     return with_fixed_sign(directions[np.argsort(jumps)])
-
-
-def choose_parents(random: np.random.Generator, weights: np.ndarray, count: int) -> np.ndarray:
-    """`count` points to jump from, each as often as its weight says."""
-    cumulative = np.cumsum(weights) / weights.sum()
-    return np.searchsorted(cumulative[:-1], (np.arange(count) + random.random()) / count)
 
 
 def _neighbours(
@@ -152,9 +147,9 @@ def jump(
     problem: Problem, random: np.random.Generator, points: Points, weights: PerRow, count: int
 ) -> tuple[Rows, PerRow, PerRow]:
     """`count` starts, their trust radii, and the point that each left, chosen by `weights`."""
-    box, parents = problem.box, choose_parents(random, weights, count)
+    box, parents = problem.box, systematic_resample(weights, count, random)
     gap, neighbour = _neighbours(problem, random, points, parents)
-    partner = points.x[random.permutation(choose_parents(random, weights, count))]
+    partner = points.x[random.permutation(systematic_resample(weights, count, random))]
     x = points.x[parents].astype(float)
     origins, y = _Origins(x, parents, _lengths(random, gap), neighbour, partner), x.copy()
     moves = random.choice(len(_SHARES), count, p=list(_SHARES.values()))

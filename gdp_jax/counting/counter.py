@@ -1,4 +1,7 @@
-"""Run independent populations until their Kac–Rice integrals agree well enough."""
+"""Run independent populations until their Kac–Rice integrals agree well enough.
+
+Reference: Del Moral, Feynman–Kac Formulae (2004), for the unbiased normalising constant of SMC.
+"""
 
 import functools
 from collections.abc import Iterator
@@ -157,5 +160,5 @@ def obstacles(catalogue: Catalogue) -> list[bool]:
     return [
         not points.isolated.all(),
         bool(points.nullity.any()),
-        Verdict.FADED in catalogue.doubts.verdict,
+        Verdict.FADED in catalogue.unconfirmed.verdict,
     ]

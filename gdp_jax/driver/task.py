@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Generic, NamedTuple, TypeVar
 
-from gdp_jax.catalogue.goals import Goal
+from gdp_jax.catalogue.goals import ClusterGoal, Goal, Optima
 from gdp_jax.geometry.declarations import Declared, as_tuple
 from gdp_jax.geometry.quotient import Quotient
 from gdp_jax.geometry.setup import restricted
@@ -78,7 +78,8 @@ def _checked(method: str, call: Call, options: object, team: Team) -> tuple[Prob
     # A straight line of particles has one direction more than any other cluster.
     is_cluster = problem.space.cluster_shape is not None
     most = problem.space.dimension + is_cluster
-    goal = Goal(checks.check_kind(call.kind, most), problem.space.dimension, optimum, is_cluster)
+    sort = Optima if optimum else ClusterGoal if is_cluster else Goal
+    goal = sort(checks.check_kind(call.kind, most), problem.space.dimension)
     if method != "count" and getattr(options, "proof", None):
         with own_settings():
             check_rules(problem, optimum)

@@ -160,7 +160,7 @@ class Surrogate:
     def values(self, posterior: gp.Posterior, x: np.ndarray) -> np.ndarray:
         """The estimate of f."""
         with in_float64(), own_settings():
-            return self.warp.undo(compiled.in_blocks(compiled.means, posterior, x))
+            return self.warp.undo(compiled.means(posterior, x))
 
     def roots(self, posterior: gp.Posterior, random: np.random.Generator) -> Roots:
         """Search the mean from the latest inputs and from a design."""

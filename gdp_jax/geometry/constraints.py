@@ -10,8 +10,6 @@ from gdp_jax.shapes import Rows, Vector
 
 _STARTS, _STEPS = 32, 40
 _LONGEST_STEP = 0.25
-_DEPENDENT = 0.25
-"""Gradients are dependent if a combination is below this power of the rounding unit of their usual size."""
 
 
 def _terms(evaluator: OnManifold, frame: Frame, _: None, row: tuple[Vector, Array]) -> tuple:
@@ -44,7 +42,7 @@ class Constraint:
     def is_regular(self, x: Rows) -> np.ndarray:
         """Whether the gradients are independent at each row."""
         jacobian = np.nan_to_num(self._at(x, np.zeros((len(x), len(self._usual))))[1])
-        return np.linalg.svd(jacobian, compute_uv=False)[:, -1] > self._problem.eps**_DEPENDENT
+        return np.linalg.svd(jacobian, compute_uv=False)[:, -1] > self._problem.tolerances.coarse
 
     def singular_places(self) -> Rows:
         """Where Gauss–Newton finds the constraint zero, and a unit combination of its gradients too."""
@@ -62,7 +60,7 @@ class Constraint:
             ]
             step /= np.maximum(np.abs(step).max(axis=1, keepdims=True) / _LONGEST_STEP, 1)
             x, weights = box.clip(x - step[:, :-m] * box.width), weights - step[:, -m:]
-        return x[np.abs(misses).max(axis=1) < self._problem.eps**0.5]
+        return x[np.abs(misses).max(axis=1) < self._problem.tolerances.half_precision]
 
 
 def check_surface(problem: Problem, size: int, samples: Rows, reached: Rows) -> Rows:

@@ -14,12 +14,11 @@ from gdp_jax.geometry.declarations import Periodic, Permutation, Rigid, Symmetry
 from gdp_jax.numerics import NEVER_ZERO, take
 from gdp_jax.problem import Box
 from gdp_jax.shapes import PerRow, PerRowBools
+from gdp_jax.tolerances import Tolerances
 
 _BLOCK_NUMBERS = 200_000
 _MARKS_OF_A_ROW = 2
 _RESCALING = 1.25
-_SEAM = 0.75
-"""Within this power of the rounding unit of the upper face, a periodic coordinate is at the lower."""
 
 
 class Blurred(NamedTuple):
@@ -157,7 +156,9 @@ class Group:
         if self.rigid:
             middle = (lower + self.sides / 2)[self.exchanges[0].rows].mean(axis=0)
             return (self.centred(x) + middle * self.rigid.translations).reshape(x.shape)
-        turns = np.floor((x - lower) / self.sides + np.finfo(self.box.lower.dtype).eps ** _SEAM)
+        turns = np.floor(
+            (x - lower) / self.sides + Tolerances(np.finfo(self.box.lower.dtype).eps).negligible
+        )
         return np.where(self.periodic, np.maximum(x - turns * self.sides, lower), x)
 
     def _distances(self, x: np.ndarray) -> np.ndarray:

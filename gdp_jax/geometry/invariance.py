@@ -15,13 +15,9 @@ from gdp_jax.problem import Box, Problem
 from gdp_jax.problem.box import Layout
 from gdp_jax.shapes import Rows
 
-_AGREEMENT = 0.6
-"""Values at a place and at its copy agree to this power of the rounding unit, of f's own size."""
 _HINT_SAMPLES, _FEWEST_COMPARED = 6, 2
 _ROTATIONS = Rigid(translations=False, reflections=False, scale=False)
 _MOST_PERIODS_TRIED = 64
-_OFF_SURFACE = 0.4
-"""An image that must move by this power of the rounding unit to meet the constraint does not meet it."""
 _USUAL_SIZE = 0.25
 """This quantile of f's size stands in where its terms cancel."""
 _SHOWN = 64
@@ -39,13 +35,15 @@ def _faults(problem: Problem, x: np.ndarray, images: np.ndarray) -> tuple[np.nda
     )
     swing = np.abs(derivatives.gradient.reshape(places.shape)) * (1 + np.abs(places) / box.width)
     sizes = np.nan_to_num(np.abs(values) + swing.sum(axis=2), posinf=0)
-    allowed = problem.eps**_AGREEMENT * (sizes[0] + sizes[1:] + np.quantile(sizes, _USUAL_SIZE))
+    allowed = problem.tolerances.converged * (
+        sizes[0] + sizes[1:] + np.quantile(sizes, _USUAL_SIZE)
+    )
     defined = np.isfinite(values)
     differs = (np.abs(values[1:] - values[0]) > allowed) | (defined[1:] != defined[0])
     # Beyond a wall f need not be defined, and a NumPy function is not asked.
     inside = ((places >= box.walls[0]) & (places <= box.walls[1])).all(axis=2)[1:]
     counts = inside | (defined[1:] & defined[0] & (problem.bridge is None))
-    leaves = defined[0] & (np.abs(moved[1:] / box.width).max(axis=2) > problem.eps**_OFF_SURFACE)
+    leaves = defined[0] & (np.abs(moved[1:] / box.width).max(axis=2) > problem.tolerances.distinct)
     return (
         differs & counts,
         leaves & inside,

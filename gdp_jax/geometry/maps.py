@@ -10,11 +10,10 @@ from gdp_jax.geometry.group import Blurred, Group
 from gdp_jax.parallel import RowMap
 from gdp_jax.problem.box import Layout, is_array
 from gdp_jax.shapes import Point
+from gdp_jax.tolerances import Tolerances
 
 MOST_ELEMENTS = 5_040
 _PROBES = 3
-_SAME = 0.5
-"""Two maps are one if they agree at the probes to this power of the rounding unit."""
 _LANES = 256
 
 FlatMap = Callable[[np.ndarray], np.ndarray]
@@ -49,7 +48,7 @@ class Maps:
         self.generators = [_on_rows(each, box.layout, box.lower.dtype) for each in functions]
         unit = np.random.default_rng(0).uniform(0.1, 0.9, (_PROBES, box.dimension))
         self.probes = box.embed(box.from_unit(unit)).astype(float)
-        self._tolerance = float(np.finfo(box.lower.dtype).eps) ** _SAME
+        self._tolerance = Tolerances(float(np.finfo(box.lower.dtype).eps)).half_precision
         if functions:
             self._check_fit()
             self._close()

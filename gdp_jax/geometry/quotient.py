@@ -16,6 +16,7 @@ from gdp_jax.numerics import take
 from gdp_jax.problem import Box
 from gdp_jax.problem.space import Space
 from gdp_jax.shapes import Function, PerRow, PerRowBools, Rows
+from gdp_jax.tolerances import Tolerances
 
 _FINGERPRINTS = 6
 """Enough that different points hardly ever share them all, and few enough for a k-d tree."""
@@ -23,8 +24,6 @@ _AMPLIFICATION = 4
 """A rotation or a user's map can make the error of a coordinate this many times as large."""
 _ROUNDING, _RIGID_ROUNDING = 0.8, 0.65
 """Powers of the rounding unit by which an exact copy may seem to be off."""
-_OWN_COPY = 0.5
-"""A copy of a point within this power of the rounding unit is the point itself."""
 
 
 def _as_numbers(integers: np.ndarray) -> PerRow:
@@ -100,7 +99,7 @@ class Quotient(Space):
         if self.maps.size == 1:
             return
         count, size = x.centre.shape
-        steps = (x.error + self._eps**_ROUNDING * np.abs(x.centre))[:, None] * np.eye(
+        steps = (x.error + Tolerances(self._eps).identical * np.abs(x.centre))[:, None] * np.eye(
             size + 1, size, -1
         )
         moved = self.maps.images((x.centre[:, None] + steps).reshape(-1, size))
@@ -130,7 +129,7 @@ class Quotient(Space):
         return self._meetings(self._blurred(x, radius), self._blurred(others, other_radius)) > 0
 
     def copies(self, x: Rows, radius: Rows) -> tuple[PerRow, PerRow]:
-        least = self._eps**_OWN_COPY / 2 * self.box.own_scale(x)
+        least = Tolerances(self._eps).half_precision / 2 * self.box.own_scale(x)
         own = self._blurred(x, np.maximum(radius, least))
         order = self.group.order(own) * np.maximum(self._meetings(own, own), 1).astype(object)
         return _as_numbers(np.maximum(self.most_copies // order, 1)), _as_numbers(order)

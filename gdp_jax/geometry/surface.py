@@ -35,8 +35,6 @@ _RIDGE = 16
 """Rounding units added to the constraints' Gram matrix, which walls can make singular."""
 _CONVERGING = 4
 """Near the surface, a step that shrinks the distance less than this many times has met rounding."""
-_UNBENT = 0.25
-"""A step below this power of the rounding unit is not bent."""
 
 
 def _combination(normals: Array, target: Array) -> Array:
@@ -182,7 +180,7 @@ class OnManifold(Evaluator):
         before = origin.reshape(self._shape)
         after = bonds.swung(before, x.reshape(self._shape))
         # Below the rounding of a bond, the arc would only add noise.
-        is_bent = jnp.abs((x - origin) / frame.width).max() > frame.eps**_UNBENT
+        is_bent = jnp.abs((x - origin) / frame.width).max() > frame.tolerances.coarse
         after = jnp.where(is_bent, after.ravel(), x)
         gaps = bonds.widest_gap(jnp.stack([before, after.reshape(self._shape)]))
         is_lost = (gaps[1] > jnp.maximum(frame.max_gap, gaps[0])) & ~rests

@@ -13,10 +13,9 @@ from gdp_jax.gp.data import Observations, Prior
 from gdp_jax.gp.models import Exact, Model, assemble, log_sum_of_squares
 from gdp_jax.numerics import full_precision, select
 from gdp_jax.shapes import Numbers
+from gdp_jax.tolerances import Tolerances
 
 _FIRST_SHARES = np.array([0.25, 0.03, 0.06, 0.12, 0.5, 1])
-_JITTER = 0.6
-"""A power of the rounding unit, which keeps the likelihood smooth enough to climb."""
 _FIRST_RATE, _LAST_RATE, _DECAYS = 0.25, 0.05, (0.7, 0.9)
 """Adam's settings. It has only tens of steps, so its memory is short."""
 _SHARES = (0.01, 10.0)
@@ -65,7 +64,7 @@ def fit_length_scales(
     span = jnp.max(data.inputs, 0, where=live, initial=-jnp.inf)
     span -= jnp.min(data.inputs, 0, where=live, initial=jnp.inf)
     span = jnp.where(span > 0, span, 1)
-    jitter = jnp.finfo(float).eps ** _JITTER if jitter is None else jitter
+    jitter = Tolerances(jnp.finfo(float).eps).converged if jitter is None else jitter
     optimiser = optax.adam(optax.cosine_decay_schedule(_FIRST_RATE, steps, _LAST_RATE), *_DECAYS)
 
     def loss(log_share: Array) -> Array:

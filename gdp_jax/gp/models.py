@@ -1,4 +1,7 @@
-"""The exact GP and its approximations, behind one interface."""
+"""The exact GP and its approximations, behind one interface.
+
+Reference: Quiñonero-Candela and Rasmussen, J. Machine Learning Research 6, 1939 (2005), for sparse models.
+"""
 
 import abc
 import dataclasses

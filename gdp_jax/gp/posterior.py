@@ -1,4 +1,8 @@
-"""The posterior of f and of its gradient, with β and σ² integrated out."""
+"""The posterior of f and of its gradient, with β and σ² integrated out.
+
+References: Roy and Bhattacharya, Function Optimization with Posterior Gaussian Derivative Process;
+Rasmussen and Williams, Gaussian Processes for Machine Learning (2006), sections 2.7 and 9.4.
+"""
 
 import dataclasses
 import functools

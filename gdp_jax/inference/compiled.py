@@ -1,18 +1,15 @@
 """Compiled work on a posterior in the unit cube: its stationary points, and those of its draws."""
 
 import functools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jaxtyping import PyTree
 
 from gdp_jax import gp
 from gdp_jax.catalogue import polish
 from gdp_jax.gp.draws import Chance, draw_functions
-from gdp_jax.numerics import full_precision, invert_symmetric, max_abs, stack_rows, take
+from gdp_jax.numerics import invert_symmetric, max_abs
 from gdp_jax.parallel import RowMap
 
 _BLOCK = 128
@@ -26,49 +23,32 @@ def _mean(posterior: gp.Posterior, x: Array) -> Array:
     return posterior.value(x)[0]
 
 
-@jax.jit
-@full_precision
-def mean_roots(posterior: gp.Posterior, starts: Array) -> tuple[Array, ...]:
-    """Where Newton on the mean ends, whether it converged, the Hessian, and the deviations of x."""
+def _mean_root(posterior: gp.Posterior, start: Array) -> tuple[Array, ...]:
     mean = functools.partial(_mean, posterior)
-    x, error = jax.vmap(lambda start: polish(mean, start, 0.0, 1.0, iterations=_MEAN_STEPS))(starts)
-    converged, hessian = error < _MEAN_CONVERGED, jax.vmap(jax.hessian(mean))(x)
-    inverse, covariance = jnp.linalg.inv(hessian), jax.vmap(posterior.gradient)(x)[1]
-    variance = jnp.abs(jnp.einsum("nij,njk,nik->ni", inverse, covariance, inverse))
-    return x, converged, hessian, jnp.exp(posterior.log_amplitude) * jnp.sqrt(variance)
-
-
-@jax.jit
-def means(posterior: gp.Posterior, x: Array) -> Array:
-    """The posterior mean at each row of x."""
-    return jax.vmap(functools.partial(_mean, posterior))(x)
-
-
-@jax.jit
-@full_precision
-def forecasts(posterior: gp.Posterior, x: Array, ways: Array) -> tuple[Array, ...]:
-    """At each row of x, the mean and the deviation of f, and of its slope along a way."""
-
-    def forecast(row: tuple[Array, Array]) -> tuple[Array, ...]:
-        (value, variance), (slope, covariance) = posterior.value(row[0]), posterior.gradient(row[0])
-        size, along = jnp.exp(posterior.log_amplitude), jnp.abs(row[1] @ covariance @ row[1])
-        return value, size * jnp.sqrt(variance), slope @ row[1], size * jnp.sqrt(along)
-
-    return jax.vmap(forecast)((x, ways))
-
-
-def in_blocks(
-    function: Callable[..., PyTree], posterior: gp.Posterior, *rows: np.ndarray
-) -> PyTree:
-    """A function of a posterior and rows, applied in blocks of one size so that it compiles once."""
-    count, parts = len(rows[0]), []
-    rows = tuple(
-        np.concatenate([a, np.ones((_BLOCK - count % _BLOCK, *a.shape[1:]))]) for a in rows
+    x, error = polish(mean, start, 0.0, 1.0, iterations=_MEAN_STEPS)
+    hessian = jax.hessian(mean)(x)
+    inverse, covariance = jnp.linalg.inv(hessian), posterior.gradient(x)[1]
+    variance = jnp.abs(jnp.einsum("ij,jk,ik->i", inverse, covariance, inverse))
+    return (
+        x,
+        error < _MEAN_CONVERGED,
+        hessian,
+        jnp.exp(posterior.log_amplitude) * jnp.sqrt(variance),
     )
-    posterior = jax.device_put(posterior)
-    for start in range(0, max(count, 1), _BLOCK):
-        parts.append(function(posterior, *take(rows, slice(start, start + _BLOCK))))
-    return take(stack_rows(jax.device_get(parts)), slice(count))
+
+
+def _forecast(posterior: gp.Posterior, row: tuple[Array, Array]) -> tuple[Array, ...]:
+    (value, variance), (slope, covariance) = posterior.value(row[0]), posterior.gradient(row[0])
+    size, along = jnp.exp(posterior.log_amplitude), jnp.abs(row[1] @ covariance @ row[1])
+    return value, size * jnp.sqrt(variance), slope @ row[1], size * jnp.sqrt(along)
+
+
+mean_roots = RowMap(_mean_root, _BLOCK)
+"""From each start: where Newton on the mean ends, whether it converged, the Hessian, and the standard deviations of x."""
+means = RowMap(_mean, _BLOCK)
+"""The posterior mean at each row of x."""
+forecasts = RowMap(_forecast, _BLOCK)
+"""For rows of x and of directions: the mean and the standard deviation of f, and of its slope that way."""
 
 
 def _drawn_roots(

@@ -10,6 +10,7 @@ from gdp_jax.inference.hyperparameters import SCALE_PRIOR, HyperparameterChains,
 from gdp_jax.numerics import take
 from gdp_jax.parallel import Team
 from gdp_jax.refinement import effective_sample_size
+from gdp_jax.samplers.weights import systematic_resample
 
 _FIRST_ROWS, _MOST_ROWS = {1: 128}, 512
 _ROWS_IN_MORE_DIMENSIONS = 256
@@ -80,8 +81,7 @@ def fit(sample: Sample, model: gp.Model | None, team: Team, random: np.random.Ge
     if not np.isfinite(after).any():
         raise ValueError(f"{model} could not be factorised on these data: try another model")
     weights = hyperparameters.tempered(after - before, _LEAST_SHARE)
-    marks = (np.arange(len(z)) + random.random()) / len(z)
-    chosen = np.searchsorted(np.cumsum(weights)[:-1], marks, side="right")
+    chosen = systematic_resample(weights, len(z), random)
     deviations = (z[chosen] - np.median(z[chosen], axis=0)) / (z.std(axis=0) + 1e-12)
     middle = chosen[np.argmin(np.sum(deviations**2, axis=1))]
     ensemble = Ensemble(

@@ -15,6 +15,7 @@ from gdp_jax.gp.designs import unit_design
 from gdp_jax.hardware import Hardware
 from gdp_jax.numerics import power_of_two, take
 from gdp_jax.parallel import RowMap, Team
+from gdp_jax.samplers.weights import effective_sample_size
 from gdp_jax.shapes import EitherScalar, EitherVector
 
 SCALE_PRIOR = (np.log(0.25), 1.2)
@@ -252,7 +253,9 @@ def tempered(log_weights: np.ndarray, least_share: float) -> np.ndarray:
     """Normalised weights, flattened as far as keeps this share of the effective sample size."""
     log_weights = np.where(np.isfinite(log_weights), log_weights, -np.inf)
     for power in _POWERS:
-        weights = special.softmax(power * log_weights)
-        if 1 / np.sum(weights**2) >= least_share * np.isfinite(log_weights).sum():
+        if (
+            effective_sample_size(power * log_weights)
+            >= least_share * np.isfinite(log_weights).sum()
+        ):
             break
-    return weights
+    return special.softmax(power * log_weights)

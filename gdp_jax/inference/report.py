@@ -44,7 +44,7 @@ def _curve(units: Units, box: Box, posterior: gp.Posterior) -> Curve:
         return Fit.blank().curve
     x = np.linspace(box.lower, box.upper, _CURVE_POINTS)
     ways = np.ones(x.shape) / units.cube.width
-    parts = compiled.in_blocks(compiled.forecasts, posterior, units.cube.to_unit(x), ways)
+    parts = compiled.forecasts(posterior, (units.cube.to_unit(x), ways))
     value, *others = (units.spread * part for part in parts)
     return Curve(x[:, 0], units.centre + value, *others)
 

@@ -55,7 +55,7 @@ def of_mean(
 ) -> Roots:
     """Search the mean from `count` starts: the `first`, and then a design."""
     starts = np.concatenate([first, unit_design("sobol", count, first.shape[1], random)])[:count]
-    x, converged, *rest = compiled.in_blocks(compiled.mean_roots, posterior, starts)
+    x, converged, *rest = compiled.mean_roots(posterior, starts)
     return take(Roots(x, *rest), _distinct(x, converged, _SAME))
 
 

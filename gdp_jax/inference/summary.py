@@ -81,7 +81,7 @@ def _cells(ensemble: Ensemble, roots: Roots) -> tuple[np.ndarray, np.ndarray]:
     steps = np.minimum(_STEPS, room[..., None])
     x = roots.x[:, None, None, None] + steps[..., None] * ways[..., None, :]
     rows = x.reshape(-1, d), np.broadcast_to(ways[..., None, :], x.shape).reshape(-1, d)
-    slope, deviation = compiled.in_blocks(compiled.forecasts, ensemble.central, *rows)[2:]
+    slope, deviation = compiled.forecasts(ensemble.central, rows)[2:]
     score = (slope / (deviation + NEVER_ZERO)).reshape(steps.shape) * np.sign(curvatures)[
         :, None, :, None
     ]

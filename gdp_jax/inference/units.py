@@ -49,5 +49,5 @@ class Units(NamedTuple):
     def values(self, posterior: gp.Posterior, x: np.ndarray) -> np.ndarray:
         """The posterior mean at rows of x, both in the user's units."""
         with in_float64(), own_settings():
-            means = compiled.in_blocks(compiled.means, posterior, self.cube.to_unit(x))
+            means = compiled.means(posterior, self.cube.to_unit(x))
         return self.centre + self.spread * means

@@ -2,6 +2,9 @@
 
 XLA has no directed rounding, and reads subnormal numbers as zero. So each result is padded by a
 share of its size and by the least normal number.
+
+References: Moore, Kearfott and Cloud, Introduction to Interval Analysis (2009); Messine, J. Universal
+Computer Science 8, 992 (2002), for affine forms with one slack term.
 """
 
 from collections.abc import Callable

@@ -22,18 +22,18 @@ from gdp_jax.numerics import own_settings, take
 from gdp_jax.problem import Problem, checks
 from gdp_jax.results import archive
 from gdp_jax.results.assembly import account, assemble, geometry
-from gdp_jax.results.result import PER_POINT, Result
+from gdp_jax.results.format import PER_POINT
+from gdp_jax.results.result import Result
 from gdp_jax.shapes import Arguments, Communicator, Function, PerRow, Rows
 from gdp_jax.solvers.runs import Starts, polish
 from gdp_jax.survey.survey import run_survey, scatter
+from gdp_jax.tolerances import Tolerances
 from gdp_jax.verification.points import Points
 
 _NEAR = 1e-4
 """The trust radius of the Newton runs that finish the paths, as a share of the box."""
 _UNUSED_SAMPLES = 32
 """f does not depend on a coordinate if its slope is exactly zero at this many places."""
-_SAME_VALUE = 0.5
-"""f must give a result's values again to this power of the rounding unit."""
 
 
 def _call(f: Function, result: Result, symmetry: Declared, constraint: Function | None) -> Call:
@@ -57,8 +57,8 @@ def _check_function(problem: Problem, points: Result) -> None:
     x, eps = points.vectors[:, problem.box.free], max(problem.eps, np.finfo(points.fun.dtype).eps)
     value, gradient, hessian = problem.alone().evaluate(x)
     size = np.abs(hessian).max(axis=(1, 2), initial=0)
-    is_same = np.abs(value - points.fun) <= eps**_SAME_VALUE * (np.abs(value) + size)
-    is_same &= np.abs(gradient).max(axis=1, initial=0) <= eps**_SAME_VALUE * size
+    is_same = np.abs(value - points.fun) <= Tolerances(eps).half_precision * (np.abs(value) + size)
+    is_same &= np.abs(gradient).max(axis=1, initial=0) <= Tolerances(eps).half_precision * size
     for row in np.flatnonzero(~is_same):
         raise ValueError(
             f"f and args are not those of the result: at its saddle {problem.box.show(x[row])} f is "

@@ -2,6 +2,8 @@
 
 The flow is stiff, so each step solves it exactly for the quadratic model at its start. The model's
 error in the gradient at its end sets the length of the next.
+
+Reference: Page and McIver, J. Chem. Phys. 88, 922 (1988), for the local quadratic approximation.
 """
 
 import enum
@@ -26,6 +28,7 @@ from gdp_jax.shapes import (
     Scalar,
     Vector,
 )
+from gdp_jax.tolerances import Tolerances
 from gdp_jax.verification.tangents import stiffened
 
 _BURST, _MOST_STEPS = 64, 20_000
@@ -33,17 +36,11 @@ _LONGEST = 0.01
 """The longest step, as a share of the box. Paths are drawn from these."""
 _ERROR = 2e-4
 """The error that a step may make, as a share of its own length."""
-_FIRST_STEP = 0.33
-"""A path begins this power of the rounding unit from its saddle."""
-_ARRIVED = 0.4
-"""It ends once Newton's step to a minimum is below this power."""
 _GROWTH, _SHRINKAGE, _SAFETY = 4.0, 0.2, 0.8
 _LARGEST_EXPONENT = 2.0
 """Down a negative curvature, one step multiplies the offset by at most e to this power."""
 _FARTHEST = 8
 """A path that nothing confines has gone for good once it is this many boxes from its start."""
-_LEVEL, _STUCK = 0.75, 0.8
-"""Powers of the rounding unit: of a curvature that is lost beside the others, and of a step that is no step."""
 
 
 class Fate(enum.IntEnum):
@@ -106,7 +103,7 @@ def _flowed(curvatures: Vector, time: Scalar) -> Vector:
 
 def _proposal(here: _Place, time: Scalar, eps: Scalar) -> tuple[Vector, Scalar]:
     """The step, in box units, and its duration, which is cut to keep it short."""
-    slopes, least = here.gradient @ here.axes, -(eps**_LEVEL) * here.curvatures
+    slopes, least = here.gradient @ here.axes, -(Tolerances(eps).negligible) * here.curvatures
     # A path that a symmetry holds to a ridge would end at a saddle. Rounding may as well tip it off.
     slopes = jnp.where(jnp.abs(slopes) < least, jnp.where(slopes < 0, -least, least), slopes)
     stiffest = jnp.abs(here.curvatures).max()
@@ -117,9 +114,9 @@ def _proposal(here: _Place, time: Scalar, eps: Scalar) -> tuple[Vector, Scalar]:
 
 def _has_arrived(here: _Place, eps: Scalar) -> BoolScalar:
     """Directions that are level to rounding, as along a continuum, do not count."""
-    level = eps**_LEVEL * jnp.abs(here.curvatures).max()
+    level = Tolerances(eps).negligible * jnp.abs(here.curvatures).max()
     newton = (here.gradient @ here.axes) / jnp.maximum(here.curvatures, level)
-    return (here.curvatures[0] > -level) & ~(jnp.linalg.norm(newton) >= eps**_ARRIVED)
+    return (here.curvatures[0] > -level) & ~(jnp.linalg.norm(newton) >= Tolerances(eps).distinct)
 
 
 def _burst(
@@ -137,7 +134,7 @@ def _burst(
         missed = (there.gradient - here.gradient - here.hessian @ move) @ here.axes
         length = jnp.linalg.norm(move)
         error = jnp.linalg.norm(missed * _flowed(here.curvatures, duration / 3))
-        allowed = _ERROR * length + frame.eps ** (2 / 3)
+        allowed = _ERROR * length + frame.tolerances.difference_error
         is_going = (fate == Fate.GOING) & (number > 0)
         moves = is_going & there.is_defined & (error <= allowed)
         factor = jnp.nan_to_num(_SAFETY * jnp.sqrt(allowed / error), nan=0).clip(
@@ -148,7 +145,7 @@ def _burst(
         fates = {
             Fate.LEFT: moves & is_outside,
             Fate.ARRIVED: _has_arrived(here, frame.eps) & here.is_defined,
-            Fate.STUCK: ~moves & ~(length > frame.eps**_STUCK),
+            Fate.STUCK: ~moves & ~(length > frame.tolerances.identical),
         }
         onward = jnp.select(list(fates.values()), list(fates), Fate.GOING).astype(fate.dtype)
         time, fate = select(is_going, (duration * factor, onward), (time, fate))
@@ -167,7 +164,12 @@ def begin(problem: Problem, saddles: Rows) -> Paths:
     """Two paths from each saddle, rows 2i and 2i + 1. The problem's box must have equal sides."""
     way = np.linalg.eigh(stiffened(problem.team.spread(problem.derivatives, saddles)))[1][:, :, 0]
     way = with_fixed_sign(way)
-    offset = problem.eps**_FIRST_STEP * way[:, None] * [[-1], [1]] * np.asarray(problem.frame.width)
+    offset = (
+        problem.tolerances.difference_step
+        * way[:, None]
+        * [[-1], [1]]
+        * np.asarray(problem.frame.width)
+    )
     x = problem.box.clip((saddles[:, None] + offset).reshape(-1, problem.dimension))
     heads = Walkers(x, problem.real(np.full(len(x), np.inf)), np.full(len(x), Fate.GOING, np.int32))
     return Paths(heads, problem.real(np.repeat(saddles, 2, axis=0)), np.arange(len(x)), 0)

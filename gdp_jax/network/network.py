@@ -13,7 +13,9 @@ from scipy.cluster.hierarchy import DisjointSet
 from gdp_jax.network import exports
 from gdp_jax.problem import checks
 from gdp_jax.results import archive, tables
-from gdp_jax.results.result import Result, optional_package, packed, unpacked
+from gdp_jax.results.exports import optional_package
+from gdp_jax.results.format import packed, unpacked_fields
+from gdp_jax.results.result import Result
 from gdp_jax.shapes import Json
 
 _PARTS = ("minima", "saddles")
@@ -160,14 +162,18 @@ class Network:
         archive.write(path, "network", header, arrays)
 
 
+def _result(header: dict[str, Any], arrays: archive.Arrays) -> Result:
+    return Result(**unpacked_fields(header, arrays))
+
+
 def load(path: archive.Path) -> Any:
     """Read the `Result` or the `Network` that this or an earlier release saved at `path`."""
     header, arrays = archive.read(path, "result", "network")
     try:
         if header["content"] == "result":
-            return unpacked(header, arrays)
+            return _result(header, arrays)
         minima, saddles = (
-            unpacked(
+            _result(
                 header | header[part],
                 {n.removeprefix(f"{part}."): a for n, a in arrays.items() if n.startswith(part)},
             )

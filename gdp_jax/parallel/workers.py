@@ -76,6 +76,8 @@ def _has_option(name: str, value: str | bool) -> bool:
 
 def _cpu_options(effort: Effort) -> dict[str, Any] | None:
     """Those of the options for this effort that this XLA has."""
+    if effort == "lean" and jax.config.read("jax_disable_most_optimizations"):
+        effort = "usual"  # The user has asked for still less.
     options = {"xla_cpu_use_fusion_emitters": False, **_OPTIONS[effort]}
     return {name: value for name, value in options.items() if _has_option(name, value)} or None
 

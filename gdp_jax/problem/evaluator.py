@@ -15,6 +15,8 @@ from gdp_jax.shapes import EitherMatrix, EitherScalar, EitherVector, Vector
 
 _BLOCK_NUMBERS, _MOST_LANES = 250_000, 64
 """A block computes about this many numbers: few enough to waste little when few rows are left."""
+_PER_DATUM = 8
+"""And this many for each number in f's data, which its rows fetch from memory only once."""
 _LANES_FOR_SMALL_CALLS = 16
 """A solver's loop or a callback makes many small calls, which cost no more for several rows than for one."""
 _CHEAP = 5_000
@@ -83,7 +85,9 @@ class Evaluator(Compilations):
 
     def lanes(self, order: int) -> int:
         """The rows of a block on a CPU."""
-        lanes = min(power_of_two(_BLOCK_NUMBERS / self.costs[order]), _MOST_LANES)
+        data = sum(array.size for array in self.objective.blank.data)
+        numbers = max(_BLOCK_NUMBERS, _PER_DATUM * data)
+        lanes = min(power_of_two(numbers / self.costs[order]), _MOST_LANES)
         if self.objective.has_open_loop or self.calls_python:
             lanes = max(lanes, _LANES_FOR_SMALL_CALLS)
         return min(lanes, Hardware.current().lanes_that_fit(self.lane_bytes(order)))

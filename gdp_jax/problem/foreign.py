@@ -12,16 +12,17 @@ import numpy as np
 
 from gdp_jax.problem.box import Box
 from gdp_jax.shapes import Arguments, Function, Numbers, Point
+from gdp_jax.tolerances import Tolerances
 
 _EPS = np.finfo(float).eps
-_STEPS = (_EPS ** (1 / 3) / 8, _EPS ** (1 / 4) / 8)
+_STEPS = (Tolerances(_EPS).difference_step / 8, Tolerances(_EPS).coarse / 8)
 """For gradients and for Hessians, as shares of the box: they balance rounding against truncation."""
 _REMEMBERED = 1_024
 """Blocks repeat their padding and their finished runs, which need not be computed again."""
 _CALL = 10_000
 """A cheap Python call takes as long as computing this many numbers."""
-_LEAST_STEP, _WIDEST_STEP = 0.75, 1 / 8
-"""A step is at least this power of the rounding unit of x's size, as far as this share of the box allows."""
+_WIDEST_STEP = 1 / 8
+"""A step is lengthened beyond the rounding of x only as far as this share of the box."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -96,7 +97,7 @@ class Bridge:
     @property
     def eps(self) -> float:
         """The relative error of a gradient."""
-        return _EPS if self._function.jac else _EPS ** (2 / 3)
+        return _EPS if self._function.jac else Tolerances(_EPS).difference_error
 
     def _call(self, function: Function, x: np.ndarray, size: int) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -123,7 +124,8 @@ class Bridge:
         """Rows that move each free coordinate, by no less than its own rounding allows."""
         box = self._box
         least = np.minimum(
-            _EPS**_LEAST_STEP * np.maximum(-box.lower, box.upper), _WIDEST_STEP * box.width
+            Tolerances(_EPS).negligible * np.maximum(-box.lower, box.upper),
+            _WIDEST_STEP * box.width,
         )
         return box.embed(np.diag(np.maximum(share * box.width, least)), 0)
 

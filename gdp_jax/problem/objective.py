@@ -30,6 +30,7 @@ from gdp_jax.shapes import (
     Scalar,
     Vector,
 )
+from gdp_jax.tolerances import Tolerances
 
 T = TypeVar("T")
 
@@ -76,6 +77,11 @@ class Frame(NamedTuple):
     def without_data(self) -> "Frame":
         """The box alone, which has one shape for all functions of a dimension."""
         return Frame(self.lower, self.upper, self.walls, self.lower, [], self.sign, self.eps)
+
+    @property
+    def tolerances(self) -> Tolerances:
+        """Those for the rounding unit of f."""
+        return Tolerances(self.eps)
 
     @property
     def width(self) -> Vector:

@@ -25,6 +25,7 @@ from gdp_jax.problem.tracing import trace
 from gdp_jax.programs.program import Program
 from gdp_jax.programs.reading import read
 from gdp_jax.shapes import Arguments, Function, Key, Point
+from gdp_jax.tolerances import Tolerances
 
 _LARGE_DIMENSION = 24
 """Above this, a Hessian and its eigenvectors cost many gradients, however cheap f is."""
@@ -111,6 +112,11 @@ class Problem:
     def eps(self) -> float:
         """The rounding unit of the objective's arithmetic."""
         return self.objective.eps
+
+    @property
+    def tolerances(self) -> Tolerances:
+        """Those for that rounding unit."""
+        return Tolerances(self.eps)
 
     @property
     def is_double(self) -> bool:

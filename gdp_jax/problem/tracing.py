@@ -11,6 +11,7 @@ import numpy as np
 from gdp_jax.problem.box import Box, Layout
 from gdp_jax.programs.forgetting import leaving_no_trace
 from gdp_jax.shapes import Arguments, Function, Jaxpr, Scalar, Vector
+from gdp_jax.tolerances import Tolerances
 
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
@@ -75,7 +76,9 @@ def _check_conversion(
         except _MAY_BE_MENDED:
             return  # f has a meaning only with the converted arguments.
         new = reader(f, box.layout, converted, x)
-        if not np.allclose(own, new, float(np.finfo(x.dtype).eps) ** 0.5, 0, equal_nan=True):
+        if not np.allclose(
+            own, new, Tolerances(float(np.finfo(x.dtype).eps)).half_precision, 0, equal_nan=True
+        ):
             raise TypeError(
                 "JAX can trace f only with args converted to JAX arrays, and that changes its value "
                 f"from {own} to {new}. Convert them in f where they meet x, with jnp.asarray."

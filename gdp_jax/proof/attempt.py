@@ -44,6 +44,8 @@ _WIDEST = 65_536
 """With more boxes open than this, the newest go first, which bounds the memory."""
 _MOST_STUCK = 65_536
 _STEERING_SWEEPS, _STEERING_BOXES, _STEERING_EFFORT = 40, 256, 5e8
+_BOUNDING_EFFORT = 1e8
+"""Where no box can be cleared, a few cuts do little for the bound."""
 
 
 class Status(enum.IntEnum):
@@ -112,22 +114,24 @@ def _prover(
     return Prover(problem, goal, kernel, set_aside, is_flawed)
 
 
-def _give_way(prover: Prover, attempt: Attempt, outcome: Status) -> Attempt:
+def _give_way(prover: Prover, attempt: Attempt, effort: float = _STEERING_EFFORT) -> Attempt:
     """End by cutting the boxes that could hold the lowest values, or the greatest surprises.
 
     That raises the bound on a minimum, and shows fresh starts where to go.
     """
     proof, meter = attempt.proof, prover.problem.meter
-    count = int(min(_STEERING_EFFORT / _STEERING_SWEEPS / prover.kernel.cost + 1, _STEERING_BOXES))
+    count = int(min(effort / _STEERING_SWEEPS / prover.kernel.cost + 1, _STEERING_BOXES))
     each = prover.kernel.cost + prover.kernel.overhead
-    sweeps_left = int(np.clip(_STEERING_EFFORT / each, 1, _STEERING_SWEEPS))
+    sweeps_left = int(np.clip(effort / each, 1, _STEERING_SWEEPS))
     for _ in range(sweeps_left):
         affordable = meter.affordable(count, _STEERING_SWEEPS * sweeps.EVALUATIONS)
         if not proof.open.size or not affordable or meter.halt():
             break
         urgency = proof.open.floor if prover.goal.optimum else -proof.open.surprise
         proof = prover.sweep(proof, np.argsort(urgency, kind="stable")[:affordable])
-    return attempt._replace(proof=proof, outcome=outcome if proof.open.size else Status.FINISHED)
+    return attempt._replace(
+        proof=proof, outcome=Status.TOO_COSTLY if proof.open.size else Status.FINISHED
+    )
 
 
 def _limit(prover: Prover, attempt: Attempt) -> float:
@@ -148,7 +152,7 @@ def _with_forecast(prover: Prover, attempt: Attempt) -> Attempt:
     total = proof.examined + forecasts.forecast(prover, proof.open, sample, most)
     attempt = attempt._replace(forecast=total)
     if total > limit:
-        return _give_way(prover, attempt, Status.TOO_COSTLY)
+        return _give_way(prover, attempt)
     may_starve_the_runs = prover.problem.meter.is_limited and total * cost > _ROUND_EFFORT
     return attempt._replace(outcome=Status.WAITING if may_starve_the_runs else Status.GOING)
 
@@ -169,7 +173,7 @@ def _round(prover: Prover, attempt: Attempt, capacity: int) -> Attempt:
         if not count and attempt.insisted:
             break
         if not count or proof.examined > _OVERRUN * _limit(prover, attempt):
-            return _give_way(prover, attempt, Status.TOO_COSTLY)
+            return _give_way(prover, attempt)
         proof = prover.sweep(
             proof, slice(count) if proof.open.size <= _WIDEST else slice(-count, None)
         )
@@ -209,7 +213,7 @@ def advance(
             return attempt.withdrawn(problem.box, fault)
         prover = _prover(problem, goal, survey, points, kernel)
         if not clearing:
-            return _give_way(prover, attempt, Status.TOO_COSTLY)
+            return _give_way(prover, attempt, _BOUNDING_EFFORT)
         compiled = kernel.repays_compiling(attempt.forecast)
         return _round(dataclasses.replace(prover, compiled=compiled), attempt, capacity)
     except NoRule as error:

@@ -13,16 +13,13 @@ from gdp_jax.proof.bounding import BoxBounds
 from gdp_jax.proof.standing import is_unique
 from gdp_jax.proof.sweeps import Proof
 from gdp_jax.survey.survey import Survey
+from gdp_jax.tolerances import Tolerances
 from gdp_jax.verification.points import Points
 
-_EFFORT, _BUDGET_PARTS = 1e9, 20
+_EFFORT, _BUDGET_PARTS = 1e8, 20
 """The survey's boxes compute at most this many numbers, and take one of this many parts of a budget."""
 _WIDE_BOXES, _WIDEST = 32, 0.1
 """So many of the survey's points also get a box of any size up to this share of the search's."""
-_AGREEMENT = 0.5
-"""JAX's gradient may come by other steps than its bounds. It must meet them to this power of the rounding unit."""
-_BEATS = 0.75
-"""A value beats a bound if it is lower by this power of the rounding unit, of f's usual size."""
 _RADII = 8
 """A point is surely within this many of its measured error radii."""
 _PAIRS_AT_ONCE = 2**20
@@ -46,7 +43,7 @@ def against_survey(problem: Problem, kernel: BoxBounds, survey: Survey) -> str:
     usual = np.column_stack(
         [np.full(most, np.median(np.abs(survey.value))), (survey.scale + steepest) / box.width]
     )
-    slack = problem.objective.coarsest_eps**_AGREEMENT * (np.abs(seen) + usual)
+    slack = Tolerances(problem.objective.coarsest_eps).half_precision * (np.abs(seen) + usual)
     for row, column in np.argwhere((seen < low - slack) | (seen > high + slack)):
         part = f"the slope in {box.layout.names()[box.free[column - 1]]}" if column else "f"
         return f"at {box.show(x[row])} JAX gives {problem.sign * seen[row, column]:.6g} for {part}, which its bounds leave out"
@@ -56,7 +53,7 @@ def against_survey(problem: Problem, kernel: BoxBounds, survey: Survey) -> str:
 def against_values(problem: Problem, survey: Survey, proof: Proof, lowest: float) -> str:
     """Whether the bound on a minimum lies below the `lowest` value seen."""
     size = abs(lowest) + np.quantile(np.abs(survey.value), 0.25, method="lower")
-    if not lowest < proof.floor - problem.objective.coarsest_eps**_BEATS * size:
+    if not lowest < proof.floor - Tolerances(problem.objective.coarsest_eps).negligible * size:
         return ""
     return f"the search saw f = {problem.sign * lowest:.10g}, beyond its bound of {problem.sign * proof.floor:.10g}"
 
@@ -66,7 +63,7 @@ def against_points(problem: Problem, goal: Goal, proof: Proof, points: Points) -
     box, points = problem.box, take(points, goal.wants(points) & ~is_unique(proof, points))
     if not points.size:
         return ""
-    blur = problem.objective.coarsest_eps**_AGREEMENT * box.own_scale(points.x)
+    blur = Tolerances(problem.objective.coarsest_eps).half_precision * box.own_scale(points.x)
     near = boxes.around(points.x, (_RADII * points.radius + blur) * box.width)
     # A point that is this near to a face may truly lie beyond it.
     strays = np.flatnonzero(goal.optimum | boxes.within(near, np.stack([box.lower, box.upper])))

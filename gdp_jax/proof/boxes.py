@@ -5,6 +5,7 @@ from scipy import sparse
 
 from gdp_jax.problem import Box
 from gdp_jax.shapes import EitherScalar
+from gdp_jax.tolerances import Tolerances
 
 _OFF_CENTRE = 0.4871
 """Cuts avoid the middle, where symmetric functions have their points."""
@@ -19,7 +20,7 @@ _TOUCHING = 0.01
 
 def _small(dtype: np.dtype) -> float:
     """A small box's greatest side, as a share of the search's. Rounding blurs a quartic this far."""
-    return max(_SMALL, 2 * float(np.finfo(dtype).eps) ** 0.25)
+    return max(_SMALL, 2 * Tolerances(float(np.finfo(dtype).eps)).coarse)
 
 
 def are_small(boxes: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> bool:

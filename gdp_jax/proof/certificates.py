@@ -4,6 +4,8 @@ In axes V that make the Hessian at the centre z a matrix S of signs, let E bound
 region. If the rows of E sum to less than 1, every Hessian there has the inertia of S, so the
 gradient is one-to-one. A Newton step then contracts, which puts a zero within a known distance of z.
 This is Krawczyk's test.
+
+Reference: Krawczyk, Computing 4, 187 (1969).
 """
 
 from typing import NamedTuple

@@ -1,4 +1,7 @@
-"""How many boxes a proof would take, judged before they are spent."""
+"""How many boxes a proof would take, judged before they are spent.
+
+Reference: Knuth, Mathematics of Computation 29, 121 (1975), for estimating a tree from a sample of it.
+"""
 
 import numpy as np
 

@@ -1,4 +1,7 @@
-"""The state of a proof, and the step that bounds some of its boxes and cuts those that are left."""
+"""The state of a proof, and the step that bounds some of its boxes and cuts those that are left.
+
+Reference: Hansen and Walster, Global Optimization Using Interval Analysis (2004), for branch and bound.
+"""
 
 import dataclasses
 import functools

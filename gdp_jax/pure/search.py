@@ -36,8 +36,6 @@ _JUMP_LENGTHS = (0.3, 4.0)
 _LONGEST_GAP = 0.2
 _CROSSOVERS = 0.3
 _FACE_SAMPLES = 16
-_SAME, _ARRIVED = 0.4, 0.5
-"""Powers of the rounding unit: ends nearer than the first are one; a last step must be below the second."""
 
 
 class Found(NamedTuple):
@@ -104,7 +102,9 @@ def _wanted(problem: Traced, goal: Goal, ends: newton.Arrival) -> _Catalogue:
         "maximum": ends.index == top,
         "saddle": (ends.index > 0) & (ends.index < top),
     }
-    is_point = ends.is_regular & (ends.length < problem.frame.eps**_ARRIVED) & problem.is_sound
+    is_point = (
+        ends.is_regular & (ends.length < problem.frame.tolerances.half_precision) & problem.is_sound
+    )
     is_point &= ends.index == goal.kind if isinstance(goal.kind, int) else is_kind[goal.kind]
     cost = -ends.value if goal.kind == "maximum" else ends.value
     return _Catalogue(ends.x, jnp.where(is_point, cost, jnp.inf), ends.index)
@@ -116,8 +116,14 @@ def _absorb(problem: Traced, state: _Rounds, ends: _Catalogue) -> _Rounds:
     both = jax.tree.map(lambda *parts: jnp.concatenate(parts), state.table, ends)
     is_earlier = jnp.tri(len(ends.cost), len(both.cost), capacity - 1, bool)
     # Far from zero, x itself is rounded more coarsely than the box.
-    blur = 1 + jnp.abs(ends.x / problem.frame.width).max(axis=1) * problem.frame.eps**0.5
-    is_near = _distances(problem, ends.x, both.x) < problem.frame.eps**_SAME * blur[:, None]
+    blur = (
+        1
+        + jnp.abs(ends.x / problem.frame.width).max(axis=1)
+        * problem.frame.tolerances.half_precision
+    )
+    is_near = (
+        _distances(problem, ends.x, both.x) < problem.frame.tolerances.distinct * blur[:, None]
+    )
     is_repeat = (is_near & is_earlier & jnp.isfinite(both.cost)).any(axis=1)
     cost = both.cost.at[capacity:].set(jnp.where(is_repeat, jnp.inf, ends.cost))
     kept = jnp.argsort(cost, stable=True)[:capacity]

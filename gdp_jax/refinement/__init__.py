@@ -2,7 +2,7 @@
 
 from gdp_jax.refinement.priors import has_kind
 from gdp_jax.refinement.schedules import Schedule, stopping_rule
-from gdp_jax.refinement.weights import (
+from gdp_jax.samplers.weights import (
     effective_sample_size,
     normalise,
     resample_without_replacement,

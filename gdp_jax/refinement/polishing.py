@@ -6,11 +6,10 @@ from scipy import special
 from gdp_jax.catalogue.catalogue import Catalogue, absorb
 from gdp_jax.catalogue.goals import Goal
 from gdp_jax.catalogue.matching import locate
+from gdp_jax.catalogue.sifting import polish_sparingly
 from gdp_jax.numerics import LARGEST_LOG, take
 from gdp_jax.problem import Problem
 from gdp_jax.refinement.population import Population
-from gdp_jax.solvers.newton import ANY
-from gdp_jax.solvers.runs import Starts, polish
 from gdp_jax.survey.survey import Survey
 
 _RADIUS = 0.02
@@ -34,10 +33,12 @@ def polish_population(
     """
     box, sample = problem.box, population.sample(size)
     spreads = population.spreads(sample.x)
-    ends = polish(problem, Starts.at(sample.x, 0 if goal.optimum else ANY, 1, _RADIUS))
+    ends, places = polish_sparingly(
+        problem, goal, goal.nearest(sample.x, _RADIUS), catalogue.points
+    )
     catalogue = absorb(problem, survey, goal, catalogue, ends, capacity=capacity)
     owners = np.where(np.isfinite(ends.value), locate(problem.space, catalogue.points, ends.x), -1)
-    sample, spreads, x = take((sample, spreads, ends.x), np.flatnonzero(owners >= 0))
+    sample, spreads, x = take((*take((sample, spreads), places), ends.x), owners >= 0)
     points = take(catalogue.points, owners[owners >= 0])
     gaps = np.maximum(np.minimum(x - box.walls[0], box.walls[1] - x) / box.width, 0)
     log_inside = special.log_ndtr(gaps / spreads).sum(axis=1)

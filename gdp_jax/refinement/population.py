@@ -19,7 +19,7 @@ from gdp_jax.refinement.redraw import even_bins, fit_bins
 from gdp_jax.refinement.shards import RankShards
 from gdp_jax.refinement.smc import SMCInfo, SMCKernel, SMCState, StageInputs, StageRules
 from gdp_jax.refinement.target import Level, Particles, Target
-from gdp_jax.refinement.weights import reweight
+from gdp_jax.samplers.weights import reweight
 from gdp_jax.shapes import Rows, Scalar, Vector
 
 _FIRST_TOLERANCE = 50
@@ -75,7 +75,7 @@ def compile_ahead(problem: Problem) -> None:
 
 
 class Population:
-    """Particles that are sharded over the team. `stage` holds the steps that they take."""
+    """Particles that are sharded over the team. `smc` holds the steps that they take."""
 
     def __init__(
         self,

@@ -16,7 +16,7 @@ import numpy as np
 from gdp_jax.numerics import select, take
 from gdp_jax.parallel import Team
 from gdp_jax.parallel.workers import device_number, from_all_devices
-from gdp_jax.refinement.weights import log_moments, log_sum, places_filled, race
+from gdp_jax.samplers.weights import log_moments, log_sum, places_filled, race
 from gdp_jax.shapes import EitherScalar, Ints, Numbers, PerRow
 
 T = TypeVar("T")

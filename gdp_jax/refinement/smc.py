@@ -1,7 +1,10 @@
-"""One stage of the refinement, as a step from a state of fixed shape to the next.
+"""One stage of adaptive tempered sequential Monte Carlo (SMC), as a step from a state of fixed shape to the next.
 
 It chooses the next level, reweights, resamples and moves. The same code runs inside a kernel, and
 on host arrays where the particles are spread over ranks: the `Sharding` that it is given decides.
+
+References: Del Moral, Doucet and Jasra, J. R. Statist. Soc. B 68, 411 (2006); Jasra, Stephens,
+Doucet and Tsagaris, Scand. J. Statist. 38, 1 (2011), for choosing levels by the effective sample size.
 """
 
 from collections.abc import Callable
@@ -20,7 +23,7 @@ from gdp_jax.shapes import EitherMatrix, EitherScalar, EitherVector
 _WAY = np.linspace(0, 1, 32)
 """A stage chooses among this many levels, which are spaced geometrically."""
 _TEMPERING_FACTORS, _NARROWINGS = (1.01, 30), (0.02, 2.0)
-"""The least and the most by which they multiply the heat, or lower the log tolerance."""
+"""The least and the most by which they multiply the inverse temperature, or lower the log tolerance."""
 _SAMPLED = 2048
 """Bins are fitted to this many particles."""
 _MEMORY = 0.5

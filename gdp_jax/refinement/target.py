@@ -21,7 +21,7 @@ from gdp_jax.numerics import invert_symmetric, log_norm, take
 from gdp_jax.problem import Frame
 from gdp_jax.problem.evaluator import Derivatives
 from gdp_jax.refinement.guide import Factor
-from gdp_jax.refinement.weights import reweight
+from gdp_jax.samplers.weights import reweight
 from gdp_jax.shapes import EitherMatrix, EitherScalar, EitherVector, Vector
 
 LEAST_INVERSE_TEMPERATURE = 1e-6

@@ -16,13 +16,12 @@ from gdp_jax.results import archive
 from gdp_jax.results.archive import Arrays, Path
 from gdp_jax.shapes import Json
 from gdp_jax.survey.survey import scatter
+from gdp_jax.tolerances import Tolerances
 
 _PROBES = 32
 _PAUSE = 10
 """A save comes no sooner after the last than this many times as long as that took."""
 _MAY_CHANGE = ("max_evaluations", "max_seconds", "proof", "progress")
-_ALIKE = 0.7
-"""A power of the rounding unit."""
 
 
 def describe(
@@ -66,7 +65,11 @@ def _alike(a: np.ndarray, b: np.ndarray, eps: float) -> bool:
     size = np.maximum(
         np.abs(a), np.where(np.arange(a.shape[1]) > 0, np.abs(a[:, 1:]).max(1, keepdims=True), 0)
     )
-    return bool(((np.abs(a - b) <= eps**_ALIKE * size) | ~(np.isfinite(a) | np.isfinite(b))).all())
+    return bool(
+        (
+            (np.abs(a - b) <= Tolerances(eps).agreement * size) | ~(np.isfinite(a) | np.isfinite(b))
+        ).all()
+    )
 
 
 def _probe_points(problem: Problem) -> np.ndarray:

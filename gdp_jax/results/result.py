@@ -1,17 +1,12 @@
 """The result of a search."""
 
-import csv
 import dataclasses
 import html
 import importlib
-import io
-import pathlib
 import textwrap
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any
 
-import jax
 import numpy as np
 
 from gdp_jax.catalogue.number import NumberPosterior
@@ -21,10 +16,11 @@ from gdp_jax.geometry.declarations import Symmetry
 from gdp_jax.problem.box import Layout
 from gdp_jax.problem.checks import check_integer, check_kind, check_positive
 from gdp_jax.proof.boxes import are_few_and_small
-from gdp_jax.results import archive, structure, tables
+from gdp_jax.results import archive, exports, tables
 from gdp_jax.results.fits import Fit
-from gdp_jax.results.history import Stage, pack_stages, unpack_stages
-from gdp_jax.shapes import Function, Json, Point
+from gdp_jax.results.format import PER_POINT, packed
+from gdp_jax.results.history import Stage
+from gdp_jax.shapes import Function, Point
 
 _PLURALS = {
     "minimum": "minima",
@@ -32,27 +28,6 @@ _PLURALS = {
     "saddle": "saddles",
     "degenerate": "degenerate",
 }
-PER_POINT = (
-    "vectors", "fun", "grad_norm", "kind", "index", "eigenvalues", "on_boundary",
-    "isolated", "confirmed", "kind_probability", "hits", "error", "spread", "unique", "draws",
-    "multiplicity", "order", "multipliers",
-)  # fmt: skip
-_ARRAYS = (*PER_POINT, "lower", "upper", "chains", "unlisted", "unresolved", "bound", "proved")
-_HEADER = (
-    "method", "complete", "status", "message", "unconfirmed", "n_values", "n_gradients", "n_hessians",
-)  # fmt: skip
-_SINCE_FORMAT_2 = (
-    "unique", "draws", "unlisted", "unresolved", "bound", "proved", "multiplicity", "order", "multipliers",
-)  # fmt: skip
-_NUMBER = ("support", "probability", "variance")
-
-
-def optional_package(package: str) -> ModuleType:
-    """The package, or an error that says how to get it."""
-    try:
-        return importlib.import_module(package)
-    except ImportError as error:
-        raise ImportError(f"this export needs {package}: pip install {package}") from error
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -240,20 +215,11 @@ class Result:
 
     def to_pandas(self) -> Any:
         """A data frame with one row a point."""
-        return optional_package("pandas").DataFrame(dict(self._columns()))
+        return exports.optional_package("pandas").DataFrame(dict(self._columns()))
 
     def to_csv(self, path: archive.Path | None = None) -> str:
         """One row a point, with all digits. It is also written to `path`, if that is given."""
-        names, values = zip(*self._columns(), strict=True)
-        text = io.StringIO()
-        writer = csv.writer(text)
-        writer.writerow(map(tables.as_csv_name, names))
-        writer.writerows(zip(*(column.tolist() for column in values), strict=True))
-        if path is not None:
-            pathlib.Path(path).expanduser().write_text(
-                text.getvalue(), encoding="utf-8", newline=""
-            )
-        return text.getvalue()
+        return exports.to_csv(self._columns(), path)
 
     def to_arviz(self) -> Any:
         """The TMCMC chains as an ArviZ posterior, with one variable a coordinate.
@@ -265,11 +231,7 @@ class Result:
             chains, names = self.fit.length_scales, [f"length_scale.{name}" for name in names]
         if not chains.size:
             raise ValueError(f"this result of {self.method} has no chains")
-        arviz, names = optional_package("arviz"), tables.distinct(names, ["chain", "draw"])
-        posterior = dict(zip(names, np.moveaxis(chains, 2, 0), strict=True))
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(posterior=posterior)
-        return arviz.from_dict({"posterior": posterior})
+        return exports.to_arviz(chains, names)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the points on their landscape, and return the axes. `gdp_jax.plots` has more."""
@@ -278,35 +240,3 @@ class Result:
     def save(self, path: archive.Path) -> None:
         """Write an `.npz` file that `gdp_jax.load` reads. Under MPI, call it on one rank."""
         archive.write(path, "result", *packed(self))
-
-
-def packed(result: Result) -> tuple[dict[str, Json], archive.Arrays]:
-    """The header and the arrays that a file holds of a result."""
-    layout = result.layout
-    shapes = [jax.ShapeDtypeStruct(shape, float) for shape in layout.shapes]
-    header = {name: getattr(result, name) for name in _HEADER} | {
-        "structure": structure.encode(jax.tree.unflatten(layout.structure, shapes)),
-        "labels": layout.labels,
-        "symmetry": declarations.encode(result.symmetry, layout),
-    }
-    arrays = {name: np.asarray(getattr(result, name)) for name in _ARRAYS}
-    arrays |= {f"number.{name}": getattr(result.number_posterior, name) for name in _NUMBER}
-    arrays |= archive.pack("fit", result.fit) if result.fit else {}
-    return header, arrays | pack_stages(result.stages)
-
-
-def unpacked(header: dict[str, Json], arrays: archive.Arrays) -> Result:
-    """The inverse of `packed`, for any version of the format. Raises KeyError if a part is missing."""
-    leaves, tree = jax.tree.flatten(structure.decode(header["structure"]))
-    labels = tuple(header.get("labels") or ()) or None
-    saved = [name for name in _ARRAYS if header["version"] > 1 or name not in _SINCE_FORMAT_2]
-    fields = {name: header[name] for name in _HEADER}
-    fields |= {name: arrays[name] if arrays[name].ndim else arrays[name].item() for name in saved}
-    return Result(
-        **fields,
-        number_posterior=NumberPosterior(*(arrays[f"number.{name}"] for name in _NUMBER)),
-        stages=unpack_stages(arrays),
-        layout=Layout(tree, tuple(leaf.shape for leaf in leaves), labels),
-        symmetry=declarations.decode(header.get("symmetry", [])),
-        fit=archive.unpack("fit", Fit.blank(), arrays) if "fit.x" in arrays else None,
-    )

@@ -2,6 +2,8 @@
 
 A move changes many coordinates with one random number ε. It reads d + 3 uniform draws: one for
 ε, one for a shared direction, one to choose within a mixture, and one for each coordinate.
+
+Reference: Dutta and Bhattacharya, Statistical Methodology 16, 100 (2014).
 """
 
 from collections.abc import Callable

@@ -39,7 +39,7 @@ def _reconciled(task: Task[Options], survey: Survey, state: SearchState) -> Sear
 def _rounds(
     task: Task[Options], survey: Survey, state: SearchState, tick: Callable[[], None]
 ) -> Iterator[SearchState]:
-    """The ledger after each round, without end. A first round gives the refinement its scales."""
+    """The state after each round, without end. A first round gives the refinement its scales."""
     if state.rounds:
         task.problem.meter.restore(state.totals)
         if not task.checkpoint.is_same_program:

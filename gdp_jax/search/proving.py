@@ -10,18 +10,15 @@ from gdp_jax.proof import attempt as attempts
 from gdp_jax.proof import audit, boxes, standing
 from gdp_jax.proof.attempt import Status
 from gdp_jax.search.state import SearchState, record
-from gdp_jax.solvers.newton import ANY
-from gdp_jax.solvers.runs import FINE_RADIUS, RUN_COST, Starts, polish
+from gdp_jax.solvers.runs import FINE_RADIUS, RUN_COST, polish
 from gdp_jax.survey.survey import Survey
 from gdp_jax.verification import examine
 
 WRONG_GRADIENT = "it rests on the gradient"
-_POLISHED = 0.6
-"""A regular point whose error is above this power of the rounding unit may not have been polished."""
 
 
 def resumed(task: Task[Options], state: SearchState) -> SearchState:
-    """A ledger, new or saved, whose proof is as this call asks."""
+    """A state, new or saved, whose proof is as this call asks."""
     attempt, insists = state.attempt, task.options.proof is True
     if attempt.proof.examined and not task.checkpoint.is_same_program:
         attempt = attempts.Attempt.begin(task.problem.box)
@@ -32,15 +29,15 @@ def resumed(task: Task[Options], state: SearchState) -> SearchState:
 
 
 def repolished(task: Task[Options], survey: Survey, state: SearchState) -> SearchState:
-    """A ledger from an earlier release, whose proof may have listed a point before reaching it."""
+    """A state from an earlier release, whose proof may have listed a point before reaching it."""
     problem, points, optimum = task.problem, state.catalogue.points, task.goal.optimum
     rows = np.flatnonzero(
-        (points.nullity == 0) & (points.radius.max(axis=1) > problem.eps**_POLISHED)
+        (points.nullity == 0) & (points.radius.max(axis=1) > problem.tolerances.converged)
     )
     rows = rows[: problem.meter.affordable(len(rows), 2 * (RUN_COST + examine.EVALUATIONS))]
     if not len(rows):
         return state
-    ends = polish(problem, Starts.at(points.x[rows], 0 if optimum else ANY, 1, FINE_RADIUS))
+    ends = polish(problem, task.goal.nearest(points.x[rows], FINE_RADIUS))
     found = problem.team.spread(lambda x: examine.examine(problem, survey, x, optimum), ends.x)
     is_same = problem.space.meets(ends.x, found.points.radius, points.x[rows], points.radius[rows])
     rows, better = take((rows, found.points), is_same & (found.verdict == examine.Verdict.REGULAR))
@@ -53,7 +50,7 @@ def repolished(task: Task[Options], survey: Survey, state: SearchState) -> Searc
 def audited(
     task: Task[Options], survey: Survey, state: SearchState, *, final: bool = False
 ) -> SearchState:
-    """The ledger without its proof, if that contradicts the values or the points that were seen.
+    """The state without its proof, if that contradicts the values or the points that were seen.
 
     While large boxes are open the points could not contradict it, so they wait for the `final` audit.
     """
@@ -71,7 +68,7 @@ def audited(
 
 
 def withdrawn(task: Task[Options], state: SearchState, reason: str) -> SearchState:
-    """The ledger with no proof, and none to come."""
+    """The state with no proof, and none to come."""
     return state._replace(attempt=state.attempt.withdrawn(task.problem.box, reason))
 
 
@@ -81,7 +78,7 @@ def lowest_seen(survey: Survey, state: SearchState) -> float:
 
 
 def prove(task: Task[Options], survey: Survey, state: SearchState) -> SearchState:
-    """The ledger after one round of the proof, with the points that it found."""
+    """The state after one round of the proof, with the points that it found."""
     problem, goal, catalogue, room = (
         task.problem,
         task.goal,

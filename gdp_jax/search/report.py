@@ -36,8 +36,6 @@ _UNSEEN_OTHERWISE = 1.0
 _MOST_EVIDENCE = 8
 """Basins differ so much in size that no number of points makes the estimate sharp."""
 _MOST_UNSEEN = 1e15
-_TIED = 0.6
-"""Values that agree to this power of the rounding unit suggest a symmetry."""
 
 
 def _on_the_runs(task: Task[Options], state: SearchState, status: Ending) -> list[str]:
@@ -63,7 +61,7 @@ def _on_the_runs(task: Task[Options], state: SearchState, status: Ending) -> lis
 def _on_the_points(task: Task[Options], points: Points) -> list[str]:
     problem, wanted = task.problem, task.goal.wants(points)
     notes = [] if wanted.any() else ["No point of the wanted kind was found in the box."]
-    if (doubtful := task.goal.doubts(points)).any():
+    if (doubtful := task.goal.may_want(points)).any():
         notes.append(
             f"The kind of {doubtful.sum():,} degenerate point(s) is in doubt, as at "
             f"{problem.box.show(points.x[doubtful][0])}: they may be of the wanted kind, and are not "
@@ -87,19 +85,19 @@ def _on_the_unconfirmed(
     task: Task[Options], state: SearchState, proof: Standing
 ) -> tuple[list[str], int]:
     """The runs that ended somewhere suspicious, and their number. A proof answers most of them."""
-    problem, (_, doubts, tally, _) = task.problem, state.catalogue
-    notes, unconfirmed = [], 0
+    problem, (_, unconfirmed, tally, _) = task.problem, state.catalogue
+    notes, runs = [], 0
     for verdict, text in _UNCONFIRMED.items():
-        if verdict in doubts.verdict and (verdict == Verdict.ROUGH or not proof.is_explained):
-            x = doubts.x[doubts.verdict == verdict][0]
+        if verdict in unconfirmed.verdict and (verdict == Verdict.ROUGH or not proof.is_explained):
+            x = unconfirmed.x[unconfirmed.verdict == verdict][0]
             notes.append(text.format(runs=tally[verdict], x=problem.box.show(x)))
-            unconfirmed += int(tally[verdict])
+            runs += int(tally[verdict])
     if len(stopping.better_unconfirmed(task, state).x) and not proof.is_proved:
         notes.append(
-            f"An unconfirmed run reached f = {problem.sign * doubts.value[0]:.10g} at "
-            f"{problem.box.show(doubts.x[0])}, better than any listed point."
+            f"An unconfirmed run reached f = {problem.sign * unconfirmed.value[0]:.10g} at "
+            f"{problem.box.show(unconfirmed.x[0])}, better than any listed point."
         )
-    return notes, unconfirmed
+    return notes, runs
 
 
 def _on_the_space(problem: Problem, points: Points) -> list[str]:
@@ -127,9 +125,11 @@ def _on_the_derivatives(survey: Survey, proof: Standing) -> list[str]:
 
 def _on_hidden_symmetry(task: Task[Options], state: SearchState, status: Ending) -> list[str]:
     """The line to add, if none was declared and points with one value suggest it."""
-    problem, (points, doubts, _, _) = task.problem, state.catalogue
-    values = np.sort(np.append(points.value, doubts.value[doubts.verdict == Verdict.UNSETTLED]))
-    is_tied = np.diff(values) <= problem.eps**_TIED * np.abs(values).max(initial=0)
+    problem, (points, unconfirmed, _, _) = task.problem, state.catalogue
+    values = np.sort(
+        np.append(points.value, unconfirmed.value[unconfirmed.verdict == Verdict.UNSETTLED])
+    )
+    is_tied = np.diff(values) <= problem.tolerances.converged * np.abs(values).max(initial=0)
     is_suspect = is_tied.any() or points.nullity.any()
     if (
         problem.space.symmetry
@@ -176,7 +176,7 @@ def report(
     problem, points = task.problem, state.catalogue.points
     proof, wanted = stopping.assess(task, state), task.goal.wants(points)
     points, accuracy = _by_differences(problem, points)
-    doubts, unconfirmed = _on_the_unconfirmed(task, state, proof)
+    warnings, unconfirmed = _on_the_unconfirmed(task, state, proof)
     is_settled = proof.is_explained and status == Ending.SATURATED
     flaws = _on_the_space(problem, take(points, wanted)) + _on_the_derivatives(survey, proof)
     # Rounding can put a value of JAX's just below a bound on the exact ones.
@@ -185,7 +185,7 @@ def report(
         proving.note(task, state, proof),
         *([] if is_settled else _on_the_runs(task, state, status)),
         *_on_the_points(task, points),
-        *doubts,
+        *warnings,
         *flaws,
         *_on_hidden_symmetry(task, state, status),
         *accuracy,

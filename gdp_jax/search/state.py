@@ -16,8 +16,8 @@ _SINCE_FORMAT_2 = ("attempt", "reconciled", "contradicted")
 """Fields that a file of format 1 lacks, and that start afresh."""
 
 
-_LOWER = 0.4
-"""A value counts as lower by this power of the rounding unit."""
+_IN_CODE, _IN_FILES = "catalogue.unconfirmed.", "catalogue.doubts."
+"""The format has its own name for this field."""
 
 
 class SearchState(NamedTuple):
@@ -46,11 +46,12 @@ class SearchState(NamedTuple):
 
     @classmethod
     def open(cls, box: Box, saved: archive.Arrays | None) -> "SearchState":
-        """A new ledger, or the one that was saved."""
+        """A new state, or the one that was saved."""
         chains = np.empty((0, 0, len(box.full_lower)), box.lower.dtype)
         new = cls(Catalogue.empty(box), chains, np.zeros(3, np.int64), Attempt.begin(box))
         if saved is None:
             return new
+        saved = {name.replace(_IN_FILES, _IN_CODE): array for name, array in saved.items()}
         later = {k: v for k, v in new.arrays().items() if k.split(".")[1] in _SINCE_FORMAT_2}
         restored = archive.unpack("ledger", new, later | saved | {"ledger.stages": np.array(0)})
         return restored._replace(stages=unpack_stages(saved))
@@ -62,10 +63,12 @@ class SearchState(NamedTuple):
         return bool(len(hits) > 3 and np.mean(hits == 1) > 0.5)
 
     def arrays(self) -> archive.Arrays:
-        """The ledger as a checkpoint holds it."""
+        """The state as a checkpoint holds it."""
         arrays = archive.pack("ledger", self._replace(stages=()))
         del arrays["ledger.stages"]
-        return arrays | pack_stages(self.stages)
+        return {
+            name.replace(_IN_CODE, _IN_FILES): array for name, array in arrays.items()
+        } | pack_stages(self.stages)
 
 
 def record(
@@ -77,9 +80,11 @@ def record(
         task.goal.watches(catalogue.points).sum() > task.goal.watches(state.catalogue.points).sum()
     )
     lowest = float(
-        np.concatenate([catalogue.points.value, catalogue.doubts.value]).min(initial=np.inf)
+        np.concatenate([catalogue.points.value, catalogue.unconfirmed.value]).min(initial=np.inf)
     )
-    is_lower = task.goal.optimum and lowest + problem.eps**_LOWER * abs(lowest) < state.lowest
+    is_lower = (
+        task.goal.optimum and lowest + problem.tolerances.distinct * abs(lowest) < state.lowest
+    )
     found, none = (
         int(task.goal.wants(catalogue.points).sum()),
         problem.box.embed(catalogue.points.x[:0]),

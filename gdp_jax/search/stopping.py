@@ -13,6 +13,7 @@ from gdp_jax.driver.task import Task
 from gdp_jax.numerics import take
 from gdp_jax.proof import boxes, standing
 from gdp_jax.proof.attempt import Status, why_not_covered
+from gdp_jax.search.explorers import explorer_of
 from gdp_jax.search.state import SearchState
 from gdp_jax.shapes import PerRow
 from gdp_jax.solvers.runs import RUN_COST
@@ -20,11 +21,10 @@ from gdp_jax.verification.examine import Verdict
 
 _ENOUGH_HITS = 4
 """If every known point was reached this often, one that was never reached is unlikely."""
-_JUMPS_PER_DIRECTION = (6, 2)
-"""Each point is left this often: in general, and in a cluster, where a jump goes far more ways."""
-_QUIET_ROUNDS, _QUIET_SHARES = 3, (0.5, 1.0)
-"""Runs must go on in vain for this many first rounds, and this share of those up to the last point:
-in general, and in a cluster, where no count or proof checks them."""
+_QUIET_ROUNDS = 3
+"""Runs must go on in vain for at least as long as this many first rounds."""
+_UNANIMOUS_HITS, _UNANIMOUS_WORK = 32, 1e9
+"""If so many runs have ended at one point and none at another, at this cost in numbers, no more are asked for."""
 _EXTRA_PATIENCE = 8
 """They go on this many times as long if anything suggests that points are left."""
 _COUNT_NOISE, _COUNT_NOISE_PER_DIMENSION = 1.3, 0.12
@@ -34,8 +34,6 @@ _STANDS_SHARE, _STANDS_ROUNDS, _STANDS_RUNS = 1.5, 8, 800
 _CROWDED_EFFORT = (0.2, 4)
 """A crowded search for optima gets at least and at most these multiples of the default effort."""
 _FEWEST_ROUNDS = 12
-_BETTER = 0.7
-"""A value is better than another by this power of the rounding unit, or not at all."""
 
 
 def hits(task: Task[Options], state: SearchState) -> np.ndarray:
@@ -70,7 +68,7 @@ def count_is_higher(task: Task[Options], state: SearchState) -> bool:
 
 def _patience(task: Task[Options], state: SearchState) -> float:
     """The runs that must go on in vain."""
-    share = _QUIET_SHARES[task.goal.is_cluster]
+    share = explorer_of(task).patience
     return max(_QUIET_ROUNDS * effort.base_runs(task.problem), share * state.last_new)
 
 
@@ -78,6 +76,19 @@ def _is_settled(task: Task[Options], state: SearchState) -> bool:
     """Whether nothing suggests that points are left."""
     is_often_reached = (hits(task, state) >= _ENOUGH_HITS).all()
     return bool(is_often_reached and not count_is_higher(task, state) and not state.contradicted)
+
+
+def _is_unanimous(task: Task[Options], state: SearchState) -> bool:
+    """Whether f is costly, and every run that came to rest did so at the one known point."""
+    points, unconfirmed = state.catalogue.points, state.catalogue.unconfirmed
+    if points.size != 1 or points.nullity.any() or points.hits[0] < _UNANIMOUS_HITS:
+        return False
+    is_alone = (
+        not len(unconfirmed.x)
+        or not task.goal.optimum
+        and (unconfirmed.verdict == Verdict.SLOPED).all()
+    )
+    return bool(is_alone) and effort.work(task.problem, state.totals) > _UNANIMOUS_WORK
 
 
 class RemainingWork(NamedTuple):
@@ -93,7 +104,9 @@ class RemainingWork(NamedTuple):
 def remaining_work(task: Task[Options], state: SearchState) -> RemainingWork:
     """What the rule for a saturated search still asks for."""
     points, goal = state.catalogue.points, task.goal
-    enough = _JUMPS_PER_DIRECTION[goal.is_cluster] * task.problem.space.dimension
+    if _is_unanimous(task, state):
+        return RemainingWork(0, np.zeros(points.size, int), _is_settled(task, state))
+    enough = explorer_of(task).jumps_per_direction * task.problem.space.dimension
     jumps = np.where(goal.watches(points) & task.options.jumps, enough - points.jumps, 0).clip(0)
     runs = math.ceil(state.last_new + _patience(task, state) - state.runs)
     return RemainingWork(max(runs, 0), jumps, _is_settled(task, state))
@@ -144,9 +157,9 @@ def is_complete(
     task: Task[Options], state: SearchState, status: Ending, proof: standing.Standing
 ) -> bool:
     """Whether every line of evidence says that no wanted point is left."""
-    points, doubts = state.catalogue.points, state.catalogue.doubts
+    points, unconfirmed = state.catalogue.points, state.catalogue.unconfirmed
     if proof.is_explained:
-        return not task.goal.doubts(points).any()
+        return not task.goal.may_want(points).any()
     wanted, troubles = task.goal.wants(points), [Verdict.FADED, Verdict.UNSETTLED]
     if task.goal.optimum:
         troubles.append(Verdict.ROUGH)
@@ -156,14 +169,17 @@ def is_complete(
         and (proof.is_nearly_proved or not count_is_higher(task, state))
         and not state.contradicted
         and points.isolated[wanted].all()
-        and not task.goal.doubts(points).any()
-        and not np.isin(doubts.verdict, troubles).any()
+        and not task.goal.may_want(points).any()
+        and not np.isin(unconfirmed.verdict, troubles).any()
         and not len(better_unconfirmed(task, state).x)
     )
 
 
 def better_unconfirmed(task: Task[Options], state: SearchState) -> Unconfirmed:
     """The runs that could not be confirmed and did better than every listed optimum."""
-    best, doubts = state.catalogue.points.value.min(initial=np.inf), state.catalogue.doubts
-    margin = task.problem.eps**_BETTER * np.abs(doubts.value)
-    return take(doubts, task.goal.optimum & (doubts.value + margin < best))
+    best, unconfirmed = (
+        state.catalogue.points.value.min(initial=np.inf),
+        state.catalogue.unconfirmed,
+    )
+    margin = task.problem.tolerances.agreement * np.abs(unconfirmed.value)
+    return take(unconfirmed, task.goal.optimum & (unconfirmed.value + margin < best))

@@ -2,6 +2,8 @@
 
 On a line, the slope keeps its sign between two points. In more dimensions, if the gradient crosses
 each face in one direction, those directions fix the sum of (-1)^index over all points.
+
+Reference: Milnor, Topology from the Differentiable Viewpoint (1965), section 6, for the Poincaré–Hopf theorem.
 """
 
 from typing import NamedTuple
@@ -93,7 +95,9 @@ def _mend_line(task: Task[Options], survey: Survey, catalogue: Catalogue) -> tup
         zeros = _zeros(problem, gaps) if len(gaps.left) else gaps.left
         if not len(zeros):
             break
-        starts = Starts.at(problem.box.clip(zeros[:, None]), ANY, 1, problem.eps**0.5)
+        starts = Starts.at(
+            problem.box.clip(zeros[:, None]), ANY, 1, problem.tolerances.half_precision
+        )
         ends, room = polish(problem, starts), task.options.max_points
         catalogue = absorb(problem, survey, task.goal, catalogue, ends, capacity=room)
         if catalogue.points.size == size:

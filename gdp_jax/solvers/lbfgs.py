@@ -16,12 +16,15 @@ from gdp_jax.problem import Frame
 from gdp_jax.problem.evaluator import Derivatives, Evaluator, Query
 from gdp_jax.shapes import EitherScalar, EitherVector, IntScalar, Scalar, Vector
 from gdp_jax.solvers.stepping import Stepper
+from gdp_jax.tolerances import Tolerances
 
 _MEMORY = 8
 NUMBERS_PER_COORDINATE = 2 * _MEMORY + 9
 """About so many are in a state."""
 _PATIENCE = 8
 """A descent ends after this many trials that gain next to nothing."""
+_HASTE = 3
+"""Trials that hardly move use up that patience this many times as fast."""
 _ARMIJO = 1e-4
 """A step must gain this share of what its slope promised."""
 _BACKTRACK = 4
@@ -29,8 +32,6 @@ _FIRST_STEP = 1 / 8
 """Of the trust radius, for a step that knows nothing of the curvature."""
 _SLOPE_IN_KNEE = 1e-3
 """This share of the gradient gives f a size, should it be zero at the start."""
-_GAIN = 0.7
-"""A step gains next to nothing if it lowers the height by less than this power of the rounding unit."""
 _OPTIMISER = optax.scale_by_lbfgs(memory_size=_MEMORY)
 
 
@@ -79,7 +80,9 @@ def _step(shared: tuple[Frame, IntScalar], state: Descent, derivatives: Derivati
     (lower, upper), width, info = frame.walls, frame.width, jnp.finfo(x.dtype)
     value, gradient = derivatives.value, derivatives.gradient
     size = jnp.clip(jnp.abs(value) + _SLOPE_IN_KNEE * max_abs(gradient), info.tiny, info.max)
-    knee = jnp.where(is_first, jnp.maximum(size * info.eps**0.5, info.tiny), state.knee)
+    knee = jnp.where(
+        is_first, jnp.maximum(size * Tolerances(info.eps).half_precision, info.tiny), state.knee
+    )
 
     height, slope = jnp.arcsinh(value / knee), gradient / jnp.hypot(value, knee)
     held = ((x <= lower) & (slope > 0)) | ((x >= upper) & (slope < 0))
@@ -95,7 +98,12 @@ def _step(shared: tuple[Frame, IntScalar], state: Descent, derivatives: Derivati
     direction = jnp.where(spoilt, -slope / max_abs(slope) * state.radius * _FIRST_STEP, direction)
     direction *= jnp.minimum(1, state.radius / max_abs(direction))
 
-    idle = jnp.where(accepted & (state.height - height > info.eps**_GAIN), 0, state.idle + 1)
+    wear = jnp.where(state.share * max_abs(state.direction) < frame.tolerances.distinct, _HASTE, 1)
+    idle = jnp.where(
+        accepted & (state.height - height > Tolerances(info.eps).agreement),
+        0,
+        state.idle + jnp.where(is_first, 1, wear),
+    )
     onward = state._replace(
         x=x,
         height=height,

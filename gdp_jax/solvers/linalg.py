@@ -13,6 +13,7 @@ from jax import Array
 
 from gdp_jax import numerics
 from gdp_jax.shapes import IntScalar, LaneBools, LaneMatrices, LaneVectors
+from gdp_jax.tolerances import Tolerances
 
 _UNROLLED = 4
 """Sums this short are written out, so that they fuse with the arithmetic round them."""
@@ -79,7 +80,9 @@ def _matters(coupling: Array, first: Array, second: Array) -> Array:
     """Whether an entry off the diagonal is worth a rotation, given its two on the diagonal."""
     eps = jnp.finfo(coupling.dtype).eps
     size = jnp.abs(coupling)
-    return (size > eps**0.5 * jnp.minimum(abs(first), abs(second))) & (size > eps**2)
+    return (size > Tolerances(eps).half_precision * jnp.minimum(abs(first), abs(second))) & (
+        size > eps**2
+    )
 
 
 def _rotate(

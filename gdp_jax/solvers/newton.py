@@ -37,6 +37,7 @@ from gdp_jax.shapes import (
 from gdp_jax.solvers import linalg
 from gdp_jax.solvers.linalg import matvec, max_abs, sum_rows, vecmat
 from gdp_jax.solvers.stepping import Stepper
+from gdp_jax.tolerances import Tolerances
 
 ANY = -1
 _PATIENCE = 10
@@ -55,11 +56,9 @@ _RETREAT, _SHORT_OF = 0.25, 0.999
 """The share of a refused step to try next; the second where only the derivatives failed."""
 _NULL = 16
 """A curvature within this many rounding units of the greatest, for each dimension, may be zero."""
-_LAST_STEP, _QUADRATIC = 0.6, 1e-3
-"""A step below this power of the rounding unit, and this share of the one before, leaves only rounding."""
+_QUADRATIC = 1e-3
+"""A step below this share of the one before shows that convergence is quadratic."""
 _PROBED_STEPS = 8
-_NEAR, _TINY, _ARRIVED = 0.25, 0.5, 0.75
-"""Powers of the rounding unit, for a step or a relative gradient that is small, tiny, and all but zero."""
 FLOOR = 0.01
 """Steps towards zero could shrink for ever, so they end at this share of a rounding unit."""
 _STRAIGHT, _STEADY_RATES, _LONGEST_LEAP = 0.1, (0.4, 1.1), 32
@@ -173,7 +172,7 @@ def _model(
         )
     curvatures, vectors = linalg.eigh(scale[:, None] * sound * scale + stiff * closed, guess)
     axes = (scale * free)[:, None] * vectors
-    is_steep = jnp.abs(gradient) > frame.eps**_NEAR * max_abs(derivatives.hessian)
+    is_steep = jnp.abs(gradient) > frame.tolerances.coarse * max_abs(derivatives.hessian)
     push = max_abs(jnp.where(((x <= low) | (x >= high)) & is_steep, gradient, 0))
     return QuadraticModel(
         x, derivatives.value, jnp.where(free, gradient, 0), hessian, axes, curvatures, push
@@ -229,7 +228,9 @@ def _direction(
     # A run that finds itself on a point of another index cannot get away in time, so it takes that
     # point. A descent can get away, if its fall in value is not lost in rounding.
     fall = sum_rows(jnp.where(reach > 0, slopes**2 / size, 0))
-    is_caught = (length < eps**_TINY) & ((index > 0) | (fall <= _LEVEL * eps * jnp.abs(here.value)))
+    is_caught = (length < Tolerances(eps).half_precision) & (
+        (index > 0) | (fall <= _LEVEL * eps * jnp.abs(here.value))
+    )
     takes_any = (index == ANY) | is_caught
     uphill = jnp.where(takes_any, here.curvatures < 0, _ranks(here.curvatures) < index)
     step = matvec(here.axes, jnp.where(uphill, slopes, -slopes) / _stiffness(here, radius))
@@ -323,7 +324,7 @@ def _step(run: Run, derivatives: Derivatives, frame: Frame) -> Run:
         # Projection adds noise, in which a run would linger. Its last step needs no evaluation.
         last = _full_step(here)
         is_last = accepted & (
-            max_abs(last) < jnp.minimum(eps**_LAST_STEP, _QUADRATIC * max_abs(moved))
+            max_abs(last) < jnp.minimum(Tolerances(eps).converged, _QUADRATIC * max_abs(moved))
         )
         here = here._replace(
             x=jnp.where(is_last, jnp.clip(here.x + last * width, low, high), here.x)
@@ -355,13 +356,17 @@ def prospects(run: Run, eps: EitherScalar) -> tuple[LaneBools, LaneBools, LaneBo
     gradient, curvature, near = (
         max_abs(run.here.gradient),
         max_abs(max_abs(run.here.hessian)),
-        eps**_NEAR,
+        Tolerances(eps).coarse,
     )
     is_sound = abs(run.here.value + gradient + curvature) < np.inf
-    has_arrived = (run.length < near) | (gradient <= eps**_ARRIVED * curvature)
-    is_near = has_arrived | (gradient <= near * curvature) | (run.trial.radius < eps**_TINY)
+    has_arrived = (run.length < near) | (gradient <= Tolerances(eps).negligible * curvature)
+    is_near = (
+        has_arrived
+        | (gradient <= near * curvature)
+        | (run.trial.radius < Tolerances(eps).half_precision)
+    )
     # Round a degenerate point the gradient is all noise, and tiny beside what it was at the start.
-    noise = eps**_TINY * run.first_gradient
+    noise = Tolerances(eps).half_precision * run.first_gradient
     return is_sound & (is_near | (gradient <= noise)), is_sound & has_arrived, run.here.push > noise
 
 

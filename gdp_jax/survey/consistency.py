@@ -10,12 +10,10 @@ import numpy as np
 
 from gdp_jax.numerics import take
 from gdp_jax.problem import Problem
-from gdp_jax.shapes import Rows
+from gdp_jax.shapes import PerRow, Rows
 
 _PLACES = 12
 _LENGTHS = np.array([1, 1 / 4, 1 / 16])
-_LONGEST = 0.25
-"""The lengths are shares of this power of the rounding unit, of the box."""
 _STEPS = np.concatenate([[0], _LENGTHS, -_LENGTHS])
 _BUDGET_PARTS = 20
 """The check takes at most one of this many parts of a budget."""
@@ -48,6 +46,13 @@ def _evaluate(problem: Problem, x: Rows) -> tuple[np.ndarray, ...]:
     )
 
 
+def _last_place(values: Rows) -> PerRow:
+    """For each row, the least power of two that any of its numbers needs."""
+    mantissas, exponents = np.frexp(values)
+    digits = np.nan_to_num(np.ldexp(mantissas, 53), posinf=0, neginf=0).astype(np.int64)
+    return np.where(digits == 0, np.inf, np.ldexp(digits & -digits, exponents - 53)).min(axis=1)
+
+
 def _plain_errors(
     problem: Problem, gradients: Rows, values: Rows, ways: np.ndarray, usual: Rows
 ) -> Rows:
@@ -67,8 +72,8 @@ def _plain_errors(
     unsteady += np.abs(along(ahead + behind - 2 * middle)).max(axis=1)
     way, error = np.abs(ways[:, 0]), np.abs(errors[:, 0])
     rounding = np.abs(values[:, 0]) / _LENGTHS[-1] + way @ np.quantile(usual, 0.75, axis=0)
-    # Values that do not change at all may have lost a far tail to rounding.
-    rounding += (rise[:, 0] == 0) * (way @ usual.max(axis=0)) / problem.eps**0.5
+    # A difference of large terms has few digits, and a far tail may have lost them all.
+    rounding = np.where(rise.all(axis=1), rounding + _last_place(values) / problem.eps, np.inf)
     is_plain = (
         (unsteady < _STEADY * error)
         & (error > _PLAIN_SHARE * (np.abs(middle[:, 0]) * way).sum(axis=1))
@@ -86,7 +91,7 @@ def check(problem: Problem, x: Rows, usual: Rows) -> Flaws:
     if not count or (problem.bridge and not problem.bridge.has_gradient):
         return Flaws()
     x, random = x[np.arange(count) * len(x) // count].astype(float), problem.random("consistency")
-    reach = problem.eps**_LONGEST * box.own_scale(x) * box.width
+    reach = problem.tolerances.coarse * box.own_scale(x) * box.width
     way = reach * random.uniform(0.5, 1, x.shape) * random.choice([-1, 1], x.shape)
     x = np.clip(x, box.walls[0] + reach, box.walls[1] - reach)
     places = box.clip(x[:, None] + _STEPS[:, None] * way[:, None]).reshape(-1, box.dimension)

@@ -23,9 +23,9 @@ _KNEE = 0.1
 _SCALE_QUANTILE, _FEWEST_EVEN = 0.75, 8
 _BUDGET_PARTS, _FACE_PARTS = 8, 100
 """The survey takes at most one of this many parts of a budget, and its look at the faces one of these."""
-_EDGE, _FARTHER, _CREEP, _FAINT = 0.7, 100, 10, 1e3
-"""Past the edge of a flat part, the gradient is read at this power of the rounding unit, and this many
-times as far. A tail's grows by less than the third factor, and is within the fourth of nothing."""
+_FARTHER, _CREEP, _FAINT = 100, 10, 1e3
+"""The gradient is read just past the edge of a flat part, and the first factor as far. In a tail it grows
+by less than the second factor, and is within the third of nothing."""
 
 
 class Survey(NamedTuple):
@@ -99,7 +99,7 @@ def _fading(problem: Problem, x: np.ndarray, gradient: np.ndarray) -> np.ndarray
         flat, live = np.where(is_dead, middle, flat), np.where(is_dead, live, middle)
     near, far = (
         np.abs(problem.gradients_together(problem.box.clip(live + reach * outward))[1][rows, mixed])
-        for reach in (problem.eps**_EDGE, _FARTHER * problem.eps**_EDGE)
+        for reach in (problem.tolerances.agreement, _FARTHER * problem.tolerances.agreement)
     )
     # Beyond a plateau the gradient jumps, or grows as a power; in a tail it creeps.
     fades[mixed] = (far <= _CREEP * near) & (near < _FAINT * problem.eps * steepest.max(axis=0))

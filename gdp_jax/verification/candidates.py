@@ -5,6 +5,7 @@ import numpy as np
 from gdp_jax.numerics import NEVER_ZERO, ROUNDINGS, put, take
 from gdp_jax.shapes import PerRow, PerRowBools, Rows
 from gdp_jax.survey.survey import Survey, underflow
+from gdp_jax.tolerances import Tolerances
 from gdp_jax.verification.models import MARGIN, Models
 from gdp_jax.verification.probes import (
     LocalScaling,
@@ -18,8 +19,8 @@ from gdp_jax.verification.probes import (
 NOISE_PROBES, FAR_PROBES, SHAPE_PROBES = 4, 4, 4
 _FAR = 0.03
 """The share of the box at which the gradient is sampled for its usual size."""
-_SHORTEST_PROBE, _PROBE_GRAINS = 2 / 3, 16
-"""A probe goes at least this power of the rounding unit, and this many of the least changes of x."""
+_PROBE_GRAINS = 16
+"""A probe goes at least this many of the least changes of x."""
 _LONGEST_PROBE = 1e-6
 """Beyond this share of the box, the trapezoid rule's own error would pass for noise."""
 _ERROR_FACTOR = 4
@@ -34,19 +35,15 @@ _ROUNDING_STEPS = 32
 """A curvature must also hold over this many of the least changes of x."""
 _ALIKE_WEAKNESS = 100
 """Axes within this factor of a curvature that proves to be noise are taken for noise too."""
-_UNLOCATED = 0.25
-"""An error above this power of the rounding unit leaves no digits of x to speak of."""
-_WEAK = 0.4
-"""A curvature below this power of the rounding unit, of the usual gradient, may be what cancellation left."""
-_FAINT, _FAINT_AT_MOST = 0.6, 1e-7
-"""A derivative has faded if this power of the rounding unit of it, or this share, would underflow."""
-_LOUD, _QUIET_ROUNDINGS = 0.25, 1e3
-"""Noise is no rounding above this power of the unit of the gradient nearby, and this many units of the least one."""
+_FAINT_AT_MOST = 1e-7
+"""A derivative has faded if this share of it would underflow, or a smaller one in a finer precision."""
+_QUIET_ROUNDINGS = 1e3
+"""Noise within this many rounding units of the least gradient in the survey is rounding, wherever it is."""
 
 
 def _reach(scaling: LocalScaling, newton_length: PerRow) -> Rows:
     """How far the probes for noise go in each coordinate."""
-    shortest = scaling.problem.eps**_SHORTEST_PROBE
+    shortest = scaling.problem.tolerances.difference_error
     # A straight probe leaves a curved surface by the square of its length, which is not noise.
     longest = 0 if scaling.problem.space.on_manifold else _LONGEST_PROBE
     reach = np.clip(MARGIN * newton_length, shortest, max(longest, 2 * shortest))
@@ -117,7 +114,7 @@ class ProbedModels(Models):
         """Noise over curvature, capped, and the axes for which it is too large to locate x."""
         errors = (self.slopes + largest(defects @ self.axes, 1)) / self.size
         errors = _ERROR_FACTOR * np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
-        limit = self.eps**_UNLOCATED / (self.span + NEVER_ZERO)
+        limit = Tolerances(self.eps).coarse / (self.span + NEVER_ZERO)
         return np.minimum(errors, limit), errors > limit
 
     def radius(self, errors: np.ndarray) -> np.ndarray:
@@ -172,7 +169,7 @@ class ProbedModels(Models):
         steepest = np.einsum("ni,nij->nj", steepest, np.abs(self.units))
         weakness = np.where(self.span > 0, self.size / self.span**2 / steepest, np.inf)
         least = weakness.min(axis=1)
-        rows = rows & (least < self.eps**_WEAK)
+        rows = rows & (least < Tolerances(self.eps).distinct)
         if rows.any():
             weakest = self.units[np.arange(len(rows)), :, weakness.argmin(axis=1)]
             suspects = take((self.gradient, self.hessian, weakest), rows)
@@ -185,9 +182,11 @@ class ProbedModels(Models):
         if (missing := rows & ~self._has_far).any():
             self._probe_with_far(missing, self._far[missing, :0])
         far = np.where(rows[:, None, None], self._far, np.nan)
-        faint = underflow(problem) / min(eps**_FAINT, _FAINT_AT_MOST)
+        faint = underflow(problem) / min(Tolerances(eps).converged, _FAINT_AT_MOST)
         dead = np.maximum(np.abs(self.gradient), np.abs(self.hessian).max(axis=2)) < faint
         faded = (self.free & dead & self.survey.fades & (far < faint).any(axis=1)).any(axis=1)
         typical = np.sort(largest(far * self.free[:, None], 2), axis=1)[:, FAR_PROBES // 2]
         flattest = np.abs(self.survey.gradient).max(axis=1).min()
-        return faded, loudest > np.maximum(eps**_LOUD * typical, _QUIET_ROUNDINGS * eps * flattest)
+        return faded, loudest > np.maximum(
+            Tolerances(eps).coarse * typical, _QUIET_ROUNDINGS * eps * flattest
+        )

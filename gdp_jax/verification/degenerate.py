@@ -42,8 +42,8 @@ EVALUATIONS = (len(_DISTANCES) * _WAYS + 2 * len(_CLOSE)) * _PER_RUN + TAIL_EVAL
 """The most that one point costs."""
 _CLEAR = 16
 """A distance or a fall in value is real if it is this many times its rounding."""
-_STOP_FACTOR, _STOP_POWER = 100, 2 / 3
-"""A factor and a power of the rounding unit: the least radius, as runs that reach a continuum can stop this far from it."""
+_STOP_FACTOR = 100
+"""Runs that reach a continuum can stop this many of the shortest probes from it."""
 
 
 class Surroundings(NamedTuple):
@@ -149,7 +149,7 @@ def surroundings(problem: Problem, survey: Survey, found: Findings, optimum: boo
     nearest, beside = _neighbours(problem, survey, found)
     cloud = np.where(deciding & (trips.stayed | trips.back), trips.gone, 0).max((1, 2), initial=0)
     radius = np.where(isolated, _CLOUD_FACTOR * cloud + _DISTANCES[0] / _NEAR, 0)
-    radius += _STOP_FACTOR * problem.eps**_STOP_POWER
+    radius += _STOP_FACTOR * problem.tolerances.difference_error
     radius = np.minimum(radius, nearest / 2) + blur
 
     escaped = np.where(deciding & ~trips.stayed & ~trips.back, trips.value, np.inf)

@@ -3,6 +3,9 @@
 No tolerance is absolute. The rounding noise of the gradient is measured at each candidate, and the
 gradient must not stand above it. Noise over curvature is the error radius. A point is regular if
 the Hessian hardly changes over that radius, which is Kantorovich's condition for Newton's method.
+
+References: Ortega, Amer. Math. Monthly 75, 658 (1968), for that condition; Moré and Wild, SIAM J. Sci.
+Comput. 33, 1292 (2011), for measuring computational noise.
 """
 
 import enum
@@ -13,6 +16,7 @@ import numpy as np
 from gdp_jax.numerics import ROUNDINGS, put, stack_rows, take
 from gdp_jax.problem import Problem
 from gdp_jax.survey.survey import Survey, underflow
+from gdp_jax.tolerances import Tolerances
 from gdp_jax.verification import candidates, probes, seams, tangents
 from gdp_jax.verification.candidates import ProbedModels
 from gdp_jax.verification.models import MARGIN
@@ -31,11 +35,8 @@ EVALUATIONS = 2 * _ONE_LOOK + seams.EVALUATIONS + probes.FACE_EVALUATIONS
 _STIFF = 1e3
 """A curvature this many times the usual gradient belongs to a feature far smaller than the box."""
 _BLOCK_NUMBERS = 400_000
-_REGULAR_NOISE, _NOISE_GRAINS = 1 / 3, 100
-"""At a regular point, noise over curvature is well below this power of the rounding unit, plus this
-many of the least changes of x."""
-_ON_SEAM = 0.6
-"""A run ends within this power of the rounding unit of a point on a seam."""
+_NOISE_GRAINS = 100
+"""At a regular point, noise over curvature is well below a difference step plus this many of the least changes of x."""
 
 
 class Verdict(enum.IntEnum):
@@ -65,15 +66,17 @@ class Findings(NamedTuple):
 
 
 def _judge(at: ProbedModels) -> Findings:
-    """The verdicts, by the noise and the curvature that the candidates' lens shows."""
+    """The verdicts, by the noise and the curvature that the candidates' scaling shows."""
     problem, eps, defects = at.scaling.problem, at.eps, at.defects()
     noise = np.abs(defects).max(axis=1) + at.rounding * at.free
     stationary = (np.abs(at.gradient) <= MARGIN * noise + underflow(problem)).all(axis=1)
     errors, unlocated = at.error_along_axes(defects)
-    may_be_point = stationary | (at.newton_length < eps**0.5)
+    may_be_point = stationary | (at.newton_length < Tolerances(eps).half_precision)
     soft = at.soft_axes(errors, unlocated, may_be_point)
     soft |= at.cancelled(at.sound & stationary & ~soft.any(axis=1))
-    blur = eps**_REGULAR_NOISE / ROUNDINGS + _NOISE_GRAINS * at.scaling.grain.max(axis=1)
+    blur = Tolerances(eps).difference_step / ROUNDINGS + _NOISE_GRAINS * at.scaling.grain.max(
+        axis=1
+    )
     allowed = blur * np.abs(at.stiffened).max(axis=(1, 2))
     regular = at.sound & stationary & (noise.max(axis=1) <= allowed) & ~soft.any(axis=1)
     faded, rough = at.faults(~regular, noise.max(axis=1))
@@ -111,7 +114,9 @@ def _look_closer(at: ProbedModels, found: Findings, optimum: bool) -> Findings:
     size, by_size = np.abs(x) / box.width, box.own_scale(x)
     gap = np.minimum(size, np.minimum(x - box.walls[0], box.walls[1] - x) / box.width)
     stiff = np.abs(np.diagonal(at.hessian, axis1=1, axis2=2)) > _STIFF * at.survey.scale
-    zoom = np.where(stiff, np.clip(gap, at.eps**0.5 * size + at.eps**2, by_size), by_size)
+    zoom = np.where(
+        stiff, np.clip(gap, Tolerances(at.eps).half_precision * size + at.eps**2, by_size), by_size
+    )
     rows = np.flatnonzero(_is_open(found) & at.sound & (zoom.min(axis=1) < 1 / _STIFF))
     if not len(rows):
         return found
@@ -125,13 +130,13 @@ def _look_closer(at: ProbedModels, found: Findings, optimum: bool) -> Findings:
 
 def _accept_seams(at: ProbedModels, found: Findings) -> Findings:
     """Make regular the points whose curvature is in doubt only because it jumps there."""
-    has_arrived = at.sound & at.free.all(axis=1) & (at.newton_length < at.eps**_ON_SEAM)
+    has_arrived = at.sound & at.free.all(axis=1) & (at.newton_length < Tolerances(at.eps).converged)
     rows = np.flatnonzero(_is_open(found) & has_arrived)
     if not len(rows):
         return found
     index = seams.index_on_seam(at.scaling.part(rows), at.newton_length[rows])
     rows, index = rows[index >= 0], index[index >= 0]
-    radius = at.eps**_ON_SEAM + ROUNDINGS * at.scaling.grain
+    radius = Tolerances(at.eps).converged + ROUNDINGS * at.scaling.grain
     points = take(at.points(radius, np.zeros(radius.shape, bool)), rows)._replace(index=index)
     verdict = np.full(len(rows), Verdict.REGULAR)
     return put(found, rows, take(found, rows)._replace(verdict=verdict, points=points))

@@ -24,7 +24,7 @@ def ordered_eigenvalues(hessian: np.ndarray) -> np.ndarray:
 
 
 class Models:
-    """The model at each point of a lens, in its units. Coordinates that a bound holds are masked."""
+    """The model at each point of a scaling, in its units. Coordinates that a bound holds are masked."""
 
     def __init__(
         self, scaling: LocalScaling, derivatives: Derivatives, survey: Survey, optimum: bool

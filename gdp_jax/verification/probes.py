@@ -23,9 +23,8 @@ _UNEVEN = 0.83
 """Opposite probes differ in length, so that their errors do not cancel."""
 _BENT = 0.02
 """A way whose midpoint is off by this share of its length has been turned by a face."""
-_NEAREST, _FARTHEST, _UNACCOUNTED = 0.75, 0.25, 0.03
-"""A curvature is tested between these powers of the rounding unit. It is noise if Simpson's rule
-misses the third share of the change in the gradient."""
+_UNACCOUNTED = 0.03
+"""A curvature is noise if Simpson's rule misses this share of the change in the gradient."""
 _LEVEL, _RISEN = 100, 1e3
 """Slopes, over their noise, that are still level and that have plainly risen."""
 _CLEAR, _VARIES = 8, 1.01
@@ -68,7 +67,7 @@ class LocalScaling:
         """The least change that each coordinate can make."""
 
     def part(self, rows: np.ndarray) -> "LocalScaling":
-        """The lens on some of the points."""
+        """The scaling at some of the points."""
         return LocalScaling(self.problem, self.x[rows], self.zoom[rows])
 
     def _see(self, y: np.ndarray) -> Derivatives:
@@ -134,8 +133,11 @@ def curvature_is_noise(
     and see whether the Hessian there still accounts for the gradient, by Simpson's rule.
     """
     curvature = np.einsum("ni,nij,nj->n", axis, hessian, axis)
-    farthest = _CLEAR * scaling.problem.eps**_FARTHEST
-    near, far = np.full(len(axis), scaling.problem.eps**_NEAREST), np.full(len(axis), farthest)
+    farthest = _CLEAR * scaling.problem.tolerances.coarse
+    near, far = (
+        np.full(len(axis), scaling.problem.tolerances.negligible),
+        np.full(len(axis), farthest),
+    )
     for _ in range(_BISECTIONS):
         middle = np.sqrt(near * far)
         there = scaling.probe((middle[:, None] * axis)[:, None])[2][:, 0]

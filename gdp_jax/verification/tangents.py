@@ -10,8 +10,6 @@ from gdp_jax.shapes import PerRow, PerRowBools, Rows
 
 _COLLIDED, _CLUSTER_IN_BOX = 0.05, 0.1
 """Particles have met within this share of the widest gap, which is taken for at least this share of the box."""
-_TIED = 0.5
-"""Particles are tied if the Hessian couples them by this power of the rounding unit of its size."""
 
 
 def stiffened(derivatives: Derivatives) -> np.ndarray:
@@ -54,7 +52,7 @@ def has_fallen_apart(problem: Problem, hessians: np.ndarray) -> PerRowBools:
     (n, k), count = problem.space.cluster_shape, len(hessians)
     coupling = np.abs(hessians.reshape(count, n, k, n, k)).max(axis=(2, 4))
     strongest = coupling.max(axis=(1, 2), keepdims=True, initial=0)
-    case, i, j = np.nonzero(coupling > problem.eps**_TIED * strongest)
+    case, i, j = np.nonzero(coupling > problem.tolerances.half_precision * strongest)
     ties = sparse.coo_array((np.ones(len(i)), (n * case + i, n * case + j)), (count * n,) * 2)
     pieces = sparse.csgraph.connected_components(ties, directed=False)[1].reshape(count, n)
     return (pieces != pieces[:, :1]).any(axis=1)

@@ -1,4 +1,7 @@
-"""Importance weights in log space: pure functions of NumPy or JAX arrays."""
+"""Importance weights in log space: pure functions of NumPy or JAX arrays.
+
+Reference: Chopin and Papaspiliopoulos, An Introduction to Sequential Monte Carlo (2020), chapters 8 and 9.
+"""
 
 import chex
 import jax
@@ -51,6 +54,13 @@ def places_filled(cumulative: Numbers, total: int, offset: Numbers) -> Numbers:
     """
     xp = cumulative.__array_namespace__()
     return xp.minimum(xp.floor(cumulative * total + offset), total).astype(int)
+
+
+def systematic_resample(weights: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
+    """`count` indices in order, each of which comes as often as its weight says, give or take one."""
+    cumulative = np.cumsum(weights, dtype=float)
+    filled = places_filled(cumulative / cumulative[-1], count, random.random())
+    return np.repeat(np.arange(len(weights)), np.diff(filled, prepend=0))
 
 
 def race(log_weights: Numbers, uniforms: Numbers) -> Numbers:

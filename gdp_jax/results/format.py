@@ -1,0 +1,60 @@
+"""Which fields of a result a file holds, and under which names. See docs/files.md."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from gdp_jax.catalogue.number import NumberPosterior
+from gdp_jax.geometry import declarations
+from gdp_jax.problem.box import Layout
+from gdp_jax.results import archive, structure
+from gdp_jax.results.fits import Fit
+from gdp_jax.results.history import pack_stages, unpack_stages
+from gdp_jax.shapes import Json
+
+PER_POINT = (
+    "vectors", "fun", "grad_norm", "kind", "index", "eigenvalues", "on_boundary",
+    "isolated", "confirmed", "kind_probability", "hits", "error", "spread", "unique", "draws",
+    "multiplicity", "order", "multipliers",
+)  # fmt: skip
+_ARRAYS = (*PER_POINT, "lower", "upper", "chains", "unlisted", "unresolved", "bound", "proved")
+_HEADER = (
+    "method", "complete", "status", "message", "unconfirmed", "n_values", "n_gradients", "n_hessians",
+)  # fmt: skip
+_SINCE_FORMAT_2 = (
+    "unique", "draws", "unlisted", "unresolved", "bound", "proved", "multiplicity", "order", "multipliers",
+)  # fmt: skip
+_NUMBER = ("support", "probability", "variance")
+
+
+def packed(result: Any) -> tuple[dict[str, Json], archive.Arrays]:
+    """The header and the arrays that a file holds of a result."""
+    layout = result.layout
+    shapes = [jax.ShapeDtypeStruct(shape, float) for shape in layout.shapes]
+    header = {name: getattr(result, name) for name in _HEADER} | {
+        "structure": structure.encode(jax.tree.unflatten(layout.structure, shapes)),
+        "labels": layout.labels,
+        "symmetry": declarations.encode(result.symmetry, layout),
+    }
+    arrays = {name: np.asarray(getattr(result, name)) for name in _ARRAYS}
+    arrays |= {f"number.{name}": getattr(result.number_posterior, name) for name in _NUMBER}
+    arrays |= archive.pack("fit", result.fit) if result.fit else {}
+    return header, arrays | pack_stages(result.stages)
+
+
+def unpacked_fields(header: dict[str, Json], arrays: archive.Arrays) -> dict[str, Any]:
+    """The fields of the result that `packed` gave, for any version of the format. Raises KeyError if a part is missing."""
+    leaves, tree = jax.tree.flatten(structure.decode(header["structure"]))
+    labels = tuple(header.get("labels") or ()) or None
+    saved = [name for name in _ARRAYS if header["version"] > 1 or name not in _SINCE_FORMAT_2]
+    fields = {name: header[name] for name in _HEADER}
+    fields |= {name: arrays[name] if arrays[name].ndim else arrays[name].item() for name in saved}
+    return dict(
+        **fields,
+        number_posterior=NumberPosterior(*(arrays[f"number.{name}"] for name in _NUMBER)),
+        stages=unpack_stages(arrays),
+        layout=Layout(tree, tuple(leaf.shape for leaf in leaves), labels),
+        symmetry=declarations.decode(header.get("symmetry", [])),
+        fit=archive.unpack("fit", Fit.blank(), arrays) if "fit.x" in arrays else None,
+    )
