@@ -16,8 +16,8 @@ test-all: $(VENV)/.mpi
 
 # A few minutes, for daily work: no MPI, no notebooks and no other packages' solvers.
 quick: $(VENV)/.test
-	$(RUN) python -m pytest -n 2 --dist worksteal -q tests/test_gp.py tests/test_proof.py \
-		tests/test_search.py -k "not count and not paper"
+	$(RUN) python -m pytest -n 2 --dist worksteal -q tests/test_solvers tests/test_catalogue \
+		tests/test_gp tests/test_proof tests/test_search/test_find.py
 
 lint: $(VENV)/.test
 	$(RUN) ruff check . && ruff format --check . && mypy

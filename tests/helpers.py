@@ -2,14 +2,18 @@
 
 import contextlib
 import dataclasses
+import pathlib
 import signal
 
 import jax
 import numpy as np
 
 import gdp_jax as gdp
+from gdp_jax.hardware import Hardware
+from gdp_jax.parallel.workers import ShareMap
 from gdp_jax.results.checkpoint import Checkpoint
 
+TESTS = pathlib.Path(__file__).parent
 QUICK = gdp.Options(refinement=False, proof=False)
 """For tests of something other than the search, which then compiles less."""
 
@@ -54,3 +58,20 @@ def interrupt_at(number, monkeypatch, which=signal.SIGINT):
 
     monkeypatch.setattr(Checkpoint, "save", interrupt)
     return saves
+
+
+def accelerator(backend="gpu", memory=2**34, width=64):
+    """Made-up hardware, whose kernels this machine's CPU runs."""
+    return Hardware(backend, Hardware.current().devices, memory, backend != "tpu", width)
+
+
+def kernel_calls(monkeypatch):
+    """From now on, the arguments with which each kernel was last called."""
+    calls, call = {}, ShareMap.__call__
+
+    def spy(self, shared, shares, threads=1):
+        calls[self] = shared, shares[0]
+        return call(self, shared, shares, threads)
+
+    monkeypatch.setattr(ShareMap, "__call__", spy)
+    return calls

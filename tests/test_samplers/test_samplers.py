@@ -1,4 +1,4 @@
-"""Samplers and weights against known distributions."""
+"""The samplers and their weights, against known distributions."""
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +7,7 @@ import pytest
 from scipy import signal, stats
 
 from gdp_jax import refinement, samplers
-from gdp_jax.catalogue import NumberPosterior
+from gdp_jax.samplers.weights import systematic_resample
 
 MEAN = np.array([0.7, -0.4])
 KEY = jax.random.key(0)
@@ -108,37 +108,11 @@ def test_weights_stay_in_log_space():
     assert jax.jit(refinement.effective_sample_size)(weights) == pytest.approx(1.6)
 
 
-def test_schedules_and_stopping_rules():
-    of = refinement.Schedule.of_paper
-    np.testing.assert_allclose(
-        [of(2)(3), of(5)(1), of(10)(1), of(100)(1)],
-        [1 / 144, 1.5 / np.log(11), 7 / np.log(10), 850 / np.log(10)],
-    )
-    assert "three" in refinement.stopping_rule([4, 0, 0, 0], [4, 3, 2, 1])
-    assert "1%" in refinement.stopping_rule([1] * 11, [1.0] + [0.995] * 10)
-    assert "limit" in refinement.stopping_rule([1] * 100, 0.9 ** np.arange(100))
-    assert refinement.stopping_rule([1] * 11, 0.9 ** np.arange(11)) is None
-
-
-def test_priors_in_three_dimensions():
-    rotation = stats.ortho_group.rvs(3, random_state=0)
-    spectra = {
-        "minimum": [1, 2, 3],
-        "maximum": [-1, -2, -3],
-        "saddle": [-1, -2, 3],
-        "degenerate": [0.01, 1, 2],
-    }
-    table = [
-        [bool(refinement.has_kind(rotation * s @ rotation.T, kind)) for kind in spectra]
-        for s in spectra.values()
+def test_systematic_resampling_is_within_one_of_each_weight_and_right_on_average():
+    random = np.random.default_rng(0)
+    weights = random.random(9) * (np.arange(9) % 4 > 0)
+    counts = [
+        np.bincount(systematic_resample(weights, 20, random), minlength=9) for _ in range(400)
     ]
-    assert table == [[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 1, 0], [1, 0, 0, 1]]
-
-
-def test_number_posterior_is_beta():
-    posterior, mass = NumberPosterior.from_stages([2, 3, 3]), 1 + 1 / 4 + 1 / 9
-    law = stats.beta(mass / 16 + 2, mass * 15 / 16 + 1)
-    np.testing.assert_allclose(
-        [posterior.probability[3], posterior.variance[3], posterior.probability.sum()],
-        [law.mean(), law.var(), 1],
-    )
+    errors = np.array(counts) - 20 * weights / weights.sum()
+    assert np.abs(errors).max() < 1 and np.abs(errors.mean(axis=0)).max() < 0.08

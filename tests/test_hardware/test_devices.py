@@ -1,7 +1,6 @@
 """JAX's default settings, chosen devices, and backends that this machine lacks."""
 
 import os
-import pathlib
 import subprocess
 import sys
 
@@ -12,9 +11,9 @@ import pytest
 
 import gdp_jax as gdp
 from gdp_jax import hardware
-from gdp_jax.cli.cache import compilation_cache
 from gdp_jax.hardware import Hardware
 from gdp_jax.proof import attempt
+from helpers import TESTS, accelerator
 
 BRIEF = gdp.Options(refinement=False)
 
@@ -24,7 +23,7 @@ def test_every_entry_point_under_jaxs_default_settings(tmp_path):
         name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "XLA_"))
     }
     own |= {"MPLBACKEND": "Agg", "XDG_CACHE_HOME": str(tmp_path)}
-    script = pathlib.Path(__file__).with_name("default_settings.py")
+    script = TESTS / "default_settings.py"
     job = subprocess.run(
         [sys.executable, script, tmp_path], env=own, capture_output=True, text=True
     )
@@ -57,10 +56,9 @@ for device, used in (None, [True, True]), (jax.devices()[1], [True, False]), (No
 
 
 @pytest.fixture
-def tpu(monkeypatch):
-    """The CPU under a TPU's name, with a CPU's blocks."""
-    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
-    monkeypatch.setenv("GDP_JAX_WIDTH", "1")
+def tpu():
+    with accelerator("tpu", width=1).assumed():
+        yield
 
 
 def test_nothing_is_proved_in_a_float64_that_is_emulated(tpu):
@@ -95,11 +93,3 @@ def test_ranks_without_the_cpu_backend_are_told_what_to_set(monkeypatch):
     monkeypatch.setattr(hardware.jax, "local_devices", only_cuda)
     with pytest.raises(RuntimeError, match="JAX_PLATFORMS=.*,cpu"):
         gdp.find(jnp.sin, 0, 7, comm=mpi.COMM_SELF)
-
-
-def test_the_command_leaves_a_cache_in_a_bucket_alone(monkeypatch):
-    settings = {}
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "gs://bucket/cache")
-    monkeypatch.setattr(jax.config, "update", settings.__setitem__)
-    with compilation_cache():
-        assert settings["jax_compilation_cache_dir"] == "gs://bucket/cache"

@@ -1,4 +1,4 @@
-"""The default search, the count and the paper's algorithm on problems with known answers."""
+"""The default search, against known catalogues."""
 
 import jax
 import jax.numpy as jnp
@@ -7,14 +7,11 @@ import pytest
 from scipy import stats
 
 import gdp_jax as gdp
-from experiments.problems import SMALL, example_2, himmelblau, problem, styblinski_tang
+from experiments.problems import SMALL, himmelblau, problem
 from gdp_jax import gp
-from gdp_jax.counting import counter, replicates
-from gdp_jax.refinement import scales
 from helpers import compilations
 
 BOX = ([-5, -5], [5, 5])
-SHORT = gdp.paper.Options(samples=8000, burn_in=1000, thin=4, stages=8)
 
 
 @pytest.mark.parametrize("name", SMALL)
@@ -143,88 +140,3 @@ def test_bad_options():
         gdp.Options(particles=10**10)
     with pytest.raises(ValueError, match="chains"):
         gdp.paper.Options(chains=0)
-
-
-@pytest.mark.usefixtures("optimised")
-def test_count():
-    number = gdp.count(styblinski_tang, [-5] * 3, [5] * 3)
-    assert number.reliable and number.low <= 27 <= number.high
-    assert number.estimate == pytest.approx(27, rel=0.15)
-    assert np.mean(number.replicates) == pytest.approx(27, rel=0.15)
-    # All but one of the points are now just inside a face, with half of their mass outside it.
-    number = gdp.count(
-        styblinski_tang, [-2.9036] * 3, [2.7469] * 3, options=gdp.Options(particles=512)
-    )
-    assert number.reliable and np.mean(number.replicates) == pytest.approx(27, rel=0.15)
-
-
-def growing_waves(x, rate):
-    return jnp.exp(rate * x) * jnp.sin(5 * x)
-
-
-@pytest.mark.usefixtures("optimised")
-def test_count_waits_for_shallow_points_or_says_that_it_cannot(monkeypatch):
-    def count(rate, particles=256):
-        options = gdp.Options(particles=particles, moves=8)
-        return gdp.count(growing_waves, 0, 10, args=(rate,), options=options)
-
-    # The slope is zero where 5x = k pi - atan(5 / rate), for k from 1 to 16.
-    monkeypatch.setattr(counter, "_MOST", 6)
-    number = count(3.0, particles=2048)  # With 256, the mean itself has a deviation of 15%.
-    assert number.reliable and np.mean(number.replicates) == pytest.approx(16, rel=0.15)
-    number = count(6.0)
-    assert not number.reliable and "not levelled off" in number.message
-    monkeypatch.setattr(scales, "resolving_tolerance", lambda *_: (np.inf, True))
-    number = count(3.0)
-    assert not number.reliable and "well below" in number.message
-
-
-@pytest.mark.parametrize("scatter", [0.05, 0.15, 0.4, 1.0])
-def test_intervals_that_are_trusted_hold_the_mean_of_skewed_replicates(scatter):
-    random, wrong = np.random.default_rng(0), 0
-    for counts in random.lognormal(-(scatter**2) / 2, scatter, (100, 40)):
-        counts = counts[: next((n for n in range(6, 40) if replicates.are_precise(counts[:n])), 40)]
-        holds = abs(np.log(counts.mean())) <= replicates.reach(counts)
-        wrong += not holds and not replicates.disagree(counts)
-    assert wrong <= 8 and replicates.disagree(counts) == (scatter == 1)
-
-
-@pytest.mark.parametrize(
-    ("f", "cause"),
-    [(lambda x: (x @ x - 1) ** 2, "not isolated"), (lambda x: x[0] ** 4 + x[1] ** 2, "degenerate")],
-)
-def test_count_says_what_it_cannot_count(f, cause):
-    number = gdp.count(f, [-2, -2], [2, 2], options=gdp.Options(particles=64, moves=4))
-    assert not number.reliable and cause in number.message
-
-
-def test_paper_algorithm_with_independent_draws_and_inducing_points():
-    options = gdp.paper.Options(
-        sampler="iid",
-        samples=4000,
-        gradient_bound=0.3,
-        stages=3,
-        model=gp.FITC(inducing_points=10),
-        length_scales=2.0,
-    )
-    result = gdp.paper.optimize(example_2, [-10], [10], options=options)
-    np.testing.assert_allclose(
-        np.sort(result.x[:, 0]), np.pi * np.array([-2.5, -0.5, 1.5]), atol=0.01
-    )
-    draws = result.chains[..., 0]
-    assert (np.abs(np.cos(draws)) < 0.3).all() and (np.sin(draws) < 0).all()
-    assert abs(np.corrcoef(draws[:, 1:].ravel(), draws[:, :-1].ravel())[0, 1]) < 4 / 4000**0.5
-
-
-def test_paper_algorithm_with_a_gp_that_grows_without_compiling():
-    with compilations() as names:
-        result = gdp.paper.optimize(example_2, [-10], [10], options=SHORT)
-    np.testing.assert_allclose(
-        np.sort(result.x[:, 0]), np.pi * np.array([-2.5, -0.5, 1.5]), atol=0.01
-    )
-    assert (result.grad_norm > 1e-9).all(), "the estimates are samples, with no polish"
-    sizes = {stage.gp_points for stage in result.stages}
-    assert len(sizes) >= 4 and names.count("jit(_condition)") <= 2
-    with compilations() as names:
-        gdp.paper.optimize(example_2, [-9], [9], key=1, options=SHORT)
-    assert names == []

@@ -11,8 +11,7 @@ import numpy as np
 import pytest
 
 import gdp_jax as gdp
-
-HERE = pathlib.Path(__file__).parent
+from helpers import TESTS
 
 
 def launch(ranks, devices, *arguments, **environment):
@@ -25,7 +24,7 @@ def launch(ranks, devices, *arguments, **environment):
             sys.executable,
             *map(str, arguments),
         ],
-        env=os.environ | {"XLA_FLAGS": flags, "PYTHONPATH": str(HERE.parent)} | environment,
+        env=os.environ | {"XLA_FLAGS": flags, "PYTHONPATH": str(TESTS.parent)} | environment,
         capture_output=True,
         text=True,
         timeout=400,
@@ -41,7 +40,7 @@ def test_every_layout_gives_the_one_device_result(tmp_path):
     ]:
         folder = tmp_path / f"{ranks}x{devices}" / length
         folder.mkdir(parents=True)
-        job = launch(ranks, devices, HERE / "mpi_job.py", "agree", folder)
+        job = launch(ranks, devices, TESTS / "mpi_job.py", "agree", folder)
         assert job.returncode == 0, job.stderr
         own, *others = (dict(np.load(folder / f"{rank}.npz")) for rank in range(ranks))
         for other in others:
@@ -80,7 +79,7 @@ def test_a_failure_ends_the_job(scenario, message):
     job = launch(
         2,
         1,
-        HERE / "mpi_job.py",
+        TESTS / "mpi_job.py",
         scenario,
         "",
         GDP_JAX_WAIT_SECONDS="3" if scenario == "absent" else "60",
@@ -89,12 +88,12 @@ def test_a_failure_ends_the_job(scenario, message):
 
 
 def test_ranks_keep_apart_from_the_users_messages_and_wind_up_together(tmp_path):
-    job = launch(2, 1, HERE / "mpi_job.py", "cluster", tmp_path)
+    job = launch(2, 1, TESTS / "mpi_job.py", "cluster", tmp_path)
     assert job.returncode == 0, job.stderr
 
 
 def test_tasks_that_are_each_a_world_of_their_own_are_refused():
-    command = ["-m", "gdp_jax", "find", f"{HERE / 'mpi_job.py'}:wells", "--lower", 0, "--upper", 1]
+    command = ["-m", "gdp_jax", "find", f"{TESTS / 'mpi_job.py'}:wells", "--lower", 0, "--upper", 1]
     job = launch(1, 1, *command, SLURM_STEP_NUM_TASKS="2")
     assert job.returncode != 0 and "srun --mpi" in job.stderr
 
@@ -146,7 +145,7 @@ def test_the_command_prints_once_under_mpiexec(tmp_path):
         "-m",
         "gdp_jax",
         "find",
-        f"{HERE / 'mpi_job.py'}:wells",
+        f"{TESTS / 'mpi_job.py'}:wells",
         *options,
         XDG_CACHE_HOME=str(tmp_path),
     )

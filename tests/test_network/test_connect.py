@@ -1,7 +1,6 @@
 """Networks, against an accurate integration of the flow, and their files, against other readers."""
 
 import json
-import pathlib
 
 import ase.io
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from experiments.landscapes import LANDSCAPES, lennard_jones
 from experiments.problems import SMALL, muller_brown, muller_brown_gradient
 from gdp_jax import cli, plots
 from gdp_jax import symmetry as sym
-from helpers import QUICK, assert_same, interrupt_at
+from helpers import QUICK, TESTS, assert_same, interrupt_at
 
 
 def test_muller_brown_follows_the_gradient_flow(tmp_path, monkeypatch):
@@ -131,7 +130,7 @@ def test_a_planar_mixture_in_other_programs_formats(tmp_path):
 
 
 def test_end_sets_and_graph_files(tmp_path):
-    network = gdp.load(pathlib.Path(__file__).parent / "samples" / "network-v2.npz")
+    network = gdp.load(TESTS / "samples" / "network-v2.npz")
     for chosen, b in ({}, "1 2"), ({"b": [2, 3]}, "2 3 4"), ({}, "2 3 4"):
         network.to_pathsample(tmp_path, **chosen)
         assert [(tmp_path / f"min.{n}").read_text().split() for n in "AB"] == [

@@ -1,63 +1,19 @@
-"""Plots, `follow`, the command and the progress bar."""
+"""The command line."""
 
 import json
 import os
-import pathlib
 import signal
 import subprocess
 import sys
 
-import jax
-import jax.numpy as jnp
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
 import gdp_jax as gdp
-from experiments.problems import himmelblau
-from gdp_jax import cli, gp, plots
-from helpers import interrupt_at
+from gdp_jax import cli
+from helpers import TESTS, interrupt_at
 
-SAMPLES = pathlib.Path(__file__).parent / "samples"
-BOX = ([-5, -5], [5, 5])
-
-
-def test_plots():
-    result = gdp.find(himmelblau, *BOX)
-    assert [text.get_text() for text in result.plot().get_legend().texts] == [
-        "minimum (4)",
-        "maximum (1)",
-        "saddle (4)",
-    ]
-    x = np.arange(6.0)[:, None]
-    drawn = [draw(result) for draw in (plots.traces, plots.regions, plots.discovery, plots.number)]
-    for ax in [
-        *drawn,
-        plots.derivative(gp.condition(gp.Observations(x, np.sin(x[:, 0])), 1.0), 0, 5),
-    ]:
-        assert ax.has_data() and ax.get_xlabel() and ax.get_ylabel()
-    plt.close("all")
-
-
-def test_follow_gives_the_gradient_of_a_barrier():
-    def well(x, tilt):
-        return (x**2 - 1) ** 2 + tilt * x
-
-    @jax.jit
-    def barrier(tilt):
-        return well(gdp.follow(well, 0.0, (tilt,)), tilt) - well(
-            gdp.follow(well, 1.0, (tilt,)), tilt
-        )
-
-    _, top, bottom = np.sort(np.roots([4, 0, -4, 0.3]))
-    assert jax.grad(barrier)(0.3) == pytest.approx(top - bottom)
-    x = jax.vmap(lambda tilt: gdp.follow(well, 1.0, (tilt,)))(
-        jnp.array([0.3 - 1e-5, 0.3 + 1e-5, 2.0])
-    )
-    assert jax.grad(lambda tilt: gdp.follow(well, 1.0, (tilt,)))(0.3) == pytest.approx(
-        (x[1] - x[0]) / 2e-5
-    )
-    assert np.isnan(x[2])
+SAMPLES = TESTS / "samples"
 
 
 def test_command_line_shows_a_file_and_reports_mistakes(capsys):
@@ -86,11 +42,6 @@ def test_the_command_names_a_mistake_in_one_line(
     assert cli.main(["find", objective, *bounds.split()]) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert cause in line
-
-
-def test_a_progress_bar_can_be_asked_for(capsys):
-    gdp.find(himmelblau, *BOX, options=gdp.Options(progress=True))
-    assert "9 points" in capsys.readouterr().err
 
 
 CUBIC = [

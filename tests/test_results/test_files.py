@@ -5,7 +5,6 @@ import dataclasses
 import functools
 import io
 import os
-import pathlib
 import signal
 import subprocess
 import sys
@@ -19,9 +18,9 @@ import released_program
 from experiments.problems import SMALL, himmelblau
 from gdp_jax.counting import counter
 from gdp_jax.results import archive
-from helpers import assert_same, interrupt_at
+from helpers import TESTS, assert_same, interrupt_at
 
-SAMPLES = pathlib.Path(__file__).parent / "samples"
+SAMPLES = TESTS / "samples"
 BOX = ([-5, -5], [5, 5])
 
 

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 from gdp_jax import gp
+from gdp_jax.gp.designs import shifted_sobol
 
 
 @mp.workdps(60)
@@ -156,3 +157,8 @@ def test_designs_fill_every_stratum(name):
     assert (
         np.arange(16) == np.sort(np.floor(gp.design(name, 16, [0, 0], [16, 16])), axis=0).T
     ).all()
+
+
+def test_a_shifted_sobol_design_has_one_point_in_each_cell():
+    first, second = (shifted_sobol(64, 2, np.random.default_rng(seed)) for seed in (0, 1))
+    assert len(np.unique((8 * first).astype(int), axis=0)) == 64 and (first != second).all()

@@ -1,0 +1,27 @@
+"""The plots."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+import gdp_jax as gdp
+from experiments.problems import himmelblau
+from gdp_jax import gp, plots
+
+BOX = ([-5, -5], [5, 5])
+
+
+def test_plots():
+    result = gdp.find(himmelblau, *BOX)
+    assert [text.get_text() for text in result.plot().get_legend().texts] == [
+        "minimum (4)",
+        "maximum (1)",
+        "saddle (4)",
+    ]
+    x = np.arange(6.0)[:, None]
+    drawn = [draw(result) for draw in (plots.traces, plots.regions, plots.discovery, plots.number)]
+    for ax in [
+        *drawn,
+        plots.derivative(gp.condition(gp.Observations(x, np.sin(x[:, 0])), 1.0), 0, 5),
+    ]:
+        assert ax.has_data() and ax.get_xlabel() and ax.get_ylabel()
+    plt.close("all")
