@@ -17,7 +17,7 @@ import xarray
 import gdp_jax as gdp
 from gdp_jax import gp, samplers
 from gdp_jax.catalogue import polish
-from gdp_jax.numerics import peak
+from gdp_jax.numerics import max_abs
 from helpers import QUICK, compilations
 
 CENTRE = 1.0
@@ -180,7 +180,7 @@ def test_a_maximum_within_f_keeps_nan_in_large_batches():
 def test_the_size_of_a_vector_keeps_nan_in_large_batches():
     rows = np.ones((4096, 4))
     rows[::3, 1] = np.nan
-    np.testing.assert_array_equal(jax.jit(jax.vmap(peak))(rows), rows.max(axis=1))
+    np.testing.assert_array_equal(jax.jit(jax.vmap(max_abs))(rows), rows.max(axis=1))
 
 
 def test_strict_settings():

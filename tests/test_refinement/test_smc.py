@@ -13,7 +13,7 @@ from gdp_jax.parallel import Team
 from gdp_jax.parallel.workers import usage
 from gdp_jax.problem import Problem
 from gdp_jax.refinement import smc
-from gdp_jax.refinement.population import Population, Step
+from gdp_jax.refinement.population import Population, StagePlan
 from gdp_jax.refinement.redraw import fit_bins
 from gdp_jax.refinement.shards import DeviceShards, RankShards
 from gdp_jax.refinement.target import Level
@@ -43,7 +43,7 @@ def test_each_point_draws_equal_mass_with_a_normal_gradient():
 
 def test_stages_that_stay_on_the_device_are_those_of_the_host(monkeypatch):
     pilot = population(101)
-    plan = [Step.of(pilot.problem, record) for record in pilot.run(0.6, 4, 3)]
+    plan = [StagePlan.of(pilot.problem, record) for record in pilot.run(0.6, 4, 3)]
     outcomes = []
     for width in "1", "2":
         monkeypatch.setenv("GDP_JAX_WIDTH", width)
