@@ -1,12 +1,14 @@
 """What the GP's factor, the refinement, the determinant weight and the jumps each add to `find`.
 
 python -m experiments.ablation
+python -m experiments.ablation --jumps 1   # without each sort of jump in turn
 
 Each cell: the share of the true points found within the budget, the median number of evaluations
 by which the last of them was found, and the median warm time.
 """
 
 import dataclasses
+from unittest import mock
 
 import numpy as np
 
@@ -14,6 +16,7 @@ import gdp_jax as gdp
 from experiments.measure import arguments, row, timed
 from experiments.problems import HARD, SMALL
 from gdp_jax import gp
+from gdp_jax.catalogue import jumps
 
 PROBLEMS = [
     "Camel",
@@ -46,8 +49,23 @@ def cell(case, options, keys):
     )
 
 
+def without_each_jump(given):
+    options, shares = dataclasses.replace(EVERYTHING, gp=None, refinement=False), jumps._SHARES
+    row("Without", *given.only)
+    for sort in "Nothing", *shares:
+        rest = {
+            name: share / (1 - shares.get(sort, 0))
+            for name, share in shares.items()
+            if name != sort
+        }
+        with mock.patch.object(jumps, "_SHARES", rest):
+            row(sort, *(cell((SMALL | HARD)[name](), options, given.keys) for name in given.only))
+
+
 def main():
-    given = arguments(__doc__, keys=5, only=PROBLEMS)
+    given = arguments(__doc__, keys=5, only=PROBLEMS, jumps=0)
+    if given.jumps:
+        return without_each_jump(given)
     row("Problem", *VARIANTS)
     for name in given.only:
         case = (SMALL | HARD)[name]()

@@ -2,6 +2,7 @@
 
 python -m experiments.engine speed     # for one core, prefix `taskset -c 0`
 python -m experiments.engine scaling   # needs two idle cores, and MPI
+python -m experiments.engine logistic
 python -m experiments.engine lanes
 python -m experiments.engine vmap
 python -m experiments.engine lenses
@@ -10,34 +11,71 @@ python -m experiments.engine lenses
 import json
 import os
 import pathlib
+import re
 import subprocess
 import sys
+import tempfile
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import optimize, special
 from scipy.stats import qmc
 
 import gdp_jax as gdp
 from experiments.baseline import Multistart
 from experiments.measure import arguments, row, timed
 from experiments.problems import HARD, SMALL, lens, lens_images
+from gdp_jax.intervals import templates
 from gdp_jax.parallel.workers import usage
+from gdp_jax.problem import Problem
 
 LARGE = ("Rotated Styblinski-Tang 6", "Quartic 20")
 UNPROVED = gdp.Options(proof=False)
 
 
+def other_function(x):
+    return jnp.sum(jnp.cos(x) + x * x / 9)
+
+
+def first_search(given):
+    """Print the time of the first search of a process."""
+    case = (SMALL | HARD)[given.only]()
+    print(timed(gdp.find, case.f, case.lower, case.upper)[1])
+
+
+def first_searches(name):
+    """The first search of a process with an empty cache of compiled code, and then of one with that cache."""
+    command = [sys.executable, "-m", "experiments.engine", "first_search", "--only", name]
+    with tempfile.TemporaryDirectory() as folder:
+        cache = {
+            "JAX_COMPILATION_CACHE_DIR": folder,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+        return [float(subprocess.check_output(command, env=os.environ | cache)) for _ in range(2)]
+
+
 def speed(given):
-    row("Problem", "Exact", "First call, by default", "Warm, `proof=False`")
-    for name in (name for name in (*SMALL, *LARGE) if given.only in name):
-        case, keys = (SMALL | HARD)[name](), range(1, 2 if name in LARGE else 6)
+    row(
+        "Problem",
+        "Exact",
+        "A new function",
+        "A new process",
+        "With a filled cache",
+        "Warm, `proof=False`",
+    )
+    for name in (name for name in (*SMALL, *LARGE) if re.search(given.only, name)):
+        case, keys = (SMALL | HARD)[name](), range(1, 2 if name in LARGE else 4)
         call, baseline = (
             (case.f, case.lower, case.upper),
             Multistart(case.f, case.lower, case.upper),
         )
-        jax.clear_caches()
-        its_first, first = timed(baseline)[1], timed(gdp.find, *call)[1]
+        # The problems before this one must not have traced its bounds for it.
+        templates.forget()
+        Problem.create(other_function, case.lower, case.upper).objective._kept.clear()
+        gdp.find(other_function, *np.multiply.outer([-1, 1], np.ones(len(case.lower))))
+        its_first, new = timed(baseline)[1], timed(gdp.find, *call)[1]
+        firsts = [new, *(first_searches(name) if name in SMALL else [])]
         # The two take turns, as the host's speed drifts.
         runs = [
             (*timed(gdp.find, *call, key=k, options=UNPROVED), timed(baseline, k)[1]) for k in keys
@@ -45,12 +83,34 @@ def speed(given):
         results, *seconds = zip(*runs, strict=True)
         warm, its_warm = np.median(seconds, axis=1)
         exact = f"{sum(not case.faults(result) for result in results)}/{len(results)}"
-        row(
-            name,
-            exact,
-            f"{first:.1f} s, {first / its_first:.1f}×",
-            f"{warm:.2f} s, {warm / its_warm:.2f}×",
-        )
+        cells = [*(f"{first:.1f} s, {first / its_first:.1f}×" for first in firsts), "", ""][:3]
+        row(name, exact, *cells, f"{warm:.2f} s, {warm / its_warm:.2f}×")
+
+
+def logistic_loss(b, rows, y):
+    return jnp.sum(jnp.logaddexp(0, rows @ b) - y * (rows @ b))
+
+
+def logistic(_):
+    random, d = np.random.default_rng(0), 30
+    rows = random.normal(size=(20_000, d))
+    y = 1.0 * (random.random(len(rows)) < special.expit(rows @ random.normal(size=d) / 3))
+    slope, data = jax.jit(jax.value_and_grad(logistic_loss)), jax.device_put((rows, y))
+
+    def multistart():
+        settings = {"jac": True, "method": "L-BFGS-B", "bounds": [(-5, 5)] * d}
+        return [
+            optimize.minimize(lambda b: jax.device_get(slope(b, *data)), x, **settings)
+            for x in random.uniform(-5, 5, (100, d))
+        ]
+
+    row("Call", "`complete`", "Gradients", "Hessians", "Time", "L-BFGS-B's", "Ratio")
+    for call in "First", "Warm":
+        result, seconds = timed(gdp.minimize, logistic_loss, [-5] * d, [5] * d, args=(rows, y))
+        ends, its = timed(multistart)
+        assert result.fun[0] <= min(end.fun for end in ends)
+        counts = result.complete, f"{result.n_gradients:,}", result.n_hessians
+        row(call, *counts, f"{seconds:.1f} s", f"{its:.1f} s", f"{seconds / its:.1f}×")
 
 
 def child(given):
@@ -202,9 +262,8 @@ def lenses(given):
 
 def main():
     given = arguments(__doc__, table=None, only="", sets=1000, ranks=0, repeats=3)
-    {table.__name__: table for table in (speed, scaling, lanes, vmap, lenses, child)}[given.table](
-        given
-    )
+    tables = speed, logistic, scaling, lanes, vmap, lenses, child, first_search
+    {table.__name__: table for table in tables}[given.table](given)
 
 
 if __name__ == "__main__":
