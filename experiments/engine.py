@@ -28,7 +28,6 @@ from experiments.measure import arguments, row, timed
 from experiments.problems import HARD, SMALL, lens, lens_images
 from gdp_jax.intervals import templates
 from gdp_jax.parallel.workers import usage
-from gdp_jax.problem import Problem
 
 LARGE = ("Rotated Styblinski-Tang 6", "Quartic 20")
 UNPROVED = gdp.Options(proof=False)
@@ -72,7 +71,6 @@ def speed(given):
         )
         # The problems before this one must not have traced its bounds for it.
         templates.forget()
-        Problem.create(other_function, case.lower, case.upper).objective._kept.clear()
         gdp.find(other_function, *np.multiply.outer([-1, 1], np.ones(len(case.lower))))
         its_first, new = timed(baseline)[1], timed(gdp.find, *call)[1]
         firsts = [new, *(first_searches(name) if name in SMALL else [])]

@@ -27,9 +27,9 @@ def _by_logarithm(x, y):
     return CURVES["exp"](arithmetic.multiply(y, CURVES["log"](x)))
 
 
-def _with_counters(block, slots):
+def _with_counters(block, slots, *barriers):
     carried = [slot for step in block.walk() for body in step.bodies for slot in body.inputs]
-    return _DEPENDENTS(block, [*slots, *carried])
+    return _DEPENDENTS(block, [*slots, *carried], *barriers)
 
 
 def _as_promised(equation):
@@ -60,7 +60,7 @@ def _wrapping_twice(step, table, new, *indices):
 FAULTS = {
     "A negative base has no power that varies": ("power", powers, "_varying_power", _by_logarithm),
     "A loop's counter varies with x": ("series", program.Block, "dependents", _with_counters),
-    "A whole exponent is blurred": ("whole power", arithmetic, "kept_whole", lambda x, *_: x),
+    "A whole exponent is blurred": ("whole power", arithmetic, "kept_exact", lambda x, *_: x),
     "The gradient drops an index out of range": ("look-up", reader, "_settled", _as_promised),
     "An update wraps a negative index twice": ("update", indexing, "update", _wrapping_twice),
     "One NaN spreads through `cummax`": ("cummax", ordering, "extreme", _spreading(ordering.extreme)),

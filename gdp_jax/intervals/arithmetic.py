@@ -37,8 +37,8 @@ from gdp_jax.intervals.bounds import (
 from gdp_jax.programs.program import Parameters
 from gdp_jax.shapes import Numbers
 
-_EXACT_INTEGERS = 2.0**20
-"""Arithmetic on whole numbers up to this size has no rounding, in either precision."""
+_EXACT_QUARTERS = 2.0**17
+"""Arithmetic that leads from quarters to quarters, all below this size, has no rounding in either precision."""
 T = TypeVar("T", Bounds, Array)
 
 
@@ -81,20 +81,32 @@ def subtract(a: Bounds, b: Bounds) -> Bounds:
     return add(a, negative(b))
 
 
-def kept_whole(result: Bounds, function: Callable[..., Array], *operands: Bounds) -> Bounds:
-    """The result of arithmetic, without its padding where whole numbers gave a whole number.
+def _is_in_quarters(low: Array, high: Array) -> Array:
+    return (jnp.floor(4 * low) == 4 * high) & (abs(high) < _EXACT_QUARTERS)
 
-    A negative base has a power only if the exponent is whole, in f and in its derivatives.
+
+def _pinned(result: Bounds, is_exact: Array, value: Array) -> Bounds:
+    return result._replace(
+        low=jnp.where(is_exact, value, result.low), high=jnp.where(is_exact, value, result.high)
+    )
+
+
+def kept_exact(result: Bounds, function: Callable[..., Array], *operands: Bounds) -> Bounds:
+    """The result of arithmetic, without its padding where whole numbers or quarters gave another.
+
+    A negative base has a power only if the exponent is whole, and a median's place comes from half a count.
     """
     if result.low is result.high:
         return result
     value = function(*(x.low for x in operands))
-    ends = [(value, value), *(x[:2] for x in operands)]
-    are_whole = [(jnp.floor(low) == high) & (abs(high) < _EXACT_INTEGERS) for low, high in ends]
-    is_exact = functools.reduce(jnp.logical_and, are_whole)
-    return result._replace(
-        low=jnp.where(is_exact, value, result.low), high=jnp.where(is_exact, value, result.high)
-    )
+    are_exact = [_is_in_quarters(*ends) for ends in [(value, value), *(x[:2] for x in operands)]]
+    return _pinned(result, functools.reduce(jnp.logical_and, are_exact), value)
+
+
+def sum_kept_exact(result: Bounds, total: Callable[[Array], Array], x: Bounds) -> Bounds:
+    """As `kept_exact` for a sum of entries of x, whose partial sums must be small too."""
+    sizes = jnp.where(_is_in_quarters(x.low, x.high), abs(x.low), np.inf)
+    return _pinned(result, total(sizes) < _EXACT_QUARTERS, total(x.low))
 
 
 def _is_one(x: Bounds) -> bool:

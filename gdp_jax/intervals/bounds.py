@@ -7,6 +7,7 @@ References: Moore, Kearfott and Cloud, Introduction to Interval Analysis (2009);
 Computer Science 8, 992 (2002), for affine forms with one slack term.
 """
 
+import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -30,6 +31,15 @@ ARITHMETIC = 4.0
 
 class NoRule(Exception):
     """An operation for which no bound is known. The message names it."""
+
+
+class Dependence(enum.IntEnum):
+    """How an array changes with x."""
+
+    NONE = 0
+    STEPWISE = 1
+    """Only through decisions, as a count does."""
+    GRADUAL = 2
 
 
 class Form(NamedTuple):

@@ -12,6 +12,7 @@ from gdp_jax.intervals.bounds import (
     PARTIAL,
     VOID,
     Bounds,
+    Dependence,
     NoRule,
     Operand,
     as_bounds,
@@ -29,6 +30,7 @@ from gdp_jax.programs.program import Block, Program, Step, run
 
 _MOST_SETTLED = 3
 """The most look-ups that are taken case by case. Each doubles the work."""
+_DECISIONS = ("lt", "le", "gt", "ge", "eq", "ne", "is_finite", "floor", "ceil", "round", "sign")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,8 +38,8 @@ class _Scope:
     """What a block can see."""
 
     slots: Mapping[int, Operand]
-    varying: frozenset[int]
-    """The slots that depend on x."""
+    dependence: Mapping[int, Dependence]
+    """For the slots that depend on x."""
     dimension: int | None
     """d, if bounds keep forms."""
     cases: Cases
@@ -47,7 +49,7 @@ class _Scope:
         for step in block.steps:
             operands = [slots[slot] for slot in step.inputs]
             if step.primitive is not None:
-                varies = [slot in self.varying for slot in step.inputs]
+                varies = [self.dependence.get(slot, Dependence.NONE) for slot in step.inputs]
                 outputs = rules.apply(step, operands, self.cases, varies)
             else:
                 inner = dataclasses.replace(self, slots=slots)
@@ -164,10 +166,12 @@ _CONTROL_FLOW: dict[str, Callable[[_Scope, Step, list[Operand]], list[Operand]]]
 def evaluate(program: Program, constants: Sequence[Operand], x: Bounds) -> list[Bounds]:
     """Bounds on the outputs of a final program whose last input is x. Raises `NoRule`."""
     block, d = program.block, dimension_of(x)
-    varying = block.dependents(block.inputs[-1:])
+    dependence = dict.fromkeys(block.dependents(block.inputs[-1:]), Dependence.STEPWISE)
+    gradual = block.dependents(block.inputs[-1:], _DECISIONS)
+    dependence |= dict.fromkeys(gradual, Dependence.GRADUAL)
 
     def in_case(cases: Cases) -> list[Bounds]:
-        scope = _Scope(program.constants, varying, d, cases)
+        scope = _Scope(program.constants, dependence, d, cases)
         outputs = scope.call(block, [*constants, x])
         return [with_form(output, d) for output in outputs]
 

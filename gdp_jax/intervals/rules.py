@@ -20,6 +20,7 @@ from gdp_jax.intervals import (
 from gdp_jax.intervals.bounds import (
     ROUGH,
     Bounds,
+    Dependence,
     NoRule,
     Operand,
     as_bounds,
@@ -96,19 +97,24 @@ def _marked(step: Step, x: Bounds) -> Bounds:
     return x
 
 
-def _on_reals(step: Step, operands: list[Operand], cases: Cases, varies: list[bool]) -> Bounds:
+def _on_reals(
+    step: Step, operands: list[Operand], cases: Cases, varies: list[Dependence]
+) -> Bounds:
     name, params, bounds = step.name, step.params, [as_bounds(x) for x in operands]
     x, one = bounds[0], lambda part: bind(step, part)[0]
-    if name in _EXACT_ON_WHOLE_NUMBERS and not any(varies):
+    may_be_exact = Dependence.GRADUAL not in varies
+    if name in _EXACT_ON_WHOLE_NUMBERS and may_be_exact:
         result = _OF_BOUNDS[name](*bounds)
-        return arithmetic.kept_whole(result, _EXACT_ON_WHOLE_NUMBERS[name], *bounds)
+        return arithmetic.kept_exact(result, _EXACT_ON_WHOLE_NUMBERS[name], *bounds)
     if name in _OF_BOUNDS:
         return _OF_BOUNDS[name](*bounds)
     match name:
         case "integer_pow":
             return powers.integer_power(x, params["y"])
         case "pow":
-            return powers.power(x, decisions.convert(bounds[1], x.low.dtype, cases), varies[1])
+            return powers.power(
+                x, decisions.convert(bounds[1], x.low.dtype, cases), bool(varies[1])
+            )
         case "polygamma" if not varies[0]:
             return functions.polygamma(x.low / 2 + x.high / 2, bounds[1])
         case "max" | "min":
@@ -124,7 +130,8 @@ def _on_reals(step: Step, operands: list[Operand], cases: Cases, varies: list[bo
             return arithmetic.dot(a, b, params["dimension_numbers"])
         case "reduce_sum" | "cumsum":
             axes = params["axes"] if name == "reduce_sum" else [params["axis"]]
-            return arithmetic.summed(one, math.prod(x.low.shape[i] for i in axes), x)
+            total = arithmetic.summed(one, math.prod(x.low.shape[i] for i in axes), x)
+            return arithmetic.sum_kept_exact(total, one, x) if may_be_exact else total
         case "reduce_prod" if x.low.size:
             return arithmetic.fold(arithmetic.multiply, x, params["axes"], rearranged)
         case "reduce_max" | "reduce_min" | "cummax" | "cummin":
@@ -137,8 +144,10 @@ def _on_reals(step: Step, operands: list[Operand], cases: Cases, varies: list[bo
     raise NoRule(name)
 
 
-def apply(step: Step, operands: list[Operand], cases: Cases, varies: list[bool]) -> list[Operand]:
-    """The outputs of one primitive: constants or bounds. `varies` tells which operands depend on x."""
+def apply(
+    step: Step, operands: list[Operand], cases: Cases, varies: list[Dependence]
+) -> list[Operand]:
+    """The outputs of one primitive: constants or bounds. `varies` tells how each operand depends on x."""
     is_rounded = step.name in _ROUNDED and any(map(_is_real, operands))
     if not (is_rounded or any(isinstance(x, Bounds) for x in operands)):
         return bind(step, *operands)
@@ -148,7 +157,7 @@ def apply(step: Step, operands: list[Operand], cases: Cases, varies: list[bool])
 
 
 def _bounded(
-    step: Step, operands: list[Operand], cases: Cases, varies: list[bool]
+    step: Step, operands: list[Operand], cases: Cases, varies: list[Dependence]
 ) -> list[Operand]:
     name, is_real = step.name, any(map(_is_real, operands))
     if name == "name":

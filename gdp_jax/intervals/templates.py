@@ -12,13 +12,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from gdp_jax.intervals.bounds import Operand
+from gdp_jax.intervals.bounds import Dependence, Operand
 from gdp_jax.intervals.decisions import Cases
 from gdp_jax.programs.program import Step
 from gdp_jax.programs.reading import kept_call
 from gdp_jax.shapes import Numbers
 
-Rule = Callable[[Step, list[Operand], Cases, list[bool]], list[Operand]]
+Rule = Callable[[Step, list[Operand], Cases, list[Dependence]], list[Operand]]
 _TEMPLATES = 2_048
 
 
@@ -57,7 +57,7 @@ def _split(operands: Sequence[Operand], looks_up: bool = False) -> tuple[_Patter
 
 @functools.lru_cache(_TEMPLATES)
 def _template(
-    rule: Rule, step: Step, pattern: _Pattern, varies: tuple[bool, ...]
+    rule: Rule, step: Step, pattern: _Pattern, varies: tuple[Dependence, ...]
 ) -> Callable[..., Any]:
     @kept_call
     def traced(*arrays: Numbers) -> tuple[_Pattern, list[Numbers]]:
@@ -68,7 +68,7 @@ def _template(
 
 
 def apply(
-    rule: Rule, step: Step, operands: list[Operand], cases: Cases, varies: list[bool]
+    rule: Rule, step: Step, operands: list[Operand], cases: Cases, varies: list[Dependence]
 ) -> list[Operand]:
     """What `rule` gives for the other arguments."""
     if cases.is_settling:

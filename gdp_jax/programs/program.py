@@ -7,7 +7,7 @@ import collections
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -63,11 +63,14 @@ class Block(NamedTuple):
             for body in step.bodies:
                 yield from body.walk()
 
-    def dependents(self, slots: Iterable[int]) -> frozenset[int]:
-        """These slots and all that depend on them. A loop's counter does not, whatever else it carries."""
+    def dependents(self, slots: Iterable[int], barriers: Container[str] = ()) -> frozenset[int]:
+        """These slots and all that depend on them. A loop's counter does not, whatever else it carries.
+
+        Dependence is not followed through the steps that `barriers` names.
+        """
         links, found = collections.defaultdict(list), set(slots)
         for step in self.walk():
-            for source, target in _links(step):
+            for source, target in () if step.name in barriers else _links(step):
                 links[source].append(target)
         waiting = list(found)
         while waiting:

@@ -48,7 +48,7 @@ class Pool(NamedTuple):
     runs: newton.Run
     job: LaneInts
     """The row of the queue that each lane is running, or `IDLE`."""
-    taken: IntScalar
+    taken: EitherScalar
     ends: Table
     spent: IntScalar
     steps: IntScalar

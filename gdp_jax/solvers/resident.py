@@ -47,7 +47,9 @@ class _Share:
         """Move the last few runs, busy or waiting, to a narrower pool."""
         old, order = self.pool, np.argsort(self.pool.job)[:lanes]
         busy = old.job[order][old.job[order] != pools.IDLE]
-        self._open(self.rows[np.concatenate([busy, np.arange(old.taken, len(self.rows))])], lanes)
+        self._open(
+            self.rows[np.concatenate([busy, np.arange(int(old.taken), len(self.rows))])], lanes
+        )
         self.pool.job[: len(busy)], self.pool.ends[: len(busy)] = (
             np.arange(len(busy)),
             old.ends[busy],
@@ -95,7 +97,8 @@ def run(problem: Problem, table: np.ndarray, iterations: int, allowance: float) 
         shares = int(np.clip(count // (2 * widths[0]), 1, problem.workers))
     ends = np.empty((count, problem.dimension + pools.END_COLUMNS), table.dtype)
     room, ceiling = _QUEUE_PER_LANE * widths[-1] * shares, problem.meter.local[0] + allowance
-    for rows in np.split(np.arange(count), np.arange(room, count, room)):
+    for start in range(0, count, room):
+        rows = np.arange(start, min(start + room, count))
         each = -(-len(rows) // shares)
         used = widths[:1] + [lanes for lanes in widths[1:] if lanes <= each]
         # The starts are dealt out in turn, so that every queue gets the same mixture.

@@ -40,7 +40,7 @@ def test_count_waits_for_shallow_points_or_says_that_it_cannot(monkeypatch):
     number = count(6.0)
     assert not number.reliable and "not levelled off" in number.message
     monkeypatch.setattr(scales, "resolving_tolerance", lambda *_: (np.inf, True))
-    number = count(3.0)
+    number = count(4.0)
     assert not number.reliable and "well below" in number.message
 
 

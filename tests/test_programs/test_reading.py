@@ -118,9 +118,9 @@ def test_one_nan_does_not_spoil_what_jax_computes_beside_it(name):
 def test_a_function_of_sorted_numbers_is_proved():
     """The trimmed sum of squares drops the datum farthest from x."""
     result = gdp.find(
-        lambda x: jnp.sort((np.array([0.0, 1, 5]) - x) ** 2)[:2].sum(), -1, 2, options=BRIEF
+        lambda x: jnp.sort((np.array([0.0, 1, 3, 9]) - x) ** 2)[:3].sum(), -1, 2, options=BRIEF
     )
-    assert result.x == pytest.approx([0.5]) and result.complete and result.unique.all()
+    assert result.x == pytest.approx([4 / 3]) and result.complete and result.unique.all()
 
 
 @pytest.mark.parametrize(

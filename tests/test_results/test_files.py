@@ -117,7 +117,7 @@ def test_wrong_files_are_refused_and_left_untouched(tmp_path, monkeypatch):
     "trigger",
     [
         "os.fsync = lambda _: os.path.exists(path) and kill()",
-        "gdp_jax.search.find.harvest = kill",
+        "gdp_jax.search.refining.polish_population = kill",
         "gdp_jax.proof.sweeps.Prover._certify = kill",
     ],
     ids=["while saving", "in the refinement", "in the proof"],

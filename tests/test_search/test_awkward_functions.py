@@ -227,7 +227,8 @@ def test_float32_data_get_a_notice():
 
 def test_a_fixed_parameter():
     result = gdp.find(lambda x: (x[0] ** 2 - 1) ** 2 + x[0] * x[1], [-2, 0], [2, 0])
-    np.testing.assert_allclose(result.x, [[-1, 0], [1, 0], [0, 0]], atol=1e-12)
+    np.testing.assert_allclose(sorted(result.x.tolist()), [[-1, 0], [0, 0], [1, 0]], atol=1e-12)
+    np.testing.assert_allclose(result.fun, [0, 0, 1], atol=1e-12)
     assert result.kind.tolist() == ["minimum", "minimum", "maximum"]
 
 
