@@ -31,7 +31,10 @@ def test_the_random_programs_use_every_primitive_that_has_a_rule():
     constants, x, used = programs.Constants.random(np.random.default_rng(0)), np.ones(3), set()
     for step in (step for variants in programs.STEPS.values() for step in variants):
         both = jax.make_jaxpr(
-            lambda a, b, step=step: jax.jvp(lambda a: step(a, b, constants), [a], [b])
+            lambda a, b, step=step: (
+                step(a, b, constants),
+                jax.jvp(lambda a: step(a, b, constants), [a], [b]),
+            )
         )
         used |= {each.name for each in read(both(x, x), final=True).block.walk()}
     covered = {*rules._OF_BOUNDS, *rules._COMPARISONS, *rules._ROUNDED, *MOVES}
