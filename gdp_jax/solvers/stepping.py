@@ -97,11 +97,7 @@ class HostLoop:
         whole = query, np.zeros(query.x.shape[-1], bool), first
         shared = jax.tree.map(lambda a: np.asarray(a)[..., None], shared)
         common = Packing.of(shared)
-        self._problem, self._order, self._shared = (
-            problem,
-            order,
-            jax.device_put(common.pack(shared)),
-        )
+        self._problem, self._order, self._shared = problem, order, common.pack(shared)
         self._states, self._ended = Packing.of(whole), Packing.of(query).size
         self._table = np.ascontiguousarray(self._states.pack(whole).T)
         rows, self._answers = problem.evaluator.compiled(problem.frame, order)

@@ -61,7 +61,7 @@ print(gdp.find_expensive(np.sum, [0], [1], 1).status)
 signal.raise_signal(signal.SIGTERM)
 """)
     assert (job.returncode, job.stdout.split()) == (0, ["interrupted", "evaluations"]), job.stderr
-    assert job.stderr.count("most recent call first") == 3
+    assert job.stderr.count("Current thread") == 3
 
 
 def test_an_interrupted_shgo_is_no_success(monkeypatch):
