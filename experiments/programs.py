@@ -14,7 +14,6 @@ from jax import lax
 from jax.scipy import special
 
 SIZE = 3
-PLACES = np.arange(SIZE)
 SIMPLE = [0, 1, -1, 2, -2, 3, 0.5]
 SEAMS = [8, 5, -10, -20]
 """Where JAX's special functions change formula."""
@@ -195,8 +194,8 @@ STEPS = {
     ],
     "extreme": [
         lambda a, b, c: a.max() * b + b.min(),
-        lambda a, b, c: jnp.nanmax(a) + jnp.nansum(b) * PLACES,
-        lambda a, b, c: b[jnp.argmax(a)] + jnp.argmin(a) * PLACES,
+        lambda a, b, c: jnp.nanmax(a) + jnp.nansum(b) * np.arange(SIZE),
+        lambda a, b, c: b[jnp.argmax(a)] + jnp.argmin(a) * np.arange(SIZE),
         lambda a, b, c: lax.clamp(-1.0, a, b),
     ],
     "sort": [
@@ -285,7 +284,7 @@ class Form(NamedTuple):
             function, words = _step(random, name)
             inputs = number + bool(number), int(random.integers(number + 2))
             steps.append((function, inputs, words))
-        is_free = (random.random(SIZE) > 0.25) | (random.integers(SIZE) == PLACES)
+        is_free = (random.random(SIZE) > 0.25) | (random.integers(SIZE) == np.arange(SIZE))
         entries = random.permutation(SIZE)[: random.integers(1, SIZE + 1)]
         return cls(steps, set(names) <= set(SMOOTH_STEPS), random.random() < 0.25, entries, is_free)
 

@@ -67,13 +67,12 @@ def by_jax(form, order):
 
     def derivatives(x, constants):
         # At a pole f counts as undefined, whatever a later step makes of the infinity.
-        inputs, results = jnp.split(
-            jnp.isinf(jnp.stack(form.values(whole(x, constants), constants))), [2]
-        )
+        tame = [c._replace(data=jnp.where(jnp.isinf(c.data), 1, c.data)) for c in constants]
+        is_pole = jnp.isinf(jnp.stack(form.values(whole(x, tame), tame)[:-1])).any()
         parts = [
             g(x, constants) for g in [f, jax.jacfwd(f), jax.jacfwd(jax.jacfwd(f))][: order + 1]
         ]
-        return jnp.where(results[:-1].any() & ~inputs.any(), jnp.inf, parts[0]), *parts[1:]
+        return jnp.where(is_pole, jnp.inf, parts[0]), *parts[1:]
 
     return jax.jit(jax.vmap(jax.vmap(derivatives, (0, None)), (0, None)))
 

@@ -110,8 +110,20 @@ def the_layer_below():
     assert_allclose(refinement.effective_sample_size(np.zeros(5)), 5, rtol=1e-6)
 
 
+def data_that_were_jitted_in_float32():
+    values = np.array([0.1, 0.7, 0.3])
+
+    def misfit(x):
+        return jnp.sum((x - values) ** 2)
+
+    (jitted := jax.jit(misfit))(np.ones(1))
+    assert_allclose(shgo(misfit, [(-1, 1)]).x, values.mean(), rtol=1e-14)
+    assert jitted(np.ones(1)).dtype == np.float32
+
+
 if __name__ == "__main__":
     assert not (jax.config.jax_enable_x64 or jax.config.read("jax_disable_most_optimizations"))
     searches(pathlib.Path(sys.argv[1]))
     for part in on_a_surface, foreign_functions, data, inside_jit, the_layer_below:
         part()
+    data_that_were_jitted_in_float32()

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 
 from gdp_jax.problem.box import Box, Layout
 from gdp_jax.programs.forgetting import leaving_no_trace
@@ -41,6 +42,21 @@ Reader = Callable[[Function, Layout, Arguments, Vector], jax.Array]
 """Calls a function of the user's at a flat vector, and checks what it returns."""
 
 
+def _has_stale_precision(jaxpr: Jaxpr, box: Box) -> bool:
+    """Whether JAX has used its copy of a NumPy array from before float64 was turned on or off.
+
+    It keeps one copy for as long as any cached trace holds it, and then makes an ill-typed jaxpr.
+    """
+    size = box.full_lower.itemsize
+    if all(a.itemsize == size for a in jaxpr.consts if isinstance(a, np.ndarray)):
+        return False
+    try:
+        jax.eval_shape(jaxpr_as_fun(jaxpr), box.full_lower)
+    except TypeError:
+        return True
+    return False
+
+
 def _trace(f: Function, box: Box, args: Arguments, reader: Reader, eager: bool) -> Jaxpr:
     """With `eager`, JAX computes at once what does not depend on x, so that Python can use it."""
 
@@ -48,6 +64,11 @@ def _trace(f: Function, box: Box, args: Arguments, reader: Reader, eager: bool) 
         with jax.ensure_compile_time_eval() if eager else contextlib.nullcontext():
             return reader(f, box.layout, args, full)
 
+    jaxpr = jax.make_jaxpr(call)(box.full_lower)
+    if not _has_stale_precision(jaxpr, box):
+        return jaxpr
+    del jaxpr  # It too would keep the stale copy alive.
+    jax.clear_caches()
     return jax.make_jaxpr(call)(box.full_lower)
 
 
