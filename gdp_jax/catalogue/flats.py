@@ -82,6 +82,8 @@ def _are_joined(
         way = way[rows[:, None], reached]
         steps = np.abs(np.diff(way, axis=1) / box.width).max(axis=2)
         start, stop = (way[rows, steps.argmax(axis=1) + end] for end in (0, 1))
+        if not is_on.any():
+            break  # The same runs would be made again.
     return steps.max(axis=1) <= whole / 2 + others.radius.max(axis=1)
 
 

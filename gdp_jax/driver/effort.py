@@ -9,6 +9,7 @@ import numpy as np
 from gdp_jax.hardware import Hardware
 from gdp_jax.numerics import power_of_two
 from gdp_jax.problem import Problem
+from gdp_jax.solvers.linalg import JACOBI_ORDER
 from gdp_jax.solvers.resident import pool_lanes
 
 DEFAULT_LIMIT = 1e11
@@ -17,6 +18,8 @@ _MOST_SAVING = 6
 """No more is counted on, as points that are their own copies gain nothing."""
 _NEWTON_STEP = 10_000
 """What a step and its bookkeeping cost, however cheap f is."""
+_EIGENVECTORS = 250
+"""Each step of a descent also finds exact eigenvectors, at this cost times the cube of the dimension."""
 _FIRST_ROUND, _FIRST_RUNS = 1.5e7, (32, 1024)
 """One step of each run of a first round computes about this many numbers, within these numbers of runs."""
 _LARGEST_ROUND, _MOST_RUNS = 1e8, 32_768
@@ -27,10 +30,11 @@ _LONGEST_RUN, _LONGEST_STEPS = 2e9, (100, 3_000)
 """The numbers that one long run may compute, and the bounds on its steps."""
 
 
-def work(problem: Problem, totals: np.ndarray) -> float:
-    """The cost of the evaluations that `totals` counts."""
+def work(problem: Problem, totals: np.ndarray, descents: bool = False) -> float:
+    """The cost of the evaluations that `totals` counts, with their steps, which may all be `descents`."""
     _, gradients, hessians = map(float, totals)
-    each = max(problem.cost(2), _NEWTON_STEP)
+    eigenvectors = descents * _EIGENVECTORS * min(problem.dimension, JACOBI_ORDER) ** 3
+    each = max(problem.cost(2), _NEWTON_STEP, eigenvectors)
     return hessians * each + (gradients - hessians) * problem.cost(1)
 
 

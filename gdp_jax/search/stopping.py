@@ -131,7 +131,7 @@ def _status_of_runs(task: Task[Options], state: SearchState) -> Ending | None:
     """Why more runs would be in vain or too costly, if so."""
     problem, options, owed = task.problem, task.options, remaining_work(task, state)
     base = effort.base_runs(problem)
-    spent = effort.work(problem, state.totals) / effort.limit(problem)
+    spent = effort.work(problem, state.totals, task.goal.optimum) / effort.limit(problem)
     is_paid = owed.is_all and not owed.runs and not owed.jumps.any()
     is_hopeless = state.runs - state.last_new >= _EXTRA_PATIENCE * _patience(task, state)
     if state.refined and (is_paid or is_hopeless) and not state.catalogue.overflow:

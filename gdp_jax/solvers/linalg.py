@@ -17,7 +17,7 @@ from gdp_jax.tolerances import Tolerances
 
 _UNROLLED = 4
 """Sums this short are written out, so that they fuse with the arithmetic round them."""
-_JACOBI_ORDER = 8
+JACOBI_ORDER = 8
 """Up to this order, rotating all lanes together is faster than a LAPACK call for each."""
 _MOST_SWEEPS = 12
 """Jacobi's method converges quadratically, and needs about five."""
@@ -142,7 +142,7 @@ def _jacobi(matrix: LaneMatrices, guess: Guess | None) -> tuple[LaneVectors, Lan
 
 def sweeps_suit(order: int) -> bool:
     """Whether `eigh` iterates on matrices of this order, and so gains from a guess."""
-    return 2 < order <= _JACOBI_ORDER
+    return 2 < order <= JACOBI_ORDER
 
 
 def eigh(matrix: LaneMatrices, guess: Guess | None = None) -> tuple[LaneVectors, LaneMatrices]:
@@ -152,7 +152,7 @@ def eigh(matrix: LaneMatrices, guess: Guess | None = None) -> tuple[LaneVectors,
     """
     if len(matrix) == 1:
         return matrix[0], jnp.ones_like(matrix)
-    if len(matrix) <= _JACOBI_ORDER:
+    if len(matrix) <= JACOBI_ORDER:
         return _jacobi(matrix, guess)
     solve = numerics.one_at_a_time(lambda one: jnp.linalg.eigh(one, symmetrize_input=False))
     values, vectors = jax.vmap(solve)(jnp.moveaxis(matrix, -1, 0))
