@@ -196,8 +196,8 @@ STEPS = {
         lambda a, b, c: a.max() * b + b.min(),
         lambda a, b, c: jnp.nanmax(a) + jnp.nansum(b) * np.arange(SIZE),
         lambda a, b, c: b[jnp.argmax(a)] + jnp.argmin(a) * np.arange(SIZE),
-        # Where its last two operands are equal throughout, JAX's derivative of it is wrongly zero.
-        lambda a, b, c: lax.clamp(-1.0, a, b + 0.3),
+        # JAX's derivative of it is wrongly zero where its limits cross, or one is its operand.
+        lambda a, b, c: lax.clamp(-1.0, a, b * b + 0.3),
     ],
     "sort": [
         lambda a, b, c: jnp.sort(a),

@@ -26,6 +26,7 @@ from gdp_jax.intervals.bounds import (
     eps,
     form_of,
     huge,
+    only_where,
     padded,
     rearranged,
     spread,
@@ -247,5 +248,8 @@ def triangular_solve(matrix: Array, b: Bounds, params: Parameters) -> Bounds:
 
     last, batch = matrix.ndim - 1, tuple(range(matrix.ndim - 2))
     if params["left_side"]:
-        return dot(bounds, b, (((last - params["transpose_a"],), (last - 1,)), (batch, batch)))
-    return dot(b, bounds, (((last,), (last - 1 + params["transpose_a"],)), (batch, batch)))
+        x = dot(bounds, b, (((last - params["transpose_a"],), (last - 1,)), (batch, batch)))
+    else:
+        x = dot(b, bounds, (((last,), (last - 1 + params["transpose_a"],)), (batch, batch)))
+    # A NaN in b spoils every entry of this product, but substitution spares those that come before it.
+    return only_where(x.state < VOID, x)

@@ -275,12 +275,27 @@ class Objective(Compilations):
             gradient, "columns" if by_columns and modes[1] == "forward" else modes[1]
         )
 
+    @functools.cached_property
+    def _has_only_gradients(self) -> bool:
+        """Whether the gradient has a reverse rule, which bars forward mode, and a loop, which bars reverse.
+
+        So it is with adaptive ODE solvers, on which trying each mode in turn takes many seconds.
+        """
+        if not any(rule.primitive.name == "custom_vjp_call" for rule in self.rules):
+            return False
+        gradient = with_gradient(self.unopened, "reverse")
+        jaxpr = jax.make_jaxpr(gradient)(self.blank, self.blank.lower)
+        return {"custom_vjp_call", "while"} <= inspection.primitives(jaxpr.jaxpr)
+
     def _differentiate(self) -> tuple[tuple[str, str], Derived]:
         """The first modes that f allows, and the highest derivative that they give."""
         failures = []
         for modes in _MODES:
             try:
-                return modes, self.checked(self._highest(self.unopened, modes))
+                if modes[1] == "differences":
+                    return modes, Derived(self._highest(self.unopened, modes), self.blank)
+                if not self._has_only_gradients:
+                    return modes, self.checked(self._highest(self.unopened, modes))
             except Exception as error:  # Libraries refuse a mode with errors of any class.
                 failures.append(error)
         raise TypeError(

@@ -39,6 +39,11 @@ def footprint(jaxpr: Jaxpr) -> int:
     )
 
 
+def primitives(jaxpr: Jaxpr) -> set[str]:
+    """The names of all that it uses."""
+    return {equation.primitive.name for equation, _ in _equations(jaxpr)}
+
+
 def trusts_an_index(jaxpr: Jaxpr) -> bool:
     """Whether it has a look-up or an update whose derivative is wrong if an index is out of range."""
     unchecked = jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS

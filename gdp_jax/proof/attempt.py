@@ -195,6 +195,9 @@ def _clearing_kernel(
     """The kernel that clears boxes, if the proof is to be tried."""
     if not (attempt.proof.examined or attempt.insisted) and _is_hopeless(problem, survey):
         return None
+    if problem.objective.has_open_loop:
+        # Such a loop seldom has bounds, and its value is far quicker to refuse than its gradient.
+        BoxBounds(problem, bound_value, goal.optimum)
     kernel = BoxBounds(problem, contract, goal.optimum)
     is_affordable = _FEWEST_BOXES * (kernel.cost + kernel.overhead) < _DEFAULT_EFFORT
     return kernel if attempt.insisted or is_affordable else None

@@ -29,7 +29,7 @@ _FOR_COSTLY, _FOR_FEW_POINTS = 64, 128
 _MOVE_NUMBERS = 4e6
 """Or it shrinks further, until one move of all particles computes about this many numbers."""
 _UNCOUNTED_NUMBERS, _FEWEST_STAGES = 4e8, 4
-"""A population that gives no count takes only as many stages as cost this much, or these few."""
+"""A population that gives no count, or is too small to, takes only as many stages as cost this much, or these few."""
 _PLENTY = 8
 """Points that draw this many particles each are all found by them, so their count adds only noise."""
 _BUDGET_PARTS = 4
@@ -87,7 +87,7 @@ def refine(
     history, levelled = list(state.stages), False
     # Round a degenerate point the integral never levels off, so there is no count to wait for.
     most = _MOST_STAGES if determinant and not points.nullity.any() else _MOST_STAGES // 2
-    if not (options.particles or determinant):
+    if not options.particles and (size < _FOR_COSTLY or not determinant):
         each = size * (moves + 1) * problem.cost(1 + hessians) / Hardware.current().width
         most = int(np.clip(_UNCOUNTED_NUMBERS / each, _FEWEST_STAGES, most))
     is_few = not options.particles and _plenty_for(points.size) <= size

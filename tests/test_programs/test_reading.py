@@ -164,3 +164,11 @@ def test_products_of_matrices_keep_full_precision_whatever_the_setting():
         s for s in problem.objective.highest.program.block.walk() if s.name == "dot_general"
     ]
     assert {step.params["precision"] for step in products} == {(jax.lax.Precision.HIGHEST,) * 2}
+
+
+def test_a_triangular_solve_is_not_undefined_before_a_nan():
+    def f(x):
+        return jax.scipy.linalg.solve_triangular(np.tri(4), GAPPED + x, lower=True)[0]
+
+    found = enclose(f, 0.0, order=0)(0.0, 1.0)
+    assert not found.undefined and found.value.low <= f(0.5) <= found.value.high
