@@ -107,8 +107,8 @@ def note(task: Task[Options], state: SearchState, found: standing.Standing) -> s
     """One sentence on how far the result is proved, and why no further."""
     attempt, count = state.attempt, len(found.unresolved)
     if found.is_proved:
-        count = f"{attempt.proof.examined:,} box" + "es" * (attempt.proof.examined > 1)
-        return f"Proved: bounds on {count} leave room for no other point."
+        examined = f"{attempt.proof.examined:,} box" + "es" * (attempt.proof.examined > 1)
+        return f"Proved: bounds on {examined} leave room for no other point."
     if found.is_nearly_proved:
         return (
             f"Proved apart from {count} small box{'es' if count > 1 else ''}, in `unresolved`, where "
