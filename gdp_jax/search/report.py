@@ -176,6 +176,8 @@ def report(
     problem, points = task.problem, state.catalogue.points
     proof, wanted = stopping.assess(task, state), task.goal.wants(points)
     points, accuracy = _by_differences(problem, points)
+    # A certificate may be of the copy on a periodic coordinate's upper face.
+    points = points._replace(x=problem.space.settle(points.x))
     warnings, unconfirmed = _on_the_unconfirmed(task, state, proof)
     is_settled = proof.is_explained and status == Ending.SATURATED
     flaws = _on_the_space(problem, take(points, wanted)) + _on_the_derivatives(survey, proof)
