@@ -99,7 +99,7 @@ def first_failure(fault, forms, draws):
 
 
 def main():
-    given = arguments(__doc__, forms=100, draws=20)
+    given = arguments(__doc__, forms=200, draws=20)
     jax.config.update("jax_disable_most_optimizations", True)
     row("Fault", "Programs until one fails", "Its form")
     for fault in FAULTS:
