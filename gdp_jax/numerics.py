@@ -108,6 +108,12 @@ def stack_rows(parts: list[T]) -> T:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
+def first_of_neighbours(x: A, gap: A | float) -> A:
+    """Which rows of x have no earlier row within `gap` in every coordinate. It compares all pairs."""
+    is_near = (abs(x[:, None] - x) < gap).all(axis=2)
+    return ~x.__array_namespace__().tril(is_near, k=-1).any(axis=1)
+
+
 def log_norm(vector: Array) -> Array:
     """Logarithm of the Euclidean norm, for entries whose squares would overflow."""
     size = jnp.maximum(jnp.max(jnp.abs(vector)), jnp.finfo(vector.dtype).tiny)

@@ -3,14 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import spatial
 
 from gdp_jax import gp
 from gdp_jax.gp.designs import unit_design
 from gdp_jax.gp.draws import Chance
 from gdp_jax.inference import compiled
 from gdp_jax.inference.ensemble import Ensemble
-from gdp_jax.numerics import power_of_two, stack_rows, take
+from gdp_jax.numerics import first_of_neighbours, power_of_two, stack_rows, take
 from gdp_jax.parallel import Team
 
 _SAME = 1e-4
@@ -44,10 +43,8 @@ class DrawnRoots(NamedTuple):
     draw: np.ndarray
 
 
-def _distinct(x: np.ndarray, converged: np.ndarray, gap: np.ndarray | float) -> np.ndarray:
-    rows = np.flatnonzero(converged)
-    close = spatial.distance.cdist(x[rows] / gap, x[rows] / gap, "chebyshev") < 1
-    return rows[~np.tril(close, -1).any(axis=1)]
+def _distinct(x: np.ndarray, converged: np.ndarray, gap: float) -> np.ndarray:
+    return np.flatnonzero(converged)[first_of_neighbours(x[converged], gap)]
 
 
 def of_mean(

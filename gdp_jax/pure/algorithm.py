@@ -11,6 +11,7 @@ from jax import Array
 from gdp_jax import gp
 from gdp_jax.catalogue.goals import Goal
 from gdp_jax.gp.designs import unit_design
+from gdp_jax.numerics import first_of_neighbours
 from gdp_jax.paper import prior, sampling
 from gdp_jax.paper.options import Options, Settings
 from gdp_jax.problem import checks
@@ -111,8 +112,7 @@ def _starts(
     allowed = jax.vmap(functools.partial(prior.in_prior, problem, frame, goal.kind, limits))(ends.x)
     order = jnp.argsort(jnp.where(allowed, prior.cost(goal.kind, ends.value, ends.length), jnp.inf))
     x, allowed = ends.x[order], allowed[order] & problem.is_sound
-    is_near = (jnp.abs(x[:, None] - x) < prior.SAME_START * frame.width).all(axis=2)
-    is_first = allowed & ~jnp.tril(is_near, -1).any(axis=1)
+    is_first = allowed & first_of_neighbours(x, prior.SAME_START * frame.width)
     count = 1 if options.single_optimum else jnp.maximum(is_first.sum(), 1)
     return x[jnp.flatnonzero(is_first, size=_RUNS)[jnp.arange(options.chains) % count]], allowed[0]
 
