@@ -26,7 +26,7 @@ def one_rank():
     from gdp_jax.driver.task import Call, set_up
     from gdp_jax.paper import Options
     from gdp_jax.paper.prior import Samples
-    from gdp_jax.paper.stages import Surrogate, refine
+    from gdp_jax.paper.stages import Design, refine
     from gdp_jax.refinement.shards import RankShards
 
     jax.config.update("jax_enable_x64", True)
@@ -41,11 +41,11 @@ def one_rank():
     value, gradient = problem.evaluate(x, 1)
     norm = np.linalg.norm(gradient / problem.box.width, axis=1)
     norm *= 75 / np.quantile(problem.team.concatenate(norm), 0.02)
-    surrogate, seconds = Surrogate.fit(task), []
+    design, seconds = Design.fit(task), []
     for _ in range(2):
         comm.Barrier()
         start, before = time.perf_counter(), problem.team.bytes_received
-        stages = list(refine(task, surrogate, shards, Samples(x, value, norm)))
+        stages = list(refine(task, design, shards, Samples(x, value, norm)))
         seconds.append(time.perf_counter() - start)
     if comm.rank == 0:
         exchanged = (problem.team.bytes_received - before) // len(stages)
