@@ -60,10 +60,18 @@ class Draws(NamedTuple):
     waves: FourierBasis | None
     coefficients: Array
 
-    def slopes(self, x: Array) -> Array:
-        """(d, m): the gradient at x of each function that the coefficients multiply."""
+    def _features(self, x: Array, order: int) -> list[Array]:
         bases = [self.posterior.basis] + ([self.waves] if self.waves else [])
-        return jnp.hstack([self.posterior.prior.mean[1:, None], *(b.features(x)[1] for b in bases)])
+        return [basis.features(x)[order] for basis in bases]
+
+    def values(self, x: Array) -> Array:
+        """(m,): the value at x of each function that the coefficients multiply."""
+        trend = self.posterior.prior.mean
+        return jnp.hstack([trend[0] + trend[1:] @ x, *self._features(x, 0)])
+
+    def slopes(self, x: Array) -> Array:
+        """(d, m): the gradient of each."""
+        return jnp.hstack([self.posterior.prior.mean[1:, None], *self._features(x, 1)])
 
 
 def draw_functions(posterior: Posterior, chance: Chance) -> Draws:

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gdp_jax.problem.labels import check_paired
+from gdp_jax.results.dates import Calendar
 from gdp_jax.shapes import Numbers
 
 MOST_DIMENSIONS = 10
 _DATES = (
-    "{name} holds dates or durations. Convert them to numbers first, as with "
-    "(dates - dates.min()) / np.timedelta64(1, 'D') for days."
+    "{name} holds dates or durations, which only a single column of x may. Convert them to numbers "
+    "first, as with (dates - dates.min()) / np.timedelta64(1, 'D') for days."
 )
 
 
@@ -24,6 +25,7 @@ class Table(NamedTuple):
     gradients: np.ndarray | None
     places: np.ndarray
     """Each row's number in the user's data."""
+    are_counts: bool = False
 
 
 def _numbers(name: str, given: Numbers) -> np.ndarray:
@@ -39,10 +41,7 @@ def _numbers(name: str, given: Numbers) -> np.ndarray:
         array = np.asarray(given)
     except ValueError as error:
         raise ValueError(f"{name} is ragged: {error}") from error
-    is_dated = array.dtype == object and any(
-        hasattr(a, "year") or hasattr(a, "days") for a in array.flat
-    )
-    if array.dtype.kind in "mM" or is_dated:
+    if Calendar.of(array):
         raise TypeError(_DATES.format(name=name))
     if array.dtype == object:
         gaps = [item is None or type(item).__name__ == "NAType" for item in array.flat]
@@ -64,7 +63,9 @@ def names_of(given: Numbers) -> tuple[str, ...] | None:
 
 
 def _noise(given: Numbers, rows: int) -> np.ndarray | None:
-    if given is None or given is True:
+    if isinstance(given, str) and given != "counts":
+        raise ValueError(f"noise must be numbers, None or 'counts', not {given!r}")
+    if given is None or given is True or isinstance(given, str):
         return None
     noise = _numbers("noise", given)
     if noise.shape not in ((), (rows,)):
@@ -76,11 +77,32 @@ def _noise(given: Numbers, rows: int) -> np.ndarray | None:
     return np.broadcast_to(noise, rows)
 
 
+def calendar_of(x: Numbers) -> Calendar | None:
+    """What x stands for, if it is one column of dates or durations."""
+    calendar = Calendar.of(x)
+    return calendar if calendar and np.shape(x)[1:] in ((), (1,)) else None
+
+
+def _check_counts(table: Table) -> None:
+    if table.gradients is not None:
+        raise ValueError("noise='counts' cannot be used with gradients")
+    for row in np.flatnonzero((table.y < 0) | (table.y != table.y.round()))[:1]:
+        raise ValueError(
+            f"noise='counts' needs whole numbers that are not negative, and row {table.places[row]} "
+            f"of y is {table.y[row]:g}. Give the raw counts, or each row's standard deviation as noise."
+        )
+
+
 def read(
-    x: Numbers, y: Numbers, noise: Numbers | None, gradients: Numbers | None
+    x: Numbers,
+    y: Numbers,
+    noise: Numbers | None,
+    gradients: Numbers | None,
+    calendar: Calendar | None,
 ) -> tuple[Table, tuple[int, ...], int]:
     """The usable rows, the shape of one x, and the number of rows left out."""
-    inputs, values = _numbers("x", x), _numbers("y", y)
+    inputs = calendar.to_days("x", x) if calendar else _numbers("x", x)
+    values = _numbers("y", y)
     values = values[:, 0] if values.ndim == 2 and values.shape[1] == 1 else values
     if inputs.ndim not in (1, 2) or values.ndim != 1:
         raise ValueError(
@@ -106,7 +128,9 @@ def read(
     rows = np.flatnonzero(is_whole)
     rows = rows[np.lexsort((values[rows], *inputs[rows].T[::-1]))]
     noises, slopes = (None if column is None else column[rows] for column in (deviations, slopes))
-    table = Table(inputs[rows], values[rows], noises, slopes, rows)
+    table = Table(inputs[rows], values[rows], noises, slopes, rows, isinstance(noise, str))
+    if table.are_counts:
+        _check_counts(table)
     _check_enough(table, len(values))
     return table, shape, len(values) - len(rows)
 

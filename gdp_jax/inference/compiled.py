@@ -51,6 +51,16 @@ forecasts = RowMap(_forecast, _BLOCK)
 """For rows of x and of directions: the mean and the standard deviation of f, and of its slope that way."""
 
 
+def _drawn_curves(grid: Array, row: tuple[gp.Posterior, Chance]) -> tuple[Array, Array]:
+    draws = draw_functions(*row)
+    values, slopes = jax.vmap(draws.values)(grid), jax.vmap(draws.slopes)(grid)[:, 0]
+    return values @ draws.coefficients, slopes @ draws.coefficients
+
+
+drawn_curves = RowMap(_drawn_curves, 1)
+"""For each of several posteriors of one variable, the values and slopes of its draws on a grid."""
+
+
 def _drawn_roots(
     tried: int, shared: tuple[Array, Array, Array], row: tuple[gp.Posterior, Chance]
 ) -> tuple[Array, Array, Array]:

@@ -1,13 +1,16 @@
 """Posteriors for several draws of the hyperparameters, which together integrate them out."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from gdp_jax import gp
+from gdp_jax.gp.draws import Chance
 from gdp_jax.inference import hyperparameters
-from gdp_jax.inference.hyperparameters import SCALE_PRIOR, HyperparameterChains, Sample
-from gdp_jax.numerics import take
+from gdp_jax.inference.chains import HyperparameterChains
+from gdp_jax.inference.hyperparameters import SCALE_PRIOR, Sample
+from gdp_jax.numerics import stack_rows, take
 from gdp_jax.parallel import Team
 from gdp_jax.refinement import effective_sample_size
 from gdp_jax.samplers.weights import systematic_resample
@@ -38,6 +41,12 @@ class Ensemble(NamedTuple):
         """The number of members."""
         return len(self.members.scale)
 
+    def with_chances(self, draws: int, random: np.random.Generator) -> tuple[gp.Posterior, Chance]:
+        """The members, each with the random numbers for its share of this many drawn functions."""
+        members = (take(self.members, number) for number in range(self.size))
+        chances = (Chance.of(member, self.kernel, draws // self.size, random) for member in members)
+        return self.members, stack_rows([take(chance, np.newaxis) for chance in chances])
+
 
 class Fitted(NamedTuple):
     """An ensemble, and how it was made."""
@@ -58,18 +67,24 @@ def length_scales(z: np.ndarray, dimension: int) -> np.ndarray:
     return np.exp(SCALE_PRIOR[0] + SCALE_PRIOR[1] * z[..., :dimension])
 
 
-def fit(sample: Sample, model: gp.Model | None, team: Team, random: np.random.Generator) -> Fitted:
+def fit(
+    sample: Sample,
+    model: gp.Model | None,
+    team: Team,
+    random: np.random.Generator,
+    must_stop: Callable[[], object] = bool,
+) -> Fitted:
     """Run the chains on pooled rows, then weigh some of their draws by all the rows."""
     d, kernel = sample.data.inputs.shape[1], model.kernel if model else gp.SquaredExponential()
     each = 1 + d * (sample.data.gradients is not None)
     rows = _FIRST_ROWS.get(d, _ROWS_IN_MORE_DIMENSIONS)
     while True:
         pooled = sample.pooled(rows // each, random)
-        chains = hyperparameters.run_chains(pooled, kernel, team, random)
+        chains = hyperparameters.run_chains(pooled, kernel, team, random, must_stop)
         scales = np.median(length_scales(chains.z, d), axis=(0, 1))
         needed = np.prod(np.maximum(_ROWS_PER_SCALE / scales, 1))
         is_blurred = pooled.size < min(needed, sample.size)
-        if not is_blurred or rows >= _MOST_ROWS:
+        if not is_blurred or rows >= _MOST_ROWS or must_stop():
             break
         rows *= 2
     if model is None:

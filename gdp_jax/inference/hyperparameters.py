@@ -2,6 +2,7 @@
 
 import functools
 import heapq
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,9 +11,9 @@ import numpy as np
 from jax import Array
 from scipy import special, stats
 
-from gdp_jax import gp, samplers
+from gdp_jax import gp
 from gdp_jax.gp.designs import unit_design
-from gdp_jax.hardware import Hardware
+from gdp_jax.inference.chains import BEST_STEP, HyperparameterChains, LogPosterior, Walker
 from gdp_jax.numerics import power_of_two, take
 from gdp_jax.parallel import RowMap, Team
 from gdp_jax.samplers.weights import effective_sample_size
@@ -28,15 +29,12 @@ _VAGUE, _CERTAIN = 1e-2, 1e6
 """Shapes for the prior of σ², when the data are to tell it and when the noise fixes it."""
 _JITTER = 1e-10
 _CHAINS, _FIRST_POINTS = 16, 128
-_TUNING_ROUNDS, _ROUND = 3, 16
-_KEPT_ROUNDS, _MOST_ROUNDS = 4, 16
-MIXED = 1.2
-"""Chains with an R-hat below this agree well enough for a few dozen draws to be taken."""
+_TUNING_ROUNDS = 3
 _STRAGGLER = 8.0
 """While tuning, a chain this far below the best in log density starts again from another."""
-_BEST_STEP, _FIRST_STEP, _MOST_SHRINKING = 2.4, 0.4, 0.1
-"""Steps, in deviations over the root of the dimension: the optimum for additive TMCMC, and a cautious
-first one. A round of tuning leaves at least the third share of them."""
+_FIRST_STEP, _MOST_SHRINKING = 0.4, 0.1
+"""A cautious first step, in deviations over the root of the dimension, and the least share of a step
+that a round of tuning leaves."""
 _OVERDISPERSED, _TAIL = 1.5, 2e-3
 """Starts are drawn this much wider than the prior, short of these tails."""
 _POWERS = 0.7 ** np.arange(60)
@@ -141,79 +139,38 @@ def _log_posterior(model: gp.Model, sample: Sample, z: Array) -> Array:
     return jnp.where(is_allowed, evidence - z @ z / 2, -jnp.inf)
 
 
-def _walk(
-    model: gp.Model, shared: tuple[Sample, Array, Array], row: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    """`steps` additive TMCMC moves along the given axes: the path, and its log densities."""
-    (sample, axes, steps), (start, words) = shared, row
-    key, sweep = jax.random.wrap_key_data(words, impl="threefry2x32"), samplers.additive(1.0)
-
-    def advance(number: Array, carry: tuple) -> tuple:
-        state, path = carry
-        # The first pass makes no move, and only evaluates the start.
-        moves = (lambda u, w: (jnp.where(number > 0, sweep[0](u, w)[0], w), jnp.zeros(())),)
-        state, _ = samplers.step(
-            jax.random.fold_in(key, number),
-            state,
-            lambda w: _log_posterior(model, sample, start + axes @ w),
-            moves,
-        )
-        return state, jax.tree.map(lambda whole, now: whole.at[number].set(now), path, state)
-
-    state = samplers.State(0 * start, jnp.asarray(-jnp.inf))
-    path = jax.tree.map(lambda a: jnp.zeros((_ROUND + 1, *a.shape)), state)
-    path = jax.lax.fori_loop(0, steps + 1, advance, (state, path))[1]
-    return start + path.position @ axes.T, path.log_density
-
-
 @functools.cache
-def _walker(model: gp.Model) -> RowMap:
-    return RowMap(functools.partial(_walk, model), -(-4 // Hardware.current().size))
-
-
-class HyperparameterChains(NamedTuple):
-    """Draws of the hyperparameters."""
-
-    z: np.ndarray
-    """(chains, draws, parameters)."""
-    log_density: np.ndarray
-    acceptance: float
-
-    @property
-    def r_hat(self) -> float:
-        """The worst over the parameters."""
-        return float(np.nan_to_num(samplers.r_hat(self.z), nan=np.inf).max())
-
-    def spaced(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Evenly spaced draws from all the chains, and their log densities."""
-        rows = (np.arange(count) + 1) * self.log_density.size // count - 1
-        return self.z.reshape(-1, self.z.shape[2])[rows], self.log_density.ravel()[rows]
+def _exact_log_posterior(kernel: gp.Kernel) -> LogPosterior:
+    """One function for each kernel, so that its compilations are reused."""
+    return functools.partial(_log_posterior, gp.Exact(kernel))
 
 
 def _axes(points: np.ndarray, least: float) -> np.ndarray:
     """Steps shaped like a cloud, of the size that is best for additive TMCMC."""
     p = points.shape[1]
-    return np.linalg.cholesky(np.cov(points.T) + least**2 * np.eye(p)) * _BEST_STEP / p**0.5
+    return np.linalg.cholesky(np.cov(points.T) + least**2 * np.eye(p)) * BEST_STEP / p**0.5
 
 
 def run_chains(
-    sample: Sample, kernel: gp.Kernel, team: Team, random: np.random.Generator
+    sample: Sample,
+    kernel: gp.Kernel,
+    team: Team,
+    random: np.random.Generator,
+    must_stop: Callable[[], object] = bool,
 ) -> HyperparameterChains:
     """Chains on the exact likelihood of a small sample, run until they agree or have had their time."""
-    walker, padded = _walker(gp.Exact(kernel)), sample.padded()
+    walker = Walker(_exact_log_posterior(kernel), sample.padded(), team, random)
     p = sample.data.inputs.shape[1] + 1 + (sample.data.gradients is not None)
-
-    def walk(z: np.ndarray, axes: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
-        rows = z, random.integers(2**32, size=(len(z), 2), dtype=np.uint32)
-        return team.spread(lambda mine: walker((padded, axes, np.int32(steps)), mine), rows)
 
     z = _OVERDISPERSED * stats.norm.ppf(
         unit_design("sobol", _FIRST_POINTS, p, random).clip(_TAIL, 1 - _TAIL)
     )
-    heights = walk(z, np.eye(p), 0)[1][:, 0]
+    heights = walker.log_densities(z)
     z, axes = z[np.argsort(-heights)[:_CHAINS]], _FIRST_STEP / p**0.5 * np.eye(p)
     for _ in range(_TUNING_ROUNDS + p // 2 - 1):
-        path, heights = walk(z, axes, _ROUND)
+        if must_stop():
+            break
+        path, heights = walker.walk(z, axes)
         keeps_up = heights[:, -1] > heights[:, -1].max() - _STRAGGLER - p / 2
         z = path[
             np.where(
@@ -223,14 +180,7 @@ def run_chains(
         ]
         good = path[heights > heights.max() - _STRAGGLER - p / 2]
         axes = _axes(np.vstack([good, z]), _MOST_SHRINKING * float(np.abs(axes).max()))
-    rounds: list[tuple[np.ndarray, np.ndarray]] = []
-    while True:
-        rounds.append(take(walk(z, axes, _ROUND), np.s_[:, 1:]))
-        z = rounds[-1][0][:, -1]
-        path, heights = (np.concatenate(parts, axis=1) for parts in zip(*rounds, strict=True))
-        chains = HyperparameterChains(path, heights, float(np.mean(np.diff(heights) != 0)))
-        if len(rounds) == _MOST_ROUNDS or (len(rounds) >= _KEPT_ROUNDS and chains.r_hat < MIXED):
-            return chains
+    return walker.until_mixed(z, axes, must_stop)
 
 
 def _condition(model: gp.Model, sample: Sample, z: Array) -> tuple[gp.Posterior, Array]:

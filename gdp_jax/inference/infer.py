@@ -8,21 +8,22 @@ import numpy as np
 
 from gdp_jax import gp
 from gdp_jax.catalogue.goals import Goal
+from gdp_jax.driver.options import Options
+from gdp_jax.driver.progress import progress_bar
 from gdp_jax.hardware import in_float64
-from gdp_jax.inference import columns, ensemble, roots, summary
+from gdp_jax.inference import columns, signals, surfaces
 from gdp_jax.inference.columns import Table
+from gdp_jax.inference.pace import Pace
 from gdp_jax.inference.report import Question, report
 from gdp_jax.inference.units import Units
-from gdp_jax.numerics import own_settings, power_of_two, take
+from gdp_jax.numerics import own_settings
 from gdp_jax.parallel import Team
 from gdp_jax.parallel.signals import pass_on_sigterm
 from gdp_jax.problem import Box, checks
 from gdp_jax.problem.labels import check_paired
+from gdp_jax.problem.meter import Meter
 from gdp_jax.results.result import Result
 from gdp_jax.shapes import Communicator, Key, Numbers, Point
-
-_DRAWS = 256
-_FEWEST_STARTS, _STARTS_PER_SCALE, _MOST_STARTS = 64, 8, 2_048
 
 
 def _box(
@@ -58,21 +59,15 @@ def _check_ranks_agree(
 
 
 def _answer(
-    question: Question, model: gp.Model | None, team: Team, seed: tuple[int, ...]
+    question: Question, model: gp.Model | None, pace: Pace, seed: tuple[int, ...]
 ) -> Result:
-    table, box, goal = question.table, question.box, question.goal
-    units, random = Units.of(table, box), np.random.default_rng(seed)
-    fitted = ensemble.fit(units.sample(table), model, team, random)
-    ripples = float(np.prod(1 + 1 / fitted.ensemble.length_scales))
-    starts = min(power_of_two(_FEWEST_STARTS + _STARTS_PER_SCALE * ripples), _MOST_STARTS)
-    of_mean = roots.of_mean(fitted.ensemble.central, table.x[:0], starts, random)
-    drawn = roots.of_draws(fitted.ensemble, of_mean.x, _DRAWS, team, random)
-    found = summary.summarise(fitted.ensemble, of_mean, drawn, _DRAWS)
-
-    corners = units.cube.to_unit(np.stack([box.lower, box.upper]))
-    is_wanted = summary.is_wanted(goal, found.indices) & summary.inside(found.roots.x, corners)
-    number = summary.number_of(goal, take(drawn, summary.inside(drawn.x, corners)), _DRAWS)
-    return report(question, units, fitted, take(found, is_wanted), number)
+    units, random = Units.of(question.table, question.box), np.random.default_rng(seed)
+    sample = units.sample(question.table)
+    if question.box.dimension == 1 and model is None and question.table.gradients is None:
+        findings = signals.findings(sample, units.least_noise, pace, random)
+    else:
+        findings = surfaces.findings(sample, model, pace, random)
+    return report(question, units, findings, pace.reason)
 
 
 def infer(
@@ -86,19 +81,24 @@ def infer(
     gradients: Numbers | None = None,
     *,
     model: gp.Model | None = None,
+    options: Options | None = None,
     comm: Communicator = None,
 ) -> Result:
     """Find the stationary points of the function behind noisy data, and say how sure each is.
 
     Args:
-        x: Inputs (n,) or (n, d): a list, an array or pandas columns, in any order.
+        x: Inputs (n,) or (n, d): a list, an array or pandas columns, in any order. A single
+            column may hold dates or durations.
         y: Values (n,). Rows with a missing number are left out.
         lower, upper: The box in which to list points. It defaults to the data's.
         kind: `"all"`, `"minimum"`, `"maximum"`, `"saddle"` or a Morse index.
         key: An integer or a JAX key.
-        noise: The deviation of y's errors, or one for each row. None learns it.
+        noise: The standard deviation of y's errors, or one for each row. None learns it, and
+            `"counts"` says that y holds Poisson counts.
         gradients: Noisy gradients, shaped like x, with NaN where there is none.
-        model: The GP. By default it is exact for few rows, and sparse for many.
+        model: The GP. By default it holds many scales in one dimension. In more, or with
+            gradients, it has one, and is exact for few rows and sparse for many.
+        options: Of these, `max_seconds` and `progress` apply.
         comm: An mpi4py communicator, all of whose ranks make this call.
 
     Returns:
@@ -109,22 +109,34 @@ def infer(
     team = Team(comm)
 
     def check() -> tuple[Question, tuple[int, ...]]:
-        table, shape, dropped = columns.read(x, y, noise, gradients)
+        if options is not None:
+            checks.check_type("options", options, Options)
+        calendar = columns.calendar_of(x)
+        table, shape, dropped = columns.read(x, y, noise, gradients, calendar)
         if shape:
             check_paired(
                 {"x": x, "lower": lower, "upper": upper, "gradients": gradients}, -1, "columns"
             )
-        box = _box(table, shape, lower, upper, columns.names_of(x))
+        low, high = (
+            calendar.to_days(name, end) if calendar and end is not None else end
+            for name, end in (("lower", lower), ("upper", upper))
+        )
+        box = _box(table, shape, low, high, columns.names_of(x))
         if model is not None:
             checks.check_type("model", model, gp.Model)
         goal = Goal(checks.check_kind(kind, box.dimension), box.dimension)
         if goal.kind == "degenerate":
             raise ValueError("kind='degenerate' cannot be told from noisy data: use another kind")
         (y_name,) = columns.names_of(y) or ("y",)
-        return Question(table, box, goal, y_name, dropped), checks.seed_of(key)
+        return Question(table, box, goal, y_name, dropped, calendar), checks.seed_of(key)
 
     question, seed = team.agree(check)
     if team.size > 1:
         _check_ranks_agree(team, question, seed, model)
-    with in_float64(), own_settings(), team.failing_together():
-        return _answer(question, model, team, seed)
+    options = options or Options()
+    meter, bar = (
+        Meter(team, None, options.max_seconds),
+        progress_bar("infer", options.progress, team.rank),
+    )
+    with in_float64(), own_settings(), team.together(), bar:
+        return _answer(question, model, Pace(team, meter, bar), seed)

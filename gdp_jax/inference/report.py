@@ -5,17 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gdp_jax import gp, samplers
+from gdp_jax import samplers
 from gdp_jax.catalogue.goals import Goal
-from gdp_jax.catalogue.number import NumberPosterior
-from gdp_jax.inference import compiled, ensemble, hyperparameters, residuals, summary
+from gdp_jax.inference import chains, doubts, peaks, residuals, summary
 from gdp_jax.inference.columns import Table
-from gdp_jax.inference.ensemble import Fitted
+from gdp_jax.inference.findings import DRAWS, Curves, Findings
 from gdp_jax.inference.summary import Summary
 from gdp_jax.inference.units import Units
+from gdp_jax.multiscale.regression import Rows
 from gdp_jax.numerics import take
 from gdp_jax.problem import Box
 from gdp_jax.results.assembly import assemble
+from gdp_jax.results.dates import Calendar
 from gdp_jax.results.fits import Candidates, Curve, Fit
 from gdp_jax.results.history import Stage
 from gdp_jax.results.result import Result
@@ -23,9 +24,15 @@ from gdp_jax.verification.points import kinds_of
 
 _SURE = 0.95
 """The probability that the number of points in a complete result needs."""
-_KEPT_ROWS, _CURVE_POINTS = 5_000, 512
+_KEPT_ROWS = 5_000
 _WELL_BEYOND = 0.1
 """Of the box."""
+_UNEQUAL = 1.2
+"""Noise levels are given as a range if they differ by more than this factor."""
+_CUT_SHORT = {
+    "seconds": "The time budget ended the fit early, so points may be missing or misplaced: raise max_seconds.",
+    "interrupted": "The fit was interrupted, so points may be missing or misplaced.",
+}
 
 
 class Question(NamedTuple):
@@ -37,16 +44,31 @@ class Question(NamedTuple):
     y_name: str
     dropped: int
     """The number of rows that were left out."""
+    calendar: Calendar | None
 
 
-def _curve(units: Units, box: Box, posterior: gp.Posterior) -> Curve:
-    if box.dimension > 1:
+def _place(question: Question, units: Units, unit: np.ndarray) -> str:
+    x = units.cube.from_unit(unit)
+    if question.calendar:
+        return str(question.calendar.from_days(x)[0])
+    digits = int(np.log10(np.maximum(np.abs(x) / units.cube.width, 1)).max()) + 4
+    numbers = ", ".join(f"{each:.{digits}g}" for each in x)
+    return f"({numbers})" if len(x) > 1 else numbers
+
+
+def _curve(units: Units, box: Box, curves: Curves | None) -> Curve:
+    if curves is None:
         return Fit.blank().curve
-    x = np.linspace(box.lower, box.upper, _CURVE_POINTS)
-    ways = np.ones(x.shape) / units.cube.width
-    parts = compiled.forecasts(posterior, (units.cube.to_unit(x), ways))
-    value, *others = (units.spread * part for part in parts)
-    return Curve(x[:, 0], units.centre + value, *others)
+    every = units.cube.from_unit(curves.x[:, None])[:, 0]
+    x = np.unique(every.clip(box.lower, box.upper))
+    gain, width = units.gain(curves.mean[0]), units.cube.width
+    columns = (
+        units.to_user(curves.mean[0]),
+        gain * curves.values.std(axis=1),
+        gain * curves.mean[1] / width,
+        gain * curves.slopes.std(axis=1) / width,
+    )
+    return Curve(x, *(np.interp(x, every, column) for column in columns))
 
 
 def _candidates(cube: Box, found: Summary) -> Candidates:
@@ -56,29 +78,59 @@ def _candidates(cube: Box, found: Summary) -> Candidates:
     return take(every, np.argsort(-found.probability, kind="stable"))
 
 
-def _notes(fitted: Fitted, noise: float, weak: int, chance: float, dropped: int) -> list[str]:
-    notes = [
-        f"The noise is about {noise:.3g}, and {chance:.0%} of posterior draws have this number of points."
-    ]
+def _notes(noise: np.ndarray, weak: int, chance: float, dropped: int) -> list[str]:
+    low, high = np.quantile(noise, [0.01, 0.99])
+    level = (
+        f"runs from {low:.3g} to {high:.3g}"
+        if high > _UNEQUAL * low
+        else f"is about {np.median(noise):.3g}"
+    )
+    notes = [f"The noise {level}, and {chance:.0%} of posterior draws have this number of points."]
     if weak:
         notes.append(f"{weak} weaker candidate(s) are not listed, and are in `fit.candidates`.")
     if dropped:
         notes.append(f"{dropped:,} row(s) with missing or infinite values were left out.")
-    if isinstance(fitted.model, gp.FITC):
-        notes.append(f"The GP is sparse, with {fitted.model.inducing_points} inducing points.")
     return notes
 
 
-def _troubles(fitted: Fitted, table: Table, box: Box) -> list[str]:
-    troubles = []
-    if fitted.chains.r_hat >= hyperparameters.MIXED:
+def _doubts(question: Question, units: Units, findings: Findings, fitted: np.ndarray) -> list[str]:
+    """What the data show and the list lacks."""
+    estimate, box = findings.estimate, question.box
+    data, name = units.sample(question.table).data, functools.partial(_place, question, units)
+    x, y = np.asarray(data.inputs), np.asarray(data.values)
+    if box.dimension == 2 and (bump := doubts.narrow_bump(x, (y - fitted) / estimate.deviations)):
+        return [
+            f"The residuals have a bump near {name(bump[0])}, too narrow for this fit: give only the rows near it."
+        ]
+    if box.dimension > 1:
+        return []
+    rows = Rows(x[:, 0], y, ~estimate.is_outlier / estimate.deviations**2)
+    listed, goal = take(findings.found, findings.found.is_clear), question.goal
+    corners, unit = (
+        units.cube.to_unit(np.stack([box.lower, box.upper])),
+        " days" * bool(question.calendar),
+    )
+    wanted = range(goal.indices[0], goal.indices[1] + 1)
+    return doubts.unlisted_turns(rows, listed, corners, wanted, name) + doubts.faint_cycle(
+        rows._replace(y=y - fitted), lambda length: f"{length * units.cube.width[0]:.4g}{unit}"
+    )
+
+
+def _troubles(
+    question: Question, units: Units, findings: Findings, fitted: np.ndarray, ending: str | None
+) -> list[str]:
+    """Each reason not to call the result complete."""
+    table, box, estimate = question.table, question.box, findings.estimate
+    scales = np.median(estimate.length_scales, axis=(0, 1)) * units.cube.width
+    values = np.asarray(units.sample(table).data.values)
+    troubles = _doubts(question, units, findings, fitted) + estimate.troubles
+    if ending:
+        return [_CUT_SHORT[ending], *troubles]
+    troubles += residuals.faults(table._replace(y=values), fitted, estimate, scales)
+    if estimate.chains.r_hat >= chains.MIXED:
         troubles.append(
-            f"The chains for the length scales and the noise disagree (R-hat {fitted.chains.r_hat:.2f}): "
-            "the data may have two readings, a smooth and a rough one."
-        )
-    if fitted.is_blurred:
-        troubles.append(
-            "The function may vary too fast for one fit: give parts of the data separately."
+            "The data may have two readings, a smooth one with more noise and a rough one with less "
+            f"(R-hat {estimate.chains.r_hat:.2f}): give noise= if you know it, or try another key."
         )
     if (
         (box.lower < table.x.min(axis=0) - _WELL_BEYOND * box.width)
@@ -90,54 +142,60 @@ def _troubles(fitted: Fitted, table: Table, box: Box) -> list[str]:
     return troubles
 
 
-def _fit(question: Question, units: Units, fitted: Fitted, found: Summary, noise: float) -> Fit:
-    table, chains, d = question.table, fitted.chains, question.box.dimension
+def _fit(question: Question, units: Units, findings: Findings, found: Summary, noise: float) -> Fit:
+    table, estimate = question.table, findings.estimate
     shown = slice(None, None, -(-len(table.y) // _KEPT_ROWS))
+    with np.errstate(all="ignore"):
+        effective_size = float(
+            np.nan_to_num(samplers.effective_sample_size(estimate.chains.z)).min()
+        )
     return Fit(
         x=table.x[shown],
         y=table.y[shown],
         y_name=question.y_name,
         candidates=_candidates(units.cube, found),
-        curve=_curve(units, question.box, fitted.ensemble.central),
+        curve=_curve(units, question.box, findings.curves),
         noise=noise,
-        length_scales=ensemble.length_scales(chains.z, d) * units.cube.width,
-        r_hat=chains.r_hat,
-        effective_size=float(samplers.effective_sample_size(chains.z).min()),
+        length_scales=estimate.length_scales * units.cube.width,
+        r_hat=estimate.chains.r_hat,
+        effective_size=effective_size,
     )
 
 
-def _deviations(table: Table, units: Units, fitted: Fitted) -> np.ndarray:
-    """Each value's noise, by the central member."""
-    variances = hyperparameters.settings(units.sample(table), fitted.z)["noise"]
-    amplitude = units.spread * np.exp(float(fitted.ensemble.central.log_amplitude))
-    return amplitude * np.sqrt(np.asarray(variances)[: len(table.y)])
+def _prominence(units: Units, curves: Curves | None, listed: Summary) -> dict[str, np.ndarray]:
+    if curves is None:
+        return {}
+    drawn = peaks.prominences(curves, listed, units.to_user)
+    return {"prominence": np.nanmean(drawn, axis=1), "prominence_error": np.nanstd(drawn, axis=1)}
 
 
-def report(
-    question: Question, units: Units, fitted: Fitted, found: Summary, number: NumberPosterior
-) -> Result:
-    """The result that lists the clear candidates."""
-    table, box, cube, rows = question.table, question.box, units.cube, len(question.table.y)
-    values = functools.partial(units.values, fitted.ensemble.central)
-    listed, weak = take(found, found.is_clear), int((~found.is_clear).sum())
-    points = summary.as_points(cube, listed, values(cube.from_unit(listed.roots.x)), units.spread)
+def report(question: Question, units: Units, findings: Findings, ending: str | None) -> Result:
+    """The result that lists the clear candidates. `ending` is why the fit was cut short, if it was."""
+    table, box, cube, estimate = question.table, question.box, units.cube, findings.estimate
+    corners, rows = cube.to_unit(np.stack([box.lower, box.upper])), len(table.y)
+    is_wanted = summary.is_wanted(question.goal, findings.found.indices)
+    is_wanted &= summary.inside(findings.found.roots.x, corners)
+    found, errors = take((findings.found, findings.value_errors), is_wanted)
+    listed, errors = take((found, errors), found.is_clear)
+    heights, weak = estimate.mean(listed.roots.x), int((~found.is_clear).sum())
+    points = summary.as_points(cube, listed, units.to_user(heights), units.gain(heights))
     points = points._replace(radius=np.nanstd(listed.places, axis=1) * cube.width / box.width)
 
-    deviations, scales = (
-        _deviations(table, units, fitted),
-        fitted.ensemble.length_scales * cube.width,
-    )
-    troubles = residuals.faults(table, values(table.x), deviations, scales)
-    troubles += _troubles(fitted, table, box)
-    noise = float(np.median(deviations))
+    drawn = take(findings.drawn, summary.inside(findings.drawn.x, corners))
+    number = summary.number_of(question.goal, drawn, DRAWS)
     chance = float(number.probability[number.support == points.size].sum())
+    fitted = estimate.mean(cube.to_unit(table.x))
+    noise, troubles = (
+        units.gain(fitted) * estimate.deviations,
+        _troubles(question, units, findings, fitted, ending),
+    )
     stage = Stage(
         name="infer",
         points=points.size,
         evaluations=rows,
         samples=table.x[:0],
-        effective_size=fitted.effective_size,
-        acceptance=fitted.chains.acceptance,
+        effective_size=estimate.effective_size,
+        acceptance=estimate.chains.acceptance,
         gp_points=rows,
     )
     return assemble(
@@ -145,18 +203,21 @@ def report(
         points,
         method="infer",
         complete=chance >= _SURE and not troubles,
-        status="finished",
-        message=" ".join(_notes(fitted, noise, weak, chance, question.dropped) + troubles),
+        status=ending or "finished",
+        message=" ".join(_notes(noise, weak, chance, question.dropped) + estimate.notes + troubles),
         unconfirmed=weak,
         confirmed=np.zeros(points.size, bool),
         kind_probability=listed.probability,
         draws=cube.lower + listed.places * cube.width,
+        fun_error=units.gain(heights) * errors,
+        **_prominence(units, findings.curves, listed),
         n_values=rows,
         n_gradients=0 if table.gradients is None else rows,
         n_hessians=0,
         number_posterior=number,
         stages=(stage,),
         chains=np.empty((0, 0, box.dimension)),
-        fit=_fit(question, units, fitted, found, noise),
-        landscape=values,
+        fit=_fit(question, units, findings, found, float(np.median(noise))),
+        calendar=question.calendar,
+        landscape=functools.partial(units.values, estimate.mean),
     )

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import stats
 
 from gdp_jax.inference.columns import Table
+from gdp_jax.inference.findings import Estimate
 
 _UNLIKELY = 1e-3
 """A fault is named only if data that keep to the model would show it this rarely."""
@@ -15,14 +16,19 @@ _ROWS_PER_SCALE = 3.0
 _NOISELESS = 1e-3
 
 
-def _outliers(table: Table, residuals: np.ndarray) -> str | None:
+def _outliers(table: Table, residuals: np.ndarray, is_set_aside: np.ndarray) -> str | None:
     usual, count = stats.median_abs_deviation(residuals, scale="normal"), len(residuals)
     # The median deviation is worth about a third as many degrees of freedom as there are rows.
-    far = np.abs(residuals) > usual * stats.t.isf(_UNLIKELY / 2 / count, count / 3)
-    if not far.any():
+    far = np.abs(residuals) > max(usual, 1) * stats.t.isf(_UNLIKELY / 2 / count, count / 3)
+    if not (far | is_set_aside).any():
         return None
     worst = table.places[np.abs(residuals).argmax()]
-    return f"There are outliers ({far.sum()}, the worst in row {worst}), which can pass for peaks."
+    found = f"There are outliers ({(far | is_set_aside).sum()}, the worst in row {worst})"
+    if is_set_aside.any():
+        return (
+            f"{found}. Those that stand alone were set aside: a peak one row wide looks the same."
+        )
+    return f"{found}, which can pass for peaks: remove them if they are faults."
 
 
 def _unequal(table: Table, residuals: np.ndarray, fitted: np.ndarray) -> str | None:
@@ -43,38 +49,39 @@ def _correlated(table: Table, residuals: np.ndarray, scales: np.ndarray) -> str 
         # Fitting a curve leaves neighbours negatively correlated, by its share of the freedom.
         by_x += min(np.ptp(table.x) / scales[0] / len(residuals), _CORRELATED)
     if max(by_x, as_given) > least:
-        return "The noise is correlated from row to row, which makes false points look real."
+        return "The noise is correlated from row to row, which makes false points look real: average neighbouring rows, or trust only points of high prominence."
     if len(scales) == 1 and scales[0] < _ROWS_PER_SCALE * np.median(np.diff(np.unique(table.x))):
-        return "The curve turns every few rows: its points may be false, if the noise is correlated or was understated."
+        return "The curve turns every few rows: its points may be false, if the noise is correlated or was understated. Trust those of high prominence."
     return None
 
 
 def _misstated(table: Table, residuals: np.ndarray) -> str | None:
     ratio, count = float(np.sqrt(np.mean(residuals**2))), len(residuals)
     if (
-        table.noise is None
+        (table.noise is None and not table.are_counts)
         or ratio < _MISSTATED
         or stats.chi2.sf(count * ratio**2, count) > _UNLIKELY
     ):
         return None
+    if table.are_counts:
+        return f"The residuals are {ratio:.1f} times the noise of Poisson counts: leave noise None to learn it."
     return (
         f"The residuals are {ratio:.1f} times the noise that was given: raise it, or leave it None."
     )
 
 
 @np.errstate(all="ignore")
-def faults(
-    table: Table, fitted: np.ndarray, deviations: np.ndarray, scales: np.ndarray
-) -> list[str]:
-    """A sentence for each fault. `deviations` are the rows' noise, and `scales` in the units of x."""
-    residuals = (table.y - fitted) / deviations
+def faults(table: Table, fitted: np.ndarray, estimate: Estimate, scales: np.ndarray) -> list[str]:
+    """A sentence for each fault. The values are in the GP's units, and x and `scales` in the user's."""
+    residuals = (table.y - fitted) / estimate.deviations
     # What is left of data with next to no noise is the GP's own smooth error.
     if len(residuals) < _FEWEST_ROWS or np.std(table.y - fitted) < _NOISELESS * np.std(table.y):
         return []
+    kept = np.where(estimate.is_outlier, 0, residuals)
     found = (
-        _outliers(table, residuals),
-        _unequal(table, residuals, fitted),
-        _correlated(table, residuals, scales),
-        _misstated(table, residuals),
+        _outliers(table, residuals, estimate.is_outlier),
+        _unequal(table, kept, fitted),
+        _correlated(table, kept, scales),
+        _misstated(table, kept),
     )
     return [fault for fault in found if fault]

@@ -6,7 +6,6 @@ import numpy as np
 
 from gdp_jax import gp
 from gdp_jax.gp.designs import unit_design
-from gdp_jax.gp.draws import Chance
 from gdp_jax.inference import compiled
 from gdp_jax.inference.ensemble import Ensemble
 from gdp_jax.numerics import first_of_neighbours, power_of_two, stack_rows, take
@@ -72,16 +71,12 @@ def of_draws(
 
     That density is the posterior's for a zero gradient, weighted by the Hessian's determinant.
     """
-    d, each = known.shape[1], draws // ensemble.size
+    d = known.shape[1]
     grid, spacing = _grid(ensemble.length_scales)
     tried = min(next((n for n in _TRIED if n >= 1.5 * len(known) + 3 * d), _TRIED[-1]), len(grid))
     # In few dimensions the grid is fine enough by itself.
     known = np.resize(known, (power_of_two(len(known)) if d > 2 and len(known) else 0, d))
-    members = (take(ensemble.members, number) for number in range(ensemble.size))
-    chances = [
-        take(Chance.of(member, ensemble.kernel, each, random), np.newaxis) for member in members
-    ]
-    rows, kernel = (ensemble.members, stack_rows(chances)), compiled.drawn_roots(tried)
+    rows, kernel = ensemble.with_chances(draws, random), compiled.drawn_roots(tried)
     ends = team.spread(lambda mine: kernel((grid, spacing, known), mine), rows)
     parts = []
     for number, (x, converged, indices) in enumerate(zip(*map(np.concatenate, ends), strict=True)):

@@ -23,7 +23,7 @@ _LIKELY = 0.9
 _PLAIN = 4.0
 """Next to no draw has its point beyond a slope that stands out this much."""
 _STEPS = np.geomspace(0.004, 1, 40)
-_LEAST_PROBABILITY, _MOST_STRAYS = 0.05, 64
+LEAST_PROBABILITY, _MOST_STRAYS = 0.05, 64
 _STRAY_REACH = 0.4
 """In length scales: half the side of a cell round points that the mean does not have."""
 _WIDEST_STRAY, _STRAYS_TRIED = 0.25, 256
@@ -126,7 +126,7 @@ def _strays(drawn: DrawnRoots, draws: int, known: Summary, scales: np.ndarray) -
         is_near = (np.abs(tried.x[:, None] - left.x) <= reach).all(axis=2)
         is_near &= tried.indices[:, None] == left.indices
         best = is_near.sum(axis=1).argmax()
-        if is_near[best].sum() < _LEAST_PROBABILITY * draws:
+        if is_near[best].sum() < LEAST_PROBABILITY * draws:
             break
         x, index = tried.x[best], tried.indices[best]
         cell = np.stack([x - reach, x + reach]).clip(0, 1)

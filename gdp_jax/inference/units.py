@@ -1,27 +1,55 @@
-"""Between the user's units and the GP's."""
+"""Between the user's units and the GP's.
 
+References for counts: Anscombe, Biometrika 35, 246 (1948); and for the way back, Mäkitalo and Foi,
+IEEE Transactions on Image Processing 20, 2697 (2011).
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from gdp_jax import gp
-from gdp_jax.hardware import in_float64
-from gdp_jax.inference import compiled
 from gdp_jax.inference.columns import Table
 from gdp_jax.inference.hyperparameters import Sample
-from gdp_jax.numerics import own_settings
 from gdp_jax.problem import Box
 
-_LEAST_NOISE = 1e-5
-"""As a share of the values' spread. Less would make the covariance singular."""
+_LEAST_NOISE, _MANY_ROWS = 1e-5, 1_000
+"""As a share of the values' spread. Less would make the covariance singular, and more so with more rows."""
+_NO_COUNTS = 1.5**0.5
+"""Anscombe's transform of 0."""
+_OFF_STEP = 1e-3
+"""Rounded values lie within this share of a step from its multiples."""
+
+
+def _mean_counts(root: np.ndarray) -> np.ndarray:
+    """The Poisson mean whose transformed counts have this mean. Below 0 it goes on as a straight line."""
+    r, c = np.maximum(root, _NO_COUNTS), _NO_COUNTS
+    return r**2 / 4 + c / 4 / r - 11 / 8 / r**2 + 5 * c / 8 / r**3 - 1 / 8 + 0.875 * (root - r)
+
+
+def _rounding_step(y: np.ndarray) -> float:
+    """The step to which all the values were rounded, or 0."""
+    gaps = np.diff(np.unique(y))
+    step = 1.0 if (y == y.round()).all() else gaps.min()
+    for trial in gaps.min(), step:
+        if (np.abs(gaps / trial - np.round(gaps / trial)) < _OFF_STEP).all():
+            return float(trial)
+    return 0.0
 
 
 class Units(NamedTuple):
-    """The map to what the GP sees: a unit cube round the data and the box, and values of unit size."""
+    """The map to what the GP sees: a unit cube round the data and the box, and values of unit size.
+
+    Counts are first transformed to have noise 1. The transform rises, so it moves no stationary point.
+    """
 
     cube: Box
     centre: float
     spread: float
+    are_counts: bool
+    least_noise: float
+    """What rounding alone gives, or else what arithmetic needs."""
 
     @classmethod
     def of(cls, table: Table, box: Box) -> "Units":
@@ -30,24 +58,41 @@ class Units(NamedTuple):
             np.minimum(table.x.min(axis=0), box.lower),
             np.maximum(table.x.max(axis=0), box.upper),
         )
-        centre, size = float(np.median(table.y)), float(np.ptp(table.y))
-        spread = size * float(np.std((table.y - centre) / size))
-        return cls(Box.from_bounds(*corners, float), centre, spread)
+        y = _stabilised(table)
+        centre, size = float(np.median(y)), float(np.ptp(y))
+        spread = size * float(np.std((y - centre) / size))
+        least = _LEAST_NOISE * max(len(y) / _MANY_ROWS, 1) ** 0.5
+        if table.noise is None and not table.are_counts:
+            least = max(least, _rounding_step(y) / 12**0.5 / spread)
+        return cls(Box.from_bounds(*corners, float), centre, spread, table.are_counts, least)
 
     def sample(self, table: Table) -> Sample:
         """The data in these units."""
         slopes = (
             None if table.gradients is None else table.gradients * self.cube.width / self.spread
         )
-        data = gp.Observations(
-            self.cube.to_unit(table.x), (table.y - self.centre) / self.spread, slopes
-        )
-        ones = np.ones(len(table.y))
-        noise = ones if table.noise is None else np.maximum(table.noise / self.spread, _LEAST_NOISE)
-        return Sample(data, noise, ones, np.bool_(table.noise is not None))
+        values, ones = (_stabilised(table) - self.centre) / self.spread, np.ones(len(table.y))
+        data = gp.Observations(self.cube.to_unit(table.x), values, slopes)
+        given = ones if self.are_counts else table.noise
+        noise = ones if given is None else np.maximum(given / self.spread, self.least_noise)
+        return Sample(data, noise, ones, np.bool_(given is not None))
 
-    def values(self, posterior: gp.Posterior, x: np.ndarray) -> np.ndarray:
-        """The posterior mean at rows of x, both in the user's units."""
-        with in_float64(), own_settings():
-            means = compiled.means(posterior, self.cube.to_unit(x))
-        return self.centre + self.spread * means
+    def to_user(self, values: np.ndarray) -> np.ndarray:
+        """The GP's values as the user's."""
+        values = self.centre + self.spread * values
+        return _mean_counts(values) if self.are_counts else values
+
+    def gain(self, values: np.ndarray) -> np.ndarray:
+        """The derivative of `to_user`."""
+        if not self.are_counts:
+            return np.full(np.shape(values), self.spread)
+        step = 1e-3 / self.spread
+        return (self.to_user(values + step) - self.to_user(values - step)) / (2 * step)
+
+    def values(self, mean: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
+        """A function in the GP's units at rows of x, with x and the answer in the user's."""
+        return self.to_user(mean(self.cube.to_unit(x)))
+
+
+def _stabilised(table: Table) -> np.ndarray:
+    return 2 * np.sqrt(table.y + 3 / 8) if table.are_counts else table.y

@@ -11,7 +11,15 @@ from gdp_jax.problem import Box, Problem
 from gdp_jax.results.result import Result
 from gdp_jax.verification.points import Points
 
-_OPTIONAL = ("draws", "multiplicity", "order", "multipliers")
+_OPTIONAL = (
+    "draws",
+    "multiplicity",
+    "order",
+    "multipliers",
+    "fun_error",
+    "prominence",
+    "prominence_error",
+)
 _SORTED_DIGITS = 6
 """Points of one value are sorted by place, to digits that rounding does not reach."""
 _ON_FACE = 1e-6

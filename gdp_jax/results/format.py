@@ -9,6 +9,7 @@ from gdp_jax.catalogue.number import NumberPosterior
 from gdp_jax.geometry import declarations
 from gdp_jax.problem.box import Layout
 from gdp_jax.results import archive, structure
+from gdp_jax.results.dates import Calendar
 from gdp_jax.results.fits import Fit
 from gdp_jax.results.history import pack_stages, unpack_stages
 from gdp_jax.shapes import Json
@@ -16,15 +17,16 @@ from gdp_jax.shapes import Json
 PER_POINT = (
     "vectors", "fun", "grad_norm", "kind", "index", "eigenvalues", "on_boundary",
     "isolated", "confirmed", "kind_probability", "hits", "error", "spread", "unique", "draws",
-    "multiplicity", "order", "multipliers",
+    "multiplicity", "order", "multipliers", "fun_error", "prominence", "prominence_error",
 )  # fmt: skip
 _ARRAYS = (*PER_POINT, "lower", "upper", "chains", "unlisted", "unresolved", "bound", "proved")
 _HEADER = (
     "method", "complete", "status", "message", "unconfirmed", "n_values", "n_gradients", "n_hessians",
 )  # fmt: skip
-_SINCE_FORMAT_2 = (
-    "unique", "draws", "unlisted", "unresolved", "bound", "proved", "multiplicity", "order", "multipliers",
-)  # fmt: skip
+_FIRST_FORMAT = dict.fromkeys(
+    ("unique", "draws", "unlisted", "unresolved", "bound", "proved", "multiplicity", "order", "multipliers"), 2
+) | dict.fromkeys(("fun_error", "prominence", "prominence_error"), 3)  # fmt: skip
+"""The version that first had each of the arrays that version 1 lacks."""
 _NUMBER = ("support", "probability", "variance")
 
 
@@ -36,6 +38,7 @@ def packed(result: Any) -> tuple[dict[str, Json], archive.Arrays]:
         "structure": structure.encode(jax.tree.unflatten(layout.structure, shapes)),
         "labels": layout.labels,
         "symmetry": declarations.encode(result.symmetry, layout),
+        "calendar": result.calendar,
     }
     arrays = {name: np.asarray(getattr(result, name)) for name in _ARRAYS}
     arrays |= {f"number.{name}": getattr(result.number_posterior, name) for name in _NUMBER}
@@ -47,7 +50,7 @@ def unpacked_fields(header: dict[str, Json], arrays: archive.Arrays) -> dict[str
     """The fields of the result that `packed` gave, for any version of the format. Raises KeyError if a part is missing."""
     leaves, tree = jax.tree.flatten(structure.decode(header["structure"]))
     labels = tuple(header.get("labels") or ()) or None
-    saved = [name for name in _ARRAYS if header["version"] > 1 or name not in _SINCE_FORMAT_2]
+    saved = [name for name in _ARRAYS if header["version"] >= _FIRST_FORMAT.get(name, 1)]
     fields = {name: header[name] for name in _HEADER}
     fields |= {name: arrays[name] if arrays[name].ndim else arrays[name].item() for name in saved}
     return dict(
@@ -56,5 +59,6 @@ def unpacked_fields(header: dict[str, Json], arrays: archive.Arrays) -> dict[str
         stages=unpack_stages(arrays),
         layout=Layout(tree, tuple(leaf.shape for leaf in leaves), labels),
         symmetry=declarations.decode(header.get("symmetry", [])),
+        calendar=Calendar(*header["calendar"]) if header.get("calendar") else None,
         fit=archive.unpack("fit", Fit.blank(), arrays) if "fit.x" in arrays else None,
     )

@@ -17,6 +17,7 @@ from gdp_jax.problem.box import Layout
 from gdp_jax.problem.checks import check_integer, check_kind, check_positive
 from gdp_jax.proof.boxes import are_few_and_small
 from gdp_jax.results import archive, exports, tables
+from gdp_jax.results.dates import Calendar
 from gdp_jax.results.fits import Fit
 from gdp_jax.results.format import PER_POINT, packed
 from gdp_jax.results.history import Stage
@@ -28,6 +29,7 @@ _PLURALS = {
     "saddle": "saddles",
     "degenerate": "degenerate",
 }
+_RELIEF = ("fun_error", "prominence", "prominence_error")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -107,6 +109,14 @@ class Result:
     """(k,): the number of those symmetries that leave each where it is: the order of its point group."""
     multipliers: np.ndarray = None  # type: ignore[assignment]
     """(k, equations): the λ for which ∇f = Σ λᵢ ∇cᵢ, where c is the constraint."""
+    fun_error: np.ndarray = None  # type: ignore[assignment]
+    """(k,): from `infer`, the standard error of each point's height, `fun`. Otherwise NaN."""
+    prominence: np.ndarray = None  # type: ignore[assignment]
+    """(k,): from `infer` in one dimension, each point's prominence as `scipy.signal.find_peaks` defines it. Otherwise NaN."""
+    prominence_error: np.ndarray = None  # type: ignore[assignment]
+    """(k,): its standard error."""
+    calendar: Calendar | None = None
+    """If x holds dates or durations, their sort. `x` and the regions then do too, and all other places are in days."""
     symmetry: tuple[Symmetry, ...] = ()
     """As declared. The maps of a `Finite` are not saved."""
     constraint: Function | None = None
@@ -126,7 +136,7 @@ class Result:
             "unlisted": np.empty((0, len(self.lower))),
             "unresolved": np.array([[self.lower, self.upper]]),
             "bound": np.inf if self.method == "maximize" else -np.inf,
-        }
+        } | {name: np.full(len(self), np.nan) for name in _RELIEF}
         for name, value in nothing.items():
             if getattr(self, name) is None:
                 object.__setattr__(self, name, value)
@@ -134,7 +144,10 @@ class Result:
     @property
     def x(self) -> Point:
         """The points, shaped like the bounds with a leading axis of length k."""
-        return self.layout.unflatten(self.vectors)
+        return self._dated(self.layout.unflatten(self.vectors))
+
+    def _dated(self, places: Point) -> Point:
+        return self.calendar.from_days(places) if self.calendar else places
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -150,7 +163,7 @@ class Result:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        self.__post_init__()  # A pickle from the first release lacks the fields of the proof.
+        self.__post_init__()  # A pickle from an earlier release lacks some fields.
 
     def select(self, kind: str | int) -> "Result":
         """The points of one kind or Morse index. The account of the search stays as it is."""
@@ -174,20 +187,21 @@ class Result:
         else:
             samples = nearest_samples(x, (then.samples - lower) / width)
         corners = credible_boxes(x, deviations / width, samples, level)
-        return Regions(level, *(lower + corner * width for corner in corners))
+        return Regions(level, *(self._dated(lower + corner * width) for corner in corners))
 
     def _columns(self, brief: bool = False) -> tables.Columns:
         usual = {"on_boundary": False, "isolated": True, "confirmed": True, "kind_probability": 1}
         usual |= {"multiplicity": 1} if self.symmetry else {}
         shown = [n for n, value in usual.items() if not brief or (getattr(self, n) != value).any()]
+        relief = [name for name in _RELIEF if np.isfinite(getattr(self, name)).any()]
         if self.fit and brief:
-            own = ["kind", "fun", "kind_probability"]
+            own = ["kind", "fun", *relief[1:2], "kind_probability"]
         else:
             own = ["kind", "index", "fun", "grad_norm", *shown]
-        names = tables.distinct(self.names, own)
-        return [(name, getattr(self, name)) for name in own] + list(
-            zip(names, self.vectors.T, strict=True)
-        )
+        last = [] if brief else relief
+        before, after = ([(name, getattr(self, name)) for name in part] for part in (own, last))
+        names = tables.distinct(self.names, own + last)
+        return [*before, *zip(names, map(self._dated, self.vectors.T), strict=True), *after]
 
     def _summary(self) -> str:
         counts = {kind: int((self.kind == kind).sum()) for kind in _PLURALS}

@@ -1,0 +1,104 @@
+"""The noise of each row, from differences of neighbouring residuals, which a poor fit hardly changes.
+
+Reference: Gasser, Sroka and Jennen-Steinmetz, Biometrika 73, 625 (1986).
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import ndimage, stats
+
+from gdp_jax.multiscale.regression import Rows
+from gdp_jax.numerics import NEVER_ZERO
+
+_ORDER = 3
+"""Differences of this order are blind to parabolas, and so to most of a line a few rows wide."""
+_FEWEST_ROWS = 24
+"""The narrowest window in which a level is estimated."""
+_WORTH_VARYING = 5.0
+"""The gain in log predictive density for which the level is taken to vary."""
+_CAP = 4.0
+"""A difference counts for at most this many times the typical one nearby."""
+_OUTLIER_CHANCE, _NEIGHBOURS, _ALONE = 1e-3, 3, 2.5
+"""An outlier is as far from a line through its neighbours, this many a side, as one data set in a
+thousand would show; and this many times as far as any of them is. A peak lifts its neighbours."""
+
+
+def _differences(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """For each row, the combination of its neighbours that is 0 for a parabola and has variance σ²."""
+    count = len(x) - _ORDER
+    # Ties are parted by a hair, which leaves the difference of the tied rows.
+    parted = x + np.arange(len(x)) * 1e-6 / len(x) ** 2 * np.ptp(x) + np.arange(len(x)) * 4e-16
+    near = [parted[i : i + count] for i in range(_ORDER + 1)]
+    factors = [1 / np.prod([a - b for b in near if b is not a], axis=0) for a in near]
+    total = sum(factor * y[i : i + count] for i, factor in enumerate(factors))
+    scaled = total / np.sqrt(sum(factor**2 for factor in factors))
+    return np.pad(scaled, (_ORDER // 2, _ORDER - _ORDER // 2), "edge")
+
+
+def _windows(squares: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
+    """For windows of each size, how well the neighbours predict a row's square, and the variances."""
+    count, sums = len(squares), np.append(0, np.cumsum(squares))
+    rows = np.arange(count)
+
+    def total(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        low, high = low.clip(0, count), high.clip(0, count)
+        return np.stack([sums[high] - sums[low], high - low])
+
+    own, size = total(rows - _ORDER, rows + _ORDER + 1), _FEWEST_ROWS // 2
+    while size < count / 3:
+        others = total(rows - size - _ORDER, rows + size + _ORDER + 1) - own
+        yield _score(squares, others[0] / others[1]), size
+        size *= 2
+
+
+def _score(squares: np.ndarray, variances: np.ndarray) -> float:
+    """A log density, halved as neighbouring differences share their rows."""
+    variances = np.maximum(variances, NEVER_ZERO)
+    return float(-np.sum(np.log(variances) + squares / variances) / 4)
+
+
+def _smoothed(squares: np.ndarray, size: int) -> np.ndarray:
+    """The greater of the means before and after each row, so that a sudden rise is not blurred into calm."""
+    mean = ndimage.uniform_filter1d(squares, 2 * size + 1, mode="reflect")
+    return ndimage.uniform_filter1d(ndimage.maximum_filter1d(mean, size + 1), size + 1)
+
+
+def deviations(
+    x: np.ndarray, residuals: np.ndarray, fitted: np.ndarray, least: float
+) -> np.ndarray:
+    """Each row's standard deviation: one for all, or one that changes along x or with the fitted value.
+
+    Cross-validation chooses among these. None is below `least`.
+    """
+    squares = _differences(x, residuals) ** 2
+    typical = ndimage.median_filter(squares, _FEWEST_ROWS + 1, mode="reflect") / stats.chi2.median(
+        1
+    )
+    squares = np.minimum(squares, _CAP**2 * np.maximum(typical, np.median(typical)) + least**2)
+    squares = squares + least**2 * np.maximum(1 - typical / least**2, 0)
+    best, variances = (
+        _score(squares, squares.mean()) + _WORTH_VARYING,
+        np.full(len(x), squares.mean()),
+    )
+    for order in np.arange(len(x)), np.argsort(fitted, kind="stable"):
+        score, size = max(_windows(squares[order]), default=(-np.inf, 0))
+        if score > best:
+            best, variances[order] = score, _smoothed(squares[order], size)
+    return np.sqrt(np.maximum(variances, least**2))
+
+
+def outliers(rows: Rows) -> np.ndarray:
+    """Whether each row stands alone, far from its neighbours. The rows at the ends are not judged."""
+    count, offsets = len(rows.x), np.delete(np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1), _NEIGHBOURS)
+    inner = np.arange(_NEIGHBOURS, count - _NEIGHBOURS)
+    x, y = (column[inner + offsets[:, None]] - column[inner] for column in rows[:2])
+    across, up = x - x.mean(axis=0), y - y.mean(axis=0)
+    slope = (across * up).sum(axis=0) / ((across**2).sum(axis=0) + NEVER_ZERO)
+    distance = np.abs(y.mean(axis=0) - slope * x.mean(axis=0))
+    error = np.sqrt((1 + 1 / len(offsets)) / rows.weights[inner])
+    found = np.zeros(count, bool)
+    found[inner] = (distance > stats.t.isf(_OUTLIER_CHANCE / 2 / count, count / 2) * error) & (
+        distance > _ALONE * np.abs(up - slope * across).max(axis=0)
+    )
+    return found

@@ -1,0 +1,140 @@
+"""The posterior of a sum of components, given every row, and the evidence for its parameters."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from gdp_jax.multiscale import components as prior
+from gdp_jax.multiscale.components import DEGREE, POWERS, Basis, Component
+from gdp_jax.multiscale.frontal import Factor, Pattern
+
+_JITTER = 1e-13
+"""Components overlap, so the data's precision is singular. This share is added to its diagonal."""
+
+
+class Rows(NamedTuple):
+    """Data in the order of x, which lies in [0, 1]."""
+
+    x: np.ndarray
+    y: np.ndarray
+    weights: np.ndarray
+    """One over each row's variance, or 0 for a row that is set aside."""
+
+
+class Parameters(NamedTuple):
+    """Logarithms of each component's amplitude and length in knots, and of a factor on the noise."""
+
+    amplitudes: np.ndarray
+    lengths: np.ndarray
+    noise: float
+
+    @classmethod
+    def of(cls, components: Sequence[Component], noise: float) -> "Parameters":
+        """Those that the components hold."""
+        own = np.log([(each.amplitude, each.length / each.spacing) for each in components])
+        return cls(own[:, 0], own[:, 1], noise)
+
+
+def _normal_equations(basis: Basis, rows: Rows) -> tuple[sparse.coo_array, np.ndarray]:
+    """BᵀWB and BᵀWy. The rows enter only through their moments on each piece."""
+    (piece, along), pieces = basis.locate(rows.x), len(basis.breaks) - 1
+    term, moments, sums = rows.weights, [], []
+    for power in range(2 * DEGREE + 1):
+        moments.append(np.bincount(piece, term, pieces))
+        if power <= DEGREE:
+            sums.append(np.bincount(piece, term * rows.y, pieces))
+        term = term * along
+    blocks = np.transpose(moments)[:, POWERS[:, None] + POWERS]
+    gram = sparse.bsr_array((blocks, np.arange(pieces), np.arange(pieces + 1))).tocsr()
+    back = basis.to_polynomials.T.tocsr()
+    return (back @ (gram @ basis.to_polynomials)).tocoo(), back @ np.transpose(sums).ravel()
+
+
+def _pattern(components: Sequence[Component]) -> Pattern:
+    """A local component's coefficients all count as coupled, which `Regression.gains` needs."""
+    starts, ends = [], []
+    for each in components:
+        knots = each.knots
+        starts.append(np.full(each.size, knots[0]) if each.is_local else knots[: each.size])
+        ends.append(knots[DEGREE + 1 :])
+    return Pattern.of(np.concatenate(starts), np.concatenate(ends))
+
+
+class Regression:
+    """Components and rows, laid out so that trying other parameters does not touch the rows."""
+
+    def __init__(self, components: Sequence[Component], rows: Rows) -> None:
+        self.components, self.basis = components, Basis.of(components)
+        self.pattern = pattern = _pattern(components)
+        self.owner = np.repeat(np.arange(len(components)), [each.size for each in components])
+        self.bands, self.spectrum = prior.differences(components)
+
+        gram, right = _normal_equations(self.basis, rows)
+        places = pattern.places(*gram.coords)
+        self.data = np.zeros(pattern.shape)
+        """The panels of the data's precision, with the right-hand side."""
+        jittered = gram.data * (1 + _JITTER * (gram.row == gram.col))
+        self.data.flat[places[places >= 0]] = jittered[places >= 0]
+        self.data.reshape(-1, pattern.shape[2])[pattern.rank, -1] = right
+        used = rows.weights[rows.weights > 0]
+        self.count, self.squares = len(used), float(rows.weights @ rows.y**2)
+        self.constant = float(np.log(used / (2 * np.pi)).sum() / 2)
+
+        first, offset = np.nonzero(self.bands[:, -1])
+        self.entries = np.tile(first * len(POWERS) + offset, 2)
+        self.places = np.append(
+            pattern.places(first, first + offset), pattern.places(first + offset, first)
+        )
+        """Where in the panels those `entries` of the prior's flattened band go."""
+
+    def _prior(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each coefficient: the series, its row of the precision's band, and an eigenvalue."""
+        series = prior.series(parameters.amplitudes, parameters.lengths)[self.owner]
+        return series, np.einsum("jp,jpo->jo", series, self.bands), (series * self.spectrum).sum(1)
+
+    def condition(self, parameters: Parameters) -> tuple[Factor, float]:
+        """The posterior of the coefficients, and the log evidence."""
+        _, band, eigenvalues = self._prior(parameters)
+        precision = np.exp(-2 * parameters.noise)
+        panels = self.data.ravel() * precision
+        panels[self.places] += band.ravel()[self.entries]
+        panels[self.pattern.dummies()] = 1
+        factor = Factor.of(self.pattern, panels.reshape(self.data.shape))
+        misfit = precision * self.squares - factor.explained
+        volume = factor.log_determinant - np.log(eigenvalues).sum()
+        return factor, self.constant - self.count * parameters.noise - (misfit + volume) / 2
+
+    def evidence_and_gradient(self, parameters: Parameters) -> tuple[float, Parameters]:
+        """The log evidence, and its derivatives by Fisher's identity."""
+        factor, evidence = self.condition(parameters)
+        series, _, eigenvalues = self._prior(parameters)
+        mean, half = factor.draws(1, None)[:, 0], len(self.entries) // 2
+        covariance = np.zeros(self.bands[:, 0].shape)
+        covariance.flat[self.entries[:half]] = factor.covariances()[self.places[:half]]
+        products = mean[:, None] * mean.take(np.arange(len(mean))[:, None] + POWERS, mode="clip")
+        spread, size = (
+            series * np.einsum("jpo,jo->jp", self.bands, part * np.where(POWERS, 2, 1))
+            for part in (covariance, products)
+        )
+        by_series = (series * self.spectrum / eigenvalues[:, None] - spread - size) / 2
+        squares = np.exp(-2 * parameters.noise) * self.squares - factor.explained - size.sum()
+        return evidence, Parameters(
+            np.bincount(self.owner, -2 * by_series.sum(axis=1)),
+            np.bincount(self.owner, by_series @ (2 * POWERS - 1)),
+            squares + len(mean) - spread.sum() - self.count,
+        )
+
+    def gains(self, parameters: Parameters) -> np.ndarray:
+        """The log evidence that would be lost without each local component, by the Savage–Dickey ratio."""
+        own = np.flatnonzero(np.array([each.is_local for each in self.components])[self.owner])
+        if not len(own):
+            return np.empty(0)
+        own = own.reshape(-1, self.components[self.owner[own[0]]].size)
+        factor = self.condition(parameters)[0]
+        covariance = factor.covariances()[self.pattern.places(own[..., None], own[:, None])]
+        variances, axes = np.linalg.eigh(covariance)
+        variances = np.maximum(variances, _JITTER * variances[:, -1:])
+        squares = (axes.mT @ factor.draws(1, None)[own])[..., 0] ** 2 / variances
+        return (squares + np.log(variances * self._prior(parameters)[2][own])).sum(axis=1) / 2

@@ -1,0 +1,107 @@
+"""The priors of the components' parameters, and the parameters that are the most probable."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from gdp_jax.multiscale.components import LENGTHS, Component
+from gdp_jax.multiscale.regression import Parameters, Regression
+
+BASELINE = (0.25, 1.2)
+"""The median of the baseline's length scale, and the standard deviation of its logarithm."""
+_DETAIL = (0.02, 2.5)
+"""The same for any further global component."""
+_AMPLITUDE = (0.7, 2.0)
+"""The same for a global amplitude, as a share of the spread of the values."""
+_LINE_LENGTHS = (1.5, 3.0)
+"""In knots. A local component any stiffer would fix the place of its peak, whatever the data said."""
+_REACH = (np.log(30), np.log(2))
+"""One tuning moves a log amplitude and a log length by at most these, so that the knots still suit."""
+_NOISE_RANGE = np.log([0.6, 1.4])
+"""Round the level that differences give. More room would let what is not yet fitted pass for noise."""
+_CLOSE_ENOUGH, _MOST_STEPS = 0.03, 30
+"""The gain in log density at which tuning stops, and a limit on its steps."""
+
+
+class Prior(NamedTuple):
+    """Independent normal laws for the entries of a flat vector of parameters."""
+
+    mean: np.ndarray
+    precision: np.ndarray
+
+    @classmethod
+    def of(cls, components: Sequence[Component]) -> "Prior":
+        """Local components and the noise have flat priors. The second component is the baseline."""
+        laws = np.zeros((2, len(components), 2))
+        for number, each in enumerate(components):
+            if number and not each.is_local:
+                median, deviation = BASELINE if number == 1 else _DETAIL
+                laws[0, number] = np.log(_AMPLITUDE[0]), _AMPLITUDE[1] ** -2
+                laws[1, number] = np.log(median / each.spacing), deviation**-2
+        return cls(*np.vstack([laws.reshape(-1, 2), [0, 0]]).T)
+
+    def log_density(self, vector: np.ndarray) -> float:
+        """Up to a constant."""
+        return -(self.precision @ (vector - self.mean) ** 2) / 2
+
+
+def unflattened(vector: np.ndarray) -> Parameters:
+    """The inverse of `np.hstack`."""
+    return Parameters(*vector[:-1].reshape(2, -1), vector[-1])
+
+
+def log_posterior(
+    regression: Regression, prior: Prior, vector: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """The log density of flat parameters, and its gradient."""
+    evidence, gradient = regression.evidence_and_gradient(unflattened(vector))
+    pull = prior.precision * (prior.mean - vector)
+    return evidence + prior.log_density(vector), np.hstack(gradient) + pull
+
+
+def _bounds(components: Sequence[Component], start: np.ndarray, learns_noise: bool) -> np.ndarray:
+    """(parameters, 2)."""
+    reach = np.outer(_REACH, np.arange(len(components)) > 0).ravel()
+    bounds = start[:-1, None] + np.outer(reach, [-1, 1])
+    ranges = np.log([_LINE_LENGTHS if each.is_local else LENGTHS for each in components])
+    bounds[len(components) :] = bounds[len(components) :].clip(ranges[:, :1], ranges[:, 1:])
+    return np.vstack([bounds, _NOISE_RANGE * learns_noise])
+
+
+def most_probable(
+    regression: Regression, noise: float, learns_noise: bool, is_late: Callable[[], bool]
+) -> tuple[Parameters, float]:
+    """The best parameters near those that the components hold, by L-BFGS-B, and their log density."""
+    components = regression.components
+    prior, start = Prior.of(components), np.hstack(Parameters.of(components, noise))
+    # Roughly the inverse standard error of each parameter.
+    scales = np.array([2 if each.is_local else max(each.length**-0.5, 1) for each in components])
+    scales = np.hstack([scales, 2 * scales, (2 * regression.count) ** 0.5])
+    bounds = _bounds(components, start, learns_noise)
+    best, heights = (-np.inf, start), [-np.inf]
+
+    def objective(scaled: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal best
+        height, gradient = log_posterior(regression, prior, scaled / scales)
+        best = max(best, (height, scaled / scales), key=lambda pair: pair[0])
+        return -height, -gradient / scales
+
+    def check(_: np.ndarray) -> None:
+        heights.append(best[0])
+        if is_late() or heights[-1] - heights[max(len(heights) - 3, 0)] < 2 * _CLOSE_ENOUGH:
+            raise StopIteration
+
+    with contextlib.suppress(np.linalg.LinAlgError):
+        optimize.minimize(
+            objective,
+            start.clip(*bounds.T) * scales,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=bounds * scales[:, None],
+            callback=check,
+            options={"maxiter": _MOST_STEPS, "maxls": 5, "ftol": 0},
+        )
+    return unflattened(best[1]), best[0]
