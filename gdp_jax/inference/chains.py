@@ -95,7 +95,10 @@ class Walker(NamedTuple):
         return self.walk(z, np.eye(z.shape[1]), 0)[1][:, 0]
 
     def until_mixed(
-        self, z: np.ndarray, axes: np.ndarray, must_stop: Callable[[], object]
+        self,
+        z: np.ndarray,
+        axes: np.ndarray,
+        must_stop: Callable[[], object],
     ) -> HyperparameterChains:
         """Chains from the rows of z, run until they agree or have had their time."""
         rounds: list[tuple[np.ndarray, np.ndarray]] = []

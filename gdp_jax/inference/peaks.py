@@ -13,12 +13,9 @@ from scipy import ndimage, signal
 from gdp_jax.inference.findings import Curves, Estimate, Findings
 from gdp_jax.inference.roots import DrawnRoots, Roots
 from gdp_jax.inference.summary import LEAST_PROBABILITY, Summary
-from gdp_jax.multiscale import turns
 from gdp_jax.multiscale.turns import Turns
 from gdp_jax.numerics import NEVER_ZERO, stack_rows, take
 
-_SURE = 3.0
-"""Posterior standard deviations that a rise or a fall needs. A flat stretch offers it many chances."""
 _BLUR = 3.0
 """Grid steps, about a length scale in all, over which the draws' other points are grouped."""
 
@@ -71,13 +68,8 @@ def _weak_cells(grid: np.ndarray, others: DrawnRoots, listed: Turns, x: np.ndarr
     return take(every, ~every.meets(Turns(x, x, listed.index)))
 
 
-def sure_turns(x: np.ndarray, values: np.ndarray) -> Turns:
-    """The stretches in which drawn curves surely have a peak or a trough."""
-    return turns.of_draws(x, values, _SURE)
-
-
-def findings(estimate: Estimate, curves: Curves) -> Findings:
-    """The listed points, and then the weaker candidates."""
+def findings(estimate: Estimate, curves: Curves, sure: Turns) -> Findings:
+    """The point of each `sure` turn, and then the weaker candidates."""
     draws = curves.values.shape[1]
     drawn, heights = _roots(curves.x, curves.values, curves.slopes)
     of_mean = _roots(curves.x, *curves.mean[:2, :, None])
@@ -96,7 +88,6 @@ def findings(estimate: Estimate, curves: Curves) -> Findings:
         found = Summary(at, cells.index, cell, np.full(len(x), clearness), places[..., None])
         return found, np.nanstd(tops, axis=1), best[best >= 0]
 
-    sure = sure_turns(curves.x, curves.values)
     listed, errors, claimed = candidates(sure, drawn, heights, np.inf)
     others, values = take((drawn, heights), np.isin(np.arange(len(heights)), claimed, invert=True))
     sure = Turns(*listed.cell[..., 0].T, listed.indices)

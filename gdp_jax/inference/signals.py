@@ -36,13 +36,13 @@ def _grid(basis: Basis) -> np.ndarray:
 
 def _looked_again(grower: Grower, model: Model, random: np.random.Generator) -> Model:
     """The model, with a line wherever the data surely turn and its posterior does not."""
-    regression = Regression(model.components, model.rows)
+    regression, rows = Regression(model.components, model.rows), model.scaled_rows
     factor, x = (
         regression.condition(Parameters.of(model.components, model.noise))[0],
         _grid(regression.basis),
     )
-    shown = peaks.sure_turns(x, regression.basis.function(factor.draws(DRAWS, random))(x))
-    wanted = turns.of_data(model.scaled_rows)
+    shown = turns.of_draws(x, regression.basis.function(factor.draws(DRAWS, random))(x), rows)
+    wanted = turns.of_data(rows)
     missed = take(wanted, ~wanted.meets(shown))
     if not len(missed.low) or grower.is_late():
         return model
@@ -97,28 +97,33 @@ def findings(
     """The peaks and troughs of a sample of one variable."""
     known = np.asarray(sample.deviations) if sample.is_known else None
     x, y = np.asarray(sample.data.inputs)[:, 0], np.asarray(sample.data.values)
-    grower, own = Grower(x, y, known, least_noise, pace.is_late, pace.tick), random.spawn(1)[0]
+    grower, own = (
+        Grower(x, y, known, least_noise, pace.is_late, pace.tick),
+        random.spawn(1)[0],
+    )
     # One rank chooses the model, so that rounding or the clock cannot give the ranks different ones.
     model = pace.team.all_gather(
         None if pace.team.rank else _looked_again(grower, grower.grow(), own)
     )[0]
     assert model is not None
 
-    free = FreeParameters(Regression(model.components, model.rows), model.noise, known is None)
+    free = FreeParameters(
+        Regression(model.components, model.rows), model.noise, grower.learns_noise(model.rows)
+    )
     chains, effective_size = _chains(free, pace, random)
     z = chains.spaced(_MEMBERS)[0]
     curves, mean = _curves(free, z, random)
     weights, is_used = model.rows.weights, model.rows.weights > 0
     factor = np.exp(np.median([free.parameters(row).noise for row in z]))
-    scales = free.length_scales(chains.z)
     estimate = Estimate(
         mean=functools.partial(_at_rows, mean),
         deviations=factor * np.interp(x, x[is_used], weights[is_used] ** -0.5),
         is_outlier=~is_used,
         chains=chains,
-        length_scales=scales[..., [np.median(scales, axis=(0, 1)).argmin()]],
+        length_scales=free.length_scale(chains.z),
         effective_size=effective_size,
         notes=[],
         troubles=[],
     )
-    return peaks.findings(estimate, curves)
+    sure = turns.of_draws(curves.x, curves.values, model.scaled_rows)
+    return peaks.findings(estimate, curves, sure)

@@ -11,6 +11,7 @@ from gdp_jax.inference.ensemble import Ensemble, Fitted
 from gdp_jax.inference.findings import DRAWS, Curves, Estimate, Findings
 from gdp_jax.inference.hyperparameters import Sample
 from gdp_jax.inference.pace import Pace
+from gdp_jax.multiscale import turns
 from gdp_jax.numerics import own_settings, power_of_two
 
 _FEWEST_STARTS, _STARTS_PER_SCALE, _MOST_STARTS = 64, 8, 2_048
@@ -59,7 +60,8 @@ def findings(
     fitted = ensemble.fit(sample, model, pace.team, random, pace.step)
     members, estimate = fitted.ensemble, _estimate(sample, fitted)
     if sample.data.inputs.shape[1] == 1:
-        return peaks.findings(estimate, _curves(members, pace, random))
+        curves = _curves(members, pace, random)
+        return peaks.findings(estimate, curves, turns.of_draws(curves.x, curves.values, None))
     ripples = float(np.prod(1 + 1 / members.length_scales))
     starts = min(power_of_two(_FEWEST_STARTS + _STARTS_PER_SCALE * ripples), _MOST_STARTS)
     of_mean = roots.of_mean(members.central, np.asarray(sample.data.inputs)[:0], starts, random)

@@ -18,6 +18,8 @@ _LEAST_NOISE, _MANY_ROWS = 1e-5, 1_000
 """As a share of the values' spread. Less would make the covariance singular, and more so with more rows."""
 _NO_COUNTS = 1.5**0.5
 """Anscombe's transform of 0."""
+_FEWEST_STEPS = 8
+"""Values that span fewer steps are discrete outcomes, such as yes and no, and no staircase."""
 _OFF_STEP = 1e-3
 """Rounded values lie within this share of a step from its multiples."""
 
@@ -36,6 +38,17 @@ def _rounding_step(y: np.ndarray) -> float:
         if (np.abs(gaps / trial - np.round(gaps / trial)) < _OFF_STEP).all():
             return float(trial)
     return 0.0
+
+
+def _rounding_noise(table: Table) -> float:
+    """The least noise that the values can have, for how they were rounded.
+
+    Rounding errors are uniform. But where most rows repeat the one before, a run of rows shares one
+    error, which no mean removes. Such a staircase is trusted only to a whole step.
+    """
+    step, repeats = _rounding_step(table.y), np.mean(np.diff(table.y) == 0)
+    is_staircase = repeats > 1 / 2 and np.ptp(table.y) > _FEWEST_STEPS * step
+    return step if is_staircase else step / 12**0.5
 
 
 class Units(NamedTuple):
@@ -63,7 +76,7 @@ class Units(NamedTuple):
         spread = size * float(np.std((y - centre) / size))
         least = _LEAST_NOISE * max(len(y) / _MANY_ROWS, 1) ** 0.5
         if table.noise is None and not table.are_counts:
-            least = max(least, _rounding_step(y) / 12**0.5 / spread)
+            least = max(least, _rounding_noise(table) / spread)
         return cls(Box.from_bounds(*corners, float), centre, spread, table.are_counts, least)
 
     def sample(self, table: Table) -> Sample:

@@ -8,6 +8,7 @@ A *global* component spans the data. A *local* one is tapered by a Gaussian, and
 Reference for the series: Hartikainen and Särkkä, IEEE Machine Learning for Signal Processing (2010).
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -32,6 +33,18 @@ the leading eigenfunction, and give each next one a fifth of the variance."""
 _TREND_SPACING, _TREND_AMPLITUDE = 10.0, 30.0
 """A component this long is a straight line within the data, with a slope of a few units."""
 _CARDINAL = interpolate.BSpline.basis_element(np.arange(DEGREE + 2), extrapolate=False)
+_TAYLOR = np.array(
+    [
+        [
+            _CARDINAL(POWERS, i + j) / math.factorial(i) / math.factorial(j)
+            if i + j <= DEGREE
+            else 0 * POWERS
+            for j in POWERS
+        ]
+        for i in POWERS
+    ]
+)
+"""[i, j, k]: the coefficient of sⁱ tʲ in the cardinal B-spline at k + s + t."""
 
 
 class Component(NamedTuple):
@@ -158,16 +171,8 @@ def _polynomials(component: Component, breaks: np.ndarray) -> tuple[np.ndarray, 
     low, width = breaks[pieces], breaks[pieces + 1] - breaks[pieces]
     last = np.searchsorted(knots, low, "right") - 1
     along = ((low - knots[last]) / spacing)[:, None]
-    # Taylor coefficients at each piece's start, of the splines that are not zero on it.
-    values = np.stack(
-        [
-            _CARDINAL(along + POWERS, power)
-            * (width[:, None] / spacing) ** power
-            / special.factorial(power)
-            for power in POWERS
-        ],
-        axis=1,
-    )
+    shifted = (along**POWERS @ _TAYLOR.reshape(len(POWERS), -1)).reshape(-1, *_TAYLOR.shape[1:])
+    values = shifted * ((width[:, None] / spacing) ** POWERS)[..., None]
     columns = (last[:, None] - POWERS)[:, None]
     offsets = (columns - (component.size - 1) / 2) * spacing
     values = values * np.exp(-((offsets / component.taper) ** 2) / 2)

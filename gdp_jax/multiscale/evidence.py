@@ -1,6 +1,7 @@
-"""The log posterior of the global components' parameters and the noise, as a JAX function for chains.
+"""The log posterior of the parameters that chains move, as a JAX function.
 
-Local components keep their most probable parameters: each has little bearing on the rest.
+They are the amplitude and the length scale of the finest global component, and the noise. These
+decide between a smooth reading of the data and a rough one. The rest keep their most probable values.
 """
 
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from gdp_jax.multiscale.regression import Parameters, Regression
 from gdp_jax.numerics import power_of_two
 
 _FEWEST_BLOCKS = 8
-_NUDGE, _WIDEST = 0.05, 1.5
+_NUDGE, _WIDEST = 0.01, 1.5
 """The step of the differences that give the Hessian, and the most that a standard deviation may be."""
 
 
@@ -69,9 +70,10 @@ class FreeParameters:
 
     def __init__(self, regression: Regression, noise: float, learns_noise: bool) -> None:
         parts = regression.components
-        is_free = [number > 0 and not each.is_local for number, each in enumerate(parts)]
+        lengths = [np.inf if each.is_local else each.length for each in parts]
+        finest = int(np.argmin(lengths))
         self.regression, self.best = regression, np.hstack(Parameters.of(parts, noise))
-        self.which = np.flatnonzero([*is_free, *is_free, learns_noise])
+        self.which = np.array([finest, len(parts) + finest, 2 * len(parts)][: 2 + learns_noise])
         self._prior = tuning.Prior.of(parts)
 
     def _vector(self, z: np.ndarray) -> np.ndarray:
@@ -81,11 +83,10 @@ class FreeParameters:
         """All the parameters, for one z."""
         return tuning.unflattened(self._vector(z))
 
-    def length_scales(self, z: np.ndarray) -> np.ndarray:
-        """Those of the global components, for z along the last axis. The splines add their own width."""
-        count, parts = len(self.which) // 2, self.regression.components
-        knots = np.exp(self.best[self.which] + z)[..., count : 2 * count]
-        return np.hypot(knots, 1) * [parts[number].spacing for number in self.which[:count]]
+    def length_scale(self, z: np.ndarray) -> np.ndarray:
+        """For z along the last axis. The splines add their own width."""
+        spacing = self.regression.components[self.which[0]].spacing
+        return spacing * np.hypot(np.exp(self.best[self.which[1]] + z[..., 1:2]), 1)
 
     def laplace(self) -> np.ndarray:
         """A square root of the covariance of z, by Laplace's approximation."""

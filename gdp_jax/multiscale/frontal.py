@@ -128,8 +128,11 @@ class Factor(NamedTuple):
             root, failure = lapack.dpotrf(panel[:, :BLOCK], lower=True)
             if failure:
                 raise np.linalg.LinAlgError("the precision is not positive definite")
-            coupling = couplings[block] = lapack.dtrtrs(root, panel[:, BLOCK:], lower=True)[0]
-            roots[block] = lapack.dtrtri(root, lower=True)[0].T
+            inverse = lapack.dtrtri(root, lower=True)[0]
+            roots[block], coupling = (
+                inverse.T,
+                np.matmul(inverse, panel[:, BLOCK:], couplings[block]),
+            )
             update = passed[BLOCK:, BLOCK:] - coupling.T @ coupling
         log_determinant = -2 * np.log(np.diagonal(roots, axis1=1, axis2=2)).sum()
         return cls(pattern, roots, roots @ couplings, log_determinant, -update[-1, -1])

@@ -20,11 +20,15 @@ from gdp_jax.numerics import take
 
 _WORTH_TRYING = 3.5
 """Standard errors by which a bump must stand out for the evidence to be asked about it."""
-_LINE_COST, _SCALE_COST = 1.0, 2.0
+_LINE_COST, _SCALE_COST = 2.5, 2.0
 """Log prior odds against a line, beyond those against its place; and against another global scale."""
+_SETTLED = 0.3
+"""Tuning has settled if no global component's log length or log amplitude moved by more."""
 _PROGRESS = 0.5
 """A change is kept if it adds this to the log posterior."""
 _MOST_SCALES, _MOST_ROUNDS = 3, 24
+_ABOVE = 1.2
+"""Noise within this factor of the least is taken to be that."""
 _CATCHING_UP = 4
 """A growth is given up if it is further behind the other than this many of its last gains."""
 
@@ -39,6 +43,8 @@ class Model(NamedTuple):
     fitted: np.ndarray
     score: float
     """The log posterior of this choice of components."""
+    is_settled: bool = False
+    """Whether tuning it again, on new knots, is unlikely to help."""
 
     @property
     def scaled_rows(self) -> Rows:
@@ -73,6 +79,13 @@ class Grower:
         gaps = np.diff(self.x)
         return max(float(np.median(gaps[gaps > 0])), 0.5 / np.count_nonzero(gaps))
 
+    def learns_noise(self, rows: Rows) -> bool:
+        """Whether the level of the noise is open: it was not given, and is above the least."""
+        return (
+            self.deviations is None
+            and np.median(rows.weights) * (_ABOVE * self.least_noise) ** 2 < 1
+        )
+
     def _weighted(self, fitted: np.ndarray, is_used: np.ndarray) -> Rows:
         deviations = self.deviations
         if deviations is None:
@@ -84,42 +97,65 @@ class Grower:
     def _regridded(self, component: Component) -> Component:
         if component.is_local:
             return component
-        return prior.everywhere(component.amplitude, min(component.length, 1), self.finest)
+        new = prior.everywhere(component.amplitude, min(component.length, 1), self.finest)
+        return (
+            new
+            if abs(np.log(new.spacing / component.spacing))
+            + abs(np.log(new.size / component.size)) / 2
+            > _SETTLED
+            else component
+        )
 
     def tuned(
-        self, components: Sequence[Component], rows: Rows, log_noise: float, kept: int = 0
+        self,
+        components: Sequence[Component],
+        rows: Rows,
+        log_noise: float,
+        kept: int = 0,
+        is_stiff: bool = False,
     ) -> Model:
         """The best model of these components. Lines that do not pay go, but for the last `kept`."""
         self.tick()
         components = [components[0], *map(self._regridded, components[1:])]
         regression = Regression(components, rows)
         best, height = tuning.most_probable(
-            regression, log_noise, self.deviations is None, self.is_late
+            regression, log_noise, self.learns_noise(rows), is_stiff, self.is_late
         )
         if height == -np.inf:
             return Model(tuple(components), rows, log_noise, 0 * self.y, -np.inf)
-        components = [
-            each._replace(amplitude=amplitude, length=length * each.spacing)
-            for each, amplitude, length in zip(components, *np.exp(best[:2]), strict=True)
-        ]
+        before, components = (
+            components,
+            [
+                each._replace(amplitude=amplitude, length=length * each.spacing)
+                for each, amplitude, length in zip(components, *np.exp(best[:2]), strict=True)
+            ],
+        )
         lines = [number for number, each in enumerate(components) if each.is_local]
         profits = regression.gains(best) - [_cost(components[number]) for number in lines]
         profits[len(profits) - kept :] = np.inf
         if idle := _idle([components[number] for number in lines], profits):
             gone = {lines[number] for number in idle}
             rest = [each for number, each in enumerate(components) if number not in gone]
-            return self.tuned(rest, rows, best.noise, kept)
+            return self.tuned(rest, rows, best.noise, kept, is_stiff)
         fitted = regression.basis.function(regression.condition(best)[0].draws(1, None)[:, 0])(
             self.x
         )
-        return Model(
-            tuple(components), rows, best.noise, fitted, height - sum(map(_cost, components))
-        )
+        changes = [
+            np.log([new.length / old.length, new.amplitude / old.amplitude])
+            for old, new in zip(before, components, strict=True)
+            if not new.is_local
+        ]
+        score, is_settled = height - sum(map(_cost, components)), np.abs(changes).max() < _SETTLED
+        return Model(tuple(components), rows, best.noise, fitted, score, is_settled)
 
     def reweighted(self, model: Model) -> Model:
         """The model, tuned again with the noise that its residuals show."""
         rows = self._weighted(model.fitted, model.rows.weights > 0)
         return self.tuned(model.components, rows, model.noise)
+
+    def retuned(self, model: Model) -> Model:
+        """The model, tuned further if it has not settled."""
+        return model if model.is_settled else self.reweighted(model)
 
     def with_lines(self, model: Model) -> Model:
         """The model with a local component on each bump of its residuals."""
@@ -127,7 +163,7 @@ class Grower:
         if not len(bumps.centre):
             return model
         lines = [prior.line(*bump) for bump in zip(*bumps, strict=True)]
-        return self.tuned([*model.components, *lines], model.rows, model.noise)
+        return self.tuned([*model.components, *lines], model.rows, model.noise, is_stiff=True)
 
     def with_scale(self, model: Model) -> Model:
         """The model with one more global component, at the scale of its residuals' ripples."""
@@ -159,10 +195,7 @@ class Grower:
             if better is None:
                 break
             model, last = self.reweighted(better), model
-            if (
-                rival - model.score
-                > _CATCHING_UP * max(model.score, better.score) - _CATCHING_UP * last.score
-            ):
+            if rival - model.score > _CATCHING_UP * (max(model.score, better.score) - last.score):
                 break
         return model
 
@@ -172,11 +205,10 @@ class Grower:
         rows = self._weighted(0 * self.y, ~noise.outliers(rows))
         baseline = prior.everywhere(1.0, tuning.BASELINE[0], self.finest)
         start = self.reweighted(self.tuned([prior.trend(), baseline], rows, 0.0))
-        last = self.reweighted, self.without_scale
-        rippled = self._grown(
-            start, (self.with_scale, self.reweighted, self.with_lines, self.without_scale), -np.inf
-        )
-        lined = self._grown(start, (self.with_lines, self.with_scale, *last), rippled.score)
+        moves = self.retuned, self.with_lines, self.without_scale
+        rippled = self._grown(start, (self.with_scale, *moves), -np.inf)
+        moves = self.retuned, self.with_scale, self.without_scale
+        lined = self._grown(start, (self.with_lines, *moves), rippled.score)
         return max(rippled, lined, key=lambda model: model.score)
 
     def looking_at(self, model: Model, turns: Turns) -> Model:

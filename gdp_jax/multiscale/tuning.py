@@ -62,17 +62,26 @@ def log_posterior(
     return evidence + prior.log_density(vector), np.hstack(gradient) + pull
 
 
-def _bounds(components: Sequence[Component], start: np.ndarray, learns_noise: bool) -> np.ndarray:
+def _bounds(
+    components: Sequence[Component], start: np.ndarray, learns_noise: bool, is_stiff: bool
+) -> np.ndarray:
     """(parameters, 2)."""
     reach = np.outer(_REACH, np.arange(len(components)) > 0).ravel()
     bounds = start[:-1, None] + np.outer(reach, [-1, 1])
+    if is_stiff:
+        held = len(components) + np.flatnonzero([not each.is_local for each in components])
+        bounds[held, 0] = start[held]
     ranges = np.log([_LINE_LENGTHS if each.is_local else LENGTHS for each in components])
     bounds[len(components) :] = bounds[len(components) :].clip(ranges[:, :1], ranges[:, 1:])
     return np.vstack([bounds, _NOISE_RANGE * learns_noise])
 
 
 def most_probable(
-    regression: Regression, noise: float, learns_noise: bool, is_late: Callable[[], bool]
+    regression: Regression,
+    noise: float,
+    learns_noise: bool,
+    is_stiff: bool,
+    is_late: Callable[[], bool],
 ) -> tuple[Parameters, float]:
     """The best parameters near those that the components hold, by L-BFGS-B, and their log density."""
     components = regression.components
@@ -80,7 +89,7 @@ def most_probable(
     # Roughly the inverse standard error of each parameter.
     scales = np.array([2 if each.is_local else max(each.length**-0.5, 1) for each in components])
     scales = np.hstack([scales, 2 * scales, (2 * regression.count) ** 0.5])
-    bounds = _bounds(components, start, learns_noise)
+    bounds = _bounds(components, start, learns_noise, is_stiff)
     best, heights = (-np.inf, start), [-np.inf]
 
     def objective(scaled: np.ndarray) -> tuple[float, np.ndarray]:

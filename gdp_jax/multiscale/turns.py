@@ -4,6 +4,7 @@ References: Dümbgen and Spokoiny, Annals of Statistics 29, 124 (2001), for the 
 Chaudhuri and Marron, Journal of the American Statistical Association 94, 807 (1999), for the turns.
 """
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -15,8 +16,15 @@ from gdp_jax.numerics import NEVER_ZERO, stack_rows, take
 _BEYOND_CHANCE = 0.9
 """Standard errors that a step must have above √(2 ln(number of windows)). Flat data then show a
 turn about once in a hundred times."""
+_SURE, _SEEN = 3.0, 0.7
+"""Standard deviations by which a change must stand out in a posterior; and in the data beside it,
+above √(2 ln(number of windows))."""
+_REACHES = (1 / 2, 1 / 6)
+"""The half widths of the windows in which the data are asked, as shares of the distance between them."""
 _STRIDES = 4
 """Windows of one size begin this many times within their own length."""
+Window = tuple[np.ndarray, np.ndarray]
+"""First rows, and the rows after the last."""
 
 
 class Steps(NamedTuple):
@@ -75,35 +83,50 @@ def _alternating(steps: Steps, x: np.ndarray) -> Turns:
     return Turns(x[kept.start[:-1]], x[kept.end[1:]], kept.is_rise[:-1].astype(int))
 
 
-def of_data(rows: Rows) -> Turns:
-    """The turns that the means of neighbouring windows show, whatever the model."""
-    rows = take(rows, rows.weights > 0)
-    weights, sums = (np.append(0, np.cumsum(a)) for a in (rows.weights, rows.weights * rows.y))
-    # A window must not part rows that have the same x.
-    edges = np.flatnonzero(np.diff(rows.x, prepend=-np.inf, append=np.inf))
-    weights, sums, count, found = weights[edges], sums[edges], len(edges) - 1, []
-    for size, start in _windows(count + 1):
-        middle = start[start + 2 * size <= count] + size
-        left, right = (
-            weights[middle] - weights[middle - size],
-            weights[middle + size] - weights[middle],
+class _Means:
+    """Weighted means of windows of the data. Rows with the same x count as one, so no window parts them."""
+
+    def __init__(self, rows: Rows) -> None:
+        rows = take(rows, rows.weights > 0)
+        edges = np.flatnonzero(np.diff(rows.x, prepend=-np.inf, append=np.inf))
+        self.x = rows.x[edges[:-1]]
+        self._sums = np.pad(
+            np.cumsum([rows.weights, rows.weights * rows.y], axis=1), [(0, 0), (1, 0)]
+        )[:, edges]
+
+    def change(self, first: Window, second: Window) -> tuple[np.ndarray, np.ndarray]:
+        """From one window to another, and its standard error, which is huge if either is empty."""
+        (left, before), (right, after) = (
+            self._sums[:, end] - self._sums[:, start] for start, end in (first, second)
         )
         left, right = np.maximum(left, NEVER_ZERO), np.maximum(right, NEVER_ZERO)
-        change = (sums[middle + size] - sums[middle]) / right - (
-            sums[middle] - sums[middle - size]
-        ) / left
+        return after / right - before / left, np.sqrt(1 / left + 1 / right)
+
+    def near(self, x: np.ndarray, reach: np.ndarray) -> Window:
+        """The rows within reach of x."""
+        return np.searchsorted(self.x, x - reach), np.searchsorted(self.x, x + reach)
+
+
+def of_data(rows: Rows) -> Turns:
+    """The turns that the means of neighbouring windows show, whatever the model."""
+    means, found = _Means(rows), []
+    count = len(means.x)
+    for size, start in _windows(count + 1):
+        middle = start[start + 2 * size <= count] + size
+        change, error = means.change((middle - size, middle), (middle, middle + size))
         errors = np.sqrt(2 * np.log(np.e * count / size)) + _BEYOND_CHANCE
-        is_sure = np.abs(change) > errors * np.sqrt(1 / left + 1 / right)
+        is_sure = np.abs(change) > errors * error
         found.append(take(Steps(middle - size, middle, middle + size - 1, change > 0), is_sure))
-    return _alternating(stack_rows(found), rows.x[edges[:-1]])
+    return _alternating(stack_rows(found), means.x)
 
 
-def of_draws(x: np.ndarray, values: np.ndarray, errors: float) -> Turns:
-    """The turns between changes of this many posterior standard deviations.
+def of_draws(x: np.ndarray, values: np.ndarray, rows: Rows | None) -> Turns:
+    """The turns of a posterior. `values` has a row for each x, and a column for each drawn function.
 
-    `values` has a row for each x, and a column for each drawn function.
+    A smooth curve overshoots beside a sharp edge, and is sure of it. So any `rows` must show each
+    change too, though less surely.
     """
-    mean, found = values.mean(axis=1), []
+    mean, means, found = values.mean(axis=1), rows and _Means(rows), []
     deviations = values - mean[:, None]
     for size, start in _windows(len(x)):
         change, spread = (
@@ -111,6 +134,21 @@ def of_draws(x: np.ndarray, values: np.ndarray, errors: float) -> Turns:
             deviations[start + size] - deviations[start],
         )
         error = np.sqrt(np.einsum("ij,ij->i", spread, spread) / values.shape[1])
-        is_sure = np.abs(change) > errors * error
-        found.append(take(Steps(start, start + size, start + size, change > 0), is_sure))
+        start, change = take((start, change), np.abs(change) > _SURE * error)
+        steps = Steps(start, start + size, start + size, change > 0)
+        found.append(
+            take(steps, _is_seen(means, x[start], x[start + size], np.sign(change)))
+            if means
+            else steps
+        )
     return _alternating(stack_rows(found), x)
+
+
+def _is_seen(means: _Means, start: np.ndarray, end: np.ndarray, sign: np.ndarray) -> np.ndarray:
+    """Whether the data near `end` differ in this way from those near `start`."""
+    firsts, seconds = (
+        [means.near(x, share * (end - start)) for share in _REACHES] for x in (start, end)
+    )
+    changes = (means.change(*pair) for pair in itertools.product(firsts, seconds))
+    errors = np.sqrt(-2 * np.log(end - start)) + _SEEN
+    return np.any([sign * change > errors * error for change, error in changes], axis=0)
