@@ -3,7 +3,8 @@
 A component is a quintic spline on evenly spaced knots. The precision of its coefficients is a
 polynomial in their second difference: the Taylor series of the reciprocal of the squared
 exponential's spectrum. So the component is close to that process, and its precision is banded.
-A *global* component spans the data. A *local* one is tapered by a Gaussian, and holds one line.
+A *global* component spans the data. A *local* one is tapered by a Gaussian, and holds one line;
+or it is the running sum of such a one, and holds an edge.
 
 Reference for the series: Hartikainen and Särkkä, IEEE Machine Learning for Signal Processing (2010).
 """
@@ -59,6 +60,8 @@ class Component(NamedTuple):
     length: float
     taper: float = np.inf
     """The standard deviation of the Gaussian that multiplies it."""
+    is_edge: bool = False
+    """Whether its coefficients are increments, so that it ends at another level than it began."""
 
     @property
     def is_local(self) -> bool:
@@ -97,6 +100,11 @@ def line(centre: float, width: float, height: float) -> Component:
     return Component(
         centre, _LINE_SPACING * width, _LINE_KNOTS, height, _LINE_LENGTH * width, _TAPER * width
     )
+
+
+def edge(centre: float, width: float, height: float) -> Component:
+    """A local component for a rise or a fall whose slope is such a line."""
+    return line(centre, width, height * _LINE_SPACING / (2 * np.pi) ** 0.5)._replace(is_edge=True)
 
 
 def series(log_amplitude: Numbers, log_length: Numbers) -> Numbers:
@@ -174,9 +182,16 @@ def _polynomials(component: Component, breaks: np.ndarray) -> tuple[np.ndarray, 
     shifted = (along**POWERS @ _TAYLOR.reshape(len(POWERS), -1)).reshape(-1, *_TAYLOR.shape[1:])
     values = shifted * ((width[:, None] / spacing) ** POWERS)[..., None]
     columns = (last[:, None] - POWERS)[:, None]
+    if component.is_edge:
+        # Each column is the sum of its spline and all later ones, which is 1 once they overlap in full.
+        columns, later = np.arange(component.size), np.arange(pieces[0], len(breaks) - 1)
+        behind = np.append(last, np.full(len(later) - len(last), len(knots)))[:, None] - columns
+        sums = np.zeros((len(later), len(POWERS), len(POWERS) + 1))
+        sums[: len(last), :, 1:-1], sums[:, 0, -1] = values.cumsum(axis=2)[..., :-1], 1
+        values, pieces = np.take_along_axis(sums, behind.clip(-1, DEGREE)[:, None] + 1, 2), later
     offsets = (columns - (component.size - 1) / 2) * spacing
     values = values * np.exp(-((offsets / component.taper) ** 2) / 2)
     rows = (len(POWERS) * pieces[:, None] + POWERS)[..., None]
     values, rows, columns = np.broadcast_arrays(values, rows, columns)
-    is_own = (columns >= 0) & (columns < component.size)
+    is_own = (columns >= 0) & (columns < component.size) & (values != 0)
     return values[is_own], rows[is_own], columns[is_own]

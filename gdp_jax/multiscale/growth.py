@@ -14,7 +14,7 @@ from gdp_jax.multiscale import components as prior
 from gdp_jax.multiscale import noise, tuning
 from gdp_jax.multiscale.components import Component
 from gdp_jax.multiscale.regression import Regression, Rows
-from gdp_jax.multiscale.scans import Scan
+from gdp_jax.multiscale.scans import Scan, steepest_edge
 from gdp_jax.multiscale.turns import Turns
 from gdp_jax.numerics import take
 
@@ -26,7 +26,10 @@ _SETTLED = 0.3
 """Tuning has settled if no global component's log length or log amplitude moved by more."""
 _PROGRESS = 0.5
 """A change is kept if it adds this to the log posterior."""
-_MOST_SCALES, _MOST_ROUNDS = 3, 24
+_MOST_SCALES, _MOST_EDGES, _MOST_ROUNDS = 3, 4, 24
+"""Each global component, and each edge, widens the front of the factorisation."""
+_SHARPER = (1, 3, 9)
+"""An edge is tried at its width in the fit over each of these, as the fit blurs it."""
 _ABOVE = 1.2
 """Noise within this factor of the least is taken to be that."""
 _CATCHING_UP = 4
@@ -93,6 +96,10 @@ class Grower:
             deviations = np.ones(len(self.x))
             deviations[is_used] = noise.deviations(x, residuals, fitted[is_used], self.least_noise)
         return Rows(self.x, self.y, is_used / deviations**2)
+
+    def _smooth(self) -> list[Component]:
+        """The trend, and a baseline as the prior expects it."""
+        return [prior.trend(), prior.everywhere(1.0, tuning.BASELINE[0], self.finest)]
 
     def _regridded(self, component: Component) -> Component:
         if component.is_local:
@@ -173,6 +180,34 @@ class Grower:
         detail = prior.everywhere(amplitude, length, self.finest)
         return self.tuned([*model.components, detail], model.rows, model.noise)
 
+    def with_edge(self, model: Model) -> Model:
+        """The model with an edge in place of the lines and the short scales that have been imitating it."""
+        edges = [each for each in model.components if each.is_edge]
+        found = steepest_edge(self.x, model.fitted, [each.centre for each in edges])
+        if found is None:
+            return model
+        centre, width, height = found
+        local = [each for each in model.components if each.is_local]
+        kept = [
+            each
+            for each in local
+            if each.is_edge or abs(each.centre - centre) > 3 * (each.taper + width)
+        ]
+        tried = (
+            self.tuned(
+                [
+                    *self._smooth(),
+                    *kept,
+                    prior.edge(centre, max(width / k, self.finest / 2), height),
+                ],
+                model.rows,
+                model.noise,
+                is_stiff=True,
+            )
+            for k in _SHARPER
+        )
+        return max(tried, key=lambda each: each.score)
+
     def without_scale(self, model: Model) -> Model:
         """The best model that has one global component fewer, if it has two."""
         scales = [each for each in model.components[1:] if not each.is_local]
@@ -203,13 +238,20 @@ class Grower:
         """The better of the two growths."""
         rows = self._weighted(0 * self.y, np.ones(len(self.y), bool))
         rows = self._weighted(0 * self.y, ~noise.outliers(rows))
-        baseline = prior.everywhere(1.0, tuning.BASELINE[0], self.finest)
-        start = self.reweighted(self.tuned([prior.trend(), baseline], rows, 0.0))
+        start = self.reweighted(self.tuned(self._smooth(), rows, 0.0))
         moves = self.retuned, self.with_lines, self.without_scale
         rippled = self._grown(start, (self.with_scale, *moves), -np.inf)
         moves = self.retuned, self.with_scale, self.without_scale
         lined = self._grown(start, (self.with_lines, *moves), rippled.score)
-        return max(rippled, lined, key=lambda model: model.score)
+        best = max(rippled, lined, key=lambda model: model.score)
+        for _ in range(_MOST_EDGES):
+            if self.is_late() or (edged := self.with_edge(best)) is best:
+                break
+            edged = self._grown(edged, (self.with_lines, *moves), best.score)
+            if edged.score < best.score + _PROGRESS:
+                break
+            best = edged
+        return best
 
     def looking_at(self, model: Model, turns: Turns) -> Model:
         """The model with a local component on each turn, whether or not the evidence asks for it."""

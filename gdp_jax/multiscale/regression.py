@@ -58,7 +58,7 @@ def _pattern(components: Sequence[Component]) -> Pattern:
     for each in components:
         knots = each.knots
         starts.append(np.full(each.size, knots[0]) if each.is_local else knots[: each.size])
-        ends.append(knots[DEGREE + 1 :])
+        ends.append(knots[DEGREE + 1 :] + each.is_edge)
     return Pattern.of(np.concatenate(starts), np.concatenate(ends))
 
 

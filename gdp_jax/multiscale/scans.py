@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, signal
 
 from gdp_jax.multiscale.regression import Rows
 from gdp_jax.numerics import NEVER_ZERO, stack_rows, take
@@ -21,6 +21,9 @@ _HAT_PER_LINE = 5**0.5
 _HAT_REACH, _FEWEST_BINS = 4, 12
 _APART = 1.5
 """Bumps are apart if no row is within this many hat widths of both. A hat's side lobes then are no bumps."""
+_STEEP, _LASTS = 4, 3
+"""An edge is this many times as steep as the curve usually is, and half of its height is left at
+this many times its full width on each side."""
 
 
 class Level(NamedTuple):
@@ -93,6 +96,34 @@ class Scan:
             length = np.median(self._in_x(level.rows, level.hat)[1]) / 2**0.5
             best = max(best, (gain, length, np.median(level.errors) * (power - 1) ** 0.5))
         return best
+
+
+def steepest_edge(
+    x: np.ndarray, curve: np.ndarray, known: list[float]
+) -> tuple[float, float, float] | None:
+    """The centre, width and height of the steepest narrow rise or fall that the curve does not undo.
+
+    Those at the `known` places are passed over.
+    """
+    x, first = np.unique(x, return_index=True)
+    curve = curve[first]
+    slope = np.diff(curve) / np.diff(x)
+    slope = np.abs(slope - np.median(slope))
+    tops = signal.find_peaks(slope, height=_STEEP * np.median(slope))[0]
+    ends = signal.peak_widths(slope, tops, wlen=max(len(x) // 4, 3))[2:]
+    low, high = np.interp(np.add(ends, 0.5), np.arange(len(x)), x)
+    centre, span = (low + high) / 2, high - low
+    near, far = (
+        np.interp(centre + k * span, x, curve) - np.interp(centre - k * span, x, curve)
+        for k in (1, _LASTS)
+    )
+    lasts = np.flatnonzero(
+        (far * near > near**2 / 2) & (np.abs(centre[:, None] - known) > span[:, None]).all(axis=1)
+    )
+    if not len(lasts):
+        return None
+    best = lasts[slope[tops][lasts].argmax()]
+    return centre[best], span[best] / (8 * np.log(2)) ** 0.5, abs(near[best])
 
 
 def _levels(sums: np.ndarray, weights: np.ndarray) -> Iterator[Level]:

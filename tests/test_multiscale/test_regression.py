@@ -16,7 +16,8 @@ def dense(parts, x):
             knots = each.knots[j : j + 7]
             spline = interpolate.BSpline.basis_element(knots, extrapolate=False)
             taper = np.exp(-(((knots[3] - each.centre) / each.taper) ** 2) / 2)
-            designs.append(taper * np.nan_to_num(spline(x)))
+            shifts = each.spacing * np.arange(int(1.5 / each.spacing) if each.is_edge else 1)
+            designs.append(taper * np.nan_to_num(spline(x - shifts[:, None])).sum(axis=0))
         second = 2 * np.eye(each.size) - np.eye(each.size, k=1) - np.eye(each.size, k=-1)
         series = components.series(np.log(each.amplitude), np.log(each.length / each.spacing))
         powers = [np.linalg.matrix_power(second, p) for p in range(6)]
@@ -30,6 +31,7 @@ def problem(seed):
     rows = Rows(x, np.sin(9 * x) + random.normal(0, 0.3, 150), random.uniform(4, 20, 150))
     parts = [components.trend(), components.everywhere(1, 0.2, 0)]
     parts += [components.everywhere(0.3, 0.03, 0)] * (seed % 2)
+    parts += [components.edge(random.random(), 0.03, 1) for _ in range(seed // 2)]
     parts += [components.line(random.random(), random.uniform(0.004, 0.1), 1) for _ in range(seed)]
     return parts, rows
 
