@@ -127,6 +127,8 @@ def read(
     is_whole &= True if deviations is None else np.isfinite(deviations)
     rows = np.flatnonzero(is_whole)
     rows = rows[np.lexsort((values[rows], *inputs[rows].T[::-1]))]
+    # Rows at one x are then shuffled, always in the same way, so that neighbours' errors are independent.
+    rows = rows[np.lexsort((np.random.default_rng(0).random(len(rows)), *inputs[rows].T[::-1]))]
     noises, slopes = (None if column is None else column[rows] for column in (deviations, slopes))
     table = Table(inputs[rows], values[rows], noises, slopes, rows, isinstance(noise, str))
     if table.are_counts:

@@ -1,15 +1,14 @@
 """Checks that do not rest on the model. Each names a place where the list may lack a point."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy import ndimage
 
 from gdp_jax.inference.summary import Summary
 from gdp_jax.multiscale import turns
 from gdp_jax.multiscale.regression import Rows
 from gdp_jax.multiscale.turns import Turns
-from gdp_jax.numerics import NEVER_ZERO, take
+from gdp_jax.numerics import take
 
 Naming = Callable[[np.ndarray], str]
 """From a place in the unit cube to words."""
@@ -17,8 +16,6 @@ _NAMED = 3
 _CHANCE = 0.005
 """A check fails about this rarely on data that keep to the model."""
 _FEWEST_CYCLES = 4
-_MOST_CELLS = 256
-"""On a side of the grid on which residuals in two dimensions are summed."""
 
 
 def unlisted_turns(
@@ -40,6 +37,16 @@ def unlisted_turns(
     )
 
 
+def narrow_bumps(places: Sequence[np.ndarray], name: Naming) -> list[str]:
+    """The places that were fitted on their own."""
+    if not places:
+        return []
+    return [
+        f"The surface has detail too narrow for the fit of the whole, near {' and '.join(map(name, places))}. "
+        "The rows there were fitted on their own, and fainter detail of that size may be missing."
+    ]
+
+
 def faint_cycle(residuals: Rows, name_length: Callable[[float], str]) -> list[str]:
     """A period at which the residuals' periodogram is too high to be noise, by Fisher's test."""
     count, span = len(residuals.x), np.ptp(residuals.x)
@@ -55,21 +62,3 @@ def faint_cycle(residuals: Rows, name_length: Callable[[float], str]) -> list[st
         f"A cycle of period about {name_length(period)} is left in the residuals, too faint for its "
         "peaks to be listed one by one. Fold the data at that period to see it."
     ]
-
-
-def narrow_bump(x: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, float] | None:
-    """In two dimensions, the place and the width of the strongest bump in standardised residuals, if it is sure."""
-    cells = int(min(2 * len(x) ** 0.5, _MOST_CELLS))
-    sums, counts = (np.histogram2d(*x.T, cells, [[0, 1]] * 2, weights=w)[0] for w in (scores, None))
-    best = 0.0, None
-    for width in 2 ** np.arange(0, np.log2(cells / 8), 0.5):
-        total = ndimage.gaussian_filter(sums, width, mode="constant")
-        variance = ndimage.gaussian_filter(counts, width / 2**0.5, mode="constant", truncate=6) / (
-            4 * np.pi * width**2
-        )
-        strength = np.abs(total) / np.sqrt(variance + NEVER_ZERO) * (variance > 0)
-        excess = strength.max() - np.sqrt(2 * np.log((cells / width) ** 2 / _CHANCE))
-        if excess > best[0]:
-            place = (np.array(np.unravel_index(strength.argmax(), strength.shape)) + 0.5) / cells
-            best = excess, (place, width / cells)
-    return best[1]

@@ -1,6 +1,6 @@
 """What either model of `infer` hands to the report. All of it is in the GP's units."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -52,3 +52,5 @@ class Findings(NamedTuple):
     """The standard deviation of the function's value at each candidate."""
     curves: Curves | None
     """In one dimension."""
+    bumps: Sequence[np.ndarray] = ()
+    """In two, the places where the residuals had a narrow bump."""

@@ -98,12 +98,8 @@ def _doubts(question: Question, units: Units, findings: Findings, fitted: np.nda
     estimate, box = findings.estimate, question.box
     data, name = units.sample(question.table).data, functools.partial(_place, question, units)
     x, y = np.asarray(data.inputs), np.asarray(data.values)
-    if box.dimension == 2 and (bump := doubts.narrow_bump(x, (y - fitted) / estimate.deviations)):
-        return [
-            f"The residuals have a bump near {name(bump[0])}, too narrow for this fit: give only the rows near it."
-        ]
     if box.dimension > 1:
-        return []
+        return doubts.narrow_bumps(findings.bumps, name)
     rows = Rows(x[:, 0], y, ~estimate.is_outlier / estimate.deviations**2)
     listed, goal = take(findings.found, findings.found.is_clear), question.goal
     corners, unit = (
@@ -111,9 +107,13 @@ def _doubts(question: Question, units: Units, findings: Findings, fitted: np.nda
         " days" * bool(question.calendar),
     )
     wanted = range(goal.indices[0], goal.indices[1] + 1)
-    return doubts.unlisted_turns(rows, listed, corners, wanted, name) + doubts.faint_cycle(
-        rows._replace(y=y - fitted), lambda length: f"{length * units.cube.width[0]:.4g}{unit}"
-    )
+    found = doubts.unlisted_turns(rows, listed, corners, wanted, name)
+    if residuals.are_telling(y, fitted):
+        width = units.cube.width[0]
+        found += doubts.faint_cycle(
+            rows._replace(y=y - fitted), lambda share: f"{share * width:.4g}{unit}"
+        )
+    return found
 
 
 def _troubles(

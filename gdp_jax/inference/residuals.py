@@ -70,17 +70,22 @@ def _misstated(table: Table, residuals: np.ndarray) -> str | None:
     )
 
 
+def are_telling(y: np.ndarray, fitted: np.ndarray) -> bool:
+    """Whether the residuals can be judged. With next to no noise, they are the GP's own smooth error."""
+    return len(y) >= _FEWEST_ROWS and np.std(y - fitted) >= _NOISELESS * np.std(y)
+
+
 @np.errstate(all="ignore")
 def faults(table: Table, fitted: np.ndarray, estimate: Estimate, scales: np.ndarray) -> list[str]:
     """A sentence for each fault. The values are in the GP's units, and x and `scales` in the user's."""
     residuals = (table.y - fitted) / estimate.deviations
-    # What is left of data with next to no noise is the GP's own smooth error.
-    if len(residuals) < _FEWEST_ROWS or np.std(table.y - fitted) < _NOISELESS * np.std(table.y):
+    if not are_telling(table.y, fitted):
         return []
     kept = np.where(estimate.is_outlier, 0, residuals)
+    is_learnt_by_row = table.noise is None and np.ptp(estimate.deviations) > 0
     found = (
         _outliers(table, residuals, estimate.is_outlier),
-        _unequal(table, kept, fitted),
+        None if is_learnt_by_row else _unequal(table, kept, fitted),
         _correlated(table, kept, scales),
         _misstated(table, kept),
     )

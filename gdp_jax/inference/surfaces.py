@@ -6,7 +6,7 @@ import numpy as np
 
 from gdp_jax import gp
 from gdp_jax.hardware import in_float64
-from gdp_jax.inference import compiled, ensemble, hyperparameters, peaks, roots, summary
+from gdp_jax.inference import bumps, compiled, ensemble, hyperparameters, peaks, roots, summary
 from gdp_jax.inference.ensemble import Ensemble, Fitted
 from gdp_jax.inference.findings import DRAWS, Curves, Estimate, Findings
 from gdp_jax.inference.hyperparameters import Sample
@@ -53,10 +53,9 @@ def _curves(members: Ensemble, pace: Pace, random: np.random.Generator) -> Curve
     return Curves(x, *map(np.hstack, drawn), np.array([value, slope, np.gradient(slope, x)]))
 
 
-def findings(
+def _of_one_fit(
     sample: Sample, model: gp.Model | None, pace: Pace, random: np.random.Generator
 ) -> Findings:
-    """The stationary points of the posterior."""
     fitted = ensemble.fit(sample, model, pace.team, random, pace.step)
     members, estimate = fitted.ensemble, _estimate(sample, fitted)
     if sample.data.inputs.shape[1] == 1:
@@ -69,3 +68,16 @@ def findings(
     found = summary.summarise(members, of_mean, drawn, DRAWS)
     errors = compiled.forecasts(members.central, (found.roots.x, found.roots.x))[1]
     return Findings(estimate, found, drawn, errors, None)
+
+
+def findings(
+    sample: Sample, model: gp.Model | None, pace: Pace, random: np.random.Generator
+) -> Findings:
+    """The stationary points of the posterior, and in two dimensions those of any narrow bump that it misses."""
+    fit = functools.partial(_of_one_fit, model=model, pace=pace, random=random)
+    whole = fit(sample)
+    return (
+        bumps.looked_into(whole, sample, fit, pace.halt)
+        if sample.data.inputs.shape[1] == 2
+        else whole
+    )

@@ -32,6 +32,8 @@ _SHARPER = (1, 3, 9)
 """An edge is tried at its width in the fit over each of these, as the fit blurs it."""
 _ABOVE = 1.2
 """Noise within this factor of the least is taken to be that."""
+_MANY_CROSSINGS, _EVEN = 32, 4.5
+"""The second is a kurtosis: a wave has 1.5, a stationary GP 3, and sparse lines far more."""
 _CATCHING_UP = 4
 """A growth is given up if it is further behind the other than this many of its last gains."""
 
@@ -238,16 +240,16 @@ class Grower:
         """The better of the two growths."""
         rows = self._weighted(0 * self.y, np.ones(len(self.y), bool))
         rows = self._weighted(0 * self.y, ~noise.outliers(rows))
-        start = self.reweighted(self.tuned(self._smooth(), rows, 0.0))
+        stiff = self.tuned(self._smooth(), rows, 0.0, is_stiff=True)
         moves = self.retuned, self.with_lines, self.without_scale
-        rippled = self._grown(start, (self.with_scale, *moves), -np.inf)
-        moves = self.retuned, self.with_scale, self.without_scale
-        lined = self._grown(start, (self.with_lines, *moves), rippled.score)
-        best = max(rippled, lined, key=lambda model: model.score)
+        best = self._grown(self.reweighted(stiff), (self.with_scale, *moves), -np.inf)
+        moves = self.with_lines, self.retuned, self.with_scale, self.without_scale
+        if not _is_even(best.fitted - stiff.fitted):
+            best = max(best, self._grown(stiff, moves, best.score), key=lambda model: model.score)
         for _ in range(_MOST_EDGES):
             if self.is_late() or (edged := self.with_edge(best)) is best:
                 break
-            edged = self._grown(edged, (self.with_lines, *moves), best.score)
+            edged = self._grown(edged, moves, best.score)
             if edged.score < best.score + _PROGRESS:
                 break
             best = edged
@@ -260,6 +262,12 @@ class Grower:
             own = take(model.residuals, slice(*np.searchsorted(self.x, [low, high + 1e-15])))
             lines.append(_best_line(own, 2 * index - 1))
         return self.tuned([*model.components, *lines], model.rows, model.noise, len(lines))
+
+
+def _is_even(detail: np.ndarray) -> bool:
+    """Whether a curve crosses zero often, and is about as large everywhere. Lines would then not pay."""
+    crossings = np.count_nonzero(np.diff(detail > 0))
+    return crossings > _MANY_CROSSINGS and np.mean(detail**4) < _EVEN * np.mean(detail**2) ** 2
 
 
 def _best_line(residuals: Rows, sign: int) -> Component:

@@ -6,9 +6,11 @@ import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 
 
-def labelled(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
+def labelled(
+    ax: Axes | None, xlabel: str, ylabel: str, size: tuple[float, float] | None = None
+) -> Axes:
     """The axes, or new ones, with labels that are not read as mathematics."""
-    ax = plt.subplots(layout="constrained")[1] if ax is None else ax
+    ax = plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
     ax.set_xlabel(xlabel, parse_math=False)
     ax.set_ylabel(ylabel, parse_math=False)
     return ax

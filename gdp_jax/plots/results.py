@@ -5,12 +5,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
-from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
-from scipy import stats
 
+from gdp_jax.plots.fits import SIGNAL_SIZE, show_fit
 from gdp_jax.plots.frames import labelled, with_legend
-from gdp_jax.results.fits import Fit
 from gdp_jax.results.result import Result
 
 _MARKS = {
@@ -21,7 +19,6 @@ _MARKS = {
 }
 _LEAST_SHADE = 0.04
 """A smaller share of the box would be hidden by the mark of the point in it."""
-_LEVEL, _REGION = 0.9, "#D55E00"
 
 
 def _backdrop(result: Result, free: np.ndarray, ax: Axes) -> None:
@@ -65,41 +62,9 @@ def _shade_unresolved(result: Result, free: np.ndarray, ax: Axes) -> None:
     ax.add_collection(shade, autolim=len(free) == 2)
 
 
-def _band(ax: Axes, x: np.ndarray, mean: np.ndarray, deviation: np.ndarray, **style: Any) -> None:
-    reach = stats.norm.ppf((1 + _LEVEL) / 2) * deviation
-    ax.fill_between(x, mean - reach, mean + reach, color="0.8", linewidth=0, **style)
-    ax.plot(x, mean, color="black", linewidth=1.2)
-
-
-def _show_fit(result: Result, fit: Fit, ax: Axes) -> None:
-    """The data and each point's region. A curve also gets its band, and its slope in a panel below."""
-    regions, size = result.credible_regions(_LEVEL), float(np.clip(2000 / len(fit.y), 1, 14))
-    style: dict[str, Any] = {"color": _REGION, "label": f"{_LEVEL:.0%} region"}
-    if fit.x.shape[1] == 2:
-        dots = ax.scatter(
-            fit.x[:, 0], fit.x[:, 1], size, fit.y, cmap="Greys", edgecolors="0.6", linewidths=0.2
-        )
-        ax.figure.colorbar(dots, ax=ax).set_label(fit.y_name, parse_math=False)
-        for low, high in zip(regions.low, regions.high, strict=True):
-            ax.add_patch(Rectangle(low, *(high - low), fill=False, zorder=4, **style))
-            style.pop("label", None)
-        return
-    curve, below = fit.curve, ax.inset_axes((0, -0.5, 1, 0.44), sharex=ax)
-    ax.scatter(fit.x[:, 0], fit.y, size, "0.55", linewidths=0, zorder=2)
-    _band(ax, curve.x, curve.value, curve.value_deviation)
-    _band(labelled(below, ax.get_xlabel(), "slope"), curve.x, curve.slope, curve.slope_deviation)
-    below.axhline(0, color="0.4", linestyle=":", linewidth=1)
-    ax.set_xlabel("")
-    ax.tick_params(labelbottom=False)
-    for low, high in zip(regions.low[:, 0], regions.high[:, 0], strict=True):
-        for panel in ax, below:
-            panel.axvspan(low, high, alpha=0.35, linewidth=0, **style)
-        style.pop("label", None)
-
-
 def mark_points(ax: Axes, result: Result, across: np.ndarray, up: np.ndarray) -> float:
     """Draw each point with the mark of its kind. Returns the size of the marks."""
-    size = float(np.clip(6000 / max(len(result), 1), 10, 70))
+    size = float(np.clip((1200 if result.fit else 6000) / max(len(result), 1), 10, 70))
     for kind, (marker, colour) in _MARKS.items():
         if (chosen := result.kind == kind).any():
             edge = (
@@ -132,11 +97,13 @@ def landscape(result: Result, ax: Axes | None = None) -> Axes:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         across, up = result.index + 0.6 * (np.arange(len(result)) * 0.618 % 1 - 0.5), result.fun
     else:
-        ax = labelled(ax, *[*names, result.fit.y_name if result.fit else "f"][:2])
+        is_signal = result.fit is not None and len(free) == 1
+        ylabel = [*names, result.fit.y_name if result.fit else "f"][1]
+        ax = labelled(ax, names[0], ylabel, SIGNAL_SIZE if is_signal else None)
         across, up = [*result.vectors[:, free].T, result.fun][:2]
         _backdrop(result, free, ax)
         _shade_unresolved(result, free, ax)
         if result.fit:
-            _show_fit(result, result.fit, ax)
+            show_fit(result, result.fit, ax)
     size = mark_points(ax, result, across, up)
     return with_legend(ax, markerscale=(50 / size) ** 0.5)
