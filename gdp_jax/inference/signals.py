@@ -19,7 +19,9 @@ from gdp_jax.multiscale.regression import Parameters, Regression
 from gdp_jax.numerics import take
 from gdp_jax.samplers.weights import effective_sample_size, systematic_resample
 
-_PARTICLES, _CHAINS, _MEMBERS = 64, 8, 16
+_PARTICLES_PER_CHAIN, _MEMBERS = 6, 16
+_CHAINS, _CHAINS_IF_LARGE, _LARGE = 8, 4, 50_000
+"""A model whose precision has more entries than the last is costly, and its parameters are well known."""
 _PARTICLE_SPREAD = 1.2
 """Particles are drawn this much wider than Laplace's approximation."""
 _GRID, _FEWEST_STEPS = 1024, 2
@@ -64,12 +66,15 @@ def _chains(
         Walker(Evidence.log_posterior, free.evidence(), pace.team, random),
         free.laplace(),
     )
-    normal = np.vstack([np.zeros(count), random.normal(size=(_PARTICLES - 1, count))])
+    chains = _CHAINS_IF_LARGE if free.regression.data.size > _LARGE else _CHAINS
+    normal = np.vstack(
+        [np.zeros(count), random.normal(size=(_PARTICLES_PER_CHAIN * chains - 1, count))]
+    )
     z = _PARTICLE_SPREAD * normal @ root.T
     log_weights = walker.log_densities(z) + (normal**2).sum(axis=1) / 2
-    starts = z[systematic_resample(special.softmax(log_weights), _CHAINS, random)]
-    chains = walker.until_mixed(starts, root * BEST_STEP / count**0.5, pace.step)
-    return chains, float(effective_sample_size(log_weights))
+    starts = z[systematic_resample(special.softmax(log_weights), chains, random)]
+    moved = walker.until_mixed(starts, root * BEST_STEP / count**0.5, pace.step)
+    return moved, float(effective_sample_size(log_weights))
 
 
 def _curves(

@@ -74,7 +74,7 @@ class FreeParameters:
         finest = int(np.argmin(lengths))
         self.regression, self.best = regression, np.hstack(Parameters.of(parts, noise))
         self.which = np.array([finest, len(parts) + finest, 2 * len(parts)][: 2 + learns_noise])
-        self._prior = tuning.Prior.of(parts)
+        self._prior = tuning.Prior.of(regression)
 
     def _vector(self, z: np.ndarray) -> np.ndarray:
         return self.best + np.bincount(self.which, z, len(self.best))

@@ -24,8 +24,8 @@ _LINE_COST, _SCALE_COST = 2.5, 2.0
 """Log prior odds against a line, beyond those against its place; and against another global scale."""
 _SETTLED = 0.3
 """Tuning has settled if no global component's log length or log amplitude moved by more."""
-_PROGRESS = 0.5
-"""A change is kept if it adds this to the log posterior."""
+_PROGRESS = 0.2
+"""A change is kept if it adds this to the log posterior for each component."""
 _MOST_SCALES, _MOST_EDGES, _MOST_ROUNDS = 3, 4, 24
 """Each global component, and each edge, widens the front of the factorisation."""
 _SHARPER = (1, 3, 9)
@@ -50,6 +50,10 @@ class Model(NamedTuple):
     """The log posterior of this choice of components."""
     is_settled: bool = False
     """Whether tuning it again, on new knots, is unlikely to help."""
+
+    def is_better_than(self, other: "Model") -> bool:
+        """Whether its score is higher by more than further tuning might give."""
+        return self.score > other.score + _PROGRESS * len(other.components)
 
     @property
     def scaled_rows(self) -> Rows:
@@ -159,7 +163,9 @@ class Grower:
 
     def reweighted(self, model: Model) -> Model:
         """The model, tuned again with the noise that its residuals show."""
-        rows = self._weighted(model.fitted, model.rows.weights > 0)
+        rows = model.rows
+        if len(self.y) > tuning.FEW_ROWS:  # A fit to fewer can leave no residuals.
+            rows = self._weighted(model.fitted, rows.weights > 0)
         return self.tuned(model.components, rows, model.noise)
 
     def retuned(self, model: Model) -> Model:
@@ -228,7 +234,7 @@ class Grower:
         """Make the first move that helps, until none does."""
         for _ in range(_MOST_ROUNDS):
             tried = (move(model) for move in moves if not self.is_late())
-            better = next((new for new in tried if new.score > model.score + _PROGRESS), None)
+            better = next((new for new in tried if new.is_better_than(model)), None)
             if better is None:
                 break
             model, last = self.reweighted(better), model
@@ -249,8 +255,10 @@ class Grower:
         for _ in range(_MOST_EDGES):
             if self.is_late() or (edged := self.with_edge(best)) is best:
                 break
+            if edged.score < best.score - len(self.y):  # It misses by more than the noise.
+                break
             edged = self._grown(edged, moves, best.score)
-            if edged.score < best.score + _PROGRESS:
+            if not edged.is_better_than(best):
                 break
             best = edged
         return best

@@ -17,6 +17,8 @@ _FEWEST_ROWS = 24
 """The narrowest window in which a level is estimated."""
 _WORTH_VARYING = 5.0
 """The gain in log predictive density for which the level is taken to vary."""
+_AGREEMENT = 1.5
+"""Windows agree if their intervals of this many standard errors meet."""
 _CAP = 4.0
 """A difference counts for at most this many times the typical one nearby."""
 _OUTLIER_CHANCE, _NEIGHBOURS, _ALONE = 1e-3, 3, 2.5
@@ -36,8 +38,8 @@ def _differences(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.pad(scaled, (_ORDER // 2, _ORDER - _ORDER // 2), "edge")
 
 
-def _windows(squares: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
-    """For windows of each size, how well the neighbours predict a row's square, and the variances."""
+def _windows(squares: np.ndarray) -> Iterator[tuple[float, int]]:
+    """How well the neighbours predict a row's square, with each number of them a side."""
     count, sums = len(squares), np.append(0, np.cumsum(squares))
     rows = np.arange(count)
 
@@ -59,9 +61,20 @@ def _score(squares: np.ndarray, variances: np.ndarray) -> float:
 
 
 def _smoothed(squares: np.ndarray, size: int) -> np.ndarray:
-    """The greater of the means before and after each row, so that a sudden rise is not blurred into calm."""
-    mean = ndimage.uniform_filter1d(squares, 2 * size + 1, mode="reflect")
-    return ndimage.uniform_filter1d(ndimage.maximum_filter1d(mean, size + 1), size + 1)
+    """Local means that err on the high side, as noise that is taken too low passes for peaks.
+
+    Each is at least that of the widest window that agrees with all the narrower ones (Lepski's rule).
+    """
+    mean = widest = ndimage.uniform_filter1d(squares, 2 * size + 1, mode="reflect")
+    # The greatest mean nearby keeps a sudden rise from being blurred into the calm beside it.
+    near = ndimage.uniform_filter1d(ndimage.maximum_filter1d(mean, size + 1), size + 1)
+    low, high = np.zeros(len(squares)), np.full(len(squares), np.inf)
+    while size < len(squares):
+        room = np.exp(_AGREEMENT * (2 / size) ** 0.5)
+        low, high = np.maximum(low, mean / room), np.minimum(high, mean * room)
+        widest, size = np.where(low <= high, mean, widest), 2 * size
+        mean = ndimage.uniform_filter1d(squares, 2 * size + 1, mode="reflect")
+    return np.maximum(near, widest)
 
 
 def deviations(

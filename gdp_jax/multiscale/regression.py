@@ -80,6 +80,7 @@ class Regression:
         self.data.reshape(-1, pattern.shape[2])[pattern.rank, -1] = right
         used = rows.weights[rows.weights > 0]
         self.count, self.squares = len(used), float(rows.weights @ rows.y**2)
+        self.typical_noise = float(np.median(used)) ** -0.5
         self.constant = float(np.log(used / (2 * np.pi)).sum() / 2)
 
         first, offset = np.nonzero(self.bands[:, -1])
