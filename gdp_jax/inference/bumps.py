@@ -24,7 +24,7 @@ Mean = Callable[[np.ndarray], np.ndarray]
 def strongest(x: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, float] | None:
     """The place and the width of the strongest bump in standardised residuals, if it is sure."""
     cells = int(min(2 * len(x) ** 0.5, _MOST_CELLS))
-    sums, counts = (np.histogram2d(*x.T, cells, [[0, 1]] * 2, weights=w)[0] for w in (scores, None))
+    sums, counts = (np.histogramdd(x, cells, [(0, 1)] * 2, weights=w)[0] for w in (scores, None))
     best: tuple[float, tuple[np.ndarray, float] | None] = 0.0, None
     for width in 2 ** np.arange(0, np.log2(cells / 8), 0.5):
         total = ndimage.gaussian_filter(sums, width, mode="constant")
@@ -57,9 +57,8 @@ def _joined(whole: Findings, part: Findings, window: np.ndarray) -> Findings:
     )
 
     def is_other(x: np.ndarray, indices: np.ndarray) -> np.ndarray:
-        return ~(summary.inside(x[:, None], new.cell) & (indices[:, None] == new.indices)).any(
-            axis=1
-        )
+        is_twin = summary.inside(x[:, None], new.cell) & (indices[:, None] == new.indices)
+        return ~is_twin.any(axis=1)
 
     old = take(
         (whole.found, whole.value_errors), is_other(whole.found.roots.x, whole.found.indices)
@@ -82,10 +81,8 @@ def looked_into(
 ) -> Findings:
     """The findings with those of a `fit` round each bump."""
     x, y = np.asarray(sample.data.inputs), np.asarray(sample.data.values)
-    scores, places = (
-        (y - findings.estimate.mean(x)) / findings.estimate.deviations,
-        list[np.ndarray](),
-    )
+    scores = (y - findings.estimate.mean(x)) / findings.estimate.deviations
+    places: list[np.ndarray] = []
     while len(places) < _MOST_BUMPS and (bump := strongest(x, scores)):
         places.append(bump[0])
         if must_stop():

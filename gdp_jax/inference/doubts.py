@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from gdp_jax.inference.peaks import turns_of
 from gdp_jax.inference.summary import Summary
 from gdp_jax.multiscale import turns
 from gdp_jax.multiscale.regression import Rows
-from gdp_jax.multiscale.turns import Turns
 from gdp_jax.numerics import take
 
 Naming = Callable[[np.ndarray], str]
@@ -24,7 +24,7 @@ def unlisted_turns(
     """Where the data surely rise and fall, within the box, and no listed point accounts for it."""
     sure = turns.of_data(rows)
     is_wanted = np.isin(sure.index, indices) & (sure.high > box[0]) & (sure.low < box[1])
-    missed = take(sure, is_wanted & ~sure.meets(Turns(*listed.cell[..., 0].T, listed.indices)))
+    missed = take(sure, is_wanted & ~sure.meets(turns_of(listed)))
     places = [
         f"a {'peak' if index else 'trough'} between {name(low[None])} and {name(high[None])}"
         for low, high, index in zip(*take(missed, slice(_NAMED)), strict=True)

@@ -24,21 +24,16 @@ def _roots(x: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> tuple[Drawn
     """Every column's points in the order of x, and its values there, from Hermite's cubic on each step."""
     step, draw = np.nonzero((slopes[:-1] > 0) != (slopes[1:] > 0))
     width, first = np.diff(x)[step], values[step, draw]
-    before, after, rise = (
-        slopes[step, draw] * width,
-        slopes[step + 1, draw] * width,
-        values[step + 1, draw] - first,
-    )
+    before, after = slopes[step, draw] * width, slopes[step + 1, draw] * width
+    rise = values[step + 1, draw] - first
     square, cube = 3 * rise - 2 * before - after, before + after - 2 * rise
     root = np.sqrt(np.maximum(square**2 - 3 * cube * before, 0))
-    along = (np.abs(before) / np.maximum(root - np.sign(before - after) * square, NEVER_ZERO)).clip(
-        0, 1
-    )
+    below = np.maximum(root - np.sign(before - after) * square, NEVER_ZERO)
+    along = np.minimum(np.abs(before) / below, 1)
     height = first + along * (before + along * (square + along * cube))
-    order = np.argsort(x[step] + along * width, kind="stable")
-    return take(
-        (DrawnRoots((x[step] + along * width)[:, None], 1 * (before > 0), draw), height), order
-    )
+    place = x[step] + along * width
+    roots = DrawnRoots(place[:, None], 1 * (before > 0), draw)
+    return take((roots, height), np.argsort(place, kind="stable"))
 
 
 def _best(roots: DrawnRoots, heights: np.ndarray, cells: Turns, draws: int) -> np.ndarray:
@@ -53,8 +48,8 @@ def _best(roots: DrawnRoots, heights: np.ndarray, cells: Turns, draws: int) -> n
     return best
 
 
-def _weak_cells(grid: np.ndarray, others: DrawnRoots, listed: Turns, x: np.ndarray) -> Turns:
-    """Stretches in which the draws' other points gather, apart from those of a listed point at x."""
+def _weak_cells(grid: np.ndarray, others: DrawnRoots, listed: Summary) -> Turns:
+    """Stretches in which the draws' other points gather, apart from those of a listed point."""
     cells = []
     for index in 0, 1:
         own = others.x[others.indices == index, 0]
@@ -64,36 +59,38 @@ def _weak_cells(grid: np.ndarray, others: DrawnRoots, listed: Turns, x: np.ndarr
         first, end = np.searchsorted(own, edges[:-1]), np.searchsorted(own, edges[1:])
         first, end = take((first, end), first < end)
         cells.append(Turns(own[first], own[end - 1], np.full(len(first), index)))
-    every = stack_rows(cells)
-    return take(every, ~every.meets(Turns(x, x, listed.index)))
+    every, x = stack_rows(cells), listed.roots.x[:, 0]
+    return take(every, ~every.meets(Turns(x, x, listed.indices)))
+
+
+def _candidates(
+    curves: Curves, cells: Turns, roots: DrawnRoots, heights: np.ndarray, clearness: float
+) -> tuple[Summary, np.ndarray, np.ndarray]:
+    """The point of each cell, the standard deviation of its height, and the numbers of the roots it uses."""
+    best = _best(roots, heights, cells, curves.values.shape[1])
+    cells, best = take((cells, best), (best >= 0).mean(axis=1) >= LEAST_PROBABILITY)
+    places, tops = np.append(roots.x, np.nan)[best], np.append(heights, np.nan)[best]
+    of_mean = _roots(curves.x, *curves.mean[:2, :, None])
+    x = np.append(of_mean[0].x, np.nan)[_best(*of_mean, cells, 1)[:, 0]]
+    curvature = np.interp(x, curves.x, curves.mean[2])
+    x = np.where(np.isnan(x), np.nanmedian(places, axis=1) if len(x) else x, x)
+    at = Roots(x[:, None], curvature[:, None, None], np.nanstd(places, axis=1)[:, None])
+    cell = np.stack([cells.low, cells.high], axis=1)[..., None]
+    found = Summary(at, cells.index, cell, np.full(len(x), clearness), places[..., None])
+    return found, np.nanstd(tops, axis=1), best[best >= 0]
+
+
+def turns_of(found: Summary) -> Turns:
+    """The candidates' cells."""
+    return Turns(found.cell[:, 0, 0], found.cell[:, 1, 0], found.indices)
 
 
 def findings(estimate: Estimate, curves: Curves, sure: Turns) -> Findings:
     """The point of each `sure` turn, and then the weaker candidates."""
-    draws = curves.values.shape[1]
     drawn, heights = _roots(curves.x, curves.values, curves.slopes)
-    of_mean = _roots(curves.x, *curves.mean[:2, :, None])
-
-    def candidates(
-        cells: Turns, roots: DrawnRoots, values: np.ndarray, clearness: float
-    ) -> tuple[Summary, np.ndarray, np.ndarray]:
-        best = _best(roots, values, cells, draws)
-        cells, best = take((cells, best), (best >= 0).mean(axis=1) >= LEAST_PROBABILITY)
-        places, tops = np.append(roots.x, np.nan)[best], np.append(values, np.nan)[best]
-        x = np.append(of_mean[0].x, np.nan)[_best(*of_mean, cells, 1)[:, 0]]
-        curvature = np.interp(x, curves.x, curves.mean[2])
-        x = np.where(np.isnan(x), np.nanmedian(places, axis=1) if len(x) else x, x)
-        at = Roots(x[:, None], curvature[:, None, None], np.nanstd(places, axis=1)[:, None])
-        cell = np.stack([cells.low, cells.high], axis=1)[..., None]
-        found = Summary(at, cells.index, cell, np.full(len(x), clearness), places[..., None])
-        return found, np.nanstd(tops, axis=1), best[best >= 0]
-
-    listed, errors, claimed = candidates(sure, drawn, heights, np.inf)
-    others, values = take((drawn, heights), np.isin(np.arange(len(heights)), claimed, invert=True))
-    sure = Turns(*listed.cell[..., 0].T, listed.indices)
-    weak = candidates(
-        _weak_cells(curves.x, others, sure, listed.roots.x[:, 0]), others, values, 0.0
-    )
+    listed, errors, used = _candidates(curves, sure, drawn, heights, np.inf)
+    others, heights = take((drawn, heights), np.isin(np.arange(len(heights)), used, invert=True))
+    weak = _candidates(curves, _weak_cells(curves.x, others, listed), others, heights, 0.0)
     found, errors = stack_rows([(listed, errors), weak[:2]])
     return Findings(estimate, found, drawn, errors, curves)
 

@@ -1,7 +1,7 @@
 """What `infer` found, in the user's terms."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -102,14 +102,11 @@ def _doubts(question: Question, units: Units, findings: Findings, fitted: np.nda
         return doubts.narrow_bumps(findings.bumps, name)
     rows = Rows(x[:, 0], y, ~estimate.is_outlier / estimate.deviations**2)
     listed, goal = take(findings.found, findings.found.is_clear), question.goal
-    corners, unit = (
-        units.cube.to_unit(np.stack([box.lower, box.upper])),
-        " days" * bool(question.calendar),
-    )
+    corners = units.cube.to_unit(np.stack([box.lower, box.upper]))
     wanted = range(goal.indices[0], goal.indices[1] + 1)
     found = doubts.unlisted_turns(rows, listed, corners, wanted, name)
     if residuals.are_telling(y, fitted):
-        width = units.cube.width[0]
+        width, unit = units.cube.width[0], " days" if question.calendar else ""
         found += doubts.faint_cycle(
             rows._replace(y=y - fitted), lambda share: f"{share * width:.4g}{unit}"
         )
@@ -122,11 +119,13 @@ def _troubles(
     """Each reason not to call the result complete."""
     table, box, estimate = question.table, question.box, findings.estimate
     scales = np.median(estimate.length_scales, axis=(0, 1)) * units.cube.width
-    values = np.asarray(units.sample(table).data.values)
+    sample = units.sample(table)
     troubles = _doubts(question, units, findings, fitted) + estimate.troubles
     if ending:
         return [_CUT_SHORT[ending], *troubles]
-    troubles += residuals.faults(table._replace(y=values), fitted, estimate, scales)
+    given = np.asarray(sample.deviations) if sample.is_known else None
+    scaled = table._replace(y=np.asarray(sample.data.values), noise=given)
+    troubles += residuals.faults(scaled, fitted, estimate, scales)
     if estimate.chains.r_hat >= chains.MIXED:
         troubles.append(
             "The data may have two readings, a smooth one with more noise and a rough one with less "
@@ -162,7 +161,7 @@ def _fit(question: Question, units: Units, findings: Findings, found: Summary, n
     )
 
 
-def _prominence(units: Units, curves: Curves | None, listed: Summary) -> dict[str, np.ndarray]:
+def _prominence(units: Units, curves: Curves | None, listed: Summary) -> dict[str, Any]:
     if curves is None:
         return {}
     drawn = peaks.prominences(curves, listed, units.to_user)
@@ -185,10 +184,8 @@ def report(question: Question, units: Units, findings: Findings, ending: str | N
     number = summary.number_of(question.goal, drawn, DRAWS)
     chance = float(number.probability[number.support == points.size].sum())
     fitted = estimate.mean(cube.to_unit(table.x))
-    noise, troubles = (
-        units.gain(fitted) * estimate.deviations,
-        _troubles(question, units, findings, fitted, ending),
-    )
+    noise = units.gain(fitted) * estimate.deviations
+    troubles = _troubles(question, units, findings, fitted, ending)
     stage = Stage(
         name="infer",
         points=points.size,

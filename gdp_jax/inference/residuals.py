@@ -5,12 +5,13 @@ from scipy import stats
 
 from gdp_jax.inference.columns import Table
 from gdp_jax.inference.findings import Estimate
+from gdp_jax.multiscale.noise import MISSTATED
 
 _UNLIKELY = 1e-3
 """A fault is named only if data that keep to the model would show it this rarely."""
 _FEWEST_ROWS, _GROUPS = 24, 4
-_UNEQUAL, _CORRELATED, _MISSTATED = 1.8, 0.15, 1.25
-"""The least that matters: a ratio of deviations, a correlation of neighbours, and a ratio again."""
+_UNEQUAL, _CORRELATED = 1.8, 0.15
+"""The least that matters: a ratio of deviations, and a correlation of neighbours."""
 _ROWS_PER_SCALE = 3.0
 """With fewer rows than this to a length scale, the curve cannot be told from correlated noise."""
 _NOISELESS = 1e-3
@@ -55,13 +56,11 @@ def _correlated(table: Table, residuals: np.ndarray, scales: np.ndarray) -> str 
     return None
 
 
-def _misstated(table: Table, residuals: np.ndarray) -> str | None:
-    ratio, count = float(np.sqrt(np.mean(residuals**2))), len(residuals)
-    if (
-        (table.noise is None and not table.are_counts)
-        or ratio < _MISSTATED
-        or stats.chi2.sf(count * ratio**2, count) > _UNLIKELY
-    ):
+def _misstated(table: Table, errors: np.ndarray) -> str | None:
+    if table.noise is None:
+        return None
+    ratio, count = float(np.sqrt(np.mean((errors / table.noise) ** 2))), len(errors)
+    if ratio < MISSTATED or stats.chi2.sf(count * ratio**2, count) > _UNLIKELY:
         return None
     if table.are_counts:
         return f"The residuals are {ratio:.1f} times the noise of Poisson counts: leave noise None to learn it."
@@ -77,7 +76,7 @@ def are_telling(y: np.ndarray, fitted: np.ndarray) -> bool:
 
 @np.errstate(all="ignore")
 def faults(table: Table, fitted: np.ndarray, estimate: Estimate, scales: np.ndarray) -> list[str]:
-    """A sentence for each fault. The values are in the GP's units, and x and `scales` in the user's."""
+    """A sentence for each fault. The values and the noise are in the GP's units, and x and `scales` in the user's."""
     residuals = (table.y - fitted) / estimate.deviations
     if not are_telling(table.y, fitted):
         return []
@@ -87,6 +86,6 @@ def faults(table: Table, fitted: np.ndarray, estimate: Estimate, scales: np.ndar
         _outliers(table, residuals, estimate.is_outlier),
         None if is_learnt_by_row else _unequal(table, kept, fitted),
         _correlated(table, kept, scales),
-        _misstated(table, kept),
+        _misstated(table, kept * estimate.deviations),
     )
     return [fault for fault in found if fault]

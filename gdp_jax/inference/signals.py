@@ -11,10 +11,10 @@ from gdp_jax.inference.chains import BEST_STEP, HyperparameterChains, Walker
 from gdp_jax.inference.findings import DRAWS, Curves, Estimate, Findings
 from gdp_jax.inference.hyperparameters import Sample
 from gdp_jax.inference.pace import Pace
-from gdp_jax.multiscale import turns
+from gdp_jax.multiscale import growth, turns
 from gdp_jax.multiscale.components import Basis
 from gdp_jax.multiscale.evidence import Evidence, FreeParameters
-from gdp_jax.multiscale.growth import Grower, Model
+from gdp_jax.multiscale.fitting import Fitter, Model
 from gdp_jax.multiscale.regression import Parameters, Regression
 from gdp_jax.numerics import take
 from gdp_jax.samplers.weights import effective_sample_size, systematic_resample
@@ -36,19 +36,17 @@ def _grid(basis: Basis) -> np.ndarray:
     )
 
 
-def _looked_again(grower: Grower, model: Model, random: np.random.Generator) -> Model:
+def _looked_again(fitter: Fitter, model: Model, random: np.random.Generator) -> Model:
     """The model, with a line wherever the data surely turn and its posterior does not."""
     regression, rows = Regression(model.components, model.rows), model.scaled_rows
-    factor, x = (
-        regression.condition(Parameters.of(model.components, model.noise))[0],
-        _grid(regression.basis),
-    )
+    factor = regression.condition(Parameters.of(model.components, model.noise))[0]
+    x = _grid(regression.basis)
     shown = turns.of_draws(x, regression.basis.function(factor.draws(DRAWS, random))(x), rows)
     wanted = turns.of_data(rows)
     missed = take(wanted, ~wanted.meets(shown))
-    if not len(missed.low) or grower.is_late():
+    if not len(missed.low) or fitter.is_late():
         return model
-    again = grower.looking_at(model, missed)
+    again = growth.with_lines_at(fitter, model, missed)
     return again if np.isfinite(again.score) else model
 
 
@@ -62,10 +60,8 @@ def _chains(
     count = len(free.which)
     if pace.halt():
         return HyperparameterChains(np.zeros((1, 4, count)), np.zeros((1, 4)), 0.0), 1.0
-    walker, root = (
-        Walker(Evidence.log_posterior, free.evidence(), pace.team, random),
-        free.laplace(),
-    )
+    walker = Walker(Evidence.log_posterior, free.evidence(), pace.team, random)
+    root = free.laplace()
     chains = _CHAINS_IF_LARGE if free.regression.data.size > _LARGE else _CHAINS
     normal = np.vstack(
         [np.zeros(count), random.normal(size=(_PARTICLES_PER_CHAIN * chains - 1, count))]
@@ -87,7 +83,7 @@ def _curves(
         factor = regression.condition(free.parameters(row))[0]
         drawn = regression.basis.function(factor.draws(len(own), random))
         values[:, own], slopes[:, own] = drawn(x), drawn(x, 1)
-        means.append(factor.draws(1, None)[:, 0])
+        means.append(factor.mean())
     mean = regression.basis.function(np.mean(means, axis=0))
     return Curves(x, values, slopes, np.array([mean(x, order) for order in range(3)])), mean
 
@@ -102,18 +98,15 @@ def findings(
     """The peaks and troughs of a sample of one variable."""
     known = np.asarray(sample.deviations) if sample.is_known else None
     x, y = np.asarray(sample.data.inputs)[:, 0], np.asarray(sample.data.values)
-    grower, own = (
-        Grower(x, y, known, least_noise, pace.is_late, pace.tick),
-        random.spawn(1)[0],
-    )
+    fitter, own = Fitter(x, y, known, least_noise, pace.is_late, pace.tick), random.spawn(1)[0]
     # One rank chooses the model, so that rounding or the clock cannot give the ranks different ones.
     model = pace.team.all_gather(
-        None if pace.team.rank else _looked_again(grower, grower.grow(), own)
+        None if pace.team.rank else _looked_again(fitter, growth.grow(fitter), own)
     )[0]
     assert model is not None
 
     free = FreeParameters(
-        Regression(model.components, model.rows), model.noise, grower.learns_noise(model.rows)
+        Regression(model.components, model.rows), model.noise, fitter.learns_noise(model.rows)
     )
     chains, effective_size = _chains(free, pace, random)
     z = chains.spaced(_MEMBERS)[0]

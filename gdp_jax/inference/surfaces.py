@@ -50,7 +50,8 @@ def _curves(members: Ensemble, pace: Pace, random: np.random.Generator) -> Curve
     x, rows = np.linspace(0, 1, power_of_two(steps)), members.with_chances(DRAWS, random)
     drawn = pace.team.spread(lambda mine: compiled.drawn_curves(x[:, None], mine), rows)
     value, _, slope, _ = compiled.forecasts(members.central, (x[:, None], np.ones((len(x), 1))))
-    return Curves(x, *map(np.hstack, drawn), np.array([value, slope, np.gradient(slope, x)]))
+    values, slopes = map(np.hstack, drawn)
+    return Curves(x, values, slopes, np.array([value, slope, np.gradient(slope, x)]))
 
 
 def _of_one_fit(

@@ -38,7 +38,7 @@ class Evidence(NamedTuple):
     """(2, coefficients, parameters): the derivatives of those by z."""
     noise: np.ndarray
     """The log of the factor on the noise, and then its derivatives by z."""
-    count: np.ndarray
+    rows: np.ndarray
     squares: np.ndarray
     prior: tuning.Prior
 
@@ -59,7 +59,7 @@ class Evidence(NamedTuple):
         eigenvalues = (series * self.spectrum).sum(axis=1)
         volume -= jnp.log(jnp.where(self.spectrum[:, 0] > 0, eigenvalues, 1)).sum()
         misfit = precision * self.squares + update[-1, -1]
-        height = self.prior.log_density(z) - self.count * noise - (misfit + volume) / 2
+        height = self.prior.log_density(z) - self.rows * noise - (misfit + volume) / 2
         shortest, longest = np.log(prior.LENGTHS) + [-1e-9, 1e-9]
         is_allowed = ((lengths >= shortest) & (lengths <= longest)).all() & jnp.isfinite(height)
         return jnp.where(is_allowed, height, -jnp.inf)
@@ -108,13 +108,16 @@ class FreeParameters:
         # Padding coefficients belong to the trend, whose parameters stay as they are.
         own = _padded(fit.owner, room * frontal.BLOCK) + count * np.arange(2)[:, None]
         return Evidence(
-            np.int32(blocks),  # type: ignore[arg-type]
-            *(_padded(part, room) for part in (fit.data, entries, fit.pattern.sources)),
-            *(_padded(part, room * frontal.BLOCK) for part in (fit.bands, fit.spectrum)),
+            blocks=np.array(blocks, np.int32),
+            data=_padded(fit.data, room),
+            entries=_padded(entries, room),
+            sources=_padded(fit.pattern.sources, room),
+            bands=_padded(fit.bands, room * frontal.BLOCK),
+            spectrum=_padded(fit.spectrum, room * frontal.BLOCK),
             start=self.best[own],
             moved_by=1.0 * (own[..., None] == self.which),
             noise=np.append(self.best[-1], self.which == 2 * count),
-            count=np.array(float(fit.count)),
+            rows=np.array(float(fit.count)),
             squares=np.array(fit.squares),
             prior=tuning.Prior(
                 (self._prior.mean - self.best)[self.which], self._prior.precision[self.which]

@@ -82,10 +82,8 @@ class Pattern(NamedTuple):
 def _slots(fronts: np.ndarray, block: np.ndarray, rank: np.ndarray) -> np.ndarray:
     """The slot of each rank in that block's front, or -1."""
     stride = len(fronts) * BLOCK + 2
-    keys, wanted = (
-        (fronts + stride * np.arange(len(fronts))[:, None]).ravel(),
-        block * stride + rank,
-    )
+    keys = (fronts + stride * np.arange(len(fronts))[:, None]).ravel()
+    wanted = block * stride + rank
     found = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
     return np.where(keys[found] == wanted, found % fronts.shape[1], -1)
 
@@ -129,24 +127,28 @@ class Factor(NamedTuple):
             if failure:
                 raise np.linalg.LinAlgError("the precision is not positive definite")
             inverse = lapack.dtrtri(root, lower=True)[0]
-            roots[block], coupling = (
-                inverse.T,
-                np.matmul(inverse, panel[:, BLOCK:], couplings[block]),
-            )
+            coupling = np.matmul(inverse, panel[:, BLOCK:], couplings[block])
+            roots[block] = inverse.T
             update = passed[BLOCK:, BLOCK:] - coupling.T @ coupling
         log_determinant = -2 * np.log(np.diagonal(roots, axis1=1, axis2=2)).sum()
         return cls(pattern, roots, roots @ couplings, log_determinant, -update[-1, -1])
 
-    def draws(self, count: int, random: np.random.Generator | None) -> np.ndarray:
-        """(variables, count). Without `random`, each is the mean."""
-        fronts, shape = self.pattern.fronts, (*self.roots.shape[:2], count)
-        x = np.zeros((len(fronts) * BLOCK + 2, count))
+    def _substituted(self, shocks: np.ndarray) -> np.ndarray:
+        """Back substitution. Each column of `shocks` is added to the blocks' conditional means."""
+        fronts, x = self.pattern.fronts, np.pad(shocks, [(0, 2), (0, 0)])
         x[-1] = -1
-        if random is not None:
-            x[:-2] = (self.roots @ random.standard_normal(shape)).reshape(-1, count)
         for block in reversed(range(len(fronts))):
             x[block * BLOCK : (block + 1) * BLOCK] -= self.gains[block] @ x[fronts[block]]
         return x[self.pattern.rank]
+
+    def mean(self) -> np.ndarray:
+        """A⁻¹b."""
+        return self._substituted(np.zeros((len(self.roots) * BLOCK, 1)))[:, 0]
+
+    def draws(self, count: int, random: np.random.Generator) -> np.ndarray:
+        """(variables, count)."""
+        normal = random.standard_normal((len(self.roots), BLOCK, count))
+        return self._substituted((self.roots @ normal).reshape(-1, count))
 
     def covariances(self) -> np.ndarray:
         """The entries of A⁻¹ that the pattern holds, as flattened panels."""
@@ -158,11 +160,8 @@ class Factor(NamedTuple):
             passed = across @ self.gains[block].T
             # Rounding leaves it a little asymmetric, which would grow from block to block.
             whole[:BLOCK, :BLOCK] = own[block] - (passed + passed.T) / 2
-            whole[:BLOCK, BLOCK:], whole[BLOCK:, :BLOCK], whole[BLOCK:, BLOCK:] = (
-                across,
-                across.T,
-                front,
-            )
+            whole[:BLOCK, BLOCK:], whole[BLOCK:, :BLOCK] = across, across.T
+            whole[BLOCK:, BLOCK:] = front
             panels[block] = whole[:BLOCK]
             columns = np.full(slots, -2)
             columns[self.pattern.sources[block]] = np.arange(BLOCK + slots)

@@ -21,6 +21,8 @@ _AGREEMENT = 1.5
 """Windows agree if their intervals of this many standard errors meet."""
 _CAP = 4.0
 """A difference counts for at most this many times the typical one nearby."""
+MISSTATED = 1.25
+"""Noise that exceeds what was given by less than this factor does little harm."""
 _OUTLIER_CHANCE, _NEIGHBOURS, _ALONE = 1e-3, 3, 2.5
 """An outlier is as far from a line through its neighbours, this many a side, as one data set in a
 thousand would show; and this many times as far as any of them is. A peak lifts its neighbours."""
@@ -85,15 +87,12 @@ def deviations(
     Cross-validation chooses among these. None is below `least`.
     """
     squares = _differences(x, residuals) ** 2
-    typical = ndimage.median_filter(squares, _FEWEST_ROWS + 1, mode="reflect") / stats.chi2.median(
-        1
-    )
+    medians = ndimage.median_filter(squares, _FEWEST_ROWS + 1, mode="reflect")
+    typical = medians / stats.chi2.median(1)
     squares = np.minimum(squares, _CAP**2 * np.maximum(typical, np.median(typical)) + least**2)
     squares = squares + least**2 * np.maximum(1 - typical / least**2, 0)
-    best, variances = (
-        _score(squares, squares.mean()) + _WORTH_VARYING,
-        np.full(len(x), squares.mean()),
-    )
+    variances = np.full(len(x), squares.mean())
+    best = _score(squares, variances) + _WORTH_VARYING
     for order in np.arange(len(x)), np.argsort(fitted, kind="stable"):
         score, size = max(_windows(squares[order]), default=(-np.inf, 0))
         if score > best:

@@ -36,6 +36,13 @@ class Parameters(NamedTuple):
         own = np.log([(each.amplitude, each.length / each.spacing) for each in components])
         return cls(own[:, 0], own[:, 1], noise)
 
+    def applied_to(self, components: Sequence[Component]) -> tuple[Component, ...]:
+        """The components, holding these parameters."""
+        return tuple(
+            each._replace(amplitude=amplitude, length=length * each.spacing)
+            for each, amplitude, length in zip(components, *np.exp(self[:2]), strict=True)
+        )
+
 
 def _normal_equations(basis: Basis, rows: Rows) -> tuple[sparse.coo_array, np.ndarray]:
     """BᵀWB and BᵀWy. The rows enter only through their moments on each piece."""
@@ -111,7 +118,7 @@ class Regression:
         """The log evidence, and its derivatives by Fisher's identity."""
         factor, evidence = self.condition(parameters)
         series, _, eigenvalues = self._prior(parameters)
-        mean, half = factor.draws(1, None)[:, 0], len(self.entries) // 2
+        mean, half = factor.mean(), len(self.entries) // 2
         covariance = np.zeros(self.bands[:, 0].shape)
         covariance.flat[self.entries[:half]] = factor.covariances()[self.places[:half]]
         products = mean[:, None] * mean.take(np.arange(len(mean))[:, None] + POWERS, mode="clip")
@@ -129,13 +136,13 @@ class Regression:
 
     def gains(self, parameters: Parameters) -> np.ndarray:
         """The log evidence that would be lost without each local component, by the Savage–Dickey ratio."""
-        own = np.flatnonzero(np.array([each.is_local for each in self.components])[self.owner])
-        if not len(own):
+        is_local = np.array([each.is_local for each in self.components])
+        if not is_local.any():
             return np.empty(0)
-        own = own.reshape(-1, self.components[self.owner[own[0]]].size)
+        own = np.flatnonzero(is_local[self.owner]).reshape(is_local.sum(), -1)
         factor = self.condition(parameters)[0]
         covariance = factor.covariances()[self.pattern.places(own[..., None], own[:, None])]
         variances, axes = np.linalg.eigh(covariance)
         variances = np.maximum(variances, _JITTER * variances[:, -1:])
-        squares = (axes.mT @ factor.draws(1, None)[own])[..., 0] ** 2 / variances
+        squares = (axes.mT @ factor.mean()[own, None])[..., 0] ** 2 / variances
         return (squares + np.log(variances * self._prior(parameters)[2][own])).sum(axis=1) / 2

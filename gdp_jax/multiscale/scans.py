@@ -14,7 +14,7 @@ from scipy import ndimage, signal
 from gdp_jax.multiscale.regression import Rows
 from gdp_jax.numerics import NEVER_ZERO, stack_rows, take
 
-_FINEST_HATS, _HATS = (2.0,), (2**1.5, 4.0)
+_FINEST_HATS, _HATS = (2.0, 2**1.5, 4.0), (2**1.5, 4.0)
 """Standard deviations of the hats, in bins. Each octave doubles the bins."""
 _HAT_PER_LINE = 5**0.5
 """The hat that answers a Gaussian line most strongly is this many times as wide."""
@@ -128,10 +128,10 @@ def steepest_edge(
 
 def _levels(sums: np.ndarray, weights: np.ndarray) -> Iterator[Level]:
     """From the weighted residuals and the weights. Coarser scales use bins, so the cost is linear."""
-    size, hats = 1, (*_FINEST_HATS, *_HATS)
+    size = 1
     while len(sums) >= _FEWEST_BINS:
         rows = size * np.arange(len(sums)) + (size - 1) / 2
-        for hat in hats:
+        for hat in _HATS if size > 1 else _FINEST_HATS:
             u = np.arange(-int(_HAT_REACH * hat), int(_HAT_REACH * hat) + 1) / hat
             shape, line = (1 - u**2) * np.exp(-(u**2) / 2), np.exp(-((_HAT_PER_LINE * u) ** 2) / 2)
             response, variance, of_line = (
@@ -145,4 +145,4 @@ def _levels(sums: np.ndarray, weights: np.ndarray) -> Iterator[Level]:
                 (of_line + variance.mean() * 1e-6) ** -0.5,
             )
         sums, weights = (np.add.reduceat(a, np.arange(0, len(a), 2)) for a in (sums, weights))
-        size, hats = 2 * size, _HATS
+        size *= 2

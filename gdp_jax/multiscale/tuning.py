@@ -9,6 +9,7 @@ from scipy import optimize
 
 from gdp_jax.multiscale.components import LENGTHS, Component
 from gdp_jax.multiscale.regression import Parameters, Regression
+from gdp_jax.shapes import Numbers
 
 BASELINE = (0.25, 1.2)
 """The median of the baseline's length scale, and the standard deviation of its logarithm."""
@@ -50,14 +51,15 @@ class Prior(NamedTuple):
                 laws[1, number] = np.log(median / each.spacing), deviation**-2
         return cls(*np.vstack([laws.reshape(-1, 2), noise]).T)
 
-    def log_density(self, vector: np.ndarray) -> float:
+    def log_density(self, vector: Numbers) -> Numbers:
         """Up to a constant."""
         return -(self.precision @ (vector - self.mean) ** 2) / 2
 
 
 def unflattened(vector: np.ndarray) -> Parameters:
     """The inverse of `np.hstack`."""
-    return Parameters(*vector[:-1].reshape(2, -1), vector[-1])
+    amplitudes, lengths = vector[:-1].reshape(2, -1)
+    return Parameters(amplitudes, lengths, vector[-1])
 
 
 def log_posterior(
@@ -98,12 +100,8 @@ def most_probable(
     # Roughly the inverse standard error of each parameter.
     scales = np.array([2 if each.is_local else max(each.length**-0.5, 1) for each in components])
     scales = np.hstack([scales, 2 * scales, (2 * regression.count) ** 0.5])
-    bounds = _bounds(
-        components,
-        start,
-        learns_noise * (_NOISE_REACH + (FEW_ROWS / regression.count) ** 2),
-        is_stiff,
-    )
+    noise_reach = learns_noise * (_NOISE_REACH + (FEW_ROWS / regression.count) ** 2)
+    bounds = _bounds(components, start, noise_reach, is_stiff)
     best, heights, unit = (-np.inf, start), [-np.inf], 0.0
 
     def objective(scaled: np.ndarray) -> tuple[float, np.ndarray]:
@@ -116,9 +114,8 @@ def most_probable(
 
     def check(_: np.ndarray) -> None:
         heights.append(best[0])
-        if is_late() or heights[-1] - heights[max(len(heights) - 3, 0)] < _CLOSE_ENOUGH * len(
-            components
-        ):
+        gain = heights[-1] - heights[max(len(heights) - 3, 0)]
+        if is_late() or gain < _CLOSE_ENOUGH * len(components):
             raise StopIteration
 
     with contextlib.suppress(np.linalg.LinAlgError):

@@ -60,10 +60,8 @@ class Turns(NamedTuple):
 def _windows(count: int) -> Iterator[tuple[int, np.ndarray]]:
     """Sizes that grow by √2, each with the rows at which a window of that size begins."""
     for size in np.unique(np.round(2 ** np.arange(0, np.log2(count), 0.5)).astype(int)):
-        yield (
-            size,
-            np.unique(np.r_[0 : count - size : max(size // _STRIDES, 1), count - size - 1].clip(0)),
-        )
+        starts = np.r_[0 : count - size : max(size // _STRIDES, 1), count - size - 1]
+        yield size, np.unique(starts.clip(0))
 
 
 def _alternating(steps: Steps, x: np.ndarray) -> Turns:
@@ -129,18 +127,14 @@ def of_draws(x: np.ndarray, values: np.ndarray, rows: Rows | None) -> Turns:
     mean, means, found = values.mean(axis=1), rows and _Means(rows), []
     deviations = values - mean[:, None]
     for size, start in _windows(len(x)):
-        change, spread = (
-            mean[start + size] - mean[start],
-            deviations[start + size] - deviations[start],
-        )
+        change = mean[start + size] - mean[start]
+        spread = deviations[start + size] - deviations[start]
         error = np.sqrt(np.einsum("ij,ij->i", spread, spread) / values.shape[1])
         start, change = take((start, change), np.abs(change) > _SURE * error)
         steps = Steps(start, start + size, start + size, change > 0)
-        found.append(
-            take(steps, _is_seen(means, x[start], x[start + size], np.sign(change)))
-            if means
-            else steps
-        )
+        if means:
+            steps = take(steps, _is_seen(means, x[start], x[start + size], np.sign(change)))
+        found.append(steps)
     return _alternating(stack_rows(found), x)
 
 

@@ -44,9 +44,7 @@ class Calendar(NamedTuple):
             if self.zone:
                 array = self._in_utc(array)
             if array.dtype == object:
-                array = np.where([_is_missing(a) for a in array.flat], None, array.ravel()).reshape(
-                    array.shape
-                )
+                array = np.frompyfunc(_or_none, 1, 1)(array[None])[0, ...]
             if array.dtype.kind in "biuf":
                 raise TypeError("it holds plain numbers")
             times = array.astype(self._type)
@@ -74,16 +72,14 @@ class Calendar(NamedTuple):
         times = np.round(days * _MICROSECONDS_A_DAY).astype(np.int64).astype(self._type)
         if not self.zone:
             return times
-        index = (
-            importlib.import_module("pandas")
-            .DatetimeIndex(times.ravel(), tz="UTC")
-            .tz_convert(self.zone)
-        )
+        pandas = importlib.import_module("pandas")
+        index = pandas.DatetimeIndex(times.ravel(), tz="UTC").tz_convert(self.zone)
         return index if times.ndim == 1 else index.to_numpy().reshape(times.shape)
 
 
-def _is_missing(item: object) -> bool:
-    return item is None or type(item).__name__ in ("NAType", "NaTType") or item != item
+def _or_none(item: object) -> object:
+    """None for whatever stands for a missing date, as NumPy reads only that."""
+    return None if type(item).__name__ in ("NAType", "NaTType") or item != item else item
 
 
 def _name(zone: datetime.tzinfo, moment: Any) -> str:

@@ -51,7 +51,7 @@ def test_the_posterior_is_the_dense_one(seed):
     covariance = np.linalg.inv(np.linalg.inv(prior) + design.T * rows.weights @ design)
     mean = design @ covariance @ design.T @ (rows.weights * rows.y)
     function = regression.basis.function
-    np.testing.assert_allclose(function(factor.draws(1, None)[:, 0])(rows.x), mean, atol=1e-6)
+    np.testing.assert_allclose(function(factor.mean())(rows.x), mean, atol=1e-6)
     draws = function(factor.draws(4000, np.random.default_rng(0)))(rows.x)
     np.testing.assert_allclose(draws.var(1), np.diag(design @ covariance @ design.T), rtol=0.12)
 
