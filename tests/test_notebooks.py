@@ -84,11 +84,12 @@ def test_the_ode_fit_has_the_modes_of_the_closed_form():
     np.testing.assert_allclose(modes.vectors, truth, atol=1e-3)
 
 
-@pytest.mark.slow
 def test_sunspot_peaks_are_those_of_the_raw_counts():
     names = run("8-noisy")
-    raw = signal.find_peaks(names["table"]["sunspots"], prominence=30)[0] + 1900
+    raw = signal.find_peaks(names["table"]["sunspots"], prominence=30)[0] + 1700
     np.testing.assert_allclose(np.sort(names["peaks"].x), raw, atol=1.5)
+    months = np.sort(names["seasons"].select("maximum").x).astype("datetime64[M]")
+    assert months.astype(str).tolist() == [f"{year}-05" for year in range(1984, 1992)]
 
 
 @pytest.mark.slow

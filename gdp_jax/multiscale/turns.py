@@ -15,7 +15,7 @@ from gdp_jax.numerics import NEVER_ZERO, stack_rows, take
 
 _BEYOND_CHANCE = 0.9
 """Standard errors that a step must have above √(2 ln(number of windows)). Flat data then show a
-turn about once in a hundred times."""
+turn about once in a hundred times; flat data beside a step, which need only one false change, six."""
 _SURE, _SEEN = 3.0, 0.2
 """Standard deviations by which a change must stand out in a posterior; and in the data beside it,
 above √(2 ln(number of windows))."""

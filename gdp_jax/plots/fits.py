@@ -58,3 +58,8 @@ def show_fit(result: Result, fit: Fit, ax: Axes) -> None:
     ax.tick_params(labelbottom=False)
     ax.hlines(result.fun, regions.low[:, 0], regions.high[:, 0], linewidth=2.5, zorder=2.5, **style)
     _show_dates(result, below)
+    figure = ax.get_figure(root=True)
+    if figure and (engine := figure.get_layout_engine()):
+        engine.execute(
+            figure
+        )  # The panel shrinks with its parent, so one pass leaves it too little room.

@@ -73,6 +73,8 @@ class Attempt(NamedTuple):
     insisted: bool = False
     obstacle: str = ""
     """The operation that has no rule, or the reason for a withdrawal."""
+    budget: float = np.inf
+    """The `max_evaluations` under which it ran."""
 
     @classmethod
     def begin(cls, box: Box) -> "Attempt":

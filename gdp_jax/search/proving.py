@@ -22,10 +22,12 @@ def resumed(task: Task[Options], state: SearchState) -> SearchState:
     attempt, insists = state.attempt, task.options.proof is True
     if attempt.proof.examined and not task.checkpoint.is_same_program:
         attempt = attempts.Attempt.begin(task.problem.box)
-    if insists != attempt.insisted or (insists and attempt.outcome == Status.TOO_COSTLY):
+    budget = float(task.problem.meter.limit)
+    may_afford_more = attempt.outcome == Status.TOO_COSTLY and (insists or budget > attempt.budget)
+    if insists != attempt.insisted or may_afford_more:
         outcome = Status.GOING if attempt.proof.open.size else Status.FINISHED
         attempt = attempt._replace(outcome=outcome, forecast=np.nan, insisted=insists)
-    return state._replace(attempt=attempt)
+    return state._replace(attempt=attempt._replace(budget=budget))
 
 
 def repolished(task: Task[Options], survey: Survey, state: SearchState) -> SearchState:

@@ -40,7 +40,9 @@ def search_and_connect():
 
 def infer():
     x = np.linspace(0, 6, 48)
-    assert len(gdp.infer(x, np.sin(x) + np.random.default_rng(0).normal(0, 0.05, 48))) == 2
+    y = np.sin(x) + np.random.default_rng(0).normal(0, 0.05, 48)
+    assert len(gdp.infer(x, y)) == len(gdp.infer(x, y, model=gdp.gp.Exact())) == 2
+    assert len(gdp.infer(np.column_stack([x, x * 5 % 1]), y + (x * 5 % 1 - 0.5) ** 2)) == 2
 
 
 SEARCHES = {

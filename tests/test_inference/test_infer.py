@@ -9,6 +9,7 @@ import gdp_jax as gdp
 from experiments import noisy
 from gdp_jax import gp
 from gdp_jax.gp.draws import Chance, draw_functions
+from gdp_jax.inference import bumps
 from helpers import assert_same
 
 X = np.linspace(0, 10, 96)
@@ -51,12 +52,15 @@ def test_drawn_functions_have_the_posteriors_slopes(model):
 
 
 @pytest.mark.usefixtures("optimised")
-def test_regions_hold_the_truth_about_as_often_as_they_say():
-    results = [gdp.infer(X, waves(seed), key=seed) for seed in range(12)]
+@pytest.mark.parametrize("model", [None, gp.Exact()])
+def test_regions_hold_the_truth_about_as_often_as_they_say(model):
+    results = [gdp.infer(X, waves(seed), key=seed, model=model) for seed in range(12)]
     truth = TURNS[:, None], np.array([1, 0, 1])
     held = np.concatenate([noisy.covered(result, truth) for result in results])
-    regions = results[0].credible_regions(0.9)
-    assert len(held) == 36 and held.mean() > 0.75 and (regions.high - regions.low).max() < 0.4
+    widths = np.array([r.high - r.low for r in (each.credible_regions(0.9) for each in results)])
+    # The errors of place have a standard deviation of 0.06, for which a 90% region is 0.2 wide.
+    assert len(held) == 36 and held.mean() > 0.75 and widths.mean() == pytest.approx(0.2, rel=0.15)
+    assert model is None or widths[0].max() < 0.4
     assert all(result.number_posterior.mode == 3 for result in results)
     assert np.median([result.fit.noise for result in results]) == pytest.approx(0.15, rel=0.1)
     assert all(result.fit.r_hat < 1.2 and "noise is un" not in result.message for result in results)
@@ -118,11 +122,14 @@ def test_gradients_narrow_the_regions():
     assert result.error.max() < 0.02
 
 
-def test_many_rows_take_a_sparse_model():
+@pytest.mark.parametrize("has_gradients", [False, True])
+def test_many_rows_take_a_sparse_model_only_with_gradients(has_gradients):
     x = np.random.default_rng(2).uniform(0, 10, 6000)
-    result = gdp.infer(x, waves(x=x, noise=0.5))
+    slopes = np.cos(x) + np.random.default_rng(3).normal(0, 2, 6000) if has_gradients else None
+    result = gdp.infer(x, waves(x=x, noise=0.5), gradients=slopes)
     assert_has_the_turns(result, 0.08)
-    assert "sparse" in result.message and result.fit.noise == pytest.approx(0.5, rel=0.03)
+    assert ("sparse" in result.message) == has_gradients
+    assert result.fit.noise == pytest.approx(0.5, rel=0.03)
 
 
 def test_a_surface():
@@ -142,18 +149,41 @@ def drifting(seed):
 
 
 BROKEN = {
-    "outliers": (waves() + 3 * (np.arange(96) == 40), None),
-    "unequal": (waves(noise=np.where(X < 5, 0.03, 0.3)), None),
-    "correlated": (np.sin(X) + drifting(0), None),
-    "times the noise": (waves(noise=0.2), 0.12),
+    "outliers": {"y": waves() + 3 * (np.arange(96) == 40)},
+    "unequal": {"y": waves(noise=np.where(X < 5, 0.03, 0.3)), "model": gp.Exact()},
+    "correlated": {"y": np.sin(X) + drifting(0)},
+    "times the noise that was given": {"y": waves(noise=0.2), "noise": 0.12},
+    "times the noise of Poisson": {"y": np.round(400 + 200 * waves(noise=0.2)), "noise": "counts"},
 }
 
 
 @pytest.mark.parametrize("fault", BROKEN)
 def test_residuals_that_break_the_model_are_named(fault):
-    y, noise = BROKEN[fault]
-    result = gdp.infer(X, y, noise=noise)
+    result = gdp.infer(X, **BROKEN[fault])
     assert fault in result.message and not result.complete
+
+
+def test_an_understated_noise_makes_no_false_points():
+    result = gdp.infer(X, waves(noise=0.2), noise=0.02)
+    assert_has_the_turns(result, 0.3)
+    assert result.fit.noise == pytest.approx(0.2, rel=0.25) and not result.complete
+
+
+def test_a_narrow_bump_shows_in_the_residuals_and_noise_does_not():
+    random = np.random.default_rng(0)
+    x = random.random((1500, 2))
+    assert sum(bool(bumps.strongest(x, random.normal(size=1500))) for _ in range(100)) <= 3
+    place, _ = bumps.strongest(x, random.normal(size=1500) + 6 * noisy.bump(x, [0.3, 0.6], 0.025))
+    assert place == pytest.approx([0.3, 0.6], abs=0.02)
+
+
+@pytest.mark.slow
+def test_a_narrow_bump_on_a_plane():
+    random = np.random.default_rng(0)
+    x = random.random((1500, 2))
+    y = 5 * x[:, 0] + 3 * np.sin(2 * x[:, 1]) + 3 * noisy.bump(x, [0.3, 0.6], 0.02)
+    result = gdp.infer(x, y + random.normal(0, 0.3, 1500), kind="maximum")
+    np.testing.assert_allclose(result.x, [[0.3, 0.6]], atol=0.01)
 
 
 @pytest.mark.parametrize(
@@ -164,8 +194,13 @@ def test_residuals_that_break_the_model_are_named(fault):
         ({"y": np.full(96, np.nan)}, "too few rows: 0 of 96"),
         ({"y": 0 * X + 0.1}, "y is constant"),
         ({"x": np.column_stack([X, 0 * X])}, "column 1 of x is constant"),
-        ({"x": pd.date_range("2020", periods=96)}, "dates"),
-        ({"x": pd.Series(pd.date_range("2020", periods=96, tz="UTC"))}, "dates"),
+        ({"y": pd.date_range("2020", periods=96)}, "dates"),
+        ({"x": pd.DataFrame({"t": pd.date_range("2020", periods=96, tz="UTC"), "u": X})}, "dates"),
+        ({"x": pd.date_range("2020", periods=96), "lower": 3}, "lower must hold dates"),
+        ({"x": pd.date_range("2020", periods=96, freq="ns")}, "less than a microsecond"),
+        ({"noise": "poisson"}, "'counts'"),
+        ({"noise": "counts"}, "row 0 of y is 0.0188"),
+        ({"options": {"max_seconds": 1}}, "options"),
         ({"x": ["a"] * 96}, "real numbers"),
         ({"x": pd.Series(X), "y": pd.Series(waves())[::-1]}, "align"),
         ({"noise": -1}, "noise"),

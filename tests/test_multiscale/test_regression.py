@@ -1,10 +1,12 @@
 """The linear-time posterior, against dense algebra on SciPy's B-splines."""
 
+import jax
 import numpy as np
 import pytest
 from scipy import interpolate, linalg, stats
 
-from gdp_jax.multiscale import components
+from gdp_jax.multiscale import components, tuning
+from gdp_jax.multiscale.evidence import FreeParameters
 from gdp_jax.multiscale.regression import Parameters, Regression, Rows
 
 
@@ -69,6 +71,19 @@ def test_the_gradient_and_the_gains_are_differences_of_evidence(seed):
     assert np.hstack(gradient) @ np.hstack(way) == pytest.approx((up - down) / 2e-4, abs=1e-3)
     lost = dense_evidence(parts, rows, 0.2) - dense_evidence(parts[:-1], rows, 0.2)
     assert regression.gains(at)[-1] == pytest.approx(lost, abs=1e-4)
+
+
+@pytest.mark.parametrize("seed", [0, 5])
+def test_the_chains_density_is_the_dense_one(seed):
+    parts, rows = problem(seed)
+    regression = Regression(parts, rows)
+    free, prior = FreeParameters(regression, 0.1, True), tuning.Prior.of(regression)
+    evidence, gaps = jax.tree.map(jax.numpy.asarray, free.evidence()), []
+    for z in np.random.default_rng(0).normal(0, 0.2, (3, 3)):
+        at = free.parameters(z)
+        wanted = dense_evidence(at.applied_to(parts), rows, at.noise)
+        gaps.append(evidence.log_posterior(z) - wanted - prior.log_density(np.hstack(at)))
+    assert np.ptp(gaps) < 1e-4
 
 
 def test_a_global_component_is_nearly_a_squared_exponential():

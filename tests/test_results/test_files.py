@@ -53,6 +53,25 @@ def test_files_of_format_2_open(tmp_path):
     assert SMALL["Himmelblau"]().faults(result) == {} and result.proved
 
 
+def test_files_of_format_3_open(tmp_path):
+    result = gdp.load(SAMPLES / "result-v3.npz")
+    assert result.x.strftime("%F %Z").tolist() == ["2020-01-16 CET"]
+    assert result.prominence == pytest.approx([1], abs=3 * result.prominence_error[0])
+    result.save(tmp_path / "again")
+    assert_same(result, gdp.load(tmp_path / "again"))
+    assert np.sort(gdp.load(SAMPLES / "network-v3.npz").edges).tolist() == [[0, 1]]
+    path = tmp_path / "checkpoint.npz"
+    path.write_bytes((SAMPLES / "checkpoint-v3.npz").read_bytes())
+    result = gdp.find(himmelblau, *BOX, checkpoint=path)
+    assert SMALL["Himmelblau"]().faults(result) == {} and result.proved
+
+
+def test_a_proof_that_a_budget_ended_goes_on_under_a_larger_one(tmp_path):
+    path, options = tmp_path / "checkpoint.npz", gdp.Options(max_evaluations=300)
+    assert not gdp.find(himmelblau, *BOX, checkpoint=path, options=options).proved
+    assert gdp.find(himmelblau, *BOX, checkpoint=path).proved
+
+
 @pytest.mark.parametrize("names_no_gp", [False, True])
 def test_a_checkpoint_of_format_1_resumes(tmp_path, names_no_gp):
     path = tmp_path / "checkpoint.npz"
