@@ -8,6 +8,7 @@ import numpy as np
 from gdp_jax.shapes import EitherScalar, PerRow, Rows
 from gdp_jax.solvers.newton import ANY
 from gdp_jax.solvers.runs import Starts
+from gdp_jax.tolerances import Tolerances
 from gdp_jax.verification.points import Points
 
 _MIXED = (0.08, 0.16, 0.3)
@@ -16,6 +17,8 @@ _OTHER_KINDS = 0.3
 """Points of a kind that is not wanted are jumped from this share as often."""
 _SAME_VALUE, _BEST_IF_CROWDED = 1e-9, 12
 """Where optima are too many to list, the best get this many times their usual weight."""
+_LOW_GROUND = 0.05
+"""The relief of f is the range of this lowest share of its values, and at most 1."""
 _ONE_INDEX = (0.1, 0.8)
 """Those of runs for the nearer optimum and for the wanted index. The rest take any point."""
 
@@ -44,6 +47,18 @@ class Goal:
         if isinstance(self.kind, int):
             return (points.nullity == 0) & (points.index == self.kind)
         return points.kinds() == self.kind
+
+    def scaled_to(self, values: PerRow, tolerances: Tolerances) -> "Goal":
+        """The goal for a function that has these values at random places."""
+        return self
+
+    def gap(self, value: float) -> float:
+        """Values this near to that one count as equal to it."""
+        return 0.0
+
+    def ceiling(self, points: Points) -> float:
+        """No point of a higher value is wanted, once these are known."""
+        return np.inf
 
     def watches(self, points: Points) -> np.ndarray:
         """Which points keep a search going until they stop coming, and each has been left often."""
@@ -108,13 +123,42 @@ class ClusterGoal(Goal):
         return [self.interest(points) / np.bincount(points.index)[points.index]]
 
 
+@dataclasses.dataclass(frozen=True)
 class Optima(Goal):
     """The local minima of `sign * f` in the box, stationary or not. Their `kind` is the index 0."""
 
+    within: float = np.inf
+    """Only those this near to the best value are wanted."""
+    relative_gap: float = 0.0
+    absolute_gap: float = 0.0
     optimum = True
 
+    def scaled_to(self, values: PerRow, tolerances: Tolerances) -> "Optima":
+        """A best value of zero has no scale of its own, so the gap also has a part of f's relief."""
+        relief = min(float(np.quantile(values, _LOW_GROUND, method="higher") - values.min()), 1)
+        return dataclasses.replace(
+            self,
+            relative_gap=tolerances.half_precision,
+            absolute_gap=tolerances.negligible * relief,
+        )
+
+    def gap(self, value: float) -> float:
+        return self.relative_gap * abs(value) + self.absolute_gap
+
+    def ceiling(self, points: Points) -> float:
+        if not points.size:
+            return np.inf
+        best = float(points.value.min())
+        return best + self.within + self.gap(best)
+
     def wants(self, points: Points) -> np.ndarray:
-        return np.ones(points.size, bool)
+        return ~(points.value > self.ceiling(points))
+
+    def may_want(self, points: Points) -> np.ndarray:
+        return np.zeros(points.size, bool)
+
+    def watches(self, points: Points) -> np.ndarray:
+        return points.isolated & self.wants(points)
 
     def favourites(self, points: Points, is_crowded: bool) -> list[PerRow]:
         """The best. Points of one value share a rank, so that each of many global optima gets its turn."""

@@ -36,6 +36,7 @@ _SYMMETRIES: dict[str, Symmetry] = {
 _SHOWN = (
     "names", "fun", "grad_norm", "kind", "index", "eigenvalues", "on_boundary", "complete", "status",
     "message", "n_values", "proved", "unique", "unresolved", "bound", "multiplicity", "multipliers",
+    "is_global",
 )  # fmt: skip
 
 
@@ -94,7 +95,7 @@ def _search(given: argparse.Namespace, comm: Communicator) -> Any:
         name: flags.get(name) for name in ("max_evaluations", "max_seconds", "proof")
     }
     keywords: dict[str, Any] = {
-        name: flags[name] for name in ("kind", "key", "checkpoint") if name in flags
+        name: flags[name] for name in ("kind", "key", "checkpoint", "within") if name in flags
     }
     if "symmetry" in flags:
         keywords["symmetry"] = [each for word in given.symmetry for each in _symmetry(word, run)]

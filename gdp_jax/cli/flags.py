@@ -72,6 +72,10 @@ def make_parser() -> _Parser:
             action=argparse.BooleanOptionalAction,
             help="insist on a proof that no point is left, or try none; by default it gets a bounded effort",
         )
+    for command in listing[1:]:
+        command.add_argument(
+            "--within", type=float, help="list only optima this near the best value"
+        )
     for command in (*listing, show, connect):
         command.add_argument("--plot", help="save a picture of the points")
     for command in (listing[0], count, show):

@@ -45,6 +45,7 @@ class Call(NamedTuple):
     checkpoint: Path | None = None
     symmetry: Declared = None
     constraint: Function | None = None
+    within: float | None = None
 
     def space(self, box: Box) -> Space:
         """What x ranges over."""
@@ -80,6 +81,9 @@ def _checked(method: str, call: Call, options: object, team: Team) -> tuple[Prob
     most = problem.space.dimension + is_cluster
     sort = Optima if optimum else ClusterGoal if is_cluster else Goal
     goal = sort(checks.check_kind(call.kind, most), problem.space.dimension)
+    if call.within is not None:
+        checks.check_not_negative("within", call.within)
+        goal = Optima(goal.kind, goal.dimension, float(call.within))
     if method != "count" and getattr(options, "proof", None):
         with own_settings():
             check_rules(problem, optimum)
@@ -100,7 +104,7 @@ def set_up(
         return _checked(method, call, chosen, team)
 
     problem, goal, x0 = team.agree(check)
-    more |= problem.space.facts()
+    more |= problem.space.facts() | ({} if call.within is None else {"within": float(call.within)})
     facts = describe(method, problem.box, problem.seed, chosen, kind=goal.kind, x0=x0, **more)
     passing = {"checkpoint": path is None, "proof": getattr(chosen, "proof", None)}
     check_ranks_agree(problem, facts | _budgets(chosen) | passing)

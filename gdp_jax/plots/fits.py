@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib import dates
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from scipy import stats
 
@@ -16,6 +17,8 @@ from gdp_jax.results.result import Result
 
 SIGNAL_SIZE = (10.0, 5.0)
 """In inches."""
+_LAYOUT_PASSES = 2
+"""The slope's panel changes size with its parent, so a layout takes a few passes to make room for it."""
 _LEVEL, _REGION = 0.9, "#D55E00"
 
 
@@ -58,8 +61,6 @@ def show_fit(result: Result, fit: Fit, ax: Axes) -> None:
     ax.tick_params(labelbottom=False)
     ax.hlines(result.fun, regions.low[:, 0], regions.high[:, 0], linewidth=2.5, zorder=2.5, **style)
     _show_dates(result, below)
-    figure = ax.get_figure(root=True)
-    if figure and (engine := figure.get_layout_engine()):
-        engine.execute(
-            figure
-        )  # The panel shrinks with its parent, so one pass leaves it too little room.
+    if isinstance(ax.figure, Figure) and (engine := ax.figure.get_layout_engine()):
+        for _ in range(_LAYOUT_PASSES):
+            engine.execute(ax.figure)

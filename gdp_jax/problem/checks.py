@@ -40,6 +40,14 @@ def check_positive(name: str, value: Any, below: float = np.inf) -> None:
         raise ValueError(f"{name} must be positive and {limit}, not {value}")
 
 
+def check_not_negative(name: str, value: Any) -> None:
+    """Refuse all but a number that is 0 or more, which may be a scalar array."""
+    if np.shape(value) or np.asarray(value).dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    if not value >= 0:
+        raise ValueError(f"{name} must be 0 or more, not {value}")
+
+
 def check_type(name: str, value: object, expected: type) -> None:
     """Refuse all but an instance of `expected`."""
     if not isinstance(value, expected):

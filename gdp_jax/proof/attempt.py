@@ -35,8 +35,8 @@ _ROUND_EFFORT = 2e9
 """This keeps checkpoints frequent."""
 _SHARE_OF_BUDGET = 0.25
 """Of `max_evaluations`, for a proof that was not insisted on."""
-_FEWEST_BOXES = 200
-"""A default proof is not begun unless its effort would cover this many, one at a time."""
+_FEWEST_BOXES, _FEWEST_SWEEPS = 200, 40
+"""A default proof is not begun unless its effort would cover so many boxes, in so many sweeps."""
 _HOPELESS_GUESS, _MOST_DIMENSIONS = 1e8, 16
 """Beyond these no proof was seen to close within the default effort, so none is begun."""
 _SWEEP_BLOCKS = 16
@@ -75,6 +75,8 @@ class Attempt(NamedTuple):
     """The operation that has no rule, or the reason for a withdrawal."""
     budget: float = np.inf
     """The `max_evaluations` under which it ran."""
+    has_best: bool = False
+    """Whether the boxes that could beat the best optimum, which go first, are done with."""
 
     @classmethod
     def begin(cls, box: Box) -> "Attempt":
@@ -83,7 +85,16 @@ class Attempt(NamedTuple):
 
     def withdrawn(self, box: Box, reason: str) -> "Attempt":
         """The attempt with nothing left of its proof."""
-        return self._replace(proof=Proof.begin(box), outcome=Status.WITHDRAWN, obstacle=reason)
+        return self._replace(
+            proof=Proof.begin(box), has_best=False, outcome=Status.WITHDRAWN, obstacle=reason
+        )
+
+
+def up_to(attempt: Attempt, ceiling: float) -> Attempt:
+    """The attempt without what lies above a value."""
+    proof = attempt.proof.up_to(ceiling)
+    is_done = proof.examined and not proof.open.size
+    return attempt._replace(proof=proof, outcome=Status.FINISHED if is_done else attempt.outcome)
 
 
 def why_not_covered(problem: Problem) -> str:
@@ -107,13 +118,27 @@ def check_rules(problem: Problem, optimum: bool) -> None:
         ) from None
 
 
+def _ceiling(goal: Goal, points: Points, has_best: bool) -> float:
+    """The value up to which boxes are cut now.
+
+    Round a degenerate best point cutting would never end, so there the gap is allowed.
+    """
+    if has_best or not (goal.optimum and points.size):
+        return goal.ceiling(points)
+    best = float(points.value.min())
+    is_degenerate = points.nullity[points.value <= best + goal.gap(best)].any()
+    return best + goal.gap(best) * (-1 if is_degenerate else 1)
+
+
 def _prover(
-    problem: Problem, goal: Goal, survey: Survey, points: Points, kernel: BoxBounds
+    problem: Problem, goal: Goal, survey: Survey, points: Points, kernel: BoxBounds, has_best: bool
 ) -> Prover:
+    ceiling = _ceiling(goal, points, has_best)
+    points = take(points, ~(points.value > ceiling + 2 * goal.gap(ceiling)))
     blurred = take(points, (points.nullity > 0) & points.isolated)
     set_aside = boxes.around(blurred.x, blurred.radius * problem.box.width)
-    is_flawed = bool(points.nullity.any() or not survey.is_whole)
-    return Prover(problem, goal, kernel, set_aside, is_flawed)
+    is_flawed = bool(points.nullity.any() or not survey.is_whole and ceiling == np.inf)
+    return Prover(problem, goal, kernel, set_aside, is_flawed, ceiling=ceiling)
 
 
 def _give_way(prover: Prover, attempt: Attempt, effort: float = _STEERING_EFFORT) -> Attempt:
@@ -125,9 +150,10 @@ def _give_way(prover: Prover, attempt: Attempt, effort: float = _STEERING_EFFORT
     count = int(min(effort / _STEERING_SWEEPS / prover.kernel.cost + 1, _STEERING_BOXES))
     each = prover.kernel.cost + prover.kernel.overhead
     sweeps_left = int(np.clip(effort / each, 1, _STEERING_SWEEPS))
-    for _ in range(sweeps_left):
-        affordable = meter.affordable(count, _STEERING_SWEEPS * sweeps.EVALUATIONS)
-        if not proof.open.size or not affordable or meter.halt():
+    for _ in range(0 if attempt.has_best else sweeps_left):
+        pending = int(prover.pending(proof.open).sum())
+        affordable = min(meter.affordable(count, _STEERING_SWEEPS * sweeps.EVALUATIONS), pending)
+        if not affordable or meter.halt():
             break
         urgency = proof.open.floor if prover.goal.optimum else -proof.open.surprise
         proof = prover.sweep(proof, np.argsort(urgency, kind="stable")[:affordable])
@@ -164,7 +190,10 @@ def _round(prover: Prover, attempt: Attempt, capacity: int) -> Attempt:
     end = proof.examined + _ROUND_EFFORT / kernel.cost
     while proof.open.size and proof.examined < end and len(proof.proved.x) <= capacity:
         attempt = attempt._replace(proof=proof)
-        is_large = proof.open.size > _PILOT_BOXES or proof.examined * kernel.cost > _PILOT_EFFORT
+        pending = np.flatnonzero(prover.pending(proof.open))
+        if not len(pending):
+            break
+        is_large = len(pending) > _PILOT_BOXES or proof.examined * kernel.cost > _PILOT_EFFORT
         if is_large and not proof.examined <= _OVERRUN * attempt.forecast:
             return _with_forecast(prover, attempt)
         if proof.stuck.size > _MOST_STUCK:
@@ -177,31 +206,34 @@ def _round(prover: Prover, attempt: Attempt, capacity: int) -> Attempt:
         if not count or proof.examined > _OVERRUN * _limit(prover, attempt):
             return _give_way(prover, attempt)
         proof = prover.sweep(
-            proof, slice(count) if proof.open.size <= _WIDEST else slice(-count, None)
+            proof, pending[:count] if len(pending) <= _WIDEST else pending[-count:]
         )
+    if prover.goal.optimum and not (attempt.has_best or prover.pending(proof.open).any()):
+        attempt = attempt._replace(has_best=True, forecast=np.nan)
     return attempt._replace(
         proof=proof, outcome=Status.GOING if proof.open.size else Status.FINISHED
     )
 
 
-def _is_hopeless(problem: Problem, survey: Survey) -> bool:
+def _is_hopeless(problem: Problem, goal: Goal, survey: Survey) -> bool:
     affordable = _SHARE_OF_BUDGET * problem.meter.remaining() > forecasts.GUESS_EVALUATIONS
     if problem.dimension > _MOST_DIMENSIONS or not affordable or is_long(problem):
         return True
-    return forecasts.guess(problem, survey) > _HOPELESS_GUESS
+    # The guess knows nothing of the boxes that an optimum's value rules out.
+    return not goal.optimum and forecasts.guess(problem, survey) > _HOPELESS_GUESS
 
 
 def _clearing_kernel(
     problem: Problem, goal: Goal, survey: Survey, attempt: Attempt
 ) -> BoxBounds | None:
     """The kernel that clears boxes, if the proof is to be tried."""
-    if not (attempt.proof.examined or attempt.insisted) and _is_hopeless(problem, survey):
+    if not (attempt.proof.examined or attempt.insisted) and _is_hopeless(problem, goal, survey):
         return None
     if problem.objective.has_open_loop:
         # Such a loop seldom has bounds, and its value is far quicker to refuse than its gradient.
         BoxBounds(problem, bound_value, goal.optimum)
     kernel = BoxBounds(problem, contract, goal.optimum)
-    is_affordable = _FEWEST_BOXES * (kernel.cost + kernel.overhead) < _DEFAULT_EFFORT
+    is_affordable = _FEWEST_BOXES * kernel.cost + _FEWEST_SWEEPS * kernel.overhead < _DEFAULT_EFFORT
     return kernel if attempt.insisted or is_affordable else None
 
 
@@ -216,7 +248,7 @@ def advance(
         kernel = clearing or BoxBounds(problem, bound_value, goal.optimum)
         if not attempt.proof.examined and (fault := audit.against_survey(problem, kernel, survey)):
             return attempt.withdrawn(problem.box, fault)
-        prover = _prover(problem, goal, survey, points, kernel)
+        prover = _prover(problem, goal, survey, points, kernel, attempt.has_best)
         if not clearing:
             return _give_way(prover, attempt, _BOUNDING_EFFORT)
         compiled = kernel.repays_compiling(attempt.forecast)

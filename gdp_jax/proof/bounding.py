@@ -53,7 +53,9 @@ class BoxBounds:
         """What NumPy takes for a block however few its boxes, in numbers computed."""
         self.cost: int = self._in_numpy.numbers
         """The numbers computed for one box."""
-        self.lanes = min(power_of_two(_BLOCK_NUMBERS / self.cost), _MOST_LANES)
+        # A loop makes many calls on small arrays, and needs wide blocks to repay them.
+        numbers = max(_BLOCK_NUMBERS, self.overhead)
+        self.lanes = min(power_of_two(numbers / self.cost), _MOST_LANES)
         self.least_rows = min(self.overhead // self.cost // 2, self.lanes // 4)
         """Fewer boxes than this would take nearly as long."""
 

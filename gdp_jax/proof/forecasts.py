@@ -38,12 +38,12 @@ def guess(problem: Problem, survey: Survey) -> float:
 
 
 def forecast(prover: Prover, pile: Pile, sample: int, most: float) -> float:
-    """An estimate of the boxes that it would take to finish `pile`; infinite if above `most`.
+    """An estimate of the boxes that it would take to finish `pile`, up to the ceiling; infinite if above `most`.
 
     A random `sample` of the boxes stands for all of them at each level of cuts.
     """
     problem, weight, total = prover.problem, 1.0, 0.0
-    random = problem.random("forecast")
+    random, pile = problem.random("forecast"), take(pile, prover.pending(pile))
     for _ in range(_MOST_LEVELS * problem.dimension):
         if pile.size > sample:
             weight *= pile.size / sample
@@ -54,7 +54,8 @@ def forecast(prover: Prover, pile: Pile, sample: int, most: float) -> float:
         if total > most or problem.meter.affordable(sample, 2) < sample or problem.meter.halt():
             return np.inf
         left = prover.bound(pile)
-        pile = prover.children(take(left, ~left.is_final & ~left.is_candidate))
+        goes_on = ~left.is_final & ~left.is_candidate & prover.pending(left.pile)
+        pile = prover.children(take(left, goes_on))
         if not pile.size:
             break
     return total

@@ -107,6 +107,7 @@ class Standing(NamedTuple):
 
 def assess(space: Space, goal: Goal, proof: Proof, points: Points) -> Standing:
     """A listed point that has no certificate is unresolved."""
+    proof = proof.up_to(goal.ceiling(points))
     box, unique, left = space.box, is_unique(proof, points), proof.left
     near = box.clip(boxes.around(points.x, points.radius * box.width))
     if proof.examined:
@@ -119,5 +120,5 @@ def assess(space: Space, goal: Goal, proof: Proof, points: Points) -> Standing:
         unresolved = np.array([[box.lower, box.upper]])
     is_near = boxes.are_few_and_small(unresolved, box.lower, box.upper)
     is_explained = is_near and _each_holds_one(space, unresolved, take(points, points.isolated))
-    is_explained &= bool(points.isolated.all())
+    is_explained &= bool(points.isolated[~(points.value > goal.ceiling(points))].all())
     return Standing(unique, unresolved, is_near, is_explained)

@@ -64,6 +64,12 @@ class Proof(NamedTuple):
         parts = self.open.floor, self.stuck.floor, self.proved.floor
         return float(min(part.min(initial=np.inf) for part in parts))
 
+    def up_to(self, ceiling: float) -> "Proof":
+        """The proof for the points whose values are no higher."""
+        opened, stuck = (take(pile, ~(pile.floor > ceiling)) for pile in (self.open, self.stuck))
+        proved = take(self.proved, ~(self.proved.floor > ceiling))
+        return Proof(opened, stuck, proved, self.examined)
+
 
 class Sorted(NamedTuple):
     """The boxes that the bounds did not clear, and what is to become of each."""
@@ -87,6 +93,12 @@ class Prover:
     is_flawed: bool
     """Whether the proof is unlikely to close."""
     compiled: bool = False
+    ceiling: float = np.inf
+    """A box in which f is surely higher is left open, and not cut."""
+
+    def pending(self, pile: Pile) -> np.ndarray:
+        """Which boxes reach below the ceiling."""
+        return ~(pile.floor > self.ceiling)
 
     @functools.cached_property
     def _curvature(self) -> BoxBounds:
@@ -141,17 +153,18 @@ class Prover:
         waits = np.ones(proof.open.size, bool)
         waits[chosen] = False
         left, proved = self.bound(take(proof.open, chosen)), proof.proved
+        is_pending = self.pending(left.pile)
+        left, put_off = take(left, is_pending), take(left.pile, ~is_pending)
         explained = np.zeros(left.pile.size, bool)
         if left.is_candidate.any():
             explained[left.is_candidate], new = self._certify(
                 proof, left.pile.corners[left.is_candidate]
             )
             proved = stack_rows([proved, new])
-        onward = self.children(
-            take(left, ~explained & ~left.is_final), self.kernel.least_rows - waits.sum()
-        )
+        room = self.kernel.least_rows - (waits & self.pending(proof.open)).sum()
+        onward = self.children(take(left, ~explained & ~left.is_final), room)
         return Proof(
-            open=stack_rows([take(proof.open, waits), onward]),
+            open=stack_rows([take(proof.open, waits), put_off, onward]),
             stuck=stack_rows([proof.stuck, take(left.pile, ~explained & left.is_final)]),
             proved=proved,
             examined=proof.examined + int((~waits).sum()),

@@ -19,13 +19,23 @@ PER_POINT = (
     "isolated", "confirmed", "kind_probability", "hits", "error", "spread", "unique", "draws",
     "multiplicity", "order", "multipliers", "fun_error", "prominence", "prominence_error",
 )  # fmt: skip
-_ARRAYS = (*PER_POINT, "lower", "upper", "chains", "unlisted", "unresolved", "bound", "proved")
+_ARRAYS = (
+    *PER_POINT,
+    "lower",
+    "upper",
+    "chains",
+    "unlisted",
+    "unresolved",
+    "bound",
+    "proved",
+    "is_global",
+)
 _HEADER = (
     "method", "complete", "status", "message", "unconfirmed", "n_values", "n_gradients", "n_hessians",
 )  # fmt: skip
 _FIRST_FORMAT = dict.fromkeys(
     ("unique", "draws", "unlisted", "unresolved", "bound", "proved", "multiplicity", "order", "multipliers"), 2
-) | dict.fromkeys(("fun_error", "prominence", "prominence_error"), 3)  # fmt: skip
+) | dict.fromkeys(("fun_error", "prominence", "prominence_error", "is_global"), 3)  # fmt: skip
 """The version that first had each of the arrays that version 1 lacks."""
 _NUMBER = ("support", "probability", "variance")
 

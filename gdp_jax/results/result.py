@@ -29,6 +29,7 @@ _PLURALS = {
     "saddle": "saddles",
     "degenerate": "degenerate",
 }
+_OPTIMA = {"minimize": "minimum", "maximize": "maximum"}
 _RELIEF = ("fun_error", "prominence", "prominence_error")
 
 
@@ -93,6 +94,8 @@ class Result:
     """The structure of x."""
     proved: bool = False
     """Whether the box holds these points and no other of the wanted kind."""
+    is_global: bool = None  # type: ignore[assignment]
+    """From `minimize` and `maximize`, whether it is proved that nothing in the box beats the first point, beyond rounding and the gap that the message states."""
     unique: np.ndarray = None  # type: ignore[assignment]
     """Whether exactly one point, of this index, is proved to lie within `error` of each."""
     unresolved: np.ndarray = None  # type: ignore[assignment]
@@ -128,6 +131,7 @@ class Result:
 
     def __post_init__(self) -> None:
         nothing = {
+            "is_global": bool(self.proved and len(self) and self.method in _OPTIMA),
             "unique": np.zeros(len(self), bool),
             "multiplicity": np.ones(len(self), int),
             "order": np.ones(len(self), int),
@@ -172,7 +176,8 @@ class Result:
             keep = (self.index == kind) & (self.kind != "degenerate")
         else:
             keep = (self.kind == kind) | (kind == "all")
-        return dataclasses.replace(self, **{name: getattr(self, name)[keep] for name in PER_POINT})
+        kept = {name: getattr(self, name)[keep] for name in PER_POINT}
+        return dataclasses.replace(self, **kept, is_global=self.is_global and bool(keep[:1].any()))
 
     def credible_regions(self, level: float = 0.95, stage: int = -1) -> Regions:
         """Where the search had localised each point by the end of `stages[stage]`."""
@@ -208,6 +213,8 @@ class Result:
         kinds = ", ".join(f"{n:,} {k if n == 1 else _PLURALS[k]}" for k, n in counts.items() if n)
         points = f"{len(self):,} point{'s' * (len(self) != 1)}" + f" ({kinds})" * bool(kinds)
         completeness = "complete" if self.complete else "not known to be complete"
+        if self.is_global:
+            completeness = f"the first is the proved global {_OPTIMA[self.method]}; {completeness}"
         if self.proved:
             return f"{points}; {completeness}; proved"
         if are_few_and_small(self.unresolved, self.lower, self.upper):

@@ -1,5 +1,6 @@
 """The default search: survey, fit, sample and refine, polish, prove, explore."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -19,6 +20,7 @@ from gdp_jax.search.state import SearchState, record
 from gdp_jax.shapes import Arguments, Communicator, Function, Key, Point
 from gdp_jax.survey import consistency
 from gdp_jax.survey.survey import Survey, run_survey
+from gdp_jax.tolerances import Tolerances
 
 
 def _reconciled(task: Task[Options], survey: Survey, state: SearchState) -> SearchState:
@@ -91,6 +93,8 @@ def search(
     with running(task, method) as driver:
         refining.compile_ahead(task, state)
         survey = run_survey(task.problem, task.x0)
+        tolerances = Tolerances(task.problem.objective.coarsest_eps)
+        task = dataclasses.replace(task, goal=task.goal.scaled_to(survey.value, tolerances))
         outcome = driver.drive(
             state, _rounds(task, survey, state, driver.tick), SearchState.arrays, ending
         )
@@ -154,15 +158,22 @@ def minimize(
     checkpoint: Path | None = None,
     symmetry: Declared = None,
     constraint: Function | None = None,
+    within: float | None = None,
 ) -> Result:
     """Find every local minimum of f in the box, lowest first. The arguments are those of `find`.
 
-    Minima on the boundary are listed too, and so are degenerate points that are locally best.
+    Minima on the boundary are listed too, and so are degenerate points that are locally best. The result's
+    `is_global` says whether it is proved that nothing in the box beats the first.
 
-    >>> minimize(lambda x: x**3 - 3 * x, -3, 2).x.round(6).tolist()
-    [-3.0, 1.0]
+    Args:
+        within: List only the minima whose values are this near to the best. `complete` and `proved`
+            then speak of those, and are reached sooner.
+
+    >>> result = minimize(lambda x: x**3 - 3 * x, -3, 2)
+    >>> result.x.round(6).tolist(), result.is_global
+    ([-3.0, 1.0], True)
     """
-    call = Call(f, lower, upper, args, key, 0, x0, comm, checkpoint, symmetry, constraint)
+    call = Call(f, lower, upper, args, key, 0, x0, comm, checkpoint, symmetry, constraint, within)
     return search("minimize", call, options)
 
 
@@ -179,7 +190,8 @@ def maximize(
     checkpoint: Path | None = None,
     symmetry: Declared = None,
     constraint: Function | None = None,
+    within: float | None = None,
 ) -> Result:
     """Find every local maximum of f in the box, highest first, as `minimize` does minima."""
-    call = Call(f, lower, upper, args, key, 0, x0, comm, checkpoint, symmetry, constraint)
+    call = Call(f, lower, upper, args, key, 0, x0, comm, checkpoint, symmetry, constraint, within)
     return search("maximize", call, options)

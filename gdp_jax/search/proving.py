@@ -98,11 +98,25 @@ def prove(task: Task[Options], survey: Survey, state: SearchState) -> SearchStat
         proof = attempt.proof._replace(proved=stack_rows([take(proved, slice(known)), new]))
         attempt = attempt._replace(proof=proof)
         catalogue = with_points(problem, goal, catalogue, points, room)
+    if (ceiling := goal.ceiling(catalogue.points)) < np.inf:
+        attempt = attempts.up_to(attempt, ceiling)
     if len(proved.x) > room and attempt.outcome == Status.GOING:
         attempt = attempt._replace(outcome=Status.TOO_COSTLY)
     if attempt.proof.examined == state.attempt.proof.examined:
         return state._replace(attempt=attempt, totals=problem.meter.totals())
     return record(task, state._replace(attempt=attempt), catalogue, 0, "prove")
+
+
+def is_global(task: Task[Options], state: SearchState) -> bool:
+    """Whether no box is left in which f could beat the best point by more than the gap.
+
+    Every certificate is of a listed point, so its floor is lower than the best value only by rounding.
+    """
+    proof, values = state.attempt.proof, state.catalogue.points.value
+    if not (task.goal.optimum and proof.examined and len(values)):
+        return False
+    best = float(values.min())
+    return bool((proof.left.floor >= best - task.goal.gap(best)).all())
 
 
 def note(task: Task[Options], state: SearchState, found: standing.Standing) -> str:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gdp_jax.catalogue.goals import Optima
 from gdp_jax.catalogue.number import NumberPosterior
 from gdp_jax.driver.endings import Ending, precision_notes
 from gdp_jax.driver.options import Options
@@ -58,6 +59,16 @@ def _on_the_runs(task: Task[Options], state: SearchState, status: Ending) -> lis
     return notes
 
 
+def _on_the_best(task: Task[Options], points: Points, floor: float, is_global: bool) -> list[str]:
+    notes, goal = [], task.goal
+    if is_global:
+        gap = float(points.value.min()) - floor
+        notes.append(f"Nothing in the box beats the first point by more than {gap:.1g}.")
+    if isinstance(goal, Optima) and goal.within < np.inf:
+        notes.append(f"Only optima within {goal.within:g} of the best were sought.")
+    return notes
+
+
 def _on_the_points(task: Task[Options], points: Points) -> list[str]:
     problem, wanted = task.problem, task.goal.wants(points)
     notes = [] if wanted.any() else ["No point of the wanted kind was found in the box."]
@@ -67,7 +78,7 @@ def _on_the_points(task: Task[Options], points: Points) -> list[str]:
             f"{problem.box.show(points.x[doubtful][0])}: they may be of the wanted kind, and are not "
             'listed. Use kind="degenerate" to list them, or minimize or maximize to test them.'
         )
-    if not points.isolated.all():
+    if not points.isolated[~(points.value > task.goal.ceiling(points))].all():
         notes.append(
             "Some stationary points are not isolated: f is flat along a curve or a surface, and a few "
             "representatives count as degenerate. If that is a symmetry, declare it, or fix a parameter with equal bounds."
@@ -85,7 +96,8 @@ def _on_the_unconfirmed(
     task: Task[Options], state: SearchState, proof: Standing
 ) -> tuple[list[str], int]:
     """The runs that ended somewhere suspicious, and their number. A proof answers most of them."""
-    problem, (_, unconfirmed, tally, _) = task.problem, state.catalogue
+    problem, tally = task.problem, state.catalogue.tally
+    unconfirmed = stopping.unconfirmed_ends(task, state)
     notes, runs = [], 0
     for verdict, text in _UNCONFIRMED.items():
         if verdict in unconfirmed.verdict and (verdict == Verdict.ROUGH or not proof.is_explained):
@@ -183,8 +195,10 @@ def report(
     flaws = _on_the_space(problem, take(points, wanted)) + _on_the_derivatives(survey, proof)
     # Rounding can put a value of JAX's just below a bound on the exact ones.
     floor = min(state.attempt.proof.floor, proving.lowest_seen(survey, state))
+    is_global = proving.is_global(task, state) and not flaws
     notes = [
         proving.note(task, state, proof),
+        *_on_the_best(task, points, floor, is_global),
         *([] if is_settled else _on_the_runs(task, state, status)),
         *_on_the_points(task, points),
         *warnings,
@@ -208,6 +222,7 @@ def report(
             stopping.better_unconfirmed(task, state).x[: 0 if proof.is_proved else None]
         ),
         proved=proof.is_proved and not flaws,
+        is_global=is_global,
         unique=proof.unique[wanted],
         unresolved=problem.box.embed(proof.unresolved),
         bound=problem.sign * (floor if task.goal.optimum else -np.inf),

@@ -62,6 +62,8 @@ def is_proofs_turn(task: Task[Options], state: SearchState) -> bool:
 
 def count_is_higher(task: Task[Options], state: SearchState) -> bool:
     """Whether the Kac–Rice count exceeds the points found by more than its own noise."""
+    if task.goal.ceiling(state.catalogue.points) < np.inf:  # The count is of optima of any value.
+        return False
     noise = _COUNT_NOISE + _COUNT_NOISE_PER_DIMENSION * task.problem.dimension
     return state.kac_rice > noise * len(hits(task, state)) + 0.5
 
@@ -153,11 +155,17 @@ def _status_of_runs(task: Task[Options], state: SearchState) -> Ending | None:
     return None
 
 
+def unconfirmed_ends(task: Task[Options], state: SearchState) -> Unconfirmed:
+    """The runs that could not be confirmed, but for those whose values are too high to matter."""
+    ends = state.catalogue.unconfirmed
+    return take(ends, ~(ends.value > task.goal.ceiling(state.catalogue.points)))
+
+
 def is_complete(
     task: Task[Options], state: SearchState, status: Ending, proof: standing.Standing
 ) -> bool:
     """Whether every line of evidence says that no wanted point is left."""
-    points, unconfirmed = state.catalogue.points, state.catalogue.unconfirmed
+    points, unconfirmed = state.catalogue.points, unconfirmed_ends(task, state)
     if proof.is_explained:
         return not task.goal.may_want(points).any()
     wanted, troubles = task.goal.wants(points), [Verdict.FADED, Verdict.UNSETTLED]
