@@ -21,7 +21,7 @@ from gdp_jax.intervals.bounds import (
     why_rounding_is_unknown,
 )
 from gdp_jax.intervals.interpreter import evaluate
-from gdp_jax.intervals.stand_ins import STAND_INS
+from gdp_jax.intervals.stand_ins import stand_ins
 from gdp_jax.numerics import full_precision, own_settings, take
 from gdp_jax.numpy_backend.interpreter import NumpyMap
 from gdp_jax.problem import Box, Frame, Objective
@@ -40,7 +40,8 @@ def _derive(objective: Objective, order: int) -> Program:
     """f, without the search's sign, and its derivatives up to `order`."""
 
     def value(frame: Frame, x: Array) -> Array:
-        return objective.unopened(frame._replace(sign=np.ones((), x.dtype)), x, STAND_INS)
+        unsigned = frame._replace(sign=np.ones((), x.dtype))
+        return objective.unopened(unsigned, x, stand_ins(objective.fixed))
 
     def derived(first: str) -> Program:
         function = with_gradient(value, first) if order else value

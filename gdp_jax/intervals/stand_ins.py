@@ -1,13 +1,16 @@
 """Operations written again as the same real functions, in a form whose derivatives can be bounded."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gdp_jax.intervals import matrices
 from gdp_jax.intervals.arithmetic import fold
-from gdp_jax.programs.program import Overrides, Step, bind
+from gdp_jax.programs.fission import split_scan
+from gdp_jax.programs.program import BlockCall, Overrides, Step, bind, run_control_flow
 
 
 @jax.custom_jvp
@@ -54,9 +57,42 @@ _PLAIN: dict[str, Callable[..., Array]] = {
 }
 """The formula of each of `program.SPECIAL_FUNCTIONS`."""
 
-STAND_INS: Overrides = {
-    **dict.fromkeys(("max", "min", "clamp", "reduce_max", "reduce_min"), _by_sides),
-    "erf": lambda _, x: [_erf(x)],
-    "erfc": lambda _, x: [_erfc(x)],
-    "special": lambda step, *operands: [_PLAIN[step.params["name"]](*operands)],
-}
+_OF_MATRICES: dict[str, Callable[..., Any]] = {"solve": matrices.solve, "slogdet": matrices.slogdet}
+"""The formula of each of `program.MATRIX_FUNCTIONS`."""
+
+
+def _is_small(matrix: Array, *others: Array) -> bool:
+    is_real = all(jnp.issubdtype(each.dtype, jnp.floating) for each in (matrix, *others))
+    return is_real and 0 < matrix.shape[-1] <= matrices.LARGEST
+
+
+def _special(step: Step, *operands: Array, call: BlockCall) -> list[Array]:
+    name = step.params["name"]
+    if name in _PLAIN:
+        return [_PLAIN[name](*operands)]
+    if not _is_small(*operands):
+        return run_control_flow(step, operands, call)
+    return jax.tree.leaves(_OF_MATRICES[name](*operands))
+
+
+def _cholesky(step: Step, matrix: Array) -> list[Array]:
+    return [matrices.cholesky(matrix)] if _is_small(matrix) else bind(step, matrix)
+
+
+def stand_ins(fixed: frozenset[int]) -> Overrides:
+    """The overrides for a program in which these slots do not depend on x."""
+
+    def triangular_solve(step: Step, matrix: Array, b: Array) -> list[Array]:
+        if step.inputs[0] in fixed or not _is_small(matrix, b):
+            return bind(step, matrix, b)
+        return [matrices.triangular_solve(matrix, b, step.params)]
+
+    return {
+        **dict.fromkeys(("max", "min", "clamp", "reduce_max", "reduce_min"), _by_sides),
+        "erf": lambda _, x: [_erf(x)],
+        "erfc": lambda _, x: [_erfc(x)],
+        "special": _special,
+        "cholesky": _cholesky,
+        "triangular_solve": triangular_solve,
+        "scan": split_scan,
+    }

@@ -8,7 +8,7 @@ import numpy as np
 
 from gdp_jax.programs.program import Program, as_numbers
 
-_READER = 2
+_READER = 3
 """Raise this whenever `reading` would give other steps for the same jaxpr, or a bound proves to have
 been false. A saved proof then starts again."""
 _ROUNDING = 64

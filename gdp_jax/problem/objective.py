@@ -173,6 +173,8 @@ class Objective(Compilations):
     ) -> None:
         super().__init__()
         self.rules, self.free, self._lifted = program.rules, box.free, Lifted(program)
+        self.fixed = program.fixed
+        """The program's slots that do not depend on x."""
         self.eps, self.narrow_type = inspection.precision(jaxpr.jaxpr, box.lower.dtype)
         self.coarsest_eps = float(jnp.finfo(self.narrow_type or box.lower.dtype).eps)
         """Bounds are on exact arithmetic, and JAX's may be as coarse as the narrowest type in f."""

@@ -26,6 +26,8 @@ KEPT = "kept"
 """The name of a step that runs a `reading.kept_call`."""
 SPECIAL_FUNCTIONS = ("ndtr", "log_ndtr", "_betaln")
 """JAX's own calls that are kept as one step, named "special", so that bounds can use a plainer formula."""
+MATRIX_FUNCTIONS = ("solve", "slogdet")
+"""These are kept so too, if their matrix depends on x."""
 MOVES = (
     "broadcast_in_dim", "reshape", "squeeze", "expand_dims", "transpose", "rev", "slice", "pad",
     "concatenate", "stack", "tile", "split", "unstack",
@@ -249,6 +251,14 @@ def bind(step: Step, *inputs: Numbers) -> list[Numbers]:
 
 
 Overrides = Mapping[str, Callable[..., list[Numbers]]]
+BlockCall = Callable[[Block, Sequence[Numbers]], list[Numbers]]
+"""Runs a block that may read the slots round it."""
+
+
+def run_control_flow(step: Step, inputs: Sequence[Numbers], call: BlockCall) -> list[Numbers]:
+    """The outputs of a step that has bodies."""
+    bodies = [lambda *operands, body=body: call(body, operands) for body in step.bodies]
+    return _CONTROL_FLOW[step.name](step.params, bodies, list(inputs))
 
 
 def run(
@@ -259,19 +269,21 @@ def run(
 ) -> list[Numbers]:
     """The outputs of `block`, given the `known` slots.
 
-    `overrides[name](step, *inputs)` stands in for each step of that name.
+    `overrides[name](step, *inputs)` stands in for each step of that name. If the step has bodies, it
+    is also given `call`, a `BlockCall`.
     """
     slots, overrides = {**known, **dict(zip(block.inputs, inputs, strict=True))}, overrides or {}
 
-    def as_function(body: Block) -> Call:
-        return lambda *operands: run(body, slots, operands, overrides)
+    def call(body: Block, operands: Sequence[Numbers]) -> list[Numbers]:
+        return run(body, slots, operands, overrides)
 
     for step in block.steps:
         operands = [slots[slot] for slot in step.inputs]
-        if step.primitive is None and step.name not in overrides:
-            bodies = [as_function(body) for body in step.bodies]
-            outputs = _CONTROL_FLOW[step.name](step.params, bodies, operands)
-        else:
+        if step.primitive is not None:
             outputs = overrides.get(step.name, bind)(step, *operands)
+        elif step.name in overrides:
+            outputs = overrides[step.name](step, *operands, call=call)
+        else:
+            outputs = run_control_flow(step, operands, call)
         slots.update(zip(step.outputs, outputs, strict=True))
     return [jnp.asarray(slots[slot]) for slot in block.outputs]

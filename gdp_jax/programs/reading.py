@@ -15,6 +15,7 @@ from jax.extend import core
 from gdp_jax.programs.program import (
     HELD,
     KEPT,
+    MATRIX_FUNCTIONS,
     SEAMLESS,
     SHIFT,
     SPECIAL_FUNCTIONS,
@@ -80,12 +81,9 @@ def _caller(equation: Jaxpr, function: str) -> str | None:
     return None
 
 
-def _is_special(equation: Jaxpr) -> bool:
-    """Whether it calls one of the `SPECIAL_FUNCTIONS`, and not a function of the user's by that name."""
-    if (
-        equation.primitive.name not in _CALLS
-        or equation.params.get("name") not in SPECIAL_FUNCTIONS
-    ):
+def _calls_jax(equation: Jaxpr, names: Sequence[str]) -> bool:
+    """Whether it calls one of these functions of JAX's, and not a function of the user's by that name."""
+    if equation.primitive.name not in _CALLS or equation.params.get("name") not in names:
         return False
     source = _opened(equation.params["jaxpr"])[0].debug_info.func_filename
     return bool(source) and source.startswith(jax.__path__[0] + os.sep)
@@ -200,7 +198,10 @@ class _Reader:
             return inputs
         if name in _CALLS and params.get("name") == "searchsorted" and len(inputs) >= 2:
             return self._control("searchsorted", equation, inputs, {}, [params["jaxpr"]], steps)
-        if not (self.final or is_fixed) and _is_special(equation):
+        is_special = _calls_jax(equation, SPECIAL_FUNCTIONS) or (
+            _calls_jax(equation, MATRIX_FUNCTIONS) and inputs[0] not in self.fixed
+        )
+        if is_special and not (self.final or is_fixed):
             own = {"name": params["name"]}
             return self._control("special", equation, inputs, own, [params["jaxpr"]], steps)
         chooser = {"select_n": "select", "_where": "where"}.get(params.get("name", name))

@@ -1,0 +1,84 @@
+"""Factors and solves of small matrices as plain arithmetic, which has bounds and derivatives.
+
+Rows are never exchanged, as the order would change within a box. That is safe for a covariance. For
+another matrix a pivot may vanish, and the bounds are infinite there. Leading axes are batches.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from gdp_jax.programs.program import Parameters
+
+LARGEST = 8
+"""The bounds widen with each elimination, and at a higher order were not seen to clear a box."""
+
+
+def cholesky(matrix: Array) -> Array:
+    """From the lower triangle."""
+    columns, rest = [], matrix
+    for done in range(matrix.shape[-1]):
+        root = jnp.sqrt(rest[..., :1, 0])
+        below = rest[..., 1:, 0] / root
+        rest = rest[..., 1:, 1:] - _outer_square(below)
+        columns.append(jnp.concatenate([jnp.zeros_like(matrix[..., :done, 0]), root, below], -1))
+    # As in JAX, the whole triangle is NaN if the last root is.
+    return jnp.tril(jnp.stack(columns, -1) + 0 * root[..., None])
+
+
+def _outer_square(v: Array) -> Array:
+    """Its diagonal is made of squares, whose bounds are sharper than those of products."""
+    is_diagonal = jnp.eye(v.shape[-1], dtype=bool)
+    return jnp.where(is_diagonal, v[..., None] ** 2, v[..., None] * v[..., None, :])
+
+
+def _forward(lower: Array, b: Array, unit_diagonal: bool) -> Array:
+    rows = []
+    for j in range(lower.shape[-1]):
+        rows.append(
+            b[..., :1, :] if unit_diagonal else b[..., :1, :] / lower[..., j, j, None, None]
+        )
+        b = b[..., 1:, :] - lower[..., j + 1 :, j, None] * rows[-1]
+    return jnp.concatenate(rows, -2)
+
+
+def triangular_solve(matrix: Array, b: Array, params: Parameters) -> Array:
+    """As `lax.linalg.triangular_solve`, by substitution."""
+    is_left = params["left_side"]
+    is_transposed = params["transpose_a"] == is_left
+    matrix, b = matrix.mT if is_transposed else matrix, b if is_left else b.mT
+    if params["lower"] != is_transposed:
+        x = _forward(matrix, b, params["unit_diagonal"])
+    else:
+        x = jnp.flip(
+            _forward(jnp.flip(matrix, (-2, -1)), jnp.flip(b, -2), params["unit_diagonal"]), -2
+        )
+    return x if is_left else x.mT
+
+
+def _eliminated(table: Array) -> tuple[Array, list[Array]]:
+    """Gaussian elimination: the pivots, and the rest of each one's row divided by it."""
+    pivots, rows = [], []
+    while table.shape[-2]:
+        pivots.append(table[..., 0, 0])
+        rows.append(table[..., :1, 1:] / table[..., :1, :1])
+        table = table[..., 1:, 1:] - table[..., 1:, :1] * rows[-1]
+    return jnp.stack(pivots, -1), rows
+
+
+def solve(matrix: Array, b: Array) -> Array:
+    """As `jnp.linalg.solve`."""
+    right = b[:, None] if b.ndim == 1 else b
+    batch = jnp.broadcast_shapes(matrix.shape[:-2], right.shape[:-2])
+    table = jnp.concatenate(
+        [jnp.broadcast_to(a, batch + a.shape[-2:]) for a in (matrix, right)], -1
+    )
+    *rows, x = _eliminated(table)[1]
+    for known, row in enumerate(reversed(rows), 1):
+        x = jnp.concatenate([row[..., known:] - row[..., :known] @ x, x], -2)
+    return x[..., 0] if b.ndim == 1 else x
+
+
+def slogdet(matrix: Array) -> tuple[Array, Array]:
+    """As `jnp.linalg.slogdet`."""
+    pivots = _eliminated(matrix)[0]
+    return jnp.sign(pivots).prod(-1), jnp.log(pivots**2).sum(-1) / 2
