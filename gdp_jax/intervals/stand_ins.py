@@ -9,6 +9,7 @@ from jax import Array
 
 from gdp_jax.intervals import matrices
 from gdp_jax.intervals.arithmetic import fold
+from gdp_jax.intervals.exponentials import Exponentials
 from gdp_jax.programs.fission import split_scan
 from gdp_jax.programs.program import BlockCall, Overrides, Step, bind, run_control_flow
 
@@ -80,7 +81,7 @@ def _cholesky(step: Step, matrix: Array) -> list[Array]:
 
 
 def stand_ins(fixed: frozenset[int]) -> Overrides:
-    """The overrides for a program in which these slots do not depend on x."""
+    """The overrides for one run of a program in which these slots do not depend on x."""
 
     def triangular_solve(step: Step, matrix: Array, b: Array) -> list[Array]:
         if step.inputs[0] in fixed or not _is_small(matrix, b):
@@ -89,6 +90,7 @@ def stand_ins(fixed: frozenset[int]) -> Overrides:
 
     return {
         **dict.fromkeys(("max", "min", "clamp", "reduce_max", "reduce_min"), _by_sides),
+        **Exponentials().overrides,
         "erf": lambda _, x: [_erf(x)],
         "erfc": lambda _, x: [_erfc(x)],
         "special": _special,
