@@ -21,8 +21,6 @@ ROUND = 16
 _KEPT_ROUNDS, _MOST_ROUNDS = 4, 16
 MIXED = 1.2
 """Chains with an R-hat below this agree well enough for a few dozen draws to be taken."""
-BEST_STEP = 2.4
-"""The optimum for additive TMCMC, in standard deviations over the root of the dimension."""
 
 
 class HyperparameterChains(NamedTuple):

@@ -13,9 +13,10 @@ from scipy import special, stats
 
 from gdp_jax import gp
 from gdp_jax.gp.designs import unit_design
-from gdp_jax.inference.chains import BEST_STEP, HyperparameterChains, LogPosterior, Walker
+from gdp_jax.inference.chains import HyperparameterChains, LogPosterior, Walker
 from gdp_jax.numerics import power_of_two, take
 from gdp_jax.parallel import RowMap, Team
+from gdp_jax.samplers.tmcmc import BEST_STEP
 from gdp_jax.samplers.weights import effective_sample_size
 from gdp_jax.shapes import EitherScalar, EitherVector
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import interpolate, special
 
 from gdp_jax.inference import peaks
-from gdp_jax.inference.chains import BEST_STEP, HyperparameterChains, Walker
+from gdp_jax.inference.chains import HyperparameterChains, Walker
 from gdp_jax.inference.findings import DRAWS, Curves, Estimate, Findings
 from gdp_jax.inference.hyperparameters import Sample
 from gdp_jax.inference.pace import Pace
@@ -17,6 +17,7 @@ from gdp_jax.multiscale.evidence import Evidence, FreeParameters
 from gdp_jax.multiscale.fitting import Fitter, Model
 from gdp_jax.multiscale.regression import Parameters, Regression
 from gdp_jax.numerics import take
+from gdp_jax.samplers.tmcmc import BEST_STEP
 from gdp_jax.samplers.weights import effective_sample_size, systematic_resample
 
 _PARTICLES_PER_CHAIN, _MEMBERS = 6, 16

@@ -14,7 +14,7 @@ from gdp_jax.network import exports
 from gdp_jax.problem import checks
 from gdp_jax.results import archive, tables
 from gdp_jax.results.exports import optional_package
-from gdp_jax.results.format import packed, unpacked_fields
+from gdp_jax.results.format import packed_part, unpacked_part
 from gdp_jax.results.result import Result
 from gdp_jax.shapes import Json
 
@@ -157,29 +157,13 @@ class Network:
         arrays = {"edges": self.edges, "paths.sizes": np.array([len(p) for p in self.paths], int)}
         arrays["paths.places"] = np.concatenate([self.saddles.vectors[:0], *self.paths])
         for part in _PARTS:
-            header[part], own = packed(getattr(self, part))
-            arrays |= {f"{part}.{name}": array for name, array in own.items()}
+            its_header, its_arrays = packed_part(part, getattr(self, part))
+            header, arrays = header | its_header, arrays | its_arrays
         archive.write(path, "network", header, arrays)
 
 
-def _result(header: dict[str, Any], arrays: archive.Arrays) -> Result:
-    return Result(**unpacked_fields(header, arrays))
-
-
-def load(path: archive.Path) -> Any:
-    """Read the `Result` or the `Network` that this or an earlier release saved at `path`."""
-    header, arrays = archive.read(path, "result", "network")
-    try:
-        if header["content"] == "result":
-            return _result(header, arrays)
-        minima, saddles = (
-            _result(
-                header | header[part],
-                {n.removeprefix(f"{part}."): a for n, a in arrays.items() if n.startswith(part)},
-            )
-            for part in _PARTS
-        )
-        paths = np.split(arrays["paths.places"], np.cumsum(arrays["paths.sizes"]))[:-1]
-        return Network(minima, saddles, arrays["edges"], tuple(paths), header["message"])
-    except KeyError as error:
-        raise ValueError(f"{path} is damaged: it lacks {error}") from error
+def unpacked(header: dict[str, Json], arrays: archive.Arrays) -> Network:
+    """The network that a file holds. Raises KeyError if a part is missing."""
+    minima, saddles = (Result(**unpacked_part(part, header, arrays)) for part in _PARTS)
+    paths = np.split(arrays["paths.places"], np.cumsum(arrays["paths.sizes"]))[:-1]
+    return Network(minima, saddles, arrays["edges"], tuple(paths), header["message"])

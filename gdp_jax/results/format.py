@@ -72,3 +72,15 @@ def unpacked_fields(header: dict[str, Json], arrays: archive.Arrays) -> dict[str
         calendar=Calendar(*header["calendar"]) if header.get("calendar") else None,
         fit=archive.unpack("fit", Fit.blank(), arrays) if "fit.x" in arrays else None,
     )
+
+
+def packed_part(part: str, result: Any) -> tuple[dict[str, Json], archive.Arrays]:
+    """As `packed`, for a result that a file holds under a name, beside other things."""
+    header, arrays = packed(result)
+    return {part: header}, {f"{part}.{name}": array for name, array in arrays.items()}
+
+
+def unpacked_part(part: str, header: dict[str, Json], arrays: archive.Arrays) -> dict[str, Any]:
+    """The fields of the result that `packed_part` gave."""
+    own = {n.removeprefix(f"{part}."): a for n, a in arrays.items() if n.startswith(f"{part}.")}
+    return unpacked_fields(header | header[part], own)

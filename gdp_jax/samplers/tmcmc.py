@@ -24,6 +24,8 @@ Sweep = tuple[Move, ...]
 """Moves that one iteration makes in turn, each accepted or refused on its own."""
 
 EXTRA_UNIFORMS = 3
+BEST_STEP = 2.4
+"""The optimum for additive moves, in standard deviations over the root of the dimension."""
 
 
 class State(NamedTuple):

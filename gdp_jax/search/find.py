@@ -15,7 +15,7 @@ from gdp_jax.results.archive import Path
 from gdp_jax.results.result import Result
 from gdp_jax.search import proving, refining, stopping, topology
 from gdp_jax.search.explore import explore
-from gdp_jax.search.report import report
+from gdp_jax.search.report import report, with_advice_on_the_box
 from gdp_jax.search.state import SearchState, record
 from gdp_jax.shapes import Arguments, Communicator, Function, Key, Point
 from gdp_jax.survey import consistency
@@ -98,7 +98,8 @@ def search(
         outcome = driver.drive(
             state, _rounds(task, survey, state, driver.tick), SearchState.arrays, ending
         )
-        return report(method, task, *_checked(task, survey, outcome.last), outcome.ending)
+        result = report(method, task, *_checked(task, survey, outcome.last), outcome.ending)
+    return with_advice_on_the_box(result, call.f)
 
 
 def find(

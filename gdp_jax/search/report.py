@@ -1,5 +1,7 @@
 """Say why a search ended and what it could not confirm. docs/troubleshooting.md lists these."""
 
+import dataclasses
+
 import numpy as np
 
 from gdp_jax.catalogue.goals import Optima
@@ -11,11 +13,13 @@ from gdp_jax.geometry import invariance
 from gdp_jax.geometry.quotient import Quotient
 from gdp_jax.numerics import take
 from gdp_jax.problem import Problem
+from gdp_jax.problem.guessed import BoxedDensity
 from gdp_jax.proof.standing import Standing
 from gdp_jax.results.assembly import account, assemble, geometry
 from gdp_jax.results.result import Result
 from gdp_jax.search import proving, stopping
 from gdp_jax.search.state import SearchState
+from gdp_jax.shapes import Function
 from gdp_jax.survey.survey import Survey
 from gdp_jax.verification.examine import Verdict
 from gdp_jax.verification.points import Points
@@ -231,3 +235,13 @@ def report(
         **geometry(problem, take(points, wanted)),
         **account(problem, problem.meter.totals()),
     )
+
+
+def with_advice_on_the_box(result: Result, f: Function) -> Result:
+    """The result, with a warning if a point rests on a face that the user did not choose."""
+    is_guessed = BoxedDensity.chose(f, result.lower, result.upper)
+    rests = (result.vectors[:, None] == [result.lower, result.upper]) & is_guessed
+    for row, _, coordinate in np.argwhere(rests)[:1]:
+        advice = BoxedDensity.advice(f"The mode in row {row}", result.names[coordinate])
+        return dataclasses.replace(result, message=f"{result.message} {advice}")
+    return result

@@ -1,0 +1,164 @@
+"""Fit the mixture to the posterior in rounds, and then draw from it until the evidence is known."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from gdp_jax.numerics import power_of_two, stack_rows, take
+from gdp_jax.posterior import coordinates, mixture
+from gdp_jax.posterior.annealing import anneal
+from gdp_jax.posterior.copies import Copies
+from gdp_jax.posterior.mixture import Mixture
+from gdp_jax.posterior.modes import Modes, ascend, with_strays
+from gdp_jax.problem import Problem
+from gdp_jax.samplers.weights import effective_sample_size, log_sum
+from gdp_jax.shapes import PerRow, Rows
+
+_FEWEST_PARTICLES, _PER_COORDINATE, _PER_MODE = 4_096, 400, 100
+_STEPS = (4, 12, 192)
+"""Of an annealing: the fewest, those of the first round, and the most."""
+_EFFICIENCY = (0.25, 0.6)
+"""The steps are doubled if the effective size is below this share of the particles, and halved above it."""
+_ROUNDS = (2, 8)
+_IMPROVED = 1.3
+"""Rounds go on while each raises the effective size for a step by this factor, or it is too low."""
+_COMPONENTS, _MOST_PER_MODE = 16, 4
+"""The mixture has room for the first number of components, or for the second for each mode."""
+_EVEN_SHARE = 0.15
+"""This share of the mixture is spread evenly over the modes, in case one's mass was underrated."""
+_NEGLIGIBLE = 1e-6
+"""A mode with less than this share of the mass in a round gets as little of the next one."""
+MOST_STRAYS = 16
+_WANTED_SIZE, _MOST_BATCHES = 12_000, 12
+"""The effective size at which the evidence is known to 1%, and a weight to 0.005."""
+_AT_ONCE = 2**22
+"""Numbers in a block of the draws' densities."""
+
+
+class Weighted(NamedTuple):
+    """Particles, each moved to its aligned copy."""
+
+    x: Rows
+    log_weights: PerRow
+    """Each counts all copies. It is -inf for a particle that had to be moved, as another stands for it."""
+    before: PerRow
+    """The log weights without that rule, which serve to fit the mixture."""
+    owners: PerRow
+
+
+def _owners(proposal: Mixture, u: Rows) -> PerRow:
+    """For each row, the mode whose components have the most density there."""
+    modes, which = np.unique(proposal.owners, return_inverse=True)
+    blocks = np.array_split(u, 1 + len(u) * proposal.means.size // _AT_ONCE)
+    shares = (special.softmax(proposal.log_parts(proposal.whitened(b)), axis=1) for b in blocks)
+    return modes[
+        np.concatenate([(each @ np.eye(len(modes))[which]).argmax(axis=1) for each in shares])
+    ]
+
+
+class Sampler:
+    """The modes, the mixture and the number of steps, as the rounds change them."""
+
+    def __init__(self, problem: Problem, modes: Modes, sampled: PerRow) -> None:
+        """`sampled` are the numbers of the modes that get a component."""
+        self.problem, self.modes, self.steps = problem, modes, _STEPS[1]
+        self._random = problem.random("sample")
+        self.copies: Copies = take(modes, sampled).copies(problem)
+        first = take(modes, sampled).mixture(problem.box, self._random)._replace(owners=sampled)
+        self._masses = np.bincount(sampled, np.exp(first.log_weights), len(modes.x))
+        self._room = power_of_two(
+            max(
+                _COMPONENTS,
+                min(_MOST_PER_MODE * len(sampled), _COMPONENTS * _MOST_PER_MODE),
+                len(sampled),
+            )
+        )
+        self._count = max(
+            _FEWEST_PARTICLES, _PER_COORDINATE * problem.dimension, _PER_MODE * len(sampled)
+        )
+        self._adopt([take(first, [row]) for row in range(len(sampled))], is_first=True)
+
+    def _adopt(self, parts: list[Mixture], is_first: bool = False) -> None:
+        masses = self._masses[[part.owners[0] for part in parts]]
+        even = np.ones(len(parts)) if is_first else np.clip(masses / _NEGLIGIBLE, _NEGLIGIBLE, 1)
+        proposal = mixture.joined(
+            parts, (1 - _EVEN_SHARE) * masses + _EVEN_SHARE * even / even.sum()
+        )
+        # Ranks may round differently, and must all use one mixture.
+        self.proposal: Mixture = self.problem.team.all_gather(proposal)[0]
+
+    def batch(self) -> Weighted:
+        """New particles."""
+        padded = self.proposal.padded(self._room)
+        x, log_weights = anneal(self.problem, padded, self._count, self.steps, self._random)
+        aligned, log_copies = self.copies.aligned(x)
+        counted = np.where(self.copies.is_same(x, aligned), log_weights + log_copies, -np.inf)
+        owners = _owners(self.proposal, coordinates.to_open(self.problem.box, aligned))
+        return Weighted(aligned, counted, log_weights, owners)
+
+    def _refit(self, drawn: Weighted) -> None:
+        drawn = take(drawn, np.isfinite(drawn.before))
+        u, parts = coordinates.to_open(self.problem.box, drawn.x), []
+        self._masses = np.bincount(
+            drawn.owners, special.softmax(drawn.log_weights), len(self.modes.x)
+        )
+        owners = np.unique(self.proposal.owners)
+        for owner in owners:
+            own, most = (
+                drawn.owners == owner,
+                1 + int(self._masses[owner] * (self._room - len(owners)) + 0.5),
+            )
+            # A particle that was moved was drawn where the mixture is thin, and its weight says too much.
+            log_weights = np.minimum(drawn.before[own], drawn.log_weights[own].max(initial=-np.inf))
+            is_usable = np.isfinite(log_weights).all()
+            fit = mixture.fit_mode(u[own], log_weights, owner, most) if is_usable else None
+            parts.append(take(self.proposal, self.proposal.owners == owner) if fit is None else fit)
+        self._adopt(parts)
+
+    def _trace_components(self, drawn: Weighted) -> None:
+        """Give each component to the mode that an ascent from its most central particle reaches."""
+        proposal, u = self.proposal, coordinates.to_open(self.problem.box, drawn.x)
+        usable = np.flatnonzero(np.isfinite(drawn.before))
+        distances = [
+            (take(proposal, [c]).whitened(u[usable])[:, 0] ** 2).sum(axis=1)
+            for c in range(len(proposal.means))
+        ]
+        is_near = np.min(distances, axis=1) < 2 * self.problem.dimension
+        ends, heights = ascend(self.problem, drawn.x[usable[np.argmin(distances, axis=1)]])
+        heights[~is_near] = np.nan
+        self.modes = with_strays(self.problem, self.modes, ends, heights, MOST_STRAYS)
+        reached = np.where(np.isfinite(heights), self.modes.numbers_of(self.problem, ends), -1)
+        self.proposal = proposal._replace(owners=np.where(reached < 0, proposal.owners, reached))
+
+    def adapt(self) -> None:
+        """Refit the mixture, and choose the number of steps, until neither gains much."""
+        last = 0.0
+        for done in range(1, _ROUNDS[1] + 1):
+            drawn = self.batch()
+            if not np.isfinite(drawn.log_weights).any():
+                raise ValueError(
+                    "log_density is not finite at any of the places that were drawn round the modes"
+                )
+            efficiency = float(effective_sample_size(drawn.log_weights)) / self._count
+            self._refit(drawn)
+            is_low, is_high = efficiency < _EFFICIENCY[0], efficiency > _EFFICIENCY[1]
+            is_steady, last = efficiency < _IMPROVED * last, efficiency
+            if done >= _ROUNDS[0] and not is_low and (is_steady or is_high):
+                break
+            if is_low and done > 1:
+                self.steps = min(2 * self.steps, _STEPS[2])
+        self.steps = max(self.steps // 2, _STEPS[0]) if is_high else self.steps
+        self._trace_components(drawn)
+
+    def draw(self, least: int) -> Weighted:
+        """Particles whose effective size is at least `least`, and enough for the evidence, if that is affordable."""
+        wanted, drawn = max(least, _WANTED_SIZE), self.batch()
+        for _ in range(_MOST_BATCHES * wanted // _WANTED_SIZE - 1):
+            if (
+                log_sum(drawn.log_weights) > -np.inf
+                and effective_sample_size(drawn.log_weights) >= wanted
+            ):
+                break
+            drawn = stack_rows([drawn, self.batch()])
+        return drawn

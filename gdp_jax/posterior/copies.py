@@ -1,0 +1,125 @@
+"""Sample one copy of the posterior under a symmetry, and count the rest.
+
+Of all the copies of a place, the *aligned* one is that which lies nearest to a mode. The aligned
+places make a fundamental domain, so the whole mass is theirs times their number of copies.
+
+Reference: Stephens, Journal of the Royal Statistical Society B 62, 795 (2000), for such relabelling.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from gdp_jax.geometry.quotient import Quotient
+from gdp_jax.numerics import put, take
+from gdp_jax.problem.space import Space
+from gdp_jax.shapes import PerRow, Rows
+from gdp_jax.tolerances import Tolerances
+
+_OFF_CENTRE = 0.05
+"""Distances are taken from this many standard errors beside a mode. One that lies on a mirror would
+else be as near to a place as to its image."""
+_VOLUME_ERROR = 0.02
+"""Differences give the Jacobian of a map to within this."""
+
+
+class _Nearest(NamedTuple):
+    distance: PerRow
+    x: Rows
+
+
+def _exchanged(space: Quotient) -> list[np.ndarray]:
+    """The coordinates of each set of rows that may change places."""
+    return [each.rows[kind] for each in space.group.exchanges for kind in each.kinds()]
+
+
+def check_symmetry(space: Space, modes: Rows) -> None:
+    """Refuse a symmetry under which the copies of a mode do not all have the same mass."""
+    if not isinstance(space, Quotient):
+        return
+    box, advice = space.box, "Call maximize without the symmetry."
+    for rows in _exchanged(space):
+        if np.ptp([box.full_lower[rows], box.full_upper[rows]], axis=1).any():
+            raise ValueError(
+                f"sample needs rows that are exchanged to have the same bounds. {advice}"
+            )
+    step = Tolerances(float(np.finfo(box.lower.dtype).eps)).difference_step * box.width
+    x = modes[0] + (box.from_unit(np.full(box.dimension, 0.5)) - modes[0]) / np.pi**2
+    for number, generator in enumerate(space.maps.generators, 1):
+        images = generator(box.embed(x + step * np.eye(len(x) + 1, len(x), -1)))[:, box.free]
+        if abs(np.linalg.slogdet((images[1:] - images[0]) / step)[1]) > _VOLUME_ERROR:
+            raise ValueError(
+                f"sample needs maps that keep volumes, and number {number} of Finite does not. {advice}"
+            )
+
+
+class Copies:
+    """The copies of places, given modes and the standard errors of their coordinates."""
+
+    def __init__(self, space: Space, modes: Rows, errors: Rows) -> None:
+        self._space, self._box = space, space.box
+        shifted = modes + _OFF_CENTRE * errors * np.random.default_rng(0).normal(size=modes.shape)
+        self._centres, self._errors = self._box.embed(shifted), self._box.embed(errors, 1)
+
+    def _is_inside(self, full: Rows) -> np.ndarray:
+        low, high = self._box.walls + np.outer([-1, 1], self._rounding)
+        return ((full[:, self._box.free] >= low) & (full[:, self._box.free] <= high)).all(axis=1)
+
+    @property
+    def _rounding(self) -> np.ndarray:
+        eps = float(np.finfo(self._box.lower.dtype).eps)
+        return Tolerances(eps).identical * (self._box.width + np.abs(self._box.lower))
+
+    def _nearest(self, full: Rows, centre: np.ndarray, error: np.ndarray) -> _Nearest:
+        """By exchanges and whole periods."""
+        assert isinstance(self._space, Quotient)
+        wrapped, full = self._space.group.wrapped, full.copy()
+        for rows in _exchanged(self._space):
+            offsets = wrapped(full[:, None, rows] - centre[rows[:, None]], rows[:, None])
+            costs = ((offsets / error[rows[:, None]]) ** 2).sum(axis=3)
+            partners = np.array([optimize.linear_sum_assignment(each)[1] for each in costs])
+            full[:, rows] = np.take_along_axis(full[:, rows], partners[..., None], 1)
+        offsets = full - centre
+        full -= offsets - wrapped(offsets)
+        # The log of the errors makes it the log density of a normal law, so a wide mode is not always nearest.
+        return _Nearest(
+            (((full - centre) / error) ** 2).sum(axis=1) + 2 * np.log(error).sum(), full
+        )
+
+    def aligned(self, x: Rows) -> tuple[Rows, PerRow]:
+        """The aligned copy of each row, and the log of the number of its copies in the box."""
+        if not isinstance(self._space, Quotient) or not len(x):
+            return x, np.zeros(len(x))
+        full = self._box.embed(x).astype(float)
+        best, count = _Nearest(np.full(len(x), np.inf), full), np.zeros(len(x))
+        for image in self._space.maps.images(full):
+            is_inside = self._is_inside(image)
+            count, image = count + is_inside, np.where(is_inside[:, None], image, full)
+            for centre, error in zip(self._centres, self._errors, strict=True):
+                new = self._nearest(image, centre, error)
+                is_nearer = new.distance < best.distance
+                best = put(best, is_nearer, take(new, is_nearer))
+        return best.x[:, self._box.free], np.log(count) + math.log(self._space.group.size)
+
+    def is_same(self, x: Rows, others: Rows) -> np.ndarray:
+        """Whether rows are equal but for the rounding of an alignment."""
+        return (np.abs(x - others) <= self._rounding).all(axis=1)
+
+    def scattered(self, x: Rows, random: np.random.Generator) -> Rows:
+        """A random copy of each row, within the box."""
+        if not isinstance(self._space, Quotient):
+            return x
+        full = self._box.embed(x).astype(float)
+        chosen, count = full, np.zeros(len(x))
+        for image in self._space.maps.images(full):
+            is_inside = self._is_inside(image)
+            count += is_inside
+            chosen = np.where(
+                (is_inside & (random.random(len(x)) * count < 1))[:, None], image, chosen
+            )
+        for rows in _exchanged(self._space):
+            orders = random.random((len(x), len(rows))).argsort(axis=1)
+            chosen[:, rows] = np.take_along_axis(chosen[:, rows], orders[..., None], 1)
+        return self._space.settle(self._box.clip(chosen[:, self._box.free]))

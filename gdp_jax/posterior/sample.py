@@ -1,0 +1,197 @@
+"""`sample`: check the call, run the sampler, and say how far its answer can be trusted."""
+
+import numpy as np
+from scipy import special
+
+from gdp_jax.driver.task import Call
+from gdp_jax.geometry.setup import restricted
+from gdp_jax.numerics import own_settings, take
+from gdp_jax.parallel import Team
+from gdp_jax.posterior.adaptation import MOST_STRAYS, Sampler, Weighted
+from gdp_jax.posterior.copies import check_symmetry
+from gdp_jax.posterior.modes import Modes, ascend, with_strays
+from gdp_jax.posterior.record import Posterior
+from gdp_jax.problem import Problem, checks
+from gdp_jax.problem.guessed import BoxedDensity
+from gdp_jax.results.checkpoint import check_ranks_agree, describe
+from gdp_jax.results.result import Result
+from gdp_jax.samplers.weights import log_sum, systematic_resample
+from gdp_jax.shapes import Arguments, Communicator, Function, Key, PerRow
+from gdp_jax.survey.survey import scatter
+
+_MOST_DRAWS, _MOST_MODES = 10_000_000, 512
+_LEAST_LOG_SHARE = -25.0
+"""A mode whose mass by Laplace's approximation is this far below the greatest is not sampled."""
+_SCOUTS = 256
+"""Ascents from all over the box, which look for maxima that were not given."""
+_NOT_A_MODE = 0.5
+"""A given point is refused if an ascent from it raises the log density by this."""
+_MATTERS = 0.005
+"""The least share of the mass that is a reason for doubt."""
+_LEAST_SIZE, _HEAVIEST = 1_000, 0.01
+"""Weights are too uneven if their effective size is below the first, or one has the second share of all."""
+_BY_A_FACE = 0.02
+"""Of the box."""
+
+
+def _problem(
+    log_density: Function, modes: Result, args: Arguments, key: Key, team: Team
+) -> Problem:
+    checks.check_type("modes", modes, Result)
+    if modes.method not in ("maximize", "minimize") or not len(modes):
+        found = f"{len(modes)} point(s) from {modes.method}"
+        raise ValueError(f"modes must hold at least one maximum from gdp_jax.maximize, not {found}")
+    lower, upper = map(modes.layout.unflatten, (modes.lower, modes.upper))
+    call = Call(log_density, lower, upper, symmetry=modes.symmetry)
+    problem = Problem.create(
+        log_density, lower, upper, args, key, sign=-1, team=team, make_space=call.space
+    )
+    if problem.space.on_manifold or modes.multipliers.shape[1]:
+        raise ValueError("sample needs a density on a box, and cannot follow Rigid or a constraint")
+    x = problem.real(modes.vectors[:, problem.box.free])
+    check_symmetry(problem.space, x)
+    return restricted(problem, args, True, x)
+
+
+def _scouted(problem: Problem, given: Result) -> Modes:
+    """The given modes, and then any others that ascents from all over the box reach."""
+    modes = Modes.at(problem, problem.real(given.vectors[:, problem.box.free]))
+    starts = scatter(problem.box, problem.random("scouts"), _SCOUTS)
+    ends, heights = ascend(problem, np.vstack([modes.x[:1], starts]))
+    if not np.isfinite(modes.height).all() or heights[0] > modes.height[0] + _NOT_A_MODE:
+        raise ValueError(
+            f"modes does not hold maxima of log_density, which is {modes.height[0]:.6g} at the first and "
+            "is not finite or rises from there. Give sample the function and the args that maximize had."
+        )
+    return with_strays(problem, modes, ends[1:], heights[1:], MOST_STRAYS)
+
+
+def _on_the_modes(problem: Problem, given: Result, modes: Modes, masses: PerRow) -> list[str]:
+    """Where the mass is that no listed point accounts for."""
+    doubts, strays = [], masses[len(given) :]
+    if strays.sum() > _MATTERS:
+        doubts.append(
+            f"{strays.sum():.1%} of the mass lies away from every given mode, most of all round "
+            f"{problem.box.show(modes.x[len(given) + strays.argmax()])}, and there may be more. "
+            "Call maximize again with that as x0, and without within."
+        )
+    for row in np.flatnonzero(~given.isolated & (masses[: len(given)] > _MATTERS))[:1]:
+        doubts.append(
+            f"The mode at {problem.box.show(modes.x[row])} is one point of a ridge of maxima, whose far "
+            "parts may not have been reached. Fix a parameter, or give it a prior."
+        )
+    return doubts
+
+
+def _on_the_weights(problem: Problem, drawn: Weighted, shares: PerRow) -> list[str]:
+    if 1 / (shares @ shares) >= _LEAST_SIZE and shares.max() <= _HEAVIEST:
+        return []
+    return [
+        f"The weights are too uneven: one draw has {shares.max():.1%} of them, at "
+        f"{problem.box.show(drawn.x[shares.argmax()])}. Mass near there may have been missed: try "
+        "parameters in which the posterior is less bent, such as logarithms of scales."
+    ]
+
+
+def _on_the_box(
+    problem: Problem, log_density: Function, drawn: Weighted, shares: PerRow
+) -> list[str]:
+    box, unit = problem.box, problem.box.to_unit(drawn.x)
+    low, high = BoxedDensity.chose(log_density, box.full_lower, box.full_upper)[:, box.free]
+    masses = shares @ (low & (unit < _BY_A_FACE) | high & (unit > 1 - _BY_A_FACE))
+    if masses.max() <= _MATTERS:
+        return []
+    return [BoxedDensity.advice("The posterior", box.layout.names()[box.free[masses.argmax()]])]
+
+
+def _posterior(problem: Problem, log_density: Function, given: Result, draws: int) -> Posterior:
+    box, modes = problem.box, _scouted(problem, given)
+    rough = special.log_softmax(
+        modes.log_masses
+        + np.log(
+            np.append(
+                given.multiplicity, np.full(len(modes.x) - len(given), given.multiplicity.max())
+            ).astype(float)
+        )
+    )
+    order = np.argsort(-rough, kind="stable")
+    sampled = np.sort(order[: min(np.count_nonzero(rough > _LEAST_LOG_SHARE), _MOST_MODES)])
+    sampler = Sampler(problem, modes, sampled)
+    sampler.adapt()
+    drawn = sampler.draw(2 * draws)
+    shares = special.softmax(drawn.log_weights)
+    masses, squares = (
+        np.bincount(drawn.owners, w, len(sampler.modes.x)) for w in (shares, shares**2)
+    )
+    doubts = _on_the_modes(problem, given, sampler.modes, masses) + _on_the_weights(
+        problem, drawn, shares
+    )
+    doubts += _on_the_box(problem, log_density, drawn, shares)
+    if (left_out := np.exp(rough[order[len(sampled) :]]).sum()) > _MATTERS:
+        doubts.append(
+            f"Only the {_MOST_MODES} heaviest modes were sampled, and about {left_out:.0%} of the mass is at the rest."
+        )
+
+    random, k, size = problem.random("draws"), len(given), float(1 / squares.sum())
+    chosen = take(drawn, random.permutation(systematic_resample(shares, draws, random)))
+    notes = [
+        f"{len(shares):,} particles were annealed in {sampler.steps} steps, and are worth {size:,.0f} independent draws."
+    ]
+    if not given.complete:
+        notes.append("The search was not complete, so a narrow mode may be missing.")
+    covariance = np.zeros((k, len(box.full_lower), len(box.full_lower)))
+    covariance[np.ix_(range(k), box.free, box.free)] = modes.covariance[:k] * np.outer(
+        box.width, box.width
+    )
+    return Posterior(
+        modes=given,
+        log_evidence=float(
+            log_sum(drawn.log_weights) - np.log(len(shares)) + np.log(box.width).sum()
+        ),
+        log_evidence_error=max(1 / size - 1 / len(shares), 0) ** 0.5,
+        weights=masses[:k],
+        weight_errors=np.sqrt(((1 - 2 * masses) * squares + masses**2 / size).clip(0))[:k],
+        covariance=covariance,
+        vectors=box.embed(problem.real(sampler.copies.scattered(chosen.x, random))),
+        aligned_vectors=box.embed(problem.real(chosen.x)),
+        mode=np.where(chosen.owners < k, chosen.owners, -1),
+        effective_size=size,
+        n_values=int(problem.meter.totals()[0]),
+        reliable=not doubts,
+        message=" ".join(doubts + notes),
+    )
+
+
+def sample(
+    log_density: Function,
+    modes: Result,
+    args: Arguments = (),
+    key: Key = 0,
+    draws: int = 4000,
+    comm: Communicator = None,
+) -> Posterior:
+    """Go from the modes of `log_density(x, *args)` to its evidence, each mode's weight, and draws.
+
+    Args:
+        log_density: A JAX function that returns a scalar. It need not be normalised, and where it
+            is NaN or -inf the density is zero.
+        modes: The result of `maximize` on it, which also gives the box and the symmetry.
+        args: Extra arguments of `log_density`.
+        key: An integer or a JAX key. The same key gives the same result.
+        draws: The number of equally weighted draws.
+        comm: An mpi4py communicator, all of whose ranks make this call.
+
+    Returns:
+        A `Posterior`. If it is not `reliable`, its message says why.
+    """
+    team = Team(comm)
+
+    def check() -> Problem:
+        checks.check_integer("draws", draws, 1, _MOST_DRAWS)
+        return _problem(log_density, modes, args, key, team)
+
+    problem = team.agree(check)
+    facts = describe("sample", problem.box, problem.seed, None, modes=modes.vectors, draws=draws)
+    check_ranks_agree(problem, facts | problem.space.facts())
+    with own_settings(), team.failing_together():
+        return _posterior(problem, log_density, modes, draws)
