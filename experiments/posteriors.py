@@ -2,7 +2,7 @@
 
 python -m experiments.posteriors published --keys 10   # the egg box, the galaxies and the shells
 python -m experiments.posteriors mixtures --sets 100   # seeded mixtures with exact masses
-python -m experiments.posteriors peers                 # beside dynesty and NUTS; pip install dynesty
+python -m experiments.posteriors peers                 # beside dynesty and NUTS
 """
 
 import json
@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import stats as densities
-from scipy import special, stats
+from scipy import spatial, special, stats
 
 import gdp_jax as gdp
 from experiments.measure import arguments, row, timed
@@ -174,9 +174,66 @@ def mixtures(given):
     row(*(c.sum() for c in (*counts, (reliable > 0) & (error > 0.2))), f"{error.max():.3f}")
 
 
+def nested(count, variances, seed):
+    """dynesty with its defaults, on a jitted likelihood. It draws from the priors themselves."""
+    import dynesty
+
+    y = velocities()
+    likelihood = jax.jit(
+        lambda p: galaxy_likelihood(y, p[:count], p[count : 2 * count], p[2 * count :])
+    )
+
+    def from_cube(unit):
+        sticks = np.append(1 - unit[: count - 1] ** (1 / np.arange(count - 1, 0, -1)), 1)
+        means = 20 + 10 * special.ndtri(unit[count - 1 : -variances])
+        return np.hstack([sticks[:-1], means, 20 / special.gammainccinv(3, unit[-variances:])])
+
+    def log_likelihood(p):
+        sticks = np.append(p[: count - 1], 1)
+        weights = sticks * np.cumprod(np.append(1, 1 - sticks[:-1]))
+        return float(likelihood(np.append(weights, p[count - 1 :])))
+
+    dimension, random = 2 * count - 1 + variances, np.random.default_rng(seed)
+    sampler = dynesty.NestedSampler(log_likelihood, from_cube, dimension, rstate=random)
+    sampler.run_nested(print_progress=False)
+    return sampler.results.logz[-1]
+
+
+def nuts_weights(target, found, key):
+    """The share of each chain's draws whose nearest draw from `sample` belongs to the heaviest mode."""
+    from numpyro import infer
+
+    kernel = infer.NUTS(potential_fn=lambda p: -target.log_density(p))
+    chains = infer.MCMC(kernel, num_warmup=1000, num_samples=1000, num_chains=4, chain_method="vectorized", progress_bar=False)  # fmt: skip
+    chains.run(jax.random.key(key), init_params=jax.tree.map(lambda a: a[:4], found.draws))
+    x, scale = np.hstack(jax.tree.leaves(chains.get_samples())), found.vectors.std(axis=0)
+    nearest = spatial.KDTree(found.vectors / scale).query(x / scale)[1]
+    return (found.mode[nearest] == found.weights.argmax()).reshape(4, -1).mean(axis=1)
+
+
+def peers(given):
+    """Run it with --only and --keys 1 for the time of a first call."""
+    row("Target", "Error", "dynesty's", "Time", "With `within=30`", "dynesty's", "Heaviest mode", "In four chains of NUTS")  # fmt: skip
+    for name in (name for name in GALAXIES if given.only in name):
+        target, runs = galaxies(*GALAXIES[name]), []
+        for key in range(given.keys):
+            found, seconds = timed(target.solve, key)
+            near = timed(target.solve, key, within=30)[1]
+            peer, its_seconds = timed(nested, *GALAXIES[name], key)
+            runs.append((found.log_evidence, peer, seconds, near, its_seconds))
+        errors = np.sqrt(np.mean((np.array(runs)[:, :2] - target.log_evidence) ** 2, axis=0))
+        row(
+            name,
+            *(f"{each:.3f}" for each in errors),
+            *(f"{each:.0f} s" for each in runs[0][2:]),
+            f"{found.weights.max():.3f}",
+            ", ".join(f"{each:.2f}" for each in nuts_weights(target, found, key)),
+        )
+
+
 def main():
     given = arguments(__doc__, table=None, keys=10, sets=100, first=0, only="")
-    {table.__name__: table for table in (published, mixtures)}[given.table](given)
+    {table.__name__: table for table in (published, mixtures, peers)}[given.table](given)
 
 
 if __name__ == "__main__":

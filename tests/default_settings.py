@@ -82,6 +82,8 @@ def data():
     assert_allclose(
         gdp.find_expensive(lambda x: np.sin(x[0]), [0], [6], 12).x, [[4.712], [1.571]], atol=0.01
     )
+    posterior = gdp.sample(jnp.cos, gdp.maximize(jnp.cos, 0, 2 * np.pi))
+    assert_allclose(posterior.log_evidence, np.log(2 * np.pi * np.i0(1)), atol=0.02)
     campaign = Campaign([0], [6])
     campaign.tell(places := campaign.ask(12), np.sin(places))
     assert len(campaign.result()) == 2

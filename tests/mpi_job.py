@@ -55,6 +55,9 @@ def agree(comm, folder):
         x = np.linspace(-2, 2, 30)
         inferred = gdp.infer(x, wells(x) + np.random.default_rng(0).normal(0, 0.1, 30), comm=comm)
         arrays["inferred"] = np.append(inferred.x, inferred.credible_regions().low)
+        modes = gdp.minimize(wells, -2, 2, options=QUICK, comm=comm)
+        posterior = gdp.sample(lambda x: -wells(x), modes, comm=comm)
+        arrays["posterior"] = np.append(posterior.weights, posterior.log_evidence)
         arrays["count"] = gdp.count(
             wells, -2, 2, options=gdp.Options(particles=101), comm=comm
         ).estimate

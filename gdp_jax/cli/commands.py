@@ -27,7 +27,7 @@ from gdp_jax.parallel.signals import listening
 from gdp_jax.results.archive import check_writable
 from gdp_jax.shapes import Communicator, Json, Numbers, Point
 
-Answer = gdp.Result | gdp.Count | gdp.Network
+Answer = gdp.Result | gdp.Count | gdp.Network | gdp.Posterior
 _SYMMETRIES: dict[str, Symmetry] = {
     "periodic": gdp.symmetry.Periodic(),
     "permutation": gdp.symmetry.Permutation(),
@@ -38,6 +38,8 @@ _SHOWN = (
     "message", "n_values", "proved", "unique", "unresolved", "bound", "multiplicity", "multipliers",
     "is_global",
 )  # fmt: skip
+
+_OF_A_POSTERIOR = ("log_evidence", "log_evidence_error", "weights", "reliable", "message")
 
 
 def _run_file(file: str) -> dict[str, Any]:
@@ -67,6 +69,10 @@ def _fields(answer: Answer) -> dict[str, Json]:
         parts = {"minima": _fields(answer.minima), "saddles": _fields(answer.saddles)}
         return parts | {
             name: _plain(getattr(answer, name)) for name in ("edges", "barriers", "message")
+        }
+    if isinstance(answer, gdp.Posterior):
+        return {"modes": _fields(answer.modes)} | {
+            n: _plain(getattr(answer, n)) for n in _OF_A_POSTERIOR
         }
     if isinstance(answer, gdp.Count):
         return {name: _plain(value) for name, value in dataclasses.asdict(answer).items()}

@@ -29,7 +29,7 @@ def make_parser() -> _Parser:
     commands = parser.add_subparsers(dest="command", required=True)
     listing = [commands.add_parser(name, help=text) for name, text in _LISTING.items()]
     count = commands.add_parser("count", help="estimate the number of stationary points")
-    show = commands.add_parser("show", help="print a saved result or network")
+    show = commands.add_parser("show", help="print a saved result, network or posterior")
     show.add_argument("result", help="a file written by --out")
     benchmark = commands.add_parser("benchmark", help="report how searches run on this hardware")
     benchmark.add_argument("--out", help="also write the report to this file")

@@ -1,42 +1,53 @@
 """The finite group that a user's maps generate."""
 
-import contextlib
+import functools
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import jax
 import numpy as np
 
 from gdp_jax.geometry.group import Blurred, Group
 from gdp_jax.parallel import RowMap
-from gdp_jax.problem.box import Layout, is_array
-from gdp_jax.shapes import Point
+from gdp_jax.problem.box import Box, Layout, is_array
+from gdp_jax.shapes import Numbers, Point
 from gdp_jax.tolerances import Tolerances
 
 MOST_ELEMENTS = 5_040
 _PROBES = 3
 _LANES = 256
 
-FlatMap = Callable[[np.ndarray], np.ndarray]
+FlatMap = Callable[[Numbers], Numbers]
 
 
-def _on_rows(function: Callable[[Point], Point], layout: Layout, dtype: np.dtype) -> FlatMap:
-    """A map of x as one of rows of flat vectors: compiled if JAX can trace it, and else row by row."""
+def _flat_image(function: Callable[[Point], Point], layout: Layout, xp: Any, x: Numbers) -> Numbers:
+    image = function(layout.unflatten(x))
+    leaves, structure = jax.tree.flatten(image, is_leaf=is_array)
+    if structure != layout.structure and len(layout.shapes) == 1:
+        leaves, structure = [image], layout.structure
+    leaves = [xp.asarray(leaf) for leaf in leaves]
+    if structure != layout.structure or tuple(a.shape for a in leaves) != layout.shapes:
+        raise ValueError(f"a map of Finite must return something shaped like x, not {image!r}")
+    return xp.concatenate([leaf.ravel() for leaf in leaves])
 
-    def flat(xp: object, x: jax.Array) -> jax.Array:
-        image = function(layout.unflatten(x))
-        leaves, structure = jax.tree.flatten(image, is_leaf=is_array)
-        if structure != layout.structure and len(layout.shapes) == 1:
-            leaves, structure = [image], layout.structure
-        leaves = [xp.asarray(leaf) for leaf in leaves]  # type: ignore[attr-defined]
-        if structure != layout.structure or tuple(a.shape for a in leaves) != layout.shapes:
-            raise ValueError(f"a map of Finite must return something shaped like x, not {image!r}")
-        return xp.concatenate([leaf.ravel() for leaf in leaves])  # type: ignore[attr-defined]
 
-    with contextlib.suppress(TypeError, ValueError):
-        jax.eval_shape(lambda x: flat(jax.numpy, x), np.zeros(len(layout.names()), dtype))
-        compiled = RowMap(lambda _, x: flat(jax.numpy, x), _LANES)
-        return lambda rows: compiled(None, rows.astype(dtype)).astype(float)
-    return lambda rows: np.array([flat(np, x) for x in rows.copy()], float).reshape(rows.shape)
+def _in_jax(function: Callable[[Point], Point], box: Box) -> FlatMap | None:
+    """A map of x as one of a flat vector, if JAX can trace it."""
+    flat = functools.partial(_flat_image, function, box.layout, jax.numpy)
+    try:
+        jax.eval_shape(flat, box.full_lower)
+    except (TypeError, ValueError):
+        return None
+    return flat
+
+
+def _on_rows(function: Callable[[Point], Point], traced: FlatMap | None, box: Box) -> FlatMap:
+    """A map of x as one of rows of flat vectors: compiled if it could be traced, and else row by row."""
+    if traced:
+        compiled = RowMap(lambda _, x: traced(x), _LANES)
+        return lambda rows: compiled(None, rows.astype(box.lower.dtype)).astype(float)
+    flat = functools.partial(_flat_image, function, box.layout, np)
+    return lambda rows: np.array([flat(x) for x in rows.copy()], float).reshape(rows.shape)
 
 
 class Maps:
@@ -45,7 +56,10 @@ class Maps:
     def __init__(self, functions: Sequence[Callable[[Point], Point]], base: Group) -> None:
         box = base.box
         self._base, self._steps = base, list[tuple[int, int]]()
-        self.generators = [_on_rows(each, box.layout, box.lower.dtype) for each in functions]
+        traced = [_in_jax(each, box) for each in functions]
+        self.generators = [_on_rows(*pair, box) for pair in zip(functions, traced, strict=True)]
+        self.traced = list(filter(None, traced)) if all(traced) else []
+        """The generators as JAX functions of one flat vector, if they all can be."""
         unit = np.random.default_rng(0).uniform(0.1, 0.9, (_PROBES, box.dimension))
         self.probes = box.embed(box.from_unit(unit)).astype(float)
         self._tolerance = Tolerances(float(np.finfo(box.lower.dtype).eps)).half_precision
@@ -102,15 +116,15 @@ class Maps:
         if any(len(targets) < len(elements) for targets in reached):
             raise ValueError("a map of Finite cannot be undone, so the maps do not make a group")
 
-    def images(self, x: np.ndarray) -> Iterator[np.ndarray]:
-        """x under each element, the identity first."""
+    def images(self, x: Numbers, generators: Sequence[FlatMap] = ()) -> Iterator[Numbers]:
+        """x under each element, the identity first: rows, or one vector if given the `traced` generators."""
         known, last_use = (
             {0: x},
             {parent: child for child, (parent, _) in enumerate(self._steps, 1)},
         )
         yield x
         for child, (parent, which) in enumerate(self._steps, 1):
-            image = self.generators[which](known[parent])
+            image = (generators or self.generators)[which](known[parent])
             known |= {child: image} if child in last_use else {}
             if last_use[parent] == child:
                 del known[parent]

@@ -2,9 +2,10 @@
 
 from gdp_jax.plots.history import derivative, discovery, number, regions, traces
 from gdp_jax.plots.networks import disconnectivity, paths
-from gdp_jax.plots.results import landscape
+from gdp_jax.plots.results import by_index, landscape
 
 __all__ = [
+    "by_index",
     "derivative",
     "disconnectivity",
     "discovery",

@@ -16,13 +16,13 @@ def labelled(
     return ax
 
 
-def with_legend(ax: Axes, **style: Any) -> Axes:
+def with_legend(ax: Axes, ncols: int = 5, **style: Any) -> Axes:
     """The axes with a legend above them, if anything has a label."""
     if ax.get_legend_handles_labels()[0]:
         ax.legend(
             loc="lower left",
             bbox_to_anchor=(0, 1),
-            ncols=5,
+            ncols=ncols,
             frameon=False,
             columnspacing=1,
             handletextpad=0.3,

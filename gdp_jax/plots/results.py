@@ -7,6 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.ticker import MaxNLocator
 
+from gdp_jax.geometry.declarations import Rigid
+from gdp_jax.plots.coordinates import compared
 from gdp_jax.plots.fits import SIGNAL_SIZE, show_fit
 from gdp_jax.plots.frames import labelled, with_legend
 from gdp_jax.results.result import Result
@@ -86,24 +88,32 @@ def mark_points(ax: Axes, result: Result, across: np.ndarray, up: np.ndarray) ->
 
 
 def landscape(result: Result, ax: Axes | None = None) -> Axes:
-    """The points by kind: on a curve in 1-D, on contours in 2-D, else as value against index.
+    """The points by kind: on a curve in 1-D, on contours in 2-D, else coordinate by coordinate.
 
-    A loaded result has no function, so only its points are drawn.
+    A loaded result has no function, so only its points are drawn. The coordinates of a cluster that turns
+    freely say nothing, so it is drawn `by_index`.
     """
     free = np.flatnonzero(result.lower < result.upper)
     names = [result.names[i] for i in free]
     if len(free) > 2:
-        ax = labelled(ax, "Morse index", "f")
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-        across, up = result.index + 0.6 * (np.arange(len(result)) * 0.618 % 1 - 0.5), result.fun
-    else:
-        is_signal = result.fit is not None and len(free) == 1
-        ylabel = [*names, result.fit.y_name if result.fit else "f"][1]
-        ax = labelled(ax, names[0], ylabel, SIGNAL_SIZE if is_signal else None)
-        across, up = [*result.vectors[:, free].T, result.fun][:2]
-        _backdrop(result, free, ax)
-        _shade_unresolved(result, free, ax)
-        if result.fit:
-            show_fit(result, result.fit, ax)
+        if any(isinstance(each, Rigid) for each in result.symmetry):
+            return by_index(result, ax)
+        return with_legend(compared(result, free, ax), ncols=3)
+    is_signal = result.fit is not None and len(free) == 1
+    ylabel = [*names, result.fit.y_name if result.fit else "f"][1]
+    ax = labelled(ax, names[0], ylabel, SIGNAL_SIZE if is_signal else None)
+    across, up = [*result.vectors[:, free].T, result.fun][:2]
+    _backdrop(result, free, ax)
+    _shade_unresolved(result, free, ax)
+    if result.fit:
+        show_fit(result, result.fit, ax)
     size = mark_points(ax, result, across, up)
     return with_legend(ax, markerscale=(50 / size) ** 0.5)
+
+
+def by_index(result: Result, ax: Axes | None = None) -> Axes:
+    """The points of a result as value against Morse index, in any dimension."""
+    ax = labelled(ax, "Morse index", "f")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    across = result.index + 0.6 * (np.arange(len(result)) * 0.618 % 1 - 0.5)
+    return with_legend(ax, markerscale=(50 / mark_points(ax, result, across, result.fun)) ** 0.5)

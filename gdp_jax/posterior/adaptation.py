@@ -7,7 +7,7 @@ from scipy import special
 
 from gdp_jax.numerics import power_of_two, stack_rows, take
 from gdp_jax.posterior import coordinates, mixture
-from gdp_jax.posterior.annealing import anneal
+from gdp_jax.posterior.annealing import Annealer
 from gdp_jax.posterior.copies import Copies
 from gdp_jax.posterior.mixture import Mixture
 from gdp_jax.posterior.modes import Modes, ascend, with_strays
@@ -20,11 +20,11 @@ _STEPS = (4, 12, 192)
 """Of an annealing: the fewest, those of the first round, and the most."""
 _EFFICIENCY = (0.25, 0.6)
 """The steps are doubled if the effective size is below this share of the particles, and halved above it."""
-_ROUNDS = (2, 8)
+_ROUNDS = (3, 8)
 _IMPROVED = 1.3
 """Rounds go on while each raises the effective size for a step by this factor, or it is too low."""
-_COMPONENTS, _MOST_PER_MODE = 16, 4
-"""The mixture has room for the first number of components, or for the second for each mode."""
+_FOR_EACH_MODE, _COMPONENTS = 4, (16, 64)
+"""The mixture has room for so many components, within these limits, and always for one a mode."""
 _EVEN_SHARE = 0.15
 """This share of the mixture is spread evenly over the modes, in case one's mass was underrated."""
 _NEGLIGIBLE = 1e-6
@@ -42,8 +42,6 @@ class Weighted(NamedTuple):
     x: Rows
     log_weights: PerRow
     """Each counts all copies. It is -inf for a particle that had to be moved, as another stands for it."""
-    before: PerRow
-    """The log weights without that rule, which serve to fit the mixture."""
     owners: PerRow
 
 
@@ -63,70 +61,50 @@ class Sampler:
     def __init__(self, problem: Problem, modes: Modes, sampled: PerRow) -> None:
         """`sampled` are the numbers of the modes that get a component."""
         self.problem, self.modes, self.steps = problem, modes, _STEPS[1]
-        self._random = problem.random("sample")
-        self.copies: Copies = take(modes, sampled).copies(problem)
-        first = take(modes, sampled).mixture(problem.box, self._random)._replace(owners=sampled)
-        self._masses = np.bincount(sampled, np.exp(first.log_weights), len(modes.x))
-        self._room = power_of_two(
-            max(
-                _COMPONENTS,
-                min(_MOST_PER_MODE * len(sampled), _COMPONENTS * _MOST_PER_MODE),
-                len(sampled),
-            )
-        )
-        self._count = max(
-            _FEWEST_PARTICLES, _PER_COORDINATE * problem.dimension, _PER_MODE * len(sampled)
-        )
-        self._adopt([take(first, [row]) for row in range(len(sampled))], is_first=True)
+        self._random, own, count = problem.random("sample"), take(modes, sampled), len(sampled)
+        self.copies: Copies = own.copies(problem)
+        self._anneal = Annealer(problem, self.copies.fence())
+        self._room = power_of_two(max(np.clip(_FOR_EACH_MODE * count, *_COMPONENTS), count))
+        self._count = max(_FEWEST_PARTICLES, _PER_COORDINATE * problem.dimension, _PER_MODE * count)
+        first = own.mixture(problem.box, self._random)._replace(owners=sampled)
+        parts = [take(first, [row]) for row in range(count)]
+        self._adopt(parts, np.exp(first.log_weights), np.ones(count))
 
-    def _adopt(self, parts: list[Mixture], is_first: bool = False) -> None:
-        masses = self._masses[[part.owners[0] for part in parts]]
-        even = np.ones(len(parts)) if is_first else np.clip(masses / _NEGLIGIBLE, _NEGLIGIBLE, 1)
-        proposal = mixture.joined(
-            parts, (1 - _EVEN_SHARE) * masses + _EVEN_SHARE * even / even.sum()
-        )
+    def _adopt(self, parts: list[Mixture], masses: PerRow, even: PerRow) -> None:
+        shares = (1 - _EVEN_SHARE) * masses + _EVEN_SHARE * even / even.sum()
         # Ranks may round differently, and must all use one mixture.
-        self.proposal: Mixture = self.problem.team.all_gather(proposal)[0]
+        self.proposal: Mixture = self.problem.team.all_gather(mixture.joined(parts, shares))[0]
 
     def batch(self) -> Weighted:
         """New particles."""
         padded = self.proposal.padded(self._room)
-        x, log_weights = anneal(self.problem, padded, self._count, self.steps, self._random)
+        x, log_weights = self._anneal(padded, self._count, self.steps, self._random)
         aligned, log_copies = self.copies.aligned(x)
         counted = np.where(self.copies.is_same(x, aligned), log_weights + log_copies, -np.inf)
         owners = _owners(self.proposal, coordinates.to_open(self.problem.box, aligned))
-        return Weighted(aligned, counted, log_weights, owners)
+        return Weighted(aligned, counted, owners)
 
     def _refit(self, drawn: Weighted) -> None:
-        drawn = take(drawn, np.isfinite(drawn.before))
-        u, parts = coordinates.to_open(self.problem.box, drawn.x), []
-        self._masses = np.bincount(
-            drawn.owners, special.softmax(drawn.log_weights), len(self.modes.x)
-        )
-        owners = np.unique(self.proposal.owners)
+        drawn = take(drawn, np.isfinite(drawn.log_weights))
+        shares, owners = special.softmax(drawn.log_weights), np.unique(self.proposal.owners)
+        masses, parts = np.bincount(drawn.owners, shares, len(self.modes.x)), []
+        u = coordinates.to_open(self.problem.box, drawn.x)
         for owner in owners:
-            own, most = (
-                drawn.owners == owner,
-                1 + int(self._masses[owner] * (self._room - len(owners)) + 0.5),
+            most = 1 + round(masses[owner] * (self._room - len(owners)))
+            fit = mixture.fit_mode(
+                *take((u, drawn.log_weights), drawn.owners == owner), owner, most
             )
-            # A particle that was moved was drawn where the mixture is thin, and its weight says too much.
-            log_weights = np.minimum(drawn.before[own], drawn.log_weights[own].max(initial=-np.inf))
-            is_usable = np.isfinite(log_weights).all()
-            fit = mixture.fit_mode(u[own], log_weights, owner, most) if is_usable else None
-            parts.append(take(self.proposal, self.proposal.owners == owner) if fit is None else fit)
-        self._adopt(parts)
+            parts.append(fit or take(self.proposal, self.proposal.owners == owner))
+        self._adopt(parts, masses[owners], np.clip(masses[owners] / _NEGLIGIBLE, _NEGLIGIBLE, 1))
 
     def _trace_components(self, drawn: Weighted) -> None:
         """Give each component to the mode that an ascent from its most central particle reaches."""
-        proposal, u = self.proposal, coordinates.to_open(self.problem.box, drawn.x)
-        usable = np.flatnonzero(np.isfinite(drawn.before))
-        distances = [
-            (take(proposal, [c]).whitened(u[usable])[:, 0] ** 2).sum(axis=1)
-            for c in range(len(proposal.means))
-        ]
-        is_near = np.min(distances, axis=1) < 2 * self.problem.dimension
-        ends, heights = ascend(self.problem, drawn.x[usable[np.argmin(distances, axis=1)]])
-        heights[~is_near] = np.nan
+        proposal, x = self.proposal, drawn.x[np.isfinite(drawn.log_weights)]
+        u = coordinates.to_open(self.problem.box, x)
+        components = (take(proposal, [row]) for row in range(len(proposal.means)))
+        squares = np.array([np.mean(each.whitened(u)[:, 0] ** 2, axis=1) for each in components])
+        ends, heights = ascend(self.problem, x[squares.argmin(axis=1)])
+        heights[squares.min(axis=1) > 1] = np.nan  # The component has no particle of its own.
         self.modes = with_strays(self.problem, self.modes, ends, heights, MOST_STRAYS)
         reached = np.where(np.isfinite(heights), self.modes.numbers_of(self.problem, ends), -1)
         self.proposal = proposal._replace(owners=np.where(reached < 0, proposal.owners, reached))

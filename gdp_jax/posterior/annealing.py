@@ -6,6 +6,7 @@ References: Neal, Statistics and Computing 11, 125 (2001); Cotter, Roberts, Stua
 Statistical Science 28, 424 (2013), for the partial redraw.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,11 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gdp_jax.geometry.maps import Maps
 from gdp_jax.numerics import select, standard_normal
+from gdp_jax.parallel import RowMap
 from gdp_jax.posterior import coordinates
+from gdp_jax.posterior.copies import Fence
 from gdp_jax.posterior.mixture import TAIL_FREEDOM, TAIL_SHARE, Mixture
-from gdp_jax.problem import Frame, Problem
-from gdp_jax.problem.evaluator import Evaluator
+from gdp_jax.problem import Frame, Objective, Problem
 from gdp_jax.samplers import tmcmc
 from gdp_jax.samplers.weights import log_sum
 from gdp_jax.shapes import Numbers, Scalar, Vector
@@ -73,10 +76,14 @@ def _proposed(
 
 
 def _anneal(
-    evaluator: Evaluator, frame: Frame, shared: tuple[Mixture, Array], words: Array
+    objective: Objective,
+    maps: Maps | None,
+    shared: tuple[Frame, Fence | None, Mixture, Array],
+    words: Array,
 ) -> Particles:
     """One particle: a draw from the mixture, and then so many steps, each of a reweighting and a move."""
-    (mixture, steps), key = shared, jax.random.wrap_key_data(words, impl="threefry2x32")
+    frame, fence, mixture, steps = shared
+    key = jax.random.wrap_key_data(words, impl="threefry2x32")
     dtype, d = frame.lower.dtype, len(frame.lower)
 
     def inverse_temperature(step: Array) -> Scalar:
@@ -85,9 +92,12 @@ def _anneal(
 
     def at(u: Vector) -> _Place:
         x, log_jacobian = coordinates.to_box(frame, u)
-        height = log_jacobian - evaluator.objective.value(frame, x)
+        height = log_jacobian - objective.value(frame, x)
+        is_allowed = jnp.isfinite(height) & (
+            fence is None or fence.holds(frame, objective.free, maps, x)
+        )
         parts = mixture.log_parts(mixture.whitened(u))
-        return _Place(u, jnp.where(jnp.isfinite(height), height, -jnp.inf), parts)
+        return _Place(u, jnp.where(is_allowed, height, -jnp.inf), parts)
 
     def advance(step: Array, carry: tuple[_Place, Scalar]) -> tuple[_Place, Scalar]:
         (here, log_weight), beta = carry, inverse_temperature(step)
@@ -116,18 +126,37 @@ def _anneal(
     return Particles(coordinates.to_box(frame, end.u)[0], log_weight)
 
 
-def anneal(
-    problem: Problem, mixture: Mixture, count: int, steps: int, random: np.random.Generator
-) -> Particles:
-    """`count` particles, which the devices and the ranks share out, and which all ranks get."""
-    real = Mixture._make([*map(problem.real, mixture[:-1]), None])
-    words = random.integers(2**32, size=(count, 2), dtype=np.uint32)
+class Annealer:
+    """The compiled annealing for one problem."""
 
-    def run(mine: np.ndarray) -> Particles:
-        problem.meter.charge(len(mine) * (steps + 1), 0)
-        return problem.run(_anneal, (real, np.int32(steps)), mine, order=1, evaluations=steps)
+    def __init__(self, problem: Problem, fence: Fence | None) -> None:
+        self._problem, self._fence = problem, fence
+        maps, evaluator = getattr(problem.space, "maps", None), problem.evaluator
+        maps = maps if maps and maps.traced else None
 
-    x, log_weights = problem.team.spread(run, words)
-    return Particles(
-        x.astype(float), np.where(np.isfinite(log_weights), log_weights, -np.inf).astype(float)
-    )
+        def make() -> RowMap:
+            function = functools.partial(_anneal, problem.objective, maps)
+            return RowMap(function, evaluator.lanes(1), lane_bytes=evaluator.lane_bytes(1))
+
+        # The user's maps may have captured anything, so their code is not kept.
+        self._kernel = make() if maps else evaluator.keep(Annealer, make)
+
+    def __call__(
+        self, mixture: Mixture, count: int, steps: int, random: np.random.Generator
+    ) -> Particles:
+        """`count` particles, which the devices and the ranks share out, and which all ranks get."""
+        problem = self._problem
+        real = Mixture._make([*map(problem.real, mixture[:-1]), None])
+        shared = problem.frame, self._fence, real, np.int32(steps)
+
+        def run(words: np.ndarray) -> Particles:
+            problem.meter.charge(evaluations := len(words) * (steps + 1), 0)
+            particles = self._kernel(shared, words, problem.threads(evaluations, 1))
+            problem.raise_failure()
+            return particles
+
+        x, log_weights = problem.team.spread(
+            run, random.integers(2**32, size=(count, 2), dtype=np.uint32)
+        )
+        log_weights = np.where(np.isfinite(log_weights), log_weights.astype(float), -np.inf)
+        return Particles(x.astype(float), log_weights)

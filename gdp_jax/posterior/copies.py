@@ -6,21 +6,27 @@ places make a fundamental domain, so the whole mass is theirs times their number
 Reference: Stephens, Journal of the Royal Statistical Society B 62, 795 (2000), for such relabelling.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from scipy import optimize
 
+from gdp_jax.geometry.maps import Maps
 from gdp_jax.geometry.quotient import Quotient
 from gdp_jax.numerics import put, take
+from gdp_jax.problem import Frame
 from gdp_jax.problem.space import Space
-from gdp_jax.shapes import PerRow, Rows
+from gdp_jax.shapes import BoolScalar, PerRow, Rows, Vector
 from gdp_jax.tolerances import Tolerances
 
 _OFF_CENTRE = 0.05
 """Distances are taken from this many standard errors beside a mode. One that lies on a mirror would
 else be as near to a place as to its image."""
+_MOST_FENCED = 64
+"""Elements of a `Finite` that each move is tested against."""
 _VOLUME_ERROR = 0.02
 """Differences give the Jacobian of a map to within this."""
 
@@ -33,6 +39,32 @@ class _Nearest(NamedTuple):
 def _exchanged(space: Quotient) -> list[np.ndarray]:
     """The coordinates of each set of rows that may change places."""
     return [each.rows[kind] for each in space.group.exchanges for kind in each.kinds()]
+
+
+class Fence(NamedTuple):
+    """A quick test in JAX that every aligned place passes, and that few others do.
+
+    A particle that strayed into another copy and came back would have a weight far too large.
+    """
+
+    orders: np.ndarray
+    """(neighbours, coordinates): exchanges of two rows."""
+    shifts: np.ndarray
+    """The same shape: steps of one period."""
+    centres: np.ndarray
+    errors: np.ndarray
+
+    def holds(self, frame: Frame, free: PerRow, maps: Maps | None, x: Vector) -> BoolScalar:
+        """Whether x is at least as near to a mode as its neighbouring copies in the box are."""
+        full = jnp.asarray(frame.full).at[free].set(x)
+        images = full[self.orders] + self.shifts
+        if maps:
+            some = itertools.islice(maps.images(full, maps.traced), 1, _MOST_FENCED)
+            images = jnp.vstack([images, *some])
+        squares = (((images[:, None] - self.centres) / self.errors) ** 2).sum(axis=2)
+        distances = (squares + 2 * jnp.log(self.errors).sum(axis=1)).min(axis=1)
+        is_inside = (images[:, free] >= frame.walls[0]) & (images[:, free] <= frame.walls[1])
+        return ~(is_inside.all(axis=1) & (distances < distances[0])).any()
 
 
 def check_symmetry(space: Space, modes: Rows) -> None:
@@ -62,6 +94,22 @@ class Copies:
         self._space, self._box = space, space.box
         shifted = modes + _OFF_CENTRE * errors * np.random.default_rng(0).normal(size=modes.shape)
         self._centres, self._errors = self._box.embed(shifted), self._box.embed(errors, 1)
+
+    def fence(self) -> Fence | None:
+        """Its first neighbour is x itself. Without a symmetry there is none."""
+        if not isinstance(self._space, Quotient):
+            return None
+        group, same = self._space.group, np.arange(len(self._box.full_lower))
+        periods = np.diag(group.sides)[group.periodic]
+        orders = [same] * (1 + 2 * len(periods))
+        for rows in _exchanged(self._space):
+            for pair in itertools.combinations(rows, 2):
+                orders.append(same.copy())
+                orders[-1][np.hstack(pair)] = np.hstack(pair[::-1])
+        shifts = np.zeros(np.shape(orders))
+        shifts[1 : 1 + 2 * len(periods)] = np.vstack([periods, -periods])
+        reals = (a.astype(self._box.lower.dtype) for a in (shifts, self._centres, self._errors))
+        return Fence(np.array(orders, np.int32), *reals)
 
     def _is_inside(self, full: Rows) -> np.ndarray:
         low, high = self._box.walls + np.outer([-1, 1], self._rounding)

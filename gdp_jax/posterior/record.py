@@ -100,5 +100,6 @@ class Posterior:
 
 def unpacked(header: dict[str, Json], arrays: archive.Arrays) -> Posterior:
     """The posterior that a file holds. Raises KeyError if a part is missing."""
-    fields = {name: header[name] for name in _HEADER} | {name: arrays[name] for name in _ARRAYS}
+    fields: dict[str, Any] = {name: header[name] for name in _HEADER}
+    fields |= {name: arrays[name] for name in _ARRAYS}
     return Posterior(modes=Result(**unpacked_part("modes", header, arrays)), **fields)

@@ -11,7 +11,7 @@ from gdp_jax.posterior.adaptation import MOST_STRAYS, Sampler, Weighted
 from gdp_jax.posterior.copies import check_symmetry
 from gdp_jax.posterior.modes import Modes, ascend, with_strays
 from gdp_jax.posterior.record import Posterior
-from gdp_jax.problem import Problem, checks
+from gdp_jax.problem import Box, Problem, checks
 from gdp_jax.problem.guessed import BoxedDensity
 from gdp_jax.results.checkpoint import check_ranks_agree, describe
 from gdp_jax.results.result import Result
@@ -30,6 +30,11 @@ _MATTERS = 0.005
 """The least share of the mass that is a reason for doubt."""
 _LEAST_SIZE, _HEAVIEST = 1_000, 0.01
 """Weights are too uneven if their effective size is below the first, or one has the second share of all."""
+_UNSEEN_TAILS = 0.005
+"""About this share of a bent or heavy-tailed mode lies where no particle goes. The spread of the
+weights cannot show that, so it is added to the error."""
+_SIZE_PER_DRAW = 2
+"""Draws are resampled from particles of this many times their effective size, so few are repeated."""
 _BY_A_FACE = 0.02
 """Of the box."""
 
@@ -93,10 +98,8 @@ def _on_the_weights(problem: Problem, drawn: Weighted, shares: PerRow) -> list[s
     ]
 
 
-def _on_the_box(
-    problem: Problem, log_density: Function, drawn: Weighted, shares: PerRow
-) -> list[str]:
-    box, unit = problem.box, problem.box.to_unit(drawn.x)
+def _on_the_box(box: Box, log_density: Function, drawn: Weighted, shares: PerRow) -> list[str]:
+    unit = box.to_unit(drawn.x)
     low, high = BoxedDensity.chose(log_density, box.full_lower, box.full_upper)[:, box.free]
     masses = shares @ (low & (unit < _BY_A_FACE) | high & (unit > 1 - _BY_A_FACE))
     if masses.max() <= _MATTERS:
@@ -104,54 +107,50 @@ def _on_the_box(
     return [BoxedDensity.advice("The posterior", box.layout.names()[box.free[masses.argmax()]])]
 
 
+def _sampled(given: Result, modes: Modes) -> tuple[PerRow, list[str]]:
+    """The numbers of the modes that may have mass, and a doubt if they are too many."""
+    copies = np.pad(given.multiplicity.astype(float), (0, len(modes.x) - len(given)), "maximum")
+    log_shares = special.log_softmax(modes.log_masses + np.log(copies))
+    order = np.argsort(-log_shares, kind="stable")
+    kept, left_out = np.split(order[log_shares[order] > _LEAST_LOG_SHARE], [_MOST_MODES])
+    share = np.exp(log_shares[left_out]).sum()
+    doubt = f"Only the {_MOST_MODES} heaviest modes were sampled, and about {share:.0%} of the mass is at the rest."
+    return np.sort(kept), [doubt] if share > _MATTERS else []
+
+
+def _covariance(box: Box, modes: Modes) -> np.ndarray:
+    """In the units of x, with zeros for the fixed coordinates."""
+    own = modes.covariance * np.outer(box.width, box.width)
+    return box.embed(box.embed(own, 0).mT, 0)
+
+
 def _posterior(problem: Problem, log_density: Function, given: Result, draws: int) -> Posterior:
-    box, modes = problem.box, _scouted(problem, given)
-    rough = special.log_softmax(
-        modes.log_masses
-        + np.log(
-            np.append(
-                given.multiplicity, np.full(len(modes.x) - len(given), given.multiplicity.max())
-            ).astype(float)
-        )
-    )
-    order = np.argsort(-rough, kind="stable")
-    sampled = np.sort(order[: min(np.count_nonzero(rough > _LEAST_LOG_SHARE), _MOST_MODES)])
+    box, modes, random = problem.box, _scouted(problem, given), problem.random("draws")
+    sampled, doubts = _sampled(given, modes)
     sampler = Sampler(problem, modes, sampled)
     sampler.adapt()
-    drawn = sampler.draw(2 * draws)
-    shares = special.softmax(drawn.log_weights)
-    masses, squares = (
-        np.bincount(drawn.owners, w, len(sampler.modes.x)) for w in (shares, shares**2)
-    )
-    doubts = _on_the_modes(problem, given, sampler.modes, masses) + _on_the_weights(
-        problem, drawn, shares
-    )
-    doubts += _on_the_box(problem, log_density, drawn, shares)
-    if (left_out := np.exp(rough[order[len(sampled) :]]).sum()) > _MATTERS:
-        doubts.append(
-            f"Only the {_MOST_MODES} heaviest modes were sampled, and about {left_out:.0%} of the mass is at the rest."
-        )
+    drawn = sampler.draw(_SIZE_PER_DRAW * draws)
 
-    random, k, size = problem.random("draws"), len(given), float(1 / squares.sum())
+    shares, k = special.softmax(drawn.log_weights), len(given)
+    masses = np.bincount(drawn.owners, shares, len(sampler.modes.x))
+    squares, size = np.bincount(drawn.owners, shares**2, len(masses)), float(1 / (shares @ shares))
+    log_mean = log_sum(drawn.log_weights) - np.log(len(shares))
     chosen = take(drawn, random.permutation(systematic_resample(shares, draws, random)))
+
+    doubts += _on_the_modes(problem, given, sampler.modes, masses)
+    doubts += _on_the_weights(problem, drawn, shares) + _on_the_box(box, log_density, drawn, shares)
     notes = [
         f"{len(shares):,} particles were annealed in {sampler.steps} steps, and are worth {size:,.0f} independent draws."
     ]
     if not given.complete:
         notes.append("The search was not complete, so a narrow mode may be missing.")
-    covariance = np.zeros((k, len(box.full_lower), len(box.full_lower)))
-    covariance[np.ix_(range(k), box.free, box.free)] = modes.covariance[:k] * np.outer(
-        box.width, box.width
-    )
     return Posterior(
         modes=given,
-        log_evidence=float(
-            log_sum(drawn.log_weights) - np.log(len(shares)) + np.log(box.width).sum()
-        ),
-        log_evidence_error=max(1 / size - 1 / len(shares), 0) ** 0.5,
+        log_evidence=float(log_mean + np.log(box.width).sum()),
+        log_evidence_error=(1 / size - 1 / len(shares) + _UNSEEN_TAILS**2) ** 0.5,
         weights=masses[:k],
         weight_errors=np.sqrt(((1 - 2 * masses) * squares + masses**2 / size).clip(0))[:k],
-        covariance=covariance,
+        covariance=_covariance(box, take(modes, slice(k))),
         vectors=box.embed(problem.real(sampler.copies.scattered(chosen.x, random))),
         aligned_vectors=box.embed(problem.real(chosen.x)),
         mode=np.where(chosen.owners < k, chosen.owners, -1),

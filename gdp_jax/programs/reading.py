@@ -256,6 +256,8 @@ class _Reader:
         if name != "cond":
             own = kept("prevent_cse", "policy")
             return self._control("remat", equation, inputs, own, [params["jaxpr"]], steps)
+        if params.get("branches_platforms") == (("mosaic",), None):  # That is only within Pallas.
+            return self._inline(params["branches"][1], inputs[1:], steps)
         if params.get("branches_platforms"):
             return self._primitive(equation, inputs, steps)
         if _raises(_opened(params["branches"][-1])[0]):

@@ -45,10 +45,15 @@ def infer():
     assert len(gdp.infer(np.column_stack([x, x * 5 % 1]), y + (x * 5 % 1 - 0.5) ** 2)) == 2
 
 
+def sample():
+    assert gdp.sample(jnp.cos, gdp.maximize(jnp.cos, 1, 10, options=QUICK)).reliable
+
+
 SEARCHES = {
     "find": (search_and_connect, 8),
     "paper": (lambda: gdp.paper.optimize(example_2, [-10], [10], options=SHORT), 3),
     "infer": (infer, 5),
+    "sample": (sample, 3),
     "expensive": (lambda: gdp.find_expensive(lambda x: np.sin(x[0]), [0], [6], 12), 1),
 }
 

@@ -48,7 +48,7 @@ def test_every_layout_gives_the_one_device_result(tmp_path):
         first = first or own
         for name in own:
             # The GP's solve amplifies rounding.
-            tolerance = 1e-6 if name in ("guided", "inferred") else 1e-9
+            tolerance = 1e-6 if name in ("guided", "inferred", "posterior") else 1e-9
             np.testing.assert_allclose(
                 own[name], first[name], rtol=tolerance, err_msg=f"{name} {ranks}x{devices}"
             )
