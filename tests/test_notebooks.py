@@ -134,3 +134,11 @@ def test_seven_atoms_have_their_published_network():
     )
     assert len(network.saddles) == 12 and network.minima.order.tolist() == [20, 6, 6, 2]
     assert all(len(network.lowest_path(0, end).saddles) for end in (1, 2, 3))
+
+
+@pytest.mark.usefixtures("optimised")
+@pytest.mark.slow
+def test_the_numpyro_mixture_has_its_published_evidence():
+    names = run("11-posterior")
+    assert names["posterior"].log_evidence == pytest.approx(-239.77, abs=0.05)
+    assert names["share"] == pytest.approx(0.5, abs=0.03) and names["means"].shape == (4, 1000, 2)

@@ -90,7 +90,7 @@ class Sampler:
         masses, parts = np.bincount(drawn.owners, shares, len(self.modes.x)), []
         u = coordinates.to_open(self.problem.box, drawn.x)
         for owner in owners:
-            most = 1 + round(masses[owner] * (self._room - len(owners)))
+            most = 1 + round(float(masses[owner]) * (self._room - len(owners)))
             fit = mixture.fit_mode(
                 *take((u, drawn.log_weights), drawn.owners == owner), owner, most
             )
