@@ -98,7 +98,7 @@ def read(
     y: Numbers,
     noise: Numbers | None,
     gradients: Numbers | None,
-    calendar: Calendar | None,
+    calendar: Calendar | None = None,
 ) -> tuple[Table, tuple[int, ...], int]:
     """The usable rows, the shape of one x, and the number of rows left out."""
     inputs = calendar.to_days("x", x) if calendar else _numbers("x", x)

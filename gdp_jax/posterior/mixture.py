@@ -20,7 +20,8 @@ _ROWS_PER_COORDINATE = 8
 """A component is fitted only to at least this many effective draws for each coordinate."""
 _LEAST_EFFICIENCY = 0.2
 """Weights are flattened for a fit until the effective size is this share of the draws."""
-_EM_STEPS = 12
+_EM_STEPS, _MOST_TO_SPLIT = 12, 50
+"""Above so many dimensions a mode keeps one component, as third moments cost too much."""
 _WORTH_SPLITTING = 0.02
 """The gain in the mean log density of held-out draws for which the components are doubled."""
 
@@ -86,13 +87,10 @@ def _em(u: Rows, weights: PerRow, shares: np.ndarray, owner: int) -> tuple[Mixtu
 
 
 def _halved(u: Rows, weights: PerRow, fit: Mixture, shares: np.ndarray) -> np.ndarray:
-    """The shares, with each component cut across the direction in which it is least like a normal law.
-
-    That is the one whose square best predicts the draws, as along a bent ridge.
-    """
+    """The shares, with each component cut in two across the plane in which it is most skewed, as by a bend."""
     halves = []
     for white, share in zip(fit.whitened(u).swapaxes(0, 1), shares.T, strict=True):
-        moments = (white.T * (weights * share))[:, None] * white.T @ white
+        moments = np.array([white.T * (weights * share * column) @ white for column in white.T])
         bends = np.einsum("ijk,ljk->il", moments, moments)
         is_ahead = white @ np.linalg.eigh(bends)[1][:, -2:].sum(axis=1) > 0
         halves += [share * is_ahead, share * ~is_ahead]
@@ -123,14 +121,16 @@ def fit_mode(u: Rows, log_weights: PerRow, owner: int, most: int) -> Mixture | N
     weights, is_held = _flattened(log_weights), np.arange(len(u)) % 4 == 0
     rest, own = u[~is_held], weights[~is_held] / weights[~is_held].sum()
     shares, best, height = np.ones((len(rest), 1)), None, -np.inf
-    while shares.shape[1] <= most:
+    while True:
         fit, shares = _em(rest, own, shares, owner)
         held_out = log_sum(fit.log_parts(fit.whitened(u[is_held])).T)
         score = np.average(held_out, weights=weights[is_held])
         if best is not None and not score > height + _WORTH_SPLITTING:
             break
-        best, height, shares = fit, score, _halved(rest, own, fit, shares)
-    assert best is not None
+        best, height = fit, score
+        if 2 * len(fit.means) > most or u.shape[1] > _MOST_TO_SPLIT:
+            break
+        shares = _halved(rest, own, fit, shares)
     return _em(u, weights, special.softmax(best.log_parts(best.whitened(u)), axis=1), owner)[0]
 
 

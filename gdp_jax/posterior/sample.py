@@ -19,7 +19,7 @@ from gdp_jax.samplers.weights import log_sum, systematic_resample
 from gdp_jax.shapes import Arguments, Communicator, Function, Key, PerRow
 from gdp_jax.survey.survey import scatter
 
-_MOST_DRAWS, _MOST_MODES = 10_000_000, 512
+_MOST_DRAWS, _MOST_MODES, _MOST_DIMENSIONS = 10_000_000, 512, 200
 _LEAST_LOG_SHARE = -25.0
 """A mode whose mass by Laplace's approximation is this far below the greatest is not sampled."""
 _SCOUTS = 256
@@ -53,6 +53,10 @@ def _problem(
     )
     if problem.space.on_manifold or modes.multipliers.shape[1]:
         raise ValueError("sample needs a density on a box, and cannot follow Rigid or a constraint")
+    if problem.dimension > _MOST_DIMENSIONS:
+        raise ValueError(
+            f"sample takes at most {_MOST_DIMENSIONS} coordinates, not {problem.dimension:,}"
+        )
     x = problem.real(modes.vectors[:, problem.box.free])
     check_symmetry(problem.space, x)
     return restricted(problem, args, True, x)

@@ -252,6 +252,10 @@ def advance(
         if not clearing:
             return _give_way(prover, attempt, _BOUNDING_EFFORT)
         compiled = kernel.repays_compiling(attempt.forecast)
-        return _round(dataclasses.replace(prover, compiled=compiled), attempt, capacity)
+        after = _round(dataclasses.replace(prover, compiled=compiled), attempt, capacity)
+        # The rest of the catalogue can follow at once, unless it depends on a best point that is new.
+        if after.has_best > attempt.has_best and goal.ceiling(points) == np.inf:
+            return advance(problem, goal, survey, points, after, capacity)
+        return after
     except NoRule as error:
         return attempt._replace(outcome=Status.NO_RULE, obstacle=str(error))

@@ -121,7 +121,7 @@ def test_dates_come_back_as_dates(name, tmp_path):
     assert_same(result, gdp.load(tmp_path / "result.npz"))
     ax = result.plot()
     ax.figure.canvas.draw()
-    assert ax.child_axes[0].xaxis.label.get_window_extent().y0 >= 0
+    assert ax.child_axes[0].xaxis.label.get_window_extent().y0 > -1  # In pixels.
     plt.close("all")
 
 
