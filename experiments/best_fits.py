@@ -2,7 +2,7 @@
 
 python -m experiments.best_fits default
 python -m experiments.best_fits insisting --only gamma
-python -m experiments.best_fits bounds --sets 20 --seconds 4
+python -m experiments.best_fits bounds --sets 20 --seconds 5
 """
 
 import jax
@@ -46,13 +46,13 @@ def bounds(given):
         for seed in range(1, given.sets + 1):
             problem = MODELS[name](seed)
             result, peer = gdp.minimize(*problem, options=options, within=0), multistart(*problem)
-            is_beaten = peer < result.fun[0] - 1e-7 * abs(peer)
+            is_beaten = peer < result.fun.min(initial=np.inf) - 1e-7 * abs(peer)
             counts += [result.is_global, result.bound > peer, result.is_global and is_beaten]
         row(name, f"{counts[0]}/{given.sets}", *counts[1:])
 
 
 def main():
-    given = arguments(__doc__, table=None, sets=20, seconds=4.0, only="")
+    given = arguments(__doc__, table=None, sets=20, seconds=5.0, only="")
     {table.__name__: table for table in (default, insisting, bounds)}[given.table](given)
 
 

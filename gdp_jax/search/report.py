@@ -33,6 +33,8 @@ _UNCONFIRMED = {
     "they are not listed.",
 }
 _BLURRED = 1e-4
+_UP_IN_TWO_DIGITS = 1.05
+"""A number times this is no smaller when shown to two digits."""
 _POINTS_CHECKED = 256
 _UNSEEN_IF_COMPLETE = 0.03
 """A search that has not proved its answer can always have missed a narrow feature."""
@@ -66,8 +68,8 @@ def _on_the_runs(task: Task[Options], state: SearchState, status: Ending) -> lis
 def _on_the_best(task: Task[Options], points: Points, floor: float, is_global: bool) -> list[str]:
     notes, goal = [], task.goal
     if is_global:
-        gap = float(points.value.min()) - floor
-        notes.append(f"Nothing in the box beats the first point by more than {gap:.1g}.")
+        gap = _UP_IN_TWO_DIGITS * (float(points.value.min()) - floor)
+        notes.append(f"Nothing in the box beats the first point by more than {gap:.2g}.")
     if isinstance(goal, Optima) and goal.within < np.inf:
         notes.append(f"Only optima within {goal.within:g} of the best were sought.")
     return notes
