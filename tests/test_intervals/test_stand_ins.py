@@ -69,7 +69,7 @@ def test_bounds_hold_and_close_in_on_the_value_and_the_gradient(name):
     assert found.smooth and np.ptp(found.gradient, axis=0).max() < 1e-5
 
 
-@pytest.mark.parametrize("flags", np.ndindex(2, 2, 2, 2))
+@pytest.mark.parametrize("flags", list(np.ndindex(2, 2, 2, 2)))
 def test_substitution_is_lapacks(flags):
     params = dict(
         zip(("left_side", "lower", "transpose_a", "unit_diagonal"), map(bool, flags), strict=True)
