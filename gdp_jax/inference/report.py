@@ -7,6 +7,7 @@ import numpy as np
 
 from gdp_jax import samplers
 from gdp_jax.catalogue.goals import Goal
+from gdp_jax.gp import Observations
 from gdp_jax.inference import chains, doubts, peaks, residuals, summary
 from gdp_jax.inference.columns import Table
 from gdp_jax.inference.findings import DRAWS, Curves, Findings
@@ -93,10 +94,12 @@ def _notes(noise: np.ndarray, weak: int, chance: float, dropped: int) -> list[st
     return notes
 
 
-def _doubts(question: Question, units: Units, findings: Findings, fitted: np.ndarray) -> list[str]:
+def _doubts(
+    question: Question, units: Units, findings: Findings, data: Observations, fitted: np.ndarray
+) -> list[str]:
     """What the data show and the list lacks."""
     estimate, box = findings.estimate, question.box
-    data, name = units.sample(question.table).data, functools.partial(_place, question, units)
+    name = functools.partial(_place, question, units)
     x, y = np.asarray(data.inputs), np.asarray(data.values)
     if box.dimension > 1:
         return doubts.narrow_bumps(findings.bumps, name)
@@ -120,7 +123,7 @@ def _troubles(
     table, box, estimate = question.table, question.box, findings.estimate
     scales = np.median(estimate.length_scales, axis=(0, 1)) * units.cube.width
     sample = units.sample(table)
-    troubles = _doubts(question, units, findings, fitted) + estimate.troubles
+    troubles = _doubts(question, units, findings, sample.data, fitted) + estimate.troubles
     if ending:
         return [_CUT_SHORT[ending], *troubles]
     given = np.asarray(sample.deviations) if sample.is_known else None

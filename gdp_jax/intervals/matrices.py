@@ -10,7 +10,7 @@ from jax import Array
 from gdp_jax.programs.program import Parameters
 
 LARGEST = 8
-"""The bounds widen with each elimination, and at a higher order were not seen to clear a box."""
+"""Each row adds operations to trace, and each elimination widens the bounds."""
 
 
 def cholesky(matrix: Array) -> Array:

@@ -14,7 +14,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _NAMED, _MOST_LINES = 16, 2_000
 """At most so many coordinates are named, and so many points drawn."""
 _ALIKE = 1e-6
-"""Rows that differ by less than this share of their size in a coordinate are drawn level."""
+"""Rows that differ by less than this share of the box in a coordinate are drawn level."""
 
 
 def parallel_axes(

@@ -16,8 +16,8 @@ from gdp_jax.samplers.weights import effective_sample_size, log_sum
 from gdp_jax.shapes import PerRow, Rows
 
 _FEWEST_PARTICLES, _PER_COORDINATE, _PER_MODE = 4_096, 400, 100
-_STEPS = (4, 12, 192)
-"""Of an annealing: the fewest, those of the first round, and the most."""
+_FIRST_STEPS, _MOST_STEPS = 12, 192
+"""Of an annealing."""
 _EFFICIENCY = (0.25, 0.6)
 """The steps are doubled if the effective size is below this share of the particles, and halved above it."""
 _ROUNDS = (3, 8)
@@ -29,7 +29,6 @@ _EVEN_SHARE = 0.15
 """This share of the mixture is spread evenly over the modes, in case one's mass was underrated."""
 _NEGLIGIBLE = 1e-6
 """A mode with less than this share of the mass in a round gets as little of the next one."""
-MOST_STRAYS = 16
 _WANTED_SIZE, _MOST_BATCHES = 12_000, 12
 """The effective size at which the evidence is known to 1%, and a weight to 0.005."""
 _AT_ONCE = 2**22
@@ -49,7 +48,7 @@ def _owners(proposal: Mixture, u: Rows) -> PerRow:
     """For each row, the mode whose components have the most density there."""
     modes, which = np.unique(proposal.owners, return_inverse=True)
     blocks = np.array_split(u, 1 + len(u) * proposal.means.size // _AT_ONCE)
-    shares = (special.softmax(proposal.log_parts(proposal.whitened(b)), axis=1) for b in blocks)
+    shares = (special.softmax(proposal.log_parts(b), axis=1) for b in blocks)
     return modes[
         np.concatenate([(each @ np.eye(len(modes))[which]).argmax(axis=1) for each in shares])
     ]
@@ -60,7 +59,7 @@ class Sampler:
 
     def __init__(self, problem: Problem, modes: Modes, sampled: PerRow) -> None:
         """`sampled` are the numbers of the modes that get a component."""
-        self.problem, self.modes, self.steps = problem, modes, _STEPS[1]
+        self.problem, self.modes, self.steps = problem, modes, _FIRST_STEPS
         self._random, own, count = problem.random("sample"), take(modes, sampled), len(sampled)
         self.copies: Copies = own.copies(problem)
         self._anneal = Annealer(problem, self.copies.fence())
@@ -105,7 +104,7 @@ class Sampler:
         squares = np.array([np.mean(each.whitened(u)[:, 0] ** 2, axis=1) for each in components])
         ends, heights = ascend(self.problem, x[squares.argmin(axis=1)])
         heights[squares.min(axis=1) > 1] = np.nan  # The component has no particle of its own.
-        self.modes = with_strays(self.problem, self.modes, ends, heights, MOST_STRAYS)
+        self.modes = with_strays(self.problem, self.modes, ends, heights)
         reached = np.where(np.isfinite(heights), self.modes.numbers_of(self.problem, ends), -1)
         self.proposal = proposal._replace(owners=np.where(reached < 0, proposal.owners, reached))
 
@@ -125,8 +124,9 @@ class Sampler:
             if done >= _ROUNDS[0] and not is_low and (is_steady or is_high):
                 break
             if is_low and done > 1:
-                self.steps = min(2 * self.steps, _STEPS[2])
-        self.steps = max(self.steps // 2, _STEPS[0]) if is_high else self.steps
+                self.steps = min(2 * self.steps, _MOST_STEPS)
+        if is_high:
+            self.steps //= 2
         self._trace_components(drawn)
 
     def draw(self, least: int) -> Weighted:

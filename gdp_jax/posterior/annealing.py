@@ -96,7 +96,7 @@ def _anneal(
         is_allowed = jnp.isfinite(height) & (
             fence is None or fence.holds(frame, objective.free, maps, x)
         )
-        parts = mixture.log_parts(mixture.whitened(u))
+        parts = mixture.log_parts(u)
         return _Place(u, jnp.where(is_allowed, height, -jnp.inf), parts)
 
     def advance(step: Array, carry: tuple[_Place, Scalar]) -> tuple[_Place, Scalar]:

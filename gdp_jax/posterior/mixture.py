@@ -60,10 +60,10 @@ class Mixture(NamedTuple):
         centres = (self.inverse_roots * self.means[:, None]).sum(axis=2)
         return (u @ self.inverse_roots.reshape(-1, d).T).reshape(*u.shape[:-1], count, d) - centres
 
-    def log_parts(self, whitened: Numbers) -> Numbers:
-        """(..., components): the log of each one's weight times its density."""
-        xp, d = whitened.__array_namespace__(), self.means.shape[1]
-        squares, power = (whitened**2).sum(axis=-1), (TAIL_FREEDOM + d) / 2
+    def log_parts(self, u: Numbers) -> Numbers:
+        """(..., components): the log of each one's weight times its density at u."""
+        xp, d = u.__array_namespace__(), self.means.shape[1]
+        squares, power = (self.whitened(u) ** 2).sum(axis=-1), (TAIL_FREEDOM + d) / 2
         body = math.log(1 - TAIL_SHARE) - d / 2 * math.log(2 * math.pi)
         tail = math.log(TAIL_SHARE) - d / 2 * math.log(TAIL_FREEDOM * math.pi)
         tail += math.lgamma(power) - math.lgamma(TAIL_FREEDOM / 2)
@@ -82,7 +82,7 @@ def _em(u: Rows, weights: PerRow, shares: np.ndarray, owner: int) -> tuple[Mixtu
         means = parts @ u
         covariances = np.array([(u - m).T * w @ (u - m) for m, w in zip(means, parts, strict=True)])
         fit = Mixture.of(masses[is_kept], means, covariances, np.full(len(means), owner))
-        shares = special.softmax(fit.log_parts(fit.whitened(u)), axis=1)
+        shares = special.softmax(fit.log_parts(u), axis=1)
     return fit._replace(log_weights=special.log_softmax(fit.log_weights)), shares
 
 
@@ -123,7 +123,7 @@ def fit_mode(u: Rows, log_weights: PerRow, owner: int, most: int) -> Mixture | N
     shares, best, height = np.ones((len(rest), 1)), None, -np.inf
     while True:
         fit, shares = _em(rest, own, shares, owner)
-        held_out = log_sum(fit.log_parts(fit.whitened(u[is_held])).T)
+        held_out = log_sum(fit.log_parts(u[is_held]).T)
         score = np.average(held_out, weights=weights[is_held])
         if best is not None and not score > height + _WORTH_SPLITTING:
             break
@@ -131,7 +131,7 @@ def fit_mode(u: Rows, log_weights: PerRow, owner: int, most: int) -> Mixture | N
         if 2 * len(fit.means) > most or u.shape[1] > _MOST_TO_SPLIT:
             break
         shares = _halved(rest, own, fit, shares)
-    return _em(u, weights, special.softmax(best.log_parts(best.whitened(u)), axis=1), owner)[0]
+    return _em(u, weights, special.softmax(best.log_parts(u), axis=1), owner)[0]
 
 
 def joined(parts: list[Mixture], shares: PerRow) -> Mixture:

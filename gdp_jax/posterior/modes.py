@@ -17,6 +17,7 @@ _UNIFORM_PRECISION = 12.0
 """That of a uniform law on the unit interval. No mode is wider than the box."""
 _SAME = 0.5
 """An ascent that ends within this many standard errors of a mode has reached it."""
+_MOST_STRAYS = 16
 _LAPLACE_DRAWS = 32
 """For each coordinate, to carry a normal law over to the open coordinates."""
 
@@ -97,11 +98,11 @@ def ascend(problem: Problem, x: Rows) -> tuple[Rows, PerRow]:
     return ends.x.astype(float), np.where(ends.promising & ~ends.unfinished, -ends.value, np.nan)
 
 
-def with_strays(problem: Problem, modes: Modes, x: Rows, heights: PerRow, most: int) -> Modes:
-    """The modes, and after them at most `most` others among these ends of ascents, the highest first."""
+def with_strays(problem: Problem, modes: Modes, x: Rows, heights: PerRow) -> Modes:
+    """The modes, and after them some others among these ends of ascents, the highest first."""
     x = x[np.argsort(-heights)[: np.isfinite(heights).sum()]]
     x = x[modes.numbers_of(problem, x) < 0]
-    for _ in range(most):
+    for _ in range(_MOST_STRAYS):
         if not len(x):
             break
         new = Modes.at(problem, x[:1])

@@ -7,7 +7,7 @@ from gdp_jax.driver.task import Call
 from gdp_jax.geometry.setup import restricted
 from gdp_jax.numerics import own_settings, take
 from gdp_jax.parallel import Team
-from gdp_jax.posterior.adaptation import MOST_STRAYS, Sampler, Weighted
+from gdp_jax.posterior.adaptation import Sampler, Weighted
 from gdp_jax.posterior.copies import check_symmetry
 from gdp_jax.posterior.modes import Modes, ascend, with_strays
 from gdp_jax.posterior.record import Posterior
@@ -72,7 +72,7 @@ def _scouted(problem: Problem, given: Result) -> Modes:
             f"modes does not hold maxima of log_density, which is {modes.height[0]:.6g} at the first and "
             "is not finite or rises from there. Give sample the function and the args that maximize had."
         )
-    return with_strays(problem, modes, ends[1:], heights[1:], MOST_STRAYS)
+    return with_strays(problem, modes, ends[1:], heights[1:])
 
 
 def _on_the_modes(problem: Problem, given: Result, modes: Modes, masses: PerRow) -> list[str]:

@@ -24,7 +24,7 @@ def test_the_density_is_that_of_normal_and_t_laws():
         for weight, m, c in zip([0.2, 0.3, 0.5], means, covariances, strict=True)
     )
     for each in fit, fit.padded(8):
-        np.testing.assert_allclose(np.exp(each.log_parts(each.whitened(u))).sum(axis=1), wanted)
+        np.testing.assert_allclose(np.exp(each.log_parts(u)).sum(axis=1), wanted)
 
 
 def test_a_bent_ridge_gets_many_components_and_a_normal_law_one():
@@ -32,9 +32,7 @@ def test_a_bent_ridge_gets_many_components_and_a_normal_law_one():
     assert len(mixture.fit_mode(z, np.zeros(4000), 0, 8).means) == 1
     bent = z + 2 * z[:, [3]] ** 2 * np.eye(5)[1]
     fit = mixture.fit_mode(bent, np.zeros(4000), 0, 8)
-    gaps = stats.norm.logpdf(z).sum(axis=1) - special.logsumexp(
-        fit.log_parts(fit.whitened(bent)), 1
-    )
+    gaps = stats.norm.logpdf(z).sum(axis=1) - special.logsumexp(fit.log_parts(bent), 1)
     assert len(fit.means) >= 4 and 0 < gaps.mean() < 0.2
 
 
