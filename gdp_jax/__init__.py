@@ -14,7 +14,7 @@ from gdp_jax.posterior.record import Posterior
 from gdp_jax.posterior.sample import sample
 from gdp_jax.problem.foreign import from_numpy
 from gdp_jax.results.result import Result
-from gdp_jax.search.find import find, maximize, minimize
+from gdp_jax.search.find import find, maximize, minimize, roots
 
 __all__ = [
     "Count",
@@ -38,6 +38,7 @@ __all__ = [
     "minimize",
     "paper",
     "pure",
+    "roots",
     "sample",
     "symmetry",
 ]

@@ -139,6 +139,48 @@ def equilibrate_rows(matrices: np.ndarray) -> np.ndarray:
     return equilibrate(np.ascontiguousarray(matrices.T)).T
 
 
+def symmetrised(matrix: A) -> A:
+    """The mean of a matrix and its transpose."""
+    return matrix / 2 + matrix.T / 2
+
+
+def balance(matrix: A, peaks: Callable[[A], A] = lambda a: np.abs(a).max(axis=0)) -> tuple[A, A]:
+    """Scales r and c for which the rows and the columns of diag(r) M diag(c) all peak at 1.
+
+    That matrix is the same whatever the units of M's rows. The arguments are those of `equilibrate`.
+    """
+    xp = matrix.__array_namespace__()
+
+    def inverse(sizes: A) -> A:
+        return 1 / xp.where(sizes > xp.finfo(sizes.dtype).tiny, sizes, 1.0)
+
+    rows = inverse(peaks(matrix.swapaxes(0, 1)))
+    return rows, inverse(peaks(matrix * rows[:, None]))
+
+
+def principal_axes(
+    matrices: np.ndarray, is_symmetric: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Columns L, numbers s and columns R for which Lᵀ M R = diag(s), for finite host matrices in the last two axes.
+
+    For a symmetric M, L is R, and s has the signs of its eigenvalues. For any other, s holds the singular
+    values of the balanced matrix, of which the last has the sign of the determinant.
+    """
+    if is_symmetric:
+        scale = equilibrate_rows(matrices)[..., None]
+        sizes, vectors = np.linalg.eigh(np.nan_to_num(scale * matrices * scale.mT))
+        return scale * vectors, sizes, scale * vectors
+    rows, columns = (
+        np.moveaxis(scale, 0, -1)[..., None]
+        for scale in balance(np.moveaxis(matrices, (-2, -1), (0, 1)))
+    )
+    left, sizes, right = np.linalg.svd(rows * matrices * columns.mT)
+    sign = np.sign(np.linalg.det(left @ right))
+    sizes[..., -1] *= sign
+    left[..., -1] *= sign[..., None]
+    return rows * left, sizes, columns * right.mT
+
+
 def quadratic_form(matrix: Array, vector: Array) -> tuple[Array, Array]:
     """vᵀM⁻¹v and ln det M of a positive definite M; not finite if M is not."""
     if len(vector) > _UNROLLED_ORDER:
@@ -180,10 +222,29 @@ def invert_symmetric(matrix: Array) -> tuple[Array, Array]:
     return reflect(swept) / size, pivots * size
 
 
+def invert_square(matrix: Array) -> tuple[Array, Array]:
+    """The inverse of any matrix, and pivots whose product is its determinant but for the sign."""
+    order = len(matrix)
+
+    def eliminate(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        table, pivots, ranks = carry
+        column = table[:, k]
+        is_pivot = jnp.arange(order) == jnp.argmax(jnp.where(ranks < 0, jnp.abs(column), -1))
+        row = jnp.sum(jnp.where(is_pivot, 1 / column, 0)[:, None] * table, axis=0)
+        table = jnp.where(is_pivot[:, None], row, table - column[:, None] * row)
+        return table, jnp.where(is_pivot, column, pivots), jnp.where(is_pivot, k, ranks)
+
+    start = jnp.hstack([matrix, jnp.eye(order, dtype=matrix.dtype)])
+    table, pivots, ranks = jax.lax.fori_loop(
+        0, order, eliminate, (start, 0 * matrix[0], jnp.full(order, -1))
+    )
+    return table[jnp.argsort(ranks), order:], pivots
+
+
 @np.errstate(all="ignore")
 def invert_rows(matrices: np.ndarray) -> np.ndarray:
     """The inverse of each of a stack of host matrices; zero where there is none."""
-    regular, inverses = np.isfinite(np.linalg.slogdet(matrices)[1]), np.zeros(matrices.shape)
+    regular, inverses = np.isfinite(np.linalg.slogdet(matrices)[1]), np.zeros(matrices.shape, np.result_type(matrices, float))
     inverses[regular] = np.linalg.inv(matrices[regular])
     return inverses
 

@@ -79,7 +79,8 @@ def _within_room(goal: Goal, points: Points, capacity: int) -> tuple[Points, int
 
 def _is_answered(problem: Problem, points: Points, x: Rows) -> PerRowBools:
     """Which doubtful places are so near to a point that rounding in f could have stopped a run there."""
-    return locate(problem.space, points, x, ROUNDINGS * problem.tolerances.half_precision) >= 0
+    near = ROUNDINGS * problem.tolerances.half_precision * problem.box.zoom(x)
+    return locate(problem.space, points, x, near) >= 0
 
 
 def with_points(

@@ -137,7 +137,7 @@ def _explored(
     around = problem.team.spread(
         lambda rows: degenerate.surroundings(problem, survey, rows, goal.optimum), found
     )
-    radius = np.repeat(around.radius[:, None], problem.dimension, axis=1)
+    radius = around.radius[:, None] * problem.box.zoom(found.points.x)
     explored = found.points._replace(radius=radius, isolated=around.isolated)
     kept = (around.locally_best | (not goal.optimum)) & ~around.tail
     faded = found._replace(verdict=np.full(explored.size, Verdict.FADED))

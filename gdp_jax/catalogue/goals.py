@@ -123,6 +123,14 @@ class ClusterGoal(Goal):
         return [self.interest(points) / np.bincount(points.index)[points.index]]
 
 
+class Roots(Goal):
+    """All roots of a system. It has no value to descend, so every run takes any."""
+
+    def headings(self, draw: EitherScalar, pick: EitherScalar) -> tuple[EitherScalar, EitherScalar]:
+        one = draw.__array_namespace__().ones(draw.shape, "int32")
+        return ANY * one, one
+
+
 @dataclasses.dataclass(frozen=True)
 class Optima(Goal):
     """The local minima of `sign * f` in the box, stationary or not. Their `kind` is the index 0."""

@@ -45,7 +45,9 @@ def eigenvectors(
     ).astype(int)
     mine, block, parts = team.share(len(distinct)), max(1, _BLOCK_NUMBERS // d**2), []
     for part in np.split(mine, np.arange(block, len(mine), block)):
-        curvatures, vectors = np.linalg.eigh(stiffened(problem.derivatives(x[distinct[part]])))
+        hessians = stiffened(problem.derivatives(x[distinct[part]]))
+        # For a system these are the Jacobian's right singular vectors.
+        curvatures, vectors = np.linalg.eigh(hessians.mT @ hessians if problem.is_system else hessians)
         jumps = np.flatnonzero(np.isin(places, part))
         rows = np.searchsorted(part, places[jumps])
         parts.append(
@@ -158,4 +160,4 @@ def jump(
             y[rows] = _moved(move, problem, random, points, take(origins, rows))
     y = _folded(box, y)
     distance = np.abs((y - x) / box.width).max(axis=1)
-    return y, np.clip(distance / 3, *_RADII), parents
+    return y, np.clip(distance / 3, _RADII[0] * box.core, _RADII[1]), parents

@@ -67,6 +67,8 @@ def thin(box: Box, x: Rows, cell: float) -> tuple[PerRow, PerRow]:
     """One row of x for each occupied cell of a fine grid, and each row's place among them."""
     # Where the box leaves out zero, points may differ by far less than a cell, at their own scale.
     own = np.log(np.abs(x[:, box.is_one_signed].astype(float))) / _RATIO_CELL
+    fine = x[:, box.has_zero & (box.core < 1)].astype(float)
+    own = np.hstack([own, np.arcsinh(fine / (box.core * box.width.min())) / cell])
     cells = np.floor(np.hstack([box.to_unit(x) / cell, own]) + _GRID_OFFSET).astype(np.int64)
     keys = np.ascontiguousarray(cells).view(f"V{8 * cells.shape[1]}").ravel()
     _, first, places = np.unique(keys, return_index=True, return_inverse=True)

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Generic, NamedTuple, TypeVar
 
-from gdp_jax.catalogue.goals import ClusterGoal, Goal, Optima
+from gdp_jax.catalogue.goals import ClusterGoal, Goal, Optima, Roots
 from gdp_jax.geometry.declarations import Declared, as_tuple
 from gdp_jax.geometry.quotient import Quotient
 from gdp_jax.geometry.setup import restricted
@@ -68,6 +68,7 @@ def _checked(method: str, call: Call, options: object, team: Team) -> tuple[Prob
         sign=sign,
         team=team,
         make_space=call.space,
+        is_system=method == "roots",
         **_budgets(options),
     )
     x0 = problem.box.points("x0", call.x0)
@@ -80,7 +81,11 @@ def _checked(method: str, call: Call, options: object, team: Team) -> tuple[Prob
     is_cluster = problem.space.cluster_shape is not None
     most = problem.space.dimension + is_cluster
     sort = Optima if optimum else ClusterGoal if is_cluster else Goal
-    goal = sort(checks.check_kind(call.kind, most), problem.space.dimension)
+    if problem.is_system:  # Stability plays no part in finding a root, so the kind is chosen last.
+        checks.check_kind(call.kind, most, checks.ROOT_KINDS)
+        goal: Goal = Roots("all", most)
+    else:
+        goal = sort(checks.check_kind(call.kind, most), problem.space.dimension)
     if call.within is not None:
         checks.check_not_negative("within", call.within)
         goal = Optima(goal.kind, goal.dimension, float(call.within))

@@ -3,14 +3,14 @@
 import contextlib
 import dataclasses
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import jax
 import numpy as np
 
 from gdp_jax.geometry.declarations import Permutation, Rigid, Symmetry
 from gdp_jax.geometry.group import Group
-from gdp_jax.numerics import take
+from gdp_jax.numerics import ROUNDINGS, take
 from gdp_jax.problem import Box, Problem
 from gdp_jax.problem.box import Layout
 from gdp_jax.shapes import Rows
@@ -57,13 +57,50 @@ def _moves_fixed(box: Box, x: np.ndarray, images: np.ndarray) -> np.ndarray:
     return (box.full_lower == box.full_upper) & ~np.isclose(images, x)
 
 
+_Moves = Callable[[np.ndarray], Iterable[tuple[str, np.ndarray]]]
+
+
+@np.errstate(all="ignore")
+def compare_systems(problem: Problem, x: Rows, moves: _Moves) -> tuple[str | None, bool]:
+    """A sentence that shows a move which need not take roots to roots; and whether all moves keep their stability.
+
+    A move that takes the flow dx/dt = F into itself does both. One that only exchanges equations or changes
+    their signs does the first.
+    """
+    box, coarse = problem.box, problem.tolerances.coarse
+    full, (field, jacobian) = box.embed(x).astype(float), problem.equations(x)
+    time = problem.tolerances.difference_step / np.abs(field / box.width).max(axis=1, keepdims=True)
+    ahead, behind = (moves(full + side * box.embed(np.nan_to_num(time * field), 0)) for side in (1, -1))
+    keeps_flow = True
+    for (name, image), (_, after), (_, before) in zip(moves(full), ahead, behind, strict=True):
+        if _moves_fixed(box, full, image).any():
+            return f"{name}, moves a coordinate that equal bounds fix. Leave it free.", False
+        y = image[:, box.free]
+        there, slopes = problem.equations(y)
+        blur = problem.tolerances.converged * (np.abs(slopes) @ box.width + np.abs(jacobian) @ box.width)
+        carried = (after - before)[:, box.free] / (2 * time)
+        lost = problem.eps * (np.abs(y) + box.width) / time
+        is_other_flow = np.abs(there - carried) > coarse * np.abs(there) + blur + ROUNDINGS * lost
+        own, its = (np.sort(np.abs(each), axis=1) for each in (field, there))
+        is_other_size = np.abs(own - its) > coarse * its + np.take_along_axis(blur, np.argsort(np.abs(there), axis=1), 1)
+        # A NumPy function is not asked beyond a wall.
+        counts = (box.clip(y) == problem.real(y)).all(axis=1) | (problem.bridge is None)
+        keeps_flow &= not is_other_flow[counts].any()
+        for row in np.flatnonzero(counts & is_other_flow.any(axis=1) & is_other_size.any(axis=1)):
+            here, image = box.show(x[row], _SHOWN), box.show(y[row], _SHOWN)
+            return f"under {name}, F is {field[row]} at {here} but {there[row]} at {image}.", False
+    return None, keeps_flow
+
+
 def counterexample(
-    problem: Problem, x: Rows, moves: Iterable[tuple[str, np.ndarray]]
+    problem: Problem, x: Rows, moves: _Moves
 ) -> str | None:
     """A sentence that shows f or the constraint changing under one of the moves of x, if any does."""
-    box, named = problem.box, list(moves)
-    if not named or not len(x):
+    box = problem.box
+    if not len(x) or not (named := list(moves(box.embed(x).astype(float)))):
         return None
+    if problem.is_system:
+        return compare_systems(problem, x, moves)[0]
     images, full = np.array([image for _, image in named]), box.embed(x).astype(float)
     for move, _, coordinate in np.argwhere(_moves_fixed(box, full, images)):
         name = box.layout.names()[coordinate]

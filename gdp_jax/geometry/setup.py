@@ -78,7 +78,7 @@ def _check(problem: Problem, space: Quotient, given: Rows) -> None:
         if space.dimension < 1:
             raise ValueError("the symmetry and the constraint leave x no direction to move in")
     x = x[-_CHECKED:]
-    if fault := invariance.counterexample(problem, x, space.moves(box.embed(x).astype(float))):
+    if fault := invariance.counterexample(problem, x, space.moves):
         raise ValueError(f"the symmetry is wrong: {fault}")
 
 
@@ -90,6 +90,11 @@ def restricted(problem: Problem, args: Arguments, optimum: bool, given: Rows) ->
     space = problem.space
     if not isinstance(space, Quotient):
         return problem
+    if space.on_manifold and problem.is_system:
+        raise ValueError(
+            "roots takes Periodic, Permutation and Finite, but not Rigid: fix the position and the "
+            "orientation with equal bounds"
+        )
     if space.on_manifold:
         problem = _on_surface(problem, space, args, optimum)
     with own_settings():

@@ -44,14 +44,17 @@ def _derive(objective: Objective, order: int) -> Program:
         return objective.unopened(unsigned, x, stand_ins(objective.fixed))
 
     def derived(first: str) -> Program:
-        function = with_gradient(value, first) if order else value
+        function = with_gradient(value, first)
+        if not order:
+            function = (lambda *at: with_gradient(value, first)(*at)[0]) if first == "given" else value
         function = with_hessian(function, objective.modes[1]) if order == 2 else function
         return objective.checked(function).program.without_repeats()
 
     if order == 2 and not objective.has_hessian:
         raise NoRule("a second derivative that JAX can only take by differences")
     # Across a branch, reverse mode adds up shares of both sides, so its bounds always hold zero.
-    if order and any(step.name in _BRANCHING for step in objective.value_program.block.walk()):
+    branches = any(step.name in _BRANCHING for step in objective.value_program.block.walk())
+    if order and branches and not objective.is_system:
         try:
             return derived("forward")
         except TypeError:  # A custom_vjp allows no forward mode.
@@ -69,7 +72,7 @@ def bounds_on(
 ) -> list[Bounds]:
     """Bounds over one box on `sign * f` and its derivatives up to `order`, in the units of x."""
     program = objective.keep((_derive, order), lambda: _derive(objective, order))
-    outputs = evaluate(program, jax.tree.leaves(frame), of_box(lower, upper, linear))
+    outputs = evaluate(program, jax.tree.leaves(frame.for_f()), of_box(lower, upper, linear))
     return [_signed(frame.sign, y) for y in outputs]
 
 

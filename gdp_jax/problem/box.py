@@ -15,6 +15,10 @@ from gdp_jax.problem.labels import check_paired
 from gdp_jax.shapes import EitherVector, Point
 
 
+ZOOM_MARGIN = 32
+"""In a very wide box, a place is judged as if the box were this many times its own size."""
+
+
 def is_array(node: Point) -> bool:
     """Whether a node is a plain, possibly nested, list or tuple of numbers."""
     return type(node) in (list, tuple) and all(
@@ -88,6 +92,8 @@ class Box:
     upper: np.ndarray
     open: np.ndarray | bool = False
     """The free coordinates along which a symmetry lets x leave the box."""
+    core: float = 1.0
+    """If it is below 1, f has features as small as this share of the box round zero."""
 
     @classmethod
     def from_bounds(cls, lower: Point, upper: Point, dtype: DTypeLike) -> "Box":
@@ -148,9 +154,19 @@ class Box:
         """The free coordinates whose range leaves out zero, so that their own size is their scale."""
         return (self.walls[0] > 0) | (self.walls[1] < 0)
 
+    @property
+    def has_zero(self) -> np.ndarray:
+        """The free coordinates whose range holds zero, and ends at walls."""
+        return ~self.is_one_signed & np.isfinite(self.walls[0])
+
+    def zoom(self, x: np.ndarray) -> np.ndarray:
+        """The share of each side that stands for the whole of it in tolerances at x. It is 1 unless there is a core."""
+        own = ZOOM_MARGIN * (np.abs(x) / self.width + self.core)
+        return np.where(self.has_zero, np.minimum(own, 1), 1)
+
     def own_scale(self, x: np.ndarray) -> np.ndarray:
         """Each coordinate's scale as a share of the box: its size if it is one-signed, and at most 1."""
-        return np.where(self.is_one_signed, np.minimum(np.abs(x) / self.width, 1), 1)
+        return np.where(self.is_one_signed, np.minimum(np.abs(x) / self.width, 1), self.zoom(x))
 
     def clip(self, x: np.ndarray) -> np.ndarray:
         """The nearest points within the walls, in the box's own precision."""

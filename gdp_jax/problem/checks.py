@@ -15,6 +15,7 @@ MAX_POINTS = 5_000_000
 MAX_GP_ROWS = 8_192
 
 KINDS = ("all", "minimum", "maximum", "saddle", "degenerate")
+ROOT_KINDS = ("all", "stable", "unstable", "saddle", "centre", "degenerate")
 
 
 def _is_integer(value: object) -> bool:
@@ -70,14 +71,14 @@ def check_population(name: str, rows: int, dimension: int) -> None:
         )
 
 
-def check_kind(kind: Any, dimension: int) -> str | int:
+def check_kind(kind: Any, dimension: int, kinds: tuple[str, ...] = KINDS) -> str | int:
     """A kind's name, or a Morse index that the dimension allows."""
     if _is_integer(kind):
         if not 0 <= kind <= dimension:
             raise ValueError(f"kind, as a Morse index, must be from 0 to {dimension}, not {kind}")
         return int(kind)
-    if not isinstance(kind, str) or kind not in KINDS:
-        raise ValueError(f"kind must be one of {KINDS} or an integer Morse index, not {kind!r}")
+    if not isinstance(kind, str) or kind not in kinds:
+        raise ValueError(f"kind must be one of {kinds} or an integer Morse index, not {kind!r}")
     return kind
 
 

@@ -15,7 +15,7 @@ from gdp_jax.shapes import Arguments, Function, Numbers, Point
 from gdp_jax.tolerances import Tolerances
 
 _EPS = np.finfo(float).eps
-_STEPS = (Tolerances(_EPS).difference_step / 8, Tolerances(_EPS).coarse / 8)
+STEPS = (Tolerances(_EPS).difference_step / 8, Tolerances(_EPS).coarse / 8)
 """For gradients and for Hessians, as shares of the box: they balance rounding against truncation."""
 _REMEMBERED = 1_024
 """Blocks repeat their padding and their finished runs, which need not be computed again."""
@@ -42,13 +42,14 @@ def from_numpy(
     jac: Function | bool | None = None,
     hess: Function | None = None,
 ) -> NumpyFunction:
-    """Let `find`, `minimize` and `maximize` search a cheap function that is not written in JAX.
+    """Let `find`, `minimize`, `maximize` and `roots` search a cheap function that is not written in JAX.
 
     It is called up to millions of times, and only inside the box. Nothing can be proved of it.
 
     Args:
         f: `f(x, *args)`, with x made of NumPy arrays shaped like the bounds.
         jac: Its gradient, called in the same way, or True if f returns `(value, gradient)`.
+            For `roots` it is the Jacobian, a matrix with one row for each equation.
         hess: Its Hessian. Derivatives that are not given are taken by differences.
 
     Returns:
@@ -70,7 +71,7 @@ class Bridge:
         self._one_at_a_time = threading.Lock()  # Each device calls back from a thread of its own.
         self.failure: Exception | None = None
         """The first error from the function, which XLA would not let through as it is."""
-        self._call(function, (box.full_lower / 2 + box.full_upper / 2).astype(float), 1)
+        self.value((box.full_lower / 2 + box.full_upper / 2).astype(float))
 
     @property
     def has_gradient(self) -> bool:
@@ -147,19 +148,21 @@ class Bridge:
 
     def gradient(self, x: np.ndarray, longer: float = 1) -> np.ndarray:
         """The user's gradient, or differences over a step that may be made `longer`."""
-        jac, f = self._function.jac, self._function.f
-        if not jac:
-            return self._differences(self.value, x, longer * _STEPS[0])
-        given = jac if callable(jac) else lambda *arguments: f(*arguments)[1]
-        return self._call(given, x, len(x)).reshape(x.shape)
+        if not self._function.jac:
+            return self._differences(self.value, x, longer * STEPS[0])
+        return self._call(self._jac, x, len(x)).reshape(x.shape)
+
+    def _jac(self, *arguments: Point) -> Point:
+        jac = self._function.jac
+        return jac(*arguments) if callable(jac) else self._function.f(*arguments)[1]
 
     def hessian(self, x: np.ndarray) -> np.ndarray:
         """The user's Hessian, or differences of the best that there is."""
         if self._function.hess:
             return self._call(self._function.hess, x, len(x) ** 2).reshape(len(x), len(x))
         if self._function.jac:
-            return self._differences(self.gradient, x, _STEPS[0])
-        box, steps = self._box, self._steps(_STEPS[1])
+            return self._differences(self.gradient, x, STEPS[0])
+        box, steps = self._box, self._steps(STEPS[1])
         reach = 1.001 * steps.sum(axis=0)
         x, hessian = (
             np.clip(x, self._walls[0] + reach, self._walls[1] - reach),

@@ -12,6 +12,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from gdp_jax.hardware import Hardware
+from gdp_jax.numerics import symmetrised
 from gdp_jax.parallel import RowMap
 from gdp_jax.problem.box import Box
 from gdp_jax.problem.foreign import Bridge
@@ -37,14 +38,6 @@ T = TypeVar("T")
 _CACHE_SIZE = 16
 _LARGE_GRADIENT = 10_000
 """Above this cost, a CPU makes a Hessian faster column by column than all at once."""
-_MODES = (
-    ("reverse", "forward"),
-    ("reverse", "reverse"),
-    ("forward", "forward"),
-    ("reverse", "differences"),
-    ("forward", "differences"),
-)
-"""Ways to the gradient and from there to the Hessian, the best first."""
 _PASSES, _OVERHEAD, _PER_COORDINATE, _PER_ENTRY = 4, 300, 60, 30
 """Costs in numbers computed: a gradient is this many values, and a step adds the rest round it."""
 
@@ -67,6 +60,10 @@ class Frame(NamedTuple):
     """The numbers in the constraint, if there is one."""
     max_gap: EitherScalar | None = None
     """The gap between particles beyond which a run is given up."""
+    scales: EitherVector | None = None
+    """For a system of equations, the factor by which the searches see each; else None."""
+    core: EitherScalar | None = None
+    """That of the box, if it has one."""
 
     @classmethod
     def of(cls, lower: Vector, upper: Vector) -> "Frame":
@@ -76,7 +73,17 @@ class Frame(NamedTuple):
 
     def without_data(self) -> "Frame":
         """The box alone, which has one shape for all functions of a dimension."""
-        return Frame(self.lower, self.upper, self.walls, self.lower, [], self.sign, self.eps)
+        core = self.sign**2 if self.core is None else self.core
+        return self.for_f()._replace(full=self.lower, data=[], core=core)
+
+    def for_f(self) -> "Frame":
+        """The parts that f's own program is given."""
+        return self._replace(constraint=(), max_gap=None, core=None)
+
+    @property
+    def is_system(self) -> bool:
+        """Whether the gradient is any vector field, whose Jacobian need not be symmetric."""
+        return self.scales is not None
 
     @property
     def tolerances(self) -> Tolerances:
@@ -93,7 +100,9 @@ Function = Callable[[Frame, Array], PyTree]
 
 
 def with_gradient(value: Function, mode: str) -> Function:
-    """A function that gives the value and the gradient."""
+    """A function that gives the value and the gradient. In the mode "given", `value` is the gradient."""
+    if mode == "given":
+        return lambda frame, x: ((0 * (field := value(frame, x))).sum(), field)
     if mode == "reverse":
         return jax.value_and_grad(value, argnums=1)
     forward = jax.jacfwd(lambda frame, x: (value(frame, x),) * 2, argnums=1, has_aux=True)
@@ -128,7 +137,7 @@ class Derived:
         self._call = jax.jit(lambda frame, x: tuple(self.program(*jax.tree.leaves(frame), x)))
 
     def __call__(self, frame: Frame, x: Array) -> tuple[Array, ...]:
-        return self._call(frame._replace(constraint=(), max_gap=None), x)
+        return self._call(frame.for_f(), x)
 
 
 class Differentiable(Protocol):
@@ -167,6 +176,16 @@ class Compilations:
 
 class Objective(Compilations):
     """f and its derivatives by the free coordinates, in units of the box's sides."""
+
+    is_system = False
+    choices: tuple[tuple[str, str], ...] = (
+        ("reverse", "forward"),
+        ("reverse", "reverse"),
+        ("forward", "forward"),
+        ("reverse", "differences"),
+        ("forward", "differences"),
+    )
+    """Ways to the gradient and from there to the Hessian, the best first."""
 
     def __init__(
         self, jaxpr: Jaxpr, program: Program, box: Box, bridge: Bridge | None = None
@@ -241,8 +260,8 @@ class Objective(Compilations):
         value, gradient, hessian = (self.highest if self.has_hessian else self._differences)(
             frame, x
         )
-        hessian = hessian * frame.width * frame.width[:, None] / 2
-        return value, gradient * frame.width, hessian + hessian.T
+        hessian = hessian * frame.width * frame.width[:, None]
+        return value, gradient * frame.width, hessian if self.is_system else symmetrised(hessian)
 
     def _differences(self, frame: Frame, x: Array) -> tuple[Array, ...]:
         """A Hessian from gradients on both sides, or on one where f is undefined on the other."""
@@ -292,7 +311,7 @@ class Objective(Compilations):
     def _differentiate(self) -> tuple[tuple[str, str], Derived]:
         """The first modes that f allows, and the highest derivative that they give."""
         failures = []
-        for modes in _MODES:
+        for modes in self.choices:
             try:
                 if modes[1] == "differences":
                     return modes, Derived(self._highest(self.unopened, modes), self.blank)
@@ -322,13 +341,13 @@ _cache: collections.OrderedDict[Objective, Hashable] = collections.OrderedDict()
 """Recent objectives and their forms. Several may share one, and differ in custom derivatives."""
 
 
-def prepare(jaxpr: Jaxpr, program: Program, box: Box) -> Objective:
+def prepare(jaxpr: Jaxpr, program: Program, box: Box, sort: type[Objective] = Objective) -> Objective:
     """The objective for a program, compiled before if possible."""
-    form = (program.form, box.free.tobytes(), len(program.rules), Hardware.current())
+    form = (sort, program.form, box.free.tobytes(), len(program.rules), Hardware.current())
     known = (old for old in reversed(_cache) if _cache[old] == form and old.has_same_rules(program))
     # Custom derivatives are the user's Python too, and are traced only now.
     with leaving_no_trace() if program.rules else contextlib.nullcontext():
-        objective = next(known, None) or Objective(jaxpr, program, box)
+        objective = next(known, None) or sort(jaxpr, program, box)
     _cache[objective] = form
     _cache.move_to_end(objective)
     if len(_cache) > _CACHE_SIZE:

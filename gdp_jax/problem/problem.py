@@ -1,5 +1,6 @@
 """One call's problem: what the layers above evaluate, on this rank's devices."""
 
+import copy
 import dataclasses
 import functools
 import warnings
@@ -21,7 +22,8 @@ from gdp_jax.problem.identity import Identity
 from gdp_jax.problem.meter import Meter
 from gdp_jax.problem.objective import Frame, Objective, prepare
 from gdp_jax.problem.space import Space
-from gdp_jax.problem.tracing import trace
+from gdp_jax.problem.system import System, SystemBridge, equations
+from gdp_jax.problem.tracing import scalar, trace
 from gdp_jax.programs.program import Program
 from gdp_jax.programs.reading import read
 from gdp_jax.shapes import Arguments, Function, Key, Point
@@ -77,20 +79,24 @@ class Problem:
         max_evaluations: int | None = None,
         max_seconds: float | None = None,
         make_space: Callable[[Box], Space] = Space,
+        is_system: bool = False,
     ) -> "Problem":
-        """Check the user's arguments."""
+        """Check the user's arguments. If it `is_system`, f returns equations whose roots are sought."""
         team = team or Team()
         meter = Meter(team, max_evaluations, max_seconds)
         seed = seed_of(key)
         with own_settings():
             space = make_space(Box.from_bounds(lower, upper, jax.dtypes.canonicalize_dtype(float)))
         box = space.box
-        bridge = Bridge(f, box, args) if isinstance(f, NumpyFunction) else None
-        jaxpr = trace(bridge.in_jax(), box, ()) if bridge else trace(f, box, args)
+        sort, reader, way = (
+            (System, equations, SystemBridge) if is_system else (Objective, scalar, Bridge)
+        )
+        bridge = way(f, box, args) if isinstance(f, NumpyFunction) else None
+        jaxpr = trace(bridge.in_jax(), box, (), reader) if bridge else trace(f, box, args, reader)
         with own_settings():
             program = read(jaxpr)
             objective = (
-                Objective(jaxpr, program, box, bridge) if bridge else prepare(jaxpr, program, box)
+                sort(jaxpr, program, box, bridge) if bridge else prepare(jaxpr, program, box, sort)
             )
             frame = jax.device_put(objective.frame(program, box, sign))
         if box.lower.dtype == np.float32 and team.rank == 0:
@@ -102,6 +108,11 @@ class Problem:
     def objective(self) -> Objective:
         """f in the plain box, whatever the space."""
         return self.evaluator.objective
+
+    @property
+    def is_system(self) -> bool:
+        """Whether the points are the roots of equations, which stand for the gradient."""
+        return self.objective.is_system
 
     @property
     def dimension(self) -> int:
@@ -216,6 +227,25 @@ class Problem:
     def with_max_gap(self, gap: float) -> "Problem":
         """The problem in which runs give up once particles drift this far apart."""
         return dataclasses.replace(self, frame=self.frame._replace(max_gap=self.real(gap)))
+
+    def with_scales(self, scales: np.ndarray) -> "Problem":
+        """The system whose equations the search sees multiplied by these factors."""
+        frame = self.frame._replace(scales=jax.device_put(self.real(scales)))
+        return dataclasses.replace(self, frame=frame)
+
+    def with_core(self, core: float) -> "Problem":
+        """The problem in a box whose `core` is this."""
+        space = copy.copy(self.space)
+        space.box = dataclasses.replace(self.box, core=core)
+        frame = self.frame._replace(core=jax.device_put(self.real(core)))
+        return dataclasses.replace(self, box=space.box, space=space, frame=frame)
+
+    def equations(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A system's F and its Jacobian at points along the last axis, in the user's own units."""
+        _, field, jacobian = self.evaluate(x)
+        width = np.asarray(self.frame.width, float)
+        factor = width * np.asarray(self.frame.scales, float)
+        return field / factor, jacobian / factor[:, None] / width
 
     def with_equal_sides(self) -> "Problem":
         """The problem in a box of the same walls whose unit is one length in every coordinate."""

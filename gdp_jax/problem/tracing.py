@@ -21,6 +21,7 @@ _NEEDS_VALUES = (
     jax.errors.NonConcreteBooleanIndexError,
 )
 _MAY_BE_MENDED = (TypeError, IndexError, ValueError, AttributeError)
+_SEE_ROOTS = "To solve a system of equations F(x) = 0, use gdp_jax.roots."
 _CHECKED_SHARES = (0.37, 0.61, 0.83)
 """Where along the box's diagonal f is compared with its trace, if `args` had to be converted."""
 
@@ -29,10 +30,10 @@ def scalar(f: Function, layout: Layout, args: Arguments, full: Vector) -> Scalar
     """f at a flat vector of all coordinates, checked to be one real number."""
     value = f(layout.unflatten(full), *args)
     if not isinstance(value, jax.Array | np.ndarray | np.number | float | int | complex):
-        raise TypeError(f"f must return one real scalar, not a {type(value).__name__}")
+        raise TypeError(f"f must return one real scalar, not a {type(value).__name__}. {_SEE_ROOTS}")
     value = jnp.asarray(value)
     if value.size != 1:
-        raise ValueError(f"f must return a scalar, not an array of shape {value.shape}")
+        raise ValueError(f"f must return a scalar, not an array of shape {value.shape}. {_SEE_ROOTS}")
     if jnp.iscomplexobj(value):
         raise TypeError("f must return a real scalar, not a complex one")
     return value.reshape(()).astype(full.dtype)

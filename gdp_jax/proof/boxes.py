@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from gdp_jax.problem import Box
+from gdp_jax.problem.box import ZOOM_MARGIN
 from gdp_jax.shapes import EitherScalar
 from gdp_jax.tolerances import Tolerances
 
@@ -23,19 +24,34 @@ def _small(dtype: np.dtype) -> float:
     return max(_SMALL, 2 * Tolerances(float(np.finfo(dtype).eps)).coarse)
 
 
-def are_small(boxes: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> bool:
-    """Whether every one is tiny beside the search's box."""
-    return bool((boxes[:, 1] - boxes[:, 0] <= _small(boxes.dtype) * (upper - lower)).all())
+def are_small(boxes: np.ndarray, sides: np.ndarray) -> bool:
+    """Whether every one is tiny beside these sides, which are the search's or its `scales`."""
+    return bool((boxes[:, 1] - boxes[:, 0] <= _small(boxes.dtype) * sides).all())
 
 
-def are_few_and_small(boxes: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> bool:
+def scales(box: Box, boxes: np.ndarray) -> np.ndarray:
+    """The lengths against which each is small or not."""
+    return box.width * box.zoom(centres(boxes))
+
+
+def are_few_and_small(boxes: np.ndarray, sides: np.ndarray) -> bool:
     """Whether a proof that leaves these boxes has all but closed."""
-    return len(boxes) <= _FEW and are_small(boxes, lower, upper)
+    return len(boxes) <= _FEW and are_small(boxes, sides)
 
 
 def widths(box: Box, boxes: np.ndarray) -> np.ndarray:
     """The sides, as shares of the search's box."""
     return (boxes[:, 1].astype(float) - boxes[:, 0]) / box.width
+
+
+def spans(box: Box, boxes: np.ndarray) -> np.ndarray:
+    """The `widths`, but where the search's box has a core, each part of a side counts at its own zoom."""
+    if box.core == 1:
+        return widths(box, boxes)
+    ends = boxes / box.width
+    nearest = np.clip(0, ends[:, :1], ends[:, 1:])
+    logs = np.log1p(np.abs(ends - nearest) / (np.abs(nearest) + box.core)).sum(axis=1)
+    return np.where(box.has_zero, logs / ZOOM_MARGIN, widths(box, boxes))
 
 
 def centres(boxes: np.ndarray) -> np.ndarray:
@@ -62,15 +78,21 @@ def within(a: np.ndarray, b: np.ndarray) -> EitherScalar:
 def cuttable(box: Box, boxes: np.ndarray) -> np.ndarray:
     """Which sides are well above the rounding of x, or round zero that of the box."""
     eps, has_zero = np.finfo(boxes.dtype).eps, (box.lower <= 0) & (box.upper >= 0)
-    finest = eps * (_CUTTABLE * np.abs(boxes).max(axis=1) / box.width + has_zero)
+    finest = eps * (_CUTTABLE * np.abs(boxes).max(axis=1) / box.width + box.core * has_zero)
     return widths(box, boxes) > finest
 
 
-def halves(boxes: np.ndarray, sides: np.ndarray) -> np.ndarray:
+def halves(box: Box, boxes: np.ndarray, sides: np.ndarray) -> np.ndarray:
     """Each box cut in two across one side. The parts of a box are neighbours in the table."""
     rows, parts = np.arange(len(boxes)), np.repeat(boxes, 2, axis=0)
     low, high = boxes[rows, 0, sides], boxes[rows, 1, sides]
-    parts[2 * rows, 1, sides] = parts[2 * rows + 1, 0, sides] = low + _OFF_CENTRE * (high - low)
+    cuts = low + _OFF_CENTRE * (high - low)
+    if box.core < 1:  # A side that spans decades is cut in the middle of them.
+        knee = box.core * box.width[sides]
+        start, stop = np.arcsinh(low / knee), np.arcsinh(high / knee)
+        by_decades = knee * np.sinh(start + _OFF_CENTRE * (stop - start))
+        cuts = np.where(box.has_zero[sides] & (stop - start > 1), by_decades, cuts)
+    parts[2 * rows, 1, sides] = parts[2 * rows + 1, 0, sides] = cuts
     return parts
 
 
@@ -84,22 +106,22 @@ def _hulls(boxes: np.ndarray, labels: np.ndarray) -> np.ndarray:
 def cover(box: Box, boxes: np.ndarray) -> np.ndarray:
     """At most a few hundred boxes that hold all of these. Those that are small and close are joined."""
     small = _small(boxes.dtype)
-    d, halvings = box.dimension, np.ceil(-np.log2(small)) * box.dimension
+    d, halvings = box.dimension, np.ceil(-np.log2(small * box.core)) * box.dimension
     while len(boxes) > _MOST_IN_COVER:
         # The cells of the grid double along one coordinate at a time.
         cells = 2.0 ** ((halvings + np.arange(d)) // d)
-        keys = np.minimum(np.floor(box.to_unit(centres(boxes)) * cells), cells - 1).astype(np.int32)
+        keys = np.minimum(np.floor(box.to_unit(centres(boxes)) * cells), cells - 1).astype(np.int64)
         labels = np.unique(
-            np.ascontiguousarray(keys).view(f"V{4 * d}").ravel(), return_inverse=True
+            np.ascontiguousarray(keys).view(f"V{8 * d}").ravel(), return_inverse=True
         )[1]
         boxes, halvings = _hulls(boxes, labels), halvings - 1
     if not len(boxes):
         return boxes
-    is_small = widths(box, boxes).max(axis=1) < small
+    is_small = spans(box, boxes).max(axis=1) < small
     grown = (
         boxes
         + np.array([[-1], [1]])
-        * (boxes[:, 1] - boxes[:, 0] + _TOUCHING * small * box.width)[:, None]
+        * (boxes[:, 1] - boxes[:, 0] + _TOUCHING * small * scales(box, boxes))[:, None]
     )
     close = meet(grown[:, None], grown) & is_small[:, None] & is_small
     return _hulls(boxes, sparse.csgraph.connected_components(sparse.csr_array(close))[1])

@@ -1,8 +1,8 @@
 """Show that a small box holds exactly one stationary point, and of which index.
 
-In axes V that make the Hessian at the centre z a matrix S of signs, let E bound |VᵀHV - S| over a
-region. If the rows of E sum to less than 1, every Hessian there has the inertia of S, so the
-gradient is one-to-one. A Newton step then contracts, which puts a zero within a known distance of z.
+In axes U and V that make the Hessian at the centre z a matrix S of signs, let E bound |UᵀHV - S| over
+a region. If the rows of E sum to less than 1, the gradient is one-to-one there. Unless H is the Jacobian
+of a system, U is V, and every Hessian there has the inertia of S. A Newton step then contracts, which puts a zero within a known distance of z.
 This is Krawczyk's test.
 
 Reference: Krawczyk, Computing 4, 187 (1969).
@@ -16,7 +16,7 @@ from jax import Array
 
 from gdp_jax.intervals.bounds import PARTIAL, SMOOTH, VOID
 from gdp_jax.intervals.enclosures import bounds_on
-from gdp_jax.numerics import equilibrate_rows, take
+from gdp_jax.numerics import principal_axes, take
 from gdp_jax.problem import Box, Frame, Objective, Problem
 from gdp_jax.proof import boxes
 from gdp_jax.proof.bounding import BoxBounds
@@ -82,54 +82,61 @@ def _ball(ends: np.ndarray, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return centre, np.maximum(high - centre, centre - low) * (1 + 4 * _EPS) + _TINY
 
 
-def _axes(hessian: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """V and the diagonal of S. A coordinate that is held has an axis of its own, with sign 1."""
+class _Axes(NamedTuple):
+    """U, V and the diagonal of S."""
+
+    left: np.ndarray
+    right: np.ndarray
+    signs: np.ndarray
+
+
+def _axes(hessian: np.ndarray, free: np.ndarray, is_symmetric: bool) -> _Axes:
+    """A coordinate that is held has an axis of its own, with sign 1."""
     pairs = free[:, :, None] & free[:, None]
     hessian = (
         np.where(pairs & np.isfinite(hessian), hessian, 0) + np.eye(free.shape[1]) * ~free[:, None]
     )
-    scale = equilibrate_rows(hessian)
-    curvatures, vectors = np.linalg.eigh(
-        np.nan_to_num(scale[:, :, None] * hessian * scale[:, None])
-    )
-    return scale[:, :, None] * vectors / np.sqrt(np.abs(curvatures))[:, None], np.sign(curvatures)
+    left, curvatures, right = principal_axes(hessian, is_symmetric)
+    size = np.sqrt(np.abs(curvatures))[:, None]
+    return _Axes(left / size, right / size, np.sign(curvatures))
 
 
-def _settle(problem: Problem, candidates: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Newton's method from the middle of each box: z, V and S for the Hessian there, and the last step.
+def _settle(problem: Problem, candidates: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, _Axes, np.ndarray]:
+    """Newton's method from the middle of each box: z, the axes of the Hessian there, and the last step.
 
     A step that is short enough to leave only rounding counts as zero.
     """
     x, width = boxes.centres(candidates), problem.box.width
-    limits = x - problem.eps**NEARBY * width, x + problem.eps**NEARBY * width
+    reach = problem.eps**NEARBY * boxes.scales(problem.box, candidates)
+    limits = x - reach, x + reach
     for _ in range(_NEWTON_STEPS):
         _, gradient, hessian = problem.team.spread(problem.evaluate, x)
-        axes, signs = _axes(hessian / width / width[:, None], free)
-        along = np.einsum("nij,ni->nj", axes, np.where(free, gradient / width, 0))
+        axes = _axes(hessian / width / width[:, None], free, not problem.is_system)
+        along = np.einsum("nij,ni->nj", axes.left, np.where(free, gradient / width, 0))
         step = (
-            np.nan_to_num(np.einsum("nij,nj->ni", axes, signs * along), posinf=0, neginf=0) * free
+            np.nan_to_num(np.einsum("nij,nj->ni", axes.right, axes.signs * along), posinf=0, neginf=0) * free
         )
         x = problem.real(np.clip(x - step, *limits))
         scale = np.minimum(np.abs(x) + np.ptp(candidates, axis=1), width)
         last = np.where(np.abs(step) <= problem.eps**_CONVERGED * scale, 0, np.abs(step))
         if not last.any():
             break
-    return x, axes, signs, last
+    return x, axes, last
 
 
-def _blur(bounds: Curvature, free: np.ndarray, axes: np.ndarray) -> np.ndarray:
+def _blur(bounds: Curvature, free: np.ndarray, axes: _Axes) -> np.ndarray:
     """How far the rounding of the gradient could move a Newton step."""
-    return np.einsum("nij,nkj,nk->ni", np.abs(axes), np.abs(axes), _ball(bounds.gradient, free)[1])
+    return np.einsum("nij,nkj,nk->ni", np.abs(axes.right), np.abs(axes.left), _ball(bounds.gradient, free)[1])
 
 
-def _excess(bounds: Curvature, free: np.ndarray, axes: np.ndarray, signs: np.ndarray) -> np.ndarray:
+def _excess(bounds: Curvature, free: np.ndarray, axes: _Axes) -> np.ndarray:
     """Upper bounds on the row sums of E."""
     d, pairs = free.shape[1], free[:, :, None] & free[:, None]
     centre, radius = _ball(bounds.hessian, pairs)
-    centre, size = centre + np.eye(d) * ~free[:, None], np.abs(axes)
+    centre, (left, right, signs) = centre + np.eye(d) * ~free[:, None], axes
     radius = radius + 4 * (d + 1) * _EPS * (np.abs(centre) + radius)
     departure = (
-        np.abs(axes.mT @ centre @ axes - np.eye(d) * signs[:, None]) + size.mT @ radius @ size
+        np.abs(left.mT @ centre @ right - np.eye(d) * signs[:, None]) + np.abs(left.mT) @ radius @ np.abs(right)
     )
     sums = departure.sum(axis=2) * (1 + 4 * (d + 2) * _EPS) + _EPS
     is_defined = (bounds.is_bent | ~pairs).all(axis=(1, 2))
@@ -137,7 +144,7 @@ def _excess(bounds: Curvature, free: np.ndarray, axes: np.ndarray, signs: np.nda
 
 
 def _steps(bounds: Curvature, free: np.ndarray, axes: np.ndarray) -> np.ndarray:
-    """Upper bounds on |Vᵀ gradient|."""
+    """Upper bounds on |Uᵀ gradient|, for these `axes` U."""
     d, (centre, radius) = free.shape[1], _ball(bounds.gradient, free)
     radius = radius + 4 * (d + 1) * _EPS * (np.abs(centre) + radius)
     along = np.abs(np.einsum("nij,ni->nj", axes, centre))
@@ -168,11 +175,11 @@ def certify(
     box, outer = problem.box, np.stack([problem.box.lower, problem.box.upper])
     is_on_face = (candidates[:, 1] == box.walls[0]) | (candidates[:, 0] == box.walls[1])
     free = ~(optimum & is_on_face)
-    x, axes, signs, last_step = _settle(problem, candidates, free)
+    x, axes, last_step = _settle(problem, candidates, free)
     centre = kernel(np.stack([x, x], axis=1), 2, False)
-    steps = _steps(centre, free, axes)
+    steps = _steps(centre, free, axes.left)
     grain = 2 * np.finfo(x.dtype).eps * np.abs(x) + 4 * np.finfo(x.dtype).tiny
-    rough = np.einsum("nij,nj->ni", np.abs(axes), steps + steps.max(axis=1, keepdims=True)) + grain
+    rough = np.einsum("nij,nj->ni", np.abs(axes.right), steps + steps.max(axis=1, keepdims=True)) + grain
     region = boxes.around(x, np.nan_to_num(2 * _ROOM * rough))
     region = np.stack(
         [np.minimum(region, candidates)[:, 0], np.maximum(region, candidates)[:, 1]], 1
@@ -180,13 +187,13 @@ def certify(
     region = np.where(free[:, None], region, candidates)
 
     bounds = kernel(region, 2, False)
-    excess = _excess(bounds, free, axes, signs)
+    excess = _excess(bounds, free, axes)
     longest = steps.max(axis=1) / (1 - excess.max(axis=1))
-    error = np.einsum("nij,nj->ni", np.abs(axes), steps + excess * longest[:, None])
+    error = np.einsum("nij,nj->ni", np.abs(axes.right), steps + excess * longest[:, None])
     error = np.where(free, ROUNDED_UP * error + grain, 0)
     has_room = boxes.within(np.where(free[:, None], boxes.around(x, _ROOM * error), region), region)
     is_smooth = bounds.is_continuous & ((bounds.slope_states == SMOOTH) | ~free).all(axis=1)
-    index = (signs < 0).sum(axis=1)
+    index = (axes.signs < 0).sum(axis=1)
     # A point that Newton's method has not reached is left to a box that lies nearer to it.
     coarser = problem.objective.coarsest_eps / np.finfo(x.dtype).eps
     is_polished = (last_step <= coarser * (_blur(centre, free, axes) + grain)).all(axis=1)

@@ -31,7 +31,7 @@ def guess(problem: Problem, survey: Survey) -> float:
     steps = np.where(box.to_unit(x) < 0.5, 0.5, -0.5)[:, None] * _SIDES[:, None]
     y = box.clip(x[:, None] + steps * box.width)
     there = problem.gradients_together(y.reshape(-1, box.dimension))[1].reshape(y.shape)
-    miss = np.abs(there - gradient[:, None] - steps @ hessian).max(axis=2)
+    miss = np.abs(there - gradient[:, None] - steps @ hessian.mT).max(axis=2)
     is_linear = miss <= np.abs(gradient).max(axis=1, keepdims=True)
     holds_from_here = np.logical_and.accumulate(is_linear[:, ::-1], axis=1).sum(axis=1)
     return float(2.0 ** min(np.mean(len(_SIDES) - holds_from_here) * box.dimension, 1000))

@@ -118,7 +118,7 @@ def assess(space: Space, goal: Goal, proof: Proof, points: Points) -> Standing:
         unresolved = boxes.cover(box, np.concatenate([left.corners, *extra]))
     else:
         unresolved = np.array([[box.lower, box.upper]])
-    is_near = boxes.are_few_and_small(unresolved, box.lower, box.upper)
+    is_near = boxes.are_few_and_small(unresolved, boxes.scales(box, unresolved))
     is_explained = is_near and _each_holds_one(space, unresolved, take(points, points.isolated))
     is_explained &= bool(points.isolated[~(points.value > goal.ceiling(points))].all())
     return Standing(unique, unresolved, is_near, is_explained)

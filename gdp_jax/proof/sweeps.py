@@ -64,6 +64,11 @@ class Proof(NamedTuple):
         parts = self.open.floor, self.stuck.floor, self.proved.floor
         return float(min(part.min(initial=np.inf) for part in parts))
 
+    def leaves_little(self, box: Box) -> bool:
+        """Whether all boxes that are left are small."""
+        corners = self.left.corners
+        return boxes.are_small(corners, boxes.scales(box, corners))
+
     def up_to(self, ceiling: float) -> "Proof":
         """The proof for the points whose values are no higher."""
         opened, stuck = (take(pile, ~(pile.floor > ceiling)) for pile in (self.open, self.stuck))
@@ -110,7 +115,7 @@ class Prover:
         box = self.problem.box
         result: Contracted = self.kernel(pile.corners, 1, self.compiled)
         result, pile = take((result, pile), ~result.cleared)
-        before, after = boxes.widths(box, pile.corners), boxes.widths(box, result.corners)
+        before, after = boxes.spans(box, pile.corners), boxes.spans(box, result.corners)
         shrunk = after.max(axis=1) < _SHRUNK * before.max(axis=1)
         is_final = result.hopeless | ~boxes.cuttable(box, result.corners).any(axis=1)
         is_candidate = is_final | shrunk & (after.max(axis=1) < self.problem.eps**NEARBY)
@@ -126,11 +131,11 @@ class Prover:
         box, (pile, smear) = self.problem.box, take((left.pile, left.smear), ~left.shrunk)
         smear = _SMEAR * smear / np.maximum(smear.max(axis=1, keepdims=True, initial=0), NEVER_ZERO)
         while pile.size:
-            sides, can_cut = boxes.widths(box, pile.corners), boxes.cuttable(box, pile.corners)
+            sides, can_cut = boxes.spans(box, pile.corners), boxes.cuttable(box, pile.corners)
             chosen = ((sides / sides.max(axis=1, keepdims=True) + smear) * can_cut).argmax(axis=1)
             smear[np.arange(pile.size), chosen] /= 2
             twice = np.repeat(np.arange(pile.size), 2)
-            pile = take(pile, twice)._replace(corners=boxes.halves(pile.corners, chosen))
+            pile = take(pile, twice)._replace(corners=boxes.halves(box, pile.corners, chosen))
             smear = smear[twice]
             if 2 * pile.size > least or not boxes.cuttable(box, pile.corners).any(axis=1).all():
                 break

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from gdp_jax.numerics import invert_symmetric, log_norm, take
+from gdp_jax.numerics import invert_square, invert_symmetric, log_norm, take
 from gdp_jax.problem import Frame
 from gdp_jax.problem.evaluator import Derivatives
 from gdp_jax.refinement.guide import Factor
@@ -129,9 +129,13 @@ def state_at(frame: Frame, target: Target, derivatives: Derivatives) -> Particle
     log_det = penalty = jnp.zeros((), x.dtype)
     inverse = None
     if hessian is not None:
-        root = jnp.sqrt(target.scale)
-        inverse, pivots = invert_symmetric(hessian / root / root[:, None])
-        hessian, inverse = hessian / target.scale[:, None], inverse * root / root[:, None]
+        if frame.is_system:
+            inverse, pivots = invert_square(hessian / target.scale[:, None])
+        else:
+            root = jnp.sqrt(target.scale)
+            inverse, pivots = invert_symmetric(hessian / root / root[:, None])
+            inverse = inverse * root / root[:, None]
+        hessian = hessian / target.scale[:, None]
         log_det, index = jnp.sum(jnp.log(jnp.abs(pivots))), jnp.sum(pivots < 0)
         penalty = _INDEX_PENALTY * jnp.abs(index - jnp.clip(index, *target.indices))
     gradient = gradient / target.scale

@@ -29,6 +29,8 @@ _BATCH = 256
 
 @own_settings()
 def _landscape(problem: Problem, vectors: np.ndarray) -> np.ndarray:
+    if problem.is_system:
+        return problem.alone().equations(vectors[:, problem.box.free])[0]
     value = functools.partial(problem.objective.value, problem.frame)
     return problem.sign * np.asarray(
         jax.lax.map(value, problem.real(vectors[:, problem.box.free]), batch_size=_BATCH)

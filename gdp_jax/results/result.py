@@ -14,7 +14,7 @@ from gdp_jax.catalogue.regions import Regions, credible_boxes, nearest_samples
 from gdp_jax.geometry import declarations
 from gdp_jax.geometry.declarations import Symmetry
 from gdp_jax.problem.box import Layout
-from gdp_jax.problem.checks import check_integer, check_kind, check_positive
+from gdp_jax.problem.checks import KINDS, ROOT_KINDS, check_integer, check_kind, check_positive
 from gdp_jax.proof.boxes import are_few_and_small
 from gdp_jax.results import archive, exports, tables
 from gdp_jax.results.dates import Calendar
@@ -26,7 +26,10 @@ from gdp_jax.shapes import Function, Point
 _PLURALS = {
     "minimum": "minima",
     "maximum": "maxima",
+    "stable": "stable",
+    "unstable": "unstable",
     "saddle": "saddles",
+    "centre": "centres",
     "degenerate": "degenerate",
 }
 _OPTIMA = {"minimize": "minimum", "maximize": "maximum"}
@@ -40,15 +43,15 @@ class Result:
     vectors: np.ndarray
     """(k, d): the points as flat vectors, in the order of `names`."""
     fun: np.ndarray
-    """f at each point."""
+    """f at each point. From `roots`, the norm of F."""
     grad_norm: np.ndarray
     """The norm of the gradient at each."""
     kind: np.ndarray
-    """`"minimum"`, `"maximum"`, `"saddle"` or `"degenerate"`, for each."""
+    """`"minimum"`, `"maximum"`, `"saddle"` or `"degenerate"`, for each. From `roots`, `"stable"`, `"unstable"`, `"saddle"`, `"centre"` or `"degenerate"`."""
     index: np.ndarray
-    """The number of directions in which f clearly curves down at each."""
+    """The number of directions in which f clearly curves down at each. From `roots`, of eigenvalues with a positive real part."""
     eigenvalues: np.ndarray
-    """Those of each Hessian, ascending."""
+    """Those of each Hessian, ascending. From `roots`, the complex ones of each Jacobian."""
     on_boundary: np.ndarray
     """Whether each lies on a face of the box."""
     isolated: np.ndarray
@@ -127,7 +130,7 @@ class Result:
     fit: Fit | None = None
     """From noisy data, the fitted curve and the weaker candidates."""
     landscape: Callable[[np.ndarray], np.ndarray] | None = None
-    """f, or its surrogate, at rows of flat vectors. It serves plots, and is not saved."""
+    """f, or its surrogate, at rows of flat vectors; from `roots`, F. It serves plots, and is not saved."""
 
     def __post_init__(self) -> None:
         nothing = {
@@ -171,7 +174,8 @@ class Result:
 
     def select(self, kind: str | int) -> "Result":
         """The points of one kind or Morse index. The account of the search stays as it is."""
-        kind = check_kind(kind, int((self.lower < self.upper).sum()))
+        kinds = ROOT_KINDS if self.method == "roots" else KINDS
+        kind = check_kind(kind, int((self.lower < self.upper).sum()), kinds)
         if isinstance(kind, int):
             keep = (self.index == kind) & (self.kind != "degenerate")
         else:
@@ -201,6 +205,8 @@ class Result:
         relief = [name for name in _RELIEF if np.isfinite(getattr(self, name)).any()]
         if self.fit and brief:
             own = ["kind", "fun", *relief[1:2], "kind_probability"]
+        elif self.method == "roots":
+            own = ["kind", "index", *["fun"] * (not brief), *shown]
         else:
             own = ["kind", "index", "fun", "grad_norm", *shown]
         last = [] if brief else relief
@@ -211,13 +217,14 @@ class Result:
     def _summary(self) -> str:
         counts = {kind: int((self.kind == kind).sum()) for kind in _PLURALS}
         kinds = ", ".join(f"{n:,} {k if n == 1 else _PLURALS[k]}" for k, n in counts.items() if n)
-        points = f"{len(self):,} point{'s' * (len(self) != 1)}" + f" ({kinds})" * bool(kinds)
+        noun = "root" if self.method == "roots" else "point"
+        points = f"{len(self):,} {noun}{'s' * (len(self) != 1)}" + f" ({kinds})" * bool(kinds)
         completeness = "complete" if self.complete else "not known to be complete"
         if self.is_global:
             completeness = f"the first is the proved global {_OPTIMA[self.method]}; {completeness}"
         if self.proved:
             return f"{points}; {completeness}; proved"
-        if are_few_and_small(self.unresolved, self.lower, self.upper):
+        if are_few_and_small(self.unresolved, self.upper - self.lower):
             boxes = (
                 "1 small box"
                 if len(self.unresolved) == 1

@@ -41,18 +41,20 @@ def _warped_runs(problem: Problem, starts: Rows, sides: Rows) -> Rows:
     def answer(runs: PerRow, unit: Rows) -> Derivatives:
         x, rate = place(runs, unit)
         value, gradient, hessian = problem.evaluate(x)
+        if problem.is_system:
+            return Derivatives(unit, value, gradient, hessian * rate[:, None])
         bend = np.where(sides[runs] == 0, 0, -decades[runs] * rate * gradient)
         hessian = rate[:, :, None] * hessian * rate[:, None] + bend[:, None] * np.eye(d)
         return Derivatives(unit, value, rate * gradient, hessian)
 
     lower, upper = walls = problem.real([np.zeros(d), np.ones(d)])
     cube = Frame(lower, upper, walls, lower, [], problem.real(1), problem.real(problem.eps))
+    cube = cube._replace(scales=problem.frame.scales).without_data()
     table = pool.table_of(
         problem.real(starts), *Starts.at(starts, newton.ANY, 1, _FIRST_RADIUS)[1:]
     )
-    loop = HostLoop(
-        problem, newton.STEPPER, (cube, np.int32(_ITERATIONS)), newton.begin(pool.trials_of(table))
-    )
+    first = newton.begin(pool.trials_of(table), problem.is_system)
+    loop = HostLoop(problem, newton.STEPPER, (cube, np.int32(_ITERATIONS)), first)
     ends = loop.run(_ITERATIONS, answer=answer)
     arrived = np.flatnonzero(ends.length < _ARRIVED)
     return place(arrived, ends.here.x.T[arrived])[0]

@@ -14,11 +14,13 @@ from gdp_jax.numerics import take
 from gdp_jax.results.archive import Path
 from gdp_jax.results.result import Result
 from gdp_jax.search import proving, refining, stopping, topology
+from gdp_jax.search.equilibria import as_equilibria
 from gdp_jax.search.explore import explore
 from gdp_jax.search.report import report, with_advice_on_the_box
 from gdp_jax.search.state import SearchState, record
 from gdp_jax.shapes import Arguments, Communicator, Function, Key, Point
 from gdp_jax.survey import consistency
+from gdp_jax.survey.scales import calibrated
 from gdp_jax.survey.survey import Survey, run_survey
 from gdp_jax.tolerances import Tolerances
 
@@ -92,6 +94,7 @@ def search(
 
     with running(task, method) as driver:
         refining.compile_ahead(task, state)
+        task = dataclasses.replace(task, problem=calibrated(task.problem))
         survey = run_survey(task.problem, task.x0)
         tolerances = Tolerances(task.problem.objective.coarsest_eps)
         task = dataclasses.replace(task, goal=task.goal.scaled_to(survey.value, tolerances))
@@ -99,6 +102,8 @@ def search(
             state, _rounds(task, survey, state, driver.tick), SearchState.arrays, ending
         )
         result = report(method, task, *_checked(task, survey, outcome.last), outcome.ending)
+        if task.problem.is_system:
+            return as_equilibria(task.problem, survey, result, call.kind)
     return with_advice_on_the_box(result, call.f)
 
 
@@ -196,3 +201,39 @@ def maximize(
     """Find every local maximum of f in the box, highest first, as `minimize` does minima."""
     call = Call(f, lower, upper, args, key, 0, x0, comm, checkpoint, symmetry, constraint, within)
     return search("maximize", call, options)
+
+
+def roots(
+    f: Function,
+    lower: Point,
+    upper: Point,
+    kind: str | int = "all",
+    args: Arguments = (),
+    key: Key = 0,
+    x0: Point = None,
+    options: Options | None = None,
+    comm: Communicator = None,
+    *,
+    checkpoint: Path | None = None,
+    symmetry: Declared = None,
+) -> Result:
+    """Find every point of a closed box at which all of `f(x, *args)` is zero. The other arguments are those of `find`.
+
+    Args:
+        f: A JAX function that returns real numbers shaped like x, or `from_numpy` of another.
+        lower, upper: The box. Equal bounds fix a coordinate, and leave out its equation.
+        kind: `"all"`, `"stable"`, `"unstable"`, `"saddle"`, `"centre"`, `"degenerate"` or an index.
+        symmetry: `Periodic`, `Permutation` or `Finite`, or a list of them.
+
+    Returns:
+        The roots in the order of their coordinates, each as an equilibrium of dx/dt = f. `eigenvalues` are
+        the Jacobian's, `index` counts those with a positive real part, and `fun` is the norm of f.
+
+    >>> result = roots(lambda x: x - x**3, -2, 2)
+    >>> result.x.round(6).tolist(), result.kind.tolist(), result.proved
+    ([-1.0, 0.0, 1.0], ['stable', 'unstable', 'stable'], True)
+    """
+    if options is not None and getattr(options, "gp", None):
+        raise ValueError("Options.gp fits the values of a scalar function, which a system lacks")
+    call = Call(f, lower, upper, args, key, kind, x0, comm, checkpoint, symmetry)
+    return search("roots", call, options)

@@ -7,7 +7,7 @@ from gdp_jax.driver.options import Options
 from gdp_jax.driver.task import Task
 from gdp_jax.numerics import put, stack_rows, take
 from gdp_jax.proof import attempt as attempts
-from gdp_jax.proof import audit, boxes, standing
+from gdp_jax.proof import audit, standing
 from gdp_jax.proof.attempt import Status
 from gdp_jax.search.state import SearchState, record
 from gdp_jax.solvers.runs import FINE_RADIUS, RUN_COST, polish
@@ -64,7 +64,7 @@ def audited(
         if task.goal.optimum
         else ""
     )
-    if not fault and (final or boxes.are_small(proof.left.corners, box.lower, box.upper)):
+    if not fault and (final or proof.leaves_little(box)):
         fault = audit.against_points(problem, task.goal, proof, state.catalogue.points)
     return withdrawn(task, state, fault) if fault else state
 

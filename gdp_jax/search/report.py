@@ -128,8 +128,7 @@ def _on_the_space(problem: Problem, points: Points) -> list[str]:
         )
     if isinstance(space, Quotient):
         x = points.x[:: 1 + points.size // _POINTS_CHECKED]
-        moves = space.moves(problem.box.embed(x).astype(float)) if len(x) else []
-        if fault := invariance.counterexample(problem.alone(), x, moves):
+        if fault := invariance.counterexample(problem.alone(), x, space.moves):
             notes.append(f"The symmetry fails at a point, so this list cannot be trusted: {fault}")
     return notes
 
@@ -151,6 +150,7 @@ def _on_hidden_symmetry(task: Task[Options], state: SearchState, status: Ending)
     is_suspect = is_tied.any() or points.nullity.any()
     if (
         problem.space.symmetry
+        or problem.is_system
         or problem.evaluator.calls_python
         or status == Ending.INTERRUPTED
         or not is_suspect
@@ -161,7 +161,7 @@ def _on_hidden_symmetry(task: Task[Options], state: SearchState, status: Ending)
 
 def _by_differences(problem: Problem, points: Points) -> tuple[Points, list[str]]:
     """For a NumPy function with no gradient: the points with the error that this adds, and a notice."""
-    if problem.bridge is None or problem.bridge.has_gradient or not points.size:
+    if not problem.bridge or problem.bridge.has_gradient or problem.is_system or not points.size:
         return points, []
     points = points._replace(
         radius=points.radius + problem.bridge.errors(points.x) / problem.box.width

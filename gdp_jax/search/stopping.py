@@ -11,7 +11,7 @@ from gdp_jax.driver.endings import Ending
 from gdp_jax.driver.options import Options
 from gdp_jax.driver.task import Task
 from gdp_jax.numerics import take
-from gdp_jax.proof import boxes, standing
+from gdp_jax.proof import standing
 from gdp_jax.proof.attempt import Status, why_not_covered
 from gdp_jax.search.explorers import explorer_of
 from gdp_jax.search.state import SearchState
@@ -119,7 +119,7 @@ def status(task: Task[Options], state: SearchState) -> Ending | None:
     proof, box = state.attempt.proof, task.problem.box
     has_ended = proof.examined and not _is_proving(task, state)
     # Covering many boxes is slow, and one that is large already settles it.
-    may_close = has_ended and boxes.are_small(proof.left.corners, box.lower, box.upper)
+    may_close = has_ended and proof.leaves_little(box)
     if may_close and assess(task, state).is_explained:
         return Ending.SATURATED
     reason = _status_of_runs(task, state)

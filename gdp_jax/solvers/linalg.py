@@ -157,3 +157,24 @@ def eigh(matrix: LaneMatrices, guess: Guess | None = None) -> tuple[LaneVectors,
     solve = numerics.one_at_a_time(lambda one: jnp.linalg.eigh(one, symmetrize_input=False))
     values, vectors = jax.vmap(solve)(jnp.moveaxis(matrix, -1, 0))
     return values.T, jnp.moveaxis(vectors, 0, -1)
+
+
+def svd(matrix: LaneMatrices) -> tuple[LaneMatrices, LaneVectors, LaneMatrices]:
+    """The left singular vectors as columns, the singular values in no order, and the right vectors.
+
+    A right vector is zero if its value is.
+    """
+    if len(matrix) > JACOBI_ORDER:
+        solve = numerics.one_at_a_time(jnp.linalg.svd)
+        left, sizes, right = jax.vmap(solve)(jnp.moveaxis(matrix, -1, 0))
+        return jnp.moveaxis(left, 0, -1), sizes.T, right.T
+
+    def refined(_: IntScalar, left: LaneMatrices) -> LaneMatrices:
+        """MMᵀ has lost the small values to rounding, but not once M has been turned nearly right."""
+        rows = _product(matrix, left)
+        return _product(left.swapaxes(0, 1), eigh(_product(rows, rows))[1])
+
+    left = jax.lax.fori_loop(0, 2, refined, jnp.broadcast_to(identity(matrix), matrix.shape))
+    right = _product(matrix, left)
+    sizes = jnp.sqrt(sum_rows(right**2))
+    return left, sizes, right / jnp.where(sizes > 0, sizes, 1)

@@ -1,7 +1,8 @@
 """One safeguarded Newton step for each of many lanes, in units of the box's sides.
 
 Steps are taken along the Hessian's eigenvectors, each cut to a trust radius. A run heads for any
-stationary point (`index` ANY), for a minimum in the box (0), or for a point of a given index.
+stationary point (`index` ANY), for a minimum in the box (0), or for a point of a given index. For a system
+of equations the Jacobian's singular vectors serve, and a run heads for any root.
 
 References: Nocedal and Wright, Numerical Optimization (2006), chapter 4, for trust regions; Cerjan
 and Miller, J. Chem. Phys. 75, 2800 (1981), for eigenvector following.
@@ -17,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from gdp_jax.hardware import Hardware
-from gdp_jax.numerics import ROUNDINGS, equilibrate, select
+from gdp_jax.numerics import ROUNDINGS, balance, equilibrate, select
 from gdp_jax.problem.evaluator import Derivatives, Query
 from gdp_jax.problem.objective import Frame
 from gdp_jax.shapes import (
@@ -84,6 +85,16 @@ class QuadraticModel(NamedTuple):
     curvatures: LaneVectors
     push: LaneScalars
     """The steepest slope across a wall that x is on, if it is more than rounding could cause."""
+    left: LaneMatrices | None = None
+    """For a system, the combinations of its equations that each axis changes alone."""
+
+    def along(self, gradient: LaneVectors) -> LaneVectors:
+        """The part of a gradient that belongs to each axis."""
+        return vecmat(gradient, self.axes if self.left is None else self.left)
+
+    def change(self, step: LaneVectors) -> LaneVectors:
+        """What a step adds to the gradient."""
+        return vecmat(step, self.hessian) if self.left is None else matvec(self.hessian, step)
 
 
 class Trial(NamedTuple):
@@ -119,12 +130,13 @@ def numbers_in_a_run(dimension: int) -> int:
     return 2 * (dimension + 2) ** 2 + 3 * dimension
 
 
-def begin(trial: Trial) -> Run:
+def begin(trial: Trial, is_system: bool = False) -> Run:
     """Runs that have made no evaluation. Works on NumPy and JAX arrays."""
     xp, x = trial.x.__array_namespace__(), trial.x
     zero, none = xp.zeros_like(trial.radius), xp.zeros_like(trial.index)
     square, flat = xp.zeros((len(x), *x.shape), dtype=x.dtype), xp.zeros_like(x)
     here, no = QuadraticModel(x, zero + xp.inf, flat, square, square, flat, zero), none > 0
+    here = here._replace(left=square if is_system else None)
     return Run(trial, none, here, zero + xp.inf, flat, no, no, zero, zero, zero, none, no)
 
 
@@ -151,6 +163,17 @@ def _guess(run: Run) -> linalg.Guess:
     return linalg.Guess(jnp.where(is_usable, vectors, linalg.identity(vectors)), follows)
 
 
+def _linear_model(derivatives: Derivatives, jacobian: LaneMatrices, frame: Frame) -> QuadraticModel:
+    """The model of a system, whose equations may have any units."""
+    x, value, field, hessian = derivatives[:4]
+    (low, high), (rows, columns) = frame.walls[..., None], balance(jacobian, max_abs)
+    left, sizes, right = linalg.svd(rows[:, None] * jacobian * columns)
+    is_steep = jnp.abs(field) * rows > frame.tolerances.coarse
+    push = max_abs(jnp.where(((x <= low) | (x >= high)).any(axis=0) & is_steep, field, 0))
+    axes, left = columns[:, None] * right, rows[:, None] * left
+    return QuadraticModel(x, value, field, hessian, axes, sizes, push, left)
+
+
 def _model(
     trial: Trial, derivatives: Derivatives, frame: Frame, guess: linalg.Guess | None = None
 ) -> QuadraticModel:
@@ -159,6 +182,8 @@ def _model(
     free = ~(pressed & (trial.index == 0))
     hessian = jnp.where(free[:, None] & free, derivatives.hessian, 0)
     sound = jnp.where(jnp.isfinite(hessian), hessian, 0)
+    if frame.is_system:
+        return _linear_model(derivatives, sound, frame)
     # Directions that are closed to x get a curvature above every other, so they are never climbed.
     closed, stiff = linalg.identity(sound) * ~free, 2.0 * len(x)
     if derivatives.normal is None:
@@ -181,7 +206,7 @@ def _model(
 
 def _stiffness(here: QuadraticModel, radius: LaneScalars) -> LaneVectors:
     """Each axis's curvature, raised until the step along it fits the radius."""
-    reach = jnp.abs(vecmat(here.gradient, here.axes)) * max_abs(here.axes) / radius
+    reach = jnp.abs(here.along(here.gradient)) * max_abs(here.axes) / radius
     return jnp.maximum(jnp.maximum(jnp.abs(here.curvatures), reach), jnp.finfo(radius.dtype).tiny)
 
 
@@ -190,10 +215,10 @@ def _judge(
 ) -> tuple[LaneBools, LaneBools]:
     """Whether to move to the trial, and whether the old model foresaw it well."""
     old, trial = run.here, run.trial
-    stiffness, bend = _stiffness(old, trial.radius), vecmat(moved, old.hessian)
+    stiffness, bend = _stiffness(old, trial.radius), old.change(moved)
 
     def as_step(gradient: LaneVectors) -> LaneScalars:
-        return max_abs(matvec(old.axes, vecmat(gradient, old.axes) / stiffness))
+        return max_abs(matvec(old.axes, old.along(gradient) / stiffness))
 
     # Errors in the gradient are measured by the steps that they would cause, which needs no scale.
     error = as_step(new.gradient - old.gradient - bend) / max_abs(moved)
@@ -219,9 +244,10 @@ def _direction(
     here: QuadraticModel, index: LaneInts, radius: LaneScalars, blur: LaneVectors, eps: Scalar
 ) -> tuple[LaneVectors, LaneScalars]:
     """The step within the radius, and the length of the unbounded one."""
-    slopes, size = vecmat(here.gradient, here.axes), jnp.abs(here.curvatures)
+    slopes, size = here.along(here.gradient), jnp.abs(here.curvatures)
     is_null = size <= _NULL * len(size) * eps * max_abs(size)
-    noise = vecmat(vecmat(blur, jnp.abs(here.hessian)), jnp.abs(here.axes))
+    unsigned = jax.tree.map(jnp.abs, here)
+    noise = unsigned.along(unsigned.change(blur))
     slopes = jnp.where(is_null & (jnp.abs(slopes) <= noise), 0, slopes)
     reach = jnp.abs(slopes) * max_abs(here.axes)
     length = max_abs(jnp.where(reach > 0, reach / size, 0))
@@ -238,7 +264,7 @@ def _direction(
 
 
 def _full_step(here: QuadraticModel) -> LaneVectors:
-    return -matvec(here.axes, vecmat(here.gradient, here.axes) / here.curvatures)
+    return -matvec(here.axes, here.along(here.gradient) / here.curvatures)
 
 
 def _leap(step: LaneVectors, previous: LaneVectors, radius: LaneScalars) -> LaneScalars:
@@ -309,7 +335,7 @@ def _step(run: Run, derivatives: Derivatives, frame: Frame) -> Run:
     here = select(accepted | first, new, run.here)
     radius = _next_radius(run, max_abs(moved), accepted, foreseen, defined & ~sound)
 
-    floor = jnp.where((low <= 0) & (high >= 0), FLOOR, 0).astype(eps.dtype)
+    floor = jnp.where((low <= 0) & (high >= 0), FLOOR * frame.core, 0).astype(eps.dtype)
     blur = eps * (ROUNDINGS * jnp.abs(here.x) / width + floor)
     step, length = _direction(here, run.trial.index, radius, blur, eps)
     previous = jnp.where(accepted & ~run.leaping & ~first, moved, 0)
@@ -378,6 +404,7 @@ class Arrival(NamedTuple):
     length: Scalars
     """That of the full Newton step, as a share of the box."""
     index: Ints  # type: ignore[assignment]
+    """For a system, 1 if the determinant of its Jacobian is negative, and else 0."""
     is_regular: Bools
     """Whether all is finite, and each curvature is steady, and not lost beside the others or to underflow."""
 
@@ -393,10 +420,14 @@ def inspect(x: Vectors, evaluate: Evaluate, frame: Frame) -> Arrival:
     reach = _PROBED_STEPS * (step * frame.width[:, None] + frame.eps * here.x)
     aside = trial._replace(x=jnp.clip(here.x + reach, *frame.walls[..., None]))
     hessian = _evaluated(_query_of(aside, aside.x), evaluate).hessian
-    there = sum_rows(here.axes * sum_rows(hessian[:, :, None] * here.axes[:, None]))
+    left = here.axes if here.left is None else here.left
+    there = sum_rows(here.axes * sum_rows(hessian[:, :, None] * left[:, None]))
     is_regular = (jnp.abs(there - here.curvatures) < size / 2).all(axis=0)
     is_regular &= (size > _NULL * len(size) * frame.eps * max_abs(size)).all(axis=0)
     is_regular &= (max_abs(here.hessian) > info.tiny / info.eps).all(axis=0)
     is_regular &= jnp.isfinite(here.value + max_abs(max_abs(here.hessian)))
     index = (here.curvatures < 0).sum(axis=0, dtype=jnp.int32)
+    if frame.is_system:
+        jacobians = jnp.moveaxis(here.hessian, -1, 0)
+        index = (jnp.linalg.slogdet(jacobians)[0] < 0).astype(jnp.int32)
     return Arrival(x, here.value, max_abs(step), index, is_regular)

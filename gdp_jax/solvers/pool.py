@@ -74,11 +74,12 @@ def trials_of(starts: Table) -> newton.Trial:
     return newton.Trial(starts.T[:-3], index.astype("int32"), sign, radius)
 
 
-def open_pool(starts: Table, lanes: int) -> Pool:
+def open_pool(starts: Table, lanes: int, is_system: bool = False) -> Pool:
     """A pool that has taken none of the starts. A run that never begins ends unfinished."""
     xp, (x, rest) = starts.__array_namespace__(), (starts[:, :-3], starts[:, -3:])
     blank = xp.zeros((len(rest), 1), x.dtype) + xp.asarray([xp.nan, 0, 0, 0, 1], x.dtype)
-    runs, none = newton.begin(trials_of(starts[xp.zeros(lanes, "int32")])), xp.zeros((), "int32")
+    runs = newton.begin(trials_of(starts[xp.zeros(lanes, "int32")]), is_system)
+    none = xp.zeros((), "int32")
     return Pool(runs, xp.full(lanes, IDLE, "int32"), none, xp.hstack([x, blank]), none, none)
 
 
@@ -155,4 +156,5 @@ def run_starts(
 ) -> Outcomes:
     """The end of a run from every start, in one traced loop."""
     queue = Queue(starts, jnp.int32(len(starts)), jnp.asarray(iterations, jnp.int32))
-    return read_ends(drain(open_pool(starts, lanes), queue, evaluate, frame, Limits()).ends)
+    pool = open_pool(starts, lanes, frame.is_system)
+    return read_ends(drain(pool, queue, evaluate, frame, Limits()).ends)

@@ -30,14 +30,14 @@ def _drain(evaluator: Evaluator, frame: Frame, _: None, share: tuple[Pool, Queue
 class _Share:
     """The runs of one device or core. Its queue is as long as suits the width of its pool."""
 
-    def __init__(self, table: np.ndarray, rows: PerRow, lanes: int, iterations: int) -> None:
-        self._table, self._iterations = table, np.int32(iterations)
+    def __init__(self, table: np.ndarray, rows: PerRow, lanes: int, iterations: int, is_system: bool) -> None:
+        self._table, self._iterations, self._is_system = table, np.int32(iterations), is_system
         self._open(rows, lanes)
 
     def _open(self, rows: PerRow, lanes: int) -> None:
         self.rows, starts = rows, self._table[np.resize(rows, _QUEUE_PER_LANE * lanes)]
         self.queue = Queue(starts, np.int32(len(rows)), self._iterations)
-        self.pool = pools.open_pool(starts, lanes)
+        self.pool = pools.open_pool(starts, lanes, self._is_system)
 
     def write(self, ends: np.ndarray) -> None:
         """Enter the ends so far."""
@@ -103,7 +103,7 @@ def run(problem: Problem, table: np.ndarray, iterations: int, allowance: float) 
         used = widths[:1] + [lanes for lanes in widths[1:] if lanes <= each]
         # The starts are dealt out in turn, so that every queue gets the same mixture.
         dealt = [
-            _Share(table, rows[first::shares], used[-1], iterations) for first in range(shares)
+            _Share(table, rows[first::shares], used[-1], iterations, problem.is_system) for first in range(shares)
         ]
         _drain_all(problem, dealt, used, ceiling - problem.meter.local[0], ends)
     return ends

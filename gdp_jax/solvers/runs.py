@@ -114,7 +114,8 @@ def _newton(problem: Problem, table: np.ndarray, iterations: int, allowance: flo
         return resident.run(problem, table, iterations, allowance)
     shared, ends = (problem.frame.without_data(), np.int32(iterations)), []
     for part in _parts(np.arange(len(table)), TABLE_NUMBERS / numbers):
-        loop = HostLoop(problem, newton.STEPPER, shared, newton.begin(pool.trials_of(table[part])))
+        first = newton.begin(pool.trials_of(table[part]), problem.is_system)
+        loop = HostLoop(problem, newton.STEPPER, shared, first)
         runs = loop.run(iterations, ceiling - problem.meter.local[0])
         ends.append(pool.ends_of(runs, problem.real(problem.eps)))
     return np.concatenate(ends)

@@ -35,6 +35,9 @@ class Flaws(NamedTuple):
 
 def _evaluate(problem: Problem, x: Rows) -> tuple[np.ndarray, ...]:
     """The places, which a constraint may move; the values; the gradients; whether the Hessians are NaN."""
+    if problem.is_system:  # A mixture of the equations stands for f, to check the Jacobian.
+        (_, field, jacobian), mixture = problem.evaluate(x), 2 + np.cos(np.arange(x.shape[1]))
+        return x, field @ mixture, mixture @ jacobian, np.zeros(len(x), bool)
     if not (problem.has_cheap_hessians or problem.space.on_manifold):
         return x, *problem.evaluate(x, 1), np.zeros(len(x), bool)
     derivatives = problem.derivatives(x)
@@ -103,6 +106,11 @@ def check(problem: Problem, x: Rows, usual: Rows) -> Flaws:
     for row in np.flatnonzero(
         errors := _plain_errors(problem, gradients, values, ways, np.abs(usual))
     )[:1]:
+        if problem.is_system:
+            return Flaws(
+                f"The Jacobian disagrees with F's own values near {box.show(places[row, 0])}, so roots may be "
+                "missed and their stability may be wrong: check any custom derivative, jac or stop_gradient."
+            )
         claimed, length = gradients[row, 0] @ ways[row, 0], np.linalg.norm(ways[row, 0] * box.width)
         slopes = problem.sign * np.array([claimed, claimed + errors[row]]) / length
         flaws = flaws._replace(

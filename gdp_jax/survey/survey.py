@@ -63,7 +63,8 @@ def scatter(box: Box, random: np.random.Generator, count: int) -> np.ndarray:
     lower, upper = box.lower.astype(float), box.upper.astype(float)
     x, zero = lower + unit * box.width, np.clip(0.0, lower, upper)
     first, second = (math.ceil(share * count) for share in (_EVEN, _BY_DECADES))
-    shrink = 10 ** (-_DECADES * random.random((count, 1)) ** 2)
+    draws = random.random((count, 1))
+    shrink = 10 ** (-_DECADES * draws**2) if box.core == 1 else (_KNEE * box.core) ** draws**0.25
 
     rows = slice(first, second)
     knee = np.where(zero == 0, _KNEE * shrink[rows] * box.width, np.abs(zero) / 2)
@@ -131,6 +132,8 @@ def _singular_faces(problem: Problem) -> np.ndarray:
         ]
     )
     hessians = problem.team.spread(problem.evaluate, x.reshape(-1, d))[2].reshape(*x.shape, d)
+    if problem.is_system:  # Any equation may grow steep towards the face.
+        hessians = np.broadcast_to(np.abs(hessians).max(axis=-2, keepdims=True), hessians.shape)
     far, near = np.abs(np.einsum("gsipii->gsip", hessians))
     return (near > _SINGULAR * far).any(axis=2)
 

@@ -112,7 +112,7 @@ class ProbedModels(Models):
 
     def error_along_axes(self, defects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Noise over curvature, capped, and the axes for which it is too large to locate x."""
-        errors = (self.slopes + largest(defects @ self.axes, 1)) / self.size
+        errors = (self.slopes + largest(defects @ self.left, 1)) / self.size
         errors = _ERROR_FACTOR * np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
         limit = Tolerances(self.eps).coarse / (self.span + NEVER_ZERO)
         return np.minimum(errors, limit), errors > limit
@@ -125,7 +125,7 @@ class ProbedModels(Models):
     def _relative(self, there: np.ndarray) -> np.ndarray:
         """(n, d, d): the most that the Hessians `there` differ from ours, relative to its curvatures."""
         change = np.where(self.pairs[:, None], there - self.hessian[:, None], 0)
-        change = np.abs(np.swapaxes(self.axes, 1, 2)[:, None] @ change @ self.axes[:, None])
+        change = np.abs(self.left.mT[:, None] @ change @ self.axes[:, None])
         return largest(change, 1) / np.sqrt(self.size[:, :, None] * self.size[:, None])
 
     def _curvature_changes(self, errors: np.ndarray, matters: PerRowBools) -> np.ndarray:
@@ -166,13 +166,14 @@ class ProbedModels(Models):
         if self.scaling.problem.space.on_manifold:
             # Where particles overlap, the survey has gradients that no point comes near.
             steepest = np.abs(self.stiffened).max(axis=2)
-        steepest = np.einsum("ni,nij->nj", steepest, np.abs(self.units))
-        weakness = np.where(self.span > 0, self.size / self.span**2 / steepest, np.inf)
+        steepest = np.einsum("ni,nij->nj", steepest, np.abs(self.left))
+        weakness = np.where(self.span > 0, self.size / self.span / steepest, np.inf)
         least = weakness.min(axis=1)
         rows = rows & (least < Tolerances(self.eps).distinct)
         if rows.any():
-            weakest = self.units[np.arange(len(rows)), :, weakness.argmin(axis=1)]
-            suspects = take((self.gradient, self.hessian, weakest), rows)
+            weakest = np.s_[np.arange(len(rows)), :, weakness.argmin(axis=1)]
+            axes = self.left_units[weakest], self.units[weakest]
+            suspects = take((self.gradient, self.hessian, *axes), rows)
             rows[rows] = curvature_is_noise(self.scaling.part(rows), *suspects)
         return rows[:, None] & (weakness < _ALIKE_WEAKNESS * least[:, None])
 

@@ -82,7 +82,7 @@ def _ways(problem: Problem, found: Findings, optimum: bool) -> np.ndarray:
 def _are_apart(problem: Problem, regular: np.ndarray, other: np.ndarray) -> np.ndarray:
     """Whether f really slopes between two points. Rounding alone makes some look regular."""
     scaling = LocalScaling(problem, regular)
-    third = problem.space.offsets(other, regular)[:, None] / 3
+    third = problem.space.offsets(other, regular)[:, None] / 3 / scaling.zoom[:, None]
     derivatives = scaling.derivatives()
     gradient, hessian = derivatives.gradient, derivatives.hessian
     change, defect = simpson_defect(scaling, gradient, hessian, third)
@@ -97,9 +97,10 @@ def _run_round(
     distance = np.tile(np.repeat(distances, ways.shape[1]), len(centres))
     ways = np.repeat(ways, len(distances), axis=0).reshape(-1, box.dimension)
     centres = np.repeat(centres, each, axis=0)
-    x = box.clip(centres + distance[:, None] * ways * box.width)
-    ends = run_all(problem, Starts.at(x, index, 1, distance / 2), _ITERATIONS, _ITERATIONS * len(x))
-    return ends, distance, np.abs(problem.space.offsets(ends.x, centres)).max(axis=1)
+    zoom = box.zoom(centres)
+    x = box.clip(centres + distance[:, None] * ways * zoom * box.width)
+    ends = run_all(problem, Starts.at(x, index, 1, distance * zoom.max(axis=1) / 2), _ITERATIONS, _ITERATIONS * len(x))
+    return ends, distance, np.abs(problem.space.offsets(ends.x, centres) / zoom).max(axis=1)
 
 
 def _neighbours(problem: Problem, survey: Survey, found: Findings) -> tuple[np.ndarray, np.ndarray]:
@@ -133,7 +134,7 @@ def _travel(problem: Problem, survey: Survey, found: Findings, optimum: bool) ->
 def surroundings(problem: Problem, survey: Survey, found: Findings, optimum: bool) -> Surroundings:
     """Explore round this rank's points."""
     points, trips = found.points, _travel(problem, survey, found, optimum)
-    blur = ROUNDINGS * problem.eps * np.max(np.abs(points.x) / problem.box.width, axis=1)
+    blur = ROUNDINGS * problem.eps * np.max(np.abs(points.x) / problem.box.width / problem.box.zoom(points.x), axis=1)
     too_near_to_tell = _CLEAR * blur[:, None] > _DISTANCES
     flat = np.logical_and.accumulate(trips.stayed.any(axis=2) | too_near_to_tell, axis=1)
     # The nearest distance at which nothing stayed decides; the farther ones see other points.
@@ -144,7 +145,8 @@ def surroundings(problem: Problem, survey: Survey, found: Findings, optimum: boo
     isolated = ~flat[:, -1] & (returns | (points.nullity == 0))
 
     tail = points.nullity > 0
-    tail[tail] = is_tail(problem, *take((points.x, found.soft[:, 0], found.noise, ~isolated), tail))
+    flat_ways = points.x, found.soft[:, 0], found.left, found.noise, ~isolated
+    tail[tail] = is_tail(problem, *take(flat_ways, tail))
 
     nearest, beside = _neighbours(problem, survey, found)
     cloud = np.where(deciding & (trips.stayed | trips.back), trips.gone, 0).max((1, 2), initial=0)

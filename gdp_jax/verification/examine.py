@@ -61,6 +61,8 @@ class Findings(NamedTuple):
     points: Points
     soft: np.ndarray
     """(n, 2, d): unit directions in which the curvature is not known to be positive or negative."""
+    left: np.ndarray
+    """(n, d): the combination of the gradient's components that is flat along the first of those."""
     noise: np.ndarray
     """The rounding noise of each gradient component."""
 
@@ -89,12 +91,17 @@ def _judge(at: ProbedModels) -> Findings:
         (may_be_point, Verdict.UNSETTLED),
         strict=True,
     )
-    ways = np.einsum("nij,pj->npi", at.units * soft[:, None], probes.crossed(problem.dimension))
-    ways *= at.scaling.zoom[:, None]
+
+    def soft_ways(units: np.ndarray) -> np.ndarray:
+        ways = np.einsum("nij,pj->npi", units * soft[:, None], probes.crossed(problem.dimension))
+        ways *= (at.scaling.zoom / problem.box.zoom(at.scaling.x))[:, None]
+        return np.nan_to_num(ways / np.abs(ways).max(axis=2, keepdims=True))
+
     return Findings(
         verdict=np.select(conditions, verdicts, Verdict.SLOPED),
         points=at.points(at.radius(errors), soft),
-        soft=np.nan_to_num(ways / np.abs(ways).max(axis=2, keepdims=True)),
+        soft=soft_ways(at.units),
+        left=soft_ways(at.left_units)[:, 0],
         noise=noise / at.scaling.zoom,
     )
 
@@ -117,11 +124,11 @@ def _look_closer(at: ProbedModels, found: Findings, optimum: bool) -> Findings:
     zoom = np.where(
         stiff, np.clip(gap, Tolerances(at.eps).half_precision * size + at.eps**2, by_size), by_size
     )
-    rows = np.flatnonzero(_is_open(found) & at.sound & (zoom.min(axis=1) < 1 / _STIFF))
+    rows = np.flatnonzero(_is_open(found) & at.sound & ((zoom / at.scaling.zoom).min(axis=1) < 1 / _STIFF))
     if not len(rows):
         return found
     closer = _judge(ProbedModels(LocalScaling(problem, x[rows], zoom[rows]), at.survey, optimum))
-    by_own_size = ((zoom == 1) | box.is_one_signed)[rows].all(axis=1)
+    by_own_size = ((zoom == at.scaling.zoom) | box.is_one_signed)[rows].all(axis=1)
     believed = (closer.verdict == Verdict.REGULAR) | (
         by_own_size & (closer.verdict == Verdict.SLOPED)
     )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gdp_jax.numerics import NEVER_ZERO, equilibrate_rows
+from gdp_jax.numerics import NEVER_ZERO, principal_axes
 from gdp_jax.problem.evaluator import Derivatives
 from gdp_jax.solvers.newton import FLOOR
 from gdp_jax.survey.survey import Survey
@@ -51,33 +51,41 @@ class Models:
         self.stiffened = tangents.stiffened(derivatives) * self.pairs
         """The Hessian, but with a curvature in the directions that a surface closes."""
 
-        scale = equilibrate_rows(self.stiffened)
-        scaled = scale[:, :, None] * self.stiffened * scale[:, None] + np.eye(d) * ~free[:, None]
-        self.curvatures, vectors = np.linalg.eigh(scaled)
-        self.axes, self.size = (scale * free)[:, :, None] * vectors, np.abs(self.curvatures)
+        held = np.eye(d) * ~free[:, None]
+        left, self.curvatures, axes = principal_axes(self.stiffened + held, not problem.is_system)
+        self.axes, self.size = free[:, :, None] * axes, np.abs(self.curvatures)
+        self.left = free[:, :, None] * left
+        """The combinations of the gradient's components that each axis changes alone."""
         self.span = np.abs(self.axes).max(axis=1)
         self.units = self.axes / (self.span + NEVER_ZERO)[:, None]
-        self.slopes = np.abs(np.einsum("ni,nij->nj", self.gradient, self.axes))
+        self.left_units = self.left / (np.abs(self.left).max(axis=1) + NEVER_ZERO)[:, None]
+        self.slopes = np.abs(np.einsum("ni,nij->nj", self.gradient, self.left))
         self.newton_length = largest(self.slopes * self.span / self.size, 1)
 
     def points(self, radius: np.ndarray, soft: np.ndarray) -> Points:
         """The description of each candidate as a point, in units of the box."""
         width, zoom, once = self.scaling.width, self.scaling.zoom, np.ones(len(radius), int)
         stiffness = np.where(soft, np.inf, self.curvatures)
-        inverse = (self.axes / stiffness[:, None]) @ np.swapaxes(self.axes, 1, 2)
+        inverse = (self.axes / stiffness[:, None]) @ self.left.mT
         spread = zoom * np.linalg.norm(inverse * (self.survey.scale * zoom)[:, None], axis=2)
         hessian = np.nan_to_num(self.full_hessian / width[:, None] / width[:, :, None])
         if self.scaling.problem.space.on_manifold:
             eigenvalues, grad_norm = tangents.curvatures(self.scaling.problem, self.scaling.x)
         else:
-            eigenvalues = ordered_eigenvalues(hessian)
+            is_system = self.scaling.problem.is_system
+            eigenvalues = (
+                np.linalg.svdvals(hessian) if is_system else ordered_eigenvalues(hessian)
+            )
             grad_norm = np.hypot.reduce(self.full_gradient / width, axis=1, initial=0)
+        index = ((self.curvatures < 0) & ~soft).sum(axis=1)
+        if self.scaling.problem.is_system:  # A singular Jacobian has no sign.
+            index *= ~soft.any(axis=1)
         return Points(
             x=self.scaling.x,
             value=self.value,
             grad_norm=grad_norm,
             eigenvalues=eigenvalues,
-            index=((self.curvatures < 0) & ~soft).sum(axis=1),
+            index=index,
             nullity=soft.sum(axis=1),
             radius=zoom
             * (2 * radius + _DOUBLE_ROUNDINGS * self.eps * self.scaling.problem.is_double),

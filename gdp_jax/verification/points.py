@@ -8,7 +8,10 @@ from gdp_jax.problem import Box
 
 
 class Points(NamedTuple):
-    """One row a point. Values and curvatures are those of the search's `sign * f`."""
+    """One row a point. Values and curvatures are those of the search's `sign * f`.
+
+    For a system, `eigenvalues` holds singular values, and `index` is 1 where the determinant is negative.
+    """
 
     x: np.ndarray
     value: np.ndarray

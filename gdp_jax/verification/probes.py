@@ -60,8 +60,9 @@ class Probes(NamedTuple):
 class LocalScaling:
     """Points x, each seen in units of its own: the box's sides times `zoom`."""
 
-    def __init__(self, problem: Problem, x: np.ndarray, zoom: np.ndarray | float = 1.0) -> None:
-        self.problem, self.x, self.zoom = problem, x, np.broadcast_to(zoom, x.shape)
+    def __init__(self, problem: Problem, x: np.ndarray, zoom: np.ndarray | None = None) -> None:
+        self.problem, self.x = problem, x
+        self.zoom = problem.box.zoom(x) if zoom is None else zoom
         self.width = problem.box.width * self.zoom
         self.grain = problem.eps * np.abs(x) / self.width
         """The least change that each coordinate can make."""
@@ -125,14 +126,14 @@ def largest(values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
 
 
 def curvature_is_noise(
-    scaling: LocalScaling, gradient: np.ndarray, hessian: np.ndarray, axis: np.ndarray
+    scaling: LocalScaling, gradient: np.ndarray, hessian: np.ndarray, left: np.ndarray, axis: np.ndarray
 ) -> np.ndarray:
     """Whether the curvature along each `axis` is only what is left of terms that cancel.
 
     Such rounding is constant over short distances. So go as far as changes the curvature by half,
     and see whether the Hessian there still accounts for the gradient, by Simpson's rule.
     """
-    curvature = np.einsum("ni,nij,nj->n", axis, hessian, axis)
+    curvature = np.einsum("ni,nij,nj->n", left, hessian, axis)
     farthest = _CLEAR * scaling.problem.tolerances.coarse
     near, far = (
         np.full(len(axis), scaling.problem.tolerances.negligible),
@@ -141,23 +142,24 @@ def curvature_is_noise(
     for _ in range(_BISECTIONS):
         middle = np.sqrt(near * far)
         there = scaling.probe((middle[:, None] * axis)[:, None])[2][:, 0]
-        holds = np.abs(np.einsum("ni,nij,nj->n", axis, there, axis) / curvature - 1) < 0.5
+        holds = np.abs(np.einsum("ni,nij,nj->n", left, there, axis) / curvature - 1) < 0.5
         near, far = np.where(holds, middle, near), np.where(holds, far, middle)
     ends = np.array([[1], [-1]]) * (far[:, None] * axis)[:, None]
     defect = largest(
-        np.einsum("npi,ni->np", simpson_defect(scaling, gradient, hessian, ends)[1], axis), 1
+        np.einsum("npi,ni->np", simpson_defect(scaling, gradient, hessian, ends)[1], left), 1
     )
     return (far < farthest) & (defect > _UNACCOUNTED * np.abs(curvature) * far)
 
 
 def is_tail(
-    problem: Problem, x: np.ndarray, way: np.ndarray, floor: np.ndarray, wide: np.ndarray
+    problem: Problem, x: np.ndarray, way: np.ndarray, left: np.ndarray, floor: np.ndarray, wide: np.ndarray
 ) -> np.ndarray:
     """Whether f, which is flat at x along ±`way`, is so only because its slope has sunk into rounding.
 
     Past the edge of a true continuum the slope jumps or grows as a power. A tail creeps up on
     one side, and stays flat on the other. `floor` is the noise of the gradient at x. A side that
-    is outside the box passes for flat only if the flat part is known to be `wide`.
+    is outside the box passes for flat only if the flat part is known to be `wide`. The slope is the
+    combination `left` of the gradient's components.
     """
     box, ways = problem.box, np.stack([way, -way], axis=1)
 
@@ -165,9 +167,9 @@ def is_tail(
         y = x[:, None, None] + distance[..., None] * ways[:, :, None] * box.width
         _, gradient, hessian = problem.evaluate(box.clip(y))
         grain = problem.eps * (1 + np.abs(x / box.width).max(axis=1))
-        noise = np.einsum("nspij,ni,n->nsp", np.abs(hessian), np.abs(way), grain)
-        noise += np.sum(floor * np.abs(way), axis=1)[:, None, None]
-        ratio = np.abs(np.einsum("nspi,ni->nsp", gradient, way)) / noise
+        noise = np.einsum("nspij,ni,n->nsp", np.abs(hessian), np.abs(left), grain)
+        noise += np.sum(floor * np.abs(left), axis=1)[:, None, None]
+        ratio = np.abs(np.einsum("nspi,ni->nsp", gradient, left)) / noise
         return np.where(((y >= box.walls[0]) & (y <= box.walls[1])).all(axis=3), ratio, -1)
 
     marks = np.broadcast_to(np.arange(1, _STRIDES + 1) / _STRIDES, (len(x), 2, _STRIDES))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gdp_jax.numerics import equilibrate_rows
+from gdp_jax.numerics import principal_axes
 from gdp_jax.verification.probes import LocalScaling, largest, pattern
 
 _WAYS = 8
@@ -36,16 +36,15 @@ def index_on_seam(scaling: LocalScaling, error: np.ndarray) -> np.ndarray:
     sound = np.isfinite(hessian).all(axis=(1, 2, 3)) & np.isfinite(gradient).all(axis=(1, 2))
     hessian = np.where(sound[:, None, None, None], hessian, 0)
 
-    scale = equilibrate_rows(hessian)
-    curvatures, vectors = np.linalg.eigh(scale[..., None] * hessian * scale[..., None, :])
-    axes, indices = scale[..., None] * vectors, (curvatures < 0).sum(axis=2)
-    steps = np.einsum("npij,npkj,npk,npj->npi", axes, axes, gradient, 1 / curvatures)
+    left, curvatures, axes = principal_axes(hessian, not scaling.problem.is_system)
+    indices = (curvatures < 0).sum(axis=2)
+    steps = np.einsum("npij,npkj,npk,npj->npi", axes, left, gradient, 1 / curvatures)
     returns = np.abs(steps - offsets).max(axis=2) < _MISS * np.abs(offsets).max(axis=2)
 
-    whitened = (axes / np.sqrt(np.abs(curvatures))[:, :, None])[:, :_WAYS]
+    left, axes = ((a / np.sqrt(np.abs(curvatures))[:, :, None])[:, :_WAYS] for a in (left, axes))
 
     def change(other: np.ndarray) -> np.ndarray:
-        return np.swapaxes(whitened, 2, 3) @ (other - hessian[:, :_WAYS]) @ whitened
+        return left.mT @ (other - hessian[:, :_WAYS]) @ axes
 
     steady = np.abs(change(hessian[:, _WAYS:])).max(axis=(1, 2, 3)) < _STEADY
     jumps = largest(change(np.roll(hessian[:, :_WAYS], _WAYS // 2, axis=1)), (1, 2, 3)) > _JUMP / d

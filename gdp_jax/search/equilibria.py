@@ -1,0 +1,57 @@
+"""The roots of a system as equilibria of dx/dt = F."""
+
+import dataclasses
+
+import numpy as np
+
+from gdp_jax.geometry import invariance
+from gdp_jax.geometry.quotient import Quotient
+from gdp_jax.problem import Problem
+from gdp_jax.results.result import Result
+from gdp_jax.survey.survey import Survey
+from gdp_jax.verification.probes import crossed
+from gdp_jax.verification.stability import spectra
+
+_SYMMETRY_SAMPLES = 32
+
+
+def _notes(problem: Problem, survey: Survey) -> list[str]:
+    box, space, notes = problem.box, problem.space, []
+    if box.dimension < len(box.full_lower):
+        fixed = ", ".join(np.delete(box.layout.names(), box.free))
+        notes.append(f"Equal bounds fix {fixed}, so those entries of F need not be zero.")
+    x = survey.x[:_SYMMETRY_SAMPLES]
+    if isinstance(space, Quotient) and not invariance.compare_systems(problem, x, space.moves)[1]:
+        notes.append("The symmetry keeps roots but not the flow, so copies may differ in stability.")
+    return notes
+
+
+@np.errstate(all="ignore")
+def as_equilibria(problem: Problem, survey: Survey, result: Result, kind: str | int) -> Result:
+    """The roots of one kind, described by the eigenvalues of their Jacobians."""
+    problem, box = problem.alone(), problem.box
+    x, error = result.vectors[:, box.free], result.error[:, box.free]
+    offsets = np.vstack([np.zeros(box.dimension), crossed(box.dimension), -crossed(box.dimension)])
+    field, jacobians = problem.equations(box.clip(x[:, None] + offsets * error[:, None]))
+    changes = np.nan_to_num(np.abs(jacobians - jacobians[:, :1])).max(axis=1)
+    is_degenerate, residual = result.kind == "degenerate", np.hypot.reduce(field[:, 0], 1, initial=0)
+    # Differences lose a third of the digits.
+    by_differences = problem.objective.modes[1] == "differences" or (
+        problem.bridge is not None and not problem.bridge.has_gradient
+    )
+    eps = problem.tolerances.difference_error if by_differences else problem.eps
+    found = spectra(jacobians[:, 0], eps, 2 * changes, is_degenerate)
+    every = dataclasses.replace(
+        result,
+        fun=residual.astype(result.fun.dtype),
+        grad_norm=residual,
+        kind=np.where(is_degenerate, "degenerate", found.kinds()),
+        index=found.unstable,
+        eigenvalues=found.eigenvalues,
+        message=" ".join([result.message, *_notes(problem, survey)]),
+    )
+    chosen, number = every.select(kind), result.number_posterior
+    support = number.support - (len(every) - len(chosen))
+    return dataclasses.replace(
+        chosen, number_posterior=dataclasses.replace(number, support=support)
+    )
