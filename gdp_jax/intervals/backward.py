@@ -9,8 +9,8 @@ Reference: Benhamou, Goualard, Granvilliers and Puget, Revising Hull and Box Con
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +18,15 @@ import numpy as np
 from jax import Array
 
 from gdp_jax.intervals import arithmetic
-from gdp_jax.intervals.bounds import ARITHMETIC, Bounds, Operand, above, as_bounds, below, eps
+from gdp_jax.intervals.bounds import ARITHMETIC, Bounds, Operand, above, below, eps, real_type
 from gdp_jax.intervals.functions import CURVES
 from gdp_jax.programs.program import Block, Step, bind
 from gdp_jax.programs.reading import kept_call
 
 _MOST_TERMS = 16
 """In a longer sum, as over rows of data, the other terms leave any one of them free."""
+_KEPT_MOVES = 1_024
+_Shapes = tuple[tuple[int, ...], ...]
 
 
 class Ends(NamedTuple):
@@ -35,7 +37,7 @@ class Ends(NamedTuple):
 
 
 def _ends(x: Operand) -> Ends:
-    return Ends(*as_bounds(x)[:2])
+    return Ends(*x[:2]) if isinstance(x, Bounds) else Ends(*[x.astype(real_type() if x.dtype != bool else bool)] * 2)
 
 
 def _bounds(x: Ends) -> Bounds:
@@ -158,9 +160,9 @@ def _phase(crest: float) -> Callable[[Ends, Ends], Ends]:
     return rule
 
 
-def _term(z: Ends, terms: Bounds, axes: tuple[int, ...]) -> Ends:
+@functools.partial(jax.jit, static_argnums=2)
+def _term(z: Ends, terms: Ends, axes: tuple[int, ...]) -> Ends:
     """What a sum requires of each of its terms, given the others."""
-    terms = Ends(*terms[:2])
     shape, count = terms.low.shape, math.prod(terms.low.shape[i] for i in axes)
     is_other = ~np.eye(count, dtype=bool)
     last = tuple(range(-len(axes), 0))
@@ -184,29 +186,37 @@ def _of_all_copies(z: Ends, shape: tuple[int, ...]) -> Ends:
     return Ends(low.reshape(shape), high.reshape(shape))
 
 
-def _unmoved(step: Step, required: list[Ends | None], number: int) -> Ends:
-    """What is required of an operand of a step that moves each entry to at most one place."""
-    shapes = [jnp.zeros(each.shape, float) for each in step.types[0]]
+@functools.lru_cache(_KEPT_MOVES)
+def _unmoving(
+    primitive: Any, params: tuple, operands: _Shapes, results: _Shapes, number: int
+) -> Callable[[list[Ends | None]], Ends]:
+    """The rule for one operand of a step that moves each entry to at most one place."""
 
-    def move(operand: Array) -> list[Array]:
-        return bind(step, *shapes[:number], operand, *shapes[number + 1 :])
+    @kept_call
+    def rule(required: list[Ends | None]) -> Ends:
+        step, zeros = Step("", (), (), dict(params), primitive), [jnp.zeros(s, float) for s in operands]
+        back = jax.linear_transpose(lambda x: bind(step, *zeros[:number], x, *zeros[number + 1 :]), zeros[number])
+        free = [Ends(jnp.full(s, -np.inf, float), jnp.full(s, np.inf, float)) for s in results]
+        ends = zip(*(z or none for z, none in zip(required, free, strict=True)), strict=True)
+        moved = Ends(*(back(list(end))[0] for end in ends))
+        if primitive.name not in ("slice", "pad"):
+            return moved
+        return _only(back([jnp.ones(s, float) for s in results])[0] > 0, moved)
 
-    back = jax.linear_transpose(move, shapes[number])
-    free = [Ends(*(jnp.full(each.shape, end, float) for end in (-np.inf, np.inf))) for each in step.types[1]]
-    ends = zip(*(z or none for z, none in zip(required, free, strict=True)), strict=True)
-    moved = Ends(*(back(list(end))[0] for end in ends))
-    if step.name in ("slice", "pad"):
-        return _only(back([jnp.ones_like(none.low) for none in free])[0] > 0, moved)
-    return moved
+    return rule
 
 
 _ONE_TO_ONE = (
     "reshape", "squeeze", "expand_dims", "transpose", "rev", "slice", "pad", "concatenate", "stack",
     "split", "unstack",
 )  # fmt: skip
+_ENTRYWISE = (
+    "copy", "convert_element_type", "neg", "add", "add_any", "sub", "square", "mul", "div", "abs", "sqrt",
+    "cos", "sin", *_INVERSES,
+)  # fmt: skip
 
 
-def _entrywise(step: Step, z: Ends, operands: list[Operand], number: int) -> Ends | None:
+def _entrywise(step: Step, z: Ends, operands: list[Operand], number: int) -> Ends:
     """What a step that works entry by entry requires of one operand."""
     own, other = _ends(operands[number]), operands[len(operands) - 1 - number]
     match step.name:
@@ -228,7 +238,7 @@ def _entrywise(step: Step, z: Ends, operands: list[Operand], number: int) -> End
             return _only(_is_required(z), _factor(_ends(other), z, own))
         case "div":
             return _product(z, _ends(other))
-        case "integer_pow" if step.params["y"] > 0:
+        case "integer_pow":
             return _base(step.params["y"], step.params["y"] % 2 == 0)(z, own)
         case "abs":
             return _base(1, True)(z, own)
@@ -236,11 +246,10 @@ def _entrywise(step: Step, z: Ends, operands: list[Operand], number: int) -> End
             return _square(z)
         case "cos" | "sin":
             return _phase(0.25 * (step.name == "sin"))(z, own)
-        case name if name in _INVERSES:
-            return _inverse(name)(z)
-        case "select_n" if len(operands) == 3 and not isinstance(operands[0], Bounds):
-            return _only(operands[0] == (number == 2), z)
-    return None
+        case "select_n":
+            test = _ends(operands[0])
+            return _only(test.low if number == 2 else ~test.high, z)
+    return _inverse(step.name)(z)
 
 
 @kept_call
@@ -249,35 +258,60 @@ def _square(z: Ends) -> Ends:
     return _only(_is_required(z), Ends(below(low), above(high)))
 
 
-def _required_of(
-    step: Step, required: list[Ends | None], operands: list[Operand], number: int
-) -> Ends | None:
+def _required_of(step: Step, required: list[Ends | None], operands: list[Operand], number: int) -> Ends:
     z, shape = required[0], step.types[0][number].shape
     if step.name in _ONE_TO_ONE:
-        return None if step.name == "pad" and number else _unmoved(step, required, number)
-    if z is None or step.bodies:
-        return None
+        shapes = (tuple(each.shape for each in side) for side in step.types)
+        return _unmoving(step.primitive, tuple(step.params.items()), *shapes, number)(required)
+    assert z is not None
     if step.name == "broadcast_in_dim":
         kept = dict(zip(step.params["broadcast_dimensions"], shape, strict=True))
         aligned = tuple(kept.get(axis, 1) for axis in range(z.low.ndim))
         return Ends(*(end.reshape(shape) for end in _of_all_copies(z, aligned)))
     if step.name == "reduce_sum":
-        is_short = 0 < math.prod(shape[i] for i in step.params["axes"]) <= _MOST_TERMS
-        return _term(z, operands[0], tuple(step.params["axes"])) if is_short else None
-    wide = _entrywise(step, z, operands, number)
-    return wide and _of_all_copies(wide, shape)
+        return _term(z, _ends(operands[0]), tuple(step.params["axes"]))
+    return _of_all_copies(_entrywise(step, z, operands, number), shape)
 
 
-def _requirements(
-    step: Step, required: list[Ends | None], slots: Mapping[int, Operand], varying: frozenset[int]
-) -> Iterator[tuple[int, Ends]]:
-    operands = [slots[slot] for slot in step.inputs]
-    for slot in varying.intersection(step.inputs):
-        if isinstance(x := slots[slot], Bounds) and x.is_real and x.low.size:
-            is_square = step.name == "mul" and step.inputs[0] == step.inputs[1]
-            for number in np.flatnonzero(np.equal(step.inputs, slot))[: 1 if is_square else None]:
-                if ends := _required_of(step, required, operands, int(number)):
-                    yield slot, ends
+def _invertible(step: Step, varying: frozenset[int]) -> list[int]:
+    """The operands that depend on x, and for which the step has a rule."""
+    match step.name:
+        case "reduce_sum":
+            terms = math.prod(step.types[0][0].shape[i] for i in step.params["axes"])
+            count = int(0 < terms <= _MOST_TERMS)
+        case "integer_pow":
+            count = int(step.params["y"] > 0)
+        case "select_n":
+            count = 3 * (len(step.inputs) == 3 and step.types[0][0].dtype == bool)
+        case "pad" | "mul" if step.name == "pad" or step.inputs[0] == step.inputs[1]:
+            count = 1
+        case name:
+            count = len(step.inputs) * (name in (*_ONE_TO_ONE, *_ENTRYWISE, "broadcast_in_dim"))
+    return [
+        number
+        for number, (slot, like) in enumerate(zip(step.inputs[:count], step.types[0], strict=False))
+        if slot in varying and jnp.issubdtype(like.dtype, jnp.floating) and like.size
+    ]
+
+
+def _way_back(block: Block) -> list[tuple[Step, int]]:
+    """The steps and their operands by which a requirement gets from the last output to the last input."""
+    varying, reached, way = block.dependents(block.inputs[-1:]), set(block.outputs[-1:]), []
+    for step in reversed(block.steps):
+        for number in _invertible(step, varying) if reached.intersection(step.outputs) else ():
+            way.append((step, number))
+            reached.add(step.inputs[number])
+    useful, kept = set(block.inputs[-1:]), []
+    for step, number in reversed(way):
+        if step.inputs[number] in useful:
+            kept.append((step, number))
+            useful.update(step.outputs)
+    return kept[::-1]
+
+
+def reaches_input(block: Block) -> bool:
+    """Whether `narrowed` can do anything."""
+    return bool(_way_back(block))
 
 
 def narrowed(block: Block, slots: Mapping[int, Operand], must_vanish: Array) -> Ends:
@@ -286,9 +320,9 @@ def narrowed(block: Block, slots: Mapping[int, Operand], must_vanish: Array) -> 
     x is the block's last input, and `slots` holds the bounds on all that was computed from it.
     """
     x, zero = block.inputs[-1], jnp.zeros(must_vanish.shape, float)
-    required, varying = {block.outputs[-1]: _only(must_vanish, Ends(zero, zero))}, block.dependents([x])
-    for step in reversed(block.steps):
-        if any(outputs := [required.get(slot) for slot in step.outputs]):
-            for slot, ends in _requirements(step, outputs, slots, varying):
-                required[slot] = _both(required[slot], ends) if slot in required else ends
+    required = {block.outputs[-1]: _only(must_vanish, Ends(zero, zero))}
+    for step, number in _way_back(block):
+        outputs, slot = [required.get(slot) for slot in step.outputs], step.inputs[number]
+        ends = _required_of(step, outputs, [slots[slot] for slot in step.inputs], number)
+        required[slot] = _both(required[slot], ends) if slot in required else ends
     return _both(_ends(slots[x]), required.get(x, _ends(slots[x])))

@@ -20,7 +20,7 @@ from gdp_jax.intervals.bounds import (
     tightened,
     why_rounding_is_unknown,
 )
-from gdp_jax.intervals.interpreter import evaluate
+from gdp_jax.intervals.interpreter import Evaluated, evaluate
 from gdp_jax.intervals.stand_ins import stand_ins
 from gdp_jax.numerics import full_precision, own_settings, take
 from gdp_jax.numpy_backend.interpreter import NumpyMap
@@ -62,18 +62,30 @@ def _derive(objective: Objective, order: int) -> Program:
     return derived(objective.modes[0])
 
 
+def derived_program(objective: Objective, order: int) -> Program:
+    """The program that is bounded for derivatives up to `order`."""
+    return objective.keep((_derive, order), lambda: _derive(objective, order))
+
+
 @kept_call
 def _signed(sign: Array, y: Bounds) -> Bounds:
     return tightened(choose(sign > 0, y, negative(y)))
+
+
+def evaluated_on(
+    objective: Objective, frame: Frame, lower: Array, upper: Array, order: int, linear: bool, sharing: bool = False
+) -> Evaluated:
+    """As `bounds_on`, with the bounds on each step of the way."""
+    program = derived_program(objective, order)
+    found = evaluate(program, jax.tree.leaves(frame.for_f()), of_box(lower, upper, linear), sharing)
+    return found._replace(outputs=[_signed(frame.sign, y) for y in found.outputs])
 
 
 def bounds_on(
     objective: Objective, frame: Frame, lower: Array, upper: Array, order: int, linear: bool
 ) -> list[Bounds]:
     """Bounds over one box on `sign * f` and its derivatives up to `order`, in the units of x."""
-    program = objective.keep((_derive, order), lambda: _derive(objective, order))
-    outputs = evaluate(program, jax.tree.leaves(frame.for_f()), of_box(lower, upper, linear))
-    return [_signed(frame.sign, y) for y in outputs]
+    return evaluated_on(objective, frame, lower, upper, order, linear).outputs
 
 
 class Range(NamedTuple):

@@ -3,11 +3,12 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from gdp_jax.intervals import rules
+from gdp_jax.intervals import rules, symbols
 from gdp_jax.intervals.bounds import (
     PARTIAL,
     VOID,
@@ -43,8 +44,15 @@ class _Scope:
     dimension: int | None
     """d, if bounds keep forms."""
     cases: Cases
+    symbols: Mapping[int, int]
+    """The first noise symbol of each slot that gets some."""
 
     def call(self, block: Block, inputs: Sequence[Operand]) -> list[Operand]:
+        slots = self.filled(block, inputs)
+        return [slots[slot] for slot in block.outputs]
+
+    def filled(self, block: Block, inputs: Sequence[Operand]) -> dict[int, Operand]:
+        """Every slot, once the block has run."""
         slots = {**self.slots, **dict(zip(block.inputs, inputs, strict=True))}
         for step in block.steps:
             operands = [slots[slot] for slot in step.inputs]
@@ -54,8 +62,10 @@ class _Scope:
             else:
                 inner = dataclasses.replace(self, slots=slots)
                 outputs = _CONTROL_FLOW[step.name](inner, step, operands)
-            slots.update(zip(step.outputs, outputs, strict=True))
-        return [slots[slot] for slot in block.outputs]
+            for slot, output in zip(step.outputs, outputs, strict=True):
+                is_shared = slot in self.symbols and isinstance(output, Bounds)
+                slots[slot] = symbols.with_symbols(output, self.symbols[slot]) if is_shared else output
+        return slots
 
     def without_cases(self) -> "_Scope":
         """For loops and branches, in which the open look-ups cannot be numbered."""
@@ -163,29 +173,40 @@ _CONTROL_FLOW: dict[str, Callable[[_Scope, Step, list[Operand]], list[Operand]]]
 }
 
 
-def evaluate(program: Program, constants: Sequence[Operand], x: Bounds) -> list[Bounds]:
-    """Bounds on the outputs of a final program whose last input is x. Raises `NoRule`."""
-    block, d = program.block, dimension_of(x)
+class Evaluated(NamedTuple):
+    """Bounds on a program's outputs, and on all that its outer steps compute."""
+
+    outputs: list[Bounds]
+    block: Block
+    slots: Mapping[int, Operand]
+
+
+def evaluate(program: Program, constants: Sequence[Operand], x: Bounds, sharing: bool = False) -> Evaluated:
+    """Run a final program whose last input is x; if `sharing`, with more noise symbols. Raises `NoRule`."""
+    block, d, firsts = program.block, dimension_of(x), dict[int, int]()
+    if sharing and x.form and d:
+        firsts, d = symbols.places(block, d)
+        x = x._replace(form=x.form._replace(slopes=jnp.pad(x.form.slopes, [(0, 0), (0, d - len(x.low))])))
     dependence = dict.fromkeys(block.dependents(block.inputs[-1:]), Dependence.STEPWISE)
     gradual = block.dependents(block.inputs[-1:], _DECISIONS)
     dependence |= dict.fromkeys(gradual, Dependence.GRADUAL)
 
-    def in_case(cases: Cases) -> list[Bounds]:
-        scope = _Scope(program.constants, dependence, d, cases)
-        outputs = scope.call(block, [*constants, x])
-        return [with_form(output, d) for output in outputs]
+    def in_case(cases: Cases) -> Evaluated:
+        slots = _Scope(program.constants, dependence, d, cases, {} if cases.is_settling else firsts).filled(block, [*constants, x])
+        return Evaluated([with_form(slots[slot], d) for slot in block.outputs], block, slots)
 
     unsettled = Cases()
-    outputs = in_case(unsettled)
+    whole_box = in_case(unsettled)
     if not unsettled.looks_up:
-        return outputs
+        return whole_box
     bits = min(len(x.low) + 1, _MOST_SETTLED)
 
     def numbered(number: jax.Array) -> tuple[list[Bounds], Operand]:
         cases = Cases(number, bits)
-        return in_case(cases), cases.open
+        return in_case(cases).outputs, cases.open
 
     stacked, open_ones = jax.vmap(numbered)(jnp.arange(2**bits))
     each = [jax.tree.map(lambda part, i=i: part[i], stacked) for i in range(2**bits)]
     joined = [functools.reduce(hull, outputs) for outputs in zip(*each, strict=True)]
-    return [choose(open_ones[0] > 0, both, one) for both, one in zip(joined, each[0], strict=True)]
+    outputs = [choose(open_ones[0] > 0, *pair) for pair in zip(joined, each[0], strict=True)]
+    return whole_box._replace(outputs=outputs)

@@ -30,6 +30,8 @@ _ENTRYWISE: dict[str, Callable[..., np.ndarray]] = {
     "is_finite": np.isfinite, "select_n": _select, "sqrt": np.sqrt, "exp": np.exp, "log": np.log,
     "sin": np.sin, "cos": np.cos, "square": np.square, "copy": np.asarray,
     "fmax": np.fmax, "fmin": np.fmin, "stop_gradient": np.asarray, "tanh": np.tanh, "log1p": np.log1p, "expm1": np.expm1,
+    "sinh": np.sinh, "cosh": np.cosh, "asinh": np.arcsinh, "atanh": np.arctanh, "acos": np.arccos,
+    "real": np.real, "imag": np.imag,
 }  # fmt: skip
 _ON_REALS: dict[str, Callable[..., np.ndarray]] = {
     "div": np.divide,

@@ -11,7 +11,7 @@ from gdp_jax.intervals import NoRule
 from gdp_jax.intervals.bounds import why_rounding_is_unknown
 from gdp_jax.numerics import take
 from gdp_jax.problem import Box, Problem
-from gdp_jax.proof import audit, boxes, forecasts, sweeps
+from gdp_jax.proof import audit, boxes, forecasts
 from gdp_jax.proof.bounding import BoxBounds, is_long
 from gdp_jax.proof.certificates import bound_curvature
 from gdp_jax.proof.contraction import bound_value, contract
@@ -31,6 +31,8 @@ _OVERRUN = 2
 _PILOT_EFFORT, _PILOT_BOXES = 4e8, 4_096
 """A proof that has cost this much, or has this many boxes open, needs a forecast to go on."""
 _FORECAST_SAMPLES = (16, 256)
+_WORTH_SHAVING, _SHAVING_GAIN = 1e10, 2
+"""Shaving is forecast too if a proof would cost more than the first, and chosen if it is cheaper by the second."""
 _ROUND_EFFORT = 2e9
 """This keeps checkpoints frequent."""
 _SHARE_OF_BUDGET = 0.25
@@ -77,6 +79,8 @@ class Attempt(NamedTuple):
     """The `max_evaluations` under which it ran."""
     has_best: bool = False
     """Whether the boxes that could beat the best optimum, which go first, are done with."""
+    shaves: bool = False
+    """Whether shaving was forecast to repay its cost."""
 
     @classmethod
     def begin(cls, box: Box) -> "Attempt":
@@ -152,7 +156,7 @@ def _give_way(prover: Prover, attempt: Attempt, effort: float = _STEERING_EFFORT
     sweeps_left = int(np.clip(effort / each, 1, _STEERING_SWEEPS))
     for _ in range(0 if attempt.has_best else sweeps_left):
         pending = int(prover.pending(proof.open).sum())
-        affordable = min(meter.affordable(count, _STEERING_SWEEPS * sweeps.EVALUATIONS), pending)
+        affordable = min(meter.affordable(count, _STEERING_SWEEPS * prover.evaluations), pending)
         if not affordable or meter.halt():
             break
         urgency = proof.open.floor if prover.goal.optimum else -proof.open.surprise
@@ -164,7 +168,7 @@ def _give_way(prover: Prover, attempt: Attempt, effort: float = _STEERING_EFFORT
 
 def _limit(prover: Prover, attempt: Attempt) -> float:
     """The most boxes that the forecast may come to."""
-    meter, cost = prover.problem.meter, prover.kernel.cost
+    meter, cost = prover.problem.meter, prover.cost
     if attempt.insisted:
         return np.inf if meter.is_limited else _INSISTING_EFFORT / cost
     share = _SHARE_IF_FLAWED if prover.is_flawed else 1
@@ -173,21 +177,31 @@ def _limit(prover: Prover, attempt: Attempt) -> float:
     )
 
 
+def _forecast(prover: Prover, attempt: Attempt, effort: float) -> float:
+    """The boxes still to come; infinite if they would take more than this effort, or than the limit."""
+    sample = int(np.clip(_PILOT_EFFORT / prover.cost / 16, *_FORECAST_SAMPLES))
+    most = min(_limit(prover, attempt), effort / prover.cost)
+    return forecasts.forecast(prover, attempt.proof.open, sample, most)
+
+
 def _with_forecast(prover: Prover, attempt: Attempt) -> Attempt:
-    proof, cost, limit = attempt.proof, prover.kernel.cost, _limit(prover, attempt)
-    sample = int(np.clip(_PILOT_EFFORT / cost / 16, *_FORECAST_SAMPLES))
-    most = min(limit, _INSISTING_EFFORT / cost)
-    total = proof.examined + forecasts.forecast(prover, proof.open, sample, most)
-    attempt = attempt._replace(forecast=total)
-    if total > limit:
-        return _give_way(prover, attempt)
+    more = _forecast(prover, attempt, _INSISTING_EFFORT)
+    if more * prover.cost > _WORTH_SHAVING and prover.may_shave:
+        other = dataclasses.replace(prover, shaves=not prover.shaves)
+        effort = min(more * prover.cost / _SHAVING_GAIN, _INSISTING_EFFORT)
+        if (fewer := _forecast(other, attempt, effort)) < np.inf:
+            prover, more = other, fewer
+    total, cost = attempt.proof.examined + more, prover.cost
+    attempt = attempt._replace(forecast=total, shaves=prover.shaves)
+    if total > _limit(prover, attempt):
+        return _give_way(dataclasses.replace(prover, shaves=False), attempt)
     may_starve_the_runs = prover.problem.meter.is_limited and total * cost > _ROUND_EFFORT
     return attempt._replace(outcome=Status.WAITING if may_starve_the_runs else Status.GOING)
 
 
 def _round(prover: Prover, attempt: Attempt, capacity: int) -> Attempt:
     proof, kernel, meter = attempt.proof, prover.kernel, prover.problem.meter
-    end = proof.examined + _ROUND_EFFORT / kernel.cost
+    end = proof.examined + _ROUND_EFFORT / prover.cost
     while proof.open.size and proof.examined < end and len(proof.proved.x) <= capacity:
         attempt = attempt._replace(proof=proof)
         pending = np.flatnonzero(prover.pending(proof.open))
@@ -200,7 +214,7 @@ def _round(prover: Prover, attempt: Attempt, capacity: int) -> Attempt:
             return attempt._replace(outcome=Status.STUCK)
         if meter.halt():
             break
-        count = meter.affordable(_SWEEP_BLOCKS * kernel.lanes, sweeps.EVALUATIONS)
+        count = meter.affordable(_SWEEP_BLOCKS * kernel.lanes, prover.evaluations)
         if not count and attempt.insisted:
             break
         if not count or proof.examined > _OVERRUN * _limit(prover, attempt):
@@ -252,7 +266,7 @@ def advance(
         if not clearing:
             return _give_way(prover, attempt, _BOUNDING_EFFORT)
         compiled = kernel.repays_compiling(attempt.forecast)
-        after = _round(dataclasses.replace(prover, compiled=compiled), attempt, capacity)
+        after = _round(dataclasses.replace(prover, compiled=compiled, shaves=attempt.shaves), attempt, capacity)
         # The rest of the catalogue can follow at once, unless it depends on a best point that is new.
         if after.has_best > attempt.has_best and goal.ceiling(points) == np.inf:
             return advance(problem, goal, survey, points, after, capacity)

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from gdp_jax.numerics import NEVER_ZERO
 from gdp_jax.problem import Box
 from gdp_jax.problem.box import ZOOM_MARGIN
 from gdp_jax.shapes import EitherScalar
@@ -10,6 +11,10 @@ from gdp_jax.tolerances import Tolerances
 
 _OFF_CENTRE = 0.4871
 """Cuts avoid the middle, where symmetric functions have their points."""
+WORTH_REPEATING = 0.4
+"""A box that the bounds have shrunk to this share of its volume is bounded again without a cut."""
+_GONE = 1e-3
+"""Of a box's longest side."""
 _MOST_IN_COVER = 256
 _FEW = 16
 _SMALL = 1e-3
@@ -73,6 +78,22 @@ def meet(a: np.ndarray, b: np.ndarray) -> EitherScalar:
 def within(a: np.ndarray, b: np.ndarray) -> EitherScalar:
     """Whether a lies in b. Leading axes broadcast."""
     return ((a[..., 0, :] >= b[..., 0, :]) & (a[..., 1, :] <= b[..., 1, :])).all(axis=-1)
+
+
+def common(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The part that boxes share. Leading axes broadcast."""
+    return np.stack([np.maximum(a, b)[..., 0, :], np.minimum(a, b)[..., 1, :]], axis=-2)
+
+
+def is_empty(boxes: np.ndarray) -> np.ndarray:
+    """Whether the corners of each cross."""
+    return (boxes[..., 0, :] > boxes[..., 1, :]).any(axis=-1)
+
+
+def volume_share(after: np.ndarray, before: np.ndarray) -> np.ndarray:
+    """What is left of each box's volume, given its `spans`. A side that is all but gone counts no further."""
+    least = _GONE * before.max(axis=-1, keepdims=True) + NEVER_ZERO
+    return ((after + least) / (before + least)).prod(axis=-1)
 
 
 def cuttable(box: Box, boxes: np.ndarray) -> np.ndarray:

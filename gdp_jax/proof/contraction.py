@@ -1,7 +1,6 @@
 """One box: show that it holds no point, or shrink it round those that it may hold.
 
-References: Neumaier, Interval Methods for Systems of Equations (1990), chapter 5; de Figueiredo and
-Stolfi, Numerical Algorithms 37, 147 (2004), for affine arithmetic.
+The signs of the gradient's bounds go first, then a pass backwards through the program, then its linear forms.
 """
 
 from typing import NamedTuple
@@ -9,22 +8,22 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from gdp_jax.intervals import backward
 from gdp_jax.intervals.bounds import (
     SMOOTH,
     VOID,
     Bounds,
-    above,
-    below,
-    centre_and_radius,
     eps,
     form_of,
     huge,
     tiny,
     unknown,
 )
-from gdp_jax.intervals.enclosures import bounds_on
+from gdp_jax.intervals.enclosures import bounds_on, derived_program, evaluated_on
+from gdp_jax.intervals.interpreter import Evaluated
 from gdp_jax.problem import Frame, Objective
 from gdp_jax.programs.reading import kept_call
+from gdp_jax.proof import linear
 from gdp_jax.shapes import EitherMatrix, EitherScalar, EitherVector
 
 _OVERFLOWED = 0.99
@@ -58,50 +57,7 @@ def _ranges(value: Bounds, gradient: Bounds) -> Array:
     )
 
 
-def _inverse(matrix: Array) -> Array:
-    """Gauss-Jordan with partial pivoting. Errors cost only sharpness, as any matrix will do."""
-    d = len(matrix)
-    table, unused = jnp.hstack([matrix, jnp.eye(d, dtype=matrix.dtype)]), jnp.ones(d, bool)
-    for _ in range(d):
-        column, table = table[:, 0], table[:, 1:]
-        is_pivot = jnp.arange(d) == jnp.argmax(jnp.where(unused, abs(column), -1))
-        row = (jnp.where(is_pivot, 1 / column, 0)[:, None] * table).sum(axis=0)
-        table = table - (column - is_pivot)[:, None] * row
-        unused &= ~is_pivot
-    # The rows come out in the order of the pivots, which does not matter here.
-    return table
-
-
-def _with_combinations(
-    centre: Array, slopes: Array, slack: Array, binds: Array
-) -> tuple[Array, ...]:
-    """The conditions |centre + slopes · e| ≤ slack, and sums of them in which one side stands out."""
-    d, size = len(centre), abs(slopes).sum(axis=1)
-    usable = binds & jnp.isfinite(centre + size + slack) & (size > 0)
-    scale = jnp.where(usable, 1 / size, 0)
-    weights = _inverse(jnp.where(usable[:, None], slopes * scale[:, None], jnp.eye(d))) * scale
-    weights = jnp.vstack([jnp.diag(jnp.where(usable, 1.0, 0.0)), weights])
-    slack = above(slack + (d + 4) * eps() * (abs(centre) + size + slack))
-    centre, slack = jnp.where(usable, centre, 0), jnp.where(usable, slack, 0)
-    slopes = jnp.where(usable[:, None], slopes, 0)
-    return (
-        (weights * centre).sum(axis=1),
-        (weights[:, :, None] * slopes).sum(axis=1),
-        (abs(weights) * slack).sum(axis=1) + 4 * (d + 2) ** 2 * tiny(),
-    )
-
-
-def _allowed(centre: Array, slopes: Array, slack: Array) -> tuple[Array, Array, Array]:
-    """The range of each e that the conditions leave, and whether one of them can never hold."""
-    total = above(slack + abs(slopes).sum(axis=1), 4 + len(centre))
-    is_sound = jnp.isfinite(total + centre)
-    others = (total + 4 * eps() * (total + abs(centre)))[:, None] - abs(slopes)
-    aim, tells = -centre[:, None] * jnp.sign(slopes), is_sound[:, None] & (slopes != 0)
-    least = jnp.where(tells, below((aim - others) / abs(slopes)), -1).max(axis=0)
-    most = jnp.where(tells, above((aim + others) / abs(slopes)), 1).min(axis=0)
-    return jnp.maximum(least, -1), jnp.minimum(most, 1), (is_sound & (abs(centre) > total)).any()
-
-
+@kept_call
 def _by_signs(
     frame: Frame, corners: Array, value: Bounds, slope: Bounds, optimum: Array
 ) -> tuple[Array, ...]:
@@ -116,38 +72,59 @@ def _by_signs(
     cleared = (rises & ~at_lower | falls & ~at_upper).any()
     may_rest = at_lower & ~falls | at_upper & ~rises
     binds = tells & ~may_rest & (~optimum | (slope.state == SMOOTH).all())
-    return jnp.where(falls, upper, lower), jnp.where(rises, lower, upper), cleared, binds
+    part = jnp.stack([jnp.where(falls, upper, lower), jnp.where(rises, lower, upper)])
+    return part, cleared, binds
+
+
+def _propagated(frame: Frame, optimum: Array, corners: Array, found: Evaluated) -> tuple[Array, ...]:
+    """As `_by_signs`, once the zeros that bind have been carried back to x."""
+    part, cleared, binds = _by_signs(frame.without_data(), corners, *found.outputs, optimum)
+    low, high = backward.narrowed(found.block, found.slots, binds)
+    return jnp.stack([jnp.maximum(part[0], low), jnp.minimum(part[1], high)]), cleared, binds
+
+
+def reaches_x(objective: Objective) -> bool:
+    """Whether the pass backwards through the gradient's program gets as far as x."""
+    return backward.reaches_input(derived_program(objective, 1).block)
+
+
+def narrow(objective: Objective, frame: Frame, optimum: Array, corners: Array) -> Array:
+    """What plain intervals leave of one box, at about half the cost. Its corners cross if nothing is left."""
+    found = evaluated_on(objective, frame, corners[0], corners[1], 1, linear=False)
+    part, cleared, _ = _propagated(frame, optimum, corners, found)
+    return jnp.stack([jnp.where(cleared, jnp.inf, part[0]), part[1]])
 
 
 def contract(objective: Objective, frame: Frame, optimum: Array, corners: Array) -> Contracted:
     """Apply the bounds on the gradient to one box."""
-    value, gradient = bounds_on(objective, frame, corners[0], corners[1], 1, linear=True)
-    return _contracted(frame.without_data(), optimum, corners, value, gradient)
+    found = evaluated_on(objective, frame, corners[0], corners[1], 1, linear=True, sharing=True)
+    return _contracted(optimum, corners, *_propagated(frame, optimum, corners, found), *found.outputs)
 
 
 @kept_call
 def _contracted(
-    frame: Frame, optimum: Array, corners: Array, value: Bounds, gradient: Bounds
+    optimum: Array,
+    corners: Array,
+    part: Array,
+    cleared: Array,
+    binds: Array,
+    value: Bounds,
+    gradient: Bounds,
 ) -> Contracted:
-    lower, upper, cleared, binds = _by_signs(frame, corners, value, gradient, optimum)
-    form, (centre, radius) = form_of(gradient), centre_and_radius(corners[0], corners[1])
+    form, d = form_of(gradient), len(binds)
     assert form.slopes is not None
-    conditions = _with_combinations(form.centre, form.slopes, form.slack, binds)
-    least, most, impossible = _allowed(*conditions)
-    error = 4 * eps() * radius
-    lower = jnp.maximum(lower, below(centre + radius * least, error=error))
-    upper = jnp.minimum(upper, above(centre + radius * most, error=error))
-
+    cleared |= (part[0] > part[1]).any()
+    (lower, upper), impossible = linear.narrowed(form, binds, corners, part)
     limit = _OVERFLOWED * huge()
     undefined = (value.state >= VOID) | (value.low > limit) | ~optimum & (value.high < -limit)
     is_flat = jnp.maximum(-gradient.low, gradient.high) < tiny() / eps()
-    shares = abs(form.slopes) / (abs(form.slopes).sum(axis=1) + form.slack)[:, None]
+    shares = abs(form.slopes[:, :d]) / (abs(form.slopes).sum(axis=1) + form.slack)[:, None]
     return Contracted(
         corners=jnp.stack([lower, upper]),
         cleared=cleared | impossible | undefined | (lower > upper).any(),
         floor=value.low,
         smear=jnp.where(jnp.isfinite(shares), shares, 0).sum(axis=0),
-        surprise=form_of(value).slack,
+        surprise=form_of(value).slack + abs(form_of(value).slopes[d:]).sum(),  # type: ignore[index]
         hopeless=is_flat.all() | (gradient.state >= VOID).all(),
         ranges=_ranges(value, gradient),
     )

@@ -15,14 +15,13 @@ from gdp_jax.problem import Box, Problem
 from gdp_jax.proof import boxes, certificates
 from gdp_jax.proof.bounding import BoxBounds
 from gdp_jax.proof.certificates import NEARBY, Certificates
-from gdp_jax.proof.contraction import Contracted
+from gdp_jax.proof.contraction import Contracted, narrow, reaches_x
+from gdp_jax.proof.shaving import shave
 
 _SHRUNK = 0.6
 """A box that the bounds have shrunk to this share of its width is bounded again without a cut."""
 _SMEAR = 0.3
 """The weight of a side's effect on the gradient, beside that of its length, in choosing the cut."""
-EVALUATIONS = 1 + certificates.EVALUATIONS
-"""The most that one box costs."""
 
 
 class Pile(NamedTuple):
@@ -100,6 +99,27 @@ class Prover:
     compiled: bool = False
     ceiling: float = np.inf
     """A box in which f is surely higher is left open, and not cut."""
+    shaves: bool = False
+    """Whether every cut of a box is tried before one is chosen."""
+
+    @property
+    def cost(self) -> float:
+        """The numbers computed for one box, if about half are cleared before they can be shaved."""
+        return self.kernel.cost + (self.problem.dimension * self._narrowing.cost if self.shaves else 0)
+
+    @property
+    def evaluations(self) -> int:
+        """The most that one box costs."""
+        return 1 + certificates.EVALUATIONS + 2 * self.problem.dimension * self.shaves
+
+    @property
+    def may_shave(self) -> bool:
+        """Whether a cut can tell anything of the other sides, which it does by the pass backwards."""
+        return self.problem.dimension > 2 and reaches_x(self.problem.objective)
+
+    @functools.cached_property
+    def _narrowing(self) -> BoxBounds:
+        return BoxBounds(self.problem, narrow, self.goal.optimum)
 
     def pending(self, pile: Pile) -> np.ndarray:
         """Which boxes reach below the ceiling."""
@@ -124,11 +144,16 @@ class Prover:
         floor = np.fmax(result.floor, pile.floor)
         smear = np.nan_to_num(result.smear * after / before)
         pile = Pile(result.corners, floor, np.nan_to_num(result.surprise.astype(float), nan=np.inf))
+        shrunk |= boxes.volume_share(after, before) < boxes.WORTH_REPEATING
         return Sorted(pile, smear, shrunk, is_final, is_candidate & ~result.hopeless)
 
     def children(self, left: Sorted, least: int = 0) -> Pile:
         """The next boxes. Where there are fewer than `least`, more cuts cost nothing."""
         box, (pile, smear) = self.problem.box, take((left.pile, left.smear), ~left.shrunk)
+        if self.shaves and pile.size:
+            parts = shave(box, pile.corners, lambda halves: self._narrowing(halves, 1, self.compiled))
+            pile = take(pile, parts.owners)._replace(corners=parts.corners)
+            return stack_rows([pile, take(left.pile, left.shrunk)])
         smear = _SMEAR * smear / np.maximum(smear.max(axis=1, keepdims=True, initial=0), NEVER_ZERO)
         while pile.size:
             sides, can_cut = boxes.spans(box, pile.corners), boxes.cuttable(box, pile.corners)

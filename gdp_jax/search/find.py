@@ -43,17 +43,21 @@ def _reconciled(task: Task[Options], survey: Survey, state: SearchState) -> Sear
 def _rounds(
     task: Task[Options], survey: Survey, state: SearchState, tick: Callable[[], None]
 ) -> Iterator[SearchState]:
-    """The state after each round, without end. A first round gives the refinement its scales."""
+    """The state after each round, without end. A first round gives the refinement its scales.
+
+    A system's proof goes before the refinement, which it makes needless if it closes.
+    """
     if state.rounds:
         task.problem.meter.restore(state.totals)
         if not task.checkpoint.is_same_program:
             state = proving.repolished(task, survey, state)
         yield state
     while True:
-        if state.rounds and not state.refined:
-            state = refining.refine(task, survey, state, tick)
-        elif state.refined and stopping.is_proofs_turn(task, state):
+        is_proofs_turn = state.rounds and stopping.is_proofs_turn(task, state)
+        if is_proofs_turn and (state.refined or task.problem.is_system):
             state = proving.prove(task, survey, state)
+        elif state.rounds and not state.refined:
+            state = refining.refine(task, survey, state, tick)
         else:
             state = _reconciled(task, survey, explore(task, survey, state))
         state = proving.audited(task, survey, state)

@@ -58,7 +58,7 @@ def _particles(task: Task[Options], known: int) -> int:
 
 def compile_ahead(task: Task[Options], state: SearchState) -> None:
     """Let a spare core compile the moves, if they are still to come."""
-    will_refine = not state.refined and _particles(task, 0)
+    will_refine = not (state.refined or task.problem.is_system) and _particles(task, 0)
     if will_refine and task.problem.has_cheap_hessians and not task.options.gp:
         populations.compile_ahead(task.problem)
 
