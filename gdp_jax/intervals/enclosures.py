@@ -1,5 +1,6 @@
 """Bounds on an objective and its derivatives."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -27,13 +28,19 @@ from gdp_jax.numpy_backend.interpreter import NumpyMap
 from gdp_jax.problem import Box, Frame, Objective
 from gdp_jax.problem.box import is_array
 from gdp_jax.problem.checks import check_integer
-from gdp_jax.problem.objective import prepare, with_gradient, with_hessian
+from gdp_jax.problem.objective import Derived, prepare, with_gradient, with_hessian
 from gdp_jax.problem.tracing import trace
-from gdp_jax.programs.program import Program
+from gdp_jax.programs.complex_numbers import InRealParts, has_complex_steps
+from gdp_jax.programs.program import Program, run
 from gdp_jax.programs.reading import kept_call, read
 from gdp_jax.shapes import Arguments, Function, Point
 
 _BRANCHING = {"select_n", "cond", "max", "min", "abs", "clamp", "reduce_max", "reduce_min"}
+
+
+def _in_real_parts(program: Program, frame: Frame, x: Array) -> list[Array]:
+    inputs = *jax.tree.leaves(frame), x
+    return run(program.block, program.constants, inputs, InRealParts().overrides)
 
 
 def _derive(objective: Objective, order: int) -> Program:
@@ -48,7 +55,10 @@ def _derive(objective: Objective, order: int) -> Program:
         if not order:
             function = (lambda *at: with_gradient(value, first)(*at)[0]) if first == "given" else value
         function = with_hessian(function, objective.modes[1]) if order == 2 else function
-        return objective.checked(function).program.without_repeats()
+        program = objective.checked(function).program
+        if has_complex_steps(program):
+            program = Derived(functools.partial(_in_real_parts, program), objective.blank).program
+        return program.without_repeats()
 
     if order == 2 and not objective.has_hessian:
         raise NoRule("a second derivative that JAX can only take by differences")

@@ -41,7 +41,7 @@ _FEWEST_BOXES, _FEWEST_SWEEPS = 200, 40
 """A default proof is not begun unless its effort would cover so many boxes, in so many sweeps."""
 _HOPELESS_GUESS, _MOST_DIMENSIONS = 1e8, 16
 """Beyond these no proof was seen to close within the default effort, so none is begun."""
-_SWEEP_BLOCKS = 16
+_SWEEP_BLOCKS, _SWEEPS_TOGETHER = 16, 8
 _WIDEST = 65_536
 """With more boxes open than this, the newest go first, which bounds the memory."""
 _MOST_STUCK = 65_536
@@ -199,6 +199,18 @@ def _with_forecast(prover: Prover, attempt: Attempt) -> Attempt:
     return attempt._replace(outcome=Status.WAITING if may_starve_the_runs else Status.GOING)
 
 
+def _sweeps(prover: Prover, proof: Proof, most: int) -> Proof:
+    """The proof after up to `most` more boxes. Small sweeps share one attempt at certificates, which has a fixed cost."""
+    waiting, end = [], proof.examined + most
+    for _ in range(_SWEEPS_TOGETHER):
+        pending, count = np.flatnonzero(prover.pending(proof.open)), end - proof.examined
+        if not len(pending) or waiting and (len(pending) > min(count, prover.kernel.lanes)):
+            break
+        proof, candidates = prover.cut(proof, pending[:count] if len(pending) <= _WIDEST else pending[-count:])
+        waiting.append(candidates)
+    return prover.explain(proof, waiting)
+
+
 def _round(prover: Prover, attempt: Attempt, capacity: int) -> Attempt:
     proof, kernel, meter = attempt.proof, prover.kernel, prover.problem.meter
     end = proof.examined + _ROUND_EFFORT / prover.cost
@@ -219,9 +231,7 @@ def _round(prover: Prover, attempt: Attempt, capacity: int) -> Attempt:
             break
         if not count or proof.examined > _OVERRUN * _limit(prover, attempt):
             return _give_way(prover, attempt)
-        proof = prover.sweep(
-            proof, pending[:count] if len(pending) <= _WIDEST else pending[-count:]
-        )
+        proof = _sweeps(prover, proof, count)
     if prover.goal.optimum and not (attempt.has_best or prover.pending(proof.open).any()):
         attempt = attempt._replace(has_best=True, forecast=np.nan)
     return attempt._replace(
@@ -233,8 +243,8 @@ def _is_hopeless(problem: Problem, goal: Goal, survey: Survey) -> bool:
     affordable = _SHARE_OF_BUDGET * problem.meter.remaining() > forecasts.GUESS_EVALUATIONS
     if problem.dimension > _MOST_DIMENSIONS or not affordable or is_long(problem):
         return True
-    # The guess knows nothing of the boxes that an optimum's value rules out.
-    return not goal.optimum and forecasts.guess(problem, survey) > _HOPELESS_GUESS
+    # The guess knows nothing of the boxes that an optimum's value rules out, or that one equation does.
+    return not (goal.optimum or problem.is_system) and forecasts.guess(problem, survey) > _HOPELESS_GUESS
 
 
 def _clearing_kernel(

@@ -178,27 +178,38 @@ class Prover:
             explained &= ~boxes.within(candidates, region)
         return explained, take(new, ~is_repeat & ~clashes)
 
-    def sweep(self, proof: Proof, chosen: np.ndarray | slice) -> Proof:
-        """The proof after the open boxes `chosen` have been bounded, and cut or explained."""
+    def cut(self, proof: Proof, chosen: np.ndarray | slice) -> tuple[Proof, Sorted]:
+        """The proof after the open boxes `chosen` have been bounded and cut, without the candidates among them; and those."""
         waits = np.ones(proof.open.size, bool)
         waits[chosen] = False
-        left, proved = self.bound(take(proof.open, chosen)), proof.proved
+        left = self.bound(take(proof.open, chosen))
         is_pending = self.pending(left.pile)
-        left, put_off = take(left, is_pending), take(left.pile, ~is_pending)
-        explained = np.zeros(left.pile.size, bool)
-        if left.is_candidate.any():
-            explained[left.is_candidate], new = self._certify(
-                proof, left.pile.corners[left.is_candidate]
-            )
-            proved = stack_rows([proved, new])
-        room = self.kernel.least_rows - (waits & self.pending(proof.open)).sum()
-        onward = self.children(take(left, ~explained & ~left.is_final), room)
-        return Proof(
-            open=stack_rows([take(proof.open, waits), put_off, onward]),
-            stuck=stack_rows([proof.stuck, take(left.pile, ~explained & left.is_final)]),
-            proved=proved,
+        proof = proof._replace(
+            open=stack_rows([take(proof.open, waits), take(left.pile, ~is_pending)]),
             examined=proof.examined + int((~waits).sum()),
         )
+        candidates = take(left, is_pending & left.is_candidate)
+        return self._with_parts(proof, take(left, is_pending & ~left.is_candidate)), candidates
+
+    def _with_parts(self, proof: Proof, left: Sorted) -> Proof:
+        room = self.kernel.least_rows - self.pending(proof.open).sum()
+        return proof._replace(
+            open=stack_rows([proof.open, self.children(take(left, ~left.is_final), room)]),
+            stuck=stack_rows([proof.stuck, take(left.pile, left.is_final)]),
+        )
+
+    def explain(self, proof: Proof, waiting: list[Sorted]) -> Proof:
+        """The proof with the candidates that `cut` took out of it, each now explained or put back."""
+        if not waiting or not (candidates := stack_rows(waiting)).pile.size:
+            return proof
+        explained, new = self._certify(proof, candidates.pile.corners)
+        proof = proof._replace(proved=stack_rows([proof.proved, new]))
+        return self._with_parts(proof, take(candidates, ~explained))
+
+    def sweep(self, proof: Proof, chosen: np.ndarray | slice) -> Proof:
+        """The proof after the open boxes `chosen` have been bounded, and cut or explained."""
+        proof, candidates = self.cut(proof, chosen)
+        return self.explain(proof, [candidates])
 
 
 def _close_pairs(box: Box, points: Certificates, first_new: int) -> tuple[np.ndarray, np.ndarray]:

@@ -19,6 +19,8 @@ _GROWTH, _PAID_AHEAD = 0.25, 0.3
 share of the jumps that must be made some time."""
 _JUMPS_PER_HIT, _JUMPS_AT_FIRST = 8, 4
 """A point loses weight as much by this many jumps as by a hit; and counts as left this often at first."""
+_BEFORE_A_PROOF = 8
+"""A system's first round has one in so many of the usual runs, as its proof comes next and often ends the search."""
 
 
 class Round(NamedTuple):
@@ -41,6 +43,8 @@ def plan(task: Task[Options], state: SearchState) -> Round:
     """While points keep coming, rounds grow. After that, one round does all the work that remains."""
     problem, remaining = task.problem, stopping.remaining_work(task, state)
     least, weights = effort.least_round(problem), _weights(task.goal, state)
+    if problem.is_system and not state.rounds:
+        return Round(least // _BEFORE_A_PROOF + 1, weights)
     # Two more, as the share of jumps is rounded down.
     for_jumps = remaining.jumps.sum() / JUMPING + 2
     if state.last_new < state.runs and remaining.is_all and not state.catalogue.overflow:
