@@ -67,6 +67,19 @@ class _Plan:
         self._known = {
             slot: np.asarray(constants[slot])[..., None] for slot in live & constants.keys()
         }
+        self._is_folded = False
+
+    def _fold(self) -> None:
+        """Make the calls that need only constants once and for all."""
+        known, rest = dict(self._known), []
+        for call in self._calls:
+            function, reads, writes, _ = call
+            if all(slot in known for slot in reads):
+                result = function(*[known[slot] for slot in reads])
+                known.update(zip(writes, result if isinstance(result, list) else [result], strict=True))
+            else:
+                rest.append(call)
+        self._known, self._calls, self._is_folded = known, rest, True
 
     def _call(self, step: Step, live: set[int]) -> tuple[Callable[..., Numbers], Slots, Slots]:
         """A function for a step, and the slots that it reads and writes."""
@@ -87,6 +100,8 @@ class _Plan:
         )
 
     def __call__(self, *inputs: np.ndarray) -> list[np.ndarray]:
+        if not self._is_folded:
+            self._fold()
         slots = self._known | dict(zip(self._inputs, inputs, strict=True))
         for function, reads, writes, dead in self._calls:
             result = function(*[slots[slot] for slot in reads])

@@ -70,6 +70,8 @@ _FORMULAS: dict[str, Callable[..., _Parts | Array]] = {
     "real": lambda z: z.real,
     "imag": lambda z: z.imag,
     "abs": lambda z: jnp.sqrt(_squared_size(z)),
+    "eq": lambda a, b: (a.real == b.real) & (a.imag == b.imag),
+    "ne": lambda a, b: (a.real != b.real) | (a.imag != b.imag),
     "conj": lambda z: _Parts(z.real, -z.imag),
     "mul": _times,
     "square": lambda z: _times(z, z),

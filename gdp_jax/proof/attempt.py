@@ -14,8 +14,8 @@ from gdp_jax.problem import Box, Problem
 from gdp_jax.proof import audit, boxes, forecasts
 from gdp_jax.proof.bounding import BoxBounds, is_long
 from gdp_jax.proof.certificates import bound_curvature
-from gdp_jax.proof.contraction import bound_value, contract
-from gdp_jax.proof.sweeps import Proof, Prover
+from gdp_jax.proof.contraction import bound_value, contract, contract_fully
+from gdp_jax.proof.sweeps import Proof, Prover, Strength
 from gdp_jax.survey.survey import Survey
 from gdp_jax.verification.points import Points
 
@@ -31,8 +31,8 @@ _OVERRUN = 2
 _PILOT_EFFORT, _PILOT_BOXES = 4e8, 4_096
 """A proof that has cost this much, or has this many boxes open, needs a forecast to go on."""
 _FORECAST_SAMPLES = (16, 256)
-_WORTH_SHAVING, _SHAVING_GAIN = 1e10, 2
-"""Shaving is forecast too if a proof would cost more than the first, and chosen if it is cheaper by the second."""
+_WORTH_MORE = {Strength.FULL: (1e9, 1), Strength.SHAVING: (1e10, 2)}
+"""A greater strength is forecast too if a proof would cost more than the first, and chosen if it is cheaper by the second."""
 _ROUND_EFFORT = 2e9
 """This keeps checkpoints frequent."""
 _SHARE_OF_BUDGET = 0.25
@@ -79,8 +79,8 @@ class Attempt(NamedTuple):
     """The `max_evaluations` under which it ran."""
     has_best: bool = False
     """Whether the boxes that could beat the best optimum, which go first, are done with."""
-    shaves: bool = False
-    """Whether shaving was forecast to repay its cost."""
+    strength: int = Strength.LIGHT
+    """The one that was forecast to cost least."""
 
     @classmethod
     def begin(cls, box: Box) -> "Attempt":
@@ -151,7 +151,7 @@ def _give_way(prover: Prover, attempt: Attempt, effort: float = _STEERING_EFFORT
     That raises the bound on a minimum, and shows fresh starts where to go.
     """
     proof, meter = attempt.proof, prover.problem.meter
-    count = int(min(effort / _STEERING_SWEEPS / prover.kernel.cost + 1, _STEERING_BOXES))
+    count = int(min(effort / _STEERING_SWEEPS / prover.cost + 1, _STEERING_BOXES))
     each = prover.kernel.cost + prover.kernel.overhead
     sweeps_left = int(np.clip(effort / each, 1, _STEERING_SWEEPS))
     for _ in range(0 if attempt.has_best else sweeps_left):
@@ -186,15 +186,15 @@ def _forecast(prover: Prover, attempt: Attempt, effort: float) -> float:
 
 def _with_forecast(prover: Prover, attempt: Attempt) -> Attempt:
     more = _forecast(prover, attempt, _INSISTING_EFFORT)
-    if more * prover.cost > _WORTH_SHAVING and prover.may_shave:
-        other = dataclasses.replace(prover, shaves=not prover.shaves)
-        effort = min(more * prover.cost / _SHAVING_GAIN, _INSISTING_EFFORT)
-        if (fewer := _forecast(other, attempt, effort)) < np.inf:
+    is_dear = more * prover.cost > _WORTH_MORE[Strength.FULL][0]
+    for other in prover.stronger() if is_dear else ():
+        (least, gain), effort = _WORTH_MORE[Strength(other.strength)], more * prover.cost
+        if effort > least and (fewer := _forecast(other, attempt, min(effort / gain, _INSISTING_EFFORT))) < np.inf:
             prover, more = other, fewer
     total, cost = attempt.proof.examined + more, prover.cost
-    attempt = attempt._replace(forecast=total, shaves=prover.shaves)
+    attempt = attempt._replace(forecast=total, strength=prover.strength)
     if total > _limit(prover, attempt):
-        return _give_way(dataclasses.replace(prover, shaves=False), attempt)
+        return _give_way(prover, attempt)
     may_starve_the_runs = prover.problem.meter.is_limited and total * cost > _ROUND_EFFORT
     return attempt._replace(outcome=Status.WAITING if may_starve_the_runs else Status.GOING)
 
@@ -256,7 +256,7 @@ def _clearing_kernel(
     if problem.objective.has_open_loop:
         # Such a loop seldom has bounds, and its value is far quicker to refuse than its gradient.
         BoxBounds(problem, bound_value, goal.optimum)
-    kernel = BoxBounds(problem, contract, goal.optimum)
+    kernel = BoxBounds(problem, contract_fully if attempt.strength else contract, goal.optimum)
     is_affordable = _FEWEST_BOXES * kernel.cost + _FEWEST_SWEEPS * kernel.overhead < _DEFAULT_EFFORT
     return kernel if attempt.insisted or is_affordable else None
 
@@ -265,6 +265,8 @@ def advance(
     problem: Problem, goal: Goal, survey: Survey, points: Points, attempt: Attempt, capacity: int
 ) -> Attempt:
     """The attempt after one more round. It stops short once it has more than `capacity` points."""
+    if problem.is_system:  # One equation often settles an unknown, which only the pass backwards sees.
+        attempt = attempt._replace(strength=max(attempt.strength, Strength.FULL))
     try:
         clearing = _clearing_kernel(problem, goal, survey, attempt)
         if not clearing and (not goal.optimum or is_long(problem)):
@@ -276,7 +278,7 @@ def advance(
         if not clearing:
             return _give_way(prover, attempt, _BOUNDING_EFFORT)
         compiled = kernel.repays_compiling(attempt.forecast)
-        after = _round(dataclasses.replace(prover, compiled=compiled, shaves=attempt.shaves), attempt, capacity)
+        after = _round(dataclasses.replace(prover, compiled=compiled, strength=attempt.strength), attempt, capacity)
         # The rest of the catalogue can follow at once, unless it depends on a best point that is new.
         if after.has_best > attempt.has_best and goal.ceiling(points) == np.inf:
             return advance(problem, goal, survey, points, after, capacity)

@@ -59,6 +59,11 @@ class BoxBounds:
         self.least_rows = min(self.overhead // self.cost // 2, self.lanes // 4)
         """Fewer boxes than this would take nearly as long."""
 
+    @property
+    def is_quick_to_make(self) -> bool:
+        """Whether NumPy can run it, so that nothing need be compiled."""
+        return self.overhead < _LARGEST_OVERHEAD
+
     def repays_compiling(self, boxes: float) -> bool:
         """Whether so many boxes are done sooner by XLA, compilation and all."""
         return boxes * self.cost > _COMPILATION * self._in_numpy.operations
@@ -69,7 +74,7 @@ class BoxBounds:
 
         def bound(rows: np.ndarray) -> PyTree:
             problem.meter.charge(len(rows), order)
-            if on_cpu and not compiled and self.overhead < _LARGEST_OVERHEAD:
+            if on_cpu and not compiled and self.is_quick_to_make:
                 return self._in_numpy(self._shared, rows, self.lanes)
             key, shared = (RowMap, self._function), (problem.frame, self._shared[1])
             kernel = problem.objective.keep(

@@ -3,6 +3,8 @@
 The signs of the gradient's bounds go first, then a pass backwards through the program, then its linear forms.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -96,13 +98,26 @@ def narrow(objective: Objective, frame: Frame, optimum: Array, corners: Array) -
 
 
 def contract(objective: Objective, frame: Frame, optimum: Array, corners: Array) -> Contracted:
-    """Apply the bounds on the gradient to one box."""
+    """Apply the signs and the forms of the gradient's bounds to one box."""
+    bounds = bounds_on(objective, frame, corners[0], corners[1], 1, linear=True)
+    signs = _by_signs(frame.without_data(), corners, *bounds, optimum)
+    return _with_forms(linear.by_inverse)(optimum, corners, *signs, *bounds)
+
+
+def contract_fully(objective: Objective, frame: Frame, optimum: Array, corners: Array) -> Contracted:
+    """The same with the pass backwards, shared noise symbols, and more sums of the forms."""
     found = evaluated_on(objective, frame, corners[0], corners[1], 1, linear=True, sharing=True)
-    return _contracted(optimum, corners, *_propagated(frame, optimum, corners, found), *found.outputs)
+    signs = _propagated(frame, optimum, corners, found)
+    return _with_forms(linear.by_least_squares)(optimum, corners, *signs, *found.outputs)
 
 
-@kept_call
+@functools.cache
+def _with_forms(weigh: linear.Weighing) -> Callable[..., Contracted]:
+    return kept_call(lambda *arguments: _contracted(weigh, *arguments))
+
+
 def _contracted(
+    weigh: linear.Weighing,
     optimum: Array,
     corners: Array,
     part: Array,
@@ -114,7 +129,7 @@ def _contracted(
     form, d = form_of(gradient), len(binds)
     assert form.slopes is not None
     cleared |= (part[0] > part[1]).any()
-    (lower, upper), impossible = linear.narrowed(form, binds, corners, part)
+    (lower, upper), impossible = linear.narrowed(weigh, form, binds, corners, part)
     limit = _OVERFLOWED * huge()
     undefined = (value.state >= VOID) | (value.low > limit) | ~optimum & (value.high < -limit)
     is_flat = jnp.maximum(-gradient.low, gradient.high) < tiny() / eps()

@@ -4,11 +4,15 @@ Any sum of those conditions holds too, so the weights of the sums need no care f
 Reference: Neumaier, Interval Methods for Systems of Equations (1990), chapter 4.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from gdp_jax.intervals.bounds import Form, above, below, centre_and_radius, eps, tiny
+
+Weighing = Callable[[Array, Array, Array], Array]
 
 
 def _inverse(matrix: Array) -> Array:
@@ -33,19 +37,22 @@ def _solved(matrix: Array, right: Array) -> Array:
     return table
 
 
-def _weights(centre: Array, slopes: Array, slack: Array) -> Array:
-    """Rows that sum the conditions so that one side of the box stands out, or so that none can hold.
+def by_inverse(centre: Array, slopes: Array, slack: Array) -> Array:
+    """Rows that sum the conditions so that one side of the box stands out, which suits a small box."""
+    return _inverse(slopes[:, : len(centre)])
 
-    The inverse of the slopes does that in a small box. In a large one the slacks count too, and least squares
-    gives little weight to a condition that has much.
+
+def by_least_squares(centre: Array, slopes: Array, slack: Array) -> Array:
+    """Those, and rows for a large box, which give little weight to a condition with much slack.
+
+    The last of them aims to show that the conditions cannot all hold.
     """
-    d = len(centre)
     spread = (slopes[:, None] * slopes).sum(axis=2) + jnp.diag(slack**2)
-    by_squares = _solved(spread, jnp.hstack([slopes[:, :d], centre[:, None]])).T
-    return jnp.vstack([jnp.eye(d), _inverse(slopes[:, :d]), by_squares])
+    aims = jnp.hstack([slopes[:, : len(centre)], centre[:, None]])
+    return jnp.vstack([by_inverse(centre, slopes, slack), _solved(spread, aims).T])
 
 
-def _combinations(centre: Array, slopes: Array, slack: Array, binds: Array) -> tuple[Array, ...]:
+def _combinations(weigh: Weighing, centre: Array, slopes: Array, slack: Array, binds: Array) -> tuple[Array, ...]:
     """The conditions |centre + slopes · e| ≤ slack that bind, and sums of them, with any further symbols in the slack."""
     (d, symbols), size = slopes.shape, abs(slopes).sum(axis=1)
     usable = binds & jnp.isfinite(centre + size + slack) & (size > 0)
@@ -54,11 +61,12 @@ def _combinations(centre: Array, slopes: Array, slack: Array, binds: Array) -> t
     slopes, scale = jnp.where(usable[:, None], slopes, 0), jnp.where(usable, 1 / size, 0)
     # A condition that does not bind stands in as one with much slack, and gets no weight.
     scaled = jnp.where(usable[:, None], slopes * scale[:, None], jnp.eye(d, symbols))
-    weights = _weights(centre * scale, scaled, slack * scale + ~usable / eps() ** 0.25) * scale
-    summed = (weights[:, :, None] * slopes).sum(axis=1)
-    rest = (abs(weights) * slack).sum(axis=1) + abs(summed[:, d:]).sum(axis=1)
+    weights = weigh(centre * scale, scaled, slack * scale + ~usable / eps() ** 0.25) * scale
+    centre = jnp.concatenate([centre, (weights * centre).sum(axis=1)])
+    slopes = jnp.vstack([slopes, (weights[:, :, None] * slopes).sum(axis=1)])
+    slack = jnp.concatenate([slack, (abs(weights) * slack).sum(axis=1)])
     floor = 4 * (symbols + 2) ** 2 * tiny()
-    return (weights * centre).sum(axis=1), summed[:, :d], above(rest, 4 + symbols, floor)
+    return centre, slopes[:, :d], above(slack + abs(slopes[:, d:]).sum(axis=1), 4 + symbols, floor)
 
 
 def _allowed(centre: Array, slopes: Array, slack: Array) -> tuple[Array, Array, Array]:
@@ -73,7 +81,7 @@ def _allowed(centre: Array, slopes: Array, slack: Array) -> tuple[Array, Array, 
     return jnp.maximum(below(least), -1), jnp.minimum(above(most), 1), is_impossible
 
 
-def narrowed(form: Form, binds: Array, corners: Array, part: Array) -> tuple[Array, Array]:
+def narrowed(weigh: Weighing, form: Form, binds: Array, corners: Array, part: Array) -> tuple[Array, Array]:
     """What is left of a `part` of the box over which the form holds, and whether nothing is."""
     assert form.slopes is not None
     (centre, radius), d = centre_and_radius(*corners), len(binds)
@@ -83,7 +91,7 @@ def narrowed(form: Form, binds: Array, corners: Array, part: Array) -> tuple[Arr
     own, symbols = form.slopes[:, :d], form.slopes[:, d:]
     rounding = (d + 4) * (eps() * (abs(form.centre) + abs(own).sum(axis=1)) + tiny())
     conditions = form.centre + (own * middle).sum(axis=1), jnp.hstack([own * reach, symbols])
-    least, most, is_impossible = _allowed(*_combinations(*conditions, form.slack + rounding, binds))
+    least, most, is_impossible = _allowed(*_combinations(weigh, *conditions, form.slack + rounding, binds))
     lower = below(centre + radius * (middle + reach * least), error=8 * eps() * radius)
     upper = above(centre + radius * (middle + reach * most), error=8 * eps() * radius)
     return jnp.stack([jnp.maximum(part[0], lower), jnp.minimum(part[1], upper)]), is_impossible

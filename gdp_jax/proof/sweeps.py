@@ -4,7 +4,9 @@ Reference: Hansen and Walster, Global Optimization Using Interval Analysis (2004
 """
 
 import dataclasses
+import enum
 import functools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,13 +17,21 @@ from gdp_jax.problem import Box, Problem
 from gdp_jax.proof import boxes, certificates
 from gdp_jax.proof.bounding import BoxBounds
 from gdp_jax.proof.certificates import NEARBY, Certificates
-from gdp_jax.proof.contraction import Contracted, narrow, reaches_x
+from gdp_jax.proof.contraction import Contracted, contract_fully, narrow, reaches_x
 from gdp_jax.proof.shaving import shave
 
 _SHRUNK = 0.6
 """A box that the bounds have shrunk to this share of its width is bounded again without a cut."""
 _SMEAR = 0.3
 """The weight of a side's effect on the gradient, beside that of its length, in choosing the cut."""
+
+
+class Strength(enum.IntEnum):
+    """How much is done with each box. More takes fewer boxes, at a higher cost for each."""
+
+    LIGHT = 0
+    FULL = 1
+    SHAVING = 2
 
 
 class Pile(NamedTuple):
@@ -99,8 +109,12 @@ class Prover:
     compiled: bool = False
     ceiling: float = np.inf
     """A box in which f is surely higher is left open, and not cut."""
-    shaves: bool = False
-    """Whether every cut of a box is tried before one is chosen."""
+    strength: int = Strength.LIGHT
+
+    @property
+    def shaves(self) -> bool:
+        """Whether every cut of a box is tried before one is chosen."""
+        return self.strength == Strength.SHAVING
 
     @property
     def cost(self) -> float:
@@ -112,10 +126,16 @@ class Prover:
         """The most that one box costs."""
         return 1 + certificates.EVALUATIONS + 2 * self.problem.dimension * self.shaves
 
-    @property
-    def may_shave(self) -> bool:
-        """Whether a cut can tell anything of the other sides, which it does by the pass backwards."""
-        return self.problem.dimension > 2 and reaches_x(self.problem.objective)
+    def stronger(self) -> Iterator["Prover"]:
+        """The provers that do more with each box, and could gain by it."""
+        if self.strength == Strength.SHAVING or not self.kernel.is_quick_to_make:
+            return
+        kernel = BoxBounds(self.problem, contract_fully, self.goal.optimum)
+        if self.strength == Strength.LIGHT:
+            yield dataclasses.replace(self, kernel=kernel, strength=Strength.FULL)
+        # A cut tells something of the other sides only by the pass backwards.
+        if self.problem.dimension > 2 and reaches_x(self.problem.objective):
+            yield dataclasses.replace(self, kernel=kernel, strength=Strength.SHAVING)
 
     @functools.cached_property
     def _narrowing(self) -> BoxBounds:
