@@ -1,6 +1,8 @@
 """Find every stationary point of a JAX function in a box, or count them."""
 
 from gdp_jax import intervals, paper, pure, symmetry
+from gdp_jax.bifurcations.branches import branches
+from gdp_jax.bifurcations.diagram import Diagram
 from gdp_jax.counting.count import Count, count
 from gdp_jax.driver.options import Options
 from gdp_jax.expensive import find_expensive
@@ -18,12 +20,14 @@ from gdp_jax.search.find import find, maximize, minimize, roots
 
 __all__ = [
     "Count",
+    "Diagram",
     "Network",
     "NumPyroModel",
     "Options",
     "Posterior",
     "Result",
     "Route",
+    "branches",
     "connect",
     "count",
     "find",

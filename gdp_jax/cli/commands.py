@@ -18,16 +18,18 @@ import jax
 import numpy as np
 
 import gdp_jax as gdp
+from gdp_jax.bifurcations.diagram import Equilibria
 from gdp_jax.cli import hardware
 from gdp_jax.cli.cache import compilation_cache
 from gdp_jax.cli.flags import make_parser
 from gdp_jax.geometry.declarations import Symmetry, as_tuple
 from gdp_jax.parallel.link import launched_world
 from gdp_jax.parallel.signals import listening
+from gdp_jax.problem.problem import Undefined
 from gdp_jax.results.archive import check_writable
 from gdp_jax.shapes import Communicator, Json, Numbers, Point
 
-Answer = gdp.Result | gdp.Count | gdp.Network | gdp.Posterior
+Answer = gdp.Result | gdp.Count | gdp.Network | gdp.Posterior | gdp.Diagram
 _SYMMETRIES: dict[str, Symmetry] = {
     "periodic": gdp.symmetry.Periodic(),
     "permutation": gdp.symmetry.Permutation(),
@@ -57,11 +59,17 @@ def _named(reference: str, run: Callable[[str], dict[str, Any]]) -> Any:
 
 
 def _plain(value: Numbers) -> Json:
-    """`value` as strict JSON holds it: arrays as lists, and null for numbers that are not finite."""
+    """`value` as strict JSON holds it: arrays as lists, complex numbers as pairs, and null for numbers that are not finite."""
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
+    if isinstance(value, complex):
+        return _plain([value.real, value.imag])
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _places(places: Equilibria) -> dict[str, Json]:
+    return {"parameter": _plain(places.parameter), "x": _plain(places.vectors)}
 
 
 def _fields(answer: Answer) -> dict[str, Json]:
@@ -74,6 +82,11 @@ def _fields(answer: Answer) -> dict[str, Json]:
         return {"modes": _fields(answer.modes)} | {
             n: _plain(getattr(answer, n)) for n in _OF_A_POSTERIOR
         }
+    if isinstance(answer, gdp.Diagram):
+        special = {name: _places(getattr(answer, name)) for name in ("folds", "hopfs", "crossings")}
+        curves = [_places(curve) | {"index": _plain(curve.index)} for curve in answer.curves]
+        account = {n: _plain(getattr(answer, n)) for n in ("names", "complete", "proved", "message")}
+        return {"curves": curves} | special | account
     if isinstance(answer, gdp.Count):
         return {name: _plain(value) for name, value in dataclasses.asdict(answer).items()}
     return {"x": _plain(answer.vectors)} | {name: _plain(getattr(answer, name)) for name in _SHOWN}
@@ -101,17 +114,18 @@ def _search(given: argparse.Namespace, comm: Communicator) -> Any:
         name: flags.get(name) for name in ("max_evaluations", "max_seconds", "proof")
     }
     keywords: dict[str, Any] = {
-        name: flags[name] for name in ("kind", "key", "checkpoint", "within") if name in flags
+        name: flags[name] for name in ("kind", "key", "checkpoint", "within", "interval") if name in flags
     }
     if "symmetry" in flags:
         keywords["symmetry"] = [each for word in given.symmetry for each in _symmetry(word, run)]
+    if "constraint" in flags:
         keywords["constraint"] = given.constraint and _named(given.constraint, run)
     f = _named(given.objective, run)
     inputs = [gdp.load(given.result)] if given.command == "connect" else _bounds(given)
+    if given.command != "branches":
+        keywords["comm"] = comm
     with compilation_cache():
-        return getattr(gdp, given.command)(
-            f, *inputs, options=gdp.Options(**options), comm=comm, **keywords
-        )
+        return getattr(gdp, given.command)(f, *inputs, options=gdp.Options(**options), **keywords)
 
 
 def _saved(given: argparse.Namespace) -> Any:
@@ -188,7 +202,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except Exception as error:
         cause = (
             ""
-            if type(error) in (ValueError, TypeError, RuntimeError)
+            if type(error) in (ValueError, TypeError, RuntimeError, Undefined)
             else f"{type(error).__name__}: "
         )
         print(f"gdp-jax: {cause}{' '.join(str(error).split())}", file=sys.stderr, flush=True)

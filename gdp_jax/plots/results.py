@@ -1,5 +1,6 @@
 """A result's points on their landscape."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,22 +17,42 @@ from gdp_jax.results.result import Result
 _MARKS = {
     "minimum": ("v", "#0072B2"),
     "maximum": ("^", "#F0C040"),
+    "stable": ("o", "#0072B2"),
+    "unstable": ("^", "#F0C040"),
     "saddle": ("x", "#222222"),
+    "centre": ("D", "#009E73"),
     "degenerate": ("s", "#FFFFFF"),
 }
 _LEAST_SHADE = 0.04
 """A smaller share of the box would be hidden by the mark of the point in it."""
 
 
+def _flow(grid: Sequence[np.ndarray], field: np.ndarray, names: list[str], ax: Axes) -> None:
+    """Streamlines, and the nullclines on which each coordinate stands still."""
+    across, up = (np.linspace(float(side.min()), float(side.max()), len(side)) for side in grid)
+    ax.streamplot(across, up, *field, color="0.75", linewidth=0.6, density=1.1, arrowsize=0.8, zorder=0)
+    for rate, name, colour in zip(field, names, ("#D55E00", "#CC79A7"), strict=True):
+        if rate.min() < 0 < rate.max():
+            ax.contour(*grid, rate, [0], colors=colour, linewidths=1)
+            ax.plot([], [], color=colour, linewidth=1, label=f"d{name}/dt = 0".replace("$", ""))
+    ax.set(xlim=across[[0, -1]], ylim=up[[0, -1]])
+
+
 def _backdrop(result: Result, free: np.ndarray, ax: Axes) -> None:
-    """f along one free coordinate, or its contours in two."""
+    """f along one free coordinate, or its contours in two; for a system in two, its phase portrait."""
     if result.landscape is None or (result.fit and len(free) == 1):
         return
     count = 1000 + 20 * min(len(result), 5000) if len(free) == 1 else 200
     grid = np.meshgrid(*np.linspace(result.lower[free], result.upper[free], count).T)
     vectors = np.tile(result.lower, (grid[0].size, 1))
     vectors[:, free] = np.stack([side.ravel() for side in grid], axis=1)
-    height = np.ma.masked_invalid(result.landscape(vectors).reshape(grid[0].shape))
+    values = np.ma.masked_invalid(result.landscape(vectors))
+    if result.method == "roots" and len(free) == 2:
+        _flow(grid, values.T.reshape(2, *grid[0].shape), [result.names[i] for i in free], ax)
+        return
+    height = values.reshape(grid[0].shape)
+    if result.method == "roots":
+        ax.axhline(0, color="0.8", linewidth=0.8, zorder=0)
     # Levels at quantiles keep the basins visible beside steep walls.
     levels = np.unique(np.quantile(height.compressed(), np.linspace(0, 1, 22)[1:-1] ** 1.5))
     if len(free) == 1:
@@ -81,6 +102,7 @@ def mark_points(ax: Axes, result: Result, across: np.ndarray, up: np.ndarray) ->
                 colour,
                 marker=marker,
                 zorder=3,
+                clip_on=result.method != "roots",
                 label=f"{kind} ({chosen.sum():,})",
                 **edge,
             )
@@ -100,7 +122,7 @@ def landscape(result: Result, ax: Axes | None = None) -> Axes:
             return by_index(result, ax)
         return with_legend(compared(result, free, ax), ncols=3)
     is_signal = result.fit is not None and len(free) == 1
-    ylabel = [*names, result.fit.y_name if result.fit else "f"][1]
+    ylabel = [*names, result.fit.y_name if result.fit else "F" if result.method == "roots" else "f"][1]
     ax = labelled(ax, names[0], ylabel, SIGNAL_SIZE if is_signal else None)
     across, up = [*result.vectors[:, free].T, result.fun][:2]
     _backdrop(result, free, ax)
@@ -113,7 +135,7 @@ def landscape(result: Result, ax: Axes | None = None) -> Axes:
 
 def by_index(result: Result, ax: Axes | None = None) -> Axes:
     """The points of a result as value against Morse index, in any dimension."""
-    ax = labelled(ax, "Morse index", "f")
+    ax = labelled(ax, *(("index", "|F|") if result.method == "roots" else ("Morse index", "f")))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     across = result.index + 0.6 * (np.arange(len(result)) * 0.618 % 1 - 0.5)
     return with_legend(ax, markerscale=(50 / mark_points(ax, result, across, result.fun)) ** 0.5)

@@ -257,11 +257,13 @@ class Objective(Compilations):
 
     def derivatives(self, frame: Frame, x: Array) -> tuple[Array, Array, Array]:
         """The value, the gradient and the Hessian."""
-        value, gradient, hessian = (self.highest if self.has_hessian else self._differences)(
-            frame, x
-        )
+        value, gradient, hessian = self.raw_derivatives(frame, x)
         hessian = hessian * frame.width * frame.width[:, None]
         return value, gradient * frame.width, hessian if self.is_system else symmetrised(hessian)
+
+    def raw_derivatives(self, frame: Frame, x: Array) -> tuple[Array, ...]:
+        """The same in the units of x itself."""
+        return (self.highest if self.has_hessian else self._differences)(frame, x)
 
     def _differences(self, frame: Frame, x: Array) -> tuple[Array, ...]:
         """A Hessian from gradients on both sides, or on one where f is undefined on the other."""

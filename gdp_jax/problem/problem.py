@@ -37,6 +37,10 @@ _WORK_FOR_A_THREAD = 1e6
 """Less than this many numbers is done before another thread could begin."""
 
 
+class Undefined(ValueError):
+    """f is NaN wherever it was tried."""
+
+
 @functools.cache
 def _mention_float32() -> None:
     warnings.warn(

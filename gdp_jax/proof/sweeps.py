@@ -164,7 +164,8 @@ class Prover:
         floor = np.fmax(result.floor, pile.floor)
         smear = np.nan_to_num(result.smear * after / before)
         pile = Pile(result.corners, floor, np.nan_to_num(result.surprise.astype(float), nan=np.inf))
-        shrunk |= boxes.volume_share(after, before) < boxes.WORTH_REPEATING
+        if self.strength > Strength.LIGHT:  # It often narrows a few sides only.
+            shrunk |= boxes.volume_share(after, before) < boxes.WORTH_REPEATING
         return Sorted(pile, smear, shrunk, is_final, is_candidate & ~result.hopeless)
 
     def children(self, left: Sorted, least: int = 0) -> Pile:

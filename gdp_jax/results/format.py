@@ -40,14 +40,25 @@ _FIRST_FORMAT = dict.fromkeys(
 _NUMBER = ("support", "probability", "variance")
 
 
+def packed_layout(layout: Layout) -> dict[str, Json]:
+    """The entries of a header that give the structure of x."""
+    shapes = [jax.ShapeDtypeStruct(shape, float) for shape in layout.shapes]
+    tree = jax.tree.unflatten(layout.structure, shapes)
+    return {"structure": structure.encode(tree), "labels": layout.labels}
+
+
+def unpacked_layout(header: dict[str, Json]) -> Layout:
+    """The inverse of `packed_layout`."""
+    leaves, tree = jax.tree.flatten(structure.decode(header["structure"]))
+    labels = tuple(header.get("labels") or ()) or None
+    return Layout(tree, tuple(leaf.shape for leaf in leaves), labels)
+
+
 def packed(result: Any) -> tuple[dict[str, Json], archive.Arrays]:
     """The header and the arrays that a file holds of a result."""
-    layout = result.layout
-    shapes = [jax.ShapeDtypeStruct(shape, float) for shape in layout.shapes]
     header = {name: getattr(result, name) for name in _HEADER} | {
-        "structure": structure.encode(jax.tree.unflatten(layout.structure, shapes)),
-        "labels": layout.labels,
-        "symmetry": declarations.encode(result.symmetry, layout),
+        **packed_layout(result.layout),
+        "symmetry": declarations.encode(result.symmetry, result.layout),
         "calendar": result.calendar,
     }
     arrays = {name: np.asarray(getattr(result, name)) for name in _ARRAYS}
@@ -58,8 +69,6 @@ def packed(result: Any) -> tuple[dict[str, Json], archive.Arrays]:
 
 def unpacked_fields(header: dict[str, Json], arrays: archive.Arrays) -> dict[str, Any]:
     """The fields of the result that `packed` gave, for any version of the format. Raises KeyError if a part is missing."""
-    leaves, tree = jax.tree.flatten(structure.decode(header["structure"]))
-    labels = tuple(header.get("labels") or ()) or None
     saved = [name for name in _ARRAYS if header["version"] >= _FIRST_FORMAT.get(name, 1)]
     fields = {name: header[name] for name in _HEADER}
     fields |= {name: arrays[name] if arrays[name].ndim else arrays[name].item() for name in saved}
@@ -67,7 +76,7 @@ def unpacked_fields(header: dict[str, Json], arrays: archive.Arrays) -> dict[str
         **fields,
         number_posterior=NumberPosterior(*(arrays[f"number.{name}"] for name in _NUMBER)),
         stages=unpack_stages(arrays),
-        layout=Layout(tree, tuple(leaf.shape for leaf in leaves), labels),
+        layout=unpacked_layout(header),
         symmetry=declarations.decode(header.get("symmetry", [])),
         calendar=Calendar(*header["calendar"]) if header.get("calendar") else None,
         fit=archive.unpack("fit", Fit.blank(), arrays) if "fit.x" in arrays else None,

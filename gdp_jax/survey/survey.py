@@ -7,6 +7,7 @@ import numpy as np
 
 from gdp_jax.gp.designs import shifted_sobol
 from gdp_jax.problem import Box, Problem
+from gdp_jax.problem.problem import Undefined
 from gdp_jax.survey import consistency
 
 _SIZES = (256, 16_384)
@@ -151,7 +152,7 @@ def run_survey(problem: Problem, given: np.ndarray) -> Survey:
             break
     if not sound.any():
         part = "the gradient of f" if np.isfinite(value).any() else "f"
-        raise ValueError(
+        raise Undefined(
             f"{part} is NaN or infinite at all {len(x):,} points tried: it seems to be undefined "
             "everywhere in the box. Check the bounds, or give a point where it is defined as x0."
         )

@@ -1,0 +1,1 @@
+"""`branches`: every branch of roots over a range of one parameter."""

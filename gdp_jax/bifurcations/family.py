@@ -1,0 +1,137 @@
+"""F(x, p) as d equations in d + 1 coordinates, and the square systems whose roots mark its branches.
+
+A place z holds the free coordinates of x, and then p. A `unit` place is the same as shares of the box.
+"""
+
+import functools
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gdp_jax.intervals import NoRule
+from gdp_jax.intervals.bounds import SMOOTH, VOID
+from gdp_jax.intervals.enclosures import bounds_on
+from gdp_jax.problem import Box, Frame, Objective, Problem
+from gdp_jax.problem.system import equations
+from gdp_jax.programs.inline import as_read
+from gdp_jax.proof import boxes
+from gdp_jax.proof.bounding import BoxBounds
+from gdp_jax.shapes import Arguments, Function, Matrix, Rows, Scalar, Vector
+from gdp_jax.survey.survey import on_faces
+
+_BY_MINORS = 5
+"""Up to this order a determinant is a sum of products, which has bounds. Its cost doubles with each order."""
+_FACE_SAMPLES = 32
+_MOST_BOXES, _LEAST_SWEEP = 50_000, 64
+"""The check that F is smooth examines at most so many boxes, and cuts them until it has so many at once."""
+
+
+def _determinant(matrix: Matrix) -> Scalar:
+    d = len(matrix)
+    if d > _BY_MINORS:
+        return jnp.linalg.det(matrix)
+    minors = {(column,): matrix[0, column] for column in range(d)}
+    for row in range(1, d):
+        for columns in itertools.combinations(range(d), row + 1):
+            terms = (matrix[row, c] * minors[columns[:i] + columns[i + 1 :]] for i, c in enumerate(columns))
+            minors[columns] = functools.reduce(lambda total, term: term - total, terms)
+    return minors[tuple(range(d))]
+
+
+def _may_be_rough(objective: Objective, frame: Frame, _: Array, corners: Array) -> Array:
+    """Whether F may vanish in a box in which it or its Jacobian may not be continuous."""
+    _, field, jacobian = bounds_on(objective, frame, corners[0], corners[1], 2, linear=False)
+    is_clear = ((field.low > 0) | (field.high < 0) | (field.state >= VOID)).any()
+    return ~is_clear & ((field.state > SMOOTH).any() | (jacobian.state > SMOOTH).any())
+
+
+class Roughness(NamedTuple):
+    """What bounds say of the smoothness of F wherever it vanishes."""
+
+    is_known: bool
+    """Whether F has bounds at all."""
+    place: np.ndarray | None = None
+    """One near which it may not be smooth."""
+
+
+class Family:
+    """A user's F(x, p, *args) in a box."""
+
+    def __init__(self, f: Function, states: Box, box: Box, args: Arguments) -> None:
+        self._f, self.states, self.box, self.args = f, states, box, args
+        self._problem = Problem.create(self._padded, box.lower, box.upper, args, is_system=True)
+        self.tolerances, self.dimension = self._problem.tolerances, states.dimension
+        self.walls = self._walls()
+        """(2, d + 1): the unit corners of the box in which branches are followed."""
+
+    def _field(self, z: Vector, args: Arguments) -> Vector:
+        states, is_free = self.states, self.states.full_lower < self.states.full_upper
+
+        def every(whole: Vector) -> Vector:
+            return equations(self._f, states.layout, (whole[-1], *args), whole[:-1])
+
+        if is_free.all():
+            return as_read(every, z)(z)
+        entries, is_free = iter(z), np.append(is_free, True)
+        like = np.append(states.full_lower, self.box.lower[-1:])
+        whole = jnp.stack([next(entries) if own else v for own, v in zip(is_free, like, strict=True)])
+        field = as_read(every, like, ~is_free)(whole)
+        return jnp.stack([field[int(i)] for i in states.free])
+
+    def _padded(self, z: Vector, *args: Arguments) -> Vector:
+        return jnp.append(self._field(z, args), 0)
+
+    def on_face(self, y: Vector, order: Vector, place: Scalar, *args: Arguments) -> Vector:
+        """F where one coordinate is at `place`, and y holds the others. All faces share one program.
+
+        `order` is negative for the coordinates before that one, and positive for those after it.
+        """
+        rest = jnp.where(order < 0, jnp.pad(y, (0, 1)), jnp.pad(y, (1, 0)))
+        return self._field(jnp.where(order == 0, place, rest), args)
+
+    def at_folds(self, z: Vector, *args: Arguments) -> Vector:
+        """F, and the determinant of its Jacobian by x."""
+
+        def twice(x: Vector) -> tuple[Vector, Vector]:
+            return (self._field(jnp.concatenate([x, z[-1:]]), args),) * 2
+
+        by_x = jax.jacrev if self._problem.objective.modes[1] == "reverse" else jax.jacfwd
+        jacobian, field = by_x(twice, has_aux=True)(z[:-1])
+        return jnp.append(field, _determinant(jacobian))
+
+    def place(self, unit: np.ndarray) -> np.ndarray:
+        """z, which may lie just outside the box."""
+        return self.box.lower + unit * self.box.width
+
+    def linearised(self, unit: Vector) -> tuple[np.ndarray, np.ndarray]:
+        """F at a unit place, and its Jacobian (d, d + 1) by z itself."""
+        problem = self._problem
+        _, field, jacobian = problem.objective.raw_derivatives(problem.frame, problem.real(self.place(unit)))
+        return np.asarray(field, float)[:-1], np.asarray(jacobian, float)[:-1]
+
+    def _walls(self) -> Rows:
+        """Each face moves out a little, unless F is undefined there. A branch that lies in one is then inside."""
+        margin, random = self.tolerances.distinct, np.random.default_rng(0)
+        own = on_faces(self.box, random, _FACE_SAMPLES)
+        outward = np.array([-1, 1])[:, None, None, None] * np.diag(self.box.width)[:, None]
+        here, beyond = np.isfinite(self._problem.gradients(np.stack([own, own + margin * outward]))[0])
+        return np.array([[0], [1]]) + np.array([[-margin], [margin]]) * (beyond >= here).all(axis=2)
+
+    def roughness(self) -> Roughness:
+        """A branch can end, or turn back unseen, where F is not smooth."""
+        try:
+            kernel = BoxBounds(self._problem, _may_be_rough, False)
+        except NoRule:
+            return Roughness(False)
+        left, examined = self._problem.real(self.place(self.walls))[None], 0
+        while len(left := left[kernel(left, 2, False)]):
+            examined += len(left)
+            if examined > _MOST_BOXES or not boxes.cuttable(self.box, left).any(axis=1).all():
+                return Roughness(True, boxes.centres(left)[0])
+            for _ in range(max(int(np.log2(_LEAST_SWEEP / len(left))), 1)):
+                left = boxes.halves(self.box, left, boxes.widths(self.box, left).argmax(axis=1))
+        return Roughness(True)
