@@ -1,8 +1,9 @@
-"""Follow a stationary point as the objective's arguments change.
+"""Follow a stationary point or a root as the objective's arguments change.
 
 Reference: Blondel and others, Efficient and Modular Implicit Differentiation, NeurIPS (2022).
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -10,7 +11,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from gdp_jax.numerics import full_precision
-from gdp_jax.problem.box import is_array
+from gdp_jax.problem.box import Layout, is_array
+from gdp_jax.problem.system import equations
 from gdp_jax.programs.inline import as_read
 from gdp_jax.shapes import Arguments, Function, Point, Vector
 from gdp_jax.tolerances import Tolerances
@@ -30,13 +32,16 @@ def as_root(field: Field, start: Vector, solve: Callable[[Field, Vector], Vector
 
 
 @full_precision
-def follow(f: Function, x: Point, args: Arguments = (), *, iterations: int = 50) -> Point:
-    """The stationary point of `f(·, *args)` that Newton's method reaches from x.
+def follow(f: Function, x: Point, args: Arguments = (), *, iterations: int = 50, root: bool | None = None) -> Point:
+    """The stationary point or the root of `f(·, *args)` that Newton's method reaches from x.
 
     It works under `jit` and `vmap`, and is differentiable in `args` by the implicit function
     theorem. The answer is NaN if the steps stop shrinking before they converge, as when the point
     has vanished or `args` moved too far at once. No box applies, and all coordinates are free.
     `iterations` is the most Newton steps. The answer is shaped like x.
+
+    An f that returns several numbers is a system, whose root is followed. For one equation in one
+    unknown, which looks like an objective, say `root=True`.
 
     >>> def f(x, a):
     ...     return x**3 / 3 - a * x
@@ -70,7 +75,14 @@ def follow(f: Function, x: Point, args: Arguments = (), *, iterations: int = 50)
         ).all()
         return jnp.where(converged, end, jnp.nan)
 
-    gradient = jax.grad(
-        as_read(lambda y: jnp.reshape(f(unravel(y), *args), ()), jax.lax.stop_gradient(start))
-    )
-    return unravel(as_root(gradient, start, solve))
+    like = jax.lax.stop_gradient(start)
+    if root is None:
+        answer = jax.eval_shape(lambda y: f(unravel(y), *args), like)
+        root = sum(leaf.size for leaf in jax.tree.leaves(answer)) > 1
+    if root:
+        leaves, structure = jax.tree.flatten(unravel(like))
+        layout = Layout(structure, tuple(leaf.shape for leaf in leaves))
+        field = as_read(functools.partial(equations, f, layout, args), like)
+    else:
+        field = jax.grad(as_read(lambda y: jnp.reshape(f(unravel(y), *args), ()), like))
+    return unravel(as_root(field, start, solve))

@@ -87,7 +87,7 @@ def evaluated_on(
 ) -> Evaluated:
     """As `bounds_on`, with the bounds on each step of the way."""
     program = derived_program(objective, order)
-    found = evaluate(program, jax.tree.leaves(frame.for_f()), of_box(lower, upper, linear), sharing)
+    found = evaluate(program, jax.tree.leaves(frame), of_box(lower, upper, linear), sharing)
     return found._replace(outputs=[_signed(frame.sign, y) for y in found.outputs])
 
 

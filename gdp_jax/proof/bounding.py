@@ -40,7 +40,7 @@ class BoxBounds:
             raise NoRule("the loop of an adaptive solver")
         if any(jax.dtypes.issubdtype(a.dtype, jax.dtypes.extended) for a in problem.frame.data):
             raise NoRule("random numbers drawn inside a loop")
-        self._shared = (jax.device_get(problem.frame), np.bool_(optimum))
+        self._shared = (jax.device_get(problem.frame.for_f()), np.bool_(optimum))
         box = problem.real(np.zeros((1, 2, problem.dimension)))
         try:
             self._in_numpy = problem.objective.keep(
@@ -76,7 +76,7 @@ class BoxBounds:
             problem.meter.charge(len(rows), order)
             if on_cpu and not compiled and self.is_quick_to_make:
                 return self._in_numpy(self._shared, rows, self.lanes)
-            key, shared = (RowMap, self._function), (problem.frame, self._shared[1])
+            key, shared = (RowMap, self._function), (problem.frame.for_f(), self._shared[1])
             kernel = problem.objective.keep(
                 key,
                 lambda: RowMap(

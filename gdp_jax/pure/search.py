@@ -1,4 +1,4 @@
-"""`pure.find`: rounds of Newton runs that fill a catalogue of fixed size."""
+"""`pure.find` and `pure.roots`: rounds of Newton runs that fill a catalogue of fixed size."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gdp_jax.catalogue.goals import Goal
+from gdp_jax.catalogue.goals import Goal, Roots
 from gdp_jax.numerics import take
 from gdp_jax.problem import checks
 from gdp_jax.pure.traced import Traced, as_key, as_one_program
@@ -44,9 +44,9 @@ class Found(NamedTuple):
     x: Point
     """The points, shaped like the bounds with a leading axis of length `capacity`."""
     fun: Scalars
-    """f at each."""
+    """f at each; from `roots`, the norm of F."""
     index: Ints  # type: ignore[assignment]
-    """The Morse index of each; -1 in an empty row."""
+    """The Morse index of each, or from `roots` its eigenvalues with a positive real part; -1 in an empty row."""
     valid: Bools
     """Which rows are filled."""
     count: IntScalar  # type: ignore[assignment]
@@ -107,6 +107,7 @@ def _wanted(problem: Traced, goal: Goal, ends: newton.Arrival) -> _Catalogue:
     )
     is_point &= ends.index == goal.kind if isinstance(goal.kind, int) else is_kind[goal.kind]
     cost = -ends.value if goal.kind == "maximum" else ends.value
+    cost += ends.x[:, 0] if problem.frame.is_system else 0  # Roots have no values to be ranked by.
     return _Catalogue(ends.x, jnp.where(is_point, cost, jnp.inf), ends.index)
 
 
@@ -172,15 +173,39 @@ def _contradicts(state: _Rounds, degree: Number) -> BoolScalar:
 def _found(problem: Traced, state: _Rounds) -> Found:
     valid = jnp.isfinite(state.table.cost)
     x, fun = jax.vmap(problem.as_point)(state.table.x, valid)
+    index = state.table.index
+    if problem.frame.is_system:
+        fun = jnp.linalg.norm(jax.lax.stop_gradient(fun) * problem.free, axis=1)
+        values = jax.vmap(problem.eigenvalues)(state.table.x)
+        index = (values.real > problem.frame.tolerances.half_precision * abs(values.imag)).sum(1, jnp.int32)
     first_x, first_fun = jax.lax.stop_gradient((x[0], jnp.where(valid[0], fun[0], 0)))
     return Found(
         x=problem.layout.unflatten(jnp.where(valid[:, None], x, first_x)),
         fun=jnp.where(valid, fun, first_fun),
-        index=jnp.where(valid, state.table.index, -1),
+        index=jnp.where(valid, index, -1),
         valid=valid,
         count=valid.sum(),
         overflow=state.overflow,
     )
+
+
+def _search(problem: Traced, goal: Goal, key: Key, capacity: int, runs: int | None, rounds: int, patience: int, iterations: int) -> Found:
+    checks.check_integer("capacity", capacity, 1, _MOST_RUNS)
+    runs = max(capacity, _FEWEST_RUNS) if runs is None else runs
+    checks.check_integer("runs", runs, 1, _MOST_RUNS)
+    for name, value in {"rounds": rounds, "patience": patience, "iterations": iterations}.items():
+        checks.check_integer(name, value, 1)
+    seed = as_key(key)
+    centre = problem.from_unit(jnp.full((capacity, problem.dimension), 0.5))
+    empty = _Catalogue(centre, jnp.full(capacity, jnp.inf, float), jnp.zeros(capacity, jnp.int32))
+    # A filter on the kind leaves out points that the sum needs.
+    degree = _degree(jax.random.fold_in(seed, rounds), problem) if goal.kind == "all" else jnp.nan
+    state = jax.lax.while_loop(
+        lambda s: (s.rounds < rounds) & ((s.quiet < patience) | _contradicts(s, degree)),
+        lambda s: _round(jax.random.fold_in(seed, s.rounds), s, problem, goal, runs, iterations),
+        _Rounds(empty, jnp.bool_(False), jnp.int32(0), jnp.int32(0)),
+    )
+    return _found(problem, state)
 
 
 @as_one_program
@@ -222,22 +247,37 @@ def find(
     >>> round(float(jax.jit(jax.grad(lowest))(0.375)), 4)
     -1.1514
     """
-    checks.check_integer("capacity", capacity, 1, _MOST_RUNS)
-    runs = max(capacity, _FEWEST_RUNS) if runs is None else runs
-    checks.check_integer("runs", runs, 1, _MOST_RUNS)
-    for name, value in {"rounds": rounds, "patience": patience, "iterations": iterations}.items():
-        checks.check_integer(name, value, 1)
-    problem, seed = Traced(f, lower, upper, args), as_key(key)
+    problem = Traced(f, lower, upper, args)
     goal = Goal(checks.check_kind(kind, problem.dimension), problem.dimension)
     if goal.kind == "degenerate":
         raise ValueError("pure.find lists regular points only: use gdp_jax.find for the degenerate")
-    centre = problem.from_unit(jnp.full((capacity, problem.dimension), 0.5))
-    empty = _Catalogue(centre, jnp.full(capacity, jnp.inf, float), jnp.zeros(capacity, jnp.int32))
-    # A filter on the kind leaves out points that the sum needs.
-    degree = _degree(jax.random.fold_in(seed, rounds), problem) if goal.kind == "all" else jnp.nan
-    state = jax.lax.while_loop(
-        lambda s: (s.rounds < rounds) & ((s.quiet < patience) | _contradicts(s, degree)),
-        lambda s: _round(jax.random.fold_in(seed, s.rounds), s, problem, goal, runs, iterations),
-        _Rounds(empty, jnp.bool_(False), jnp.int32(0), jnp.int32(0)),
-    )
-    return _found(problem, state)
+    return _search(problem, goal, key, capacity, runs, rounds, patience, iterations)
+
+
+@as_one_program
+def roots(
+    f: Function,
+    lower: Point,
+    upper: Point,
+    args: Arguments = (),
+    key: Key = 0,
+    capacity: int = 64,
+    *,
+    runs: int | None = None,
+    rounds: int = 32,
+    patience: int = 3,
+    iterations: int = 60,
+) -> Found:
+    """Find the simple roots of `f(x, *args)` in a box, inside `jit`, `vmap` or `grad`.
+
+    f returns numbers shaped like x, and the other arguments are those of `pure.find`. The roots come in the
+    order of their first coordinates, and are differentiable in `args`.
+
+    >>> def largest(a):
+    ...     return roots(lambda x: x**2 - a, -3, 3, capacity=2).x[1]
+    >>> round(float(jax.grad(largest)(4.0)), 6)
+    0.25
+    """
+    problem = Traced(f, lower, upper, args, is_system=True)
+    goal = Roots("all", problem.dimension)
+    return _search(problem, goal, key, capacity, runs, rounds, patience, iterations)

@@ -13,11 +13,12 @@ from gdp_jax.catalogue.goals import Goal
 from gdp_jax.gp.designs import unit_design
 from gdp_jax.hardware import Hardware
 from gdp_jax.implicit import as_root
-from gdp_jax.numerics import full_precision, select
+from gdp_jax.numerics import full_precision, select, symmetrised
 from gdp_jax.problem import Box, Frame, checks
 from gdp_jax.problem.box import Layout, is_array
 from gdp_jax.problem.evaluator import Derivatives, Query
 from gdp_jax.problem.objective import with_gradient, with_hessian
+from gdp_jax.problem.system import equations
 from gdp_jax.problem.tracing import check_call, scalar
 from gdp_jax.programs import inspection
 from gdp_jax.programs.inline import as_read
@@ -105,7 +106,7 @@ class Traced:
     Searching sees f's data with their derivatives stopped. `as_point` puts those back.
     """
 
-    def __init__(self, f: Function, lower: Point, upper: Point, args: Arguments) -> None:
+    def __init__(self, f: Function, lower: Point, upper: Point, args: Arguments, is_system: bool = False) -> None:
         check_call(f, args)
         given = lower, upper
         self.layout, lower, upper = _flat_bounds(*given)
@@ -113,12 +114,17 @@ class Traced:
         self.is_sound = ((lower <= upper) & jnp.isfinite(upper - lower)).all()
         """False if traced bounds turn out to be reversed or infinite."""
         frame = Frame.of(lower, jnp.where(self.free, upper, lower + 1 + jnp.abs(lower)))
-        self.frame = frame._replace(walls=jnp.stack([lower, upper]))
+        scales = jnp.ones_like(lower) if is_system else None
+        self.frame = frame._replace(walls=jnp.stack([lower, upper]), scales=scales)
         # Whatever f captures that is being differentiated becomes an argument.
-        flat = as_read(functools.partial(scalar, f, self.layout, args), lower, _known_fixed(*given))
+        flat = as_read(functools.partial(equations if is_system else scalar, f, self.layout, args), lower, _known_fixed(*given))
         self._f, self._data = jax.closure_convert(flat, lower)
         stopped = jax.lax.stop_gradient(self._data)
-        self._gradient = with_gradient(lambda _, x: self._f(x, *stopped), "reverse")
+        self._gradient = self._with_data(stopped)
+
+    def _with_data(self, data: list[Array]) -> Callable[[Frame, Vector], tuple[Scalar, Vector]]:
+        mode = "given" if self.frame.is_system else "reverse"
+        return with_gradient(lambda _, x: self._f(x, *data), mode)
 
     @functools.cached_property
     def _lane_bytes(self) -> int:
@@ -134,8 +140,8 @@ class Traced:
     def derivatives(self, frame: Frame, x: Vector) -> tuple[Scalar, Vector, Matrix]:
         """The value, and the gradient and the Hessian in units of the box."""
         value, gradient, hessian = with_hessian(self.gradient, "forward")(frame, x)
-        hessian = jnp.where(self.free, hessian * frame.width, 0) / 2
-        return value, gradient, hessian + hessian.T
+        hessian = jnp.where(self.free, hessian * frame.width, 0)
+        return value, gradient, hessian if frame.is_system else symmetrised(hessian)
 
     def evaluate(self, query: Query) -> Derivatives:
         """A fixed coordinate curves up more steeply than any other, so that no run climbs it."""
@@ -167,12 +173,18 @@ class Traced:
         return newton.inspect(ends.x, self.evaluate, self.frame)
 
     def as_point(self, x: Vector, is_real: BoolScalar) -> tuple[Vector, Scalar]:
-        """A stationary point and its value, differentiable in f's data if it `is_real`."""
+        """A point and what f gives there, differentiable in f's data if it `is_real`."""
         # Choosing the data, and not just the outputs, keeps an empty row's NaN out of a gradient.
         data = select(is_real, self._data, jax.lax.stop_gradient(self._data))
 
         def slope(y: Vector) -> Vector:
-            return jnp.where(self.free, jax.grad(self._f)(jnp.where(self.free, y, x), *data), y - x)
+            return jnp.where(self.free, self._with_data(data)(self.frame, jnp.where(self.free, y, x))[1], y - x)
 
         root = as_root(slope, x, lambda _, y: y)
         return jnp.where(is_real, root, x), self._f(root, *data)
+
+    def eigenvalues(self, x: Vector) -> Vector:
+        """Those of a system's Jacobian, with no derivative. A fixed coordinate gives 0."""
+        jacobian = self.derivatives(self.frame, jax.lax.stop_gradient(x))[2]
+        plain = jacobian / self.frame.width / self.frame.width[:, None]
+        return jnp.linalg.eigvals(jnp.nan_to_num(plain))
