@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from experiments import narrowing
 from experiments.measure import arguments, row
 from experiments.programs import SEAMS, SIMPLE, Form
 from gdp_jax.intervals import NoRule
@@ -146,7 +147,12 @@ def trial(form, way, reference, random):
                 f"{[part[box, point].tolist() for part in computed]}, and the bounds are "
                 f"{[[a[box].tolist() for a in part[:3]] for part in parts]}; {constants}"
             )
-    return checks, None
+    if way == "certifying":
+        return checks, None
+    place, wanted, part = BoxBounds(problem, narrowing.KERNELS[len(parts) - 1], False)(boxes, 0, False)
+    for box in np.flatnonzero(narrowing.is_lost(place, part)):
+        return checks, f"narrows {boxes[box].tolist()} to {part[box]}, without {place[box].tolist()}; {constants}"
+    return checks + int(np.isfinite(wanted.low).sum()), None
 
 
 def trials(number, draws, seed=0, first=None):

@@ -6,12 +6,14 @@ Bounds on every rule and on random compositions are held against Arb at points o
 precisions, computed by NumPy and by XLA. Then `find` is tried on landscapes with planted points.
 """
 
+import itertools
+
 import jax
 import numpy as np
 from flint import arb
 
 import gdp_jax as gdp
-from experiments import oracle
+from experiments import narrowing, oracle
 from experiments.measure import arguments, row
 from experiments.problems import problem
 from gdp_jax.intervals.bounds import VOID, centre_and_radius, form_of
@@ -149,6 +151,23 @@ def check(expression, random, count, tiers=(False, True), kernels=(linear_bounds
     return checks, failures
 
 
+@np.errstate(all="ignore")
+def check_narrowing(expression, random, count, tiers=(False, True)):
+    """As `check`: a place must be left whenever Arb's value or gradient there is one that was asked for."""
+    task = Problem.create(lambda x: oracle.in_jax(expression, x), [0, 0], [1, 1])
+    boxes, checks, failures = random_boxes(random, count, task.box.lower.dtype), 0, []
+    for (order, kernel), compiled in itertools.product(narrowing.KERNELS.items(), tiers):
+        place, wanted, part = BoxBounds(task, kernel, False)(boxes, 0, compiled)
+        is_lost, low, high = narrowing.is_lost(place, part), *(end.reshape(count, -1) for end in wanted)
+        for i in np.flatnonzero(np.isfinite(low).any(axis=1)):
+            jet = oracle.exactly(expression, place[i])
+            truths = map(arb, jet.gradient if order else [jet.value])
+            if all(arb(float(a)) <= t <= arb(float(b)) for a, t, b in zip(low[i], truths, high[i], strict=True)):
+                checks += 1
+                failures += [(expression, order, compiled, boxes[i].tolist(), place[i], part[i])] * int(is_lost[i])
+    return checks, failures
+
+
 def planted(x, roots, turn, gain):
     """A sum, over turned coordinates, of the quartics whose slopes have the given three roots."""
     u, (a, _, c) = turn @ x - roots[1], roots - roots[1]
@@ -198,7 +217,9 @@ def main():
     random = np.random.default_rng(given.seed)
     row("Bounds on", "Precision", "Checks", "Failures")
     compositions = [oracle.random_expression(random, 3) for _ in range(given.expressions)]
-    for name, expressions in ("Each rule", RULES * given.rules), ("Compositions", compositions):
+    groups = ("Each rule", RULES * given.rules), ("Compositions", compositions)
+    tests = ("", check), (", narrowed", check_narrowing)
+    for (name, expressions), (label, test) in itertools.product(groups, tests):
         for precision in (64, 32)[: len(expressions)]:
             total, failed = 0, []
             with jax.enable_x64(precision == 64):
@@ -207,11 +228,11 @@ def main():
                     tiers = (
                         (False, True) if (number + given.seed) % 4 == precision // 32 else (False,)
                     )
-                    checks, failures = check(expression, random, given.boxes, tiers)
+                    checks, failures = test(expression, random, given.boxes, tiers)
                     total, failed = total + checks, failed + failures
                     if failures:
                         print(len(failures), failures[0], flush=True)
-            row(name, f"float{precision}", f"{total:,}", len(failed))
+            row(name + label, f"float{precision}", f"{total:,}", len(failed))
     row("Planted points, d", "Landscapes", "Proved", "False proofs or certificates")
     for d in given.dimensions[: given.landscapes]:
         seeds = range(d - 1, given.landscapes, 3)

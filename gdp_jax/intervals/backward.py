@@ -309,18 +309,22 @@ def _way_back(block: Block) -> list[tuple[Step, int]]:
     return kept[::-1]
 
 
+def zero_where(must_vanish: Array) -> Ends:
+    """The requirement that these entries be zero."""
+    return _only(must_vanish, Ends(*[jnp.zeros(must_vanish.shape, float)] * 2))
+
+
 def reaches_input(block: Block) -> bool:
     """Whether `narrowed` can do anything."""
     return bool(_way_back(block))
 
 
-def narrowed(block: Block, slots: Mapping[int, Operand], must_vanish: Array) -> Ends:
-    """The part of x's box in which these entries of the block's last output can be zero.
+def narrowed(block: Block, slots: Mapping[int, Operand], wanted: Ends) -> Ends:
+    """The part of x's box in which the block's last output can be as wanted.
 
     x is the block's last input, and `slots` holds the bounds on all that was computed from it.
     """
-    x, zero = block.inputs[-1], jnp.zeros(must_vanish.shape, float)
-    required = {block.outputs[-1]: _only(must_vanish, Ends(zero, zero))}
+    x, required = block.inputs[-1], {block.outputs[-1]: wanted}
     for step, number in _way_back(block):
         outputs, slot = [required.get(slot) for slot in step.outputs], step.inputs[number]
         ends = _required_of(step, outputs, [slots[slot] for slot in step.inputs], number)

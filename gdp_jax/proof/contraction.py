@@ -81,7 +81,7 @@ def _by_signs(
 def _propagated(frame: Frame, optimum: Array, corners: Array, found: Evaluated) -> tuple[Array, ...]:
     """As `_by_signs`, once the zeros that bind have been carried back to x."""
     part, cleared, binds = _by_signs(frame.without_data(), corners, *found.outputs, optimum)
-    low, high = backward.narrowed(found.block, found.slots, binds)
+    low, high = backward.narrowed(found.block, found.slots, backward.zero_where(binds))
     return jnp.stack([jnp.maximum(part[0], low), jnp.minimum(part[1], high)]), cleared, binds
 
 

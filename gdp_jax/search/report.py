@@ -84,7 +84,13 @@ def _on_the_points(task: Task[Options], points: Points) -> list[str]:
             f"{problem.box.show(points.x[doubtful][0])}: they may be of the wanted kind, and are not "
             'listed. Use kind="degenerate" to list them, or minimize or maximize to test them.'
         )
-    if not points.isolated[~(points.value > task.goal.ceiling(points))].all():
+    has_continuum = not points.isolated[~(points.value > task.goal.ceiling(points))].all()
+    if has_continuum and problem.is_system:
+        notes.append(
+            "Some roots are not isolated: they fill a curve or a surface, and a few representatives count as "
+            "degenerate. If a quantity is conserved, put its value in place of one equation."
+        )
+    elif has_continuum:
         notes.append(
             "Some stationary points are not isolated: f is flat along a curve or a surface, and a few "
             "representatives count as degenerate. If that is a symmetry, declare it, or fix a parameter with equal bounds."
