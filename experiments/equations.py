@@ -211,7 +211,10 @@ def cyclic(x, _):
 @case(103, -4, 4, 2)
 def chebfun_2_5(u, m):
     x, y = u
-    return [2 * y * m.cos(y**2) * m.cos(2 * x) - m.cos(y), 2 * m.sin(y**2) * m.sin(2 * x) - m.sin(x)]
+    return [
+        2 * y * m.cos(y**2) * m.cos(2 * x) - m.cos(y),
+        2 * m.sin(y**2) * m.sin(2 * x) - m.sin(x),
+    ]
 
 
 @case(49, -1, 1, 2)

@@ -37,7 +37,11 @@ def catalyst(covers, q):
     x, y, s = covers
     free, reaction = 1 - x - y - s, 10 * x * y
     return jnp.stack(
-        [5 * free**2 - 2 * x**2 - reaction, q * free - 0.1 * y - reaction, 0.0675 * (free - 0.4 * s)]
+        [
+            5 * free**2 - 2 * x**2 - reaction,
+            q * free - 0.1 * y - reaction,
+            0.0675 * (free - 0.4 * s),
+        ]
     )
 
 
@@ -73,7 +77,9 @@ def isola_data(seed):
     """The dimension and the arguments of a family whose isola is from 1e-3 to 0.1 of the box across."""
     random = np.random.default_rng(seed)
     d, size = 1 + seed % 3, 1e-3 if seed % 2 else 10 ** random.uniform(-3, -1)
-    axes = np.array([size * random.uniform(0.5, 1), size * random.uniform(0.5, 1), random.uniform(-1, 1)])
+    axes = np.array(
+        [size * random.uniform(0.5, 1), size * random.uniform(0.5, 1), random.uniform(-1, 1)]
+    )
     bend = np.array([random.uniform(0.5, 2), random.uniform(0.3, 1.5), random.uniform(1, 4)])
     while True:
         centre, u = random.uniform(-0.6, 0.6, 2), np.linspace(-2, 2, 40_001)

@@ -19,8 +19,12 @@ def round_a_place(order):
         at_place = evaluated_on(objective, frame, place, place, order, linear=False).outputs
         value, there = at_place[0], at_place[-1]
         found = evaluated_on(objective, frame, *corners, order, linear=True, sharing=True)
-        binds = (there.state < PARTIAL) & (value.state < PARTIAL) & jnp.isfinite(there.high - there.low)
-        wanted = backward.Ends(jnp.where(binds, there.low, -np.inf), jnp.where(binds, there.high, np.inf))
+        binds = (
+            (there.state < PARTIAL) & (value.state < PARTIAL) & jnp.isfinite(there.high - there.low)
+        )
+        wanted = backward.Ends(
+            jnp.where(binds, there.low, -np.inf), jnp.where(binds, there.high, np.inf)
+        )
         part = jnp.stack(backward.narrowed(found.block, found.slots, wanted))
         if order:
             form = form_of(arithmetic.subtract(found.outputs[1], Bounds(*there[:3])))

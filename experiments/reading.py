@@ -149,9 +149,14 @@ def trial(form, way, reference, random):
             )
     if way == "certifying":
         return checks, None
-    place, wanted, part = BoxBounds(problem, narrowing.KERNELS[len(parts) - 1], False)(boxes, 0, False)
+    place, wanted, part = BoxBounds(problem, narrowing.KERNELS[len(parts) - 1], False)(
+        boxes, 0, False
+    )
     for box in np.flatnonzero(narrowing.is_lost(place, part)):
-        return checks, f"narrows {boxes[box].tolist()} to {part[box]}, without {place[box].tolist()}; {constants}"
+        return (
+            checks,
+            f"narrows {boxes[box].tolist()} to {part[box]}, without {place[box].tolist()}; {constants}",
+        )
     return checks + int(np.isfinite(wanted.low).sum()), None
 
 

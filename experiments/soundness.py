@@ -158,13 +158,21 @@ def check_narrowing(expression, random, count, tiers=(False, True)):
     boxes, checks, failures = random_boxes(random, count, task.box.lower.dtype), 0, []
     for (order, kernel), compiled in itertools.product(narrowing.KERNELS.items(), tiers):
         place, wanted, part = BoxBounds(task, kernel, False)(boxes, 0, compiled)
-        is_lost, low, high = narrowing.is_lost(place, part), *(end.reshape(count, -1) for end in wanted)
+        is_lost, low, high = (
+            narrowing.is_lost(place, part),
+            *(end.reshape(count, -1) for end in wanted),
+        )
         for i in np.flatnonzero(np.isfinite(low).any(axis=1)):
             jet = oracle.exactly(expression, place[i])
             truths = map(arb, jet.gradient if order else [jet.value])
-            if all(arb(float(a)) <= t <= arb(float(b)) for a, t, b in zip(low[i], truths, high[i], strict=True)):
+            if all(
+                arb(float(a)) <= t <= arb(float(b))
+                for a, t, b in zip(low[i], truths, high[i], strict=True)
+            ):
                 checks += 1
-                failures += [(expression, order, compiled, boxes[i].tolist(), place[i], part[i])] * int(is_lost[i])
+                failures += [
+                    (expression, order, compiled, boxes[i].tolist(), place[i], part[i])
+                ] * int(is_lost[i])
     return checks, failures
 
 

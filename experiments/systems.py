@@ -48,7 +48,18 @@ def newton_count(case):
 
 
 def suite(given):
-    row("System", "d", "Roots", "Keys exact", "Proved", "Wrongly `complete`", "Boxes", "First call", "Warm", "Newton finds")
+    row(
+        "System",
+        "d",
+        "Roots",
+        "Keys exact",
+        "Proved",
+        "Wrongly `complete`",
+        "Boxes",
+        "First call",
+        "Warm",
+        "Newton finds",
+    )
     for name, case in ((n, c) for n, c in CASES.items() if re.search(given.only, n)):
         f = in_jax(case)
         runs = [timed(gdp.roots, f, case.lower, case.upper, key=key) for key in range(given.keys)]
@@ -56,7 +67,12 @@ def suite(given):
         is_exact = [len(each) == case.count for each in results]
         wrong = sum(each.complete and not ok for each, ok in zip(results, is_exact, strict=True))
         boxes = re.search(r"bounds on ([\d,]+) box", results[0].message)
-        counts = sum(is_exact), sum(each.proved for each in results), wrong, boxes[1] if boxes else ""
+        counts = (
+            sum(is_exact),
+            sum(each.proved for each in results),
+            wrong,
+            boxes[1] if boxes else "",
+        )
         seconds = f"{times[0]:.1f} s", f"{np.median(times[1:]):.2f} s"
         row(name, len(case.lower), case.count, *counts, *seconds, newton_count(case))
 
@@ -66,7 +82,9 @@ def ibex(given):
     ratios = []
     for name, case in CASES.items():
         command = [given.python, "-m", "experiments.ibex", name, str(given.seconds)]
-        count, boxes, its = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+        count, boxes, its = json.loads(
+            subprocess.run(command, capture_output=True, check=True).stdout
+        )
         if count is None:
             row(name, "", f"open after {given.seconds} s", f"{boxes:,}", "")
             continue
@@ -79,7 +97,16 @@ def ibex(given):
 
 
 def diagrams(_):
-    row("Model", "Branches", "Folds", "Hopf points", "Crossings", "Largest error", "Result", "First call")
+    row(
+        "Model",
+        "Branches",
+        "Folds",
+        "Hopf points",
+        "Crossings",
+        "Largest error",
+        "Result",
+        "First call",
+    )
     for name, known in families.KNOWN.items():
         diagram, seconds = timed(gdp.branches, *known[:4])
         found = [each.parameter for each in (diagram.folds, diagram.hopfs, diagram.crossings)]
@@ -97,7 +124,10 @@ def isola_trial(seed):
     reach = tall / np.sqrt(1 - skew**2 / 4)
     loops = [each for each in diagram.curves if (each.vectors[0] == each.vectors[-1]).all()]
     is_found = len(loops) == 1 and np.allclose(
-        [loops[0].parameter.min(), loops[0].parameter.max()], centre[1] + np.array([-reach, reach]), 0, 1e-8
+        [loops[0].parameter.min(), loops[0].parameter.max()],
+        centre[1] + np.array([-reach, reach]),
+        0,
+        1e-8,
     )
     return is_found and len(diagram.curves) == 2, diagram.complete, diagram.proved
 
@@ -106,12 +136,27 @@ def isolas(given):
     trials, times = zip(*(timed(isola_trial, seed) for seed in range(given.families)), strict=True)
     found, complete, proved = np.transpose(trials)
     row("Families", "Both branches found", "`complete`", "Wrongly", "Proved", "Median time")
-    row(len(found), found.sum(), complete.sum(), (complete & ~found).sum(), proved.sum(), f"{np.median(times):.1f} s")
-    print("Missed:", *np.flatnonzero(~found), "Not complete:", *np.flatnonzero(~complete), file=sys.stderr)
+    row(
+        len(found),
+        found.sum(),
+        complete.sum(),
+        (complete & ~found).sum(),
+        proved.sum(),
+        f"{np.median(times):.1f} s",
+    )
+    print(
+        "Missed:",
+        *np.flatnonzero(~found),
+        "Not complete:",
+        *np.flatnonzero(~complete),
+        file=sys.stderr,
+    )
 
 
 def main():
-    given = arguments(__doc__, table=None, only="", keys=10, python=sys.executable, seconds=20, families=100)
+    given = arguments(
+        __doc__, table=None, only="", keys=10, python=sys.executable, seconds=20, families=100
+    )
     {table.__name__: table for table in (suite, ibex, diagrams, isolas)}[given.table](given)
 
 

@@ -32,7 +32,9 @@ def as_root(field: Field, start: Vector, solve: Callable[[Field, Vector], Vector
 
 
 @full_precision
-def follow(f: Function, x: Point, args: Arguments = (), *, iterations: int = 50, root: bool | None = None) -> Point:
+def follow(
+    f: Function, x: Point, args: Arguments = (), *, iterations: int = 50, root: bool | None = None
+) -> Point:
     """The stationary point or the root of `f(·, *args)` that Newton's method reaches from x.
 
     It works under `jit` and `vmap`, and is differentiable in `args` by the implicit function

@@ -244,7 +244,10 @@ def invert_square(matrix: Array) -> tuple[Array, Array]:
 @np.errstate(all="ignore")
 def invert_rows(matrices: np.ndarray) -> np.ndarray:
     """The inverse of each of a stack of host matrices; zero where there is none."""
-    regular, inverses = np.isfinite(np.linalg.slogdet(matrices)[1]), np.zeros(matrices.shape, np.result_type(matrices, float))
+    regular, inverses = (
+        np.isfinite(np.linalg.slogdet(matrices)[1]),
+        np.zeros(matrices.shape, np.result_type(matrices, float)),
+    )
     inverses[regular] = np.linalg.inv(matrices[regular])
     return inverses
 

@@ -44,6 +44,8 @@ def agree(comm, folder):
         "sizes": [stage.effective_size for stage in found.stages if stage.name == "refine"],
     }
     if folder.name != "short":
+        solved = gdp.roots(lambda x: wells(x) - 0.5, -2, 2, comm=comm)
+        arrays["roots"] = np.append(solved.x, [*solved.index, solved.proved])
         ring = gdp.find(rings, [0, 0], [6, 6], symmetry=RINGS, options=QUICK, comm=comm)
         network = gdp.connect(rings, ring, comm=comm)
         arrays["network"] = np.append(network.barriers, ring.multiplicity)

@@ -32,13 +32,19 @@ def _whole_box(states: Box, interval: tuple[float, float]) -> Box:
     if ends.shape != (2,) or ends.dtype.kind not in "iuf":
         raise TypeError(f"interval must be the parameter's range, as (low, high), not {interval!r}")
     if not -np.inf < ends[0] < ends[1] < np.inf:
-        raise ValueError(f"the parameter's range must be finite, with low below high, not {interval!r}")
-    box = Box.from_bounds(np.append(states.lower, ends[0]), np.append(states.upper, ends[1]), states.lower.dtype)
+        raise ValueError(
+            f"the parameter's range must be finite, with low below high, not {interval!r}"
+        )
+    box = Box.from_bounds(
+        np.append(states.lower, ends[0]), np.append(states.upper, ends[1]), states.lower.dtype
+    )
     names = *(states.layout.names()[i] for i in states.free), "p"
     return dataclasses.replace(box, layout=dataclasses.replace(box.layout, labels=names))
 
 
-def _verdict(family: Family, searches: Searches, graph: Graph, rough: Roughness) -> tuple[bool, bool, str]:
+def _verdict(
+    family: Family, searches: Searches, graph: Graph, rough: Roughness
+) -> tuple[bool, bool, str]:
     """Whether the diagram is complete, whether that is proved, and the grounds."""
     doubts = searches.doubts[:1]
     if rough.place is not None:
@@ -127,17 +133,24 @@ def branches(
     """
     check_call(f, args)
     if isinstance(f, NumpyFunction):
-        raise TypeError("branches needs the second derivatives of a JAX function, and cannot take from_numpy")
+        raise TypeError(
+            "branches needs the second derivatives of a JAX function, and cannot take from_numpy"
+        )
     checks.check_type("options", options := Options() if options is None else options, Options)
     states = Box.from_bounds(lower, upper, jax.dtypes.canonicalize_dtype(float))
     family = Family(f, states, _whole_box(states, interval), tuple(args))
     searches = Searches(family, key, options)
-    graph, found = Graph(family, searches), stack_rows([searches.folds(), searches.on_faces(family.walls)])
+    graph, found = (
+        Graph(family, searches),
+        stack_rows([searches.folds(), searches.on_faces(family.walls)]),
+    )
     graph.add(found)
     graph.follow_all()
     graph.check(take(found, ~found.isolated))
     with own_settings():
         rough = Roughness(False) if options.proof is False else family.roughness()
     if rough.place is not None or not (rough.is_known and _is_left_only_at_nodes(searches, graph)):
-        graph.check(stack_rows([searches.across(family.walls, family.dimension, p) for p in _SLICES]))
+        graph.check(
+            stack_rows([searches.across(family.walls, family.dimension, p) for p in _SLICES])
+        )
     return _diagram(family, graph, _verdict(family, searches, graph, rough))

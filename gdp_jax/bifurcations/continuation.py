@@ -39,11 +39,15 @@ def heading(family: Family, unit: np.ndarray, way: np.ndarray) -> OnBranch:
     scaled = _scaled(family, jacobian)[0]
     tangent = np.linalg.svd(scaled)[2][-1]
     tangent *= -1 if tangent @ way < 0 else 1
-    return OnBranch(unit, tangent, np.linalg.slogdet(np.vstack([scaled, tangent]))[0], jacobian[:, :-1])
+    return OnBranch(
+        unit, tangent, np.linalg.slogdet(np.vstack([scaled, tangent]))[0], jacobian[:, :-1]
+    )
 
 
 @np.errstate(all="ignore")
-def corrected(family: Family, unit: np.ndarray, normal: np.ndarray, reach: float) -> np.ndarray | None:
+def corrected(
+    family: Family, unit: np.ndarray, normal: np.ndarray, reach: float
+) -> np.ndarray | None:
     """The root within `reach` of a place, in the plane through it with this normal; None if Newton's method fails."""
     last, tolerances = np.inf, family.tolerances
     rounding = tolerances.identical * np.abs(family.place(unit) / family.box.width).max()
@@ -54,10 +58,15 @@ def corrected(family: Family, unit: np.ndarray, normal: np.ndarray, reach: float
             step = np.linalg.solve(np.vstack([scaled, normal]), np.append(field * factors, 0))
         except np.linalg.LinAlgError:
             return None
-        length = np.linalg.norm(step)
+        length = float(np.linalg.norm(step))
         if not length <= min(reach, _CONTRACTION * last) + rounding:
             return unit if max(last, length) < tolerances.converged else None
-        unit, last = np.clip(unit - step, *family.walls) if _is_on_wall(family, unit - step) else unit - step, length
+        unit, last = (
+            np.clip(unit - step, *family.walls)
+            if _is_on_wall(family, unit - step)
+            else unit - step,
+            length,
+        )
         if length <= tolerances.half_precision * reach + rounding:
             return unit
     return None
@@ -75,7 +84,9 @@ def crossing_near(family: Family, unit: np.ndarray, reach: float) -> np.ndarray:
     Reference: Moore, Numerical Functional Analysis and Optimization 2, 441 (1980).
     """
     d, ways = family.dimension, reach * np.eye(family.dimension + 1)
-    sizes = np.fmax.reduce([np.abs(family.linearised(unit + way)[1] * family.box.width) for way in ways])
+    sizes = np.fmax.reduce(
+        [np.abs(family.linearised(unit + way)[1] * family.box.width) for way in ways]
+    )
     factors = 1 / np.fmax(sizes.max(axis=1), np.finfo(float).tiny)
 
     def extended(unknowns: np.ndarray) -> np.ndarray:

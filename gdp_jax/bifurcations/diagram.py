@@ -82,8 +82,12 @@ class Diagram:
 
     def __repr__(self) -> str:
         special = {kind: getattr(self, name) for name, kind in _SPECIAL.items()}
-        counts = ", ".join(f"{len(each)} {kind}{'s' * (len(each) != 1)}" for kind, each in special.items())
-        verdict = ("complete" if self.complete else "not known to be complete") + "; proved" * self.proved
+        counts = ", ".join(
+            f"{len(each)} {kind}{'s' * (len(each) != 1)}" for kind, each in special.items()
+        )
+        verdict = (
+            "complete" if self.complete else "not known to be complete"
+        ) + "; proved" * self.proved
         lines = [f"{len(self.curves)} branch{'es' * (len(self.curves) != 1)} ({counts}); {verdict}"]
         kinds = np.repeat(list(special), list(map(len, special.values())))
         if len(kinds):
@@ -101,7 +105,9 @@ class Diagram:
 
     def save(self, path: archive.Path) -> None:
         """Write an `.npz` file that `gdp_jax.load` reads."""
-        header = {name: getattr(self, name) for name in ("complete", "proved", "message", "interval")}
+        header = {
+            name: getattr(self, name) for name in ("complete", "proved", "message", "interval")
+        }
         arrays = {"lower": self.lower, "upper": self.upper}
         parts = {name: getattr(self, name) for name in _SPECIAL}
         for name, part in (parts | {f"curve.{i}": c for i, c in enumerate(self.curves)}).items():
@@ -118,8 +124,13 @@ def unpacked(header: dict[str, Json], arrays: archive.Arrays) -> Diagram:
         return arrays[f"{name}.parameter"], arrays[f"{name}.vectors"], layout
 
     return Diagram(
-        curves=[Curve(*places(f"curve.{i}"), arrays[f"curve.{i}.index"]) for i in range(header["curves"])],
-        **{name: Equilibria(*places(name)) for name in _SPECIAL},
+        curves=[
+            Curve(*places(f"curve.{i}"), arrays[f"curve.{i}.index"])
+            for i in range(header["curves"])
+        ],
+        folds=Equilibria(*places("folds")),
+        hopfs=Equilibria(*places("hopfs")),
+        crossings=Equilibria(*places("crossings")),
         **{name: header[name] for name in ("complete", "proved", "message")},
         lower=arrays["lower"],
         upper=arrays["upper"],

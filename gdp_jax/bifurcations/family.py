@@ -34,15 +34,18 @@ def _determinant(matrix: Matrix) -> Scalar:
     d = len(matrix)
     if d > _BY_MINORS:
         return jnp.linalg.det(matrix)
-    minors = {(column,): matrix[0, column] for column in range(d)}
+    minors: dict[tuple[int, ...], Scalar] = {(column,): matrix[0, column] for column in range(d)}
     for row in range(1, d):
         for columns in itertools.combinations(range(d), row + 1):
-            terms = (matrix[row, c] * minors[columns[:i] + columns[i + 1 :]] for i, c in enumerate(columns))
+            terms = (
+                matrix[row, c] * minors[columns[:i] + columns[i + 1 :]]
+                for i, c in enumerate(columns)
+            )
             minors[columns] = functools.reduce(lambda total, term: term - total, terms)
     return minors[tuple(range(d))]
 
 
-def _may_be_rough(objective: Objective, frame: Frame, _: Array, corners: Array) -> Array:
+def _may_be_rough(objective: Objective, frame: Frame, optimum: Array, corners: Array) -> Array:
     """Whether F may vanish in a box in which it or its Jacobian may not be continuous."""
     _, field, jacobian = bounds_on(objective, frame, corners[0], corners[1], 2, linear=False)
     is_clear = ((field.low > 0) | (field.high < 0) | (field.state >= VOID)).any()
@@ -78,8 +81,10 @@ class Family:
             return as_read(every, z)(z)
         entries, is_free = iter(z), np.append(is_free, True)
         like = np.append(states.full_lower, self.box.lower[-1:])
-        whole = jnp.stack([next(entries) if own else v for own, v in zip(is_free, like, strict=True)])
-        field = as_read(every, like, ~is_free)(whole)
+        whole = jnp.stack(
+            [next(entries) if own else v for own, v in zip(is_free, like, strict=True)]
+        )
+        field = as_read(every, jnp.asarray(like), ~is_free)(whole)
         return jnp.stack([field[int(i)] for i in states.free])
 
     def _padded(self, z: Vector, *args: Arguments) -> Vector:
@@ -107,10 +112,12 @@ class Family:
         """z, which may lie just outside the box."""
         return self.box.lower + unit * self.box.width
 
-    def linearised(self, unit: Vector) -> tuple[np.ndarray, np.ndarray]:
+    def linearised(self, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """F at a unit place, and its Jacobian (d, d + 1) by z itself."""
         problem = self._problem
-        _, field, jacobian = problem.objective.raw_derivatives(problem.frame, problem.real(self.place(unit)))
+        _, field, jacobian = problem.objective.raw_derivatives(
+            problem.frame, problem.real(self.place(unit))
+        )
         return np.asarray(field, float)[:-1], np.asarray(jacobian, float)[:-1]
 
     def _walls(self) -> Rows:
@@ -118,7 +125,9 @@ class Family:
         margin, random = self.tolerances.distinct, np.random.default_rng(0)
         own = on_faces(self.box, random, _FACE_SAMPLES)
         outward = np.array([-1, 1])[:, None, None, None] * np.diag(self.box.width)[:, None]
-        here, beyond = np.isfinite(self._problem.gradients(np.stack([own, own + margin * outward]))[0])
+        here, beyond = np.isfinite(
+            self._problem.gradients(np.stack([own, own + margin * outward]))[0]
+        )
         return np.array([[0], [1]]) + np.array([[-margin], [margin]]) * (beyond >= here).all(axis=2)
 
     def roughness(self) -> Roughness:

@@ -79,7 +79,9 @@ class Graph:
         return bool((unit == np.clip(unit, *self._family.walls)).all())
 
     def _add_port(self, node: Node, unit: np.ndarray, way: np.ndarray, error: float) -> None:
-        port = Port(node, heading(self._family, unit, way), error + self._family.tolerances.identical)
+        port = Port(
+            node, heading(self._family, unit, way), error + self._family.tolerances.identical
+        )
         beyond = unit + _ERRORS * port.error * port.start.tangent
         if np.abs(np.clip(beyond, *self._family.walls) - beyond).max() > port.error * _ARRIVED:
             port.arc = unit[None]  # It leads out of the box.
@@ -91,9 +93,14 @@ class Graph:
         nearest = gaps[gaps > _ERRORS * error].min(initial=np.inf)
         reach = max(min(max(_CUBE, self._family.tolerances.coarse), nearest / _APART), 2 * error)
         node = Node(unit, reach)
-        found = self._searches.on_faces(np.clip(unit + np.array([[-reach], [reach]]), *self._family.walls))
+        found = self._searches.on_faces(
+            np.clip(unit + np.array([[-reach], [reach]]), *self._family.walls)
+        )
         for place, own, _, _, inward in zip(*take(found, found.isolated), strict=True):
-            if all(np.abs(port.start.unit - place).max() > _ERRORS * (own + port.error) for port in node.ports):
+            if all(
+                np.abs(port.start.unit - place).max() > _ERRORS * (own + port.error)
+                for port in node.ports
+            ):
                 self._add_port(node, place, -inward, own)
         if node.is_crossing:
             node.unit = crossing_near(self._family, unit, reach)
@@ -132,17 +139,30 @@ class Graph:
 
     def _step(self, here: OnBranch, length: float) -> OnBranch | None:
         """The next root, unless the way there bends too much to be sure that it is on the same branch."""
-        unit = corrected(self._family, here.unit + length * here.tangent, here.tangent, _TURN * length)
+        unit = corrected(
+            self._family, here.unit + length * here.tangent, here.tangent, _TURN * length
+        )
         there = None if unit is None else heading(self._family, unit, here.tangent)
-        is_sound = there and there.tangent @ here.tangent > np.cos(_TURN) and there.orientation == here.orientation
+        is_sound = (
+            there
+            and there.tangent @ here.tangent > np.cos(_TURN)
+            and there.orientation == here.orientation
+        )
         return there if is_sound else None
 
     def _arrival(self, here: OnBranch, ports: list[Port], length: float) -> Port | None:
         """The port among these that the branch reaches within a step."""
         for port in ports:
             ahead = (port.start.unit - here.unit) @ here.tangent
-            if ahead > 0 and port.start.tangent @ here.tangent < 0 and (there := self._step(here, ahead)):
-                if np.abs(there.unit - port.start.unit).max() < _ERRORS * port.error + _ARRIVED * length:
+            if (
+                ahead > 0
+                and port.start.tangent @ here.tangent < 0
+                and (there := self._step(here, ahead))
+            ):
+                if (
+                    np.abs(there.unit - port.start.unit).max()
+                    < _ERRORS * port.error + _ARRIVED * length
+                ):
                     return port
         return None
 
@@ -161,9 +181,15 @@ class Graph:
             if port := self._arrival(here, near, length):
                 return _Ending([*arc, port.start.unit], port)
             there = self._step(here, length)
-            slope = there.tangent[-1] * (abs(there.tangent[-1]) > tolerances.converged) if there else 0
+            slope = (
+                there.tangent[-1] * (abs(there.tangent[-1]) > tolerances.converged) if there else 0
+            )
             is_lost = not there or slope * rising < 0 or not self._is_inside(there.unit)
-            if not there or is_lost or any(node.holds(there.unit) for node in self.nodes if node.cube):
+            if (
+                not there
+                or is_lost
+                or any(node.holds(there.unit) for node in self.nodes if node.cube)
+            ):
                 length /= 2
                 continue
             here, rising, length = there, slope or rising, min(_GROWTH * length, _LONGEST_STEP)
@@ -174,7 +200,11 @@ class Graph:
         """Follow the arc from every port. Where steps stall, the searches have missed a node, and one is added."""
         while origin := next((port for port in self._ports() if port.arc is None), None):
             arc, end = self._follow(origin)
-            if end is None and len(self.surprises) < _MOST_STALLS and not self._is_by_a_node(arc[-1]):
+            if (
+                end is None
+                and len(self.surprises) < _MOST_STALLS
+                and not self._is_by_a_node(arc[-1])
+            ):
                 self.surprises.append(arc[-1])
                 others = np.array([node.unit for node in self.nodes])
                 self._add_singular(arc[-1], self._family.tolerances.converged, others)
@@ -197,7 +227,10 @@ class Graph:
             feet = arc[:-1] + shares[:, None] * chords
             for i in np.flatnonzero(np.linalg.norm(feet - unit, axis=1) < _TURN * lengths):
                 root = corrected(self._family, feet[i], chords[i], lengths[i])
-                if root is not None and np.abs(root - unit).max() < _ERRORS * error + _ARRIVED * lengths[i]:
+                if (
+                    root is not None
+                    and np.abs(root - unit).max() < _ERRORS * error + _ARRIVED * lengths[i]
+                ):
                     return True
         return False
 

@@ -58,7 +58,11 @@ def joined(nodes: list[Node]) -> Iterator[Path]:
     # A branch that has ends must be begun at one of them.
     for port in sorted(ports, key=lambda p: p in partners and partners[p].other_end is not None):
         if port not in done:
-            before = list(walk(partners.get(port))) if port in partners and not partners[port].other_end else []
+            before = (
+                list(walk(partners.get(port)))
+                if port in partners and not partners[port].other_end
+                else []
+            )
             behind = [take(part, np.s_[::-1]) for part in before[::-1]]
             yield stack_rows([*behind, _at(port.node), *walk(port)])
 
@@ -66,7 +70,9 @@ def joined(nodes: list[Node]) -> Iterator[Path]:
 def _on_face(family: Family, inner: np.ndarray, outer: np.ndarray) -> Path:
     """Where the branch leaves the box between two places."""
     with np.errstate(all="ignore"):
-        shares = np.where(np.abs(outer - 0.5) > 0.5, (np.clip(outer, 0, 1) - inner) / (outer - inner), np.inf)
+        shares = np.where(
+            np.abs(outer - 0.5) > 0.5, (np.clip(outer, 0, 1) - inner) / (outer - inner), np.inf
+        )
     axis = np.where(_excess(outer) > family.tolerances.negligible, shares, np.inf).argmin()
     guess = inner + shares[axis] * (outer - inner)
     if shares[axis] * np.abs(outer - inner).max() < family.tolerances.converged:
@@ -87,12 +93,16 @@ def is_in_box(family: Family, unit: np.ndarray) -> np.ndarray:
 def within_box(family: Family, path: Path) -> Iterator[Path]:
     """The parts of a branch that lie in the user's box."""
     inside = is_in_box(family, path.unit)
-    if (path.unit[0] == path.unit[-1]).all() and not inside.all():  # A loop is opened where it is outside.
+    if (
+        path.unit[0] == path.unit[-1]
+    ).all() and not inside.all():  # A loop is opened where it is outside.
         order = np.roll(np.arange(len(inside) - 1), -inside.argmin())
         path, inside = take((path, inside), np.append(order, order[:1]))
     for start, stop in np.flatnonzero(np.diff(inside, prepend=False, append=False)).reshape(-1, 2):
         first = [_on_face(family, path.unit[start], path.unit[start - 1])] if start else []
-        last = [_on_face(family, path.unit[stop - 1], path.unit[stop])] if stop < len(inside) else []
+        last = (
+            [_on_face(family, path.unit[stop - 1], path.unit[stop])] if stop < len(inside) else []
+        )
         part = stack_rows([*first, take(path, np.s_[start:stop]), *last])
         if len(part.unit) > 1 or len(inside) == 1:
             yield take(part, np.s_[:: -1 if part.unit[0, -1] > part.unit[-1, -1] else 1])
@@ -114,14 +124,18 @@ def _damping(found: Spectra) -> PerRow:
     """How near a complex pair comes to the imaginary axis, as the ratio of its parts."""
     values = found.eigenvalues
     with np.errstate(all="ignore"):
-        return np.fmin.reduce(np.where(values.imag != 0, np.abs(values.real / values.imag), np.inf), axis=1)
+        return np.fmin.reduce(
+            np.where(values.imag != 0, np.abs(values.real / values.imag), np.inf), axis=1
+        )
 
 
 @np.errstate(all="ignore")
 def _near_misses(found: Spectra) -> PerRowBools:
     """The steps on either side of a place where a pair could have crossed the axis and come back."""
     damping = np.where((found.signs == 0).any(axis=1), np.nan, _damping(found))
-    before, after = (side - damping for side in (np.append(np.inf, damping[:-1]), np.append(damping[1:], np.inf)))
+    before, after = (
+        side - damping for side in (np.append(np.inf, damping[:-1]), np.append(damping[1:], np.inf))
+    )
     slope = np.fmax(*(np.where(np.isfinite(side), side, np.nan) for side in (before, after)))
     is_near = (before >= 0) & (after >= 0) & (damping < 2 * slope)
     return is_near[:-1] | is_near[1:]
@@ -132,19 +146,28 @@ def with_stability(family: Family, path: Path) -> tuple[Rows, PerRow, Rows]:
 
     A Hopf point is found by halving a step over which the index changes. At a neutral saddle it does not.
     """
-    found, tolerances, original = _spectra(family, path), family.tolerances, np.ones(len(path.unit), bool)
+    found, tolerances, original = (
+        _spectra(family, path),
+        family.tolerances,
+        np.ones(len(path.unit), bool),
+    )
     is_stuck = np.zeros(len(path.unit), bool)
     for halvings in range(_MOST_HALVINGS):
         chords = np.diff(path.unit, axis=0)
         lengths, is_open = np.linalg.norm(chords, axis=1), _changes(path, found)
         is_open |= _near_misses(found) & (halvings < _MOST_NEAR_MISSES)
         steps = np.flatnonzero(is_open & (lengths > tolerances.identical) & ~is_stuck[:-1])
-        roots = {i: corrected(family, path.unit[i] + chords[i] / 2, chords[i], lengths[i]) for i in steps}
+        roots = {
+            i: corrected(family, path.unit[i] + chords[i] / 2, chords[i], lengths[i]) for i in steps
+        }
         is_stuck[[i for i, root in roots.items() if root is None]] = True
         if not len(steps := steps[~is_stuck[steps]]):
             break
         no = np.zeros(len(steps), bool)
-        new, order = Path(np.array([roots[i] for i in steps]), no), np.append(np.arange(len(original)), steps + 0.5)
+        new, order = (
+            Path(np.array([roots[i] for i in steps]), no),
+            np.append(np.arange(len(original)), steps + 0.5),
+        )
         both = [(path, found, original, is_stuck), (new, _spectra(family, new), no, no)]
         path, found, original, is_stuck = take(stack_rows(both), np.argsort(order))
     steps = np.flatnonzero(_changes(path, found))

@@ -43,13 +43,17 @@ class Searches:
     def _remaining(self) -> Options:
         options, spent = self._options, time.monotonic() - self._start
         if options.max_seconds:
-            options = dataclasses.replace(options, max_seconds=max(options.max_seconds - spent, _LEAST_SECONDS))
+            options = dataclasses.replace(
+                options, max_seconds=max(options.max_seconds - spent, _LEAST_SECONDS)
+            )
         if options.max_evaluations:
             left = max(options.max_evaluations - self.evaluations, _LEAST_EVALUATIONS)
             options = dataclasses.replace(options, max_evaluations=left)
         return options
 
-    def _roots(self, what: str, f: Function, corners: Rows, args: Arguments, axis: int | None) -> Found:
+    def _roots(
+        self, what: str, f: Function, corners: Rows, args: Arguments, axis: int | None
+    ) -> Found:
         """Those of a system in a unit box, whose coordinate `axis`, if any, is not among its unknowns."""
         family, places = self._family, self._family.place(corners)
         own = np.flatnonzero(np.arange(corners.shape[1]) != axis)
@@ -60,7 +64,13 @@ class Searches:
             return whole
 
         try:
-            result = roots(f, *places[:, own], args=(*args, *family.args), key=self._key, options=self._remaining())
+            result = roots(
+                f,
+                *places[:, own],
+                args=(*args, *family.args),
+                key=self._key,
+                options=self._remaining(),
+            )
         except Undefined:
             if axis is None:
                 raise
@@ -78,7 +88,9 @@ class Searches:
 
     def folds(self) -> Found:
         """The places where the Jacobian by x is singular."""
-        return self._roots("folds and crossings", self._family.at_folds, self._family.walls, (), None)
+        return self._roots(
+            "folds and crossings", self._family.at_folds, self._family.walls, (), None
+        )
 
     def across(self, corners: Rows, axis: int, place: float) -> Found:
         """The roots in a unit box at which one coordinate is at this place."""
@@ -86,7 +98,9 @@ class Searches:
         flat[:, axis] = place
         value = family.place(flat)[0, axis].astype(family.box.lower.dtype)
         what = f"roots at {family.box.layout.names()[axis]} = {value:.6g}"
-        return self._roots(what, family.on_face, flat, (np.arange(flat.shape[1]) - axis, value), axis)
+        return self._roots(
+            what, family.on_face, flat, (np.arange(flat.shape[1]) - axis, value), axis
+        )
 
     def on_faces(self, corners: Rows) -> Found:
         """The roots on all faces of a unit box."""

@@ -47,7 +47,9 @@ def eigenvectors(
     for part in np.split(mine, np.arange(block, len(mine), block)):
         hessians = stiffened(problem.derivatives(x[distinct[part]]))
         # For a system these are the Jacobian's right singular vectors.
-        curvatures, vectors = np.linalg.eigh(hessians.mT @ hessians if problem.is_system else hessians)
+        curvatures, vectors = np.linalg.eigh(
+            hessians.mT @ hessians if problem.is_system else hessians
+        )
         jumps = np.flatnonzero(np.isin(places, part))
         rows = np.searchsorted(part, places[jumps])
         parts.append(

@@ -85,7 +85,9 @@ def _fields(answer: Answer) -> dict[str, Json]:
     if isinstance(answer, gdp.Diagram):
         special = {name: _places(getattr(answer, name)) for name in ("folds", "hopfs", "crossings")}
         curves = [_places(curve) | {"index": _plain(curve.index)} for curve in answer.curves]
-        account = {n: _plain(getattr(answer, n)) for n in ("names", "complete", "proved", "message")}
+        account = {
+            n: _plain(getattr(answer, n)) for n in ("names", "complete", "proved", "message")
+        }
         return {"curves": curves} | special | account
     if isinstance(answer, gdp.Count):
         return {name: _plain(value) for name, value in dataclasses.asdict(answer).items()}
@@ -114,7 +116,9 @@ def _search(given: argparse.Namespace, comm: Communicator) -> Any:
         name: flags.get(name) for name in ("max_evaluations", "max_seconds", "proof")
     }
     keywords: dict[str, Any] = {
-        name: flags[name] for name in ("kind", "key", "checkpoint", "within", "interval") if name in flags
+        name: flags[name]
+        for name in ("kind", "key", "checkpoint", "within", "interval")
+        if name in flags
     }
     if "symmetry" in flags:
         keywords["symmetry"] = [each for word in given.symmetry for each in _symmetry(word, run)]

@@ -30,7 +30,9 @@ def make_parser() -> _Parser:
     listing = [commands.add_parser(name, help=text) for name, text in _LISTING.items()]
     roots = commands.add_parser("roots", help="list the roots of a system of equations")
     branches = commands.add_parser("branches", help="follow every branch of roots over a parameter")
-    branches.add_argument("--interval", nargs=2, type=float, required=True, help="the parameter's range")
+    branches.add_argument(
+        "--interval", nargs=2, type=float, required=True, help="the parameter's range"
+    )
     count = commands.add_parser("count", help="estimate the number of stationary points")
     show = commands.add_parser("show", help="print a saved result, network, posterior or diagram")
     show.add_argument("result", help="a file written by --out")

@@ -70,31 +70,35 @@ def compare_systems(problem: Problem, x: Rows, moves: _Moves) -> tuple[str | Non
     box, coarse = problem.box, problem.tolerances.coarse
     full, (field, jacobian) = box.embed(x).astype(float), problem.equations(x)
     time = problem.tolerances.difference_step / np.abs(field / box.width).max(axis=1, keepdims=True)
-    ahead, behind = (moves(full + side * box.embed(np.nan_to_num(time * field), 0)) for side in (1, -1))
+    ahead, behind = (
+        moves(full + side * box.embed(np.nan_to_num(time * field), 0)) for side in (1, -1)
+    )
     keeps_flow = True
     for (name, image), (_, after), (_, before) in zip(moves(full), ahead, behind, strict=True):
         if _moves_fixed(box, full, image).any():
             return f"{name}, moves a coordinate that equal bounds fix. Leave it free.", False
         y = image[:, box.free]
         there, slopes = problem.equations(y)
-        blur = problem.tolerances.converged * (np.abs(slopes) @ box.width + np.abs(jacobian) @ box.width)
+        blur = problem.tolerances.converged * (
+            np.abs(slopes) @ box.width + np.abs(jacobian) @ box.width
+        )
         carried = (after - before)[:, box.free] / (2 * time)
         lost = problem.eps * (np.abs(y) + box.width) / time
         is_other_flow = np.abs(there - carried) > coarse * np.abs(there) + blur + ROUNDINGS * lost
         own, its = (np.sort(np.abs(each), axis=1) for each in (field, there))
-        is_other_size = np.abs(own - its) > coarse * its + np.take_along_axis(blur, np.argsort(np.abs(there), axis=1), 1)
+        is_other_size = np.abs(own - its) > coarse * its + np.take_along_axis(
+            blur, np.argsort(np.abs(there), axis=1), 1
+        )
         # A NumPy function is not asked beyond a wall.
         counts = (box.clip(y) == problem.real(y)).all(axis=1) | (problem.bridge is None)
         keeps_flow &= not is_other_flow[counts].any()
         for row in np.flatnonzero(counts & is_other_flow.any(axis=1) & is_other_size.any(axis=1)):
-            here, image = box.show(x[row], _SHOWN), box.show(y[row], _SHOWN)
-            return f"under {name}, F is {field[row]} at {here} but {there[row]} at {image}.", False
+            here, moved = box.show(x[row], _SHOWN), box.show(y[row], _SHOWN)
+            return f"under {name}, F is {field[row]} at {here} but {there[row]} at {moved}.", False
     return None, keeps_flow
 
 
-def counterexample(
-    problem: Problem, x: Rows, moves: _Moves
-) -> str | None:
+def counterexample(problem: Problem, x: Rows, moves: _Moves) -> str | None:
     """A sentence that shows f or the constraint changing under one of the moves of x, if any does."""
     box = problem.box
     if not len(x) or not (named := list(moves(box.embed(x).astype(float)))):

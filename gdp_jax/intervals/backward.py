@@ -37,7 +37,11 @@ class Ends(NamedTuple):
 
 
 def _ends(x: Operand) -> Ends:
-    return Ends(*x[:2]) if isinstance(x, Bounds) else Ends(*[x.astype(real_type() if x.dtype != bool else bool)] * 2)
+    return (
+        Ends(*x[:2])
+        if isinstance(x, Bounds)
+        else Ends(*[x.astype(real_type() if x.dtype != bool else bool)] * 2)
+    )
 
 
 def _bounds(x: Ends) -> Bounds:
@@ -173,7 +177,9 @@ def _term(z: Ends, terms: Ends, axes: tuple[int, ...]) -> Ends:
         return jnp.moveaxis(rows.reshape(moved.shape), last, axes)
 
     rest = arithmetic.summed(others, count, _bounds(terms))
-    return _difference(Ends(*(jnp.broadcast_to(jnp.expand_dims(e, axes), shape) for e in z)), _ends(rest))
+    return _difference(
+        Ends(*(jnp.broadcast_to(jnp.expand_dims(e, axes), shape) for e in z)), _ends(rest)
+    )
 
 
 def _of_all_copies(z: Ends, shape: tuple[int, ...]) -> Ends:
@@ -194,8 +200,13 @@ def _unmoving(
 
     @kept_call
     def rule(required: list[Ends | None]) -> Ends:
-        step, zeros = Step("", (), (), dict(params), primitive), [jnp.zeros(s, float) for s in operands]
-        back = jax.linear_transpose(lambda x: bind(step, *zeros[:number], x, *zeros[number + 1 :]), zeros[number])
+        step, zeros = (
+            Step("", (), (), dict(params), primitive),
+            [jnp.zeros(s, float) for s in operands],
+        )
+        back = jax.linear_transpose(
+            lambda x: bind(step, *zeros[:number], x, *zeros[number + 1 :]), zeros[number]
+        )
         free = [Ends(jnp.full(s, -np.inf, float), jnp.full(s, np.inf, float)) for s in results]
         ends = zip(*(z or none for z, none in zip(required, free, strict=True)), strict=True)
         moved = Ends(*(back(list(end))[0] for end in ends))
@@ -227,7 +238,9 @@ def _entrywise(step: Step, z: Ends, operands: list[Operand], number: int) -> End
         case "add" | "add_any":
             return _difference(z, _ends(other))
         case "sub":
-            return _difference(_ends(other), z) if number else _difference(z, _negative(_ends(other)))
+            return (
+                _difference(_ends(other), z) if number else _difference(z, _negative(_ends(other)))
+            )
         case "square" | "mul" if step.inputs[0] == step.inputs[-1]:
             return _base(2, True)(z, own)
         case "mul" if not isinstance(other, Bounds):
@@ -258,7 +271,9 @@ def _square(z: Ends) -> Ends:
     return _only(_is_required(z), Ends(below(low), above(high)))
 
 
-def _required_of(step: Step, required: list[Ends | None], operands: list[Operand], number: int) -> Ends:
+def _required_of(
+    step: Step, required: list[Ends | None], operands: list[Operand], number: int
+) -> Ends:
     z, shape = required[0], step.types[0][number].shape
     if step.name in _ONE_TO_ONE:
         shapes = (tuple(each.shape for each in side) for side in step.types)

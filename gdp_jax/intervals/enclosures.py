@@ -53,7 +53,9 @@ def _derive(objective: Objective, order: int) -> Program:
     def derived(first: str) -> Program:
         function = with_gradient(value, first)
         if not order:
-            function = (lambda *at: with_gradient(value, first)(*at)[0]) if first == "given" else value
+            function = (
+                (lambda *at: with_gradient(value, first)(*at)[0]) if first == "given" else value
+            )
         function = with_hessian(function, objective.modes[1]) if order == 2 else function
         program = objective.checked(function).program
         if has_complex_steps(program):
@@ -83,7 +85,13 @@ def _signed(sign: Array, y: Bounds) -> Bounds:
 
 
 def evaluated_on(
-    objective: Objective, frame: Frame, lower: Array, upper: Array, order: int, linear: bool, sharing: bool = False
+    objective: Objective,
+    frame: Frame,
+    lower: Array,
+    upper: Array,
+    order: int,
+    linear: bool,
+    sharing: bool = False,
 ) -> Evaluated:
     """As `bounds_on`, with the bounds on each step of the way."""
     program = derived_program(objective, order)

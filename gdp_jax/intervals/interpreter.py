@@ -64,7 +64,9 @@ class _Scope:
                 outputs = _CONTROL_FLOW[step.name](inner, step, operands)
             for slot, output in zip(step.outputs, outputs, strict=True):
                 is_shared = slot in self.symbols and isinstance(output, Bounds)
-                slots[slot] = symbols.with_symbols(output, self.symbols[slot]) if is_shared else output
+                slots[slot] = (
+                    symbols.with_symbols(output, self.symbols[slot]) if is_shared else output
+                )
         return slots
 
     def without_cases(self) -> "_Scope":
@@ -181,18 +183,24 @@ class Evaluated(NamedTuple):
     slots: Mapping[int, Operand]
 
 
-def evaluate(program: Program, constants: Sequence[Operand], x: Bounds, sharing: bool = False) -> Evaluated:
+def evaluate(
+    program: Program, constants: Sequence[Operand], x: Bounds, sharing: bool = False
+) -> Evaluated:
     """Run a final program whose last input is x; if `sharing`, with more noise symbols. Raises `NoRule`."""
     block, d, firsts = program.block, dimension_of(x), dict[int, int]()
-    if sharing and x.form and d:
+    if sharing and x.form and x.form.slopes is not None and d:
         firsts, d = symbols.places(block, d)
-        x = x._replace(form=x.form._replace(slopes=jnp.pad(x.form.slopes, [(0, 0), (0, d - len(x.low))])))
+        x = x._replace(
+            form=x.form._replace(slopes=jnp.pad(x.form.slopes, [(0, 0), (0, d - len(x.low))]))
+        )
     dependence = dict.fromkeys(block.dependents(block.inputs[-1:]), Dependence.STEPWISE)
     gradual = block.dependents(block.inputs[-1:], _DECISIONS)
     dependence |= dict.fromkeys(gradual, Dependence.GRADUAL)
 
     def in_case(cases: Cases) -> Evaluated:
-        slots = _Scope(program.constants, dependence, d, cases, {} if cases.is_settling else firsts).filled(block, [*constants, x])
+        slots = _Scope(
+            program.constants, dependence, d, cases, {} if cases.is_settling else firsts
+        ).filled(block, [*constants, x])
         return Evaluated([with_form(slots[slot], d) for slot in block.outputs], block, slots)
 
     unsettled = Cases()

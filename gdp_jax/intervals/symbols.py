@@ -27,7 +27,10 @@ def _shared(block: Block) -> dict[int, int]:
     varying = block.dependents(block.inputs[-1:])
     uses = collections.Counter[int]()
     for step in block.steps:
-        fans_out = step.name in ("dot_general", "broadcast_in_dim") and math.prod(step.types[1][0].shape) > 1
+        fans_out = (
+            step.name in ("dot_general", "broadcast_in_dim")
+            and math.prod(step.types[1][0].shape) > 1
+        )
         for slot in set(step.inputs):
             uses[slot] += 0 if step.name in _PARTS else 1 + fans_out
     shared, curved = dict[int, int](), set[int]()
@@ -47,7 +50,9 @@ def _shared(block: Block) -> dict[int, int]:
 def places(block: Block, d: int) -> tuple[dict[int, int], int]:
     """The first symbol of each slot that gets some, and the number of slopes in all. Later slots go first."""
     firsts, total = {}, d
-    for slot, size in reversed(_shared(block._replace(outputs=block.outputs[-1:]).pruned()).items()):
+    for slot, size in reversed(
+        _shared(block._replace(outputs=block.outputs[-1:]).pruned()).items()
+    ):
         if total + size <= (1 + _PER_COORDINATE) * d:
             firsts[slot], total = total, total + size
     return firsts, total
@@ -55,6 +60,7 @@ def places(block: Block, d: int) -> tuple[dict[int, int], int]:
 
 @kept_call
 def _named(form: Form, own: np.ndarray) -> Form:
+    assert form.slopes is not None
     moved = jnp.where(form.slack < np.inf, form.slack, 0)
     slopes = form.slopes + moved[..., None] * own
     return Form(form.centre, slopes, form.slack - moved, above(form.size + moved))
@@ -65,4 +71,6 @@ def with_symbols(x: Bounds, first: int) -> Bounds:
     if x.form is None or x.form.slopes is None:
         return x
     count, shape = x.low.size, x.form.slopes.shape
-    return x._replace(form=_named(x.form, np.eye(count, shape[-1], first, x.low.dtype).reshape(shape)))
+    return x._replace(
+        form=_named(x.form, np.eye(count, shape[-1], first, x.low.dtype).reshape(shape))
+    )

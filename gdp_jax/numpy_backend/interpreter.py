@@ -76,7 +76,9 @@ class _Plan:
             function, reads, writes, _ = call
             if all(slot in known for slot in reads):
                 result = function(*[known[slot] for slot in reads])
-                known.update(zip(writes, result if isinstance(result, list) else [result], strict=True))
+                known.update(
+                    zip(writes, result if isinstance(result, list) else [result], strict=True)
+                )
             else:
                 rest.append(call)
         self._known, self._calls, self._is_folded = known, rest, True

@@ -122,7 +122,9 @@ def on_whole_axes(step: Step) -> Callable[..., Numbers] | None:
         return lambda *parts: np.stack(alike(parts), params["axis"])
     if name == "pad" and np.min(params["padding_config"], initial=0) >= 0:
         return functools.partial(_pad, config=params["padding_config"], shape=result.shape)
-    if name == "pad" and not any(gap or max(low, high) > 0 for low, high, gap in params["padding_config"]):
+    if name == "pad" and not any(
+        gap or max(low, high) > 0 for low, high, gap in params["padding_config"]
+    ):
         kept = tuple(slice(-low, high or None) for low, high, _ in params["padding_config"])
         return lambda x, _: x[kept]
     if name == "unstack":

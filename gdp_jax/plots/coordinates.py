@@ -47,7 +47,9 @@ def compared(result: Result, free: np.ndarray, ax: Axes | None) -> Axes:
     ax, heights = parallel_axes(ax, [result.names[i] for i in free], x, _ALIKE * sides)
     across = np.arange(len(free))
     for row, colour in zip(range(len(x)), COLOURS, strict=False):
-        label = f"{row}: {result.kind[row]}" + f", f = {result.fun[row]:.6g}" * (result.method != "roots")
+        label = f"{row}: {result.kind[row]}" + f", f = {result.fun[row]:.6g}" * (
+            result.method != "roots"
+        )
         style = "o-" if row else "D-"
         ax.plot(
             across,

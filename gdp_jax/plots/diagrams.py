@@ -10,7 +10,11 @@ from gdp_jax.plots.coordinates import COLOURS
 from gdp_jax.plots.frames import labelled, with_legend
 from gdp_jax.problem.checks import check_choice, check_integer
 
-_MARKS = {"folds": ("fold", "o", "black"), "hopfs": ("Hopf", "D", "#F0C040"), "crossings": ("crossing", "s", "white")}
+_MARKS = {
+    "folds": ("fold", "o", "black"),
+    "hopfs": ("Hopf", "D", "#F0C040"),
+    "crossings": ("crossing", "s", "white"),
+}
 
 
 def draw(diagram: Diagram, ax: Axes | None, coordinate: int | str | None) -> Axes:
@@ -27,12 +31,26 @@ def draw(diagram: Diagram, ax: Axes | None, coordinate: int | str | None) -> Axe
         for steps in np.split(np.arange(len(is_stable)), np.flatnonzero(np.diff(is_stable)) + 1):
             rows = np.append(steps, steps[-1] + 1) if len(steps) else [0]
             style = "." if not len(steps) else "-" if is_stable[steps[0]] else "--"
-            ax.plot(curve.parameter[rows], curve.vectors[rows, column], style, color=colour, clip_on=False)
+            ax.plot(
+                curve.parameter[rows],
+                curve.vectors[rows, column],
+                style,
+                color=colour,
+                clip_on=False,
+            )
     for label, style in ("stable", "-"), ("unstable", "--"):
         ax.plot([], [], style, color="0.3", label=label)
     for name, (label, marker, colour) in _MARKS.items():
         if len(places := getattr(diagram, name)):
-            style = {"marker": marker, "edgecolors": "black", "linewidths": 0.6, "zorder": 3, "clip_on": False}
-            ax.scatter(places.parameter, places.vectors[:, column], 28, colour, label=label, **style)
+            style = {
+                "marker": marker,
+                "edgecolors": "black",
+                "linewidths": 0.6,
+                "zorder": 3,
+                "clip_on": False,
+            }
+            ax.scatter(
+                places.parameter, places.vectors[:, column], 28, colour, label=label, **style
+            )
     ax.set_xlim(diagram.interval)
     return with_legend(ax)

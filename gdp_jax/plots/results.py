@@ -30,7 +30,9 @@ _LEAST_SHADE = 0.04
 def _flow(grid: Sequence[np.ndarray], field: np.ndarray, names: list[str], ax: Axes) -> None:
     """Streamlines, and the nullclines on which each coordinate stands still."""
     across, up = (np.linspace(float(side.min()), float(side.max()), len(side)) for side in grid)
-    ax.streamplot(across, up, *field, color="0.75", linewidth=0.6, density=1.1, arrowsize=0.8, zorder=0)
+    ax.streamplot(
+        across, up, *field, color="0.75", linewidth=0.6, density=1.1, arrowsize=0.8, zorder=0
+    )
     for rate, name, colour in zip(field, names, ("#D55E00", "#CC79A7"), strict=True):
         if rate.min() < 0 < rate.max():
             ax.contour(*grid, rate, [0], colors=colour, linewidths=1)
@@ -122,7 +124,10 @@ def landscape(result: Result, ax: Axes | None = None) -> Axes:
             return by_index(result, ax)
         return with_legend(compared(result, free, ax), ncols=3)
     is_signal = result.fit is not None and len(free) == 1
-    ylabel = [*names, result.fit.y_name if result.fit else "F" if result.method == "roots" else "f"][1]
+    ylabel = [
+        *names,
+        result.fit.y_name if result.fit else "F" if result.method == "roots" else "f",
+    ][1]
     ax = labelled(ax, names[0], ylabel, SIGNAL_SIZE if is_signal else None)
     across, up = [*result.vectors[:, free].T, result.fun][:2]
     _backdrop(result, free, ax)

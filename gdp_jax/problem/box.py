@@ -14,7 +14,6 @@ from gdp_jax.problem.checks import MAX_DIMENSION
 from gdp_jax.problem.labels import check_paired
 from gdp_jax.shapes import EitherVector, Point
 
-
 ZOOM_MARGIN = 32
 """In a very wide box, a place is judged as if the box were this many times its own size."""
 

@@ -261,7 +261,7 @@ class Objective(Compilations):
         hessian = hessian * frame.width * frame.width[:, None]
         return value, gradient * frame.width, hessian if self.is_system else symmetrised(hessian)
 
-    def raw_derivatives(self, frame: Frame, x: Array) -> tuple[Array, ...]:
+    def raw_derivatives(self, frame: Frame, x: EitherVector) -> tuple[Array, ...]:
         """The same in the units of x itself."""
         return (self.highest if self.has_hessian else self._differences)(frame, x)
 
@@ -343,9 +343,11 @@ _cache: collections.OrderedDict[Objective, Hashable] = collections.OrderedDict()
 """Recent objectives and their forms. Several may share one, and differ in custom derivatives."""
 
 
-def prepare(jaxpr: Jaxpr, program: Program, box: Box, sort: type[Objective] = Objective) -> Objective:
+def prepare(
+    jaxpr: Jaxpr, program: Program, box: Box, sort: type[Objective] = Objective
+) -> Objective:
     """The objective for a program, compiled before if possible."""
-    form = (sort, program.form, box.free.tobytes(), len(program.rules), Hardware.current())
+    form: Hashable = (sort, program.form, box.free.tobytes(), len(program.rules), Hardware.current())
     known = (old for old in reversed(_cache) if _cache[old] == form and old.has_same_rules(program))
     # Custom derivatives are the user's Python too, and are traced only now.
     with leaving_no_trace() if program.rules else contextlib.nullcontext():

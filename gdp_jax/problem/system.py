@@ -76,6 +76,7 @@ class System(Objective):
     def _evaluate(
         self, lifted: Lifted, frame: Frame, x: Array, overrides: Overrides | None = None
     ) -> Array:
+        assert frame.scales is not None
         every = lifted(frame.data, x, self.free, frame.full, overrides)
         own = every if len(every) == len(x) else jnp.stack([every[int(i)] for i in self.free])
         return frame.scales * own

@@ -30,10 +30,14 @@ def scalar(f: Function, layout: Layout, args: Arguments, full: Vector) -> Scalar
     """f at a flat vector of all coordinates, checked to be one real number."""
     value = f(layout.unflatten(full), *args)
     if not isinstance(value, jax.Array | np.ndarray | np.number | float | int | complex):
-        raise TypeError(f"f must return one real scalar, not a {type(value).__name__}. {_SEE_ROOTS}")
+        raise TypeError(
+            f"f must return one real scalar, not a {type(value).__name__}. {_SEE_ROOTS}"
+        )
     value = jnp.asarray(value)
     if value.size != 1:
-        raise ValueError(f"f must return a scalar, not an array of shape {value.shape}. {_SEE_ROOTS}")
+        raise ValueError(
+            f"f must return a scalar, not an array of shape {value.shape}. {_SEE_ROOTS}"
+        )
     if jnp.iscomplexobj(value):
         raise TypeError("f must return a real scalar, not a complex one")
     return value.reshape(()).astype(full.dtype)

@@ -79,7 +79,9 @@ _FORMULAS: dict[str, Callable[..., _Parts | Array]] = {
     "exp": _exp,
     "log": _log,
     "sin": lambda z: _Parts(jnp.sin(z.real) * jnp.cosh(z.imag), jnp.cos(z.real) * jnp.sinh(z.imag)),
-    "cos": lambda z: _Parts(jnp.cos(z.real) * jnp.cosh(z.imag), -jnp.sin(z.real) * jnp.sinh(z.imag)),
+    "cos": lambda z: _Parts(
+        jnp.cos(z.real) * jnp.cosh(z.imag), -jnp.sin(z.real) * jnp.sinh(z.imag)
+    ),
 }
 _PART_BY_PART = (
     *MOVES, "add", "add_any", "sub", "neg", "copy", "select_n", "reduce_sum", "cumsum", "dynamic_slice",
@@ -95,7 +97,9 @@ class InRealParts:
     def __init__(self) -> None:
         self._known = dict[int, tuple[Array, _Parts]]()
         """Holding an array keeps its `id` from being reused."""
-        self.overrides: Overrides = dict.fromkeys((*_FORMULAS, *_PART_BY_PART, *_OTHERS), self._apply)
+        self.overrides: Overrides = dict.fromkeys(
+            (*_FORMULAS, *_PART_BY_PART, *_OTHERS), self._apply
+        )
 
     def _parts(self, z: Array) -> _Parts:
         if not _is_complex(z):
@@ -104,8 +108,13 @@ class InRealParts:
             return _Parts(jnp.real(z), jnp.imag(z))
         return self._known[id(z)][1]
 
-    def _each_part(self, function: Callable[..., list[Array]], operands: tuple[Array, ...]) -> list[_Parts]:
-        sides = (function(*(self._parts(x)[i] if _is_complex(x) else x for x in operands)) for i in (0, 1))
+    def _each_part(
+        self, function: Callable[..., list[Array]], operands: tuple[Array, ...]
+    ) -> list[_Parts]:
+        sides = (
+            function(*(self._parts(x)[i] if _is_complex(x) else x for x in operands))
+            for i in (0, 1)
+        )
         return list(map(_Parts, *sides))
 
     def _results(self, step: Step, *operands: Array) -> list[_Parts] | list[_Parts | Array]:
@@ -114,7 +123,9 @@ class InRealParts:
             return self._each_part(functools.partial(bind, step), operands)
         if name == "gather":
             fill = complex(np.nan if params["fill_value"] is None else params["fill_value"])
-            steps = (step._replace(params={**params, "fill_value": v}) for v in (fill.real, fill.imag))
+            steps = (
+                step._replace(params={**params, "fill_value": v}) for v in (fill.real, fill.imag)
+            )
             pairs = zip(steps, self._parts(operands[0]), strict=True)
             return [_Parts(*(bind(each, part, operands[1])[0] for each, part in pairs))]
         if name in _SCATTERS:
@@ -129,7 +140,9 @@ class InRealParts:
         if name == "integer_pow":
             return [_power(parts[0], params["y"])]
         if name == "dot_general":
-            dot = functools.partial(jax.lax.dot_general, dimension_numbers=params["dimension_numbers"])
+            dot = functools.partial(
+                jax.lax.dot_general, dimension_numbers=params["dimension_numbers"]
+            )
             return [_product(dot, *parts)]
         return [_FORMULAS[name](*parts)]
 

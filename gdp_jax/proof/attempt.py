@@ -189,7 +189,10 @@ def _with_forecast(prover: Prover, attempt: Attempt) -> Attempt:
     is_dear = more * prover.cost > _WORTH_MORE[Strength.FULL][0]
     for other in prover.stronger() if is_dear else ():
         (least, gain), effort = _WORTH_MORE[Strength(other.strength)], more * prover.cost
-        if effort > least and (fewer := _forecast(other, attempt, min(effort / gain, _INSISTING_EFFORT))) < np.inf:
+        if (
+            effort > least
+            and (fewer := _forecast(other, attempt, min(effort / gain, _INSISTING_EFFORT))) < np.inf
+        ):
             prover, more = other, fewer
     total, cost = attempt.proof.examined + more, prover.cost
     attempt = attempt._replace(forecast=total, strength=prover.strength)
@@ -206,7 +209,9 @@ def _sweeps(prover: Prover, proof: Proof, most: int) -> Proof:
         pending, count = np.flatnonzero(prover.pending(proof.open)), end - proof.examined
         if not len(pending) or waiting and (len(pending) > min(count, prover.kernel.lanes)):
             break
-        proof, candidates = prover.cut(proof, pending[:count] if len(pending) <= _WIDEST else pending[-count:])
+        proof, candidates = prover.cut(
+            proof, pending[:count] if len(pending) <= _WIDEST else pending[-count:]
+        )
         waiting.append(candidates)
     return prover.explain(proof, waiting)
 
@@ -244,7 +249,10 @@ def _is_hopeless(problem: Problem, goal: Goal, survey: Survey) -> bool:
     if problem.dimension > _MOST_DIMENSIONS or not affordable or is_long(problem):
         return True
     # The guess knows nothing of the boxes that an optimum's value rules out, or that one equation does.
-    return not (goal.optimum or problem.is_system) and forecasts.guess(problem, survey) > _HOPELESS_GUESS
+    return (
+        not (goal.optimum or problem.is_system)
+        and forecasts.guess(problem, survey) > _HOPELESS_GUESS
+    )
 
 
 def _clearing_kernel(
@@ -265,7 +273,9 @@ def advance(
     problem: Problem, goal: Goal, survey: Survey, points: Points, attempt: Attempt, capacity: int
 ) -> Attempt:
     """The attempt after one more round. It stops short once it has more than `capacity` points."""
-    if problem.is_system:  # One equation often settles an unknown, which only the pass backwards sees.
+    if (
+        problem.is_system
+    ):  # One equation often settles an unknown, which only the pass backwards sees.
         attempt = attempt._replace(strength=max(attempt.strength, Strength.FULL))
     try:
         clearing = _clearing_kernel(problem, goal, survey, attempt)
@@ -278,7 +288,11 @@ def advance(
         if not clearing:
             return _give_way(prover, attempt, _BOUNDING_EFFORT)
         compiled = kernel.repays_compiling(attempt.forecast)
-        after = _round(dataclasses.replace(prover, compiled=compiled, strength=attempt.strength), attempt, capacity)
+        after = _round(
+            dataclasses.replace(prover, compiled=compiled, strength=attempt.strength),
+            attempt,
+            capacity,
+        )
         # The rest of the catalogue can follow at once, unless it depends on a best point that is new.
         if after.has_best > attempt.has_best and goal.ceiling(points) == np.inf:
             return advance(problem, goal, survey, points, after, capacity)

@@ -85,7 +85,7 @@ def common(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.stack([np.maximum(a, b)[..., 0, :], np.minimum(a, b)[..., 1, :]], axis=-2)
 
 
-def is_empty(boxes: np.ndarray) -> np.ndarray:
+def is_empty(boxes: np.ndarray) -> EitherScalar:
     """Whether the corners of each cross."""
     return (boxes[..., 0, :] > boxes[..., 1, :]).any(axis=-1)
 

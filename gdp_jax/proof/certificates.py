@@ -101,7 +101,9 @@ def _axes(hessian: np.ndarray, free: np.ndarray, is_symmetric: bool) -> _Axes:
     return _Axes(left / size, right / size, np.sign(curvatures))
 
 
-def _settle(problem: Problem, candidates: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, _Axes, np.ndarray]:
+def _settle(
+    problem: Problem, candidates: np.ndarray, free: np.ndarray
+) -> tuple[np.ndarray, _Axes, np.ndarray]:
     """Newton's method from the middle of each box: z, the axes of the Hessian there, and the last step.
 
     A step that is short enough to leave only rounding counts as zero.
@@ -114,7 +116,10 @@ def _settle(problem: Problem, candidates: np.ndarray, free: np.ndarray) -> tuple
         axes = _axes(hessian / width / width[:, None], free, not problem.is_system)
         along = np.einsum("nij,ni->nj", axes.left, np.where(free, gradient / width, 0))
         step = (
-            np.nan_to_num(np.einsum("nij,nj->ni", axes.right, axes.signs * along), posinf=0, neginf=0) * free
+            np.nan_to_num(
+                np.einsum("nij,nj->ni", axes.right, axes.signs * along), posinf=0, neginf=0
+            )
+            * free
         )
         x = problem.real(np.clip(x - step, *limits))
         scale = np.minimum(np.abs(x) + np.ptp(candidates, axis=1), width)
@@ -126,7 +131,9 @@ def _settle(problem: Problem, candidates: np.ndarray, free: np.ndarray) -> tuple
 
 def _blur(bounds: Curvature, free: np.ndarray, axes: _Axes) -> np.ndarray:
     """How far the rounding of the gradient could move a Newton step."""
-    return np.einsum("nij,nkj,nk->ni", np.abs(axes.right), np.abs(axes.left), _ball(bounds.gradient, free)[1])
+    return np.einsum(
+        "nij,nkj,nk->ni", np.abs(axes.right), np.abs(axes.left), _ball(bounds.gradient, free)[1]
+    )
 
 
 def _excess(bounds: Curvature, free: np.ndarray, axes: _Axes) -> np.ndarray:
@@ -135,9 +142,9 @@ def _excess(bounds: Curvature, free: np.ndarray, axes: _Axes) -> np.ndarray:
     centre, radius = _ball(bounds.hessian, pairs)
     centre, (left, right, signs) = centre + np.eye(d) * ~free[:, None], axes
     radius = radius + 4 * (d + 1) * _EPS * (np.abs(centre) + radius)
-    departure = (
-        np.abs(left.mT @ centre @ right - np.eye(d) * signs[:, None]) + np.abs(left.mT) @ radius @ np.abs(right)
-    )
+    departure = np.abs(left.mT @ centre @ right - np.eye(d) * signs[:, None]) + np.abs(
+        left.mT
+    ) @ radius @ np.abs(right)
     sums = departure.sum(axis=2) * (1 + 4 * (d + 2) * _EPS) + _EPS
     is_defined = (bounds.is_bent | ~pairs).all(axis=(1, 2))
     return np.where(is_defined[:, None], sums, np.inf)
@@ -179,7 +186,10 @@ def certify(
     centre = kernel(np.stack([x, x], axis=1), 2, False)
     steps = _steps(centre, free, axes.left)
     grain = 2 * np.finfo(x.dtype).eps * np.abs(x) + 4 * np.finfo(x.dtype).tiny
-    rough = np.einsum("nij,nj->ni", np.abs(axes.right), steps + steps.max(axis=1, keepdims=True)) + grain
+    rough = (
+        np.einsum("nij,nj->ni", np.abs(axes.right), steps + steps.max(axis=1, keepdims=True))
+        + grain
+    )
     region = boxes.around(x, np.nan_to_num(2 * _ROOM * rough))
     region = np.stack(
         [np.minimum(region, candidates)[:, 0], np.maximum(region, candidates)[:, 1]], 1

@@ -78,7 +78,9 @@ def _by_signs(
     return part, cleared, binds
 
 
-def _propagated(frame: Frame, optimum: Array, corners: Array, found: Evaluated) -> tuple[Array, ...]:
+def _propagated(
+    frame: Frame, optimum: Array, corners: Array, found: Evaluated
+) -> tuple[Array, ...]:
     """As `_by_signs`, once the zeros that bind have been carried back to x."""
     part, cleared, binds = _by_signs(frame.without_data(), corners, *found.outputs, optimum)
     low, high = backward.narrowed(found.block, found.slots, backward.zero_where(binds))
@@ -104,7 +106,9 @@ def contract(objective: Objective, frame: Frame, optimum: Array, corners: Array)
     return _with_forms(linear.by_inverse)(optimum, corners, *signs, *bounds)
 
 
-def contract_fully(objective: Objective, frame: Frame, optimum: Array, corners: Array) -> Contracted:
+def contract_fully(
+    objective: Objective, frame: Frame, optimum: Array, corners: Array
+) -> Contracted:
     """The same with the pass backwards, shared noise symbols, and more sums of the forms."""
     found = evaluated_on(objective, frame, corners[0], corners[1], 1, linear=True, sharing=True)
     signs = _propagated(frame, optimum, corners, found)

@@ -52,7 +52,9 @@ def by_least_squares(centre: Array, slopes: Array, slack: Array) -> Array:
     return jnp.vstack([by_inverse(centre, slopes, slack), _solved(spread, aims).T])
 
 
-def _combinations(weigh: Weighing, centre: Array, slopes: Array, slack: Array, binds: Array) -> tuple[Array, ...]:
+def _combinations(
+    weigh: Weighing, centre: Array, slopes: Array, slack: Array, binds: Array
+) -> tuple[Array, ...]:
     """The conditions |centre + slopes · e| ≤ slack that bind, and sums of them, with any further symbols in the slack."""
     (d, symbols), size = slopes.shape, abs(slopes).sum(axis=1)
     usable = binds & jnp.isfinite(centre + size + slack) & (size > 0)
@@ -81,7 +83,9 @@ def _allowed(centre: Array, slopes: Array, slack: Array) -> tuple[Array, Array, 
     return jnp.maximum(below(least), -1), jnp.minimum(above(most), 1), is_impossible
 
 
-def narrowed(weigh: Weighing, form: Form, binds: Array, corners: Array, part: Array) -> tuple[Array, Array]:
+def narrowed(
+    weigh: Weighing, form: Form, binds: Array, corners: Array, part: Array
+) -> tuple[Array, Array]:
     """What is left of a `part` of the box over which the form holds, and whether nothing is."""
     assert form.slopes is not None
     (centre, radius), d = centre_and_radius(*corners), len(binds)
@@ -91,7 +95,9 @@ def narrowed(weigh: Weighing, form: Form, binds: Array, corners: Array, part: Ar
     own, symbols = form.slopes[:, :d], form.slopes[:, d:]
     rounding = (d + 4) * (eps() * (abs(form.centre) + abs(own).sum(axis=1)) + tiny())
     conditions = form.centre + (own * middle).sum(axis=1), jnp.hstack([own * reach, symbols])
-    least, most, is_impossible = _allowed(*_combinations(weigh, *conditions, form.slack + rounding, binds))
+    least, most, is_impossible = _allowed(
+        *_combinations(weigh, *conditions, form.slack + rounding, binds)
+    )
     lower = below(centre + radius * (middle + reach * least), error=8 * eps() * radius)
     upper = above(centre + radius * (middle + reach * most), error=8 * eps() * radius)
     return jnp.stack([jnp.maximum(part[0], lower), jnp.minimum(part[1], upper)]), is_impossible

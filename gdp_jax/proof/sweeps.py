@@ -119,7 +119,9 @@ class Prover:
     @property
     def cost(self) -> float:
         """The numbers computed for one box, if about half are cleared before they can be shaved."""
-        return self.kernel.cost + (self.problem.dimension * self._narrowing.cost if self.shaves else 0)
+        return self.kernel.cost + (
+            self.problem.dimension * self._narrowing.cost if self.shaves else 0
+        )
 
     @property
     def evaluations(self) -> int:
@@ -172,7 +174,9 @@ class Prover:
         """The next boxes. Where there are fewer than `least`, more cuts cost nothing."""
         box, (pile, smear) = self.problem.box, take((left.pile, left.smear), ~left.shrunk)
         if self.shaves and pile.size:
-            parts = shave(box, pile.corners, lambda halves: self._narrowing(halves, 1, self.compiled))
+            parts = shave(
+                box, pile.corners, lambda halves: self._narrowing(halves, 1, self.compiled)
+            )
             pile = take(pile, parts.owners)._replace(corners=parts.corners)
             return stack_rows([pile, take(left.pile, left.shrunk)])
         smear = _SMEAR * smear / np.maximum(smear.max(axis=1, keepdims=True, initial=0), NEVER_ZERO)

@@ -177,7 +177,9 @@ def _found(problem: Traced, state: _Rounds) -> Found:
     if problem.frame.is_system:
         fun = jnp.linalg.norm(jax.lax.stop_gradient(fun) * problem.free, axis=1)
         values = jax.vmap(problem.eigenvalues)(state.table.x)
-        index = (values.real > problem.frame.tolerances.half_precision * abs(values.imag)).sum(1, jnp.int32)
+        index = (values.real > problem.frame.tolerances.half_precision * abs(values.imag)).sum(
+            1, jnp.int32
+        )
     first_x, first_fun = jax.lax.stop_gradient((x[0], jnp.where(valid[0], fun[0], 0)))
     return Found(
         x=problem.layout.unflatten(jnp.where(valid[:, None], x, first_x)),
@@ -189,7 +191,16 @@ def _found(problem: Traced, state: _Rounds) -> Found:
     )
 
 
-def _search(problem: Traced, goal: Goal, key: Key, capacity: int, runs: int | None, rounds: int, patience: int, iterations: int) -> Found:
+def _search(
+    problem: Traced,
+    goal: Goal,
+    key: Key,
+    capacity: int,
+    runs: int | None,
+    rounds: int,
+    patience: int,
+    iterations: int,
+) -> Found:
     checks.check_integer("capacity", capacity, 1, _MOST_RUNS)
     runs = max(capacity, _FEWEST_RUNS) if runs is None else runs
     checks.check_integer("runs", runs, 1, _MOST_RUNS)

@@ -106,7 +106,9 @@ class Traced:
     Searching sees f's data with their derivatives stopped. `as_point` puts those back.
     """
 
-    def __init__(self, f: Function, lower: Point, upper: Point, args: Arguments, is_system: bool = False) -> None:
+    def __init__(
+        self, f: Function, lower: Point, upper: Point, args: Arguments, is_system: bool = False
+    ) -> None:
         check_call(f, args)
         given = lower, upper
         self.layout, lower, upper = _flat_bounds(*given)
@@ -117,7 +119,11 @@ class Traced:
         scales = jnp.ones_like(lower) if is_system else None
         self.frame = frame._replace(walls=jnp.stack([lower, upper]), scales=scales)
         # Whatever f captures that is being differentiated becomes an argument.
-        flat = as_read(functools.partial(equations if is_system else scalar, f, self.layout, args), lower, _known_fixed(*given))
+        flat = as_read(
+            functools.partial(equations if is_system else scalar, f, self.layout, args),
+            lower,
+            _known_fixed(*given),
+        )
         self._f, self._data = jax.closure_convert(flat, lower)
         stopped = jax.lax.stop_gradient(self._data)
         self._gradient = self._with_data(stopped)
@@ -178,7 +184,9 @@ class Traced:
         data = select(is_real, self._data, jax.lax.stop_gradient(self._data))
 
         def slope(y: Vector) -> Vector:
-            return jnp.where(self.free, self._with_data(data)(self.frame, jnp.where(self.free, y, x))[1], y - x)
+            return jnp.where(
+                self.free, self._with_data(data)(self.frame, jnp.where(self.free, y, x))[1], y - x
+            )
 
         root = as_root(slope, x, lambda _, y: y)
         return jnp.where(is_real, root, x), self._f(root, *data)

@@ -22,7 +22,9 @@ def _notes(problem: Problem, survey: Survey) -> list[str]:
         notes.append(f"Equal bounds fix {fixed}, so those entries of F need not be zero.")
     x = survey.x[:_SYMMETRY_SAMPLES]
     if isinstance(space, Quotient) and not invariance.compare_systems(problem, x, space.moves)[1]:
-        notes.append("The symmetry keeps roots but not the flow, so copies may differ in stability.")
+        notes.append(
+            "The symmetry keeps roots but not the flow, so copies may differ in stability."
+        )
     return notes
 
 
@@ -34,7 +36,10 @@ def as_equilibria(problem: Problem, survey: Survey, result: Result, kind: str | 
     offsets = np.vstack([np.zeros(box.dimension), crossed(box.dimension), -crossed(box.dimension)])
     field, jacobians = problem.equations(box.clip(x[:, None] + offsets * error[:, None]))
     changes = np.nan_to_num(np.abs(jacobians - jacobians[:, :1])).max(axis=1)
-    is_degenerate, residual = result.kind == "degenerate", np.hypot.reduce(field[:, 0], 1, initial=0)
+    is_degenerate, residual = (
+        result.kind == "degenerate",
+        np.hypot.reduce(field[:, 0], 1, initial=0),
+    )
     # Differences lose a third of the digits.
     by_differences = problem.objective.modes[1] == "differences" or (
         problem.bridge is not None and not problem.bridge.has_gradient

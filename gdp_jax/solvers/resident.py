@@ -30,7 +30,9 @@ def _drain(evaluator: Evaluator, frame: Frame, _: None, share: tuple[Pool, Queue
 class _Share:
     """The runs of one device or core. Its queue is as long as suits the width of its pool."""
 
-    def __init__(self, table: np.ndarray, rows: PerRow, lanes: int, iterations: int, is_system: bool) -> None:
+    def __init__(
+        self, table: np.ndarray, rows: PerRow, lanes: int, iterations: int, is_system: bool
+    ) -> None:
         self._table, self._iterations, self._is_system = table, np.int32(iterations), is_system
         self._open(rows, lanes)
 
@@ -103,7 +105,8 @@ def run(problem: Problem, table: np.ndarray, iterations: int, allowance: float) 
         used = widths[:1] + [lanes for lanes in widths[1:] if lanes <= each]
         # The starts are dealt out in turn, so that every queue gets the same mixture.
         dealt = [
-            _Share(table, rows[first::shares], used[-1], iterations, problem.is_system) for first in range(shares)
+            _Share(table, rows[first::shares], used[-1], iterations, problem.is_system)
+            for first in range(shares)
         ]
         _drain_all(problem, dealt, used, ceiling - problem.meter.local[0], ends)
     return ends

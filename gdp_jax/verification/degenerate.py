@@ -99,7 +99,12 @@ def _run_round(
     centres = np.repeat(centres, each, axis=0)
     zoom = box.zoom(centres)
     x = box.clip(centres + distance[:, None] * ways * zoom * box.width)
-    ends = run_all(problem, Starts.at(x, index, 1, distance * zoom.max(axis=1) / 2), _ITERATIONS, _ITERATIONS * len(x))
+    ends = run_all(
+        problem,
+        Starts.at(x, index, 1, distance * zoom.max(axis=1) / 2),
+        _ITERATIONS,
+        _ITERATIONS * len(x),
+    )
     return ends, distance, np.abs(problem.space.offsets(ends.x, centres) / zoom).max(axis=1)
 
 
@@ -134,7 +139,11 @@ def _travel(problem: Problem, survey: Survey, found: Findings, optimum: bool) ->
 def surroundings(problem: Problem, survey: Survey, found: Findings, optimum: bool) -> Surroundings:
     """Explore round this rank's points."""
     points, trips = found.points, _travel(problem, survey, found, optimum)
-    blur = ROUNDINGS * problem.eps * np.max(np.abs(points.x) / problem.box.width / problem.box.zoom(points.x), axis=1)
+    blur = (
+        ROUNDINGS
+        * problem.eps
+        * np.max(np.abs(points.x) / problem.box.width / problem.box.zoom(points.x), axis=1)
+    )
     too_near_to_tell = _CLEAR * blur[:, None] > _DISTANCES
     flat = np.logical_and.accumulate(trips.stayed.any(axis=2) | too_near_to_tell, axis=1)
     # The nearest distance at which nothing stayed decides; the farther ones see other points.

@@ -124,7 +124,9 @@ def _look_closer(at: ProbedModels, found: Findings, optimum: bool) -> Findings:
     zoom = np.where(
         stiff, np.clip(gap, Tolerances(at.eps).half_precision * size + at.eps**2, by_size), by_size
     )
-    rows = np.flatnonzero(_is_open(found) & at.sound & ((zoom / at.scaling.zoom).min(axis=1) < 1 / _STIFF))
+    rows = np.flatnonzero(
+        _is_open(found) & at.sound & ((zoom / at.scaling.zoom).min(axis=1) < 1 / _STIFF)
+    )
     if not len(rows):
         return found
     closer = _judge(ProbedModels(LocalScaling(problem, x[rows], zoom[rows]), at.survey, optimum))

@@ -73,9 +73,7 @@ class Models:
             eigenvalues, grad_norm = tangents.curvatures(self.scaling.problem, self.scaling.x)
         else:
             is_system = self.scaling.problem.is_system
-            eigenvalues = (
-                np.linalg.svdvals(hessian) if is_system else ordered_eigenvalues(hessian)
-            )
+            eigenvalues = np.linalg.svdvals(hessian) if is_system else ordered_eigenvalues(hessian)
             grad_norm = np.hypot.reduce(self.full_gradient / width, axis=1, initial=0)
         index = ((self.curvatures < 0) & ~soft).sum(axis=1)
         if self.scaling.problem.is_system:  # A singular Jacobian has no sign.

@@ -126,7 +126,11 @@ def largest(values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
 
 
 def curvature_is_noise(
-    scaling: LocalScaling, gradient: np.ndarray, hessian: np.ndarray, left: np.ndarray, axis: np.ndarray
+    scaling: LocalScaling,
+    gradient: np.ndarray,
+    hessian: np.ndarray,
+    left: np.ndarray,
+    axis: np.ndarray,
 ) -> np.ndarray:
     """Whether the curvature along each `axis` is only what is left of terms that cancel.
 
@@ -152,7 +156,12 @@ def curvature_is_noise(
 
 
 def is_tail(
-    problem: Problem, x: np.ndarray, way: np.ndarray, left: np.ndarray, floor: np.ndarray, wide: np.ndarray
+    problem: Problem,
+    x: np.ndarray,
+    way: np.ndarray,
+    left: np.ndarray,
+    floor: np.ndarray,
+    wide: np.ndarray,
 ) -> np.ndarray:
     """Whether f, which is flat at x along ±`way`, is so only because its slope has sunk into rounding.
 

@@ -28,7 +28,7 @@ def test_a_box_round_a_point_is_rounded_outward(dtype):
 
 def test_halves_share_a_face_and_fill_their_box():
     whole, sides = random_boxes(30, 0.5), np.arange(30) % 3
-    parts = boxes.halves(whole, sides).reshape(30, 2, 2, 3)
+    parts = boxes.halves(BOX, whole, sides).reshape(30, 2, 2, 3)
     assert boxes.within(parts, whole[:, None]).all() and boxes.meet(parts[:, 0], parts[:, 1]).all()
     volumes = np.diff(parts, axis=2).prod(axis=3).sum(axis=1)
     assert volumes == pytest.approx(np.diff(whole, axis=1).prod(axis=2), rel=1e-9)
@@ -44,7 +44,7 @@ def test_a_cover_is_short_and_holds_every_box(count, side):
 
 def test_a_cover_joins_small_boxes_that_touch():
     whole = random_boxes(4, 1e-5)
-    cover = boxes.cover(BOX, boxes.halves(whole, np.zeros(4, int)))
+    cover = boxes.cover(BOX, boxes.halves(BOX, whole, np.zeros(4, int)))
     assert sorted(cover.tolist()) == sorted(whole.tolist())
 
 
