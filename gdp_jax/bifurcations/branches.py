@@ -18,6 +18,7 @@ from gdp_jax.bifurcations.searches import Searches
 from gdp_jax.driver.options import Options
 from gdp_jax.numerics import own_settings, stack_rows, take
 from gdp_jax.problem import Box, checks
+from gdp_jax.problem.box import Layout
 from gdp_jax.problem.foreign import NumpyFunction
 from gdp_jax.problem.tracing import check_call
 from gdp_jax.shapes import Arguments, Function, Key, Point, Rows
@@ -80,7 +81,7 @@ def _is_left_only_at_nodes(searches: Searches, graph: Graph) -> bool:
 def _diagram(family: Family, graph: Graph, verdict: tuple[bool, bool, str]) -> Diagram:
     states, box = family.states, family.box
 
-    def located(unit: Rows) -> tuple:
+    def located(unit: Rows) -> tuple[np.ndarray, Rows, Layout]:
         z = box.clip(family.place(unit))
         return z[:, -1], states.embed(z[:, :-1]), states.layout
 

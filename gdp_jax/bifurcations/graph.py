@@ -129,10 +129,10 @@ class Graph:
         found = take(found, found.isolated)
         inner = found.unit[~found.inward.any(axis=1)]
         for row in np.argsort(found.is_regular, kind="stable"):
-            unit, error, is_regular, _, inward = take(found, row)
+            unit, error, inward = found.unit[row], found.error[row], found.inward[row]
             if self._is_known(unit, error):
                 continue
-            if is_regular:
+            if found.is_regular[row]:
                 self._add_regular(unit, error, inward).is_fold = not inward.any()
             else:
                 self._add_singular(unit, error, inner)
@@ -154,16 +154,11 @@ class Graph:
         """The port among these that the branch reaches within a step."""
         for port in ports:
             ahead = (port.start.unit - here.unit) @ here.tangent
-            if (
-                ahead > 0
-                and port.start.tangent @ here.tangent < 0
-                and (there := self._step(here, ahead))
-            ):
-                if (
-                    np.abs(there.unit - port.start.unit).max()
-                    < _ERRORS * port.error + _ARRIVED * length
-                ):
-                    return port
+            is_facing = ahead > 0 and port.start.tangent @ here.tangent < 0
+            there = self._step(here, ahead) if is_facing else None
+            near = _ERRORS * port.error + _ARRIVED * length
+            if there and np.abs(there.unit - port.start.unit).max() < near:
+                return port
         return None
 
     def _follow(self, origin: Port) -> _Ending:

@@ -1,6 +1,7 @@
 """A bifurcation diagram."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -42,7 +43,7 @@ def draw(diagram: Diagram, ax: Axes | None, coordinate: int | str | None) -> Axe
         ax.plot([], [], style, color="0.3", label=label)
     for name, (label, marker, colour) in _MARKS.items():
         if len(places := getattr(diagram, name)):
-            style = {
+            look: dict[str, Any] = {
                 "marker": marker,
                 "edgecolors": "black",
                 "linewidths": 0.6,
@@ -50,7 +51,7 @@ def draw(diagram: Diagram, ax: Axes | None, coordinate: int | str | None) -> Axe
                 "clip_on": False,
             }
             ax.scatter(
-                places.parameter, places.vectors[:, column], 28, colour, label=label, **style
+                places.parameter, places.vectors[:, column], 28, colour, label=label, **look
             )
     ax.set_xlim(diagram.interval)
     return with_legend(ax)

@@ -31,7 +31,7 @@ def _flow(grid: Sequence[np.ndarray], field: np.ndarray, names: list[str], ax: A
     """Streamlines, and the nullclines on which each coordinate stands still."""
     across, up = (np.linspace(float(side.min()), float(side.max()), len(side)) for side in grid)
     ax.streamplot(
-        across, up, *field, color="0.75", linewidth=0.6, density=1.1, arrowsize=0.8, zorder=0
+        across, up, field[0], field[1], color="0.75", linewidth=0.6, density=1.1, arrowsize=0.8, zorder=0
     )
     for rate, name, colour in zip(field, names, ("#D55E00", "#CC79A7"), strict=True):
         if rate.min() < 0 < rate.max():

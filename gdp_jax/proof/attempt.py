@@ -15,7 +15,7 @@ from gdp_jax.proof import audit, boxes, forecasts
 from gdp_jax.proof.bounding import BoxBounds, is_long
 from gdp_jax.proof.certificates import bound_curvature
 from gdp_jax.proof.contraction import bound_value, contract, contract_fully
-from gdp_jax.proof.sweeps import Proof, Prover, Strength
+from gdp_jax.proof.sweeps import Proof, Prover, Sorted, Strength
 from gdp_jax.survey.survey import Survey
 from gdp_jax.verification.points import Points
 
@@ -204,10 +204,10 @@ def _with_forecast(prover: Prover, attempt: Attempt) -> Attempt:
 
 def _sweeps(prover: Prover, proof: Proof, most: int) -> Proof:
     """The proof after up to `most` more boxes. Small sweeps share one attempt at certificates, which has a fixed cost."""
-    waiting, end = [], proof.examined + most
+    waiting, end = list[Sorted](), proof.examined + most
     for _ in range(_SWEEPS_TOGETHER):
         pending, count = np.flatnonzero(prover.pending(proof.open)), end - proof.examined
-        if not len(pending) or waiting and (len(pending) > min(count, prover.kernel.lanes)):
+        if not len(pending) or waiting and (len(pending) > min(count, prover.kernel.lanes, _PILOT_BOXES)):
             break
         proof, candidates = prover.cut(
             proof, pending[:count] if len(pending) <= _WIDEST else pending[-count:]

@@ -335,6 +335,7 @@ def _step(run: Run, derivatives: Derivatives, frame: Frame) -> Run:
     here = select(accepted | first, new, run.here)
     radius = _next_radius(run, max_abs(moved), accepted, foreseen, defined & ~sound)
 
+    assert frame.core is not None
     floor = jnp.where((low <= 0) & (high >= 0), FLOOR * frame.core, 0).astype(eps.dtype)
     blur = eps * (ROUNDINGS * jnp.abs(here.x) / width + floor)
     step, length = _direction(here, run.trial.index, radius, blur, eps)
