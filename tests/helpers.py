@@ -37,7 +37,7 @@ def compilations():
 def assert_same(a, b):
     def parts(result):
         records = [result, result.number_posterior, *result.stages]
-        skipped = ("landscape", "stages", "number_posterior", "symmetry")
+        skipped = ("landscape", "infeasible", "stages", "number_posterior", "symmetry")
         return [
             {f.name: getattr(r, f.name) for f in dataclasses.fields(r) if f.name not in skipped}
             for r in records

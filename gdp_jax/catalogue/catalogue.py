@@ -94,13 +94,16 @@ def with_points(
     return Catalogue(points, unconfirmed, catalogue.tally, catalogue.overflow + dropped)
 
 
-def _sort_out(box: Box, goal: Goal, found: Findings) -> tuple[PerRowBools, PerRowBools]:
+def _sort_out(problem: Problem, goal: Goal, found: Findings) -> tuple[PerRowBools, PerRowBools]:
     """Which findings are points as they stand, and which must be explored all round."""
     regular, unclear = found.verdict == Verdict.REGULAR, found.verdict == Verdict.SINGULAR
     if not goal.optimum:
         return regular, unclear
     # A saddle on a face is an optimum if every way down leaves the box.
-    on_face, is_low = box.inward(found.points.x).any(axis=1), found.points.index == 0
+    on_face, is_low = problem.box.inward(found.points.x).any(axis=1), found.points.index == 0
+    if problem.space.inequalities and (rows := (unclear | regular) & ~is_low).any():
+        touches = problem.team.spread(problem.derivatives, found.points.x[rows]).is_active
+        on_face[rows] |= touches[:, problem.space.equations :].any(axis=1)
     return regular & is_low, (unclear & is_low) | ((unclear | regular) & on_face & ~is_low)
 
 
@@ -108,7 +111,7 @@ def _enter(
     problem: Problem, survey: Survey, goal: Goal, catalogue: Catalogue, found: Findings
 ) -> Catalogue:
     """The catalogue with the findings that are points, and with the rest among its unconfirmed ends."""
-    space, (regular, unclear) = problem.space, _sort_out(problem.box, goal, found)
+    space, (regular, unclear) = problem.space, _sort_out(problem, goal, found)
     # Degenerate points go first, because rounding makes a few of their candidates look regular.
     points, left = flats.settle(problem, survey, goal, catalogue.points, take(found, unclear))
     new = merge(space, take(found.points, regular))

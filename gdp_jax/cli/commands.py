@@ -26,6 +26,7 @@ from gdp_jax.geometry.declarations import Symmetry, as_tuple
 from gdp_jax.parallel.link import launched_world
 from gdp_jax.parallel.signals import listening
 from gdp_jax.problem.problem import Undefined
+from gdp_jax.proof.feasibility import Infeasible
 from gdp_jax.results.archive import check_writable
 from gdp_jax.shapes import Communicator, Json, Numbers, Point
 
@@ -38,7 +39,7 @@ _SYMMETRIES: dict[str, Symmetry] = {
 _SHOWN = (
     "names", "fun", "grad_norm", "kind", "index", "eigenvalues", "on_boundary", "complete", "status",
     "message", "n_values", "proved", "unique", "unresolved", "bound", "multiplicity", "multipliers",
-    "is_global",
+    "is_global", "active", "inequality_multipliers",
 )  # fmt: skip
 
 _OF_A_POSTERIOR = ("log_evidence", "log_evidence_error", "weights", "reliable", "message")
@@ -122,8 +123,8 @@ def _search(given: argparse.Namespace, comm: Communicator) -> Any:
     }
     if "symmetry" in flags:
         keywords["symmetry"] = [each for word in given.symmetry for each in _symmetry(word, run)]
-    if "constraint" in flags:
-        keywords["constraint"] = given.constraint and _named(given.constraint, run)
+    for name in {"constraint", "inequality"} & flags.keys():
+        keywords[name] = flags[name] and _named(flags[name], run)
     f = _named(given.objective, run)
     inputs = [gdp.load(given.result)] if given.command == "connect" else _bounds(given)
     if given.command != "branches":
@@ -206,7 +207,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except Exception as error:
         cause = (
             ""
-            if type(error) in (ValueError, TypeError, RuntimeError, Undefined)
+            if type(error) in (ValueError, TypeError, RuntimeError, Undefined, Infeasible)
             else f"{type(error).__name__}: "
         )
         print(f"gdp-jax: {cause}{' '.join(str(error).split())}", file=sys.stderr, flush=True)

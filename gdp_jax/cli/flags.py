@@ -80,6 +80,8 @@ def make_parser() -> _Parser:
             action=argparse.BooleanOptionalAction,
             help="insist on a proof that no point is left, or try none; by default it gets a bounded effort",
         )
+    for command in listing:
+        command.add_argument("--inequality", help="file.py:function, which must be at most zero")
     for command in listing[1:]:
         command.add_argument(
             "--within", type=float, help="list only optima this near the best value"

@@ -13,6 +13,7 @@ from gdp_jax.problem import Box, Problem, checks
 from gdp_jax.problem.box import check_labels
 from gdp_jax.problem.space import Space
 from gdp_jax.proof.attempt import check_rules
+from gdp_jax.proof.feasibility import feasible_places
 from gdp_jax.results.archive import Path
 from gdp_jax.results.checkpoint import Checkpoint, check_ranks_agree, describe
 from gdp_jax.shapes import Arguments, Communicator, Function, Json, Key, Point, Rows
@@ -46,11 +47,12 @@ class Call(NamedTuple):
     symmetry: Declared = None
     constraint: Function | None = None
     within: float | None = None
+    inequality: Function | None = None
 
     def space(self, box: Box) -> Space:
         """What x ranges over."""
-        is_plain = not as_tuple(self.symmetry) and self.constraint is None
-        return Space(box) if is_plain else Quotient(box, self.symmetry, self.constraint)
+        is_plain = not as_tuple(self.symmetry) and self.constraint is None and self.inequality is None
+        return Space(box) if is_plain else Quotient(box, self.symmetry, self.constraint, self.inequality)
 
 
 def _budgets(options: object) -> dict[str, Json]:
@@ -76,7 +78,7 @@ def _checked(method: str, call: Call, options: object, team: Team) -> tuple[Prob
     checks.check_population(
         "particles", getattr(options, "particles", None) or 0, problem.dimension
     )
-    problem = restricted(problem, call.args, optimum, x0)
+    problem, x0 = restricted(problem, call.args, optimum, x0, feasible_places)
     # A straight line of particles has one direction more than any other cluster.
     is_cluster = problem.space.cluster_shape is not None
     most = problem.space.dimension + is_cluster

@@ -1,4 +1,4 @@
-"""Find out whether a constraint's surface is empty, or is singular anywhere."""
+"""Find out whether a constraint's surface is singular anywhere."""
 
 import jax
 import numpy as np
@@ -17,7 +17,7 @@ def _terms(evaluator: OnManifold, frame: Frame, _: None, row: tuple[Vector, Arra
     x, weights = row
 
     def residuals(y: Vector) -> Array:
-        return evaluator.residuals(frame, y)
+        return evaluator.residuals(frame, y)[: evaluator.equations]
 
     bend = jax.hessian(lambda y: weights @ residuals(y))(x) * frame.width * frame.width[:, None]
     return residuals(x), jax.jacrev(residuals)(x) * frame.width, bend
@@ -64,17 +64,14 @@ class Constraint:
 
 
 def check_surface(problem: Problem, size: int, samples: Rows, reached: Rows) -> Rows:
-    """Refuse a surface that is empty or singular throughout. Returns singular places of any other.
+    """Refuse a surface that is singular throughout. Returns singular places of any other.
 
     `reached` holds the points of the surface to which some of the `samples` could be moved.
     """
     constraint = Constraint(problem, size, samples)
     singular = constraint.singular_places()
-    if not len(reached) and not len(singular):
-        raise ValueError(
-            f"no point of the box was found at which the constraint is zero, from {len(samples)} starts: "
-            "its surface seems to be empty. Check the constraint and the bounds, or give a point of it as x0."
-        )
+    if not len(reached) and (not len(singular) or problem.space.inequalities):
+        return singular
     if not constraint.is_regular(reached).any():
         place = problem.box.show(np.concatenate([reached, singular])[0])
         raise ValueError(

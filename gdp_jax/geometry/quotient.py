@@ -34,11 +34,13 @@ def _as_numbers(integers: np.ndarray) -> PerRow:
 
 
 class Quotient(Space):
-    """The space of a search with a `symmetry`, a `constraint`, or both."""
+    """The space of a search with a `symmetry`, constraints, or both."""
 
-    def __init__(self, box: Box, symmetry: Declared, constraint: Function | None) -> None:
-        if constraint is not None and not callable(constraint):
-            raise TypeError(f"constraint must be a function, not {type(constraint).__name__}")
+    def __init__(self, box: Box, symmetry: Declared, constraint: Function | None, inequality: Function | None = None) -> None:
+        for name, given in ("constraint", constraint), ("inequality", inequality):
+            if given is not None and not callable(given):
+                raise TypeError(f"{name} must be a function, not {type(given).__name__}")
+        self.inequality = inequality
         self.symmetry, self.constraint = declarations.as_tuple(symmetry), constraint
         self.group = group = Group.of(self.symmetry, box)
         finite = [each for each in self.symmetry if isinstance(each, Finite)]
@@ -48,7 +50,7 @@ class Quotient(Space):
         super().__init__(
             dataclasses.replace(box, open=group.periodic[box.free] | bool(group.rigid))
         )
-        self.on_manifold = bool(group.rigid or constraint)
+        self.on_manifold = bool(group.rigid) or self.is_constrained
         self.cluster_shape = box.layout.shapes[0] if group.rigid else None
         self.can_fall_apart = bool(group.rigid and group.rigid.translations)
         self.most_copies = group.size * self.maps.size
@@ -144,4 +146,5 @@ class Quotient(Space):
         images = [generator(self.maps.probes[:1]) for generator in self.maps.generators]
         shown = [[f"{number:.3g}" for number in image[0]] for image in images]
         declared = declarations.encode(self.symmetry, self.box.layout)
-        return {"symmetry": [declared, shown], "constraint": self.constraint is not None}
+        facts = {"symmetry": [declared, shown], "constraint": self.constraint is not None}
+        return facts | ({"inequalities": self.inequalities} if self.inequalities else {})

@@ -6,13 +6,15 @@ back on the constraint's surface before every evaluation. All is in units of the
 Reference: Absil, Mahony and Sepulchre, Optimization Algorithms on Matrix Manifolds (2008), chapter 6.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from gdp_jax.geometry import bonds
 from gdp_jax.geometry.declarations import Rigid
-from gdp_jax.numerics import one_at_a_time
+from gdp_jax.numerics import one_at_a_time, symmetrised
 from gdp_jax.problem import Frame, Objective
 from gdp_jax.problem.evaluator import Derivatives, Evaluator, Query
 from gdp_jax.programs.lifting import Lifted
@@ -23,7 +25,7 @@ _PROJECTION_COST = 20
 """Projecting a Hessian computes about this many numbers for each of its entries."""
 _RETURN_STEPS, _STEPS_ALONG_WALLS = 30, 8
 """The most steps back to the surface, and how many of them keep x on any wall that it touches."""
-_LONGEST_RETURN = 0.5
+LONGEST_RETURN = 0.5
 _ON_SURFACE = 0.7
 """x is on the surface if it is within this power of the rounding unit of it."""
 _ACTIVE_SET_STEPS = 5
@@ -35,6 +37,12 @@ _RIDGE = 16
 """Rounding units added to the constraints' Gram matrix, which walls can make singular."""
 _CONVERGING = 4
 """Near the surface, a step that shrinks the distance less than this many times has met rounding."""
+
+
+def on_surface_within(frame: Frame, x: Vector) -> tuple[Scalar, Scalar]:
+    """The distance from a surface that is only the rounding of x, and that which still counts as none."""
+    blur = frame.eps * (1 + jnp.abs(x / frame.width).max())
+    return blur, blur * frame.eps ** (_ON_SURFACE - 1)
 
 
 def _combination(normals: Array, target: Array) -> Array:
@@ -72,6 +80,18 @@ def _motions(rigid: Rigid, particles: Array, width: Vector) -> Array:
     )
 
 
+class Holding(NamedTuple):
+    """The constraints that hold x."""
+
+    normals: Array
+    """Their gradients as unit rows; zero for one that does not hold it."""
+    lengths: Array
+    weights: Array
+    """The multipliers of those rows."""
+    free: Mask
+    """The coordinates that no wall holds."""
+
+
 class OnManifold(Evaluator):
     """The derivatives of an objective along the directions that x may take."""
 
@@ -82,9 +102,11 @@ class OnManifold(Evaluator):
         shape: tuple[int, ...],
         constraint: Program | None,
         cost: int,
+        sizes: tuple[int, int],
     ) -> None:
-        """`cost` is that of the constraint, in numbers computed."""
+        """`cost` is the constraint's in numbers computed, and `sizes` count its equations and its inequalities."""
         super().__init__(objective)
+        self.equations = sizes[0]
         self._rigid, self._shape, d = rigid, shape, len(objective.free)
         self.lifted_constraint = Lifted(constraint) if constraint else None
         self.calls_python |= bool(constraint and constraint.calls_python)
@@ -104,8 +126,7 @@ class OnManifold(Evaluator):
 
     def _returned(self, frame: Frame, start: Vector) -> tuple[Vector, BoolScalar]:
         """A point of the surface near `start`, by Gauss–Newton steps, and whether it was reached."""
-        blur = frame.eps * (1 + jnp.abs(start / frame.width).max())
-        near = blur * frame.eps ** (_ON_SURFACE - 1)
+        blur, near = on_surface_within(frame, start)
 
         def step(
             carry: tuple[Vector, Scalar, BoolScalar, IntScalar],
@@ -116,7 +137,7 @@ class OnManifold(Evaluator):
             is_inside = (x > frame.walls[0]) & (x < frame.walls[1])
             normals *= is_inside | (number >= _STEPS_ALONG_WALLS)
             move = _combination(normals, distances) @ normals
-            move *= jnp.minimum(1, _LONGEST_RETURN / jnp.abs(move).max())
+            move *= jnp.minimum(1, LONGEST_RETURN / jnp.abs(move).max())
             ends = ~(distance > blur) | ((distance < near) & (distance > before / _CONVERGING))
             onward = jnp.clip(x - move * frame.width, *frame.walls)
             return jnp.where(ends, x, onward), distance, ends, number + 1
@@ -143,19 +164,24 @@ class OnManifold(Evaluator):
         start = jnp.zeros(len(normals), x.dtype), inward == 0
         return jax.lax.fori_loop(0, 2 if self._rigid else _ACTIVE_SET_STEPS, refit, start)
 
-    def _projected(self, frame: Frame, x: Vector, sign: Scalar, rests: BoolScalar) -> Derivatives:
-        closed, multipliers, is_on, free = [], None, jnp.bool_(True), jnp.ones(len(x), bool)
-        if self.lifted_constraint:
-            x, is_on = self._returned(frame, x)
-        value, gradient, hessian = (sign * part for part in self.objective.derivatives(frame, x))
+    def _projected(self, frame: Frame, query: Query) -> Derivatives:
+        x, is_on = self._returned(frame, query.x) if self.lifted_constraint else (query.x, True)
+        value, gradient, hessian = (query.sign * part for part in self.objective.derivatives(frame, x))
+        holding = None
         if self.lifted_constraint:
             _, normals, lengths = self._normals(frame, x)
-            weights, free = self._balance(frame, x, gradient, normals, rests)
-            multipliers = weights / lengths
+            holding = Holding(normals, lengths, *self._balance(frame, x, gradient, normals, query.rests))
+        return self._along(frame, Derivatives(x, jnp.where(is_on, value, jnp.nan), gradient, hessian), holding)
+
+    def _along(self, frame: Frame, plain: Derivatives, holding: Holding | None) -> Derivatives:
+        """f's own derivatives, as those of the Lagrangian along the directions that are open."""
+        (x, value, gradient, hessian), closed, multipliers = plain[:4], [], None
+        if holding:
+            multipliers = holding.weights / holding.lengths
             bend = jax.hessian(lambda y: multipliers @ self.residuals(frame, y))(x)
-            hessian -= (bend + bend.T) / 2 * frame.width * frame.width[:, None]
-            gradient -= weights @ normals
-            closed.append(normals * free)
+            hessian -= symmetrised(bend) * frame.width * frame.width[:, None]
+            gradient -= holding.weights @ holding.normals
+            closed.append(holding.normals * holding.free)
         if self._rigid:
             closed.append(_motions(self._rigid, x.reshape(self._shape), frame.width))
         basis = _orthonormal(jnp.concatenate(closed), _DEPENDENT)
@@ -163,7 +189,7 @@ class OnManifold(Evaluator):
         across = basis.T @ (across - (across @ basis.T) @ basis / 2)
         return Derivatives(
             x=x,
-            value=jnp.where(is_on, value, jnp.nan),
+            value=value,
             gradient=gradient - (basis @ gradient) @ basis,
             hessian=hessian - across - across.T,
             normal=basis.T @ basis,
@@ -171,12 +197,12 @@ class OnManifold(Evaluator):
         )
 
     def evaluate(self, frame: Frame, query: Query, order: int = 2) -> Derivatives:
-        x, origin, sign, rests = query
+        x, origin, _, rests = query
         if order == 1 and self.lifted_constraint is None:
             # The gradient of a function that rigid motions do not change needs no projection.
             return super().evaluate(frame, query, 1)
         if frame.max_gap is None:
-            return self._projected(frame, x, sign, rests)
+            return self._projected(frame, query)
         before = origin.reshape(self._shape)
         after = bonds.swung(before, x.reshape(self._shape))
         # Below the rounding of a bond, the arc would only add noise.
@@ -184,4 +210,4 @@ class OnManifold(Evaluator):
         after = jnp.where(is_bent, after.ravel(), x)
         gaps = bonds.widest_gap(jnp.stack([before, after.reshape(self._shape)]))
         is_lost = (gaps[1] > jnp.maximum(frame.max_gap, gaps[0])) & ~rests
-        return self._projected(frame, after, sign, rests)._replace(is_lost=is_lost)
+        return self._projected(frame, query._replace(x=after))._replace(is_lost=is_lost)

@@ -43,6 +43,13 @@ def _in_real_parts(program: Program, frame: Frame, x: Array) -> list[Array]:
     return run(program.block, program.constants, inputs, InRealParts().overrides)
 
 
+def bounded_program(program: Program, blank: Frame) -> Program:
+    """A final program of a frame and x, in the form that suits bounds."""
+    if has_complex_steps(program):
+        program = Derived(functools.partial(_in_real_parts, program), blank).program
+    return program.without_repeats()
+
+
 def _derive(objective: Objective, order: int) -> Program:
     """f, without the search's sign, and its derivatives up to `order`."""
 
@@ -57,10 +64,7 @@ def _derive(objective: Objective, order: int) -> Program:
                 (lambda *at: with_gradient(value, first)(*at)[0]) if first == "given" else value
             )
         function = with_hessian(function, objective.modes[1]) if order == 2 else function
-        program = objective.checked(function).program
-        if has_complex_steps(program):
-            program = Derived(functools.partial(_in_real_parts, program), objective.blank).program
-        return program.without_repeats()
+        return bounded_program(objective.checked(function).program, objective.blank)
 
     if order == 2 and not objective.has_hessian:
         raise NoRule("a second derivative that JAX can only take by differences")

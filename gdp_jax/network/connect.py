@@ -42,6 +42,8 @@ def _call(f: Function, result: Result, symmetry: Declared, constraint: Function 
         raise ValueError(
             f"connect needs the saddles that find lists, not a result of {result.method}"
         )
+    if result.active.shape[1]:
+        raise ValueError("connect cannot keep its paths within an inequality: search without one")
     constraint = constraint or result.constraint
     if result.multipliers.shape[1] and constraint is None:
         raise ValueError(

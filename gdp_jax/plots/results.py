@@ -40,6 +40,17 @@ def _flow(grid: Sequence[np.ndarray], field: np.ndarray, names: list[str], ax: A
     ax.set(xlim=across[[0, -1]], ylim=up[[0, -1]])
 
 
+def _shade_infeasible(grid: Sequence[np.ndarray], excess: np.ndarray, ax: Axes) -> None:
+    excess, grey = np.nan_to_num(excess, nan=1), "0.88"
+    if not (excess > 0).any():
+        return
+    if len(grid) == 1:
+        ax.fill_between(grid[0], 0, 1, excess > 0, color=grey, linewidth=0, transform=ax.get_xaxis_transform(), zorder=0)
+    else:
+        ax.contourf(*grid, excess, [0, excess.max()], colors=grey, zorder=0)
+    ax.fill([], [], color=grey, label="infeasible")
+
+
 def _backdrop(result: Result, free: np.ndarray, ax: Axes) -> None:
     """f along one free coordinate, or its contours in two; for a system in two, its phase portrait."""
     if result.landscape is None or (result.fit and len(free) == 1):
@@ -49,6 +60,8 @@ def _backdrop(result: Result, free: np.ndarray, ax: Axes) -> None:
     vectors = np.tile(result.lower, (grid[0].size, 1))
     vectors[:, free] = np.stack([side.ravel() for side in grid], axis=1)
     values = np.ma.masked_invalid(result.landscape(vectors))
+    if result.infeasible:
+        _shade_infeasible(grid, result.infeasible(vectors).reshape(grid[0].shape), ax)
     if result.method == "roots" and len(free) == 2:
         _flow(grid, values.T.reshape(2, *grid[0].shape), [result.names[i] for i in free], ax)
         return

@@ -51,7 +51,7 @@ def _problem(
     problem = Problem.create(
         log_density, lower, upper, args, key, sign=-1, team=team, make_space=call.space
     )
-    if problem.space.on_manifold or modes.multipliers.shape[1]:
+    if problem.space.on_manifold or modes.multipliers.shape[1] or modes.active.shape[1]:
         raise ValueError("sample needs a density on a box, and cannot follow Rigid or a constraint")
     if problem.dimension > _MOST_DIMENSIONS:
         raise ValueError(

@@ -56,6 +56,8 @@ class Derivatives(NamedTuple):
     """Under a constraint, Lagrange's; else None."""
     is_lost: EitherScalar = None
     """For a cluster, whether its particles are drifting apart, so that a run should give up; else None."""
+    is_active: EitherVector = None
+    """Under inequalities, which parts of the constraint x is on the boundary of; else None."""
 
 
 def rows_of_a_call(dimension: int, order: int) -> int:

@@ -228,6 +228,10 @@ class Problem:
         team = Team()
         return dataclasses.replace(self, team=team, meter=Meter(team, None, None))
 
+    def without_contact(self) -> "Problem":
+        """The problem in which no inequality holds x, so that the gradient does not jump at its boundary."""
+        return dataclasses.replace(self, rests=False) if self.space.inequalities else self
+
     def with_max_gap(self, gap: float) -> "Problem":
         """The problem in which runs give up once particles drift this far apart."""
         return dataclasses.replace(self, frame=self.frame._replace(max_gap=self.real(gap)))

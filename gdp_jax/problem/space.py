@@ -11,16 +11,17 @@ class Space:
 
     symmetry: tuple = ()
     constraint: Function | None = None
+    inequality: Function | None = None
     on_manifold = False
-    """Whether rigid motions or a constraint leave x fewer directions than it has coordinates."""
+    """Whether rigid motions or constraints may leave x fewer directions than it has coordinates."""
     cluster_shape: tuple[int, ...] | None = None
     """The shape of x, if it holds particles that move rigidly."""
     can_fall_apart = False
     """Whether nothing but f holds those particles together."""
     most_copies = 1
     """The number of discrete symmetries."""
-    equations = 0
-    """The number of them in the constraint."""
+    equations = inequalities = 0
+    """The numbers of them in `constraint` and in `inequality`."""
 
     def __init__(self, box: Box) -> None:
         self.box = box
@@ -28,6 +29,11 @@ class Space:
         """The number of directions in which x can really move, at most places."""
         self.singular: Rows = np.empty((0, box.dimension))
         """Places where the constraint's surface is not smooth."""
+
+    @property
+    def is_constrained(self) -> bool:
+        """Whether there are equations or inequalities."""
+        return self.constraint is not None or self.inequality is not None
 
     def facts(self) -> dict[str, object]:
         """What tells this space from others, in a checkpoint or on another rank."""

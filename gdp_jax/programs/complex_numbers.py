@@ -135,8 +135,7 @@ class InRealParts:
             return [_Parts(*jnp.broadcast_arrays(*operands))]
         parts = list(map(self._parts, operands))
         if name == "convert_element_type":
-            real = jnp.finfo(params["new_dtype"]).dtype
-            return [_Parts(*(part.astype(real) for part in parts[0]))]
+            return [parts[0] if _is_complex(step.types[1][0]) else parts[0].real.astype(params["new_dtype"])]
         if name == "integer_pow":
             return [_power(parts[0], params["y"])]
         if name == "dot_general":
@@ -147,8 +146,7 @@ class InRealParts:
         return [_FORMULAS[name](*parts)]
 
     def _apply(self, step: Step, *operands: Array) -> list[Array]:
-        is_cast_down = step.name == "convert_element_type" and not _is_complex(step.types[1][0])
-        if is_cast_down or not any(map(_is_complex, (*step.types[0], *step.types[1]))):
+        if not any(map(_is_complex, (*step.types[0], *step.types[1]))):
             return bind(step, *operands)
         outputs = []
         for result, like in zip(self._results(step, *operands), step.types[1], strict=True):

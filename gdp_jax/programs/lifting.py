@@ -42,7 +42,7 @@ class Lifted:
     """
 
     def __init__(self, program: Program) -> None:
-        block, self._fixed = program.block, program.fixed
+        block, self.fixed = program.block, program.fixed
         early = [bool(s.outputs) and program.fixed.issuperset(s.outputs) for s in block.steps]
         first = tuple(step for step, is_early in zip(block.steps, early, strict=True) if is_early)
         rest = tuple(
@@ -77,6 +77,6 @@ class Lifted:
         """The output where the coordinates `free` are x, and the rest are those of `full`."""
         if len(free) < len(full):
             whole, is_free = jnp.asarray(full).at[free].set(x), np.isin(np.arange(len(full)), free)
-            fixed = Fixed(whole, is_free, full, self._fixed, overrides or {})
+            fixed = Fixed(whole, is_free, full, self.fixed, overrides or {})
             x, overrides = fixed.x, fixed.overrides
         return run(self._rest, self._data.unpack(data), (x,), overrides)[0]

@@ -8,12 +8,12 @@ import numpy as np
 
 from gdp_jax.catalogue.goals import Goal
 from gdp_jax.intervals import NoRule
-from gdp_jax.intervals.bounds import why_rounding_is_unknown
 from gdp_jax.numerics import take
 from gdp_jax.problem import Box, Problem
 from gdp_jax.proof import audit, boxes, forecasts
-from gdp_jax.proof.bounding import BoxBounds, is_long
+from gdp_jax.proof.bounding import BoxBounds, is_long, why_not_covered
 from gdp_jax.proof.certificates import bound_curvature
+from gdp_jax.proof.constrained import ConstrainedBounds, bound_hessians
 from gdp_jax.proof.contraction import bound_value, contract, contract_fully
 from gdp_jax.proof.sweeps import Proof, Prover, Sorted, Strength
 from gdp_jax.survey.survey import Survey
@@ -101,19 +101,12 @@ def up_to(attempt: Attempt, ceiling: float) -> Attempt:
     return attempt._replace(proof=proof, outcome=Status.FINISHED if is_done else attempt.outcome)
 
 
-def why_not_covered(problem: Problem) -> str:
-    """Why no proof can be tried, whatever f is; empty if one can."""
-    if problem.space.on_manifold:
-        return "proofs do not cover rigid motions or constraints"
-    return why_rounding_is_unknown()
-
-
 def check_rules(problem: Problem, optimum: bool) -> None:
     """Refuse an objective that cannot be bounded."""
     if reason := why_not_covered(problem):
         raise ValueError(f"proof=True, but {reason}")
     try:
-        for function in contract, bound_curvature:
+        for function in [bound_hessians] if problem.constraint else [contract, bound_curvature]:
             BoxBounds(problem, function, optimum)
     except NoRule as error:
         raise ValueError(
@@ -122,27 +115,29 @@ def check_rules(problem: Problem, optimum: bool) -> None:
         ) from None
 
 
-def _ceiling(goal: Goal, points: Points, has_best: bool) -> float:
+def _ceiling(problem: Problem, goal: Goal, points: Points, has_best: bool) -> float:
     """The value up to which boxes are cut now.
 
-    Round a degenerate best point cutting would never end, so there the gap is allowed.
+    Round a degenerate best point cutting would never end, so there the gap is allowed. So it is under
+    constraints, where a certificate can be far harder to come by than a bound.
     """
     if has_best or not (goal.optimum and points.size):
         return goal.ceiling(points)
     best = float(points.value.min())
     is_degenerate = points.nullity[points.value <= best + goal.gap(best)].any()
-    return best + goal.gap(best) * (-1 if is_degenerate else 1)
+    return best + goal.gap(best) * (-1 if is_degenerate or problem.constraint else 1)
 
 
 def _prover(
     problem: Problem, goal: Goal, survey: Survey, points: Points, kernel: BoxBounds, has_best: bool
 ) -> Prover:
-    ceiling = _ceiling(goal, points, has_best)
+    ceiling = _ceiling(problem, goal, points, has_best)
     points = take(points, ~(points.value > ceiling + 2 * goal.gap(ceiling)))
     blurred = take(points, (points.nullity > 0) & points.isolated)
     set_aside = boxes.around(blurred.x, blurred.radius * problem.box.width)
     is_flawed = bool(points.nullity.any() or not survey.is_whole and ceiling == np.inf)
-    return Prover(problem, goal, kernel, set_aside, is_flawed, ceiling=ceiling)
+    seeks_floor = goal.optimum and not has_best and problem.constraint is not None
+    return Prover(problem, goal, kernel, set_aside, is_flawed, ceiling=ceiling, seeks_floor=seeks_floor)
 
 
 def _give_way(prover: Prover, attempt: Attempt, effort: float = _STEERING_EFFORT) -> Attempt:
@@ -250,7 +245,7 @@ def _is_hopeless(problem: Problem, goal: Goal, survey: Survey) -> bool:
         return True
     # The guess knows nothing of the boxes that an optimum's value rules out, or that one equation does.
     return (
-        not (goal.optimum or problem.is_system)
+        not (goal.optimum or problem.is_system or problem.constraint)
         and forecasts.guess(problem, survey) > _HOPELESS_GUESS
     )
 
@@ -261,6 +256,8 @@ def _clearing_kernel(
     """The kernel that clears boxes, if the proof is to be tried."""
     if not (attempt.proof.examined or attempt.insisted) and _is_hopeless(problem, goal, survey):
         return None
+    if problem.constraint:
+        return ConstrainedBounds(problem, goal.optimum)
     if problem.objective.has_open_loop:
         # Such a loop seldom has bounds, and its value is far quicker to refuse than its gradient.
         BoxBounds(problem, bound_value, goal.optimum)
@@ -279,7 +276,7 @@ def advance(
         attempt = attempt._replace(strength=max(attempt.strength, Strength.FULL))
     try:
         clearing = _clearing_kernel(problem, goal, survey, attempt)
-        if not clearing and (not goal.optimum or is_long(problem)):
+        if not clearing and (not goal.optimum or is_long(problem) or problem.constraint):
             return attempt._replace(outcome=Status.TOO_COSTLY)
         kernel = clearing or BoxBounds(problem, bound_value, goal.optimum)
         if not attempt.proof.examined and (fault := audit.against_survey(problem, kernel, survey)):

@@ -8,6 +8,7 @@ from jaxtyping import PyTree
 
 from gdp_jax.hardware import Hardware
 from gdp_jax.intervals import NoRule
+from gdp_jax.intervals.bounds import why_rounding_is_unknown
 from gdp_jax.numerics import power_of_two
 from gdp_jax.numpy_backend.interpreter import NumpyMap
 from gdp_jax.parallel import RowMap
@@ -24,26 +25,37 @@ _LARGEST_OVERHEAD = 1e9
 _MOST_STEPS = 600
 
 
+def why_not_covered(problem: Problem) -> str:
+    """Why no proof can be tried, whatever f is; empty if one can."""
+    if problem.space.cluster_shape:
+        return "proofs do not cover rigid motions"
+    return why_rounding_is_unknown()
+
+
 def is_long(problem: Problem) -> bool:
     """Whether f has so many operations that its bounds would take tens of seconds just to trace."""
     return sum(1 for _ in problem.objective.value_program.block.walk()) > _MOST_STEPS
 
 
 class BoxBounds:
-    """`function(objective, frame, optimum, corners)` on boxes that all ranks hold."""
+    """`function(objective, frame, optimum, corners)` on boxes that all ranks hold.
+
+    Under constraints its first argument is the evaluator, which knows them.
+    """
 
     def __init__(self, problem: Problem, function: Callable[..., PyTree], optimum: bool) -> None:
         """Raises `NoRule` if f cannot be bounded."""
         self._problem, self._function = problem, function
-        self._of_row = problem.objective.of_row(function)
+        self._owner = problem.evaluator if problem.constraint else problem.objective
+        self._of_row, self._frame = self._owner.of_row(function), problem.frame._replace(core=None)
         if problem.objective.has_open_loop and is_long(problem):
             raise NoRule("the loop of an adaptive solver")
         if any(jax.dtypes.issubdtype(a.dtype, jax.dtypes.extended) for a in problem.frame.data):
             raise NoRule("random numbers drawn inside a loop")
-        self._shared = (jax.device_get(problem.frame.for_f()), np.bool_(optimum))
+        self._shared = (jax.device_get(self._frame), np.bool_(optimum))
         box = problem.real(np.zeros((1, 2, problem.dimension)))
         try:
-            self._in_numpy = problem.objective.keep(
+            self._in_numpy = self._owner.keep(
                 (NumpyMap, function), lambda: NumpyMap(self._of_row, self._shared, box)
             )
         except (TypeError, ValueError, LookupError, NotImplementedError) as error:
@@ -76,8 +88,8 @@ class BoxBounds:
             problem.meter.charge(len(rows), order)
             if on_cpu and not compiled and self.is_quick_to_make:
                 return self._in_numpy(self._shared, rows, self.lanes)
-            key, shared = (RowMap, self._function), (problem.frame.for_f(), self._shared[1])
-            kernel = problem.objective.keep(
+            key, shared = (RowMap, self._function), (self._frame, self._shared[1])
+            kernel = self._owner.keep(
                 key,
                 lambda: RowMap(
                     self._of_row,
@@ -88,4 +100,8 @@ class BoxBounds:
             )
             return kernel(shared, rows, problem.workers)
 
-        return problem.team.spread(bound, problem.real(boxes))
+        return problem.team.spread(lambda rows: self._finished(rows, bound(rows)), problem.real(boxes))
+
+    def _finished(self, corners: np.ndarray, found: PyTree) -> PyTree:
+        """What the host makes of the results."""
+        return found

@@ -85,6 +85,11 @@ def common(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.stack([np.maximum(a, b)[..., 0, :], np.minimum(a, b)[..., 1, :]], axis=-2)
 
 
+def hull(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The least boxes that hold both."""
+    return np.stack([np.minimum(a, b)[:, 0], np.maximum(a, b)[:, 1]], axis=1)
+
+
 def is_empty(boxes: np.ndarray) -> EitherScalar:
     """Whether the corners of each cross."""
     return (boxes[..., 0, :] > boxes[..., 1, :]).any(axis=-1)

@@ -20,10 +20,11 @@ from gdp_jax.numerics import principal_axes, take
 from gdp_jax.problem import Box, Frame, Objective, Problem
 from gdp_jax.proof import boxes
 from gdp_jax.proof.bounding import BoxBounds
+from gdp_jax.proof.multipliers import Ball
 from gdp_jax.shapes import EitherMatrix, EitherScalar
 
-_NEWTON_STEPS = 5
-EVALUATIONS = _NEWTON_STEPS + 2
+NEWTON_STEPS = 5
+EVALUATIONS = NEWTON_STEPS + 2
 """What one attempt costs."""
 _ROOM = 8
 """The region of uniqueness reaches this many errors, so that it holds any other estimate's."""
@@ -75,14 +76,7 @@ def bound_curvature(objective: Objective, frame: Frame, _: Array, corners: Array
     return Curvature(*ends, value.state == SMOOTH, slope.state, bend.state < PARTIAL)  # type: ignore[call-arg]
 
 
-def _ball(ends: np.ndarray, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The centre and the radius of intervals, in float64; zero outside the mask."""
-    low, high = np.where(mask, np.moveaxis(ends.astype(float), 1, 0), 0)
-    centre = low / 2 + high / 2
-    return centre, np.maximum(high - centre, centre - low) * (1 + 4 * _EPS) + _TINY
-
-
-class _Axes(NamedTuple):
+class Axes(NamedTuple):
     """U, V and the diagonal of S."""
 
     left: np.ndarray
@@ -90,7 +84,7 @@ class _Axes(NamedTuple):
     signs: np.ndarray
 
 
-def _axes(hessian: np.ndarray, free: np.ndarray, is_symmetric: bool) -> _Axes:
+def axes_of(hessian: np.ndarray, free: np.ndarray, is_symmetric: bool) -> Axes:
     """A coordinate that is held has an axis of its own, with sign 1."""
     pairs = free[:, :, None] & free[:, None]
     hessian = (
@@ -98,12 +92,19 @@ def _axes(hessian: np.ndarray, free: np.ndarray, is_symmetric: bool) -> _Axes:
     )
     left, curvatures, right = principal_axes(hessian, is_symmetric)
     size = np.sqrt(np.abs(curvatures))[:, None]
-    return _Axes(left / size, right / size, np.sign(curvatures))
+    return Axes(left / size, right / size, np.sign(curvatures))
+
+
+def newton_step(axes: Axes, gradient: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """What Newton's method takes from each place."""
+    along = np.einsum("nij,ni->nj", axes.left, np.where(free, gradient, 0))
+    step = np.einsum("nij,nj->ni", axes.right, axes.signs * along)
+    return np.nan_to_num(step, posinf=0, neginf=0) * free
 
 
 def _settle(
     problem: Problem, candidates: np.ndarray, free: np.ndarray
-) -> tuple[np.ndarray, _Axes, np.ndarray]:
+) -> tuple[np.ndarray, Axes, np.ndarray]:
     """Newton's method from the middle of each box: z, the axes of the Hessian there, and the last step.
 
     A step that is short enough to leave only rounding counts as zero.
@@ -111,16 +112,10 @@ def _settle(
     x, width = boxes.centres(candidates), problem.box.width
     reach = problem.eps**NEARBY * boxes.scales(problem.box, candidates)
     limits = x - reach, x + reach
-    for _ in range(_NEWTON_STEPS):
+    for _ in range(NEWTON_STEPS):
         _, gradient, hessian = problem.team.spread(problem.evaluate, x)
-        axes = _axes(hessian / width / width[:, None], free, not problem.is_system)
-        along = np.einsum("nij,ni->nj", axes.left, np.where(free, gradient / width, 0))
-        step = (
-            np.nan_to_num(
-                np.einsum("nij,nj->ni", axes.right, axes.signs * along), posinf=0, neginf=0
-            )
-            * free
-        )
+        axes = axes_of(hessian / width / width[:, None], free, not problem.is_system)
+        step = newton_step(axes, gradient / width, free)
         x = problem.real(np.clip(x - step, *limits))
         scale = np.minimum(np.abs(x) + np.ptp(candidates, axis=1), width)
         last = np.where(np.abs(step) <= problem.eps**_CONVERGED * scale, 0, np.abs(step))
@@ -129,17 +124,17 @@ def _settle(
     return x, axes, last
 
 
-def _blur(bounds: Curvature, free: np.ndarray, axes: _Axes) -> np.ndarray:
+def _blur(bounds: Curvature, free: np.ndarray, axes: Axes) -> np.ndarray:
     """How far the rounding of the gradient could move a Newton step."""
     return np.einsum(
-        "nij,nkj,nk->ni", np.abs(axes.right), np.abs(axes.left), _ball(bounds.gradient, free)[1]
+        "nij,nkj,nk->ni", np.abs(axes.right), np.abs(axes.left), Ball.of(bounds.gradient, free)[1]
     )
 
 
-def _excess(bounds: Curvature, free: np.ndarray, axes: _Axes) -> np.ndarray:
+def excess_over(bounds: Curvature, free: np.ndarray, axes: Axes) -> np.ndarray:
     """Upper bounds on the row sums of E."""
     d, pairs = free.shape[1], free[:, :, None] & free[:, None]
-    centre, radius = _ball(bounds.hessian, pairs)
+    centre, radius = Ball.of(bounds.hessian, pairs)
     centre, (left, right, signs) = centre + np.eye(d) * ~free[:, None], axes
     radius = radius + 4 * (d + 1) * _EPS * (np.abs(centre) + radius)
     departure = np.abs(left.mT @ centre @ right - np.eye(d) * signs[:, None]) + np.abs(
@@ -150,12 +145,36 @@ def _excess(bounds: Curvature, free: np.ndarray, axes: _Axes) -> np.ndarray:
     return np.where(is_defined[:, None], sums, np.inf)
 
 
-def _steps(bounds: Curvature, free: np.ndarray, axes: np.ndarray) -> np.ndarray:
+def steps_along(bounds: Curvature, free: np.ndarray, axes: np.ndarray) -> np.ndarray:
     """Upper bounds on |Uᵀ gradient|, for these `axes` U."""
-    d, (centre, radius) = free.shape[1], _ball(bounds.gradient, free)
+    d, (centre, radius) = free.shape[1], Ball.of(bounds.gradient, free)
     radius = radius + 4 * (d + 1) * _EPS * (np.abs(centre) + radius)
     along = np.abs(np.einsum("nij,ni->nj", axes, centre))
     return along + np.einsum("nij,ni->nj", np.abs(axes), radius) + d * _TINY
+
+
+def grain_of(x: np.ndarray) -> np.ndarray:
+    """At least the spacing of the numbers round x."""
+    return 2 * np.finfo(x.dtype).eps * np.abs(x) + 4 * np.finfo(x.dtype).tiny
+
+
+def first_region(x: np.ndarray, steps: np.ndarray, axes: Axes, grain: np.ndarray) -> np.ndarray:
+    """Boxes round x that leave room for the errors to come."""
+    rough = np.einsum("nij,nj->ni", np.abs(axes.right), steps + steps.max(axis=1, keepdims=True))
+    return boxes.around(x, np.nan_to_num(2 * _ROOM * (rough + grain)))
+
+
+def error_of(steps: np.ndarray, excess: np.ndarray, axes: Axes, grain: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """How far the zero can be from the centre, if the test holds."""
+    longest = steps.max(axis=1) / (1 - excess.max(axis=1))
+    error = np.einsum("nij,nj->ni", np.abs(axes.right), steps + excess * longest[:, None])
+    return np.where(free, ROUNDED_UP * error + grain, 0)
+
+
+def is_contracting(x: np.ndarray, error: np.ndarray, excess: np.ndarray, region: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """Whether the test holds, with room to spare in the region."""
+    reached = np.where(free[:, None], boxes.around(x, _ROOM * error), region)
+    return (excess.max(axis=1) < 0.5) & boxes.within(reached, region)
 
 
 def _holds_on_faces(
@@ -184,30 +203,20 @@ def certify(
     free = ~(optimum & is_on_face)
     x, axes, last_step = _settle(problem, candidates, free)
     centre = kernel(np.stack([x, x], axis=1), 2, False)
-    steps = _steps(centre, free, axes.left)
-    grain = 2 * np.finfo(x.dtype).eps * np.abs(x) + 4 * np.finfo(x.dtype).tiny
-    rough = (
-        np.einsum("nij,nj->ni", np.abs(axes.right), steps + steps.max(axis=1, keepdims=True))
-        + grain
-    )
-    region = boxes.around(x, np.nan_to_num(2 * _ROOM * rough))
-    region = np.stack(
-        [np.minimum(region, candidates)[:, 0], np.maximum(region, candidates)[:, 1]], 1
-    )
+    steps = steps_along(centre, free, axes.left)
+    grain = grain_of(x)
+    region = boxes.hull(first_region(x, steps, axes, grain), candidates)
     region = np.where(free[:, None], region, candidates)
 
     bounds = kernel(region, 2, False)
-    excess = _excess(bounds, free, axes)
-    longest = steps.max(axis=1) / (1 - excess.max(axis=1))
-    error = np.einsum("nij,nj->ni", np.abs(axes.right), steps + excess * longest[:, None])
-    error = np.where(free, ROUNDED_UP * error + grain, 0)
-    has_room = boxes.within(np.where(free[:, None], boxes.around(x, _ROOM * error), region), region)
+    excess = excess_over(bounds, free, axes)
+    error = error_of(steps, excess, axes, grain, free)
     is_smooth = bounds.is_continuous & ((bounds.slope_states == SMOOTH) | ~free).all(axis=1)
     index = (axes.signs < 0).sum(axis=1)
     # A point that Newton's method has not reached is left to a box that lies nearer to it.
     coarser = problem.objective.coarsest_eps / np.finfo(x.dtype).eps
     is_polished = (last_step <= coarser * (_blur(centre, free, axes) + grain)).all(axis=1)
-    explained = (excess.max(axis=1) < 0.5) & has_room & is_smooth & is_polished
+    explained = is_contracting(x, error, excess, region, free) & is_smooth & is_polished
 
     fall = np.where(free, np.abs(bounds.gradient).max(axis=1) * error, 0).sum(axis=1)
     floor = np.nextafter(centre.value[:, 0] - ROUNDED_UP * fall, -np.inf)

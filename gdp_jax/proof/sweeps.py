@@ -14,15 +14,16 @@ import numpy as np
 from gdp_jax.catalogue.goals import Goal
 from gdp_jax.numerics import NEVER_ZERO, stack_rows, take
 from gdp_jax.problem import Box, Problem
-from gdp_jax.proof import boxes, certificates
+from gdp_jax.proof import boxes, certificates, constrained_certificates
 from gdp_jax.proof.bounding import BoxBounds
 from gdp_jax.proof.certificates import NEARBY, Certificates
+from gdp_jax.proof.constrained import bound_hessians
 from gdp_jax.proof.contraction import Contracted, contract_fully, narrow, reaches_x
 from gdp_jax.proof.shaving import shave
 
 _SHRUNK = 0.6
 """A box that the bounds have shrunk to this share of its width is bounded again without a cut."""
-_SMEAR = 0.3
+_SMEAR, _SMEAR_FOR_FLOOR = 0.3, 100
 """The weight of a side's effect on the gradient, beside that of its length, in choosing the cut."""
 
 
@@ -110,6 +111,8 @@ class Prover:
     ceiling: float = np.inf
     """A box in which f is surely higher is left open, and not cut."""
     strength: int = Strength.LIGHT
+    seeks_floor: bool = False
+    """Whether cuts serve only to raise the bounds on f, so that sides along which all is linear need none."""
 
     @property
     def shaves(self) -> bool:
@@ -130,7 +133,7 @@ class Prover:
 
     def stronger(self) -> Iterator["Prover"]:
         """The provers that do more with each box, and could gain by it."""
-        if self.strength == Strength.SHAVING or not self.kernel.is_quick_to_make:
+        if self.shaves or self.problem.constraint or not self.kernel.is_quick_to_make:
             return
         kernel = BoxBounds(self.problem, contract_fully, self.goal.optimum)
         if self.strength == Strength.LIGHT:
@@ -149,7 +152,8 @@ class Prover:
 
     @functools.cached_property
     def _curvature(self) -> BoxBounds:
-        return BoxBounds(self.problem, certificates.bound_curvature, self.goal.optimum)
+        function = bound_hessians if self.problem.constraint else certificates.bound_curvature
+        return BoxBounds(self.problem, function, self.goal.optimum)
 
     @np.errstate(all="ignore")
     def bound(self, pile: Pile) -> Sorted:
@@ -160,13 +164,15 @@ class Prover:
         before, after = boxes.spans(box, pile.corners), boxes.spans(box, result.corners)
         shrunk = after.max(axis=1) < _SHRUNK * before.max(axis=1)
         is_final = result.hopeless | ~boxes.cuttable(box, result.corners).any(axis=1)
-        is_candidate = is_final | shrunk & (after.max(axis=1) < self.problem.eps**NEARBY)
+        # Under constraints nothing contracts round a point, so any small box is a candidate.
+        is_closing = shrunk | bool(self.problem.constraint)
+        is_candidate = is_final | is_closing & (after.max(axis=1) < self.problem.eps**NEARBY)
         for aside in self.set_aside:
             is_final |= boxes.within(result.corners, aside)
         floor = np.fmax(result.floor, pile.floor)
         smear = np.nan_to_num(result.smear * after / before)
         pile = Pile(result.corners, floor, np.nan_to_num(result.surprise.astype(float), nan=np.inf))
-        if self.strength > Strength.LIGHT:  # It often narrows a few sides only.
+        if self.strength > Strength.LIGHT or self.problem.constraint:  # It often narrows a few sides only.
             shrunk |= boxes.volume_share(after, before) < boxes.WORTH_REPEATING
         return Sorted(pile, smear, shrunk, is_final, is_candidate & ~result.hopeless)
 
@@ -179,7 +185,8 @@ class Prover:
             )
             pile = take(pile, parts.owners)._replace(corners=parts.corners)
             return stack_rows([pile, take(left.pile, left.shrunk)])
-        smear = _SMEAR * smear / np.maximum(smear.max(axis=1, keepdims=True, initial=0), NEVER_ZERO)
+        weight = _SMEAR_FOR_FLOOR if self.seeks_floor else _SMEAR
+        smear = weight * smear / np.maximum(smear.max(axis=1, keepdims=True, initial=0), NEVER_ZERO)
         while pile.size:
             sides, can_cut = boxes.spans(box, pile.corners), boxes.cuttable(box, pile.corners)
             chosen = ((sides / sides.max(axis=1, keepdims=True) + smear) * can_cut).argmax(axis=1)
@@ -193,7 +200,8 @@ class Prover:
 
     def _certify(self, proof: Proof, candidates: np.ndarray) -> tuple[np.ndarray, Certificates]:
         """Which candidates are explained, and the wanted points among them that are new."""
-        explained, new = certificates.certify(
+        certify = (constrained_certificates if self.problem.constraint else certificates).certify
+        explained, new = certify(
             self.problem, self._curvature, candidates, self.goal.optimum
         )
         least, most = self.goal.indices if self.goal.kind != "degenerate" else (1, 0)

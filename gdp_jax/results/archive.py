@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 
 from gdp_jax.shapes import Json
 
-VERSION = 3
+VERSION = 4
 _NAME_KEPT = 40
 """Characters of a file's name in that of its scratch copy, which must fit in 255 bytes too."""
 Path = str | os.PathLike[str]

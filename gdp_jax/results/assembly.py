@@ -16,6 +16,8 @@ _OPTIONAL = (
     "multiplicity",
     "order",
     "multipliers",
+    "active",
+    "inequality_multipliers",
     "fun_error",
     "prominence",
     "prominence_error",
@@ -37,6 +39,13 @@ def _landscape(problem: Problem, vectors: np.ndarray) -> np.ndarray:
     )
 
 
+@own_settings()
+def _infeasible(problem: Problem, vectors: np.ndarray) -> np.ndarray:
+    residuals = functools.partial(problem.evaluator.residuals, problem.frame)  # type: ignore[attr-defined]
+    every = jax.lax.map(residuals, problem.real(vectors[:, problem.box.free]), batch_size=_BATCH)
+    return np.asarray(every)[:, problem.space.equations :].max(axis=1)
+
+
 def account(problem: Problem, totals: np.ndarray) -> dict[str, Any]:
     """The fields of a result that come from the problem and its meter."""
     counts = dict(zip(("n_values", "n_gradients", "n_hessians"), map(int, totals), strict=True))
@@ -47,8 +56,13 @@ def geometry(problem: Problem, points: Points) -> dict[str, Any]:
     """The fields of a result that come from its symmetry and its constraint."""
     space = problem.space
     fields: dict[str, Any] = {"symmetry": space.symmetry, "constraint": space.constraint}
-    if space.constraint:
-        fields["multipliers"] = problem.sign * problem.alone().derivatives(points.x).multipliers
+    if space.is_constrained:
+        found = problem.alone().derivatives(points.x)
+        fields["multipliers"] = problem.sign * found.multipliers[:, : space.equations]
+    if space.inequalities:
+        fields["active"] = found.is_active[:, space.equations :] > 0
+        fields["inequality_multipliers"] = np.abs(found.multipliers[:, space.equations :])
+        fields["infeasible"] = functools.partial(_infeasible, problem)
     copies, order = space.copies(points.x, points.radius)
     return fields | {"multiplicity": copies, "order": order}
 
@@ -74,7 +88,8 @@ def assemble(box: Box, points: Points, sign: int = 1, **fields: Any) -> Result:
         vectors=box.embed(points.x),
         fun=points.value.astype(box.lower.dtype),
         grad_norm=points.grad_norm,
-        kind=points.kinds(),
+        # A point that constraints pin in every direction is the optimum that was sought.
+        kind=np.where((points.directions == 0) & (sign < 0), "maximum", points.kinds()),
         index=points.index,
         eigenvalues=points.eigenvalues[:, : points.directions.max(initial=0) or None],
         on_boundary=(

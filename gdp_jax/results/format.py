@@ -18,6 +18,7 @@ PER_POINT = (
     "vectors", "fun", "grad_norm", "kind", "index", "eigenvalues", "on_boundary",
     "isolated", "confirmed", "kind_probability", "hits", "error", "spread", "unique", "draws",
     "multiplicity", "order", "multipliers", "fun_error", "prominence", "prominence_error",
+    "active", "inequality_multipliers",
 )  # fmt: skip
 _ARRAYS = (
     *PER_POINT,
@@ -35,7 +36,7 @@ _HEADER = (
 )  # fmt: skip
 _FIRST_FORMAT = dict.fromkeys(
     ("unique", "draws", "unlisted", "unresolved", "bound", "proved", "multiplicity", "order", "multipliers"), 2
-) | dict.fromkeys(("fun_error", "prominence", "prominence_error", "is_global"), 3)  # fmt: skip
+) | dict.fromkeys(("fun_error", "prominence", "prominence_error", "is_global"), 3) | dict.fromkeys(("active", "inequality_multipliers"), 4)  # fmt: skip
 """The version that first had each of the arrays that version 1 lacks."""
 _NUMBER = ("support", "probability", "variance")
 

@@ -115,6 +115,10 @@ class Result:
     """(k,): the number of those symmetries that leave each where it is: the order of its point group."""
     multipliers: np.ndarray = None  # type: ignore[assignment]
     """(k, equations): the λ for which ∇f = Σ λᵢ ∇cᵢ, where c is the constraint."""
+    active: np.ndarray = None  # type: ignore[assignment]
+    """(k, inequalities): whether each is zero at each point."""
+    inequality_multipliers: np.ndarray = None  # type: ignore[assignment]
+    """(k, inequalities): the rate at which each optimum would improve if an inequality's limit rose from 0. None is negative."""
     fun_error: np.ndarray = None  # type: ignore[assignment]
     """(k,): from `infer`, the standard error of each point's height, `fun`. Otherwise NaN."""
     prominence: np.ndarray = None  # type: ignore[assignment]
@@ -131,6 +135,8 @@ class Result:
     """From noisy data, the fitted curve and the weaker candidates."""
     landscape: Callable[[np.ndarray], np.ndarray] | None = None
     """f, or its surrogate, at rows of flat vectors; from `roots`, F. It serves plots, and is not saved."""
+    infeasible: Callable[[np.ndarray], np.ndarray] | None = None
+    """The greatest entry of any inequality, in the same way."""
 
     def __post_init__(self) -> None:
         nothing = {
@@ -139,6 +145,8 @@ class Result:
             "multiplicity": np.ones(len(self), int),
             "order": np.ones(len(self), int),
             "multipliers": np.empty((len(self), 0)),
+            "active": np.empty((len(self), 0), bool),
+            "inequality_multipliers": np.empty((len(self), 0)),
             "draws": np.empty((len(self), 0, len(self.lower))),
             "unlisted": np.empty((0, len(self.lower))),
             "unresolved": np.array([[self.lower, self.upper]]),
@@ -166,7 +174,7 @@ class Result:
 
     def __getstate__(self) -> dict[str, Any]:
         symmetry = declarations.decode(declarations.encode(self.symmetry, self.layout))
-        return self.__dict__ | {"landscape": None, "constraint": None, "symmetry": symmetry}
+        return self.__dict__ | dict.fromkeys(("landscape", "infeasible", "constraint")) | {"symmetry": symmetry}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
@@ -211,6 +219,9 @@ class Result:
             own = ["kind", "index", "fun", "grad_norm", *shown]
         last = [] if brief else relief
         before, after = ([(name, getattr(self, name)) for name in part] for part in (own, last))
+        if self.active.shape[1]:
+            numbers = [" ".join(map(str, np.flatnonzero(row))) or "none" for row in self.active]
+            before, own = [*before, ("active", np.array(numbers, str))], [*own, "active"]
         names = tables.distinct(self.names, own + last)
         return [*before, *zip(names, map(self._dated, self.vectors.T), strict=True), *after]
 

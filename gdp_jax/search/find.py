@@ -125,6 +125,7 @@ def find(
     checkpoint: Path | None = None,
     symmetry: Declared = None,
     constraint: Function | None = None,
+    inequality: Function | None = None,
 ) -> Result:
     """Find every point of a closed box at which the gradient of `f(x, *args)` is zero.
 
@@ -143,6 +144,8 @@ def find(
             listed once, with its `multiplicity`.
         constraint: A JAX function of `(x, *args)` that must be zero. The points, their kinds and
             their indices are then those on its surface.
+        inequality: A JAX function of `(x, *args)`, every entry of which must be at most zero. Its
+            boundaries count as the box's faces do.
 
     Returns:
         The points, lowest first, and an account of the search.
@@ -151,7 +154,7 @@ def find(
     >>> result.x.round(6).tolist(), result.kind.tolist(), result.complete
     ([1.0, -1.0], ['minimum', 'maximum'], True)
     """
-    call = Call(f, lower, upper, args, key, kind, x0, comm, checkpoint, symmetry, constraint)
+    call = Call(f, lower, upper, args, key, kind, x0, comm, checkpoint, symmetry, constraint, None, inequality)
     return search("find", call, options)
 
 
@@ -169,10 +172,11 @@ def minimize(
     symmetry: Declared = None,
     constraint: Function | None = None,
     within: float | None = None,
+    inequality: Function | None = None,
 ) -> Result:
     """Find every local minimum of f in the box, lowest first. The arguments are those of `find`.
 
-    Minima on the boundary are listed too, and so are degenerate points that are locally best. The result's
+    Minima on a face or on the boundary of an inequality are listed too, and so are degenerate points that are locally best. The result's
     `is_global` says whether it is proved that nothing in the box beats the first.
 
     Args:
@@ -183,7 +187,7 @@ def minimize(
     >>> result.x.round(6).tolist(), result.is_global
     ([-3.0, 1.0], True)
     """
-    call = Call(f, lower, upper, args, key, 0, x0, comm, checkpoint, symmetry, constraint, within)
+    call = Call(f, lower, upper, args, key, 0, x0, comm, checkpoint, symmetry, constraint, within, inequality)
     return search("minimize", call, options)
 
 
@@ -201,9 +205,10 @@ def maximize(
     symmetry: Declared = None,
     constraint: Function | None = None,
     within: float | None = None,
+    inequality: Function | None = None,
 ) -> Result:
     """Find every local maximum of f in the box, highest first, as `minimize` does minima."""
-    call = Call(f, lower, upper, args, key, 0, x0, comm, checkpoint, symmetry, constraint, within)
+    call = Call(f, lower, upper, args, key, 0, x0, comm, checkpoint, symmetry, constraint, within, inequality)
     return search("maximize", call, options)
 
 

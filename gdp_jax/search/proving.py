@@ -7,8 +7,9 @@ from gdp_jax.driver.options import Options
 from gdp_jax.driver.task import Task
 from gdp_jax.numerics import put, stack_rows, take
 from gdp_jax.proof import attempt as attempts
-from gdp_jax.proof import audit, standing
+from gdp_jax.proof import audit, feasibility, standing
 from gdp_jax.proof.attempt import Status
+from gdp_jax.proof.bounding import why_not_covered
 from gdp_jax.search.state import SearchState, record
 from gdp_jax.solvers.runs import FINE_RADIUS, RUN_COST, polish
 from gdp_jax.survey.survey import Survey
@@ -111,12 +112,18 @@ def is_global(task: Task[Options], state: SearchState) -> bool:
     """Whether no box is left in which f could beat the best point by more than the gap.
 
     Every certificate is of a listed point, so its floor is lower than the best value only by rounding.
+    Under constraints, a feasible place that is as good must be shown to exist.
     """
-    proof, values = state.attempt.proof, state.catalogue.points.value
+    proof, points = state.attempt.proof, state.catalogue.points
+    values = points.value
     if not (task.goal.optimum and proof.examined and len(values)):
         return False
     best = float(values.min())
-    return bool((proof.left.floor >= best - task.goal.gap(best)).all())
+    if not (proof.left.floor >= best - task.goal.gap(best)).all():
+        return False
+    if not task.problem.constraint or standing.is_unique(proof, points)[values.argmin()]:
+        return True
+    return feasibility.value_by(task.problem.alone(), points.x[values.argmin()]) <= best + task.goal.gap(best)
 
 
 def note(task: Task[Options], state: SearchState, found: standing.Standing) -> str:
@@ -132,7 +139,7 @@ def note(task: Task[Options], state: SearchState, found: standing.Standing) -> s
         )
     if task.options.proof is False:
         return "Not proved, as proof=False."
-    if reason := attempts.why_not_covered(task.problem):
+    if reason := why_not_covered(task.problem):
         return f"Not proved, as {reason}."
     if task.problem.bridge:
         return "Not proved, as a NumPy function cannot be bounded."

@@ -12,7 +12,8 @@ from gdp_jax.driver.options import Options
 from gdp_jax.driver.task import Task
 from gdp_jax.numerics import take
 from gdp_jax.proof import standing
-from gdp_jax.proof.attempt import Status, why_not_covered
+from gdp_jax.proof.attempt import Status
+from gdp_jax.proof.bounding import why_not_covered
 from gdp_jax.search.explorers import explorer_of
 from gdp_jax.search.state import SearchState
 from gdp_jax.shapes import PerRow

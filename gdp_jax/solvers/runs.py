@@ -63,7 +63,7 @@ class Ends(NamedTuple):
 
 def descends_first(problem: Problem) -> bool:
     """Whether descents begin with L-BFGS, which cannot keep to a constraint."""
-    if problem.space.constraint:
+    if problem.space.is_constrained:
         return False
     if problem.space.can_fall_apart:
         return problem.dimension > _LARGE_CLUSTER

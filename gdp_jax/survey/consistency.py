@@ -40,7 +40,7 @@ def _evaluate(problem: Problem, x: Rows) -> tuple[np.ndarray, ...]:
         return x, field @ mixture, mixture @ jacobian, np.zeros(len(x), bool)
     if not (problem.has_cheap_hessians or problem.space.on_manifold):
         return x, *problem.evaluate(x, 1), np.zeros(len(x), bool)
-    derivatives = problem.derivatives(x)
+    derivatives = problem.without_contact().derivatives(x)
     return (
         derivatives.x,
         derivatives.value,

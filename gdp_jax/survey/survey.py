@@ -142,6 +142,7 @@ def _singular_faces(problem: Problem) -> np.ndarray:
 @np.errstate(all="ignore")
 def run_survey(problem: Problem, given: np.ndarray) -> Survey:
     """Evaluate f over the box and at the `given` points. Raises if it is defined at none."""
+    problem = problem.without_contact()
     for size in _SIZES:
         size = max(problem.meter.affordable(size, _BUDGET_PARTS), 1)
         x = np.concatenate([scatter(problem.box, problem.random("survey", size), size), given])

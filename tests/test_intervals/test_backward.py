@@ -55,7 +55,7 @@ def test_shaving_keeps_every_root_and_leaves_less_than_one_pass():
 
 @pytest.mark.parametrize("name", ["sin", "cos", "exp", "log", "sqrt", "tanh", "sinh"])
 def test_no_place_is_lost_by_arb(name):
-    expression = ("mul", (name, soundness.X), soundness.Y)
+    expression = ("multiply", (name, soundness.X), soundness.Y)
     checks, failures = soundness.check_narrowing(
         expression, np.random.default_rng(0), 150, (False,)
     )

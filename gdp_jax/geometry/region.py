@@ -1,0 +1,156 @@
+"""f as a run sees it under inequalities. One that x presses on holds it as a surface does.
+
+x is moved to a feasible place nearby before every evaluation. All is in units of the box's sides, and a condition
+is an equation, an inequality or the nearer wall in one coordinate.
+
+References: Lawson and Hanson, Solving Least Squares Problems (1974), chapter 23; Nocedal and Wright,
+Numerical Optimization (2006), chapter 12, for the conditions of a constrained minimum.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gdp_jax.geometry.declarations import Rigid
+from gdp_jax.geometry.surface import LONGEST_RETURN, Holding, OnManifold, on_surface_within
+from gdp_jax.numerics import one_at_a_time
+from gdp_jax.problem import Frame, Objective
+from gdp_jax.problem.evaluator import Derivatives, Query
+from gdp_jax.programs.program import Program
+from gdp_jax.shapes import BoolScalar, IntScalar, Mask, Matrix, Scalar, Vector
+from gdp_jax.tolerances import Tolerances
+
+_RETURN_STEPS, _HELD_STEPS = 50, 8
+"""The most steps to a feasible place, and how many of them keep to the boundaries along which a run has stepped."""
+_CONVERGING = 4
+_ROUNDINGS = 64
+"""What is left of a gradient after its projection is nothing, if it is within this many rounding units of it."""
+_PIVOT_COST = 200
+"""The fits of one evaluation compute about this many numbers for each pair of conditions."""
+
+
+def contact(tolerances: Tolerances) -> Scalar:
+    """A place this near to a boundary is put on it. The probes that confirm a point go less far."""
+    return 8 * tolerances.converged
+
+
+class _Conditions(NamedTuple):
+    distances: Vector
+    """How far x is beyond each, to first order."""
+    normals: Matrix
+    """Unit rows that point outward."""
+    lengths: Vector
+    """Those of their gradients."""
+
+
+def _fit(normals: Matrix, target: Vector, is_signed: Mask, may_be_used: Mask, used: Mask) -> Vector:
+    """The weights w that minimise |w·normals|² / 2 - w·target, and are not negative where they are signed.
+
+    The others are always used, and `used` is a first guess. A row that depends on those in use takes the place of one.
+    """
+    tolerances = Tolerances(jnp.finfo(normals.dtype).eps)
+    gram, eye = normals @ normals.T, jnp.eye(len(target), dtype=normals.dtype)
+    least = _ROUNDINGS * tolerances.eps * jnp.abs(jnp.where(may_be_used, target, 0)).max()
+
+    def pivot(carry: tuple[Vector, Mask, BoolScalar, IntScalar]) -> tuple[Vector, Mask, BoolScalar, IntScalar]:
+        weights, used, _, number = carry
+        matrix = jnp.where(used[:, None] & used, gram + tolerances.identical * eye, eye)
+        aim = jnp.linalg.solve(matrix, jnp.where(used, target, 0))
+        blocks = used & is_signed & (aim < 0)
+        shares = jnp.where(blocks, weights / (weights - aim), 1)
+        used &= ~(blocks & (shares == shares.min()))
+        weights = jnp.where(used, weights + shares.min() * (aim - weights), 0)
+        gains = jnp.where(may_be_used & ~used, target - gram @ weights, 0)
+        adds = ~blocks.any() & (gains.max() > least + tolerances.negligible * jnp.abs(weights).max())
+        return weights, used | adds & (eye[gains.argmax()] > 0), adds | blocks.any(), number + 1
+
+    start = 0 * gram[0], may_be_used & (used | ~is_signed), jnp.bool_(True), jnp.int32(0)
+    return jax.lax.while_loop(lambda c: c[2] & (c[3] < 3 * len(target)), pivot, start)[0]
+
+
+class InRegion(OnManifold):
+    """The derivatives of an objective along the directions that x may take. The constraint's equations come first."""
+
+    def __init__(
+        self, objective: Objective, rigid: Rigid | None, shape: tuple[int, ...], constraint: Program | None, cost: int,
+        sizes: tuple[int, int],
+    ) -> None:
+        super().__init__(objective, rigid, shape, constraint, cost, sizes)
+        self._count, d = sum(sizes), len(objective.free)
+        self._is_equation = np.arange(self._count + d) < sizes[0]
+        self.costs = dict.fromkeys((1, 2), self.costs[2] + _PIVOT_COST * (self._count + d) ** 2)
+
+    def _conditions(self, frame: Frame, x: Vector) -> _Conditions:
+        distances, normals, lengths = self._normals(frame, x)
+        # Where a gradient vanishes, only the sign of the distance says anything.
+        is_flat = ~jnp.isfinite(normals).all(axis=1)
+        distances = jnp.where(is_flat, jnp.sign(self.residuals(frame, x)), distances)
+        below, above = (frame.walls[0] - x) / frame.width, (x - frame.walls[1]) / frame.width
+        return _Conditions(
+            jnp.maximum(jnp.concatenate([distances, jnp.maximum(below, above)]), jnp.where(self._is_equation, -jnp.inf, -len(x))),
+            jnp.vstack([jnp.where(is_flat[:, None], 0, normals), jnp.diag(jnp.where(above > below, 1, -1).astype(x.dtype))]),
+            jnp.where(is_flat, 1, lengths),
+        )
+
+    def _followed(self, frame: Frame, x: Vector, origin: Vector) -> Mask:
+        """The boundaries along which the step to x began. A straight step would leave one that curves away."""
+        there, step = self._conditions(frame, origin), (x - origin) / frame.width
+        is_along = jnp.abs(there.normals @ step) < frame.tolerances.difference_step * jnp.abs(step).max()
+        return is_along & (jnp.abs(there.distances) < contact(frame.tolerances))
+
+    def _feasible(self, frame: Frame, start: Vector, followed: Mask) -> tuple[Vector, BoolScalar]:
+        """A feasible place near `start`, by the shortest steps that meet the linearised conditions, and whether it was reached."""
+        (blur, near), reach = on_surface_within(frame, start), contact(frame.tolerances)
+
+        def step(carry: tuple) -> tuple:
+            x, used, before, _, _, number = carry
+            distances, normals, _ = self._conditions(frame, x)
+            excess = jnp.where(self._is_equation, jnp.abs(distances), distances).max()
+            is_held = self._is_equation | (excess < reach) & (distances > -reach) | followed & (number < _HELD_STEPS)
+            distance = jnp.maximum(excess, jnp.where(is_held, jnp.abs(distances), 0).max())
+            ends = ~(distance > blur) | ((distance < near) & (distance > before / _CONVERGING))
+            # The other conditions are so far off that their distances would swamp the rounding of these.
+            matters = ~ends & (distances > -jnp.maximum(distance / frame.tolerances.coarse, reach)) | is_held & ~ends
+            weights = _fit(normals, jnp.nan_to_num(distances), ~is_held, matters, used | (distances > 0))
+            move = weights @ normals
+            move *= jnp.minimum(1, LONGEST_RETURN / jnp.abs(move).max())
+            onward = jnp.clip(x - move * frame.width, *frame.walls)
+            return jnp.where(ends, x, onward), weights > 0, distance, jnp.maximum(excess, distance * ~ends), ends, number + 1
+
+        far = jnp.asarray(jnp.inf, start.dtype)
+        x, _, _, excess, _, _ = jax.lax.while_loop(
+            lambda carry: ~carry[4] & (carry[5] < _RETURN_STEPS),
+            step,
+            (start, followed, far, far, jnp.bool_(False), jnp.int32(0)),
+        )
+        for wall in frame.walls:
+            x = jnp.where(jnp.abs(x - wall) < near * frame.width, wall, x)
+        return jnp.where(excess < near, x, start), excess < near
+
+    def _projected(self, frame: Frame, query: Query) -> Derivatives:
+        x, is_on = self._feasible(frame, query.x, self._followed(frame, query.x, query.origin) & query.rests)
+        value, gradient, hessian = (query.sign * part for part in self.objective.derivatives(frame, x))
+        distances, normals, lengths = self._conditions(frame, x)
+        touches, size = distances > -contact(frame.tolerances), jnp.abs(gradient).max()
+        may_hold = self._is_equation | touches & query.rests
+        weights = _fit(normals, -normals @ jnp.nan_to_num(gradient), ~self._is_equation, may_hold, may_hold)
+        # One that bears no more than a probe's slope is left out, so the curvature must hold across it too.
+        least = frame.tolerances.converged * jnp.abs(jnp.nan_to_num(hessian)).max() + frame.tolerances.negligible * size
+        holds, own = self._is_equation | (weights > least), slice(self._count)
+        weights, free = jnp.where(holds, weights, 0)[own], ~holds[self._count :]
+        plain = Derivatives(x, jnp.where(is_on & jnp.isfinite(size), value, jnp.nan), gradient, hessian)
+        found = self._along(frame, plain, Holding(normals[own] * holds[own, None], lengths, -weights, free))
+        is_pinned = jnp.trace(found.normal) > free.sum() - 0.5
+        is_nothing = free & (is_pinned | (jnp.abs(found.gradient * free).max() <= _ROUNDINGS * frame.eps * size))
+        return found._replace(
+            gradient=jnp.where(is_nothing, 0, found.gradient),
+            hessian=jnp.where(is_pinned & (free[:, None] | free), 0, found.hessian),
+            is_active=touches[own],
+        )
+
+    def evaluate(self, frame: Frame, query: Query, order: int = 2) -> Derivatives:
+        # Places differ greatly in the steps that they take, and in a batch each would wait for the slowest.
+        return one_at_a_time(super().evaluate)(frame, query)
