@@ -2,7 +2,7 @@
 
 python -m experiments.scipy_tests
 
-Only the tests that call `shgo` with a box alone count. One that passes a constraint is skipped there.
+Only the tests that call `shgo` count.
 """
 
 import functools
@@ -18,9 +18,7 @@ class Replacing:
     def __init__(self):
         self.called, self.outcomes = False, {}
 
-    def shgo(self, *args, constraints=None, **keywords):
-        if constraints or len(args) > 3:
-            pytest.skip("it has constraints")
+    def shgo(self, *args, **keywords):
         self.called = True
         return shgo(*args, **keywords)
 
@@ -49,7 +47,7 @@ def main():
         "-c",
         "/dev/null",
     ]
-    pytest.main([test__shgo.__file__, *flags, "--durations=5", "-k", given.only], [plugin])
+    pytest.main([test__shgo.__file__, *flags, "--durations=8", "-k", given.only], [plugin])
     for name, reason in plugin.outcomes.items():
         if reason:
             row(name, reason)

@@ -109,7 +109,9 @@ class InRegion(OnManifold):
             x, used, before, _, _, number = carry
             distances, normals, _ = self._conditions(frame, x)
             excess = jnp.where(self._is_equation, jnp.abs(distances), distances).max()
-            is_held = self._is_equation | (excess < reach) & (distances > -reach) | followed & (number < _HELD_STEPS)
+            # A step that has overshot a curved boundary goes back to it.
+            is_near = (distances > -reach) | used & (number < _RETURN_STEPS // 2)
+            is_held = self._is_equation | (excess < reach) & is_near | followed & (number < _HELD_STEPS)
             distance = jnp.maximum(excess, jnp.where(is_held, jnp.abs(distances), 0).max())
             ends = ~(distance > blur) | ((distance < near) & (distance > before / _CONVERGING))
             # The other conditions are so far off that their distances would swamp the rounding of these.
@@ -118,13 +120,13 @@ class InRegion(OnManifold):
             move = weights @ normals
             move *= jnp.minimum(1, LONGEST_RETURN / jnp.abs(move).max())
             onward = jnp.clip(x - move * frame.width, *frame.walls)
-            return jnp.where(ends, x, onward), weights > 0, distance, jnp.maximum(excess, distance * ~ends), ends, number + 1
+            return jnp.where(ends, x, onward), weights != 0, distance, jnp.maximum(excess, distance * ~ends), ends, number + 1
 
         far = jnp.asarray(jnp.inf, start.dtype)
         x, _, _, excess, _, _ = jax.lax.while_loop(
             lambda carry: ~carry[4] & (carry[5] < _RETURN_STEPS),
             step,
-            (start, followed, far, far, jnp.bool_(False), jnp.int32(0)),
+            (start, jnp.zeros_like(followed), far, far, jnp.bool_(False), jnp.int32(0)),
         )
         for wall in frame.walls:
             x = jnp.where(jnp.abs(x - wall) < near * frame.width, wall, x)

@@ -36,6 +36,8 @@ def against_survey(problem: Problem, kernel: BoxBounds, survey: Survey) -> str:
     if not most:
         return ""
     x, seen = survey.x[rows], np.column_stack([survey.value, survey.gradient / box.width])[rows]
+    if problem.constraint:  # Each value is that at a feasible place nearby.
+        x = problem.real(problem.team.spread(problem.without_contact().derivatives, x).x)
     reach = ROUNDINGS * problem.eps * np.abs(x) + shares[:, None] * box.width
     low, high = np.moveaxis(kernel(boxes.around(x, reach), 1, False).ranges, 1, 0)
 

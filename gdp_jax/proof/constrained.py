@@ -15,7 +15,7 @@ from gdp_jax.intervals.enclosures import bounded_program
 from gdp_jax.intervals.interpreter import Evaluated, evaluate
 from gdp_jax.intervals.stand_ins import stand_ins
 from gdp_jax.numerics import take
-from gdp_jax.problem import Frame, Problem
+from gdp_jax.problem import Box, Frame, Problem
 from gdp_jax.problem.objective import Derived
 from gdp_jax.programs.program import Program
 from gdp_jax.proof import boxes, multipliers, relaxation
@@ -151,9 +151,9 @@ class Conditions(NamedTuple):
         is_signed = ~is_equation & ~np.pad(on_wall.all(axis=1), [(0, 0), (len(is_equation) - len(eye), 0)])
         return cls(normals, active, is_signed, is_smooth)
 
-    def multipliers(self, found: Derivatives) -> multipliers.Multipliers:
+    def multipliers(self, found: Derivatives, box: Box) -> multipliers.Multipliers:
         """Those of any stationary point in each box."""
-        return multipliers.bounded(Ball.of(found.gradients[:, :, 0]), self.normals, self.may_be_active)
+        return multipliers.bounded(Ball.of(found.gradients[:, :, 0]), self.normals, self.may_be_active, box.width)
 
 
 class ConstrainedBounds(BoxBounds):
@@ -199,7 +199,7 @@ class ConstrainedBounds(BoxBounds):
         conditions = Conditions.of(self._problem, self._optimum, part, found)
         rows = conditions.is_smooth & (conditions.may_be_active.sum(axis=1) <= part.shape[2])
         conditions, found = take((conditions, found), rows)
-        weights, are_bounded, is_unbalanced = conditions.multipliers(found)
+        weights, are_bounded, is_unbalanced = conditions.multipliers(found, self._problem.box)
         pulls_away = conditions.is_signed & (weights.centre + weights.radius < 0)
         rows[rows] = is_unbalanced | are_bounded & pulls_away.any(axis=1)
         return rows

@@ -12,7 +12,11 @@ from gdp_jax.proof import boxes, certificates
 from gdp_jax.proof.bounding import BoxBounds
 from gdp_jax.proof.certificates import NEARBY, ROUNDED_UP, Certificates, Curvature
 from gdp_jax.proof.constrained import Conditions, Derivatives
+from gdp_jax.proof.feasibility import has_way_down
 from gdp_jax.proof.multipliers import Ball, exact
+
+_MOST_CORNERS = 32
+"""Each takes a linear program of its own, so the rest wait for the next attempt."""
 
 
 def _lagrangian(found: Derivatives, weights: Ball, is_active: np.ndarray) -> Curvature:
@@ -52,9 +56,12 @@ def certify(
     box, d, explained = problem.box, problem.dimension, np.zeros(len(candidates), bool)
     found = kernel(candidates, 2, False)
     conditions = Conditions.of(problem, optimum, candidates, found)
-    weights, are_bounded, _ = conditions.multipliers(found)
+    weights, are_bounded, _ = conditions.multipliers(found, box)
     is_firm = ~(conditions.may_be_active & (np.arange(weights.centre.shape[1]) >= problem.space.equations)) | (conditions.is_signed & (weights.centre > weights.radius))
     rows = np.flatnonzero(are_bounded & conditions.is_smooth & is_firm.all(axis=1))
+    # Where more conditions meet than can be independent, as at some corners, a way down still rules out a minimum.
+    for row in np.flatnonzero(optimum & conditions.is_smooth & ~are_bounded)[:_MOST_CORNERS]:
+        explained[row] = has_way_down(problem, Ball.of(found.gradients[[row], :, 0]), take(conditions, row))
     if not len(rows):
         return explained, Certificates.empty(box)
     candidates, active, weights = take((candidates, conditions.may_be_active, weights), rows)
@@ -73,7 +80,7 @@ def certify(
     found = kernel(region, 2, False)
     # Beyond a wall no point counts, but one on it would have a further condition active.
     conditions = Conditions.of(problem, optimum, box.clip(region), found)
-    weights, are_bounded, _ = conditions.multipliers(found)
+    weights, are_bounded, _ = conditions.multipliers(found, box)
     is_firm = ~(active & conditions.is_signed) | (weights.centre > weights.radius)
     is_same = (conditions.may_be_active == active).all(axis=1) & conditions.is_smooth
     whole = np.concatenate([region, boxes.hull(weights.ends[:, :, :-d], around[:, :, d:])], axis=2)

@@ -1,4 +1,4 @@
-"""Show that there is a feasible place by a given one, or that there is none in the whole box.
+"""Show that there is a feasible place by a given one, a feasible way down from it, or no such place at all.
 
 Reference: Kearfott, Mathematical Programming 83, 89 (1998), on proving that a feasible point exists.
 """
@@ -8,11 +8,11 @@ from scipy import optimize
 
 from gdp_jax.geometry.region import contact
 from gdp_jax.intervals import NoRule
-from gdp_jax.numerics import take
-from gdp_jax.problem import Problem
+from gdp_jax.numerics import stack_rows, take
+from gdp_jax.problem import Box, Problem
 from gdp_jax.proof import boxes
 from gdp_jax.proof.bounding import BoxBounds, why_not_covered
-from gdp_jax.proof.constrained import ConstrainedBounds, bound_gradients
+from gdp_jax.proof.constrained import Conditions, ConstrainedBounds, bound_gradients
 from gdp_jax.proof.multipliers import Ball, exact
 from gdp_jax.shapes import Rows
 
@@ -20,47 +20,79 @@ _INWARD = 4.0 ** np.arange(1, 14)
 """The rounding units of the box by which a place is moved in from the boundaries that it is on."""
 _CLEARANCE = 4
 """The box round it reaches this many times less far than it is from them."""
+_DEPARTURE = 0.4
+"""With rows of I - J B below this, y is less than twice the residual."""
 _EFFORT, _MOST_BOXES, _TRIED = 2e9, 200_000, 64
 """A search for any feasible place has these limits, and starts from so many boxes at each level of cuts."""
 
 
-def _inward(problem: Problem, x: np.ndarray, values: np.ndarray, normals: np.ndarray) -> np.ndarray | None:
-    """A way, in units of the box, that leaves each boundary by x at a rate of at least 1 and keeps the equations."""
-    box, count = problem.box, problem.space.equations
-    lengths, reach = np.linalg.norm(normals, axis=1), contact(problem.tolerances)
-    units = normals / np.where(lengths > 0, lengths, 1)[:, None]
-    touches = (np.arange(len(values)) >= count) & (values > -reach * lengths) & (lengths > 0)
-    gaps, eye = np.abs(x - box.walls) / box.width, np.eye(len(x))
-    rows = np.vstack([units[touches], -eye[gaps[0] < reach], eye[gaps[1] < reach]])
+def _units(normals: np.ndarray) -> np.ndarray:
+    lengths = np.linalg.norm(normals, axis=1, keepdims=True)
+    return normals / np.where(lengths > 0, lengths, 1)
+
+
+def _inward(box: Box, kept: np.ndarray, left: np.ndarray) -> np.ndarray | None:
+    """A short way that is square to the gradients `kept`, and runs against each of those `left` at a rate of 1 in box units."""
+    kept, left = _units(kept * box.width), _units(left * box.width)
+    if not (np.isfinite(kept).all() and np.isfinite(left).all()):
+        return None
     # The way is the difference of two parts that are not negative, whose sum is least.
     found = optimize.linprog(
-        np.ones(2 * len(x)), np.hstack([rows, -rows]), -np.ones(len(rows)),
-        np.hstack([units, -units])[:count], np.zeros(count),
-    )  # fmt: skip
-    return np.subtract(*np.split(found.x, 2)) if found.success else None
+        np.ones(2 * box.dimension),
+        np.hstack([left, -left]),
+        -np.ones(len(left)),
+        np.hstack([kept, -kept]),
+        np.zeros(len(kept)),
+    )
+    return np.subtract(*np.split(found.x, 2)) * box.width if found.success else None
+
+
+def _correction(box: Box, jacobian: Ball, residual: Ball) -> np.ndarray:
+    """How far each coordinate must at most move to cancel a residual (p, 1) of equations with this Jacobian.
+
+    The move is B y, and I - J B contracts. It is infinite if that cannot be shown.
+    """
+    if not np.isfinite(jacobian.size).all():
+        return np.full(box.dimension, np.inf)
+    lengths = np.linalg.norm(jacobian.centre * box.width, axis=1, keepdims=True)
+    inverse = box.width[:, None] * np.linalg.pinv(_units(jacobian.centre * box.width))
+    product = jacobian @ exact(inverse)
+    departure = np.abs(product.centre / lengths - np.eye(len(lengths))) + product.radius / lengths
+    if not (departure.sum(axis=1) < _DEPARTURE).all():
+        return np.full(box.dimension, np.inf)
+    return 2 * (residual.size / lengths).max(initial=0) * np.abs(inverse).sum(axis=1)
+
+
+@np.errstate(all="ignore")
+def has_way_down(problem: Problem, gradient: Ball, conditions: Conditions) -> bool:
+    """Whether f falls along a feasible curve from every place of one box. Its gradient is one row."""
+    count, box = problem.space.equations, problem.box
+    kept, signed = take(conditions.normals, slice(count)), conditions.may_be_active & conditions.is_signed
+    left = stack_rows([gradient, take(conditions.normals, signed)])
+    way = _inward(box, kept.centre, left.centre)
+    if way is None or (signed != conditions.may_be_active)[count:].any():
+        return False
+    corrected = Ball(way[:, None], _correction(box, kept, kept @ exact(way[:, None]))[:, None])
+    rates = left @ corrected
+    return bool((rates.centre + rates.radius < 0).all())
 
 
 @np.errstate(all="ignore")
 def value_by(problem: Problem, x: np.ndarray) -> float:
     """A number that `sign * f` does not exceed at some feasible place by x; infinite if none can be shown."""
     box, count, kernel = problem.box, problem.space.equations, BoxBounds(problem, bound_gradients, True)
-    here = take(kernel(np.array([[x, x]]), 1, False), 0)
-    normals = here.gradients.mean(axis=0)[1:] * box.width
-    way = _inward(problem, x, here.values[1, 1:], normals) if np.isfinite(normals).all() else None
-    if way is None:
+    around = box.clip(boxes.around(x[None], contact(problem.tolerances) * box.width))
+    conditions = take(Conditions.of(problem, True, around, kernel(around, 1, False)), 0)
+    normals, is_left = conditions.normals.centre, conditions.may_be_active & conditions.is_signed
+    if (way := _inward(box, normals[:count], normals[is_left])) is None:
         return np.inf
     lengths = _INWARD[:, None] * np.finfo(x.dtype).eps * (1 + np.abs(x / box.width).max())
-    centres, reach = problem.real(x + lengths * way * box.width), lengths / _CLEARANCE / len(x) ** 0.5 * box.width
-    near = boxes.around(centres, reach)
+    centres, reach = problem.real(x + lengths * way), lengths / _CLEARANCE / len(x) ** 0.5 * box.width
+    near, equations = boxes.around(centres, reach), np.s_[:, :, 1 : 1 + count]
     at_centre, found = (kernel(each, 1, False) for each in (np.stack([centres, centres], axis=1), near))
-    # The equations have a root at centre + B y if I - J B contracts, and |B| |y| is within reach.
-    inverse = box.width[:, None] * np.linalg.pinv(normals[:count] / np.linalg.norm(normals[:count], axis=1, keepdims=True))
-    sizes = np.linalg.norm(normals[:count], axis=1)
-    product = Ball.of(found.gradients[:, :, 1 : 1 + count]) @ exact(inverse)
-    departure = (np.abs(product.centre / sizes[:, None] - np.eye(count)) + product.radius / sizes[:, None]).sum(axis=2)
-    residual = (Ball.of(at_centre.values[:, :, 1 : 1 + count]).size / sizes).max(axis=1, initial=0)
-    has_root = (departure < 0.4).all(axis=1) & (2 * residual[:, None] * np.abs(inverse).sum(axis=1) <= reach).all(axis=1)
-    is_feasible = has_root & (found.values[:, 1, 1 + count :] <= 0).all(axis=1) & found.is_smooth.all(axis=1)
+    both = Ball.of(found.gradients[equations]), Ball.of(at_centre.values[equations][..., None])
+    has_root = [(_correction(box, *take(both, row)) <= reach[row]).all() for row in range(len(near))]
+    is_feasible = (found.values[:, 1, 1 + count :] <= 0).all(axis=1) & found.is_smooth.all(axis=1) & has_root
     return float(found.values[is_feasible & boxes.within(near, box.walls), 1, 0].min(initial=np.inf))
 
 

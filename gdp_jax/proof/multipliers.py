@@ -63,13 +63,12 @@ class Multipliers(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def bounded(gradient: Ball, normals: Ball, is_active: np.ndarray) -> Multipliers:
-    """From f's gradient (n, d), and those of the conditions (n, k, d)."""
+def bounded(gradient: Ball, normals: Ball, is_active: np.ndarray, sides: np.ndarray) -> Multipliers:
+    """From f's gradient (n, d), and those of the conditions (n, k, d). The box's `sides` give x its units."""
     (count, k, d), eye = normals.centre.shape, np.eye(is_active.shape[1])
     columns = Ball(*(np.where(is_active[..., None], part, 0).mT for part in normals))
     slope = Ball(*(part[..., None] for part in gradient))
-    # Coordinates and conditions are scaled alike, so that neither's units decide what is independent.
-    rows = np.nan_to_num(1 / (np.abs(columns.centre) / np.abs(columns.centre).max(axis=1, keepdims=True).clip(_TINY)).max(axis=2, keepdims=True), posinf=1)
+    rows = sides[None, :, None]
     scaled = np.nan_to_num(rows * columns.centre, posinf=0, neginf=0)
     lengths = np.linalg.norm(scaled, axis=1, keepdims=True)
     units = scaled / np.where(lengths > 0, lengths, 1)

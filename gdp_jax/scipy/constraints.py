@@ -1,7 +1,9 @@
-"""SciPy's forms of an equality constraint, as one JAX function."""
+"""SciPy's forms of a constraint, as the functions for `constraint=` and `inequality=`."""
 
 import functools
+from collections.abc import Callable
 from contextlib import AbstractContextManager
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,57 +11,114 @@ from scipy import optimize, sparse
 
 from gdp_jax.problem import Box
 from gdp_jax.problem.foreign import Bridge, from_numpy
-from gdp_jax.problem.tracing import trace
-from gdp_jax.shapes import Arguments, EitherScalar, EitherVector, Function
+from gdp_jax.problem.tracing import Reader, scalar, trace
+from gdp_jax.shapes import Arguments, EitherVector, Function, Numbers, Vector
 
-_REFUSAL = "gdp_jax.scipy.shgo does not support inequality constraints"
+_LIMITS = {"eq": (0, 0), "ineq": (0, np.inf)}
+_REMEMBERED = 1_024
+"""Each entry of a NumPy constraint is differentiated by itself, at the same places as the others."""
 
 
-def is_traceable(f: Function, box: Box, args: Arguments) -> bool:
-    """Whether JAX can trace a scalar function."""
+def is_traceable(f: Function, box: Box, args: Arguments, reader: Reader = scalar) -> bool:
+    """Whether JAX can trace a function."""
     try:
-        trace(f, box, args)
-    except (
-        Exception
-    ):  # A NumPy function may meet a tracer with any error, and will raise a real one again.
+        trace(f, box, args, reader)
+    except Exception:
+        # A NumPy function may meet a tracer with any error, and will raise a real one again.
         return False
     return True
 
 
-def _equation(given: object) -> Function:
-    """The function of x that one constraint sets to zero."""
+def _with_limits(given: object) -> tuple[Function, Numbers, Numbers]:
+    """A function of x, and the least and the greatest values that one constraint allows it."""
     if isinstance(given, dict):
-        if str(given.get("type")).lower() != "eq":
-            raise ValueError(f"{_REFUSAL}, or any type but 'eq': {given.get('type')!r}")
-        return lambda x: given["fun"](x, *given.get("args", ()))
-    if not isinstance(given, optimize.LinearConstraint | optimize.NonlinearConstraint):
-        raise TypeError(f"constraints must be dictionaries or SciPy's classes, not {given!r}")
-    if np.any(np.not_equal(given.lb, given.ub)):
-        raise ValueError(f"{_REFUSAL}: lb and ub must be equal")
+        if (kind := str(given.get("type")).lower()) not in _LIMITS:
+            raise ValueError(f"a constraint's type must be 'eq' or 'ineq', not {given.get('type')!r}")
+        if not callable(given.get("fun")):
+            raise ValueError(f"a constraint's 'fun' must be a function, not {given.get('fun')!r}")
+        return lambda x: given["fun"](x, *given.get("args", ())), *_LIMITS[kind]
     if isinstance(given, optimize.NonlinearConstraint):
-        return lambda x: x.__array_namespace__().asarray(given.fun(x)) - np.asarray(given.lb)
+        return given.fun, given.lb, given.ub
+    if isinstance(given, optimize.Bounds):
+        return lambda x: x, given.lb, given.ub
+    if not isinstance(given, optimize.LinearConstraint):
+        raise TypeError(f"constraints must be dictionaries or SciPy's classes, not {given!r}")
     matrix = given.A.toarray() if sparse.issparse(given.A) else given.A
-    return lambda x: x @ matrix.T - given.lb
+    return lambda x: x @ matrix.T, given.lb, given.ub
 
 
-def _component(equation: Function, number: int, x: EitherVector) -> EitherScalar:
-    return x.__array_namespace__().asarray(equation(x)).ravel()[number]
+class _Part(NamedTuple):
+    function: Callable[[Vector], Vector]
+    least: np.ndarray
+    most: np.ndarray
+
+    def limits(self) -> list[tuple[int, tuple[float, float]]]:
+        return list(enumerate(zip(self.least, self.most, strict=True)))
 
 
-def as_constraint(constraints: object, box: Box, lock: AbstractContextManager) -> Function | None:
-    """The function for `constraint=`, if there are any. One that JAX cannot trace gets differences."""
-    listed = constraints if isinstance(constraints, list | tuple | None) else [constraints]
-    parts = []
-    for equation in map(_equation, listed or ()):
-        for number in range(np.size(equation(box.full_lower / 2 + box.full_upper / 2))):
-            part: Function = functools.partial(_component, equation, number)
-            parts.append(part if is_traceable(part, box, ()) else _bridged(part, box, lock))
-    return (lambda x, *_: jnp.stack([part(x) for part in parts])) if parts else None
+class Constraints:
+    """All that a call was given."""
 
+    def __init__(self, given: object, box: Box, lock: AbstractContextManager) -> None:
+        self._box, self._lock, self._bridges = box, lock, list[Bridge]()
+        listed = given if isinstance(given, list | tuple | None) else [given]
+        self._parts = [self._part(*_with_limits(each)) for each in listed or ()]
 
-def _bridged(part: Function, box: Box, lock: AbstractContextManager) -> Function:
-    def in_turn(x: np.ndarray) -> EitherScalar:
-        with lock:
-            return part(x)
+    def _part(self, function: Function, least: Numbers, most: Numbers) -> _Part:
+        size = np.size(function(self._box.full_lower / 2 + self._box.full_upper / 2))
+        least, most = (np.broadcast_to(np.asarray(end, float), size) for end in (least, most))
+        if not (least <= most).all():
+            raise ValueError(f"a constraint's lb must not be above its ub, nor NaN: {least} and {most}")
 
-    return Bridge(from_numpy(in_turn), box, ()).in_jax()
+        def in_jax(x: Vector) -> Vector:
+            return jnp.ravel(jnp.asarray(function(x), float))
+
+        is_jax = is_traceable(in_jax, self._box, (), lambda f, _, __, x: f(x))
+        return _Part(in_jax if is_jax else self._bridged(function, size), least, most)
+
+    def _bridged(self, function: Function, size: int) -> Callable[[Vector], Vector]:
+        @functools.lru_cache(_REMEMBERED)
+        def remembered(key: bytes) -> np.ndarray:
+            with self._lock:
+                return np.ravel(function(np.frombuffer(key).copy()))
+
+        def entry(number: int, x: EitherVector) -> float:
+            return float(remembered(x.tobytes())[number])
+
+        bridges = [Bridge(from_numpy(functools.partial(entry, i)), self._box, ()) for i in range(size)]
+        self._bridges += bridges
+        entries = [bridge.in_jax() for bridge in bridges]
+        return lambda x: jnp.stack([each(x) for each in entries])
+
+    def _joined(self, chosen: Callable[[_Part], list[tuple[int, int, float]]]) -> Function | None:
+        """The entries that are chosen from each part, each with a sign and less a limit."""
+        wanted = [(part.function, rows) for part in self._parts if (rows := chosen(part))]
+
+        def joined(x: Vector, *_: Arguments) -> Vector:
+            values = ((function(x), rows) for function, rows in wanted)
+            return jnp.stack([sign * (v[i] - limit) for v, rows in values for i, sign, limit in rows])
+
+        return joined if wanted else None
+
+    @property
+    def equations(self) -> Function | None:
+        """What must be zero."""
+        return self._joined(lambda part: [(i, 1, a) for i, (a, b) in part.limits() if a == b])
+
+    @property
+    def inequalities(self) -> Function | None:
+        """What must be at most zero."""
+        return self._joined(
+            lambda part: [
+                (i, sign, limit)
+                for i, (a, b) in part.limits()
+                for sign, limit in ((-1, a), (1, b))
+                if a < b and np.isfinite(limit)
+            ]
+        )
+
+    def raise_failure(self) -> None:
+        """Raise what a NumPy constraint raised inside a kernel."""
+        for bridge in self._bridges:
+            if bridge.failure:
+                raise bridge.failure

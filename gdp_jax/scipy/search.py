@@ -17,8 +17,9 @@ from gdp_jax.driver.task import Call
 from gdp_jax.hardware import in_float64
 from gdp_jax.problem import Box, checks
 from gdp_jax.problem.foreign import Bridge, NumpyFunction, from_numpy
+from gdp_jax.proof.feasibility import Infeasible
 from gdp_jax.results.result import Result
-from gdp_jax.scipy.constraints import as_constraint, is_traceable
+from gdp_jax.scipy.constraints import Constraints, is_traceable
 from gdp_jax.search.find import search
 from gdp_jax.shapes import Arguments, EitherVector, Function, Key, Numbers
 
@@ -136,7 +137,7 @@ def _settings(
     refused += [
         f"minimizer_kwargs[{n!r}]"
         for n in local
-        if n not in (*_DERIVATIVES, *_TUNING_KEYWORDS, "args")
+        if n not in (*_DERIVATIVES, *_TUNING_KEYWORDS, "args", "constraints")
     ]
     if refused:
         raise ValueError(f"gdp_jax.scipy.shgo does not support {', '.join(refused)}")
@@ -203,10 +204,11 @@ def shgo(
         func: A JAX function, or else any function of a NumPy vector.
         bounds: (low, high) pairs, or a `Bounds`.
         args: Extra arguments of func and of its derivatives.
-        constraints: Equalities, as dictionaries or as SciPy's classes. Inequalities are refused.
+        constraints: Dictionaries or SciPy's classes. As in SciPy, `"ineq"` means at least zero.
         n, iters, sampling_method, workers: These only tune SciPy's own method, and have no effect.
         callback: Called with the best minimum after each round of the search.
-        minimizer_kwargs: `jac`, `hess` and `hessp` serve a NumPy function. The rest has no effect.
+        minimizer_kwargs: `jac`, `hess` and `hessp` serve a NumPy function, and `constraints` stands in if there
+            are no others. The rest has no effect.
         options: The same derivatives; `maxfev`, `maxev`, `maxiter`, `maxtime`, `f_min`, `f_tol`,
             `minhgrd` and `disp`. Those that tune SciPy's method have no effect; others are refused.
         key: An integer or a JAX key.
@@ -222,6 +224,7 @@ def shgo(
         _settings(options, minimizer_kwargs, sampling_method),
         _corners(bounds),
     )
+    constraints = (minimizer_kwargs or {}).get("constraints") if constraints is None else constraints
     args = () if args is None else tuple(args) if isinstance(args, tuple | list) else (args,)
     counted, watch = _Counted(func, given.get("jac") is True), _Watch(callback, given)
     call = Call(counted.value, lower, upper, args, key, 0)
@@ -245,7 +248,8 @@ def _solve(
 ) -> optimize.OptimizeResult:
     given, args = watch.given, call.args
     box = Box.from_bounds(call.lower, call.upper, jax.dtypes.canonicalize_dtype(float))
-    constraint = as_constraint(constraints, box, counted.lock)
+    parts = Constraints(constraints, box, counted.lock)
+    call = call._replace(constraint=parts.equations, inequality=parts.inequalities)
     most = min(given.get("maxfev", np.inf), given.get("maxev", np.inf))
     f: Function = counted.value
     if is_jax:
@@ -262,20 +266,18 @@ def _solve(
         progress=bool(given.get("disp")) or None,
     )
     try:
-        result = search("minimize", call._replace(f=f, constraint=constraint), chosen, watch)
-    except ValueError:
-        if counted.calls["f"] < counted.limit:
+        result = search("minimize", call._replace(f=f), chosen, watch)
+    except ValueError as error:
+        parts.raise_failure()
+        is_spent = counted.calls["f"] >= counted.limit
+        if not (is_spent or isinstance(error, Infeasible) and call.inequality):
             raise
-        return _answer(
-            counted,
-            np.empty((0, len(call.lower))),
-            np.empty(0),
-            "The limit on calls ended the search.",
-        )
+        reason = "The limit on calls ended the search." if is_spent else str(error)
+        return _answer(counted, np.empty((0, len(call.lower))), np.empty(0), reason)
+    parts.raise_failure()
     is_interrupted = result.status == Ending.INTERRUPTED
-    if (
-        constraint or is_interrupted
-    ):  # Nelder-Mead would leave the surface, or keep the user waiting.
+    # Nelder-Mead would leave the feasible set, or keep the user waiting.
+    if call.constraint or call.inequality or is_interrupted:
         result = dataclasses.replace(result, unlisted=result.unlisted[:0])
     xl, funl = _minima(result, lambda x: float(np.asarray(counted.value(x, *args)).item()))
     answer = _answer(counted, xl, funl, f"{watch.reason} {result.message}".strip())
