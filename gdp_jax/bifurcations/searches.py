@@ -66,7 +66,8 @@ class Searches:
         try:
             result = roots(
                 f,
-                places[0, own], places[1, own],
+                places[0, own],
+                places[1, own],
                 args=(*args, *family.args),
                 key=self._key,
                 options=self._remaining(),

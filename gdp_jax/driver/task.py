@@ -51,8 +51,14 @@ class Call(NamedTuple):
 
     def space(self, box: Box) -> Space:
         """What x ranges over."""
-        is_plain = not as_tuple(self.symmetry) and self.constraint is None and self.inequality is None
-        return Space(box) if is_plain else Quotient(box, self.symmetry, self.constraint, self.inequality)
+        is_plain = (
+            not as_tuple(self.symmetry) and self.constraint is None and self.inequality is None
+        )
+        return (
+            Space(box)
+            if is_plain
+            else Quotient(box, self.symmetry, self.constraint, self.inequality)
+        )
 
 
 def _budgets(options: object) -> dict[str, Json]:

@@ -36,7 +36,13 @@ def _as_numbers(integers: np.ndarray) -> PerRow:
 class Quotient(Space):
     """The space of a search with a `symmetry`, constraints, or both."""
 
-    def __init__(self, box: Box, symmetry: Declared, constraint: Function | None, inequality: Function | None = None) -> None:
+    def __init__(
+        self,
+        box: Box,
+        symmetry: Declared,
+        constraint: Function | None,
+        inequality: Function | None = None,
+    ) -> None:
         for name, given in ("constraint", constraint), ("inequality", inequality):
             if given is not None and not callable(given):
                 raise TypeError(f"{name} must be a function, not {type(given).__name__}")

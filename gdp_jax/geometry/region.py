@@ -55,7 +55,9 @@ def _fit(normals: Matrix, target: Vector, is_signed: Mask, may_be_used: Mask, us
     gram, eye = normals @ normals.T, jnp.eye(len(target), dtype=normals.dtype)
     least = _ROUNDINGS * tolerances.eps * jnp.abs(jnp.where(may_be_used, target, 0)).max()
 
-    def pivot(carry: tuple[Vector, Mask, BoolScalar, IntScalar]) -> tuple[Vector, Mask, BoolScalar, IntScalar]:
+    def pivot(
+        carry: tuple[Vector, Mask, BoolScalar, IntScalar],
+    ) -> tuple[Vector, Mask, BoolScalar, IntScalar]:
         weights, used, _, number = carry
         matrix = jnp.where(used[:, None] & used, gram + tolerances.identical * eye, eye)
         aim = jnp.linalg.solve(matrix, jnp.where(used, target, 0))
@@ -64,7 +66,9 @@ def _fit(normals: Matrix, target: Vector, is_signed: Mask, may_be_used: Mask, us
         used &= ~(blocks & (shares == shares.min()))
         weights = jnp.where(used, weights + shares.min() * (aim - weights), 0)
         gains = jnp.where(may_be_used & ~used, target - gram @ weights, 0)
-        adds = ~blocks.any() & (gains.max() > least + tolerances.negligible * jnp.abs(weights).max())
+        adds = ~blocks.any() & (
+            gains.max() > least + tolerances.negligible * jnp.abs(weights).max()
+        )
         return weights, used | adds & (eye[gains.argmax()] > 0), adds | blocks.any(), number + 1
 
     start = 0 * gram[0], may_be_used & (used | ~is_signed), jnp.bool_(True), jnp.int32(0)
@@ -75,7 +79,12 @@ class InRegion(OnManifold):
     """The derivatives of an objective along the directions that x may take. The constraint's equations come first."""
 
     def __init__(
-        self, objective: Objective, rigid: Rigid | None, shape: tuple[int, ...], constraint: Program | None, cost: int,
+        self,
+        objective: Objective,
+        rigid: Rigid | None,
+        shape: tuple[int, ...],
+        constraint: Program | None,
+        cost: int,
         sizes: tuple[int, int],
     ) -> None:
         super().__init__(objective, rigid, shape, constraint, cost, sizes)
@@ -90,15 +99,25 @@ class InRegion(OnManifold):
         distances = jnp.where(is_flat, jnp.sign(self.residuals(frame, x)), distances)
         below, above = (frame.walls[0] - x) / frame.width, (x - frame.walls[1]) / frame.width
         return _Conditions(
-            jnp.maximum(jnp.concatenate([distances, jnp.maximum(below, above)]), jnp.where(self._is_equation, -jnp.inf, -len(x))),
-            jnp.vstack([jnp.where(is_flat[:, None], 0, normals), jnp.diag(jnp.where(above > below, 1, -1).astype(x.dtype))]),
+            jnp.maximum(
+                jnp.concatenate([distances, jnp.maximum(below, above)]),
+                jnp.where(self._is_equation, -jnp.inf, -len(x)),
+            ),
+            jnp.vstack(
+                [
+                    jnp.where(is_flat[:, None], 0, normals),
+                    jnp.diag(jnp.where(above > below, 1, -1).astype(x.dtype)),
+                ]
+            ),
             jnp.where(is_flat, 1, lengths),
         )
 
     def _followed(self, frame: Frame, x: Vector, origin: Vector) -> Mask:
         """The boundaries along which the step to x began. A straight step would leave one that curves away."""
         there, step = self._conditions(frame, origin), (x - origin) / frame.width
-        is_along = jnp.abs(there.normals @ step) < frame.tolerances.difference_step * jnp.abs(step).max()
+        is_along = (
+            jnp.abs(there.normals @ step) < frame.tolerances.difference_step * jnp.abs(step).max()
+        )
         return is_along & (jnp.abs(there.distances) < contact(frame.tolerances))
 
     def _feasible(self, frame: Frame, start: Vector, followed: Mask) -> tuple[Vector, BoolScalar]:
@@ -111,16 +130,30 @@ class InRegion(OnManifold):
             excess = jnp.where(self._is_equation, jnp.abs(distances), distances).max()
             # A step that has overshot a curved boundary goes back to it.
             is_near = (distances > -reach) | used & (number < _RETURN_STEPS // 2)
-            is_held = self._is_equation | (excess < reach) & is_near | followed & (number < _HELD_STEPS)
+            is_held = (
+                self._is_equation | (excess < reach) & is_near | followed & (number < _HELD_STEPS)
+            )
             distance = jnp.maximum(excess, jnp.where(is_held, jnp.abs(distances), 0).max())
             ends = ~(distance > blur) | ((distance < near) & (distance > before / _CONVERGING))
             # The other conditions are so far off that their distances would swamp the rounding of these.
-            matters = ~ends & (distances > -jnp.maximum(distance / frame.tolerances.coarse, reach)) | is_held & ~ends
-            weights = _fit(normals, jnp.nan_to_num(distances), ~is_held, matters, used | (distances > 0))
+            matters = (
+                ~ends & (distances > -jnp.maximum(distance / frame.tolerances.coarse, reach))
+                | is_held & ~ends
+            )
+            weights = _fit(
+                normals, jnp.nan_to_num(distances), ~is_held, matters, used | (distances > 0)
+            )
             move = weights @ normals
             move *= jnp.minimum(1, LONGEST_RETURN / jnp.abs(move).max())
             onward = jnp.clip(x - move * frame.width, *frame.walls)
-            return jnp.where(ends, x, onward), weights != 0, distance, jnp.maximum(excess, distance * ~ends), ends, number + 1
+            return (
+                jnp.where(ends, x, onward),
+                weights != 0,
+                distance,
+                jnp.maximum(excess, distance * ~ends),
+                ends,
+                number + 1,
+            )
 
         far = jnp.asarray(jnp.inf, start.dtype)
         x, _, _, excess, _, _ = jax.lax.while_loop(
@@ -133,20 +166,35 @@ class InRegion(OnManifold):
         return jnp.where(excess < near, x, start), excess < near
 
     def _projected(self, frame: Frame, query: Query) -> Derivatives:
-        x, is_on = self._feasible(frame, query.x, self._followed(frame, query.x, query.origin) & query.rests)
-        value, gradient, hessian = (query.sign * part for part in self.objective.derivatives(frame, x))
+        x, is_on = self._feasible(
+            frame, query.x, self._followed(frame, query.x, query.origin) & query.rests
+        )
+        value, gradient, hessian = (
+            query.sign * part for part in self.objective.derivatives(frame, x)
+        )
         distances, normals, lengths = self._conditions(frame, x)
         touches, size = distances > -contact(frame.tolerances), jnp.abs(gradient).max()
         may_hold = self._is_equation | touches & query.rests
-        weights = _fit(normals, -normals @ jnp.nan_to_num(gradient), ~self._is_equation, may_hold, may_hold)
+        weights = _fit(
+            normals, -normals @ jnp.nan_to_num(gradient), ~self._is_equation, may_hold, may_hold
+        )
         # One that bears no more than a probe's slope is left out, so the curvature must hold across it too.
-        least = frame.tolerances.converged * jnp.abs(jnp.nan_to_num(hessian)).max() + frame.tolerances.negligible * size
+        least = (
+            frame.tolerances.converged * jnp.abs(jnp.nan_to_num(hessian)).max()
+            + frame.tolerances.negligible * size
+        )
         holds, own = self._is_equation | (weights > least), slice(self._count)
         weights, free = jnp.where(holds, weights, 0)[own], ~holds[self._count :]
-        plain = Derivatives(x, jnp.where(is_on & jnp.isfinite(size), value, jnp.nan), gradient, hessian)
-        found = self._along(frame, plain, Holding(normals[own] * holds[own, None], lengths, -weights, free))
+        plain = Derivatives(
+            x, jnp.where(is_on & jnp.isfinite(size), value, jnp.nan), gradient, hessian
+        )
+        found = self._along(
+            frame, plain, Holding(normals[own] * holds[own, None], lengths, -weights, free)
+        )
         is_pinned = jnp.trace(found.normal) > free.sum() - 0.5
-        is_nothing = free & (is_pinned | (jnp.abs(found.gradient * free).max() <= _ROUNDINGS * frame.eps * size))
+        is_nothing = free & (
+            is_pinned | (jnp.abs(found.gradient * free).max() <= _ROUNDINGS * frame.eps * size)
+        )
         return found._replace(
             gradient=jnp.where(is_nothing, 0, found.gradient),
             hessian=jnp.where(is_pinned & (free[:, None] | free), 0, found.hessian),

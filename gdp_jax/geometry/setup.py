@@ -42,11 +42,15 @@ def _traced(problem: Problem, space: Quotient, args: Arguments) -> Jaxpr:
         for name in _MEANINGS
         if (function := getattr(space, name)) is not None
     }
-    space.equations, space.inequalities = (parts[n].out_avals[0].size if n in parts else 0 for n in _MEANINGS)
+    space.equations, space.inequalities = (
+        parts[n].out_avals[0].size if n in parts else 0 for n in _MEANINGS
+    )
     if len(parts) < 2:
         return next(iter(parts.values()), None)
     functions = [jaxpr_as_fun(part) for part in parts.values()]
-    return jax.make_jaxpr(lambda x: jnp.concatenate([f(x)[0] for f in functions]))(problem.box.full_lower)
+    return jax.make_jaxpr(lambda x: jnp.concatenate([f(x)[0] for f in functions]))(
+        problem.box.full_lower
+    )
 
 
 def _on_surface(problem: Problem, space: Quotient, args: Arguments, optimum: bool) -> Problem:
@@ -91,9 +95,13 @@ def _check(problem: Problem, space: Quotient, given: Rows, elsewhere: Places) ->
         if space.is_constrained:
             is_on |= (derivatives.x != x).any(axis=1)
             if space.equations:
-                space.singular = constraints.check_surface(problem, space.equations, x, derivatives.x[is_on])
+                space.singular = constraints.check_surface(
+                    problem, space.equations, x, derivatives.x[is_on]
+                )
             if not is_on.any():
-                return _check(problem, space, np.concatenate([given, elsewhere(problem)]), elsewhere)
+                return _check(
+                    problem, space, np.concatenate([given, elsewhere(problem)]), elsewhere
+                )
             x = derivatives.x[is_on]
         closed = np.trace(np.nan_to_num(derivatives.normal), axis1=1, axis2=2)
         space.dimension = box.dimension - round(closed.max())
@@ -105,7 +113,9 @@ def _check(problem: Problem, space: Quotient, given: Rows, elsewhere: Places) ->
     return given
 
 
-def restricted(problem: Problem, args: Arguments, optimum: bool, given: Rows, elsewhere: Places) -> tuple[Problem, Rows]:
+def restricted(
+    problem: Problem, args: Arguments, optimum: bool, given: Rows, elsewhere: Places
+) -> tuple[Problem, Rows]:
     """The problem within its space, checked at random places and at the `given` ones; and the places to start from.
 
     If none of those leads to a feasible place, `elsewhere` must give some or raise. These evaluations are not charged to the search.

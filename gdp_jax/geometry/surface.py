@@ -166,12 +166,18 @@ class OnManifold(Evaluator):
 
     def _projected(self, frame: Frame, query: Query) -> Derivatives:
         x, is_on = self._returned(frame, query.x) if self.lifted_constraint else (query.x, True)
-        value, gradient, hessian = (query.sign * part for part in self.objective.derivatives(frame, x))
+        value, gradient, hessian = (
+            query.sign * part for part in self.objective.derivatives(frame, x)
+        )
         holding = None
         if self.lifted_constraint:
             _, normals, lengths = self._normals(frame, x)
-            holding = Holding(normals, lengths, *self._balance(frame, x, gradient, normals, query.rests))
-        return self._along(frame, Derivatives(x, jnp.where(is_on, value, jnp.nan), gradient, hessian), holding)
+            holding = Holding(
+                normals, lengths, *self._balance(frame, x, gradient, normals, query.rests)
+            )
+        return self._along(
+            frame, Derivatives(x, jnp.where(is_on, value, jnp.nan), gradient, hessian), holding
+        )
 
     def _along(self, frame: Frame, plain: Derivatives, holding: Holding | None) -> Derivatives:
         """f's own derivatives, as those of the Lagrangian along the directions that are open."""

@@ -50,8 +50,6 @@ def draw(diagram: Diagram, ax: Axes | None, coordinate: int | str | None) -> Axe
                 "zorder": 3,
                 "clip_on": False,
             }
-            ax.scatter(
-                places.parameter, places.vectors[:, column], 28, colour, label=label, **look
-            )
+            ax.scatter(places.parameter, places.vectors[:, column], 28, colour, label=label, **look)
     ax.set_xlim(diagram.interval)
     return with_legend(ax)

@@ -31,7 +31,15 @@ def _flow(grid: Sequence[np.ndarray], field: np.ndarray, names: list[str], ax: A
     """Streamlines, and the nullclines on which each coordinate stands still."""
     across, up = (np.linspace(float(side.min()), float(side.max()), len(side)) for side in grid)
     ax.streamplot(
-        across, up, field[0], field[1], color="0.75", linewidth=0.6, density=1.1, arrowsize=0.8, zorder=0
+        across,
+        up,
+        field[0],
+        field[1],
+        color="0.75",
+        linewidth=0.6,
+        density=1.1,
+        arrowsize=0.8,
+        zorder=0,
     )
     for rate, name, colour in zip(field, names, ("#D55E00", "#CC79A7"), strict=True):
         if rate.min() < 0 < rate.max():
@@ -45,7 +53,16 @@ def _shade_infeasible(grid: Sequence[np.ndarray], excess: np.ndarray, ax: Axes) 
     if not (excess > 0).any():
         return
     if len(grid) == 1:
-        ax.fill_between(grid[0], 0, 1, excess > 0, color=grey, linewidth=0, transform=ax.get_xaxis_transform(), zorder=0)
+        ax.fill_between(
+            grid[0],
+            0,
+            1,
+            excess > 0,
+            color=grey,
+            linewidth=0,
+            transform=ax.get_xaxis_transform(),
+            zorder=0,
+        )
     else:
         ax.contourf(*grid, excess, [0, excess.max()], colors=grey, zorder=0)
     ax.fill([], [], color=grey, label="infeasible")

@@ -347,7 +347,13 @@ def prepare(
     jaxpr: Jaxpr, program: Program, box: Box, sort: type[Objective] = Objective
 ) -> Objective:
     """The objective for a program, compiled before if possible."""
-    form: Hashable = (sort, program.form, box.free.tobytes(), len(program.rules), Hardware.current())
+    form: Hashable = (
+        sort,
+        program.form,
+        box.free.tobytes(),
+        len(program.rules),
+        Hardware.current(),
+    )
     known = (old for old in reversed(_cache) if _cache[old] == form and old.has_same_rules(program))
     # Custom derivatives are the user's Python too, and are traced only now.
     with leaving_no_trace() if program.rules else contextlib.nullcontext():

@@ -135,7 +135,11 @@ class InRealParts:
             return [_Parts(*jnp.broadcast_arrays(*operands))]
         parts = list(map(self._parts, operands))
         if name == "convert_element_type":
-            return [parts[0] if _is_complex(step.types[1][0]) else parts[0].real.astype(params["new_dtype"])]
+            return [
+                parts[0]
+                if _is_complex(step.types[1][0])
+                else parts[0].real.astype(params["new_dtype"])
+            ]
         if name == "integer_pow":
             return [_power(parts[0], params["y"])]
         if name == "dot_general":

@@ -137,7 +137,9 @@ def _prover(
     set_aside = boxes.around(blurred.x, blurred.radius * problem.box.width)
     is_flawed = bool(points.nullity.any() or not survey.is_whole and ceiling == np.inf)
     seeks_floor = goal.optimum and not has_best and problem.constraint is not None
-    return Prover(problem, goal, kernel, set_aside, is_flawed, ceiling=ceiling, seeks_floor=seeks_floor)
+    return Prover(
+        problem, goal, kernel, set_aside, is_flawed, ceiling=ceiling, seeks_floor=seeks_floor
+    )
 
 
 def _give_way(prover: Prover, attempt: Attempt, effort: float = _STEERING_EFFORT) -> Attempt:
@@ -202,7 +204,11 @@ def _sweeps(prover: Prover, proof: Proof, most: int) -> Proof:
     waiting, end = list[Sorted](), proof.examined + most
     for _ in range(_SWEEPS_TOGETHER):
         pending, count = np.flatnonzero(prover.pending(proof.open)), end - proof.examined
-        if not len(pending) or waiting and (len(pending) > min(count, prover.kernel.lanes, _PILOT_BOXES)):
+        if (
+            not len(pending)
+            or waiting
+            and (len(pending) > min(count, prover.kernel.lanes, _PILOT_BOXES))
+        ):
             break
         proof, candidates = prover.cut(
             proof, pending[:count] if len(pending) <= _WIDEST else pending[-count:]

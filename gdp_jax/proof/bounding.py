@@ -100,7 +100,9 @@ class BoxBounds:
             )
             return kernel(shared, rows, problem.workers)
 
-        return problem.team.spread(lambda rows: self._finished(rows, bound(rows)), problem.real(boxes))
+        return problem.team.spread(
+            lambda rows: self._finished(rows, bound(rows)), problem.real(boxes)
+        )
 
     def _finished(self, corners: np.ndarray, found: PyTree) -> PyTree:
         """What the host makes of the results."""

@@ -164,14 +164,18 @@ def first_region(x: np.ndarray, steps: np.ndarray, axes: Axes, grain: np.ndarray
     return boxes.around(x, np.nan_to_num(2 * _ROOM * (rough + grain)))
 
 
-def error_of(steps: np.ndarray, excess: np.ndarray, axes: Axes, grain: np.ndarray, free: np.ndarray) -> np.ndarray:
+def error_of(
+    steps: np.ndarray, excess: np.ndarray, axes: Axes, grain: np.ndarray, free: np.ndarray
+) -> np.ndarray:
     """How far the zero can be from the centre, if the test holds."""
     longest = steps.max(axis=1) / (1 - excess.max(axis=1))
     error = np.einsum("nij,nj->ni", np.abs(axes.right), steps + excess * longest[:, None])
     return np.where(free, ROUNDED_UP * error + grain, 0)
 
 
-def is_contracting(x: np.ndarray, error: np.ndarray, excess: np.ndarray, region: np.ndarray, free: np.ndarray) -> np.ndarray:
+def is_contracting(
+    x: np.ndarray, error: np.ndarray, excess: np.ndarray, region: np.ndarray, free: np.ndarray
+) -> np.ndarray:
     """Whether the test holds, with room to spare in the region."""
     reached = np.where(free[:, None], boxes.around(x, _ROOM * error), region)
     return (excess.max(axis=1) < 0.5) & boxes.within(reached, region)

@@ -10,7 +10,15 @@ from jax import Array
 
 from gdp_jax.geometry.surface import OnManifold
 from gdp_jax.intervals import backward
-from gdp_jax.intervals.bounds import PARTIAL, SMOOTH, VOID, centre_and_radius, form_of, of_box, tightened
+from gdp_jax.intervals.bounds import (
+    PARTIAL,
+    SMOOTH,
+    VOID,
+    centre_and_radius,
+    form_of,
+    of_box,
+    tightened,
+)
 from gdp_jax.intervals.enclosures import bounded_program
 from gdp_jax.intervals.interpreter import Evaluated, evaluate
 from gdp_jax.intervals.stand_ins import stand_ins
@@ -38,8 +46,12 @@ def _derive(evaluator: OnManifold, frame: Frame, order: int) -> Program:
     assert constraint
 
     def both(frame: Frame, x: Vector) -> list[Array]:
-        value = objective.unopened(frame._replace(sign=np.ones((), x.dtype)), x, stand_ins(objective.fixed))
-        rest = constraint(frame.constraint, x, objective.free, frame.full, stand_ins(constraint.fixed))
+        value = objective.unopened(
+            frame._replace(sign=np.ones((), x.dtype)), x, stand_ins(objective.fixed)
+        )
+        rest = constraint(
+            frame.constraint, x, objective.free, frame.full, stand_ins(constraint.fixed)
+        )
         return [jnp.concatenate([value[None], rest])]
 
     def further(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
@@ -78,7 +90,10 @@ def _derivatives(evaluator: OnManifold, frame: Frame, corners: Array, order: int
     is_smooth = (parts[0].state == SMOOTH) & (parts[1].state == SMOOTH).all(axis=1)
     is_smooth &= (parts[2].state < PARTIAL).all(axis=(1, 2)) if order == 2 else True
     ends = [jnp.stack([part.low, part.high]) for part in parts]
-    ends = [jnp.concatenate([jnp.where(frame.sign > 0, e[:, :1], -e[::-1, :1]), e[:, 1:]], 1) for e in ends]
+    ends = [
+        jnp.concatenate([jnp.where(frame.sign > 0, e[:, :1], -e[::-1, :1]), e[:, 1:]], 1)
+        for e in ends
+    ]
     return Derivatives(ends[0], ends[1], ends[2] if order == 2 else jnp.zeros(0), is_smooth)
 
 
@@ -112,7 +127,9 @@ def _linearise(evaluator: OnManifold, frame: Frame, _: Array, corners: Array) ->
     every = tightened(found.outputs[0])
     number, form = np.arange(len(every.low)), form_of(every)
     is_equation = (number > 0) & (number <= evaluator.equations)
-    wanted = (jnp.where(holds, 0.0, end) for holds, end in ((is_equation, -np.inf), (number > 0, np.inf)))
+    wanted = (
+        jnp.where(holds, 0.0, end) for holds, end in ((is_equation, -np.inf), (number > 0, np.inf))
+    )
     part = jnp.stack(backward.narrowed(found.block, found.slots, backward.Ends(*wanted)))
     sign, ranges = jnp.where(number > 0, 1, frame.sign), jnp.stack([every.low, every.high])
     return _Linearised(
@@ -139,21 +156,31 @@ class Conditions(NamedTuple):
     """For each box, whether f and all that may be active are."""
 
     @classmethod
-    def of(cls, problem: Problem, optimum: bool, corners: np.ndarray, found: Derivatives) -> "Conditions":
+    def of(
+        cls, problem: Problem, optimum: bool, corners: np.ndarray, found: Derivatives
+    ) -> "Conditions":
         """Only equations bear on a stationary point, unless it is an `optimum`."""
         on_wall, eye = corners == problem.box.walls, np.eye(problem.dimension)
         walls = multipliers.exact(np.where(on_wall[:, 1, :, None], eye, -eye))
         normals = Ball(*map(np.hstack, zip(Ball.of(found.gradients[:, :, 1:]), walls, strict=True)))
         is_equation = np.arange(normals.centre.shape[1]) < problem.space.equations
-        may_touch = np.hstack([~(found.values[:, 1, 1:] < 0) | ~found.is_smooth[:, 1:], on_wall.any(axis=1)])
+        may_touch = np.hstack(
+            [~(found.values[:, 1, 1:] < 0) | ~found.is_smooth[:, 1:], on_wall.any(axis=1)]
+        )
         active = is_equation | optimum & may_touch
-        is_smooth = found.is_smooth[:, 0] & (found.is_smooth[:, 1:] | ~active[:, : -len(eye)]).all(axis=1)
-        is_signed = ~is_equation & ~np.pad(on_wall.all(axis=1), [(0, 0), (len(is_equation) - len(eye), 0)])
+        is_smooth = found.is_smooth[:, 0] & (found.is_smooth[:, 1:] | ~active[:, : -len(eye)]).all(
+            axis=1
+        )
+        is_signed = ~is_equation & ~np.pad(
+            on_wall.all(axis=1), [(0, 0), (len(is_equation) - len(eye), 0)]
+        )
         return cls(normals, active, is_signed, is_smooth)
 
     def multipliers(self, found: Derivatives, box: Box) -> multipliers.Multipliers:
         """Those of any stationary point in each box."""
-        return multipliers.bounded(Ball.of(found.gradients[:, :, 0]), self.normals, self.may_be_active, box.width)
+        return multipliers.bounded(
+            Ball.of(found.gradients[:, :, 0]), self.normals, self.may_be_active, box.width
+        )
 
 
 class ConstrainedBounds(BoxBounds):
@@ -167,31 +194,50 @@ class ConstrainedBounds(BoxBounds):
 
     def _programs(self, found: _Linearised) -> tuple[relaxation.Programs, np.ndarray]:
         """The linear programs, and the factor by which each constraint was scaled for them."""
-        (centre, radius), eps = np.moveaxis(found.ball, 1, 0), np.finfo(self._problem.box.lower.dtype).eps
+        (centre, radius), eps = (
+            np.moveaxis(found.ball, 1, 0),
+            np.finfo(self._problem.box.lower.dtype).eps,
+        )
         ends = np.tile([[-1.0], [1.0]], (len(centre), 1, found.slopes.shape[2]))
         shares = (found.part - centre[:, None]) / radius[:, None] + np.array([[-4], [4]]) * eps
-        ends[:, :, : centre.shape[1]] = np.where(np.isfinite(shares), shares, ends[:, :, :1]).clip(-1, 1)
+        ends[:, :, : centre.shape[1]] = np.where(np.isfinite(shares), shares, ends[:, :, :1]).clip(
+            -1, 1
+        )
         size = np.abs(found.slopes).sum(axis=2)
-        is_usable = np.isfinite(size + found.centre + found.slack) & (size > np.finfo(float).tiny / eps)
+        is_usable = np.isfinite(size + found.centre + found.slack) & (
+            size > np.finfo(float).tiny / eps
+        )
         slopes = np.where(is_usable[..., None], found.slopes, 0)
         scale = np.where(is_usable, np.exp2(-np.ceil(np.log2(size))), 0)[:, 1:]
         slack = (found.slack + 4 * eps * (found.slack + np.abs(found.centre)))[:, 1:]
-        limits = (np.array([[-1], [1]]) * slack[:, None] - found.centre[:, None, 1:]) * scale[:, None]
+        limits = (np.array([[-1], [1]]) * slack[:, None] - found.centre[:, None, 1:]) * scale[
+            :, None
+        ]
         limits[:, 0, self._problem.space.equations :] = -np.inf
         # No row can reach 2, so that limit says nothing.
-        limits = np.where(is_usable[:, None, 1:], limits, [[-2], [2]]).clip([[-2], [-3]], [[3], [2]])
+        limits = np.where(is_usable[:, None, 1:], limits, [[-2], [2]]).clip(
+            [[-2], [-3]], [[3], [2]]
+        )
         limits[:, 0] = limits.min(axis=1)
-        return relaxation.Programs(slopes[:, 0], ends, slopes[:, 1:] * scale[..., None], limits), scale
+        return relaxation.Programs(
+            slopes[:, 0], ends, slopes[:, 1:] * scale[..., None], limits
+        ), scale
 
     def _relaxed(self, found: _Linearised) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The floor of f in each box, whether none of it is feasible, and how much each function bears on that."""
         programs, scale = self._programs(found)
         weights, is_ray = relaxation.multipliers(programs)
-        least = relaxation.safe_bound(programs._replace(cost=programs.cost * ~is_ray[:, None]), weights)
+        least = relaxation.safe_bound(
+            programs._replace(cost=programs.cost * ~is_ray[:, None]), weights
+        )
         terms = np.stack([found.centre[:, 0], -found.slack[:, 0], least])
         floor = terms.sum(axis=0) - 4 * np.finfo(float).eps * np.abs(terms).sum(axis=0)
         is_bound = ~is_ray & np.isfinite(floor + found.slopes[:, 0].sum(axis=1))
-        idle = _IDLE_WEIGHT * np.abs(programs.cost).sum(axis=1, keepdims=True) * (found.ranges[:, 1, 1:] >= 0)
+        idle = (
+            _IDLE_WEIGHT
+            * np.abs(programs.cost).sum(axis=1, keepdims=True)
+            * (found.ranges[:, 1, 1:] >= 0)
+        )
         bearing = np.pad((np.abs(weights) + idle) * scale, [(0, 0), (1, 0)], constant_values=1)
         return np.where(is_bound, floor, -np.inf), is_ray & (least > 0), bearing
 
@@ -211,15 +257,25 @@ class ConstrainedBounds(BoxBounds):
         ranges = boxes.common(found.ranges, found.derivatives.values)
         cleared = found.is_void | boxes.is_empty(part) | (ranges[:, 0, 1:] > 0).any(axis=1)
         cleared |= (ranges[:, 1, 1 : 1 + self._problem.space.equations] < 0).any(axis=1)
-        live, floor, smear = np.flatnonzero(~cleared), ranges[:, 0, 0].copy(), np.zeros(part[:, 0].shape)
+        live, floor, smear = (
+            np.flatnonzero(~cleared),
+            ranges[:, 0, 0].copy(),
+            np.zeros(part[:, 0].shape),
+        )
         relaxed, is_empty, bearing = self._relaxed(take(found, live))
         floor[live] = np.fmax(floor[live], relaxed)
         cleared[live] = is_empty
         if not self._only_infeasible:
             cleared[live] |= self._is_not_stationary(*take((part, plain), live))
         # A side adds to the gap between a function and its form as much as the gradient varies, times its length.
-        varies = np.nan_to_num(np.ptp(found.derivatives.gradients[live], axis=1), nan=np.inf).clip(max=_VAST)
-        smear[live] = np.einsum("nk,nkd->nd", bearing, varies) * np.ptp(corners[live].astype(float), axis=1)
+        varies = np.nan_to_num(np.ptp(found.derivatives.gradients[live], axis=1), nan=np.inf).clip(
+            max=_VAST
+        )
+        smear[live] = np.einsum("nk,nkd->nd", bearing, varies) * np.ptp(
+            corners[live].astype(float), axis=1
+        )
         seen = np.tile([[-np.inf], [np.inf]], (len(part), 1, 1 + part.shape[2]))
         seen[:, :, 0] = np.where(found.is_void[:, None], [np.inf, -np.inf], found.ranges[:, :, 0])
-        return Contracted(part, cleared, floor, smear, found.slack[:, 0], np.zeros(len(part), bool), seen)
+        return Contracted(
+            part, cleared, floor, smear, found.slack[:, 0], np.zeros(len(part), bool), seen
+        )

@@ -23,14 +23,24 @@ def _lagrangian(found: Derivatives, weights: Ball, is_active: np.ndarray) -> Cur
     """Bounds on the gradient and the Hessian of f + weights·c, by x and the weights."""
     count, m, d = *is_active.shape, found.gradients.shape[-1]
     counts = np.pad(is_active, [(0, 0), (1, 0)], constant_values=True)
-    row = Ball(*(np.pad(part, [(0, 0), (1, 0)], constant_values=v)[:, None] for part, v in zip(weights, (1, 0), strict=True)))
+    row = Ball(
+        *(
+            np.pad(part, [(0, 0), (1, 0)], constant_values=v)[:, None]
+            for part, v in zip(weights, (1, 0), strict=True)
+        )
+    )
     slope = (row @ Ball.of(found.gradients, counts[..., None])).ends[:, :, 0]
     hessian = np.zeros((count, 2, d + m, d + m))
     bends = Ball.of(found.hessians.reshape(count, 2, m + 1, d * d), counts[..., None])
     hessian[:, :, :d, :d] = (row @ bends).ends.reshape(count, 2, d, d)
-    hessian[:, :, d:, :d], hessian[:, :, :d, d:] = found.gradients[:, :, 1:], found.gradients[:, :, 1:].mT
+    hessian[:, :, d:, :d], hessian[:, :, :d, d:] = (
+        found.gradients[:, :, 1:],
+        found.gradients[:, :, 1:].mT,
+    )
     gradient = np.concatenate([slope, found.values[:, :, 1:]], axis=2)
-    return Curvature(found.values[:, :, 0], gradient, hessian, None, None, np.ones(hessian[:, 0].shape, bool))
+    return Curvature(
+        found.values[:, :, 0], gradient, hessian, None, None, np.ones(hessian[:, 0].shape, bool)
+    )
 
 
 def _settle(
@@ -44,7 +54,9 @@ def _settle(
         bounds = _lagrangian(found, exact(z[:, d:]), free[:, d:])
         axes = certificates.axes_of(bounds.hessian.mean(axis=1), free, True)
         if not last:
-            z = np.clip(z - certificates.newton_step(axes, bounds.gradient.mean(axis=1), free), *limits)
+            z = np.clip(
+                z - certificates.newton_step(axes, bounds.gradient.mean(axis=1), free), *limits
+            )
     return z, found, bounds, axes
 
 
@@ -57,20 +69,30 @@ def certify(
     found = kernel(candidates, 2, False)
     conditions = Conditions.of(problem, optimum, candidates, found)
     weights, are_bounded, _ = conditions.multipliers(found, box)
-    is_firm = ~(conditions.may_be_active & (np.arange(weights.centre.shape[1]) >= problem.space.equations)) | (conditions.is_signed & (weights.centre > weights.radius))
+    is_firm = ~(
+        conditions.may_be_active & (np.arange(weights.centre.shape[1]) >= problem.space.equations)
+    ) | (conditions.is_signed & (weights.centre > weights.radius))
     rows = np.flatnonzero(are_bounded & conditions.is_smooth & is_firm.all(axis=1))
     # Where more conditions meet than can be independent, as at some corners, a way down still rules out a minimum.
     for row in np.flatnonzero(optimum & conditions.is_smooth & ~are_bounded)[:_MOST_CORNERS]:
-        explained[row] = has_way_down(problem, Ball.of(found.gradients[[row], :, 0]), take(conditions, row))
+        explained[row] = has_way_down(
+            problem, Ball.of(found.gradients[[row], :, 0]), take(conditions, row)
+        )
     if not len(rows):
         return explained, Certificates.empty(box)
     candidates, active, weights = take((candidates, conditions.may_be_active, weights), rows)
     held, is_active = active[:, -d:], active[:, :-d]
     on_upper = held & (candidates[:, 1] == box.walls[1])
-    x = np.where(held, np.where(on_upper, candidates[:, 1], candidates[:, 0]), boxes.centres(candidates))
+    x = np.where(
+        held, np.where(on_upper, candidates[:, 1], candidates[:, 0]), boxes.centres(candidates)
+    )
     free = np.hstack([~held, is_active])
-    reach = np.hstack([problem.eps**NEARBY * boxes.scales(box, candidates), np.full(is_active.shape, np.inf)])
-    z, centre, at_centre, axes = _settle(problem, kernel, np.hstack([x, weights.centre[:, :-d]]), reach, free)
+    reach = np.hstack(
+        [problem.eps**NEARBY * boxes.scales(box, candidates), np.full(is_active.shape, np.inf)]
+    )
+    z, centre, at_centre, axes = _settle(
+        problem, kernel, np.hstack([x, weights.centre[:, :-d]]), reach, free
+    )
     x, steps = problem.real(z[:, :d]), certificates.steps_along(at_centre, free, axes.left)
     grain = certificates.grain_of(np.hstack([x, problem.real(z[:, d:])]))
     around = certificates.first_region(z, steps, axes, grain)
@@ -84,15 +106,21 @@ def certify(
     is_firm = ~(active & conditions.is_signed) | (weights.centre > weights.radius)
     is_same = (conditions.may_be_active == active).all(axis=1) & conditions.is_smooth
     whole = np.concatenate([region, boxes.hull(weights.ends[:, :, :-d], around[:, :, d:])], axis=2)
-    excess = certificates.excess_over(_lagrangian(found, Ball.of(whole[:, :, d:], is_active), is_active), free, axes)
+    excess = certificates.excess_over(
+        _lagrangian(found, Ball.of(whole[:, :, d:], is_active), is_active), free, axes
+    )
     error = certificates.error_of(steps, excess, axes, grain, free)
-    is_polished = (error[:, :d] <= problem.tolerances.converged * boxes.scales(box, region)).all(axis=1)
+    is_polished = (error[:, :d] <= problem.tolerances.converged * boxes.scales(box, region)).all(
+        axis=1
+    )
     is_sure = certificates.is_contracting(z, error, excess, whole, free) & is_polished
     explained[rows] = is_sure = is_sure & are_bounded & is_firm.all(axis=1) & is_same
 
     error, outer = error[:, :d], np.stack([box.lower, box.upper])
     near = boxes.around(x, error)
-    is_feasible = ~(kernel(near, 2, False).values[:, 0, 1:] > 0).any(axis=1) & boxes.meet(near, outer)
+    is_feasible = ~(kernel(near, 2, False).values[:, 0, 1:] > 0).any(axis=1) & boxes.meet(
+        near, outer
+    )
     fall = (np.abs(found.gradients[:, :, 0]).max(axis=1) * error).sum(axis=1)
     proved = Certificates(
         np.clip(x, *outer),

@@ -67,7 +67,10 @@ def _correction(box: Box, jacobian: Ball, residual: Ball) -> np.ndarray:
 def has_way_down(problem: Problem, gradient: Ball, conditions: Conditions) -> bool:
     """Whether f falls along a feasible curve from every place of one box. Its gradient is one row."""
     count, box = problem.space.equations, problem.box
-    kept, signed = take(conditions.normals, slice(count)), conditions.may_be_active & conditions.is_signed
+    kept, signed = (
+        take(conditions.normals, slice(count)),
+        conditions.may_be_active & conditions.is_signed,
+    )
     left = stack_rows([gradient, take(conditions.normals, signed)])
     way = _inward(box, kept.centre, left.centre)
     if way is None or (signed != conditions.may_be_active)[count:].any():
@@ -80,20 +83,35 @@ def has_way_down(problem: Problem, gradient: Ball, conditions: Conditions) -> bo
 @np.errstate(all="ignore")
 def value_by(problem: Problem, x: np.ndarray) -> float:
     """A number that `sign * f` does not exceed at some feasible place by x; infinite if none can be shown."""
-    box, count, kernel = problem.box, problem.space.equations, BoxBounds(problem, bound_gradients, True)
+    box, count, kernel = (
+        problem.box,
+        problem.space.equations,
+        BoxBounds(problem, bound_gradients, True),
+    )
     around = box.clip(boxes.around(x[None], contact(problem.tolerances) * box.width))
     conditions = take(Conditions.of(problem, True, around, kernel(around, 1, False)), 0)
     normals, is_left = conditions.normals.centre, conditions.may_be_active & conditions.is_signed
     if (way := _inward(box, normals[:count], normals[is_left])) is None:
         return np.inf
     lengths = _INWARD[:, None] * np.finfo(x.dtype).eps * (1 + np.abs(x / box.width).max())
-    centres, reach = problem.real(x + lengths * way), lengths / _CLEARANCE / len(x) ** 0.5 * box.width
+    centres, reach = (
+        problem.real(x + lengths * way),
+        lengths / _CLEARANCE / len(x) ** 0.5 * box.width,
+    )
     near, equations = boxes.around(centres, reach), np.s_[:, :, 1 : 1 + count]
-    at_centre, found = (kernel(each, 1, False) for each in (np.stack([centres, centres], axis=1), near))
+    at_centre, found = (
+        kernel(each, 1, False) for each in (np.stack([centres, centres], axis=1), near)
+    )
     both = Ball.of(found.gradients[equations]), Ball.of(at_centre.values[equations][..., None])
-    has_root = [(_correction(box, *take(both, row)) <= reach[row]).all() for row in range(len(near))]
-    is_feasible = (found.values[:, 1, 1 + count :] <= 0).all(axis=1) & found.is_smooth.all(axis=1) & has_root
-    return float(found.values[is_feasible & boxes.within(near, box.walls), 1, 0].min(initial=np.inf))
+    has_root = [
+        (_correction(box, *take(both, row)) <= reach[row]).all() for row in range(len(near))
+    ]
+    is_feasible = (
+        (found.values[:, 1, 1 + count :] <= 0).all(axis=1) & found.is_smooth.all(axis=1) & has_root
+    )
+    return float(
+        found.values[is_feasible & boxes.within(near, box.walls), 1, 0].min(initial=np.inf)
+    )
 
 
 class Infeasible(ValueError):
@@ -102,7 +120,9 @@ class Infeasible(ValueError):
 
 def feasible_places(problem: Problem) -> Rows:
     """Some that random starts have missed. Raises `Infeasible` if there seem to be none."""
-    x, is_proved = (problem.box.lower[None][:0], False) if why_not_covered(problem) else _search(problem)
+    x, is_proved = (
+        (problem.box.lower[None][:0], False) if why_not_covered(problem) else _search(problem)
+    )
     if len(x):
         return x
     what = "feasible set" if problem.space.inequalities else "constraint's surface"

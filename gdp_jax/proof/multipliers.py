@@ -75,7 +75,9 @@ def bounded(gradient: Ball, normals: Ball, is_active: np.ndarray, sides: np.ndar
     inverse = invert_rows(units.mT @ units + eye * ~is_active[:, None]) @ units.mT
     inverse = inverse * rows.mT / np.where(lengths > 0, lengths, 1).mT
     product, first = exact(inverse) @ columns, exact(-inverse) @ slope
-    departure = (np.abs(product.centre - eye * is_active[:, None]) + product.radius) * (1 + 4 * (k + 2) * _EPS)
+    departure = (np.abs(product.centre - eye * is_active[:, None]) + product.radius) * (
+        1 + 4 * (k + 2) * _EPS
+    )
     unit = np.where(lengths > 0, 1 / lengths, 1).mT
     worst = (departure @ unit / unit).max(axis=1, keepdims=True)
     most = unit * (first.size / unit).max(axis=1, keepdims=True) / (1 - worst)
@@ -85,4 +87,8 @@ def bounded(gradient: Ball, normals: Ball, is_active: np.ndarray, sides: np.ndar
     across = exact(np.eye(d) - np.nan_to_num(columns.centre @ inverse))
     own, pull = across @ slope, (across @ columns) @ weights
     is_left = np.abs(own.centre + pull.centre) > (own.radius + pull.radius) * (1 + 1e-3)
-    return Multipliers(Ball(*(part.reshape(count, k) for part in weights)), are_bounded, are_bounded & is_left.any(axis=(1, 2)))
+    return Multipliers(
+        Ball(*(part.reshape(count, k) for part in weights)),
+        are_bounded,
+        are_bounded & is_left.any(axis=(1, 2)),
+    )

@@ -57,7 +57,9 @@ def multipliers(programs: Programs) -> tuple[np.ndarray, np.ndarray]:
     (count, m, d), every = programs.rows.shape, np.arange(len(programs.cost))
     ends = np.concatenate([programs.ends, programs.limits], axis=2)
     numbers = np.tile(np.arange(d + m), (count, 1))
-    at = _Tableau(programs.rows.copy(), programs.cost.copy(), numbers[:, d:], numbers[:, :d], ends, every)
+    at = _Tableau(
+        programs.rows.copy(), programs.cost.copy(), numbers[:, d:], numbers[:, :d], ends, every
+    )
     found, is_ray = np.zeros((count, d + m)), np.zeros(count, bool)
     for _ in range(2 * (m + 2)):
         each = np.arange(len(at.box))
@@ -73,7 +75,9 @@ def multipliers(programs: Programs) -> tuple[np.ndarray, np.ndarray]:
         pull = way[:, None] * at.table[each, row]
         helps = np.where(is_low, pull, -pull) > _LEAST_PIVOT
         order = np.argsort(np.where(helps, np.abs(at.reduced / pull), np.inf), axis=1)
-        made_up = np.cumsum(np.take_along_axis(helps * np.abs(pull) * (high - low), order, 1), axis=1)
+        made_up = np.cumsum(
+            np.take_along_axis(helps * np.abs(pull) * (high - low), order, 1), axis=1
+        )
         fails = (miss > _MET) & ~(made_up[:, -1] >= miss)
         is_ray[at.box[fails]], found[at.box[fails]] = True, 0
         found[at.box[fails, None], at.others[fails]] = -pull[fails]

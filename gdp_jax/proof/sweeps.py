@@ -172,7 +172,9 @@ class Prover:
         floor = np.fmax(result.floor, pile.floor)
         smear = np.nan_to_num(result.smear * after / before)
         pile = Pile(result.corners, floor, np.nan_to_num(result.surprise.astype(float), nan=np.inf))
-        if self.strength > Strength.LIGHT or self.problem.constraint:  # It often narrows a few sides only.
+        if (
+            self.strength > Strength.LIGHT or self.problem.constraint
+        ):  # It often narrows a few sides only.
             shrunk |= boxes.volume_share(after, before) < boxes.WORTH_REPEATING
         return Sorted(pile, smear, shrunk, is_final, is_candidate & ~result.hopeless)
 
@@ -201,9 +203,7 @@ class Prover:
     def _certify(self, proof: Proof, candidates: np.ndarray) -> tuple[np.ndarray, Certificates]:
         """Which candidates are explained, and the wanted points among them that are new."""
         certify = (constrained_certificates if self.problem.constraint else certificates).certify
-        explained, new = certify(
-            self.problem, self._curvature, candidates, self.goal.optimum
-        )
+        explained, new = certify(self.problem, self._curvature, candidates, self.goal.optimum)
         least, most = self.goal.indices if self.goal.kind != "degenerate" else (1, 0)
         new = take(new, (new.index >= least) & (new.index <= most))
         is_repeat, clashes = _repeats(self.problem.box, proof.proved, new)

@@ -174,7 +174,11 @@ class Result:
 
     def __getstate__(self) -> dict[str, Any]:
         symmetry = declarations.decode(declarations.encode(self.symmetry, self.layout))
-        return self.__dict__ | dict.fromkeys(("landscape", "infeasible", "constraint")) | {"symmetry": symmetry}
+        return (
+            self.__dict__
+            | dict.fromkeys(("landscape", "infeasible", "constraint"))
+            | {"symmetry": symmetry}
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)

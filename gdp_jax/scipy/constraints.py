@@ -33,7 +33,9 @@ def _with_limits(given: object) -> tuple[Function, Numbers, Numbers]:
     """A function of x, and the least and the greatest values that one constraint allows it."""
     if isinstance(given, dict):
         if (kind := str(given.get("type")).lower()) not in _LIMITS:
-            raise ValueError(f"a constraint's type must be 'eq' or 'ineq', not {given.get('type')!r}")
+            raise ValueError(
+                f"a constraint's type must be 'eq' or 'ineq', not {given.get('type')!r}"
+            )
         if not callable(given.get("fun")):
             raise ValueError(f"a constraint's 'fun' must be a function, not {given.get('fun')!r}")
         return lambda x: given["fun"](x, *given.get("args", ())), *_LIMITS[kind]
@@ -68,7 +70,9 @@ class Constraints:
         size = np.size(function(self._box.full_lower / 2 + self._box.full_upper / 2))
         least, most = (np.broadcast_to(np.asarray(end, float), size) for end in (least, most))
         if not (least <= most).all():
-            raise ValueError(f"a constraint's lb must not be above its ub, nor NaN: {least} and {most}")
+            raise ValueError(
+                f"a constraint's lb must not be above its ub, nor NaN: {least} and {most}"
+            )
 
         def in_jax(x: Vector) -> Vector:
             return jnp.ravel(jnp.asarray(function(x), float))
@@ -85,7 +89,9 @@ class Constraints:
         def entry(number: int, x: EitherVector) -> float:
             return float(remembered(x.tobytes())[number])
 
-        bridges = [Bridge(from_numpy(functools.partial(entry, i)), self._box, ()) for i in range(size)]
+        bridges = [
+            Bridge(from_numpy(functools.partial(entry, i)), self._box, ()) for i in range(size)
+        ]
         self._bridges += bridges
         entries = [bridge.in_jax() for bridge in bridges]
         return lambda x: jnp.stack([each(x) for each in entries])
@@ -96,7 +102,9 @@ class Constraints:
 
         def joined(x: Vector, *_: Arguments) -> Vector:
             values = ((function(x), rows) for function, rows in wanted)
-            return jnp.stack([sign * (v[i] - limit) for v, rows in values for i, sign, limit in rows])
+            return jnp.stack(
+                [sign * (v[i] - limit) for v, rows in values for i, sign, limit in rows]
+            )
 
         return joined if wanted else None
 

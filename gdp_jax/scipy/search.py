@@ -224,7 +224,9 @@ def shgo(
         _settings(options, minimizer_kwargs, sampling_method),
         _corners(bounds),
     )
-    constraints = (minimizer_kwargs or {}).get("constraints") if constraints is None else constraints
+    constraints = (
+        (minimizer_kwargs or {}).get("constraints") if constraints is None else constraints
+    )
     args = () if args is None else tuple(args) if isinstance(args, tuple | list) else (args,)
     counted, watch = _Counted(func, given.get("jac") is True), _Watch(callback, given)
     call = Call(counted.value, lower, upper, args, key, 0)

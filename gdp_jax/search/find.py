@@ -154,7 +154,21 @@ def find(
     >>> result.x.round(6).tolist(), result.kind.tolist(), result.complete
     ([1.0, -1.0], ['minimum', 'maximum'], True)
     """
-    call = Call(f, lower, upper, args, key, kind, x0, comm, checkpoint, symmetry, constraint, None, inequality)
+    call = Call(
+        f,
+        lower,
+        upper,
+        args,
+        key,
+        kind,
+        x0,
+        comm,
+        checkpoint,
+        symmetry,
+        constraint,
+        None,
+        inequality,
+    )
     return search("find", call, options)
 
 
@@ -187,7 +201,21 @@ def minimize(
     >>> result.x.round(6).tolist(), result.is_global
     ([-3.0, 1.0], True)
     """
-    call = Call(f, lower, upper, args, key, 0, x0, comm, checkpoint, symmetry, constraint, within, inequality)
+    call = Call(
+        f,
+        lower,
+        upper,
+        args,
+        key,
+        0,
+        x0,
+        comm,
+        checkpoint,
+        symmetry,
+        constraint,
+        within,
+        inequality,
+    )
     return search("minimize", call, options)
 
 
@@ -208,7 +236,21 @@ def maximize(
     inequality: Function | None = None,
 ) -> Result:
     """Find every local maximum of f in the box, highest first, as `minimize` does minima."""
-    call = Call(f, lower, upper, args, key, 0, x0, comm, checkpoint, symmetry, constraint, within, inequality)
+    call = Call(
+        f,
+        lower,
+        upper,
+        args,
+        key,
+        0,
+        x0,
+        comm,
+        checkpoint,
+        symmetry,
+        constraint,
+        within,
+        inequality,
+    )
     return search("maximize", call, options)
 
 

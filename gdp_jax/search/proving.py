@@ -123,7 +123,9 @@ def is_global(task: Task[Options], state: SearchState) -> bool:
         return False
     if not task.problem.constraint or standing.is_unique(proof, points)[values.argmin()]:
         return True
-    return feasibility.value_by(task.problem.alone(), points.x[values.argmin()]) <= best + task.goal.gap(best)
+    return feasibility.value_by(
+        task.problem.alone(), points.x[values.argmin()]
+    ) <= best + task.goal.gap(best)
 
 
 def note(task: Task[Options], state: SearchState, found: standing.Standing) -> str:
