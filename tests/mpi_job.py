@@ -45,6 +45,8 @@ def agree(comm, folder):
     }
     if folder.name != "short":
         solved = gdp.roots(lambda x: wells(x) - 0.5, -2, 2, comm=comm)
+        held = gdp.minimize(wells, -2, 2, inequality=lambda x: x - 0.5, comm=comm)
+        arrays["held"] = np.append(held.x, [*held.inequality_multipliers.ravel(), held.proved])
         arrays["roots"] = np.append(solved.x, [*solved.index, solved.proved])
         ring = gdp.find(rings, [0, 0], [6, 6], symmetry=RINGS, options=QUICK, comm=comm)
         network = gdp.connect(rings, ring, comm=comm)

@@ -52,7 +52,7 @@ def epidemic_diagram():
 
 def test_a_branch_that_lies_in_a_face_with_its_file_and_picture(tmp_path):
     epidemic_diagram().save(tmp_path / "diagram.npz")
-    for path in tmp_path / "diagram.npz", TESTS / "samples" / "diagram-v3.npz":
+    for path in tmp_path / "diagram.npz", TESTS / "samples" / "diagram-v4.npz":
         diagram = gdp.load(path)
         (healthy, endemic), (threshold,) = diagram.curves, diagram.crossings
         assert diagram.complete and threshold.parameter == pytest.approx(0.6, abs=1e-10)

@@ -87,3 +87,19 @@ def test_the_benchmark_report(tmp_path):
     assert cli.main(["benchmark", "--larger", "-2", "--out", str(tmp_path / "report.md")]) == 0
     report = (tmp_path / "report.md").read_text()
     assert "1 rank(s)" in report and "| Vincent 1 | closed | 11 of 11 |" in report
+
+
+def test_roots_branches_and_inequalities_by_command(tmp_path, monkeypatch, capsys):
+    (tmp_path / "m.py").write_text("def f(x, p=1.0):\n    return p - x**2\n")
+    monkeypatch.chdir(tmp_path)
+
+    def run(words):
+        assert cli.main([*words.split(), "--json"]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    box = "m.py:f --lower -2 --upper 3"
+    np.testing.assert_allclose(run(f"roots {box} --kind stable")["eigenvalues"], [[[-2, 0]]])
+    diagram = run(f"branches {box} --interval -1 1 --out d.npz")
+    assert diagram == run("show d.npz") and diagram["folds"]["parameter"] == pytest.approx([0])
+    best = run(f"maximize {box} --inequality m.py:f")
+    assert best["kind"] == ["maximum"] * 2 and best["active"] == [[True]] * 2

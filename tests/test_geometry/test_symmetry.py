@@ -320,7 +320,7 @@ def tilted(x):
         ({"symmetry": sym.Periodic(where=[0, 1])}, "must be booleans"),
         ({"symmetry": [sym.Periodic(), sym.Rigid()]}, "cannot be combined"),
         ({"symmetry": sym.Rigid(), "lower": [0] * 6, "upper": [1] * 6}, "particles, 2 or 3"),
-        ({"constraint": lambda x: jnp.sum(x**2) + 1}, "seems to be empty"),
+        ({"constraint": lambda x: jnp.sum(x**2) + 1}, "is empty, and that is proved"),
         ({"constraint": lambda x: (jnp.sum(x**2) - 1) ** 2}, "is singular"),
         ({"constraint": lambda x: jnp.array([1, 2]) * x.sum()}, "is singular"),
         ({"constraint": lambda x: x}, "leave no surface"),

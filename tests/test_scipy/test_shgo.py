@@ -21,7 +21,7 @@ def test_shgo_on_a_jax_function():
     assert shgo(himmelblau, optimize.Bounds(*BOX), options={"maxtime": 1e-15}).nit == 1
     with pytest.raises(ValueError, match=r"options\['unheard of'\]"):
         shgo(himmelblau, optimize.Bounds(*BOX), options={"unheard of": 0})
-    with pytest.raises(ValueError, match="inequality constraints"):
+    with pytest.raises(ValueError, match="'fun' must be a function"):
         shgo(himmelblau, optimize.Bounds(*BOX), constraints={"type": "ineq"})
 
 
@@ -36,3 +36,27 @@ def test_shgo_on_a_numpy_function_counts_and_limits_its_calls():
 def test_shgo_finds_a_minimum_at_a_kink():
     result = shgo(lambda x: abs(x[0] - 0.3) + 2 * abs(x[0] + x[1]), [(-1, 1)] * 2)
     assert result.success and result.x == pytest.approx([0.3, -0.3], abs=1e-7)
+
+
+def outside_a_disc(x):
+    return float(np.hypot(*x)) - 1
+
+
+@pytest.mark.parametrize(
+    "constraints",
+    [
+        [{"type": "ineq", "fun": outside_a_disc}, optimize.LinearConstraint([[1, 0]], ub=0.6)],
+        optimize.NonlinearConstraint(lambda x: (x @ x, x[0]), [1, -np.inf], [9, 0.6]),
+    ],
+)
+def test_shgo_takes_inequalities_with_scipys_signs(constraints):
+    def f(x):
+        return (x[0] - 0.7) ** 2 + (x[1] - 0.1) ** 2
+
+    result = shgo(f, [(0, 2), (-2, 2)], constraints=constraints, options={"maxfev": 3000})
+    np.testing.assert_allclose(result.xl, [[0.6, 0.8], [0.6, -0.8]], atol=1e-7)
+
+
+def test_shgo_fails_where_nothing_is_feasible():
+    result = shgo(lambda x: x[0], [(0, 1)], constraints={"type": "ineq", "fun": lambda x: x - 2})
+    assert not result.success and "empty" in result.message
