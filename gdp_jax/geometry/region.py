@@ -12,7 +12,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from gdp_jax.geometry.declarations import Rigid
 from gdp_jax.geometry.surface import LONGEST_RETURN, Holding, OnManifold, on_surface_within
@@ -166,17 +165,21 @@ class InRegion(OnManifold):
         return jnp.where(excess < near, x, start), excess < near
 
     def _projected(self, frame: Frame, query: Query) -> Derivatives:
-        x, is_on = self._feasible(
-            frame, query.x, self._followed(frame, query.x, query.origin) & query.rests
-        )
+        # Places differ greatly in the steps that they take, and in a batch each would wait for the slowest.
+        followed = self._followed(frame, query.x, query.origin) & query.rests
+        x, is_on = one_at_a_time(self._feasible)(frame, query.x, followed)
         value, gradient, hessian = (
             query.sign * part for part in self.objective.derivatives(frame, x)
         )
         distances, normals, lengths = self._conditions(frame, x)
         touches, size = distances > -contact(frame.tolerances), jnp.abs(gradient).max()
         may_hold = self._is_equation | touches & query.rests
-        weights = _fit(
-            normals, -normals @ jnp.nan_to_num(gradient), ~self._is_equation, may_hold, may_hold
+        weights = one_at_a_time(_fit)(
+            normals,
+            -normals @ jnp.nan_to_num(gradient),
+            jnp.asarray(~self._is_equation),
+            may_hold,
+            may_hold,
         )
         # One that bears no more than a probe's slope is left out, so the curvature must hold across it too.
         least = (
@@ -200,7 +203,3 @@ class InRegion(OnManifold):
             hessian=jnp.where(is_pinned & (free[:, None] | free), 0, found.hessian),
             is_active=touches[own],
         )
-
-    def evaluate(self, frame: Frame, query: Query, order: int = 2) -> Derivatives:
-        # Places differ greatly in the steps that they take, and in a batch each would wait for the slowest.
-        return one_at_a_time(super().evaluate)(frame, query)

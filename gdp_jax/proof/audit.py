@@ -55,6 +55,7 @@ def against_survey(problem: Problem, kernel: BoxBounds, survey: Survey) -> str:
 def against_values(problem: Problem, survey: Survey, proof: Proof, lowest: float) -> str:
     """Whether the bound on a minimum lies below the `lowest` value seen."""
     size = abs(lowest) + np.quantile(np.abs(survey.value), 0.25, method="lower")
+    size += survey.scale.max() if problem.constraint else 0  # A place is feasible only to rounding.
     if not lowest < proof.floor - Tolerances(problem.objective.coarsest_eps).negligible * size:
         return ""
     return f"the search saw f = {problem.sign * lowest:.10g}, beyond its bound of {problem.sign * proof.floor:.10g}"

@@ -34,6 +34,8 @@ from gdp_jax.shapes import EitherMatrix, EitherScalar, EitherVector, Vector
 
 _HOST_COST = 60
 """The simplex method and the multipliers compute about this many numbers for each entry of the Jacobian and each constraint."""
+_PARALLEL = 1 - 1e-6
+"""Unit gradients whose product is above this repeat each other."""
 _VAST = 1e100
 """This stands for a range without end."""
 _IDLE_WEIGHT = 0.05
@@ -176,6 +178,24 @@ class Conditions(NamedTuple):
         )
         return cls(normals, active, is_signed, is_smooth)
 
+    def merged(self, box: Box) -> "Conditions":
+        """The conditions with each inequality that nearly repeats an earlier one made part of it.
+
+        Any mixture of the two gradients lies in their hull, so no stationary point is lost.
+        """
+        lengths = np.linalg.norm(self.normals.centre * box.width, axis=2, keepdims=True)
+        ends = Ball(self.normals.centre / lengths, self.normals.radius / lengths).ends
+        units, active = ends.mean(axis=1) * box.width, self.may_be_active.copy()
+        is_signed = active & self.is_signed
+        is_twin = (
+            np.tril(units @ units.mT > _PARALLEL, -1) & is_signed[:, None] & is_signed[..., None]
+        )
+        for later, earlier in np.argwhere(is_twin.any(axis=0))[::-1]:
+            rows = is_twin[:, later, earlier] & active[:, later]
+            ends[rows, :, earlier] = boxes.hull(ends[rows, :, earlier], ends[rows, :, later])
+            active[rows, later] = False
+        return self._replace(normals=Ball.of(ends), may_be_active=active)
+
     def multipliers(self, found: Derivatives, box: Box) -> multipliers.Multipliers:
         """Those of any stationary point in each box."""
         return multipliers.bounded(
@@ -242,7 +262,9 @@ class ConstrainedBounds(BoxBounds):
         return np.where(is_bound, floor, -np.inf), is_ray & (least > 0), bearing
 
     def _is_not_stationary(self, part: np.ndarray, found: Derivatives) -> np.ndarray:
-        conditions = Conditions.of(self._problem, self._optimum, part, found)
+        conditions = Conditions.of(self._problem, self._optimum, part, found).merged(
+            self._problem.box
+        )
         rows = conditions.is_smooth & (conditions.may_be_active.sum(axis=1) <= part.shape[2])
         conditions, found = take((conditions, found), rows)
         weights, are_bounded, is_unbalanced = conditions.multipliers(found, self._problem.box)

@@ -81,8 +81,8 @@ def has_way_down(problem: Problem, gradient: Ball, conditions: Conditions) -> bo
 
 
 @np.errstate(all="ignore")
-def value_by(problem: Problem, x: np.ndarray) -> float:
-    """A number that `sign * f` does not exceed at some feasible place by x; infinite if none can be shown."""
+def is_attained(problem: Problem, x: np.ndarray, value: float) -> bool:
+    """Whether a feasible place by x is shown to exist, at which `sign * f` is no higher, but for the rounding of x."""
     box, count, kernel = (
         problem.box,
         problem.space.equations,
@@ -92,7 +92,7 @@ def value_by(problem: Problem, x: np.ndarray) -> float:
     conditions = take(Conditions.of(problem, True, around, kernel(around, 1, False)), 0)
     normals, is_left = conditions.normals.centre, conditions.may_be_active & conditions.is_signed
     if (way := _inward(box, normals[:count], normals[is_left])) is None:
-        return np.inf
+        return False
     lengths = _INWARD[:, None] * np.finfo(x.dtype).eps * (1 + np.abs(x / box.width).max())
     centres, reach = (
         problem.real(x + lengths * way),
@@ -109,9 +109,9 @@ def value_by(problem: Problem, x: np.ndarray) -> float:
     is_feasible = (
         (found.values[:, 1, 1 + count :] <= 0).all(axis=1) & found.is_smooth.all(axis=1) & has_root
     )
-    return float(
-        found.values[is_feasible & boxes.within(near, box.walls), 1, 0].min(initial=np.inf)
-    )
+    rounding = problem.tolerances.negligible * np.abs(found.gradients[0, 0, 0]) @ box.width
+    is_as_good = found.values[:, 1, 0] <= value + rounding
+    return bool((is_feasible & is_as_good & boxes.within(near, box.walls)).any())
 
 
 class Infeasible(ValueError):

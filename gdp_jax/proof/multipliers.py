@@ -37,7 +37,7 @@ class Ball(NamedTuple):
     @property
     def ends(self) -> np.ndarray:
         """The inverse of `of`."""
-        reach = self.radius + 2 * _EPS * self.size
+        reach = self.radius + 4 * _EPS * self.size
         return np.stack([self.centre - reach, self.centre + reach], axis=1)
 
     def __matmul__(self, other: "Ball") -> "Ball":

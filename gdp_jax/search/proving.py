@@ -123,9 +123,8 @@ def is_global(task: Task[Options], state: SearchState) -> bool:
         return False
     if not task.problem.constraint or standing.is_unique(proof, points)[values.argmin()]:
         return True
-    return feasibility.value_by(
-        task.problem.alone(), points.x[values.argmin()]
-    ) <= best + task.goal.gap(best)
+    x = points.x[values.argmin()]
+    return feasibility.is_attained(task.problem.alone(), x, best + task.goal.gap(best))
 
 
 def note(task: Task[Options], state: SearchState, found: standing.Standing) -> str:

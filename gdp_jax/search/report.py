@@ -200,6 +200,8 @@ def report(
     problem, points = task.problem, state.catalogue.points
     proof, wanted = stopping.assess(task, state), task.goal.wants(points)
     points, accuracy = _by_differences(problem, points)
+    if task.goal.optimum and problem.space.inequalities:  # Any way down from these is infeasible.
+        points = points._replace(index=0 * points.index)
     # A certificate may be of the copy on a periodic coordinate's upper face.
     points = points._replace(x=problem.space.settle(points.x))
     warnings, unconfirmed = _on_the_unconfirmed(task, state, proof)

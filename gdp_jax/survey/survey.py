@@ -45,6 +45,14 @@ class Survey(NamedTuple):
     """Whether f was defined at every point tried."""
     flaws: consistency.Flaws
 
+    def spread_values(self, problem: Problem) -> np.ndarray:
+        """The values, without the repeats of the lowest that a vertex of the feasible set gathers."""
+        if not problem.constraint:
+            return self.value
+        lowest = self.value.min()
+        is_higher = self.value > lowest + problem.tolerances.negligible * self.scale.max()
+        return np.append(lowest, self.value[is_higher])
+
     @property
     def scale(self) -> np.ndarray:
         """The size of each gradient component that a quarter of the box exceeds."""

@@ -93,7 +93,9 @@ def test_an_empty_set_says_whether_that_is_proved():
 
 
 def test_bounds_find_a_feasible_set_that_no_slope_leads_to():
-    result = gdp.minimize(jnp.sum, *SQUARE, inequality=lambda x: 0.5 - jnp.exp(-1e6 * jnp.sum((x - 0.7) ** 2)))
+    result = gdp.minimize(
+        jnp.sum, *SQUARE, inequality=lambda x: 0.5 - jnp.exp(-1e6 * jnp.sum((x - 0.7) ** 2))
+    )
     np.testing.assert_allclose(result.x, [[0.7 - (np.log(2) / 2e6) ** 0.5] * 2])
     assert result.is_global
 
@@ -107,7 +109,8 @@ def test_the_ordered_rosenbrock_problem():
 
 
 @pytest.mark.parametrize(
-    "name", [name if name in ("hs071", "g11") else pytest.param(name, marks=slow) for name in PROGRAMMES]
+    "name",
+    [name if name in ("hs071", "g11") else pytest.param(name, marks=slow) for name in PROGRAMMES],
 )
 def test_published_optima(name):
     case = PROGRAMMES[name]
@@ -128,9 +131,13 @@ def test_the_fit_of_multipliers_is_scipys():
         normals, aim = random.normal(size=(7, 4)), random.normal(size=4)
         normals[6] = normals[0]
         normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-        weights = np.asarray(_fit(jnp.array(normals), normals @ aim, yes, yes, random.random(7) < 0.5))
+        weights = np.asarray(
+            _fit(jnp.array(normals), normals @ aim, yes, yes, random.random(7) < 0.5)
+        )
         assert weights.min() >= 0
-        assert np.linalg.norm(weights @ normals - aim) == pytest.approx(optimize.nnls(normals.T, aim)[1], abs=1e-8)
+        assert np.linalg.norm(weights @ normals - aim) == pytest.approx(
+            optimize.nnls(normals.T, aim)[1], abs=1e-8
+        )
 
 
 def test_a_search_resumes_and_its_result_is_saved_and_drawn(tmp_path, monkeypatch):

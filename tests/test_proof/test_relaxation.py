@@ -18,7 +18,9 @@ def test_the_bound_is_the_optimum_that_highs_finds():
         weights, is_ray = relaxation.multipliers(programs)
     least = relaxation.safe_bound(programs._replace(cost=programs.cost * ~is_ray[:, None]), weights)
     for i, (cost, own, matrix, (low, high)) in enumerate(zip(*programs, strict=True)):
-        truth = optimize.linprog(cost, np.vstack([matrix, -matrix]), np.append(high, -low), bounds=own.T)
+        truth = optimize.linprog(
+            cost, np.vstack([matrix, -matrix]), np.append(high, -low), bounds=own.T
+        )
         assert is_ray[i] != truth.success
         assert least[i] > 0 if is_ray[i] else truth.fun - 1e-9 < least[i] <= truth.fun + 1e-14
     assert 20 < is_ray.sum() < count - 20
@@ -37,6 +39,10 @@ def test_true_multipliers_are_within_their_bounds():
     gradient = -np.einsum("nk,nkd->nd", weights, normals)
     found = multipliers.bounded(blurred(gradient), blurred(normals), active, np.ones(3))
     holds = (np.abs(found.weights.centre - weights) <= found.weights.radius).all(axis=1)
-    assert holds[found.are_bounded].all() and found.are_bounded.mean() > 0.8 and not found.is_unbalanced.any()
+    assert (
+        holds[found.are_bounded].all()
+        and found.are_bounded.mean() > 0.8
+        and not found.is_unbalanced.any()
+    )
     moved = multipliers.bounded(blurred(gradient + 1), blurred(normals), active, np.ones(3))
     assert moved.is_unbalanced.mean() > 0.3

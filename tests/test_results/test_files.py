@@ -66,6 +66,12 @@ def test_files_of_format_3_open(tmp_path):
     assert SMALL["Himmelblau"]().faults(result) == {} and result.proved
 
 
+def test_a_checkpoint_of_format_4_resumes(tmp_path):
+    path = tmp_path / "checkpoint.npz"
+    path.write_bytes((SAMPLES / "checkpoint-v4.npz").read_bytes())
+    assert gdp.find(himmelblau, *BOX, checkpoint=path).proved
+
+
 def test_a_proof_that_a_budget_ended_goes_on_under_a_larger_one(tmp_path):
     path, options = tmp_path / "checkpoint.npz", gdp.Options(max_evaluations=300)
     assert not gdp.find(himmelblau, *BOX, checkpoint=path, options=options).proved
