@@ -100,7 +100,10 @@ def _sort_out(problem: Problem, goal: Goal, found: Findings) -> tuple[PerRowBool
     if not goal.optimum:
         return regular, unclear
     # A saddle on a face is an optimum if every way down leaves the box.
-    on_face, is_low = problem.box.inward(found.points.x).any(axis=1), found.points.index == 0
+    on_face, is_low = (
+        np.asarray(problem.box.inward(found.points.x).any(axis=1)),
+        found.points.index == 0,
+    )
     if problem.space.inequalities and (rows := (unclear | regular) & ~is_low).any():
         touches = problem.team.spread(problem.derivatives, found.points.x[rows]).is_active
         on_face[rows] |= touches[:, problem.space.equations :].any(axis=1)

@@ -19,7 +19,7 @@ from gdp_jax.numerics import one_at_a_time
 from gdp_jax.problem import Frame, Objective
 from gdp_jax.problem.evaluator import Derivatives, Query
 from gdp_jax.programs.program import Program
-from gdp_jax.shapes import BoolScalar, IntScalar, Mask, Matrix, Scalar, Vector
+from gdp_jax.shapes import BoolScalar, EitherScalar, IntScalar, Mask, Matrix, Vector
 from gdp_jax.tolerances import Tolerances
 
 _RETURN_STEPS, _HELD_STEPS = 50, 8
@@ -31,7 +31,7 @@ _PIVOT_COST = 200
 """The fits of one evaluation compute about this many numbers for each pair of conditions."""
 
 
-def contact(tolerances: Tolerances) -> Scalar:
+def contact(tolerances: Tolerances) -> EitherScalar:
     """A place this near to a boundary is put on it. The probes that confirm a point go less far."""
     return 8 * tolerances.converged
 

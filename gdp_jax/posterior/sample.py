@@ -13,6 +13,7 @@ from gdp_jax.posterior.modes import Modes, ascend, with_strays
 from gdp_jax.posterior.record import Posterior
 from gdp_jax.problem import Box, Problem, checks
 from gdp_jax.problem.guessed import BoxedDensity
+from gdp_jax.proof.feasibility import feasible_places
 from gdp_jax.results.checkpoint import check_ranks_agree, describe
 from gdp_jax.results.result import Result
 from gdp_jax.samplers.weights import log_sum, systematic_resample
@@ -59,7 +60,7 @@ def _problem(
         )
     x = problem.real(modes.vectors[:, problem.box.free])
     check_symmetry(problem.space, x)
-    return restricted(problem, args, True, x)
+    return restricted(problem, args, True, x, feasible_places)[0]
 
 
 def _scouted(problem: Problem, given: Result) -> Modes:

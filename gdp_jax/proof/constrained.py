@@ -134,6 +134,7 @@ def _linearise(evaluator: OnManifold, frame: Frame, _: Array, corners: Array) ->
     )
     part = jnp.stack(backward.narrowed(found.block, found.slots, backward.Ends(*wanted)))
     sign, ranges = jnp.where(number > 0, 1, frame.sign), jnp.stack([every.low, every.high])
+    assert form.slopes is not None
     return _Linearised(
         part,
         jnp.stack(centre_and_radius(corners[0], corners[1])),
