@@ -142,3 +142,13 @@ def test_the_numpyro_mixture_has_its_published_evidence():
     names = run("11-posterior")
     assert names["posterior"].log_evidence == pytest.approx(-239.77, abs=0.05)
     assert names["share"] == pytest.approx(0.5, abs=0.03) and names["means"].shape == (4, 1000, 2)
+
+
+@pytest.mark.slow
+def test_the_reactors_isola_ends_where_its_discriminant_vanishes():
+    names = run("12-equilibria")
+    np.testing.assert_allclose(names["reactor"].folds.parameter, np.sort(np.roots([4, -0.6, 0.01])))
+    assert names["reactor"].proved and len(names["reactor"].curves) == 2
+    assert (
+        names["states"].kind.tolist() == ["stable", "saddle", "unstable"] and names["flows"].proved
+    )

@@ -85,6 +85,8 @@ class Derivatives(NamedTuple):
     """With no entries, unless they were asked for."""
     is_smooth: EitherVector
     """For each function, whether it and its gradient are continuous, and any Hessian is defined."""
+    is_defined: EitherVector
+    """Whether it is a number throughout."""
 
 
 def _derivatives(evaluator: OnManifold, frame: Frame, corners: Array, order: int) -> Derivatives:
@@ -96,7 +98,13 @@ def _derivatives(evaluator: OnManifold, frame: Frame, corners: Array, order: int
         jnp.concatenate([jnp.where(frame.sign > 0, e[:, :1], -e[::-1, :1]), e[:, 1:]], 1)
         for e in ends
     ]
-    return Derivatives(ends[0], ends[1], ends[2] if order == 2 else jnp.zeros(0), is_smooth)
+    return Derivatives(
+        ends[0],
+        ends[1],
+        ends[2] if order == 2 else jnp.zeros(0),
+        is_smooth,
+        parts[0].state < PARTIAL,
+    )
 
 
 def bound_hessians(evaluator: OnManifold, frame: Frame, _: Array, corners: Array) -> Derivatives:
@@ -168,7 +176,7 @@ class Conditions(NamedTuple):
         normals = Ball(*map(np.hstack, zip(Ball.of(found.gradients[:, :, 1:]), walls, strict=True)))
         is_equation = np.arange(normals.centre.shape[1]) < problem.space.equations
         may_touch = np.hstack(
-            [~(found.values[:, 1, 1:] < 0) | ~found.is_smooth[:, 1:], on_wall.any(axis=1)]
+            [~(found.values[:, 1, 1:] < 0) | ~found.is_defined[:, 1:], on_wall.any(axis=1)]
         )
         active = is_equation | optimum & may_touch
         is_smooth = found.is_smooth[:, 0] & (found.is_smooth[:, 1:] | ~active[:, : -len(eye)]).all(

@@ -107,7 +107,10 @@ def is_attained(problem: Problem, x: np.ndarray, value: float) -> bool:
         (_correction(box, *take(both, row)) <= reach[row]).all() for row in range(len(near))
     ]
     is_feasible = (
-        (found.values[:, 1, 1 + count :] <= 0).all(axis=1) & found.is_smooth.all(axis=1) & has_root
+        (found.values[:, 1, 1 + count :] <= 0).all(axis=1)
+        & found.is_defined.all(axis=1)
+        & found.is_smooth[:, 1 : 1 + count].all(axis=1)
+        & has_root
     )
     rounding = problem.tolerances.negligible * np.abs(found.gradients[0, 0, 0]) @ box.width
     is_as_good = found.values[:, 1, 0] <= value + rounding
