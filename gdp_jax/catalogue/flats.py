@@ -32,7 +32,9 @@ def _slack(problem: Problem, survey: Survey, known: Points, new: Points) -> np.n
     """(new, known): how far rounding can set two values on one continuum apart."""
     usual = np.quantile(np.abs(survey.value), _USUAL, method="lower")
     stiffest = np.nan_to_num(np.abs(new.eigenvalues)).max(axis=1, keepdims=True)
-    slack = problem.eps * (_VALUE_ROUNDING * np.abs(known.value) + usual)
+    slack = problem.eps * (_VALUE_ROUNDING * np.abs(known.value) + usual) + survey.value_rounding(
+        problem
+    )
     return slack + stiffest * (_PLACE_ROUNDING * problem.eps * problem.box.width.min()) ** 2
 
 

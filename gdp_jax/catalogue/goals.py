@@ -48,8 +48,8 @@ class Goal:
             return (points.nullity == 0) & (points.index == self.kind)
         return points.kinds() == self.kind
 
-    def scaled_to(self, values: PerRow, tolerances: Tolerances) -> "Goal":
-        """The goal for a function that has these values at random places."""
+    def scaled_to(self, values: PerRow, tolerances: Tolerances, rounding: float = 0) -> "Goal":
+        """The goal for a function that has these values at random places, and this further rounding."""
         return self
 
     def gap(self, value: float) -> float:
@@ -141,13 +141,13 @@ class Optima(Goal):
     absolute_gap: float = 0.0
     optimum = True
 
-    def scaled_to(self, values: PerRow, tolerances: Tolerances) -> "Optima":
+    def scaled_to(self, values: PerRow, tolerances: Tolerances, rounding: float = 0) -> "Optima":
         """A best value of zero has no scale of its own, so the gap also has a part of f's relief."""
         relief = min(float(np.quantile(values, _LOW_GROUND, method="higher") - values.min()), 1)
         return dataclasses.replace(
             self,
             relative_gap=tolerances.half_precision,
-            absolute_gap=tolerances.negligible * relief,
+            absolute_gap=tolerances.negligible * relief + rounding,
         )
 
     def gap(self, value: float) -> float:

@@ -198,8 +198,13 @@ class InRegion(OnManifold):
         is_nothing = free & (
             is_pinned | (jnp.abs(found.gradient * free).max() <= _ROUNDINGS * frame.eps * size)
         )
+        # Between boundaries that all but touch, as in a cusp, rounding decides where x is held.
+        is_wedged = jnp.abs(weights).max() * frame.tolerances.coarse > size
+        hessian = jnp.where(is_pinned & (free[:, None] | free), 0, found.hessian)
         return found._replace(
             gradient=jnp.where(is_nothing, 0, found.gradient),
-            hessian=jnp.where(is_pinned & (free[:, None] | free), 0, found.hessian),
+            hessian=jnp.where(
+                is_wedged & holds[own][~self._is_equation[own]].any(), jnp.nan, hessian
+            ),
             is_active=touches[own],
         )

@@ -43,6 +43,24 @@ def _lagrangian(found: Derivatives, weights: Ball, is_active: np.ndarray) -> Cur
     )
 
 
+def _axes(
+    problem: Problem, found: Derivatives, hessian: np.ndarray, free: np.ndarray
+) -> certificates.Axes:
+    """Those of the Lagrangian's Hessian, found in units in which each constraint is as steep as f."""
+    width = problem.box.width
+    lengths = np.abs(found.gradients * width).max(axis=(1, 3))
+    size = lengths[:, 0] + np.abs(
+        hessian[:, : len(width), : len(width)] * width * width[:, None]
+    ).max(axis=(1, 2))
+    units = (
+        np.hstack([np.tile(width, (len(size), 1)), size[:, None] / lengths[:, 1:]])
+        / np.sqrt(size)[:, None]
+    )
+    units = np.where(free & np.isfinite(units) & (units > 0), units, 1)[..., None]
+    left, right, signs = certificates.axes_of(units * hessian * units.mT, free, True)
+    return certificates.Axes(units * left, units * right, signs)
+
+
 def _settle(
     problem: Problem, kernel: BoxBounds, z: np.ndarray, reach: np.ndarray, free: np.ndarray
 ) -> tuple[np.ndarray, Derivatives, Curvature, certificates.Axes]:
@@ -52,7 +70,7 @@ def _settle(
         z[:, :d] = x = problem.real(z[:, :d])
         found = kernel(np.stack([x, x], axis=1), 2, False)
         bounds = _lagrangian(found, exact(z[:, d:]), free[:, d:])
-        axes = certificates.axes_of(bounds.hessian.mean(axis=1), free, True)
+        axes = _axes(problem, found, bounds.hessian.mean(axis=1), free)
         if not last:
             z = np.clip(
                 z - certificates.newton_step(axes, bounds.gradient.mean(axis=1), free), *limits

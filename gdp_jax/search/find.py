@@ -101,9 +101,8 @@ def search(
         task = dataclasses.replace(task, problem=calibrated(task.problem))
         survey = run_survey(task.problem, task.x0)
         tolerances = Tolerances(task.problem.objective.coarsest_eps)
-        task = dataclasses.replace(
-            task, goal=task.goal.scaled_to(survey.spread_values(task.problem), tolerances)
-        )
+        values, rounding = survey.spread_values(task.problem), survey.value_rounding(task.problem)
+        task = dataclasses.replace(task, goal=task.goal.scaled_to(values, tolerances, rounding))
         outcome = driver.drive(
             state, _rounds(task, survey, state, driver.tick), SearchState.arrays, ending
         )

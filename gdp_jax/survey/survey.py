@@ -45,6 +45,11 @@ class Survey(NamedTuple):
     """Whether f was defined at every point tried."""
     flaws: consistency.Flaws
 
+    def value_rounding(self, problem: Problem) -> float:
+        """How much f may change, where it is low, between places that are feasible to rounding. It is 0 in a plain box."""
+        slope = np.abs(self.gradient[self.value.argmin()]).sum()
+        return float(problem.tolerances.identical * slope) if problem.constraint else 0.0
+
     def spread_values(self, problem: Problem) -> np.ndarray:
         """The values, without the repeats of the lowest that a vertex of the feasible set gathers."""
         if not problem.constraint:

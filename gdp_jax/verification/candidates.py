@@ -186,6 +186,8 @@ class ProbedModels(Models):
         faint = underflow(problem) / min(Tolerances(eps).converged, _FAINT_AT_MOST)
         dead = np.maximum(np.abs(self.gradient), np.abs(self.hessian).max(axis=2)) < faint
         faded = (self.free & dead & self.survey.fades & (far < faint).any(axis=1)).any(axis=1)
+        if problem.space.inequalities:  # There it is the boundary that has cancelled the gradient.
+            faded &= ~self.is_projected
         typical = np.sort(largest(far * self.free[:, None], 2), axis=1)[:, FAR_PROBES // 2]
         flattest = np.abs(self.survey.gradient).max(axis=1).min()
         return faded, loudest > np.maximum(

@@ -48,6 +48,7 @@ class Models:
         self.sound = np.isfinite(self.value) & finite
         self.gradient = np.where(free & self.sound[:, None], gradient, 0)
         self.hessian = self.full_hessian * self.pairs
+        self.is_projected = tangents.directions(derivatives) < d
         self.stiffened = tangents.stiffened(derivatives) * self.pairs
         """The Hessian, but with a curvature in the directions that a surface closes."""
 

@@ -154,3 +154,29 @@ def test_a_search_resumes_and_its_result_is_saved_and_drawn(tmp_path, monkeypatc
     assert gdp.load(TESTS / "samples" / "result-v4.npz").active.tolist() == [[True, False, False]]
     assert "infeasible" in whole.plot().get_legend_handles_labels()[1]
     plt.close("all")
+
+
+def test_an_edge_of_equal_values_is_a_continuum():
+    result = solve(PLANE, [1, 1], [[-1, -1, 0, 0]])
+    assert 0 < len(result) < 10 and not result.isolated.any() and np.abs(result.fun).max() < 1e-12
+    assert result.is_global and not result.complete
+
+
+def test_units_do_not_matter():
+    result = solve(PLANE, [3e-12, 4e-12], [[0, 0, 1e15, -1e15], [1e-15, 0, 0, -1e-15]])
+    np.testing.assert_allclose(result.x, [[-0.6, -0.8]])
+    assert result.proved and result.inequality_multipliers[0, 0] == pytest.approx(
+        2.5e-27, rel=1e-9, abs=0
+    )
+
+
+def test_the_inside_of_a_cusp_is_not_a_row_of_minima():
+    result = gdp.minimize(
+        lambda x: -x[0], *SQUARE, inequality=lambda x: [x[1] - (1 - x[0]) ** 3, -x[1]],
+        options=gdp.Options(proof=False, max_evaluations=3000),
+    )  # fmt: skip
+    assert (
+        not len(result)
+        and not result.complete
+        and result.unlisted[0, 0] == pytest.approx(1, abs=0.01)
+    )
