@@ -325,7 +325,10 @@ def tilted(x):
         ({"constraint": lambda x: jnp.array([1, 2]) * x.sum()}, "is singular"),
         ({"constraint": lambda x: x}, "leave no surface"),
         ({"constraint": lambda x: x.sum() > 0}, "must return real numbers"),
-        ({"constraint": jnp.sum, "options": gdp.Options(proof=True)}, "do not cover"),
+        (
+            {"constraint": lambda x: jnp.i0(x).sum() - 7, "options": gdp.Options(proof=True)},
+            "no bound",
+        ),
     ],
 )
 def test_mistakes_are_refused_before_the_search(keywords, cause):
