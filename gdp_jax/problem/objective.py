@@ -347,8 +347,8 @@ def prepare(
     jaxpr: Jaxpr, program: Program, box: Box, sort: type[Objective] = Objective
 ) -> Objective:
     """The objective for a program, compiled before if possible."""
-    form: Hashable = (
-        sort,
+    form = (
+        sort.is_system,
         program.form,
         box.free.tobytes(),
         len(program.rules),
