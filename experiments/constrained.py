@@ -5,8 +5,9 @@ python -m experiments.constrained peers                 # SciPy's shgo and diffe
 python -m experiments.constrained seeded --problems 200 # every local minimum, against SLSQP from many starts
 """
 
-import contextlib
+import functools
 import importlib.util
+import multiprocessing
 import re
 import sys
 import warnings
@@ -20,6 +21,7 @@ from experiments.measure import arguments, row, timed
 from experiments.programmes import PROGRAMMES
 
 SOLVED, SAME, STARTS = 1e-6, 1e-4, 300
+PEER_SECONDS = 10
 
 
 def solve(case, key=0, **options):
@@ -97,14 +99,14 @@ def by_maingo(case):
         solver.set_option(name, value)
     solver.solve()
     del model
-    return solver.get_solution_point()
+    return list(solver.get_solution_point())
 
 
 def peers(given):
     methods = {
-        "`shgo`": lambda case: by_scipy(optimize.shgo, case, sampling_method="sobol"),
-        "`differential_evolution`": lambda case: by_scipy(
-            optimize.differential_evolution, case, rng=0
+        "`shgo`": functools.partial(by_scipy, optimize.shgo, sampling_method="sobol"),
+        "`differential_evolution`": functools.partial(
+            by_scipy, optimize.differential_evolution, rng=0
         ),
     } | ({"MAiNGO": by_maingo} if importlib.util.find_spec("maingopy") else {})
     row("Problem", *methods)
@@ -112,12 +114,14 @@ def peers(given):
     for name, case in chosen(given):
         cells = []
         for method in methods.values():
-            cells.append("error")
-            with contextlib.suppress(ValueError, RuntimeError):
-                x, seconds = timed(method, case)
-                cells[-1] = (
-                    f"{'solved' if x is not None and is_solved(case, x) else 'missed'}, {seconds:.2f} s"
-                )
+            with multiprocessing.get_context("fork").Pool(1) as pool:
+                try:
+                    x, seconds = pool.apply_async(timed, (method, case)).get(PEER_SECONDS)
+                except multiprocessing.TimeoutError:
+                    cells.append(f"stopped at {PEER_SECONDS} s")
+                    continue
+            verdict = "solved" if x is not None and is_solved(case, x) else "missed"
+            cells.append(f"{verdict}, {seconds:.2f} s")
         row(name, *cells)
 
 
