@@ -174,10 +174,22 @@ def by_slsqp(data, random):
     return [x for x in found if is_local_minimum(x, data, random)]
 
 
+def emptiness_trial(data, corner):
+    """Where SLSQP finds nothing feasible, the call must be refused. A proof of that counts as a proved list."""
+    try:
+        gdp.minimize(waves, -corner, corner, (data,), inequality=limits)
+    except ValueError as error:
+        is_proved = "that is proved" in str(error)
+        return 0, 0, 0, is_proved, 0, is_proved, 0, 0, 0
+    raise AssertionError("SLSQP has missed a feasible set")
+
+
 def seeded_trial(seed, **options):
     """The counts for one problem, in the order of the table's columns."""
     data, random = seeded_data(seed), np.random.default_rng(seed)
     corner, truth = np.ones(data[1].shape[1]), by_slsqp(data, random)
+    if not truth:
+        return emptiness_trial(data, corner)
     result = gdp.minimize(
         waves, -corner, corner, (data,), seed, inequality=limits, options=gdp.Options(**options)
     )
