@@ -14,7 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from gdp_jax.geometry.declarations import Rigid
-from gdp_jax.geometry.surface import LONGEST_RETURN, Holding, OnManifold, on_surface_within
+from gdp_jax.geometry.surface import (
+    CONVERGING,
+    LONGEST_RETURN,
+    Holding,
+    OnManifold,
+    on_surface_within,
+)
 from gdp_jax.numerics import one_at_a_time
 from gdp_jax.problem import Frame, Objective
 from gdp_jax.problem.evaluator import Derivatives, Query
@@ -24,7 +30,6 @@ from gdp_jax.tolerances import Tolerances
 
 _RETURN_STEPS, _HELD_STEPS = 50, 8
 """The most steps to a feasible place, and how many of them keep to the boundaries along which a run has stepped."""
-_CONVERGING = 4
 _ROUNDINGS = 64
 """What is left of a gradient after its projection is nothing, if it is within this many rounding units of it."""
 _PIVOT_COST = 200
@@ -133,12 +138,10 @@ class InRegion(OnManifold):
                 self._is_equation | (excess < reach) & is_near | followed & (number < _HELD_STEPS)
             )
             distance = jnp.maximum(excess, jnp.where(is_held, jnp.abs(distances), 0).max())
-            ends = ~(distance > blur) | ((distance < near) & (distance > before / _CONVERGING))
+            ends = ~(distance > blur) | ((distance < near) & (distance > before / CONVERGING))
             # The other conditions are so far off that their distances would swamp the rounding of these.
-            matters = (
-                ~ends & (distances > -jnp.maximum(distance / frame.tolerances.coarse, reach))
-                | is_held & ~ends
-            )
+            horizon = jnp.maximum(distance / frame.tolerances.coarse, reach)
+            matters = ~ends & (is_held | (distances > -horizon))
             weights = _fit(
                 normals, jnp.nan_to_num(distances), ~is_held, matters, used | (distances > 0)
             )

@@ -35,7 +35,7 @@ _STRAIGHT = 0.25
 at that border, so it must lie well beyond the probes that confirm a straight cluster."""
 _RIDGE = 16
 """Rounding units added to the constraints' Gram matrix, which walls can make singular."""
-_CONVERGING = 4
+CONVERGING = 4
 """Near the surface, a step that shrinks the distance less than this many times has met rounding."""
 
 
@@ -138,7 +138,7 @@ class OnManifold(Evaluator):
             normals *= is_inside | (number >= _STEPS_ALONG_WALLS)
             move = _combination(normals, distances) @ normals
             move *= jnp.minimum(1, LONGEST_RETURN / jnp.abs(move).max())
-            ends = ~(distance > blur) | ((distance < near) & (distance > before / _CONVERGING))
+            ends = ~(distance > blur) | ((distance < near) & (distance > before / CONVERGING))
             onward = jnp.clip(x - move * frame.width, *frame.walls)
             return jnp.where(ends, x, onward), distance, ends, number + 1
 

@@ -276,9 +276,8 @@ def advance(
     problem: Problem, goal: Goal, survey: Survey, points: Points, attempt: Attempt, capacity: int
 ) -> Attempt:
     """The attempt after one more round. It stops short once it has more than `capacity` points."""
-    if (
-        problem.is_system
-    ):  # One equation often settles an unknown, which only the pass backwards sees.
+    # One equation often settles an unknown, which only the pass backwards sees.
+    if problem.is_system:
         attempt = attempt._replace(strength=max(attempt.strength, Strength.FULL))
     try:
         clearing = _clearing_kernel(problem, goal, survey, attempt)

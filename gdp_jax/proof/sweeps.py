@@ -172,9 +172,8 @@ class Prover:
         floor = np.fmax(result.floor, pile.floor)
         smear = np.nan_to_num(result.smear * after / before)
         pile = Pile(result.corners, floor, np.nan_to_num(result.surprise.astype(float), nan=np.inf))
-        if (
-            self.strength > Strength.LIGHT or self.problem.constraint
-        ):  # It often narrows a few sides only.
+        # The pass backwards often narrows a few sides only.
+        if self.strength > Strength.LIGHT or self.problem.constraint:
             shrunk |= boxes.volume_share(after, before) < boxes.WORTH_REPEATING
         return Sorted(pile, smear, shrunk, is_final, is_candidate & ~result.hopeless)
 
