@@ -12,9 +12,7 @@ from gdp_jax.numerics import take
 from gdp_jax.problem import Box, Problem
 from gdp_jax.proof import audit, boxes, forecasts
 from gdp_jax.proof.bounding import BoxBounds, is_long, why_not_covered
-from gdp_jax.proof.certificates import bound_curvature
-from gdp_jax.proof.constrained import ConstrainedBounds, bound_hessians
-from gdp_jax.proof.contraction import bound_value, contract, contract_fully
+from gdp_jax.proof.constrained_prover import prover_of
 from gdp_jax.proof.sweeps import Proof, Prover, Sorted, Strength
 from gdp_jax.survey.survey import Survey
 from gdp_jax.verification.points import Points
@@ -106,8 +104,8 @@ def check_rules(problem: Problem, optimum: bool) -> None:
     if reason := why_not_covered(problem):
         raise ValueError(f"proof=True, but {reason}")
     try:
-        for function in [bound_hessians] if problem.constraint else [contract, bound_curvature]:
-            BoxBounds(problem, function, optimum)
+        prover_of(problem).clearing_kernel(problem, optimum, Strength.LIGHT)
+        prover_of(problem).curvature_kernel(problem, optimum)
     except NoRule as error:
         raise ValueError(
             f"proof=True, but f uses `{error}`, for which there is no bound. Write f without it, "
@@ -118,14 +116,14 @@ def check_rules(problem: Problem, optimum: bool) -> None:
 def _ceiling(problem: Problem, goal: Goal, points: Points, has_best: bool) -> float:
     """The value up to which boxes are cut now.
 
-    Round a degenerate best point cutting would never end, so there the gap is allowed. So it is under
-    constraints, where a certificate can be far harder to come by than a bound.
+    Round a degenerate best point cutting would never end, so there the gap is allowed.
     """
     if has_best or not (goal.optimum and points.size):
         return goal.ceiling(points)
     best = float(points.value.min())
     is_degenerate = points.nullity[points.value <= best + goal.gap(best)].any()
-    return best + goal.gap(best) * (-1 if is_degenerate or problem.constraint else 1)
+    is_to_be_certified = prover_of(problem).certifies_the_best and not is_degenerate
+    return best + goal.gap(best) * (1 if is_to_be_certified else -1)
 
 
 def _prover(
@@ -136,9 +134,9 @@ def _prover(
     blurred = take(points, (points.nullity > 0) & points.isolated)
     set_aside = boxes.around(blurred.x, blurred.radius * problem.box.width)
     is_flawed = bool(points.nullity.any() or not survey.is_whole and ceiling == np.inf)
-    seeks_floor = goal.optimum and not has_best and problem.constraint is not None
-    return Prover(
-        problem, goal, kernel, set_aside, is_flawed, ceiling=ceiling, seeks_floor=seeks_floor
+    seeks_best = goal.optimum and not has_best
+    return prover_of(problem)(
+        problem, goal, kernel, set_aside, is_flawed, ceiling=ceiling, seeks_best=seeks_best
     )
 
 
@@ -262,12 +260,7 @@ def _clearing_kernel(
     """The kernel that clears boxes, if the proof is to be tried."""
     if not (attempt.proof.examined or attempt.insisted) and _is_hopeless(problem, goal, survey):
         return None
-    if problem.constraint:
-        return ConstrainedBounds(problem, goal.optimum)
-    if problem.objective.has_open_loop:
-        # Such a loop seldom has bounds, and its value is far quicker to refuse than its gradient.
-        BoxBounds(problem, bound_value, goal.optimum)
-    kernel = BoxBounds(problem, contract_fully if attempt.strength else contract, goal.optimum)
+    kernel = prover_of(problem).clearing_kernel(problem, goal.optimum, attempt.strength)
     is_affordable = _FEWEST_BOXES * kernel.cost + _FEWEST_SWEEPS * kernel.overhead < _DEFAULT_EFFORT
     return kernel if attempt.insisted or is_affordable else None
 
@@ -281,9 +274,8 @@ def advance(
         attempt = attempt._replace(strength=max(attempt.strength, Strength.FULL))
     try:
         clearing = _clearing_kernel(problem, goal, survey, attempt)
-        if not clearing and (not goal.optimum or is_long(problem) or problem.constraint):
+        if not (kernel := clearing or prover_of(problem).value_kernel(problem, goal)):
             return attempt._replace(outcome=Status.TOO_COSTLY)
-        kernel = clearing or BoxBounds(problem, bound_value, goal.optimum)
         if not attempt.proof.examined and (fault := audit.against_survey(problem, kernel, survey)):
             return attempt.withdrawn(problem.box, fault)
         prover = _prover(problem, goal, survey, points, kernel, attempt.has_best)

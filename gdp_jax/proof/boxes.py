@@ -11,7 +11,7 @@ from gdp_jax.tolerances import Tolerances
 
 _OFF_CENTRE = 0.4871
 """Cuts avoid the middle, where symmetric functions have their points."""
-WORTH_REPEATING = 0.4
+_WORTH_REPEATING = 0.4
 """A box that the bounds have shrunk to this share of its volume is bounded again without a cut."""
 _GONE = 1e-3
 """Of a box's longest side."""
@@ -99,6 +99,11 @@ def volume_share(after: np.ndarray, before: np.ndarray) -> np.ndarray:
     """What is left of each box's volume, given its `spans`. A side that is all but gone counts no further."""
     least = _GONE * before.max(axis=-1, keepdims=True) + NEVER_ZERO
     return ((after + least) / (before + least)).prod(axis=-1)
+
+
+def has_thinned(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Whether boxes of these `spans` have lost so much volume that they should be bounded again."""
+    return volume_share(after, before) < _WORTH_REPEATING
 
 
 def cuttable(box: Box, boxes: np.ndarray) -> np.ndarray:

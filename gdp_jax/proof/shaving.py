@@ -40,7 +40,7 @@ def shave(box: Box, corners: np.ndarray, narrow: Callable[[np.ndarray], np.ndarr
     left = np.where(boxes.is_empty(halves), 0, boxes.volume_share(after, before[:, None, None]))
     costs = left.sum(axis=2) - _FOR_LENGTH * before / before.max(axis=1, keepdims=True)
     parts = halves[rows, np.where(boxes.cuttable(box, corners), costs, np.inf).argmin(axis=1)]
-    is_smaller = boxes.volume_share(boxes.spans(box, hulls), before) < boxes.WORTH_REPEATING
+    is_smaller = boxes.has_thinned(before, boxes.spans(box, hulls))
     parts[is_smaller, 0], parts[is_smaller, 1] = hulls[is_smaller], [[np.inf], [-np.inf]]
     kept = ~boxes.is_empty(parts)
     return Shaved(parts[kept], np.nonzero(kept)[0])

@@ -7,23 +7,29 @@ import dataclasses
 import enum
 import functools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from gdp_jax.catalogue.goals import Goal
 from gdp_jax.numerics import NEVER_ZERO, stack_rows, take
 from gdp_jax.problem import Box, Problem
-from gdp_jax.proof import boxes, certificates, constrained_certificates
-from gdp_jax.proof.bounding import BoxBounds
+from gdp_jax.proof import boxes, certificates
+from gdp_jax.proof.bounding import BoxBounds, is_long
 from gdp_jax.proof.certificates import NEARBY, Certificates
-from gdp_jax.proof.constrained import bound_hessians
-from gdp_jax.proof.contraction import Contracted, contract_fully, narrow, reaches_x
+from gdp_jax.proof.contraction import (
+    Contracted,
+    bound_value,
+    contract,
+    contract_fully,
+    narrow,
+    reaches_x,
+)
 from gdp_jax.proof.shaving import shave
 
 _SHRUNK = 0.6
 """A box that the bounds have shrunk to this share of its width is bounded again without a cut."""
-_SMEAR, _SMEAR_FOR_FLOOR = 0.3, 100
+_SMEAR = 0.3
 """The weight of a side's effect on the gradient, beside that of its length, in choosing the cut."""
 
 
@@ -98,7 +104,7 @@ class Sorted(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Prover:
-    """The means of one search's proof."""
+    """The means of one search's proof, where a point is a zero of the gradient."""
 
     problem: Problem
     goal: Goal
@@ -111,8 +117,29 @@ class Prover:
     ceiling: float = np.inf
     """A box in which f is surely higher is left open, and not cut."""
     strength: int = Strength.LIGHT
-    seeks_floor: bool = False
-    """Whether cuts serve only to raise the bounds on f, so that sides along which all is linear need none."""
+    seeks_best: bool = False
+    """Whether the boxes now cut are those that could beat the best optimum."""
+    certifies_the_best: ClassVar[bool] = True
+    """Whether cuts go on until that optimum has a certificate, or only until nothing can beat it by the gap."""
+
+    @staticmethod
+    def clearing_kernel(problem: Problem, optimum: bool, strength: int) -> BoxBounds:
+        """The bounds that clear and shrink boxes. This and the next two raise `NoRule`."""
+        if problem.objective.has_open_loop:
+            # Such a loop seldom has bounds, and its value is far quicker to refuse than its gradient.
+            BoxBounds(problem, bound_value, optimum)
+        return BoxBounds(problem, contract_fully if strength else contract, optimum)
+
+    @staticmethod
+    def curvature_kernel(problem: Problem, optimum: bool) -> BoxBounds:
+        """The bounds on which certificates rest."""
+        return BoxBounds(problem, certificates.bound_curvature, optimum)
+
+    @staticmethod
+    def value_kernel(problem: Problem, goal: Goal) -> BoxBounds | None:
+        """The bounds that are still worth having where no box can be cleared, if any."""
+        is_of_use = goal.optimum and not is_long(problem)
+        return BoxBounds(problem, bound_value, True) if is_of_use else None
 
     @property
     def shaves(self) -> bool:
@@ -133,7 +160,7 @@ class Prover:
 
     def stronger(self) -> Iterator["Prover"]:
         """The provers that do more with each box, and could gain by it."""
-        if self.shaves or self.problem.constraint or not self.kernel.is_quick_to_make:
+        if self.shaves or not self.kernel.is_quick_to_make:
             return
         kernel = BoxBounds(self.problem, contract_fully, self.goal.optimum)
         if self.strength == Strength.LIGHT:
@@ -152,8 +179,22 @@ class Prover:
 
     @functools.cached_property
     def _curvature(self) -> BoxBounds:
-        function = bound_hessians if self.problem.constraint else certificates.bound_curvature
-        return BoxBounds(self.problem, function, self.goal.optimum)
+        return self.curvature_kernel(self.problem, self.goal.optimum)
+
+    @property
+    def _smear_weight(self) -> float:
+        return _SMEAR
+
+    def _is_closing(self, shrunk: np.ndarray) -> np.ndarray:
+        """Which boxes behave as those round a point do."""
+        return shrunk
+
+    def _has_thinned(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        """The pass backwards, which the light strength lacks, often narrows a few sides only."""
+        return (self.strength > Strength.LIGHT) & boxes.has_thinned(before, after)
+
+    def _certificates(self, candidates: np.ndarray) -> tuple[np.ndarray, Certificates]:
+        return certificates.certify(self.problem, self._curvature, candidates, self.goal.optimum)
 
     @np.errstate(all="ignore")
     def bound(self, pile: Pile) -> Sorted:
@@ -164,17 +205,14 @@ class Prover:
         before, after = boxes.spans(box, pile.corners), boxes.spans(box, result.corners)
         shrunk = after.max(axis=1) < _SHRUNK * before.max(axis=1)
         is_final = result.hopeless | ~boxes.cuttable(box, result.corners).any(axis=1)
-        # Under constraints nothing contracts round a point, so any small box is a candidate.
-        is_closing = shrunk | bool(self.problem.constraint)
-        is_candidate = is_final | is_closing & (after.max(axis=1) < self.problem.eps**NEARBY)
+        is_small = after.max(axis=1) < self.problem.eps**NEARBY
+        is_candidate = is_final | is_small & self._is_closing(shrunk)
         for aside in self.set_aside:
             is_final |= boxes.within(result.corners, aside)
         floor = np.fmax(result.floor, pile.floor)
         smear = np.nan_to_num(result.smear * after / before)
         pile = Pile(result.corners, floor, np.nan_to_num(result.surprise.astype(float), nan=np.inf))
-        # The pass backwards often narrows a few sides only.
-        if self.strength > Strength.LIGHT or self.problem.constraint:
-            shrunk |= boxes.volume_share(after, before) < boxes.WORTH_REPEATING
+        shrunk |= self._has_thinned(before, after)
         return Sorted(pile, smear, shrunk, is_final, is_candidate & ~result.hopeless)
 
     def children(self, left: Sorted, least: int = 0) -> Pile:
@@ -186,8 +224,8 @@ class Prover:
             )
             pile = take(pile, parts.owners)._replace(corners=parts.corners)
             return stack_rows([pile, take(left.pile, left.shrunk)])
-        weight = _SMEAR_FOR_FLOOR if self.seeks_floor else _SMEAR
-        smear = weight * smear / np.maximum(smear.max(axis=1, keepdims=True, initial=0), NEVER_ZERO)
+        greatest = np.maximum(smear.max(axis=1, keepdims=True, initial=0), NEVER_ZERO)
+        smear = self._smear_weight * smear / greatest
         while pile.size:
             sides, can_cut = boxes.spans(box, pile.corners), boxes.cuttable(box, pile.corners)
             chosen = ((sides / sides.max(axis=1, keepdims=True) + smear) * can_cut).argmax(axis=1)
@@ -201,8 +239,7 @@ class Prover:
 
     def _certify(self, proof: Proof, candidates: np.ndarray) -> tuple[np.ndarray, Certificates]:
         """Which candidates are explained, and the wanted points among them that are new."""
-        certify = (constrained_certificates if self.problem.constraint else certificates).certify
-        explained, new = certify(self.problem, self._curvature, candidates, self.goal.optimum)
+        explained, new = self._certificates(candidates)
         least, most = self.goal.indices if self.goal.kind != "degenerate" else (1, 0)
         new = take(new, (new.index >= least) & (new.index <= most))
         is_repeat, clashes = _repeats(self.problem.box, proof.proved, new)
