@@ -1,5 +1,6 @@
 """Settings for the tests and for the examples in docstrings and in the manual."""
 
+import gc
 import os
 import pathlib
 import signal
@@ -21,6 +22,8 @@ def pytest_configure():
     import matplotlib
 
     matplotlib.use("Agg")
+    # JAX's caches come to millions of objects, all of which each full collection would visit.
+    gc.set_threshold(100_000, 50, 100)
     # A shell's background job ignores Ctrl-C, which some tests press.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     jax.config.update("jax_enable_x64", True)

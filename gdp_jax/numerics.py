@@ -77,6 +77,11 @@ def one_at_a_time(function: Callable[..., T]) -> Callable[..., T]:
     return jax.custom_batching.sequential_vmap(lambda *arrays: function(*arrays))
 
 
+def computed_once(arrays: T) -> T:
+    """Arrays that a CPU should store. XLA would repeat their arithmetic in every loop that reads them."""
+    return jax.lax.optimization_barrier(arrays) if Hardware.current().is_cpu else arrays
+
+
 def max_abs(array: Array, axis: int | None = None) -> Array:
     """The greatest size of an entry; NaN if any is. XLA's maximum drops NaN in large CPU batches."""
     return jnp.where(jnp.isnan(array).any(axis), jnp.nan, jnp.max(jnp.abs(array), axis))

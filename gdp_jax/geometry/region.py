@@ -169,8 +169,10 @@ class InRegion(OnManifold):
 
     def _projected(self, frame: Frame, query: Query) -> Derivatives:
         # Places differ greatly in the steps that they take, and in a batch each would wait for the slowest.
+        # That is still better than a call of Python for each.
         followed = self._followed(frame, query.x, query.origin) & query.rests
-        x, is_on = one_at_a_time(self._feasible)(frame, query.x, followed)
+        feasible = self._feasible if self.calls_python else one_at_a_time(self._feasible)
+        x, is_on = feasible(frame, query.x, followed)
         value, gradient, hessian = (
             query.sign * part for part in self.objective.derivatives(frame, x)
         )

@@ -26,11 +26,13 @@ _IN_FLIGHT = 16
 """Calls that may wait on a device before the first is fetched. This bounds its memory."""
 
 
-Effort = Literal["usual", "lean", "fast_compile"]
+Effort = Literal["usual", "lean", "step", "fast_compile"]
 _OPTIONS: dict[Effort, dict[str, Any]] = {
     "usual": {},
     # Short loops over lanes gain nothing from LLVM's costlier passes.
     "lean": {"xla_backend_optimization_level": 1},
+    # A solver's step serves every function, so it is never worth leaving unoptimised.
+    "step": {"xla_backend_optimization_level": 1},
     # Where most values are read several times, XLA would compute each again.
     "fast_compile": {
         "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
@@ -66,20 +68,26 @@ usage = Usage()
 
 
 @functools.cache
-def _has_option(name: str, value: str | bool) -> bool:
+def _known_to_xla(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
+    """Those of the options that this XLA accepts. Usually one small compilation shows that it has all."""
+    trial = jax.jit(jax.lax.optimization_barrier, compiler_options=dict(options))
     try:
-        jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
+        trial.lower(np.int32(0)).compile()
     except jax.errors.JaxRuntimeError:
-        return False
-    return True
+        each = [_known_to_xla((option,)) for option in options] if len(options) > 1 else []
+        return {name: value for known in each for name, value in known.items()}
+    return dict(options)
 
 
-def _cpu_options(effort: Effort) -> dict[str, Any] | None:
-    """Those of the options for this effort that this XLA has."""
-    if effort == "lean" and jax.config.read("jax_disable_most_optimizations"):
-        effort = "usual"  # The user has asked for still less.
-    options = {"xla_cpu_use_fusion_emitters": False, **_OPTIONS[effort]}
-    return {name: value for name, value in options.items() if _has_option(name, value)} or None
+def _cpu_options(effort: Effort, cores: int) -> dict[str, Any] | None:
+    options = {
+        "xla_cpu_use_fusion_emitters": False,
+        # This pass would drop the barriers of `computed_once` before they had any effect.
+        "xla_disable_hlo_passes": "cse_barrier_expander",
+        # Each part of the code is compiled by one core, at a fixed cost.
+        "xla_cpu_parallel_codegen_split_count": cores,
+    }
+    return _known_to_xla(tuple((options | _OPTIONS[effort]).items())) or None
 
 
 @functools.cache
@@ -150,7 +158,9 @@ class Executable:
         self._is_safe: bool | None = None
         self._is_new = True
         self._ahead: concurrent.futures.Future | None = None
-        self._options = _cpu_options(effort) if hardware.is_cpu else None
+        if effort == "lean" and jax.config.read("jax_disable_most_optimizations"):
+            effort = "usual"  # The user has asked for still less.
+        self._options = _cpu_options(effort, hardware.cores) if hardware.is_cpu else None
         self._executables: dict[Hashable, Kernel] = {}
         if self.devices == 1:
             self._compiled: Any = jax.jit(function, compiler_options=self._options)

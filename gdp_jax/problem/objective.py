@@ -1,13 +1,13 @@
 """The user's function on flat vectors, differentiated and compiled once for each form."""
 
 import collections
-import contextlib
 import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
@@ -17,7 +17,7 @@ from gdp_jax.parallel import RowMap
 from gdp_jax.problem.box import Box
 from gdp_jax.problem.foreign import Bridge
 from gdp_jax.programs import inspection
-from gdp_jax.programs.forgetting import leaving_no_trace
+from gdp_jax.programs.forgetting import forget_bodies
 from gdp_jax.programs.lifting import Lifted
 from gdp_jax.programs.program import Overrides, Program
 from gdp_jax.programs.reading import read
@@ -73,7 +73,7 @@ class Frame(NamedTuple):
 
     def without_data(self) -> "Frame":
         """The box alone, which has one shape for all functions of a dimension."""
-        core = self.sign**2 if self.core is None else self.core
+        core = np.ones((), self.lower.dtype) if self.core is None else self.core
         return self.for_f()._replace(full=self.lower, data=[], core=core)
 
     def for_f(self) -> "Frame":
@@ -326,10 +326,12 @@ class Objective(Compilations):
             "gdp_jax.find_expensive needs values only."
         ) from failures[0]
 
+    def has_very_rules(self, program: Program) -> bool:
+        """Whether the custom derivatives of a program of this form are the very objects that ours are."""
+        return all(new is old for new, old in zip(program.rules, self.rules, strict=True))
+
     def has_same_rules(self, program: Program) -> bool:
-        """Whether a program of this form has custom derivatives that compute what ours do."""
-        if all(new is old for new, old in zip(program.rules, self.rules, strict=True)):
-            return True
+        """Whether they compute what ours do."""
         # They are new Python functions, which may have captured anything: trace them to see.
         value = functools.partial(self._evaluate, Lifted(program))
         try:
@@ -354,10 +356,15 @@ def prepare(
         len(program.rules),
         Hardware.current(),
     )
-    known = (old for old in reversed(_cache) if _cache[old] == form and old.has_same_rules(program))
-    # Custom derivatives are the user's Python too, and are traced only now.
-    with leaving_no_trace() if program.rules else contextlib.nullcontext():
-        objective = next(known, None) or sort(jaxpr, program, box)
+    alike = [old for old in reversed(_cache) if _cache[old] == form]
+    objective = next((old for old in alike if old.has_very_rules(program)), None)
+    if objective is None:
+        try:
+            known = (old for old in alike if old.has_same_rules(program))
+            objective = next(known, None) or sort(jaxpr, program, box)
+        finally:
+            if program.rules:  # They are the user's Python too, and were traced only now.
+                forget_bodies()
     _cache[objective] = form
     _cache.move_to_end(objective)
     if len(_cache) > _CACHE_SIZE:

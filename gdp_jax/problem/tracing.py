@@ -10,7 +10,8 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from gdp_jax.problem.box import Box, Layout
-from gdp_jax.programs.forgetting import leaving_no_trace
+from gdp_jax.programs.forgetting import forget_bodies
+from gdp_jax.programs.inspection import has_bodies
 from gdp_jax.shapes import Arguments, Function, Jaxpr, Scalar, Vector
 from gdp_jax.tolerances import Tolerances
 
@@ -119,14 +120,28 @@ def check_call(f: Function, args: Arguments) -> None:
         raise TypeError(f"args must be a tuple, such as (data,), not {type(args).__name__}")
 
 
-@leaving_no_trace()
 def trace(f: Function, box: Box, args: Arguments, reader: Reader = scalar) -> Jaxpr:
     """The jaxpr of f on a flat vector of all coordinates."""
     check_call(f, args)
+    is_plain = False
     try:
-        return _trace(f, box, args, reader, eager=False)
-    except _MAY_BE_MENDED as error:
-        failure = error
+        try:
+            jaxpr = _trace(f, box, args, reader, eager=False)
+        except _MAY_BE_MENDED as error:
+            failure = error
+        else:
+            is_plain = not has_bodies(jaxpr.jaxpr)
+            return jaxpr
+        return _mended_trace(f, box, args, reader, failure)
+    finally:
+        if not is_plain:
+            forget_bodies()
+
+
+def _mended_trace(
+    f: Function, box: Box, args: Arguments, reader: Reader, failure: Exception
+) -> Jaxpr:
+    """The jaxpr of an f that met this `failure` when it was traced as it stands."""
     with contextlib.suppress(*_MAY_BE_MENDED):
         return _trace(f, box, args, reader, eager=True)
     # A NumPy table cannot take a traced index, nor can a Series be added to x, but JAX arrays can.

@@ -11,6 +11,7 @@ import numpy as np
 from gdp_jax.shapes import Jaxpr
 
 _LOOP_GUESS = 8
+_CALLS = ("jit", "custom_jvp_call")
 
 
 def _equations(jaxpr: Jaxpr, repeats: int = 1) -> Iterator[tuple[Any, int]]:
@@ -42,6 +43,15 @@ def footprint(jaxpr: Jaxpr) -> int:
 def primitives(jaxpr: Jaxpr) -> set[str]:
     """The names of all that it uses."""
     return {equation.primitive.name for equation, _ in _equations(jaxpr)}
+
+
+def has_bodies(jaxpr: Jaxpr) -> bool:
+    """Whether it has a loop, a branch or any other inner function, apart from plain calls."""
+    return any(
+        equation.primitive.name not in _CALLS
+        and any(jax.extend.core.jaxprs_in_params(equation.params))
+        for equation, _ in _equations(jaxpr)
+    )
 
 
 def trusts_an_index(jaxpr: Jaxpr) -> bool:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gdp_jax.numerics import max_abs, select, standard_normal
+from gdp_jax.numerics import computed_once, max_abs, select, standard_normal
 from gdp_jax.problem import Frame
 from gdp_jax.problem.evaluator import Derivatives, Evaluator, Query
 from gdp_jax.refinement.redraw import redraw
@@ -84,7 +84,8 @@ class _Randomness(NamedTuple):
         words += jnp.array([0, 1], jnp.uint32) * clock.astype(jnp.uint32)
         key = jax.random.wrap_key_data(words, impl="threefry2x32")
         uniforms = jax.random.uniform(key, (len(like) + _EXTRA_UNIFORMS,), like.dtype)
-        return cls(uniforms, standard_normal(uniforms[3 : 3 + len(like)]))
+        uniforms = computed_once(uniforms)
+        return cls(uniforms, computed_once(standard_normal(uniforms[3 : 3 + len(like)])))
 
     @property
     def decide(self) -> Scalar:
@@ -173,7 +174,7 @@ def _proposed(
     frame: Frame, target: Target, half: IntScalar, draws: _Randomness, here: ParticleState
 ) -> _Proposal:
     x, aimed = here.particle.x, None
-    y, log_ratio = _crossing(frame, target, half, draws, x)
+    y, log_ratio = computed_once(_crossing(frame, target, half, draws, x))
     if here.hessian is not None:
         aimed = _aim(here, draws, target.level.tolerance)
         y = jnp.where(draws.style < target.newtonian, x + aimed.step * frame.width, y)
@@ -231,7 +232,7 @@ def _step(shared: tuple[Frame, Target], chain: Chain, derivatives: Derivatives) 
     """Accept the proposal or not, and make the next."""
     (frame, target), is_first, evaluations = shared, chain.evaluations == 0, chain.evaluations + 1
     there = state_at(frame, target, derivatives)
-    tally = _judged(target, chain.proposal, chain.here, there) & ~is_first
+    tally = computed_once(_judged(target, chain.proposal, chain.here, there) & ~is_first)
     here = select(tally[0] | is_first, there, chain.here)
     draws = _Randomness.at(chain.slot.key, target.clock + evaluations, here.gradient)
     proposal = _proposed(frame, target, chain.slot.half, draws, here)

@@ -6,34 +6,34 @@ import numpy as np
 from gdp_jax.numerics import stack_rows, take
 from gdp_jax.problem import Problem
 from gdp_jax.refinement import moves
-from gdp_jax.refinement.moves import PATH, Chain, Moved, Slot
+from gdp_jax.refinement.moves import PATH, Moved, Slot
 from gdp_jax.refinement.target import Target, onward_weights
-from gdp_jax.shapes import PerRow, Rows
+from gdp_jax.shapes import Rows
 from gdp_jax.solvers.stepping import TABLE_NUMBERS, HostLoop, repays_fusing
 
 _VECTORS_IN_A_CHAIN = 12
 """About so many, besides its two matrices."""
 
 
-def host_loop(problem: Problem, target: Target, x: Rows, slots: Slot, hessians: bool) -> HostLoop:
+def host_loop(
+    problem: Problem, target: Target, x: Rows, slots: Slot, hessians: bool, traced: bool = False
+) -> HostLoop:
     """The moves of the particles at the rows of x, ready to run."""
     first = moves.begin(x.T, Slot(slots.key.T, slots.half), hessians)
     return HostLoop(
-        problem, moves.STEPPERS[1 + hessians], (problem.frame.without_data(), target), first
+        problem, moves.STEPPERS[1 + hessians], (problem.frame.without_data(), target), first, traced
     )
 
 
 def _on_host(
     problem: Problem, target: Target, x: Rows, slots: Slot, hessians: bool, traced: bool
 ) -> Moved:
-    path = np.empty((len(x), PATH, x.shape[1]), x.dtype) if traced else None
-
-    def watch(runs: PerRow, chain: Chain) -> None:
-        assert path is not None
-        path[runs, (chain.evaluations - 2) % PATH] = chain.here.particle.x.T
-
-    loop = host_loop(problem, target, x, slots, hessians)
-    chain = loop.run(int(target.moves) + 1, watch=watch if traced else None, may_halt=False)
+    loop, path = host_loop(problem, target, x, slots, hessians, traced), None
+    chain = loop.run(int(target.moves) + 1, may_halt=False)
+    if traced:
+        path = np.empty((len(x), PATH, x.shape[1]), x.dtype)
+        runs, states = loop.history()
+        path[runs, (states.evaluations - 2) % PATH] = states.here.particle.x.T
     particles = jax.tree.map(np.transpose, chain.here.particle)
     return Moved(particles, onward_weights(target, particles), chain.tallies.T, path)
 

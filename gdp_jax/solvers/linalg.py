@@ -101,7 +101,8 @@ def _rotate(
     turns = _matters(coupling, own, other) & (rows != partners)[:, None] & is_active
     # Written without a reciprocal root, which XLA does not vectorise on a CPU.
     reach = jnp.sqrt(gap**2 + coupling**2)
-    tangent = jnp.where(turns, jnp.where(side, coupling, -coupling) / (abs(gap) + reach), 0)
+    tangent = jnp.where(side, coupling, -coupling) / (abs(gap) + reach)
+    tangent = numerics.computed_once(jnp.where(turns, tangent, 0))
     cosine = jnp.sqrt(1 / (1 + tangent**2))
 
     def turned(array: LaneMatrices) -> LaneMatrices:

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from gdp_jax.hardware import Hardware
-from gdp_jax.numerics import ROUNDINGS, balance, equilibrate, select
+from gdp_jax.numerics import ROUNDINGS, balance, computed_once, equilibrate, select
 from gdp_jax.problem.evaluator import Derivatives, Query
 from gdp_jax.problem.objective import Frame
 from gdp_jax.shapes import (
@@ -181,7 +181,7 @@ def _model(
     pressed = ((x <= low) & (gradient > 0)) | ((x >= high) & (gradient < 0))
     free = ~(pressed & (trial.index == 0))
     hessian = jnp.where(free[:, None] & free, derivatives.hessian, 0)
-    sound = jnp.where(jnp.isfinite(hessian), hessian, 0)
+    sound = computed_once(jnp.where(jnp.isfinite(hessian), hessian, 0))
     if frame.is_system:
         return _linear_model(derivatives, sound, frame)
     # Directions that are closed to x get a curvature above every other, so they are never climbed.
@@ -331,16 +331,16 @@ def _step(run: Run, derivatives: Derivatives, frame: Frame) -> Run:
     defined = jnp.isfinite(new.value)
     sound = defined & jnp.isfinite(new.gradient + new.hessian).all(axis=(0, 1))
     accepted, foreseen = _judge(run, new, moved, eps)
-    accepted = sound & (accepted | first)
-    here = select(accepted | first, new, run.here)
-    radius = _next_radius(run, max_abs(moved), accepted, foreseen, defined & ~sound)
+    accepted = computed_once(sound & (accepted | first))
+    here = computed_once(select(accepted | first, new, run.here))
+    radius = computed_once(_next_radius(run, max_abs(moved), accepted, foreseen, defined & ~sound))
 
     assert frame.core is not None
     floor = jnp.where((low <= 0) & (high >= 0), FLOOR * frame.core, 0).astype(eps.dtype)
     blur = eps * (ROUNDINGS * jnp.abs(here.x) / width + floor)
-    step, length = _direction(here, run.trial.index, radius, blur, eps)
+    step, length = computed_once(_direction(here, run.trial.index, radius, blur, eps))
     previous = jnp.where(accepted & ~run.leaping & ~first, moved, 0)
-    factor = _leap(step, previous, radius)
+    factor = computed_once(_leap(step, previous, radius))
     next_x = jnp.clip(here.x + factor * step * width, low, high)
 
     run = _with_progress(run, here, length, eps)

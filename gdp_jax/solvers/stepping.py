@@ -8,6 +8,7 @@ steps with f into one loop on the device.
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +17,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from gdp_jax.hardware import Hardware
-from gdp_jax.numerics import power_of_two, take
+from gdp_jax.numerics import power_of_two, stack_rows, take
 from gdp_jax.parallel.devices import in_blocks
 from gdp_jax.parallel.packing import Packing
 from gdp_jax.parallel.workers import BURST_NUMBERS, Executable, ShareMap, in_threads, usage
@@ -34,6 +35,7 @@ _COPY = 6
 """And this many more for each number in a run's state, which is copied to and fro."""
 _FUSING = 8e9
 """Compiling a solver's loop with f inside takes as long as computing this many numbers."""
+_ALIGNMENT = 64
 _WORTH_SAVING = 0.1
 """A smaller share of the time is not worth a compilation."""
 
@@ -51,8 +53,6 @@ class Stepper:
     has_ended: Callable[[Any, Any], LaneBools]
 
 
-Watcher = Callable[[PerRow, Any], None]
-"""It is given the numbers of the runs under way, and their state, after each step."""
 Answerer = Callable[[PerRow, Rows], Derivatives]
 """A function that stands in for f. It is given the numbers of the runs under way, and their places."""
 
@@ -73,7 +73,14 @@ def _compiled_step(
         state = stepper.step(shared, states.unpack(rows[0].T)[-1], answers.unpack(rows[1].T))
         return states.pack((stepper.query(state), stepper.has_ended(shared, state), state)).T
 
-    return ShareMap(in_blocks(step, lanes), "lean")
+    return ShareMap(in_blocks(step, lanes), "step")
+
+
+def _aligned_zeros(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
+    """An array that XLA can read where it lies, without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.zeros(size + _ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
 def repays_fusing(problem: Problem, order: int, numbers: int) -> bool:
@@ -89,9 +96,19 @@ def repays_fusing(problem: Problem, order: int, numbers: int) -> bool:
 
 
 class HostLoop:
-    """Runs of one solver on one problem. A run that ends gives its row to the next, so rows stay full."""
+    """Runs of one solver on one problem. A run that ends makes room for the next, so rows stay full.
 
-    def __init__(self, problem: Problem, stepper: Stepper, shared: PyTree, first: PyTree) -> None:
+    The rows keep the order of the runs, so that a block holds runs of one sort, which take like times.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        stepper: Stepper,
+        shared: PyTree,
+        first: PyTree,
+        recorded: bool = False,
+    ) -> None:
         """`first` is the state of every run before its first evaluation, in host arrays."""
         d, order, query = problem.dimension, stepper.order, stepper.query(first)
         whole = query, np.zeros(query.x.shape[-1], bool), first
@@ -100,6 +117,7 @@ class HostLoop:
         self._problem, self._order, self._shared = problem, order, common.pack(shared)
         self._states, self._ended = Packing.of(whole), Packing.of(query).size
         self._table = np.ascontiguousarray(self._states.pack(whole).T)
+        self._history = [(np.arange(0), self._table[:0])] if recorded else None
         rows, self._answers = problem.evaluator.compiled(problem.frame, order)
         self._f = rows.calls.on_first_device()
         self._lanes, self._room = _lanes(d, order), rows_of_a_call(d, order)
@@ -123,6 +141,12 @@ class HostLoop:
         step, *arguments = self._examples()[0]
         step.compile_ahead(*arguments)
 
+    def history(self) -> tuple[PerRow, PyTree]:
+        """Each state that a `recorded` run has had after a step, and the number of that run."""
+        assert self._history
+        runs, rows = stack_rows(self._history)
+        return runs, self._states.unpack(rows.T)[-1]
+
     def _answers_to(self, table: np.ndarray, runs: PerRow, answer: Answerer | None) -> EitherMatrix:
         if answer is None:
             return self._f.one(self._problem.frame, (table[:, : self._ended], np.int32(len(runs))))
@@ -135,13 +159,12 @@ class HostLoop:
         waiting: PerRow,
         allowance: float,
         answer: Answerer | None,
-        watch: Watcher | None,
         may_halt: bool,
     ) -> tuple[int, int]:
         """Make these runs. Returns the evaluations, and the lanes that were computed for them."""
         problem, spent, lanes, next_look = self._problem, 0, 0, 0.0
-        runs, waiting = waiting[: self._at_once].copy(), waiting[self._at_once :]
-        table = np.zeros((self._room, self._states.size), self._table.dtype)
+        runs, waiting = waiting[: self._at_once], waiting[self._at_once :]
+        table = _aligned_zeros((self._room, self._states.size), self._table.dtype)
         table[: len(runs)] = self._table[runs]
         while (size := len(runs)) and spent + size <= allowance:
             if may_halt and spent >= next_look:
@@ -149,18 +172,20 @@ class HostLoop:
                     break
                 next_look = spent + BURST_NUMBERS / problem.cost(self._order)
             rows = table, self._answers_to(table, runs, answer)
-            table[:size] = np.asarray(self._step.one(self._shared, (rows, np.int32(size))))[:size]
+            stepped = np.asarray(self._step.one(self._shared, (rows, np.int32(size))))[:size]
             spent, lanes = spent + size, lanes + size + -size % self._lanes
             problem.raise_failure()
-            if watch:
-                watch(runs, self._states.unpack(table[:size].T)[-1])
-            if len(ended := table[:size, self._ended].nonzero()[0]):
-                self._table[runs[ended]] = table[ended]
-                new, waiting = waiting[: len(ended)], waiting[len(ended) :]
-                runs[ended[: len(new)]], table[ended[: len(new)]] = new, self._table[new]
-                if len(new) < len(ended):
-                    going = table[:size, self._ended] == 0
-                    runs, table[: going.sum()] = runs[going], table[:size][going]
+            if self._history is not None:
+                self._history.append((runs, stepped.copy()))
+            if not (has_ended := stepped[:, self._ended] > 0).any():
+                table[:size] = stepped
+                continue
+            self._table[runs[has_ended]] = stepped[has_ended]
+            going = np.flatnonzero(~has_ended)
+            new, waiting = waiting[: size - len(going)], waiting[size - len(going) :]
+            runs = np.concatenate([runs[going], new])
+            np.take(stepped, going, axis=0, out=table[: len(going)], mode="clip")
+            table[len(going) : len(runs)] = self._table[new]
         self._table[runs] = table[: len(runs)]
         return spent, lanes
 
@@ -176,7 +201,6 @@ class HostLoop:
         allowance: float = np.inf,
         *,
         answer: Answerer | None = None,
-        watch: Watcher | None = None,
         may_halt: bool = True,
     ) -> PyTree:
         """The state in which each run ends, after at most `steps` each, and `allowance` evaluations in all.
@@ -186,7 +210,7 @@ class HostLoop:
         count = len(self._table)
         # How a tight budget is spent must not depend on the number of cores.
         threads = self._threads(steps) if allowance >= count * steps and not answer else 1
-        options = allowance, answer, watch, may_halt
+        options = allowance, answer, may_halt
         parts = [
             functools.partial(self._work, np.arange(i, count, threads), *options)
             for i in range(threads)

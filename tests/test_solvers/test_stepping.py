@@ -30,6 +30,7 @@ def mixed_starts(count):
 
 
 @pytest.mark.parametrize("width", [1, 8])
+@pytest.mark.usefixtures("optimised")
 def test_a_fused_loop_gives_the_ends_of_the_hosts(monkeypatch, width):
     """There are more starts than rows, and the wide pool must narrow."""
     starts, problem = mixed_starts(1500), Problem.create(himmelblau, *BOX)
