@@ -17,6 +17,7 @@ from gdp_jax.geometry.declarations import Rigid
 from gdp_jax.numerics import one_at_a_time, symmetrised
 from gdp_jax.problem import Frame, Objective
 from gdp_jax.problem.evaluator import Derivatives, Evaluator, Query
+from gdp_jax.problem.foreign import PYTHON_CALL
 from gdp_jax.programs.lifting import Lifted
 from gdp_jax.programs.program import Program
 from gdp_jax.shapes import BoolScalar, IntScalar, Mask, Scalar, Vector
@@ -25,6 +26,8 @@ _PROJECTION_COST = 20
 """Projecting a Hessian computes about this many numbers for each of its entries."""
 _RETURN_STEPS, _STEPS_ALONG_WALLS = 30, 8
 """The most steps back to the surface, and how many of them keep x on any wall that it touches."""
+_USUAL_RETURN_STEPS = 8
+"""In each, a NumPy constraint is called on both sides of x in every coordinate."""
 LONGEST_RETURN = 0.5
 _ON_SURFACE = 0.7
 """x is on the surface if it is within this power of the rounding unit of it."""
@@ -109,7 +112,9 @@ class OnManifold(Evaluator):
         self.equations = sizes[0]
         self._rigid, self._shape, d = rigid, shape, len(objective.free)
         self.lifted_constraint = Lifted(constraint) if constraint else None
-        self.calls_python |= bool(constraint and constraint.calls_python)
+        if constraint and constraint.calls_python:
+            self.calls_python = True
+            self.costs[2] += _USUAL_RETURN_STEPS * (2 * d + 1) * PYTHON_CALL
         self.costs[2] += _PROJECTION_COST * d**2 + 4 * d * cost
         self.costs[1] = self.costs[2 if constraint else 1]
 

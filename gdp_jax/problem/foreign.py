@@ -19,7 +19,7 @@ STEPS = (Tolerances(_EPS).difference_step / 8, Tolerances(_EPS).coarse / 8)
 """For gradients and for Hessians, as shares of the box: they balance rounding against truncation."""
 _REMEMBERED = 1_024
 """Blocks repeat their padding and their finished runs, which need not be computed again."""
-_CALL = 10_000
+PYTHON_CALL = 10_000
 """A cheap Python call takes as long as computing this many numbers."""
 _WIDEST_STEP = 1 / 8
 """A step is lengthened beyond the rounding of x only as far as this share of the box."""
@@ -93,7 +93,7 @@ class Bridge:
     @property
     def cost(self) -> int:
         """The same, in numbers computed."""
-        return _CALL * self.calls
+        return PYTHON_CALL * self.calls
 
     @property
     def eps(self) -> float:

@@ -13,7 +13,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import jaxprs_in_params
 
+from gdp_jax.programs.inspection import primitives
 from gdp_jax.shapes import Numbers
 
 SHIFT = "gdp_jax.shift"
@@ -159,8 +161,10 @@ class Program:
 
     @property
     def calls_python(self) -> bool:
-        """Whether it has a callback."""
-        return any("callback" in step.name for step in self.block.walk())
+        """Whether it has a callback, which may be inside a call with a custom derivative."""
+        steps = list(self.block.walk())
+        inner = (primitives(jaxpr) for step in steps for jaxpr in jaxprs_in_params(step.params))
+        return any("callback" in name for name in {step.name for step in steps}.union(*inner))
 
     @functools.cached_property
     def signature(self) -> Hashable:
