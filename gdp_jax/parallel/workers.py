@@ -26,13 +26,15 @@ _IN_FLIGHT = 16
 """Calls that may wait on a device before the first is fetched. This bounds its memory."""
 
 
-Effort = Literal["usual", "lean", "step", "fast_compile"]
+Effort = Literal["usual", "lean", "step", "least", "fast_compile"]
 _OPTIONS: dict[Effort, dict[str, Any]] = {
     "usual": {},
     # Short loops over lanes gain nothing from LLVM's costlier passes.
     "lean": {"xla_backend_optimization_level": 1},
-    # A solver's step serves every function, so it is never worth leaving unoptimised.
+    # The same for a solver's step, which serves every function and so repays it whatever JAX's settings.
     "step": {"xla_backend_optimization_level": 1},
+    # This compiles in a third of the time, and runs three times as long.
+    "least": {"xla_backend_optimization_level": 0},
     # Where most values are read several times, XLA would compute each again.
     "fast_compile": {
         "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",

@@ -30,6 +30,8 @@ _ARMIJO = 1e-4
 _BACKTRACK = 4
 _FIRST_STEP = 1 / 8
 """Of the trust radius, for a step that knows nothing of the curvature."""
+_WIDEST_RADIUS = 0.1
+"""A trust radius that holds back a descent whose steps succeed is doubled, up to this share of the box."""
 _SLOPE_IN_KNEE = 1e-3
 """This share of the gradient gives f a size, should it be zero at the start."""
 _OPTIMISER = optax.scale_by_lbfgs(memory_size=_MEMORY)
@@ -96,7 +98,10 @@ def _step(shared: tuple[Frame, IntScalar], state: Descent, derivatives: Derivati
     spoilt = ~(direction @ slope < 0) | is_first
     memory = select(spoilt & ~is_first, _OPTIMISER.init(x), memory)
     direction = jnp.where(spoilt, -slope / max_abs(slope) * state.radius * _FIRST_STEP, direction)
-    direction *= jnp.minimum(1, state.radius / max_abs(direction))
+    is_cramped = (max_abs(direction) > state.radius) & (state.share == 1)
+    radius = jnp.where(is_cramped, jnp.minimum(2 * state.radius, _WIDEST_RADIUS), 0)
+    radius = jnp.maximum(radius, state.radius)
+    direction *= jnp.minimum(1, radius / max_abs(direction))
 
     wear = jnp.where(state.share * max_abs(state.direction) < frame.tolerances.distinct, _HASTE, 1)
     idle = jnp.where(
@@ -105,6 +110,7 @@ def _step(shared: tuple[Frame, IntScalar], state: Descent, derivatives: Derivati
         state.idle + jnp.where(is_first, 1, wear),
     )
     onward = state._replace(
+        radius=radius,
         x=x,
         height=height,
         slope=slope,

@@ -20,7 +20,7 @@ from gdp_jax.hardware import Hardware
 from gdp_jax.numerics import power_of_two, stack_rows, take
 from gdp_jax.parallel.devices import in_blocks
 from gdp_jax.parallel.packing import Packing
-from gdp_jax.parallel.workers import BURST_NUMBERS, Executable, ShareMap, in_threads, usage
+from gdp_jax.parallel.workers import BURST_NUMBERS, Effort, Executable, ShareMap, in_threads, usage
 from gdp_jax.problem import Problem
 from gdp_jax.problem.evaluator import Derivatives, Query, rows_of_a_call
 from gdp_jax.shapes import EitherMatrix, LaneBools, PerRow, Rows
@@ -33,6 +33,8 @@ _CALL = 300_000
 """The host's part of one step takes as long as computing this many numbers."""
 _COPY = 6
 """And this many more for each number in a run's state, which is copied to and fro."""
+_UNOPTIMISED = 50
+"""A step that was compiled in haste takes this many more for each, which beside a costly f is nothing."""
 _FUSING = 8e9
 """Compiling a solver's loop with f inside takes as long as computing this many numbers."""
 _ALIGNMENT = 64
@@ -64,7 +66,7 @@ def _lanes(dimension: int, order: int) -> int:
 
 @functools.cache
 def _compiled_step(
-    stepper: Stepper, common: Packing, states: Packing, answers: Packing, lanes: int
+    stepper: Stepper, common: Packing, states: Packing, answers: Packing, lanes: int, effort: Effort
 ) -> ShareMap:
     """The step on rows, each of which holds a query, whether the run has ended, and its state."""
 
@@ -73,7 +75,7 @@ def _compiled_step(
         state = stepper.step(shared, states.unpack(rows[0].T)[-1], answers.unpack(rows[1].T))
         return states.pack((stepper.query(state), stepper.has_ended(shared, state), state)).T
 
-    return ShareMap(in_blocks(step, lanes), "step")
+    return ShareMap(in_blocks(step, lanes), effort)
 
 
 def _aligned_zeros(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
@@ -121,7 +123,15 @@ class HostLoop:
         rows, self._answers = problem.evaluator.compiled(problem.frame, order)
         self._f = rows.calls.on_first_device()
         self._lanes, self._room = _lanes(d, order), rows_of_a_call(d, order)
-        step = _compiled_step(stepper, common, self._states, self._answers, self._lanes)
+        is_slight = _UNOPTIMISED * self._states.size < _WORTH_SAVING * problem.cost(order)
+        step = _compiled_step(
+            stepper,
+            common,
+            self._states,
+            self._answers,
+            self._lanes,
+            "least" if is_slight else "step",
+        )
         self._step = step.on_first_device()
         # More runs at once would save no calls worth saving, and all would end later.
         enough = power_of_two(_CALL / _WORTH_SAVING / problem.cost(order))
