@@ -108,7 +108,7 @@ def _pad(
 def on_whole_axes(step: Step) -> Callable[..., Numbers] | None:
     """NumPy's function for any other step, if it has one."""
     name, params, result = step.name, step.params, step.types[1][0]
-    if name in _REDUCTIONS and step.types[0][0].size:
+    if name in _REDUCTIONS and (step.types[0][0].size or _REDUCTIONS[name].identity is not None):
         return lambda x: _REDUCTIONS[name].reduce(x, params["axes"], result.dtype)
     if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
         return lambda x: x.reshape(*result.shape, x.shape[-1])

@@ -29,12 +29,16 @@ TABLE_NUMBERS = 4_000_000
 """A loop should be given no more runs than have this many numbers in their states."""
 _BLOCK_ENTRIES, _MOST_LANES = 1_200, 64
 """A step works on blocks of about this many entries of Hessians, in at most this many lanes."""
+_MOST_LANES_UNOPTIMISED = 16
+"""Code that is not vectorised pays in full for each lane of padding."""
 _CALL = 300_000
 """The host's part of one step takes as long as computing this many numbers."""
 _COPY = 6
 """And this many more for each number in a run's state, which is copied to and fro."""
 _UNOPTIMISED = 50
-"""A step that was compiled in haste takes this many more for each, which beside a costly f is nothing."""
+"""A step that was compiled with the least effort takes this many more for each."""
+_OPTIMISING, _SMALL_STATE = 1e9, 64
+"""Optimising a step takes as long as computing the first. Brief work on a state below the second never repays it."""
 _FUSING = 8e9
 """Compiling a solver's loop with f inside takes as long as computing this many numbers."""
 _ALIGNMENT = 64
@@ -53,15 +57,29 @@ class Stepper:
     step: Callable[[Any, Any, Derivatives], Any]
     """The next state, from what all runs share, a state, and the answer to its query."""
     has_ended: Callable[[Any, Any], LaneBools]
+    is_brief: bool = False
+    """Whether a usual search has little work for it."""
 
 
 Answerer = Callable[[PerRow, Rows], Derivatives]
 """A function that stands in for f. It is given the numbers of the runs under way, and their places."""
 
 
-def _lanes(dimension: int, order: int) -> int:
-    lanes = min(power_of_two(_BLOCK_ENTRIES / dimension**order), _MOST_LANES)
-    return min(lanes, rows_of_a_call(dimension, order))
+def _lanes(dimension: int, order: int, effort: Effort) -> int:
+    most = _MOST_LANES_UNOPTIMISED if effort == "least" else _MOST_LANES
+    return min(
+        power_of_two(_BLOCK_ENTRIES / dimension**order), most, rows_of_a_call(dimension, order)
+    )
+
+
+def _effort(problem: Problem, stepper: Stepper, numbers: int) -> Effort:
+    """The least, if a step with so many `numbers` in its state is slight beside f, or has little to do."""
+    lost = _UNOPTIMISED * numbers
+    is_slight = lost < _WORTH_SAVING * problem.cost(stepper.order)
+    is_brief = (
+        stepper.is_brief and numbers < _SMALL_STATE and lost * problem.meter.local[0] < _OPTIMISING
+    )
+    return "least" if is_slight or is_brief else "step"
 
 
 @functools.cache
@@ -122,16 +140,9 @@ class HostLoop:
         self._history = [(np.arange(0), self._table[:0])] if recorded else None
         rows, self._answers = problem.evaluator.compiled(problem.frame, order)
         self._f = rows.calls.on_first_device()
-        self._lanes, self._room = _lanes(d, order), rows_of_a_call(d, order)
-        is_slight = _UNOPTIMISED * self._states.size < _WORTH_SAVING * problem.cost(order)
-        step = _compiled_step(
-            stepper,
-            common,
-            self._states,
-            self._answers,
-            self._lanes,
-            "least" if is_slight else "step",
-        )
+        effort = _effort(problem, stepper, self._states.size)
+        self._lanes, self._room = _lanes(d, order, effort), rows_of_a_call(d, order)
+        step = _compiled_step(stepper, common, self._states, self._answers, self._lanes, effort)
         self._step = step.on_first_device()
         # More runs at once would save no calls worth saving, and all would end later.
         enough = power_of_two(_CALL / _WORTH_SAVING / problem.cost(order))
