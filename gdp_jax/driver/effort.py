@@ -9,7 +9,7 @@ import numpy as np
 from gdp_jax.hardware import Hardware
 from gdp_jax.numerics import power_of_two
 from gdp_jax.problem import Problem
-from gdp_jax.solvers.linalg import JACOBI_ORDER
+from gdp_jax.solvers.linalg import sweeping_cost
 from gdp_jax.solvers.resident import pool_lanes
 
 DEFAULT_LIMIT = 1e11
@@ -18,8 +18,6 @@ _MOST_SAVING = 6
 """No more is counted on, as points that are their own copies gain nothing."""
 _NEWTON_STEP = 10_000
 """What a step and its bookkeeping cost, however cheap f is."""
-_EIGENVECTORS = 250
-"""Each step of a descent also finds exact eigenvectors, at this cost times the cube of the dimension."""
 _FIRST_ROUND, _FIRST_RUNS = 1.5e7, (32, 1024)
 """One step of each run of a first round computes about this many numbers, within these numbers of runs."""
 _LARGEST_ROUND, _MOST_RUNS = 1e8, 32_768
@@ -33,7 +31,7 @@ _LONGEST_RUN, _LONGEST_STEPS = 2e9, (100, 3_000)
 def work(problem: Problem, totals: np.ndarray, descents: bool = False) -> float:
     """The cost of the evaluations that `totals` counts, with their steps, which may all be `descents`."""
     _, gradients, hessians = map(float, totals)
-    eigenvectors = descents * _EIGENVECTORS * min(problem.dimension, JACOBI_ORDER) ** 3
+    eigenvectors = descents * sweeping_cost(problem.dimension)
     each = max(problem.cost(2), _NEWTON_STEP, eigenvectors)
     return hessians * each + (gradients - hessians) * problem.cost(1)
 

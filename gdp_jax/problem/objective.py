@@ -12,14 +12,14 @@ from jax import Array
 from jaxtyping import PyTree
 
 from gdp_jax.hardware import Hardware
-from gdp_jax.numerics import symmetrised
+from gdp_jax.numerics import computed_once, symmetrised
 from gdp_jax.parallel import RowMap
 from gdp_jax.problem.box import Box
 from gdp_jax.problem.foreign import Bridge
 from gdp_jax.programs import inspection
 from gdp_jax.programs.forgetting import forget_bodies
 from gdp_jax.programs.lifting import Lifted
-from gdp_jax.programs.program import Overrides, Program
+from gdp_jax.programs.program import Overrides, Program, bind, run
 from gdp_jax.programs.reading import read
 from gdp_jax.shapes import (
     EitherMatrix,
@@ -40,6 +40,8 @@ _LARGE_GRADIENT = 10_000
 """Above this cost, a CPU makes a Hessian faster column by column than all at once."""
 _PASSES, _OVERHEAD, _PER_COORDINATE, _PER_ENTRY = 4, 300, 60, 30
 """Costs in numbers computed: a gradient is this many values, and a step adds the rest round it."""
+_STORED = dict.fromkeys(("sin", "cos"), lambda step, x: computed_once(bind(step, x)))
+"""XLA takes these for cheap, and would compute them again for each entry of a Hessian."""
 
 
 class Frame(NamedTuple):
@@ -134,7 +136,11 @@ class Derived:
         jaxpr = jax.make_jaxpr(function)(frame, frame.lower)
         self.cost, self.footprint = inspection.cost(jaxpr.jaxpr), inspection.footprint(jaxpr.jaxpr)
         self.program = read(jaxpr, final=True)
-        self._call = jax.jit(lambda frame, x: tuple(self.program(*jax.tree.leaves(frame), x)))
+        self._call = jax.jit(self._run)
+
+    def _run(self, frame: Frame, x: Array) -> tuple[Array, ...]:
+        inputs = *jax.tree.leaves(frame), x
+        return tuple(run(self.program.block, self.program.constants, inputs, _STORED))
 
     def __call__(self, frame: Frame, x: Array) -> tuple[Array, ...]:
         return self._call(frame.for_f(), x)

@@ -19,6 +19,7 @@ _UNROLLED = 4
 """Sums this short are written out, so that they fuse with the arithmetic round them."""
 JACOBI_ORDER = 8
 """Up to this order, rotating all lanes together is faster than a LAPACK call for each."""
+_SWEEPING = 250
 _MOST_SWEEPS = 12
 """Jacobi's method converges quadratically, and needs about five."""
 _FOLLOWING_SWEEPS = 2
@@ -139,6 +140,11 @@ def _jacobi(matrix: LaneMatrices, guess: Guess | None) -> tuple[LaneVectors, Lan
     else:
         state = jax.lax.while_loop(is_coupled, sweep, (jnp.int32(0), state))[1]
     return sum_rows(state[0] * eye) * size, state[1].swapaxes(0, 1)
+
+
+def sweeping_cost(order: int) -> int:
+    """The numbers computed for exact eigenvectors. LAPACK, which takes over from Jacobi, is counted as no dearer."""
+    return _SWEEPING * min(order, JACOBI_ORDER) ** 3
 
 
 def sweeps_suit(order: int) -> bool:

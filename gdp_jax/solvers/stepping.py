@@ -24,6 +24,7 @@ from gdp_jax.parallel.workers import BURST_NUMBERS, Effort, Executable, ShareMap
 from gdp_jax.problem import Problem
 from gdp_jax.problem.evaluator import Derivatives, Query, rows_of_a_call
 from gdp_jax.shapes import EitherMatrix, LaneBools, PerRow, Rows
+from gdp_jax.solvers.linalg import sweeping_cost
 
 TABLE_NUMBERS = 4_000_000
 """A loop should be given no more runs than have this many numbers in their states."""
@@ -35,7 +36,7 @@ _CALL = 300_000
 """The host's part of one step takes as long as computing this many numbers."""
 _COPY = 6
 """And this many more for each number in a run's state, which is copied to and fro."""
-_UNOPTIMISED = 50
+_UNOPTIMISED = 120
 """A step that was compiled with the least effort takes this many more for each."""
 _OPTIMISING, _SMALL_STATE = 1e9, 64
 """Optimising a step takes as long as computing the first. Brief work on a state below the second never repays it."""
@@ -75,7 +76,8 @@ def _lanes(dimension: int, order: int, effort: Effort) -> int:
 def _effort(problem: Problem, stepper: Stepper, numbers: int) -> Effort:
     """The least, if a step with so many `numbers` in its state is slight beside f, or has little to do."""
     lost = _UNOPTIMISED * numbers
-    is_slight = lost < _WORTH_SAVING * problem.cost(stepper.order)
+    eigenvectors = (stepper.order == 2) * sweeping_cost(problem.dimension)
+    is_slight = lost + eigenvectors < _WORTH_SAVING * problem.cost(stepper.order)
     is_brief = (
         stepper.is_brief and numbers < _SMALL_STATE and lost * problem.meter.local[0] < _OPTIMISING
     )
