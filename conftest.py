@@ -4,6 +4,8 @@ import gc
 import os
 import pathlib
 import signal
+import subprocess
+import sys
 
 import pytest
 
@@ -11,13 +13,25 @@ import pytest
 os.environ |= {
     "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
     "JAX_COMPILATION_CACHE_DIR": str(pathlib.Path(__file__).parent / ".pytest_cache" / "jax"),
-    "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.2",
+    "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.05",
+    "JAX_TRACEBACK_IN_LOCATIONS_LIMIT": "0",
     # Idle BLAS threads spin, and take the core from the other test process.
     "OPENBLAS_NUM_THREADS": "1",
 }
+# The search's own kernels are compiled so. It halves the time for all else, such as eager operations.
+QUICKER = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+
+
+def xla_accepts(flags):
+    """It ends the process if it does not."""
+    command = [sys.executable, "-c", "import jax; jax.devices()"]
+    job = subprocess.run(command, env=os.environ | {"XLA_FLAGS": flags}, capture_output=True)
+    return job.returncode == 0
 
 
 def pytest_configure():
+    if "XLA_FLAGS" not in os.environ:
+        os.environ["XLA_FLAGS"] = QUICKER if xla_accepts(QUICKER) else ""
     import jax
     import matplotlib
 

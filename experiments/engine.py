@@ -25,11 +25,10 @@ from scipy.stats import qmc
 import gdp_jax as gdp
 from experiments.baseline import Multistart
 from experiments.measure import arguments, row, timed
-from experiments.problems import HARD, SMALL, lens, lens_images
+from experiments.problems import HARD, LARGE, SMALL, lens, lens_images
 from gdp_jax.intervals import templates
 from gdp_jax.parallel.workers import usage
 
-LARGE = ("Rotated Styblinski-Tang 6", "Quartic 20")
 UNPROVED = gdp.Options(proof=False)
 
 

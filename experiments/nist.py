@@ -70,6 +70,15 @@ def read(path):
     return reach.min(axis=1), reach.max(axis=1), tuple(columns), certified
 
 
+def sum_of_squares(name):
+    (model,) = (model for names, model in MODELS.items() if name in names.split())
+    return lambda b, y, *inputs: jnp.sum((y - model(b, *inputs)) ** 2)
+
+
+def is_solved(best, certified):
+    return best <= (1 + 1e-6) * certified + 1e-19
+
+
 def lowest(method, f, lower, upper, columns):
     if method == "minimize":
         return gdp.minimize(f, lower, upper, args=columns).fun.min(initial=np.inf)
@@ -83,16 +92,11 @@ def main():
     methods = ["minimize", "differential_evolution", "dual_annealing"]
     given, solved = arguments(__doc__, folder=None, only=[""], methods=methods), []
     row("Data set", *given.methods)
-    for names, model in MODELS.items():
-
-        def f(b, y, *inputs, model=model):
-            return jnp.sum((y - model(b, *inputs)) ** 2)
-
-        for name in (n for n in names.split() if any(part in n for part in given.only)):
-            *call, certified = read(pathlib.Path(given.folder, f"{name}.dat"))
-            runs = [timed(lowest, method, f, *call) for method in given.methods]
-            solved.append([best <= (1 + 1e-6) * certified + 1e-19 for best, _ in runs])
-            row(name, *(f"{best / certified:.7g} × certified, {t:.0f} s" for best, t in runs))
+    for name in (n for n in " ".join(MODELS).split() if any(part in n for part in given.only)):
+        *call, certified = read(pathlib.Path(given.folder, f"{name}.dat"))
+        runs = [timed(lowest, method, sum_of_squares(name), *call) for method in given.methods]
+        solved.append([is_solved(best, certified) for best, _ in runs])
+        row(name, *(f"{best / certified:.7g} × certified, {t:.0f} s" for best, t in runs))
     row(f"Solved of {len(solved)}", *np.sum(solved, axis=0))
 
 

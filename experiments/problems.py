@@ -227,6 +227,9 @@ HARD = {
     "Rotated Styblinski-Tang 6": lambda: rotated_problem(6),
 }
 
+LARGE = ("Rotated Styblinski-Tang 6", "Quartic 20")
+"""Those on which the engine is timed, besides the small set."""
+
 
 def siam(p):
     """Problem 4 of Trefethen's hundred-dollar, hundred-digit challenge (SIAM News, 2002)."""

@@ -78,8 +78,18 @@ def one_at_a_time(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def computed_once(arrays: T) -> T:
-    """Arrays that a CPU should store. XLA would repeat their arithmetic in every loop that reads them."""
-    return jax.lax.optimization_barrier(arrays) if Hardware.current().is_cpu else arrays
+    """Reals or booleans that a CPU should store, where XLA would repeat their arithmetic in each loop that reads them.
+
+    XLA never repeats a division, so they are divided by a 1 that it cannot see through. It drops an
+    `optimization_barrier` before that could have any effect.
+    """
+
+    def stored(array: Array) -> Array:
+        if array.dtype == bool:
+            return stored(array.astype(np.float32)) > 0
+        return array / (1 + jnp.isnan(array).astype(array.dtype))
+
+    return jax.tree.map(stored, arrays) if Hardware.current().is_cpu else arrays
 
 
 def max_abs(array: Array, axis: int | None = None) -> Array:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import os
 import pathlib
 import signal
 
@@ -58,6 +59,12 @@ def interrupt_at(number, monkeypatch, which=signal.SIGINT):
 
     monkeypatch.setattr(Checkpoint, "save", interrupt)
     return saves
+
+
+def with_devices(count):
+    """The environment for a job with so many virtual CPU devices."""
+    flags = f"{os.environ.get('XLA_FLAGS', '')} --xla_force_host_platform_device_count={count}"
+    return os.environ | {"XLA_FLAGS": flags}
 
 
 def accelerator(backend="gpu", memory=2**34, width=64):

@@ -72,9 +72,8 @@ usage = Usage()
 @functools.cache
 def _known_to_xla(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
     """Those of the options that this XLA accepts. Usually one small compilation shows that it has all."""
-    trial = jax.jit(jax.lax.optimization_barrier, compiler_options=dict(options))
     try:
-        trial.lower(np.int32(0)).compile()
+        jax.jit(lambda: 0, compiler_options=dict(options)).lower().compile()
     except jax.errors.JaxRuntimeError:
         each = [_known_to_xla((option,)) for option in options] if len(options) > 1 else []
         return {name: value for known in each for name, value in known.items()}
@@ -84,8 +83,6 @@ def _known_to_xla(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
 def _cpu_options(effort: Effort, cores: int) -> dict[str, Any] | None:
     options = {
         "xla_cpu_use_fusion_emitters": False,
-        # This pass would drop the barriers of `computed_once` before they had any effect.
-        "xla_disable_hlo_passes": "cse_barrier_expander",
         # Each part of the code is compiled by one core, at a fixed cost.
         "xla_cpu_parallel_codegen_split_count": cores,
     }

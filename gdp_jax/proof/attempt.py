@@ -24,6 +24,8 @@ _DEFAULT_BOXES = 1e6
 """However cheap f is, each box takes some microseconds."""
 _SHARE_IF_FLAWED = 0.1
 """Of the default limits, where a degenerate point or a hole in f's domain may keep a proof from closing."""
+_SHARE_WITH_A_CONTINUUM = 0.005
+"""No boxes can be small round one, so its proof can only find other points, and show runs where to start."""
 _OVERRUN = 2
 """A proof that has cost this many times its forecast needs a new one."""
 _PILOT_EFFORT, _PILOT_BOXES = 4e8, 4_096
@@ -134,9 +136,11 @@ def _prover(
     blurred = take(points, (points.nullity > 0) & points.isolated)
     set_aside = boxes.around(blurred.x, blurred.radius * problem.box.width)
     is_flawed = bool(points.nullity.any() or not survey.is_whole and ceiling == np.inf)
-    seeks_best = goal.optimum and not has_best
+    seeks_best, share = goal.optimum and not has_best, _SHARE_IF_FLAWED if is_flawed else 1
+    if not (seeks_best or points.isolated.all()):
+        share = _SHARE_WITH_A_CONTINUUM
     return prover_of(problem)(
-        problem, goal, kernel, set_aside, is_flawed, ceiling=ceiling, seeks_best=seeks_best
+        problem, goal, kernel, set_aside, share, ceiling=ceiling, seeks_best=seeks_best
     )
 
 
@@ -163,10 +167,9 @@ def _give_way(prover: Prover, attempt: Attempt, effort: float = _STEERING_EFFORT
 
 def _limit(prover: Prover, attempt: Attempt) -> float:
     """The most boxes that the forecast may come to."""
-    meter, cost = prover.problem.meter, prover.cost
+    meter, cost, share = prover.problem.meter, prover.cost, prover.share
     if attempt.insisted:
         return np.inf if meter.is_limited else _INSISTING_EFFORT / cost
-    share = _SHARE_IF_FLAWED if prover.is_flawed else 1
     return min(
         share * _DEFAULT_EFFORT / cost, share * _DEFAULT_BOXES, _SHARE_OF_BUDGET * meter.limit
     )

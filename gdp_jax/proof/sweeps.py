@@ -111,8 +111,8 @@ class Prover:
     kernel: BoxBounds
     set_aside: np.ndarray
     """Boxes round degenerate points, within which cutting would never end."""
-    is_flawed: bool
-    """Whether the proof is unlikely to close."""
+    share: float
+    """Of the default limits. It is small if the proof is unlikely to close."""
     compiled: bool = False
     ceiling: float = np.inf
     """A box in which f is surely higher is left open, and not cut."""

@@ -244,7 +244,7 @@ def _has_ended(shared: tuple[Frame, Target], chain: Chain) -> EitherScalar:
 
 
 STEPPERS = {
-    order: Stepper(order, _query, jax.vmap(_step, (None, -1, -1), -1), _has_ended, is_brief=True)
+    order: Stepper(order, _query, jax.vmap(_step, (None, -1, -1), -1), _has_ended)
     for order in (1, 2)
 }
 """Without Hessians, and with them. All chains share the box and the target."""

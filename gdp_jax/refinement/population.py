@@ -14,7 +14,7 @@ from gdp_jax.problem import Problem
 from gdp_jax.refinement import resident, smc
 from gdp_jax.refinement.guide import Factor, Guide
 from gdp_jax.refinement.moves import PATH, Moved, Slot
-from gdp_jax.refinement.moving import host_loop, move_all
+from gdp_jax.refinement.moving import Mover
 from gdp_jax.refinement.redraw import even_bins, fit_bins
 from gdp_jax.refinement.shards import RankShards
 from gdp_jax.refinement.smc import SMCInfo, SMCKernel, SMCState, StageInputs, StageRules
@@ -65,13 +65,12 @@ def _first_target(problem: Problem, hessians: bool) -> Target:
     )
 
 
-def compile_ahead(problem: Problem) -> None:
+def compile_ahead(problem: Problem, is_brief: bool) -> None:
     """Let a spare core compile the moves of a population with Hessians and no GP."""
     if Hardware.current().is_host:
         slot = Slot(np.zeros((1, 4), np.uint16), np.zeros(1, np.int32))
-        host_loop(
-            problem, _first_target(problem, True), problem.box.lower[None], slot, True
-        ).compile_ahead()
+        target, x = _first_target(problem, True), problem.box.lower[None]
+        Mover(problem, True, is_brief).host_loop(target, x, slot).compile_ahead()
 
 
 class Population:
@@ -91,7 +90,9 @@ class Population:
         stream: int = 0,
         patience: int = 1,
         plan: Sequence[StagePlan] = (),
+        is_brief: bool = False,
     ) -> None:
+        self._mover = Mover(problem, hessians, is_brief)
         self.problem, self.guide, self.stages = problem, guide, 0
         self._stream, self._plan, self._moves = stream, plan, moves
         self._shards = RankShards(problem.team, size)
@@ -123,7 +124,7 @@ class Population:
         return Slot(shards.keys(self._random(purpose)).view(np.uint16), halves.astype(np.int32))
 
     def _move(self, target: Target, x: Rows) -> Moved:
-        return move_all(self.problem, target, x, self._slots, self._kernel.hessians)
+        return self._mover(target, x, self._slots)
 
     def _planned(self, number: int) -> StagePlan:
         return self._plan[number] if number < len(self._plan) else self._unplanned
@@ -217,8 +218,5 @@ class Population:
         x, target = self.sample(_TRACED_CHAINS).x, self.state.target._replace(moves=np.int32(PATH))
         slots = self._slots_of(RankShards(self.problem.team, len(x)), "trace")
         return self.problem.team.spread(
-            lambda mine: (
-                move_all(self.problem, target, mine, slots, self._kernel.hessians, traced=True).path
-            ),
-            x,
+            lambda mine: self._mover(target, mine, slots, traced=True).path, x
         )

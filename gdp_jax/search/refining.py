@@ -56,11 +56,15 @@ def _particles(task: Task[Options], known: int) -> int:
     return size if size >= _FEWEST_PARTICLES else 0
 
 
+def _is_brief(options: Options) -> bool:
+    return not (options.particles or options.moves)
+
+
 def compile_ahead(task: Task[Options], state: SearchState) -> None:
     """Let a spare core compile the moves, if they are still to come."""
     will_refine = not (state.refined or task.problem.is_system) and _particles(task, 0)
     if will_refine and task.problem.has_cheap_hessians and not task.options.gp:
-        populations.compile_ahead(task.problem)
+        populations.compile_ahead(task.problem, _is_brief(task.options))
 
 
 def refine(
@@ -83,6 +87,7 @@ def refine(
         guide=Guide.fit(problem, survey, options.gp) if options.gp else None,
         hessians=hessians,
         determinant=determinant,
+        is_brief=_is_brief(options),
     )
     history, levelled = list(state.stages), False
     # Round a degenerate point the integral never levels off, so there is no count to wait for.

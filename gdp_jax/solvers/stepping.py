@@ -38,8 +38,8 @@ _COPY = 6
 """And this many more for each number in a run's state, which is copied to and fro."""
 _UNOPTIMISED = 120
 """A step that was compiled with the least effort takes this many more for each."""
-_OPTIMISING, _SMALL_STATE = 1e9, 64
-"""Optimising a step takes as long as computing the first. Brief work on a state below the second never repays it."""
+_SMALL_STATE = 64
+"""On a state of fewer numbers, a brief loop loses less than a twentieth of the time that optimising would take."""
 _FUSING = 8e9
 """Compiling a solver's loop with f inside takes as long as computing this many numbers."""
 _ALIGNMENT = 64
@@ -58,8 +58,6 @@ class Stepper:
     step: Callable[[Any, Any, Derivatives], Any]
     """The next state, from what all runs share, a state, and the answer to its query."""
     has_ended: Callable[[Any, Any], LaneBools]
-    is_brief: bool = False
-    """Whether a usual search has little work for it."""
 
 
 Answerer = Callable[[PerRow, Rows], Derivatives]
@@ -73,15 +71,11 @@ def _lanes(dimension: int, order: int, effort: Effort) -> int:
     )
 
 
-def _effort(problem: Problem, stepper: Stepper, numbers: int) -> Effort:
+def _effort(problem: Problem, order: int, numbers: int, is_brief: bool) -> Effort:
     """The least, if a step with so many `numbers` in its state is slight beside f, or has little to do."""
-    lost = _UNOPTIMISED * numbers
-    eigenvectors = (stepper.order == 2) * sweeping_cost(problem.dimension)
-    is_slight = lost + eigenvectors < _WORTH_SAVING * problem.cost(stepper.order)
-    is_brief = (
-        stepper.is_brief and numbers < _SMALL_STATE and lost * problem.meter.local[0] < _OPTIMISING
-    )
-    return "least" if is_slight or is_brief else "step"
+    lost = _UNOPTIMISED * numbers + (order == 2) * sweeping_cost(problem.dimension)
+    is_slight = lost < _WORTH_SAVING * problem.cost(order)
+    return "least" if is_slight or is_brief and numbers < _SMALL_STATE else "step"
 
 
 @functools.cache
@@ -129,9 +123,14 @@ class HostLoop:
         stepper: Stepper,
         shared: PyTree,
         first: PyTree,
-        recorded: bool = False,
+        *,
+        is_brief: bool = False,
+        is_recorded: bool = False,
     ) -> None:
-        """`first` is the state of every run before its first evaluation, in host arrays."""
+        """`first` is the state of every run before its first evaluation, in host arrays.
+
+        It `is_brief` if the whole search will give this solver little to do.
+        """
         d, order, query = problem.dimension, stepper.order, stepper.query(first)
         whole = query, np.zeros(query.x.shape[-1], bool), first
         shared = jax.tree.map(lambda a: np.asarray(a)[..., None], shared)
@@ -139,10 +138,10 @@ class HostLoop:
         self._problem, self._order, self._shared = problem, order, common.pack(shared)
         self._states, self._ended = Packing.of(whole), Packing.of(query).size
         self._table = np.ascontiguousarray(self._states.pack(whole).T)
-        self._history = [(np.arange(0), self._table[:0])] if recorded else None
+        self._history = [(np.arange(0), self._table[:0])] if is_recorded else None
         rows, self._answers = problem.evaluator.compiled(problem.frame, order)
         self._f = rows.calls.on_first_device()
-        effort = _effort(problem, stepper, self._states.size)
+        effort = _effort(problem, order, self._states.size, is_brief)
         self._lanes, self._room = _lanes(d, order, effort), rows_of_a_call(d, order)
         step = _compiled_step(stepper, common, self._states, self._answers, self._lanes, effort)
         self._step = step.on_first_device()
@@ -165,7 +164,7 @@ class HostLoop:
         step.compile_ahead(*arguments)
 
     def history(self) -> tuple[PerRow, PyTree]:
-        """Each state that a `recorded` run has had after a step, and the number of that run."""
+        """If the loop `is_recorded`, each state that a run has had after a step, and the number of that run."""
         assert self._history
         runs, rows = stack_rows(self._history)
         return runs, self._states.unpack(rows.T)[-1]

@@ -13,7 +13,7 @@ import gdp_jax as gdp
 from gdp_jax import hardware
 from gdp_jax.hardware import Hardware
 from gdp_jax.proof import attempt
-from helpers import TESTS, accelerator
+from helpers import TESTS, accelerator, with_devices
 
 BRIEF = gdp.Options(refinement=False)
 
@@ -48,10 +48,7 @@ for device, used in (None, [True, True]), (jax.devices()[1], [True, False]), (No
         result = gdp.find(jax.numpy.sin, 0, 7, options=options)
     assert len(result) == 2 and (usage.work > 0).tolist() == used, usage
 """
-    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
-    job = subprocess.run(
-        [sys.executable, "-c", script], env=os.environ | flags, capture_output=True
-    )
+    job = subprocess.run([sys.executable, "-c", script], env=with_devices(2), capture_output=True)
     assert job.returncode == 0, job.stderr.decode()
 
 

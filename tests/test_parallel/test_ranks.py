@@ -1,7 +1,6 @@
 """Real `mpiexec` jobs on this machine, with virtual CPU devices."""
 
 import json
-import os
 import pathlib
 import socket
 import subprocess
@@ -11,11 +10,10 @@ import numpy as np
 import pytest
 
 import gdp_jax as gdp
-from helpers import TESTS
+from helpers import TESTS, with_devices
 
 
 def launch(ranks, devices, *arguments, **environment):
-    flags = f"--xla_force_host_platform_device_count={devices}"
     return subprocess.run(
         [
             pathlib.Path(sys.executable).with_name("mpiexec"),
@@ -24,7 +22,7 @@ def launch(ranks, devices, *arguments, **environment):
             sys.executable,
             *map(str, arguments),
         ],
-        env=os.environ | {"XLA_FLAGS": flags, "PYTHONPATH": str(TESTS.parent)} | environment,
+        env=with_devices(devices) | {"PYTHONPATH": str(TESTS.parent)} | environment,
         capture_output=True,
         text=True,
         timeout=400,
@@ -115,8 +113,11 @@ options = gdp.Options(refinement=bool(number), proof=False)
 result = gdp.find(lambda x: jax.numpy.sin(x), 0, 7 + 6 * number, key=number, options=options)
 assert len(result) == 2 + 2 * number, result
 """
-    flags = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
-    flags = {name: value for name, value in flags.items() if not name.lower().endswith("_proxy")}
+    flags = {
+        name: value
+        for name, value in with_devices(2).items()
+        if not name.lower().endswith("_proxy")
+    }
     jobs = [subprocess.Popen([sys.executable, "-c", script, str(n)], env=flags) for n in range(2)]
     try:
         assert [job.wait(200) for job in jobs] == [0, 0]

@@ -1,7 +1,6 @@
 """Rows and kernels on threads and devices."""
 
 import json
-import os
 import subprocess
 import sys
 
@@ -17,7 +16,7 @@ from gdp_jax.numerics import own_settings
 from gdp_jax.parallel import RowMap, workers
 from gdp_jax.problem import Problem
 from gdp_jax.solvers import linalg
-from helpers import QUICK, TESTS, assert_same, compilations
+from helpers import QUICK, TESTS, assert_same, compilations, with_devices
 
 BOX = ([-5, -5], [5, 5])
 
@@ -66,11 +65,24 @@ result = gdp.find(case.f, case.lower, case.upper, options=gdp.Options(proof=Fals
 sizes = [stage.effective_size for stage in result.stages if stage.name == "refine"]
 print(json.dumps([case.faults(result), usage.work.tolist(), usage.lanes, usage.visits, sizes]))
 """
-    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=3", "GDP_JAX_WIDTH": "8"}
+    flags = {"GDP_JAX_WIDTH": "8"}
     root = TESTS.parent
     output = subprocess.check_output(
-        [sys.executable, "-c", script], env=os.environ | flags, cwd=root
+        [sys.executable, "-c", script], env=with_devices(3) | flags, cwd=root
     )
     faults, work, spent, visits, sizes = json.loads(output)
     assert faults == {} and min(work) > 0.95 * max(work) and sum(work) > 0.6 * spent
     assert visits <= 40 and len(sizes) > 5 and min(sizes) > 101 / 2.01
+
+
+def test_an_option_that_xla_lacks_is_left_out():
+    known = ("xla_backend_optimization_level", 1)
+    assert workers._known_to_xla((("xla_unheard_of", True), known)) == dict([known])
+
+
+def test_a_hessian_computes_each_sine_once():
+    problem = Problem.create(lambda x: jnp.sin(np.tri(6) @ x).sum() ** 2, [0] * 6, [1] * 6)
+    kernel = problem.evaluator.compiled(problem.frame, 2)[0].calls.on_first_device()
+    lowered = kernel._compiled.lower(problem.frame, (np.zeros((512, 14)), np.int32(1)))
+    written = sum(step.name == "sin" for step in problem.objective.highest.program.block.walk())
+    assert 1 <= lowered.compile().as_text().count(" sine(") <= written

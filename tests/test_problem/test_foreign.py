@@ -1,10 +1,15 @@
 """Functions that are written in NumPy."""
 
+import jax
 import numpy as np
 import pytest
 
 import gdp_jax as gdp
 from experiments.problems import SMALL, himmelblau, himmelblau_gradient
+from gdp_jax.problem import Problem
+from gdp_jax.problem.foreign import Bridge
+from gdp_jax.problem.tracing import trace
+from gdp_jax.programs.reading import read
 from helpers import QUICK
 
 BOX = ([-5, -5], [5, 5])
@@ -35,3 +40,10 @@ def test_differences_stay_in_the_box_and_errors_come_through():
         gdp.find(gdp.from_numpy(lambda x: 1 // int(x < 0.9)), 0, 1)
     with pytest.raises(TypeError, match="from_numpy"):
         gdp.find(lambda x: np.sin(x), 0, 1)
+
+
+def test_a_callback_is_seen_inside_a_custom_derivative():
+    box = Problem.create(himmelblau, *BOX).box
+    bridged = Bridge(gdp.from_numpy(in_numpy), box, ()).in_jax()
+    assert read(trace(bridged, box, ())).calls_python
+    assert not read(trace(lambda x: jax.nn.softplus(x[0]), box, ())).calls_python

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import os
 import subprocess
 import sys
 import types
@@ -18,7 +17,7 @@ import gdp_jax as gdp
 from gdp_jax import gp, samplers
 from gdp_jax.catalogue import polish
 from gdp_jax.numerics import max_abs
-from helpers import QUICK, compilations
+from helpers import QUICK, compilations, with_devices
 
 CENTRE = 1.0
 
@@ -219,6 +218,5 @@ for kind in AxisType.Auto, AxisType.Explicit:
     with jax.set_mesh(mesh):
         search(y)
 """
-    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
-    run = subprocess.run([sys.executable, "-c", job], env=os.environ | flags, capture_output=True)
+    run = subprocess.run([sys.executable, "-c", job], env=with_devices(2), capture_output=True)
     assert run.returncode == 0, run.stderr.decode()

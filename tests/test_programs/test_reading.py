@@ -12,7 +12,7 @@ import gdp_jax as gdp
 from gdp_jax import pure
 from gdp_jax.catalogue import polish
 from gdp_jax.intervals import enclose
-from gdp_jax.problem import Problem
+from gdp_jax.problem import Problem, objective, tracing
 from gdp_jax.programs import forgetting
 
 pytestmark = pytest.mark.filterwarnings("ignore:JAX is in float32")
@@ -172,3 +172,15 @@ def test_a_triangular_solve_is_not_undefined_before_a_nan():
 
     found = enclose(f, 0.0, order=0)(0.0, 1.0)
     assert not found.undefined and found.value.low <= f(0.5) <= found.value.high
+
+
+def test_only_a_function_with_a_loop_makes_jax_forget(monkeypatch):
+    """Forgetting reads all that JAX has traced, which would slow each search of a long process."""
+    calls, smooth = [], lambda x: jnp.logaddexp(x, 1.0)
+    Problem.create(smooth, -5, 5)
+    for module in objective, tracing:
+        monkeypatch.setattr(module, "forget_bodies", lambda: calls.append(1))
+    Problem.create(smooth, -5, 5)
+    assert not calls
+    Problem.create(lambda x: jax.jit(lambda y: jax.lax.map(jnp.sin, y[None])[0])(x), -5, 5)
+    assert calls

@@ -1,5 +1,7 @@
 """The default search, against known catalogues."""
 
+import gc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -81,11 +83,13 @@ def test_new_keys_boxes_and_args_compile_nothing():
         return b * (x - a) ** 2
 
     assert gdp.find(parabola, -1, 1, args=(0.25, 2)).kind.tolist() == ["minimum"]
+    gc.collect()
     arrays = len(jax.live_arrays())
     with compilations() as names:
         for call in range(1, 16):
             result = gdp.find(parabola, -call, 1, args=(0.01 * call, -2), key=call)
             assert result.kind.tolist() == ["maximum"] and result.x == pytest.approx([0.01 * call])
+    gc.collect()
     assert names == [] and len(jax.live_arrays()) < arrays + 60
 
 

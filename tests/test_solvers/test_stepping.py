@@ -11,7 +11,7 @@ import gdp_jax as gdp
 from experiments.problems import camel, himmelblau, muller_brown
 from gdp_jax.hardware import Hardware
 from gdp_jax.numerics import own_settings
-from gdp_jax.problem import Problem
+from gdp_jax.problem import Problem, objective
 from gdp_jax.solvers import runs, stepping
 from gdp_jax.solvers.runs import Starts
 from helpers import compilations
@@ -33,6 +33,8 @@ def mixed_starts(count):
 @pytest.mark.usefixtures("optimised")
 def test_a_fused_loop_gives_the_ends_of_the_hosts(monkeypatch, width):
     """There are more starts than rows, and the wide pool must narrow."""
+    # f may have been compiled without optimisations, which would round differently.
+    monkeypatch.setattr(objective, "_cache", type(objective._cache)())
     starts, problem = mixed_starts(1500), Problem.create(himmelblau, *BOX)
     on_host = runs.run_all(problem, starts)
     monkeypatch.setattr(stepping, "_FUSING", -1)
@@ -91,3 +93,26 @@ def test_a_new_function_compiles_only_its_own_derivatives():
     with compilations() as names:
         result = gdp.find(lambda x: camel(x) + 0 * x[0] ** 7, [-1.9, -1.1], [1.9, 1.1])
     assert len(names) == 1 and len(result) == 15 and result.proved and result.chains.size
+
+
+def test_a_descent_outgrows_a_small_trust_radius():
+    """At its first radius the way across the box would take 90 steps."""
+    curvatures = np.linspace(1, 3, 30)
+    problem = Problem.create(lambda x: curvatures @ (x - 0.9) ** 2, [0] * 30, [1] * 30)
+    ends = runs.descend_all(problem, Starts.at(np.zeros((1, 30)), 0, 1, 0.01), np.inf)[0]
+    assert np.abs(ends.x - 0.9).max() < 1e-5 and problem.meter.local[1] < 90
+
+
+def test_a_step_is_optimised_only_where_that_repays():
+    cheap = Problem.create(himmelblau, *BOX)
+    dear = Problem.create(lambda x: jnp.sum(jnp.sin(x[0] * np.arange(1e4) + x[1])), *BOX)
+    cases = (cheap, 40, False), (dear, 40, False), (cheap, 48, True), (cheap, 140, True)
+    efforts = [stepping._effort(problem, 2, *rest) for problem, *rest in cases]
+    assert efforts == ["step", "least", "least", "step"]
+
+
+def test_either_effort_gives_the_same_ends(monkeypatch):
+    starts, problem = mixed_starts(200), Problem.create(himmelblau, *BOX)
+    optimised = runs.run_all(problem, starts)
+    monkeypatch.setattr(stepping, "_effort", lambda *_: "least")
+    np.testing.assert_allclose(runs.run_all(problem, starts).x, optimised.x, atol=1e-9)
