@@ -12,6 +12,8 @@ from gdp_jax.proof.certificates import Certificates
 from gdp_jax.proof.constrained import ConstrainedBounds, bound_hessians
 from gdp_jax.proof.sweeps import Prover
 
+_SMEAR = 0.95
+"""No Newton step evens out the sides here, so their effects weigh more. Below 1, no side is left uncut for ever."""
 _SMEAR_FOR_FLOOR = 100
 """Cuts that serve only to raise the bounds on f leave alone the sides along which all is linear."""
 
@@ -39,7 +41,7 @@ class ConstrainedProver(Prover):
 
     @property
     def _smear_weight(self) -> float:
-        return _SMEAR_FOR_FLOOR if self.seeks_best else super()._smear_weight
+        return _SMEAR_FOR_FLOOR if self.seeks_best else _SMEAR
 
     def _is_closing(self, shrunk: np.ndarray) -> np.ndarray:
         """Nothing contracts round a point, so any small box is a candidate."""

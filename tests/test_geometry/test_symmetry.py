@@ -182,7 +182,7 @@ def test_a_quadratic_on_a_sphere_has_its_eigenvectors(tmp_path):
     np.testing.assert_allclose(
         result.eigenvalues, [2 * np.delete(values - v, i) for i, v in enumerate(values)]
     )
-    assert result.kind.tolist() == ["minimum", "saddle", "saddle", "maximum"] and result.complete
+    assert result.kind.tolist() == ["minimum", "saddle", "saddle", "maximum"] and result.proved
     result.save(tmp_path / "r.npz")
     for again in gdp.load(tmp_path / "r.npz"), pickle.loads(pickle.dumps(result)):
         np.testing.assert_array_equal(again.multipliers, result.multipliers)
