@@ -64,7 +64,9 @@ def _derive(objective: Objective, order: int) -> Program:
                 (lambda *at: with_gradient(value, first)(*at)[0]) if first == "given" else value
             )
         function = with_hessian(function, objective.modes[1]) if order == 2 else function
-        return bounded_program(objective.checked(function).program, objective.blank)
+        is_tried = first == objective.modes[0]
+        found = Derived(function, objective.blank) if is_tried else objective.checked(function)
+        return bounded_program(found.program, objective.blank)
 
     if order == 2 and not objective.has_hessian:
         raise NoRule("a second derivative that JAX can only take by differences")

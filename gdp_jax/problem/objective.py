@@ -135,6 +135,7 @@ class Derived:
     def __init__(self, function: Function, frame: Frame) -> None:
         jaxpr = jax.make_jaxpr(function)(frame, frame.lower)
         self.cost, self.footprint = inspection.cost(jaxpr.jaxpr), inspection.footprint(jaxpr.jaxpr)
+        self.primitives = inspection.primitives(jaxpr.jaxpr)
         self.program = read(jaxpr, final=True)
         self._call = jax.jit(self._run)
 
@@ -237,11 +238,14 @@ class Objective(Compilations):
             return _PASSES * self._value.footprint + _PER_COORDINATE * d
         return self.highest.footprint * (1 if self.has_hessian else 2 * d + 1) + _PER_ENTRY * d**2
 
-    @functools.cached_property
+    def _gradient_by(self, mode: str) -> Derived:
+        return self.keep(
+            (with_gradient, mode), lambda: Derived(with_gradient(self.unopened, mode), self.blank)
+        )
+
+    @property
     def _gradient(self) -> Derived:
-        if not self.has_hessian:
-            return self.highest
-        return Derived(with_gradient(self.unopened, self.modes[0]), self.blank)
+        return self._gradient_by(self.modes[0])
 
     def _evaluate(
         self, lifted: Lifted, frame: Frame, x: Array, overrides: Overrides | None = None
@@ -312,9 +316,7 @@ class Objective(Compilations):
         """
         if not any(rule.primitive.name == "custom_vjp_call" for rule in self.rules):
             return False
-        gradient = with_gradient(self.unopened, "reverse")
-        jaxpr = jax.make_jaxpr(gradient)(self.blank, self.blank.lower)
-        return {"custom_vjp_call", "while"} <= inspection.primitives(jaxpr.jaxpr)
+        return {"custom_vjp_call", "while"} <= self._gradient_by("reverse").primitives
 
     def _differentiate(self) -> tuple[tuple[str, str], Derived]:
         """The first modes that f allows, and the highest derivative that they give."""
@@ -322,7 +324,7 @@ class Objective(Compilations):
         for modes in self.choices:
             try:
                 if modes[1] == "differences":
-                    return modes, Derived(self._highest(self.unopened, modes), self.blank)
+                    return modes, self._gradient_by(modes[0])
                 if not self._has_only_gradients:
                     return modes, self.checked(self._highest(self.unopened, modes))
             except Exception as error:  # Libraries refuse a mode with errors of any class.
