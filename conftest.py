@@ -17,6 +17,8 @@ os.environ |= {
     "JAX_TRACEBACK_IN_LOCATIONS_LIMIT": "0",
     # Idle BLAS threads spin, and take the core from the other test process.
     "OPENBLAS_NUM_THREADS": "1",
+    # So do MPICH's ranks, while they wait for each other.
+    "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
 }
 # The search's own kernels are compiled so. It halves the time for all else, such as eager operations.
 QUICKER = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
