@@ -78,7 +78,7 @@ def one_at_a_time(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def computed_once(arrays: T) -> T:
-    """Reals or booleans that a CPU should store, where XLA would repeat their arithmetic in each loop that reads them.
+    """Arrays that a CPU should store, where XLA would repeat their arithmetic in each loop that reads them.
 
     XLA never repeats a division, so they are divided by a 1 that it cannot see through. It drops an
     `optimization_barrier` before that could have any effect.
@@ -87,6 +87,8 @@ def computed_once(arrays: T) -> T:
     def stored(array: Array) -> Array:
         if array.dtype == bool:
             return stored(array.astype(np.float32)) > 0
+        if jnp.iscomplexobj(array):
+            return array  # A complex division would turn an infinite part into NaN.
         return array / (1 + jnp.isnan(array).astype(array.dtype))
 
     return jax.tree.map(stored, arrays) if Hardware.current().is_cpu else arrays

@@ -20,6 +20,7 @@ _UNROLLED = 4
 JACOBI_ORDER = 8
 """Up to this order, rotating all lanes together is faster than a LAPACK call for each."""
 _SWEEPING = 250
+"""Finding eigenvectors takes as long as computing this many numbers, times the cube of the order."""
 _MOST_SWEEPS = 12
 """Jacobi's method converges quadratically, and needs about five."""
 _FOLLOWING_SWEEPS = 2

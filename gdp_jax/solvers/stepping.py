@@ -39,10 +39,11 @@ _COPY = 6
 _UNOPTIMISED = 120
 """A step that was compiled with the least effort takes this many more for each."""
 _SMALL_STATE = 64
-"""On a state of fewer numbers, a brief loop loses less than a twentieth of the time that optimising would take."""
+"""On a state of fewer numbers, a brief loop loses far less time than optimising its step would take."""
 _FUSING = 8e9
 """Compiling a solver's loop with f inside takes as long as computing this many numbers."""
 _ALIGNMENT = 64
+"""XLA copies an array whose address is not a multiple of this many bytes."""
 _WORTH_SAVING = 0.1
 """A smaller share of the time is not worth a compilation."""
 
