@@ -1,5 +1,7 @@
 """Interval bounds, held against Arb's exact values at points of their boxes."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -47,7 +49,12 @@ def test_every_compiled_function_is_as_accurate_as_its_rule_assumes(precision, o
     names, random = list(oracle.UNARY), np.random.default_rng(1)
     boxes = soundness.random_boxes(random, 4096, jnp.zeros(()).dtype)[:, :1, 0]
     each = [enclose(oracle.UNARY[name][0], 0.0, order=0) for name in names]
-    ranges = jax.jit(jax.vmap(lambda x: [bound(x[0], x[0]).value for bound in each]))(boxes)
+    # XLA has two ways to emit code, and the tests otherwise use the quicker.
+    is_quicker = "use_fusion_emitters=false" in os.environ["XLA_FLAGS"]
+    ranges = jax.jit(
+        jax.vmap(lambda x: [bound(x[0], x[0]).value for bound in each]),
+        compiler_options={"xla_cpu_use_fusion_emitters": True} if is_quicker else None,
+    )(boxes)
     for name, (low, high) in zip(names, np.asarray(ranges, float), strict=True):
         for i in range(0, len(boxes), 8):
             truth = oracle.exactly((name, soundness.X), boxes[i]).value

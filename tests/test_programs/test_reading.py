@@ -177,6 +177,7 @@ def test_a_triangular_solve_is_not_undefined_before_a_nan():
 def test_only_a_function_with_a_loop_makes_jax_forget(monkeypatch):
     """Forgetting reads all that JAX has traced, which would slow each search of a long process."""
     calls, smooth = [], lambda x: jnp.logaddexp(x, 1.0)
+    monkeypatch.setattr(objective, "_cache", type(objective._cache)())
     Problem.create(smooth, -5, 5)
     for module in objective, tracing:
         monkeypatch.setattr(module, "forget_bodies", lambda: calls.append(1))
