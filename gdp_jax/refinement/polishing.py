@@ -24,17 +24,19 @@ def polish_population(
     population: Population,
     size: int,
     capacity: int,
+    most: int | None = None,
 ) -> tuple[Catalogue, float, int]:
     """Polish `size` particles: the catalogue, the Kac–Rice count, and the number of runs.
 
     Each particle counts if it sits by a regular point of the wanted kind, with the GP's factor
     divided out. Part of the mass of a point by a face is outside the box, so the rest counts for
     more: double, if the point is on the face. Under a symmetry, a point's copies count as one.
+    If only the `most` lowest new ends are to be polished, the count means nothing.
     """
     box, sample = problem.box, population.sample(size)
     spreads = population.spreads(sample.x)
     ends, places = polish_sparingly(
-        problem, goal, goal.nearest(sample.x, _RADIUS), catalogue.points
+        problem, goal, goal.nearest(sample.x, _RADIUS), catalogue.points, most
     )
     catalogue = absorb(problem, survey, goal, catalogue, ends, capacity=capacity)
     owners = np.where(np.isfinite(ends.value), locate(problem.space, catalogue.points, ends.x), -1)

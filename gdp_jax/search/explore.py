@@ -6,7 +6,7 @@ Reference: Wales, Energy Landscapes (2003), chapter 6, for searches that grow a 
 import numpy as np
 
 from gdp_jax.catalogue.catalogue import Catalogue, absorb
-from gdp_jax.catalogue.sifting import polish_sparingly, sifts
+from gdp_jax.catalogue.sifting import polish_sparingly
 from gdp_jax.driver import effort
 from gdp_jax.driver.options import Options
 from gdp_jax.driver.task import Task
@@ -20,8 +20,8 @@ from gdp_jax.shapes import PerRow
 from gdp_jax.solvers.runs import FINE_RADIUS, RUN_COST, Ends, Starts, polish
 from gdp_jax.survey.survey import Survey
 
-_SIFTED, _PER_POLISHED = 128, 5
-"""Where most descents end somewhere new, a round has at least so many, and one in so many of a first round's is polished."""
+_SIFTED = 128
+"""Where most descents end somewhere new, a round has at least so many."""
 _SIFTING_NUMBERS = 2e7
 """It has fewer if one step of them all would compute more numbers than this."""
 _FOLLOWED, _FEW_POINTS = 4, 8
@@ -79,16 +79,10 @@ def _padded(parents: PerRow, count: int) -> PerRow:
 
 def explore(task: Task[Options], survey: Survey, state: SearchState) -> SearchState:
     """The state after one more round."""
-    goal, points, (count, weights), most = (
-        task.goal,
-        state.catalogue.points,
-        planning.plan(task, state),
-        None,
-    )
+    goal, points, (count, weights) = task.goal, state.catalogue.points, planning.plan(task, state)
     problem = explorer_of(task).confined(points)
-    if sifts(problem, goal) and (state.is_crowded or not points.size):
+    if most := planning.most_polished(task, state):
         count = max(count, min(_SIFTED, int(_SIFTING_NUMBERS / problem.cost(1))))
-        most = effort.base_runs(problem) // _PER_POLISHED
     starts, parents = _starts(
         task, survey, state, weights, max(problem.meter.affordable(count, 2 * RUN_COST), 1)
     )

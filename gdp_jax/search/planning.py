@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gdp_jax.catalogue.goals import Goal
+from gdp_jax.catalogue.sifting import sifts
 from gdp_jax.driver import effort
 from gdp_jax.driver.options import Options
 from gdp_jax.driver.task import Task
@@ -21,6 +22,8 @@ _JUMPS_PER_HIT, _JUMPS_AT_FIRST = 8, 4
 """A point loses weight as much by this many jumps as by a hit; and counts as left this often at first."""
 _BEFORE_A_PROOF = 8
 """A system's first round has one in so many of the usual runs, as its proof comes next and often ends the search."""
+_PER_POLISHED = 5
+"""Where most descents end somewhere new, one in so many of a first round's is polished."""
 
 
 class Round(NamedTuple):
@@ -37,6 +40,13 @@ def _weights(goal: Goal, state: SearchState) -> PerRow:
     untried = goal.interest(points) / (_JUMPS_AT_FIRST + points.jumps) ** 2
     parts = [rare, untried, *goal.favourites(points, state.is_crowded)]
     return np.mean([part / part.sum() for part in parts], axis=0)
+
+
+def most_polished(task: Task[Options], state: SearchState) -> int | None:
+    """How many of a round's new ends are worth their Hessians; None if all are."""
+    if sifts(task.problem, task.goal) and (state.is_crowded or not state.catalogue.points.size):
+        return effort.base_runs(task.problem) // _PER_POLISHED
+    return None
 
 
 def plan(task: Task[Options], state: SearchState) -> Round:

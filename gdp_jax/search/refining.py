@@ -15,6 +15,7 @@ from gdp_jax.refinement.guide import Guide
 from gdp_jax.refinement.polishing import polish_population
 from gdp_jax.refinement.population import Population
 from gdp_jax.results.history import Stage
+from gdp_jax.search import planning
 from gdp_jax.search.state import SearchState, record
 from gdp_jax.survey.survey import Survey
 
@@ -122,6 +123,7 @@ def refine(
         population,
         min(size, effort.largest_round(problem)),
         options.max_points,
+        planning.most_polished(task, state),
     )
     count = count if levelled and determinant and count * _PLENTY > runs else np.nan
     state = state._replace(stages=tuple(history), chains=chains, refined=True, kac_rice=count)
