@@ -19,6 +19,9 @@ os.environ |= {
     "OPENBLAS_NUM_THREADS": "1",
     # So do MPICH's ranks, while they wait for each other.
     "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
+    # Tracing and compiling make countless small objects. On Linux, huge pages save a tenth of the time.
+    "GLIBC_TUNABLES": f"glibc.malloc.hugetlb=1:glibc.malloc.top_pad={2**26}",
+    "PYTHONMALLOC": "malloc",
 }
 # The search's own kernels are compiled so. It halves the time for all else, such as eager operations.
 QUICKER = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
