@@ -28,6 +28,8 @@ _SHARE_WITH_A_CONTINUUM = 0.005
 """No boxes can be small round one, so its proof can only find other points, and show runs where to start."""
 _OVERRUN = 2
 """A proof that has cost this many times its forecast needs a new one."""
+_SECOND_LOOK = 0.15
+"""At this share of its limit a proof is sampled again, as an early sample can miss the few boxes that will multiply."""
 _PILOT_EFFORT, _PILOT_BOXES = 4e8, 4_096
 """A proof that has cost this much, or has this many boxes open, needs a forecast to go on."""
 _FORECAST_SAMPLES = (16, 256)
@@ -175,11 +177,22 @@ def _limit(prover: Prover, attempt: Attempt) -> float:
     )
 
 
+def _sample_size(prover: Prover) -> int:
+    return int(np.clip(_PILOT_EFFORT / prover.cost / 16, *_FORECAST_SAMPLES))
+
+
 def _forecast(prover: Prover, attempt: Attempt, effort: float) -> float:
     """The boxes still to come; infinite if they would take more than this effort, or than the limit."""
-    sample = int(np.clip(_PILOT_EFFORT / prover.cost / 16, *_FORECAST_SAMPLES))
     most = min(_limit(prover, attempt), effort / prover.cost)
-    return forecasts.forecast(prover, attempt.proof.open, sample, most)
+    return forecasts.forecast(prover, attempt.proof.open, _sample_size(prover), most)
+
+
+def _runs_away(prover: Prover, attempt: Attempt, proof: Proof, begun: int) -> bool:
+    """Whether a proof has come to its second look since it had examined `begun` boxes, and is far out of reach."""
+    limit = _limit(prover, attempt)
+    if not begun < _SECOND_LOOK * limit <= proof.examined:
+        return False
+    return forecasts.forecast(prover, proof.open, _sample_size(prover), _OVERRUN * limit) == np.inf
 
 
 def _with_forecast(prover: Prover, attempt: Attempt) -> Attempt:
@@ -220,7 +233,7 @@ def _sweeps(prover: Prover, proof: Proof, most: int) -> Proof:
 
 def _round(prover: Prover, attempt: Attempt, capacity: int) -> Attempt:
     proof, kernel, meter = attempt.proof, prover.kernel, prover.problem.meter
-    end = proof.examined + _ROUND_EFFORT / prover.cost
+    begun, end = proof.examined, proof.examined + _ROUND_EFFORT / prover.cost
     while proof.open.size and proof.examined < end and len(proof.proved.x) <= capacity:
         attempt = attempt._replace(proof=proof)
         pending = np.flatnonzero(prover.pending(proof.open))
@@ -241,6 +254,8 @@ def _round(prover: Prover, attempt: Attempt, capacity: int) -> Attempt:
         proof = _sweeps(prover, proof, count)
     if prover.goal.optimum and not (attempt.has_best or prover.pending(proof.open).any()):
         attempt = attempt._replace(has_best=True, forecast=np.nan)
+    elif proof.open.size and _runs_away(prover, attempt, proof, begun):
+        attempt = attempt._replace(forecast=np.nan)
     return attempt._replace(
         proof=proof, outcome=Status.GOING if proof.open.size else Status.FINISHED
     )

@@ -15,7 +15,7 @@ from scipy import interpolate
 import gdp_jax as gdp
 from experiments import problems, soundness
 from gdp_jax import cli
-from gdp_jax.proof import attempt, bounding, boxes
+from gdp_jax.proof import attempt, bounding, boxes, forecasts
 from helpers import assert_same, interrupt_at
 
 SQUARE = ([-1, -1], [1, 1])
@@ -191,6 +191,25 @@ def test_a_costly_proof_gives_way_and_steers_unless_it_is_insisted_on(monkeypatc
         missed(search(options=gdp.Options(refinement=False, proof=False)))
     )
     assert search(options=INSIST, checkpoint=tmp_path / "c.npz").proved
+
+
+def test_a_forecast_that_was_far_too_low_is_caught_early(monkeypatch):
+    """This proof takes over a million boxes."""
+    limit, true, examined = 40_000, forecasts.forecast, []
+
+    def too_low_at_first(prover, *rest):
+        examined.append(prover.problem.meter.totals()[0])
+        return 0.7 * limit if len(examined) == 1 else true(prover, *rest)
+
+    monkeypatch.setattr(forecasts, "forecast", too_low_at_first)
+    monkeypatch.setattr(attempt, "_DEFAULT_BOXES", limit)
+    monkeypatch.setattr(attempt, "_PILOT_BOXES", 300)
+    monkeypatch.setattr(attempt, "_ROUND_EFFORT", 1e7)
+    monkeypatch.setattr(attempt, "_SWEEP_BLOCKS", 1)
+    case = problems.rotated_problem(6)
+    result = gdp.find(case.f, case.lower, case.upper, options=BRIEF)
+    assert "too many boxes" in result.message and case.faults(result) == {}
+    assert examined[1] - examined[0] < limit / 2
 
 
 def test_a_proof_resumes_and_holds_few_boxes_at_once(tmp_path, monkeypatch):
