@@ -59,6 +59,7 @@ def serve(given):
     """Do each job that comes on the input with the version in the folder."""
     sys.path.insert(0, given.folder)
     gdp = importlib.import_module("gdp_jax")
+    del sys.path[0]  # The experiments are this version's.
     assert pathlib.Path(gdp.__file__).parents[1] == pathlib.Path(given.folder), gdp.__file__
     for line in sys.stdin:
         job, *rest = json.loads(line)
