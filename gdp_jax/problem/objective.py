@@ -336,7 +336,9 @@ class Objective(Compilations):
 
     def has_very_rules(self, program: Program) -> bool:
         """Whether the custom derivatives of a program of this form are the very objects that ours are."""
-        return all(new is old for new, old in zip(program.rules, self.rules, strict=True))
+        # JAX copies the equations of a jitted function that it inlines, but not their parameters.
+        pairs = zip(program.rules, self.rules, strict=True)
+        return all(new.params is old.params for new, old in pairs)
 
     def has_same_rules(self, program: Program) -> bool:
         """Whether they compute what ours do."""
