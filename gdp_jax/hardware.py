@@ -109,6 +109,12 @@ def _detected(devices: tuple[Any, ...], width: str | None) -> Hardware:
     )
 
 
+def default_precision() -> str:
+    """float64 wherever the devices have it, and else what JAX is set to."""
+    is_double = Hardware.current().has_float64 or jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    return "float64" if is_double else "float32"
+
+
 def host_cpu(purpose: str) -> Any:
     """This host's CPU as a device, or an error that says how to allow it."""
     try:

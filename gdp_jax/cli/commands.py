@@ -1,6 +1,7 @@
 """What each subcommand does."""
 
 import argparse
+import contextlib
 import dataclasses
 import functools
 import importlib
@@ -23,11 +24,12 @@ from gdp_jax.cli import hardware
 from gdp_jax.cli.cache import compilation_cache
 from gdp_jax.cli.flags import make_parser
 from gdp_jax.geometry.declarations import Symmetry, as_tuple
+from gdp_jax.network.exports import check_pathsample, check_xyz
 from gdp_jax.parallel.link import launched_world
 from gdp_jax.parallel.signals import listening
 from gdp_jax.problem.problem import Undefined
 from gdp_jax.proof.feasibility import Infeasible
-from gdp_jax.results.archive import check_writable
+from gdp_jax.results.archive import check_archive, check_export
 from gdp_jax.shapes import Communicator, Json, Numbers, Point
 
 Answer = gdp.Result | gdp.Count | gdp.Network | gdp.Posterior | gdp.Diagram
@@ -42,6 +44,7 @@ _SHOWN = (
     "is_global", "active", "inequality_multipliers",
 )  # fmt: skip
 
+_CONTENTS = {"connect": "network", "branches": "diagram"}
 _OF_A_POSTERIOR = ("log_evidence", "log_evidence_error", "weights", "reliable", "message")
 
 
@@ -116,6 +119,7 @@ def _search(given: argparse.Namespace, comm: Communicator) -> Any:
     options: dict[str, Any] = {
         name: flags.get(name) for name in ("max_evaluations", "max_seconds", "proof")
     }
+    options["dtype"] = "float32" if given.float32 else None
     keywords: dict[str, Any] = {
         name: flags[name]
         for name in ("kind", "key", "checkpoint", "within", "interval")
@@ -147,9 +151,8 @@ def _print(text: object) -> None:
 
 
 def _benchmark(given: argparse.Namespace, comm: Communicator, leads: bool) -> int:
-    jax.config.update("jax_enable_x64", not given.float32)
     lines = []
-    for line in hardware.report(comm, given.larger):
+    for line in hardware.report(comm, given.larger, "float32" if given.float32 else None):
         lines.append(line)
         if leads:
             _print(line)
@@ -166,36 +169,58 @@ def _check_picture(path: str) -> None:
         raise ValueError(f"--plot must end in a picture's type, such as .png or .pdf, not {path}")
 
 
+def _check_outputs(given: argparse.Namespace) -> None:
+    """Refuse, before any work, an output that would replace an input, another output or a file of another kind."""
+    flags = {name: path for name, path in vars(given).items() if path}
+    references = [flags.get(name, "") for name in ("objective", "constraint", "inequality")]
+    inputs = [each.rpartition(":")[0] for each in references + flags.get("symmetry", [])]
+    taken = {os.path.realpath(os.path.expanduser(p)): "an input" for p in [*inputs, flags.get("result")] if p}
+    for name in filter(flags.get, ("checkpoint", "out", "plot", "xyz", "pathsample")):
+        path, flag = flags[name], f"--{name}"
+        if (other := taken.setdefault(os.path.realpath(os.path.expanduser(path)), flag)) != flag:
+            raise ValueError(f"{flag} would replace {path}, which is {other}: give another path")
+        if name == "out" and given.command == "benchmark":
+            check_export(flag, path, ".md", b", JAX ")
+        elif name == "out":
+            check_archive(flag, path, _CONTENTS.get(given.command, "result"))
+        elif name == "plot":
+            _check_picture(path)
+            check_export(flag, path, pathlib.Path(path).suffix.lower())
+        elif name != "checkpoint":
+            {"xyz": check_xyz, "pathsample": check_pathsample}[name](flag, path)
+
+
+def _answer(given: argparse.Namespace, comm: Communicator) -> Any:
+    """What was found, even if a signal ended the search. With --json, a model prints to stderr."""
+    try:
+        with contextlib.redirect_stdout(sys.stderr if given.json else sys.stdout):
+            return _saved(given) if given.command == "show" else _search(given, comm)
+    except (KeyboardInterrupt, SystemExit) as ending:
+        if (found := getattr(ending, "result", None)) is None:
+            raise
+        return found
+
+
 def _run(given: argparse.Namespace, comm: Communicator) -> int:
-    out, plot, leads = (
-        getattr(given, "out", None),
-        getattr(given, "plot", None),
-        comm is None or comm.rank == 0,
-    )
-    for flag, path in (("--out", out), ("--plot", plot), ("--xyz", getattr(given, "xyz", None))):
-        if path and leads:
-            check_writable(flag, path)
-    if plot:
-        _check_picture(plot)
+    out, plot = getattr(given, "out", None), getattr(given, "plot", None)
+    if leads := comm is None or comm.rank == 0:
+        _check_outputs(given)
     if given.command == "benchmark":
         return _benchmark(given, comm, leads)
     # A signal must not end the command between the search and the saving of its result.
     with listening(signal.SIGINT, signal.SIGTERM) as request:
-        is_saved = given.command == "show"
-        answer = _saved(given) if is_saved else _search(given, comm)
+        answer = _answer(given, comm)
         if out and leads:
             answer.save(out)
         for flag in "pathsample", "xyz":
             if leads and (path := getattr(given, flag, None)):
                 getattr(answer, f"to_{flag}")(path)
-        request.owes_sigterm = False  # The exit code answers it.
     if leads:
         _print(json.dumps(_fields(answer)) if given.json else answer)
         if plot:
             importlib.import_module("matplotlib").use("Agg")
             answer.plot().figure.savefig(plot, dpi=150)
-    was_interrupted = not is_saved and getattr(answer, "status", "") == "interrupted"
-    return 128 + (request.number or signal.SIGINT) if request.number or was_interrupted else 0
+    return 128 + request.number if request.number else 0
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -207,7 +232,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except Exception as error:
         cause = (
             ""
-            if type(error) in (ValueError, TypeError, RuntimeError, Undefined, Infeasible)
+            if type(error) in (ValueError, TypeError, RuntimeError, PermissionError, Undefined, Infeasible)
             else f"{type(error).__name__}: "
         )
         print(f"gdp-jax: {cause}{' '.join(str(error).split())}", file=sys.stderr, flush=True)

@@ -73,7 +73,7 @@ def make_parser() -> _Parser:
     for command in (*listing, connect):
         command.add_argument("--constraint", help="file.py:function, which must be zero")
     for command in (*listing, roots, branches, count, benchmark, connect):
-        command.add_argument("--float32", action="store_true", help="for TPUs")
+        command.add_argument("--float32", action="store_true", help="work in float32")
     for command in (*listing, roots, branches):
         command.add_argument(
             "--proof",

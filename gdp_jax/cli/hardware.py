@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from gdp_jax.driver.options import Options
-from gdp_jax.hardware import Hardware
+from gdp_jax.hardware import Hardware, default_precision
 from gdp_jax.parallel import Team
 from gdp_jax.parallel.workers import usage
 from gdp_jax.search.find import find
@@ -29,10 +29,10 @@ _PROBLEMS = {"Styblinski-Tang": (_wells, -5.0, 5.0, 3, 5), "Vincent": (_waves, 0
 """Each has its function, its sides, its points along a side, and its dimension."""
 
 
-def report(comm: Communicator = None, larger: int = 0) -> Iterator[str]:
+def report(comm: Communicator = None, larger: int = 0, dtype: str | None = None) -> Iterator[str]:
     """The lines of a Markdown report. `larger` is added to each problem's dimension."""
     team, devices = Team(comm), Hardware.current().devices
-    yield f"Python {platform.python_version()}, JAX {jax.__version__}, {jnp.zeros(()).dtype}, {platform.machine()}"
+    yield f"Python {platform.python_version()}, JAX {jax.__version__}, {dtype or default_precision()}, {platform.machine()}"
     yield f"{team.size} rank(s), each with {len(devices)} device(s): {devices[0].device_kind}"
     yield ""
     yield "| Problem | Proof | Points found | First call | Warm | Evaluations a second | Lanes used |"
@@ -44,7 +44,7 @@ def report(comm: Communicator = None, larger: int = 0) -> Iterator[str]:
             for key in range(2):
                 usage.reset()
                 start = time.perf_counter()
-                result = find(f, *box, key=key, options=Options(proof=proof), comm=comm)  # type: ignore[misc]
+                result = find(f, *box, key=key, options=Options(proof=proof, dtype=dtype), comm=comm)  # type: ignore[misc]
                 seconds.append(time.perf_counter() - start)
             rows, lanes = team.sum([usage.work.sum(), usage.lanes])
             verdict = "off" if proof is False else "closed" if result.proved else "open"

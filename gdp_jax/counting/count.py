@@ -13,6 +13,7 @@ from gdp_jax.driver.loop import running
 from gdp_jax.driver.options import Options
 from gdp_jax.driver.task import Call, Task, set_up
 from gdp_jax.numerics import LARGEST_LOG
+from gdp_jax.parallel.signals import stoppable
 from gdp_jax.results.archive import Path
 from gdp_jax.shapes import Arguments, Communicator, Function, Key, Point
 from gdp_jax.solvers.runs import FRESH_RADIUS, polish
@@ -79,6 +80,7 @@ def _summarise(
     )
 
 
+@stoppable
 def count(
     f: Function,
     lower: Point,
@@ -94,6 +96,8 @@ def count(
     """Estimate how many regular stationary points of a kind the box holds. Arguments are as in `find`."""
     if isinstance(kind, str) and kind == "degenerate":
         raise ValueError("kind='degenerate' has no Kac-Rice count: use find to list such points")
+    if options is not None and getattr(options, "proof", None):
+        raise ValueError("count estimates a number, and takes no proof=True: use find for a proof")
     call = Call(f, lower, upper, args, key, kind, comm=comm, checkpoint=checkpoint)
     task = set_up("count", call, options, Options())
     problem, meter = task.problem, task.problem.meter

@@ -11,7 +11,6 @@ from tqdm import tqdm
 from gdp_jax.driver.endings import Ending
 from gdp_jax.driver.progress import progress_bar
 from gdp_jax.driver.task import Task
-from gdp_jax.numerics import own_settings
 from gdp_jax.results.archive import Arrays
 
 S = TypeVar("S")
@@ -73,7 +72,12 @@ class Driver:
 
 @contextlib.contextmanager
 def running(task: Task, name: str) -> Iterator[Driver]:
-    """The conditions under which every search runs: JAX's settings, signals and a progress bar."""
+    """The conditions under which every search runs: JAX's settings, its checkpoint, signals and a progress bar."""
     team, wanted = task.problem.team, getattr(task.options, "progress", None)
-    with own_settings(), team.together(), progress_bar(name, wanted, team.rank) as bar:
+    with (
+        task.problem.settings(),
+        task.checkpoint.held(),
+        team.together(),
+        progress_bar(name, wanted, team.rank) as bar,
+    ):
         yield Driver(task, bar)

@@ -2,6 +2,8 @@
 
 import dataclasses
 
+from numpy.typing import DTypeLike
+
 from gdp_jax.gp import Model
 from gdp_jax.problem import checks
 
@@ -32,6 +34,8 @@ class Options:
     """Whether to prove that no point is left. By default that is tried, within a bounded effort."""
     progress: bool | None = None
     """Whether to show a bar. By default long runs do, on a terminal or in a notebook."""
+    dtype: DTypeLike | None = None
+    """`"float64"` or `"float32"`. By default it is float64, wherever the device and f allow that."""
 
     def __post_init__(self) -> None:
         checks.check_integer("max_points", self.max_points, 1, checks.MAX_POINTS)
@@ -51,3 +55,14 @@ class Options:
         for name in ("proof", "progress"):
             if getattr(self, name) is not None:
                 checks.check_type(name, getattr(self, name), bool)
+        checks.check_dtype(self.dtype)
+
+
+def check_only(options: Options | None, method: str, *obeyed: str) -> None:
+    """Refuse options that ask of a call what it cannot do. A switch that is off asks nothing."""
+    if options is None:
+        return
+    checks.check_type("options", options, Options)
+    for field in dataclasses.fields(options):
+        if field.name not in obeyed and getattr(options, field.name) not in (field.default, False):
+            raise ValueError(f"{method} takes no {field.name}: only {', '.join(obeyed)} apply")

@@ -11,11 +11,12 @@ from gdp_jax.numerics import own_settings
 from gdp_jax.parallel import Team
 from gdp_jax.problem import Box, Problem, checks
 from gdp_jax.problem.box import check_labels
+from gdp_jax.problem.precision import in_precision
 from gdp_jax.problem.space import Space
 from gdp_jax.proof.attempt import check_rules
 from gdp_jax.proof.feasibility import feasible_places
 from gdp_jax.results.archive import Path
-from gdp_jax.results.checkpoint import Checkpoint, check_ranks_agree, describe
+from gdp_jax.results.checkpoint import Checkpoint, check_ranks_agree, describe, saved_precision
 from gdp_jax.shapes import Arguments, Communicator, Function, Json, Key, Point, Rows
 
 T = TypeVar("T")
@@ -97,7 +98,7 @@ def _checked(method: str, call: Call, options: object, team: Team) -> tuple[Prob
     if call.within is not None:
         checks.check_not_negative("within", call.within)
         goal = Optima(goal.kind, goal.dimension, float(call.within))
-    if method != "count" and getattr(options, "proof", None):
+    if getattr(options, "proof", None):
         with own_settings():
             check_rules(problem, optimum)
     return problem, goal, x0
@@ -112,17 +113,26 @@ def set_up(
     """
     team, chosen, path = Team(call.comm), defaults if options is None else options, call.checkpoint
 
+    is_sharded = sharded and path is not None and team.size > 1
+    own = f"{path}.{team.rank}" if is_sharded else path
+    # A search goes on in the precision in which it began.
+    earlier = team.all_gather(team.agree(lambda: saved_precision(own)))[0]
+
     def check() -> tuple[Problem, Goal, Rows]:
         checks.check_type("options", chosen, type(defaults))
-        return _checked(method, call, chosen, team)
+        return in_precision(
+            getattr(chosen, "dtype", None) or earlier,
+            lambda: _checked(method, call, chosen, team),
+            lambda made: made[0],
+        )
 
     problem, goal, x0 = team.agree(check)
     more |= problem.space.facts() | ({} if call.within is None else {"within": float(call.within)})
     facts = describe(method, problem.box, problem.seed, chosen, kind=goal.kind, x0=x0, **more)
     passing = {"checkpoint": path is None, "proof": getattr(chosen, "proof", None)}
     check_ranks_agree(problem, facts | _budgets(chosen) | passing)
-    if sharded and path is not None and team.size > 1:
-        own, facts = f"{path}.{team.rank}", facts | {"ranks": team.size}
+    if is_sharded:
+        facts |= {"ranks": team.size}
         kept = team.agree(lambda: Checkpoint(own, facts, Team(), problem))
     else:
         kept = Checkpoint(path, facts, team, problem)

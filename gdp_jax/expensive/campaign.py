@@ -11,6 +11,7 @@ from scipy import spatial
 from gdp_jax import gp
 from gdp_jax.catalogue.goals import Goal
 from gdp_jax.catalogue.number import NumberPosterior
+from gdp_jax.expensive import arguments
 from gdp_jax.expensive.surrogate import Surrogate, choose_exact, choose_noisy
 from gdp_jax.gp.designs import unit_design
 from gdp_jax.hardware import in_float64
@@ -19,12 +20,12 @@ from gdp_jax.numerics import NEVER_ZERO, full_precision, own_settings, quadratic
 from gdp_jax.parallel import Team
 from gdp_jax.problem import Box, checks
 from gdp_jax.problem.labels import check_paired
-from gdp_jax.results.archive import Path
+from gdp_jax.results.archive import Arrays, Path
 from gdp_jax.results.assembly import assemble
 from gdp_jax.results.checkpoint import Checkpoint, describe
 from gdp_jax.results.history import Stage
 from gdp_jax.results.result import Result
-from gdp_jax.shapes import Key, Numbers, Point
+from gdp_jax.shapes import Arguments, Key, Numbers, Point
 from gdp_jax.verification.points import Points
 
 _CANDIDATES = 1024
@@ -45,6 +46,12 @@ _LEAST_SCORE = -1e3
 """Hopeless places tie at this, so that room decides among them."""
 _SURE = 0.95
 """The posterior probability of the listed number of points at which the list is `complete`."""
+_TOLD = ("x", "values", "gradients")
+
+
+def _numbers(given: Numbers) -> np.ndarray:
+    """NaN stands for what is masked."""
+    return np.ma.filled(np.ma.asarray(given, float), np.nan)
 
 
 @jax.jit
@@ -64,7 +71,8 @@ def _promise(posterior: gp.Posterior, x: jax.Array) -> jax.Array:
 class Campaign:
     """An expensive search whose evaluations you run yourself: `ask`, evaluate, `tell`, `result`.
 
-    `x`, `values` and `gradients` hold all that it was told, with NaN for failed calls.
+    `x`, `values` and `gradients` hold all that it was told, with NaN for failed calls. Its checkpoint
+    keeps a digest of any `args`, and refuses others.
     """
 
     def __init__(
@@ -78,6 +86,7 @@ class Campaign:
         model: gp.Model = gp.Exact(),
         checkpoint: Path | None = None,
         noise: bool | float = False,
+        args: Arguments | None = None,
     ) -> None:
         self._box = box = Box.from_bounds(lower, upper, np.float64)
         self._lower = lower
@@ -92,12 +101,22 @@ class Campaign:
         self._jac, self._model, self._seed = jac, model, checks.seed_of(key)
         facts = describe("find_expensive", box, self._seed, None, jac=jac)
         self._checkpoint = Checkpoint(checkpoint, facts, Team())
-        saved, rows = self._checkpoint.saved or {}, np.empty((0, len(box.full_lower)))
-        self.x: np.ndarray = saved.get("campaign.x", rows)
-        self.values: np.ndarray = saved.get("campaign.values", np.empty(0))
-        self.gradients: np.ndarray = saved.get("campaign.gradients", rows)
+        self._args = None if args is None else arguments.digest(args)
+        rows = np.empty((0, len(box.full_lower)))
+        self.x, self.values, self.gradients = rows, np.empty(0), rows
         self._pending = rows[:, box.free]
         self._fit: tuple[int, Any] = (0, None)
+        self._adopt(self._checkpoint.saved)
+
+    def _adopt(self, saved: Arrays | None) -> None:
+        """Take the evaluations in a checkpoint, to which another process may have added."""
+        if saved is None:
+            return
+        if "campaign.args" in saved:
+            if self._args not in (None, its := saved["campaign.args"].item()):
+                raise self._checkpoint.of_another_problem("args")
+            self._args = its
+        self.x, self.values, self.gradients = (saved[f"campaign.{name}"] for name in _TOLD)
 
     def _surrogate(self) -> Surrogate | None:
         box, sound = self._box, np.isfinite(self.values)
@@ -196,12 +215,12 @@ class Campaign:
         return box.embed(self._pending[-count:])
 
     def tell(self, x: Numbers, values: Numbers, gradients: Numbers | None = None) -> None:
-        """Record evaluations at x (d,) or (n, d), asked for or not. NaN marks a failed call."""
+        """Record evaluations at x (d,) or (n, d), asked for or not. NaN or a mask marks a failed call."""
         box, d = self._box, len(self._box.full_lower)
         if np.ndim(x) == 2:
             check_paired({"x": x, "values": values, "gradients": gradients}, 0, "rows")
         check_paired({"lower": self._lower, "x": x, "gradients": gradients}, -1, "coordinates")
-        x, values = np.asarray(x, float), np.asarray(values, float).ravel()
+        x, values = _numbers(x), _numbers(values).ravel()
         if x.size != len(values) * d or (x.ndim > 1 and x.shape[-1] != d):
             raise ValueError(
                 f"expected x of shape ({len(values)}, {d}) for those values, got {x.shape}"
@@ -212,18 +231,20 @@ class Campaign:
             raise ValueError(
                 f"gradients must {'' if self._jac else 'not '}be given, as jac={self._jac}"
             )
-        gradients = np.full(x.shape, np.nan) if gradients is None else np.asarray(gradients, float)
-        if gradients.size != x.size:
+        gradients = np.full(x.shape, np.nan) if gradients is None else _numbers(gradients)
+        if np.squeeze(gradients).shape not in (np.squeeze(x).shape, (x.size,)):
             raise ValueError(f"expected gradients of shape {x.shape}, got {gradients.shape}")
-        self.x, self.values, self.gradients = (
-            np.vstack([self.x, x]),
-            np.append(self.values, values),
-            np.vstack([self.gradients, gradients.reshape(x.shape)]),
-        )
+
+        def add(saved: Arrays | None) -> Arrays:
+            self._adopt(saved)
+            for name, new in zip(_TOLD, (x, values, gradients.reshape(x.shape)), strict=True):
+                setattr(self, name, np.concatenate([getattr(self, name), new]))
+            state = {f"campaign.{name}": getattr(self, name) for name in _TOLD}
+            return state | ({"campaign.args": np.array(self._args)} if self._args else {})
+
+        self._checkpoint.update(add)
         apart = spatial.distance.cdist(box.to_unit(self._pending), box.to_unit(free), "chebyshev")
         self._pending = self._pending[(apart > _SAME_CALL).all(axis=1)]
-        state = {f"campaign.{name}": getattr(self, name) for name in ("x", "values", "gradients")}
-        self._checkpoint.save(state.copy, now=True)
 
     def result(self, status: str = "evaluations") -> Result:
         """The stationary points that the evaluations so far point to."""

@@ -8,13 +8,14 @@ import numpy as np
 from gdp_jax import gp
 from gdp_jax.driver.progress import progress_bar
 from gdp_jax.expensive.campaign import Campaign
-from gdp_jax.parallel.signals import listening
+from gdp_jax.parallel.signals import listening, stoppable
 from gdp_jax.problem import checks
 from gdp_jax.results.archive import Path
 from gdp_jax.results.result import Result
 from gdp_jax.shapes import Arguments, Function, Key, Point
 
 
+@stoppable
 def find_expensive(
     f: Function,
     lower: Point,
@@ -50,15 +51,15 @@ def find_expensive(
         raise TypeError(f"f must be a function, not {type(f).__name__}")
     checks.check_integer("max_evaluations", max_evaluations, 1, checks.MAX_GP_ROWS)
     campaign = Campaign(
-        lower, upper, jac, kind, key, model=model, checkpoint=checkpoint, noise=noise
+        lower, upper, jac, kind, key, model=model, checkpoint=checkpoint, noise=noise, args=args
     )
-    first_error, status = None, "evaluations"
-    try:
-        # Ctrl-C may cut a call short. After SIGTERM the call is finished, and kept.
-        with (
-            listening(signal.SIGTERM) as request,
-            progress_bar("find_expensive", progress, 0, max_evaluations - len(campaign.x)) as bar,
-        ):
+    first_error = None
+    # Ctrl-C may cut a call short. After SIGTERM the call is finished, and kept.
+    with (
+        listening(signal.SIGTERM) as request,
+        progress_bar("find_expensive", progress, 0, max_evaluations - len(campaign.x)) as bar,
+    ):
+        try:
             while len(campaign.x) < max_evaluations and not request.number:
                 x = campaign.ask()[0]
                 try:
@@ -70,11 +71,12 @@ def find_expensive(
                     raise TypeError(
                         f"with jac={jac}, f must return {'(value, gradient)' if jac else 'one number'}"
                     )
-                campaign.tell(x, *(answer if jac else [answer]))
+                with listening(signal.SIGINT):
+                    campaign.tell(x, *(answer if jac else [answer]))
                 bar.update()
-        status = "interrupted" if request.number else status
-    except KeyboardInterrupt:
-        status = "interrupted"
+        except KeyboardInterrupt:
+            request.number = request.number or signal.SIGINT
+    status = "interrupted" if request.number else "evaluations"
     if status != "interrupted" and not np.isfinite(campaign.values).any():
         raise first_error or ValueError(
             f"f failed or was not finite in all {len(campaign.x)} calls"

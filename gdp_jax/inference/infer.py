@@ -8,7 +8,7 @@ import numpy as np
 
 from gdp_jax import gp
 from gdp_jax.catalogue.goals import Goal
-from gdp_jax.driver.options import Options
+from gdp_jax.driver.options import Options, check_only
 from gdp_jax.driver.progress import progress_bar
 from gdp_jax.hardware import in_float64
 from gdp_jax.inference import columns, signals, surfaces
@@ -18,7 +18,7 @@ from gdp_jax.inference.report import Question, report
 from gdp_jax.inference.units import Units
 from gdp_jax.numerics import own_settings
 from gdp_jax.parallel import Team
-from gdp_jax.parallel.signals import pass_on_sigterm
+from gdp_jax.parallel.signals import stoppable
 from gdp_jax.problem import Box, checks
 from gdp_jax.problem.labels import check_paired
 from gdp_jax.problem.meter import Meter
@@ -70,6 +70,7 @@ def _answer(
     return report(question, units, findings, pace.reason)
 
 
+@stoppable
 def infer(
     x: Numbers,
     y: Numbers,
@@ -98,19 +99,17 @@ def infer(
         gradients: Noisy gradients, shaped like x, with NaN where there is none.
         model: The GP. By default it holds many scales in one dimension. In more, or with
             gradients, it has one, and is exact for few rows and sparse for many.
-        options: Of these, `max_seconds` and `progress` apply.
+        options: Only `max_seconds` and `progress` apply.
         comm: An mpi4py communicator, all of whose ranks make this call.
 
     Returns:
         A `Result`, whose `kind_probability` and `credible_regions` come from the posterior, and whose
         `fit` holds the weaker candidates and the diagnostics.
     """
-    pass_on_sigterm()
     team = Team(comm)
 
     def check() -> tuple[Question, tuple[int, ...]]:
-        if options is not None:
-            checks.check_type("options", options, Options)
+        check_only(options, "infer", "max_seconds", "progress")
         calendar = columns.calendar_of(x)
         table, shape, dropped = columns.read(x, y, noise, gradients, calendar)
         if shape:

@@ -80,9 +80,10 @@ def real_type() -> np.dtype:
 
 def why_rounding_is_unknown() -> str:
     """Empty, unless the devices do not round as the padding assumes."""
-    if real_type() == np.float32 or Hardware.current().has_float64:
+    if Hardware.current().has_float64:
         return ""
-    return "these devices only emulate float64: use float32, or jax.default_device with a CPU"
+    # In float32 too: by JAX's docs/accuracy.md, a TPU's exp and log err by hundreds of rounding units.
+    return "these devices do not round as the bounds assume: use jax.default_device with a CPU"
 
 
 def eps() -> float:

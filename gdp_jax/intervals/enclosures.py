@@ -149,7 +149,7 @@ def enclose(
         numbers, it compiles nothing.
 
     Raises:
-        NoRule: If f has an operation that cannot be bounded, or the devices only emulate float64.
+        NoRule: If f has an operation that cannot be bounded, or the devices are TPUs.
 
     >>> bounds = enclose(lambda x: x * jnp.exp(-x), 0.0)(0.9, 1.1)
     >>> bool(bounds.gradient.low[0] < 0 < bounds.gradient.high[0]), bool(bounds.hessian.high[0, 0] < 0)

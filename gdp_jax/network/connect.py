@@ -12,13 +12,14 @@ from gdp_jax.catalogue.matching import locate
 from gdp_jax.catalogue.number import NumberPosterior
 from gdp_jax.driver.endings import Ending
 from gdp_jax.driver.loop import running
-from gdp_jax.driver.options import Options
+from gdp_jax.driver.options import Options, check_only
 from gdp_jax.driver.task import Call, set_up
 from gdp_jax.geometry.declarations import Declared
 from gdp_jax.network import flow
 from gdp_jax.network.flow import Fate, Paths
 from gdp_jax.network.network import Network
-from gdp_jax.numerics import own_settings, take
+from gdp_jax.numerics import take
+from gdp_jax.parallel.signals import stoppable
 from gdp_jax.problem import Problem, checks
 from gdp_jax.results import archive
 from gdp_jax.results.assembly import account, assemble, geometry
@@ -53,7 +54,6 @@ def _call(f: Function, result: Result, symmetry: Declared, constraint: Function 
     return Call(f, lower, upper, symmetry=symmetry or result.symmetry, constraint=constraint)
 
 
-@own_settings()
 def _check_function(problem: Problem, points: Result) -> None:
     """Refuse an f or `args` for which the result's points are not stationary."""
     x, eps = points.vectors[:, problem.box.free], max(problem.eps, np.finfo(points.fun.dtype).eps)
@@ -169,6 +169,7 @@ def _message(fates: PerRow, edges: np.ndarray, ending: Ending, left_out: str) ->
     return " ".join(filter(None, [*notes, ending.advice()])) or "Every path ends at a minimum."
 
 
+@stoppable
 def connect(
     f: Function,
     result: Result,
@@ -185,7 +186,7 @@ def connect(
     Args:
         f, args: As they were given to `find`.
         result: What it returned. Its symmetry and constraint are used.
-        options: Only `max_seconds` and `progress` apply.
+        options: Only `max_seconds`, `progress` and `dtype` apply.
         comm, checkpoint: As in `find`.
         symmetry, constraint: Needed only for a result from a file, which keeps no functions.
 
@@ -202,12 +203,12 @@ def connect(
     call = _call(f, result, symmetry, constraint)._replace(
         args=args, comm=comm, checkpoint=checkpoint
     )
-    if options is not None and getattr(options, "max_evaluations", None):
-        raise ValueError("connect takes no max_evaluations: use max_seconds")
+    check_only(options, "connect", "max_seconds", "progress", "dtype")
     saddles = result.select(1)
     task = set_up("connect", call, options, Options(), saddles=saddles.vectors)
     problem, plain = task.problem, task.problem.with_equal_sides()
-    _check_function(problem, saddles)
+    with problem.settings():
+        _check_function(problem, saddles)
     with running(task, "connect") as driver:
         paths = flow.begin(plain, saddles.vectors[:, problem.box.free])
         if task.checkpoint.saved:

@@ -43,11 +43,28 @@ def _lines(points: Result, rows: PerRow, ends: np.ndarray) -> str:
     return "".join(lines)
 
 
+def check_pathsample(name: str, folder: archive.Path) -> pathlib.Path:
+    """Refuse a folder that holds a database, to which PATHSAMPLE may have added."""
+    target = pathlib.Path(folder).expanduser()
+    for file in "min.data", "ts.data", "points.min", "points.ts":
+        if (target / file).exists():
+            raise ValueError(
+                f"{name}: {folder} already holds a PATHSAMPLE database, with {file}. Give another "
+                "folder, or delete that one."
+            )
+    return target
+
+
+def check_xyz(name: str, path: archive.Path) -> pathlib.Path:
+    """Refuse a path at which an XYZ file would replace one of another kind."""
+    return archive.check_export(name, path, ".xyz", b"\nProperties=")
+
+
 def write_pathsample(
     folder: archive.Path, minima: Result, saddles: Result, edges: np.ndarray, links: PerRow
 ) -> None:
     """The points of a PATHSAMPLE database. Its minima are numbered from 1, and a particle has three numbers."""
-    target = pathlib.Path(folder).expanduser()
+    target = check_pathsample("folder", folder)
     target.mkdir(parents=True, exist_ok=True)
     parts = {
         "min": (minima, np.arange(len(minima)), np.empty((len(minima), 0), int)),
@@ -107,7 +124,7 @@ def write_xyz(
     symbols: str | list[str] | None,
 ) -> None:
     """One frame a point. Its comment line has `energy`, `kind`, `row`, and for a saddle `ends`."""
-    target, lines = archive.check_writable("path", path), []
+    target, lines = check_xyz("path", path), []
     for kind, points in ("minimum", minima), ("saddle", saddles):
         if (x := _particles(points)) is None:
             raise ValueError(

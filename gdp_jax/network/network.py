@@ -134,7 +134,8 @@ class Network:
 
         Its files are `min.data`, `ts.data`, `points.min`, `points.ts`, `min.A` and `min.B`. The last two
         hold the rows `a` and `b` of `minima`, between which PATHSAMPLE finds rates. By default they hold
-        the lowest minimum and the next, unless the folder already has them.
+        the lowest minimum and the next, unless the folder already has them. A folder that holds any of the
+        first four is refused.
         """
         for name, rows in ("a", a), ("b", b):
             for row in [] if rows is None else np.ravel(rows).tolist():

@@ -17,6 +17,7 @@ from gdp_jax.paper.options import Options
 from gdp_jax.paper.prior import Samples, cost, gradient_bound, starting_points
 from gdp_jax.paper.sampling import sample
 from gdp_jax.paper.stages import Design, refine
+from gdp_jax.parallel.signals import stoppable
 from gdp_jax.problem.checks import check_population
 from gdp_jax.refinement.shards import RankShards
 from gdp_jax.results.archive import Path
@@ -215,6 +216,7 @@ class _Algorithm:
         )
 
 
+@stoppable
 def optimize(
     f: Function,
     lower: Point,

@@ -3,6 +3,8 @@
 import dataclasses
 from typing import NamedTuple
 
+from numpy.typing import DTypeLike
+
 from gdp_jax import gp
 from gdp_jax.problem import checks
 from gdp_jax.refinement import Schedule
@@ -47,6 +49,8 @@ class Options:
     flatness: float = 0.1
     """The size of eigenvalue below which the prior calls a Hessian inconclusive."""
     progress: bool | None = None
+    dtype: DTypeLike | None = None
+    """As in `gdp_jax.Options`. `pure` follows JAX's own setting."""
 
     def __post_init__(self) -> None:
         for name in ("samples", "resample", "thin", "chains"):
@@ -58,6 +62,7 @@ class Options:
         checks.check_type("model", self.model, gp.Model)
         checks.check_type("prior", self.prior, gp.Prior)
         checks.check_positive("flatness", self.flatness)
+        checks.check_dtype(self.dtype)
         for name in ("gradient_bound", "step_size"):
             if getattr(self, name) is not None:
                 checks.check_positive(name, getattr(self, name))

@@ -1,17 +1,20 @@
 """Ctrl-C and SIGTERM as requests to wind up, so that what was found is kept.
 
-SIGTERM is only put off. The next search in the process passes it to whatever would have handled it.
+The call then raises `KeyboardInterrupt` or `SystemExit(143)`, with what it found as `result`.
 """
 
 import contextlib
 import ctypes
 import dataclasses
+import functools
 import os
 import signal
-import sys
 import threading
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _ACTION_BYTES = 512
 """More than any system's `struct sigaction`, which is only ever copied whole."""
@@ -44,37 +47,34 @@ class Request:
     """Whether to wind up."""
 
     number: int = 0
-    """The first signal that asked, or 0."""
-    owes_sigterm: bool = False
-    """Whether a SIGTERM was kept from its handler. Clear it if the process is about to end anyway."""
+    """The signal that asked, or 0. SIGTERM outranks Ctrl-C."""
     replaced: dict[int, _Handler] = dataclasses.field(default_factory=dict)
 
     def note(self, number: int, _: object) -> None:
         """A second Ctrl-C raises. A second SIGTERM does not, as launchers pass on what ranks also get."""
         if self.number and number == signal.SIGINT:
             raise KeyboardInterrupt
-        self.number = self.number or number
+        self.number = max(self.number, number)
         if self.replaced[number].is_from_c:
             # A service such as JAX's for preemption must hear of it in time.
             self.replaced[number].restore()
             signal.raise_signal(number)
             signal.signal(number, self.note)
-        elif number == signal.SIGTERM:
-            self.owes_sigterm = True
+
+    def stop(self, result: object) -> None:
+        """If a signal came, let the program's own handler hear it, and then raise with the `result`."""
+        if not self.number:
+            return
+        try:
+            if self.number not in self.replaced and callable(own := signal.getsignal(self.number)):
+                own(self.number, None)
+            raise KeyboardInterrupt if self.number == signal.SIGINT else SystemExit(128 + self.number)
+        except BaseException as ending:
+            ending.result = result  # type: ignore[attr-defined]
+            raise
 
 
 _listening: list[Request] = []
-_owed: dict[int, object] = {}
-"""For this process's number, the handler from which a SIGTERM was kept."""
-
-
-def pass_on_sigterm() -> None:
-    """Raise the SIGTERM that an earlier search took, unless the program has since changed its handler."""
-    if os.getpid() in _owed and _owed.pop(os.getpid()) == signal.getsignal(signal.SIGTERM):
-        for stream in filter(None, [sys.stdout, sys.stderr]):
-            with contextlib.suppress(OSError, ValueError):
-                stream.flush()  # What was printed of the last result would be lost.
-        signal.raise_signal(signal.SIGTERM)
 
 
 @contextlib.contextmanager
@@ -83,7 +83,6 @@ def listening(*numbers: int) -> Iterator[Request]:
 
     Nested calls share one request. Only the main thread gets signals, and one that is ignored stays so.
     """
-    pass_on_sigterm()
     if threading.current_thread() is not threading.main_thread():
         yield Request()
         return
@@ -101,5 +100,23 @@ def listening(*numbers: int) -> Iterator[Request]:
         for handler in handlers:
             handler.restore()
             del request.replaced[handler.number]
-            if handler.number == signal.SIGTERM and request.owes_sigterm:
-                _owed[os.getpid()] = handler.in_python
+
+
+def stoppable(call: Callable[P, T]) -> Callable[P, T]:
+    """A public call that raises, once it has wound up, if a signal came while it was `listening`."""
+
+    @functools.wraps(call)
+    def stopping(*args: P.args, **keywords: P.kwargs) -> T:
+        try:
+            with listening() as request:
+                result = call(*args, **keywords)
+        except (KeyboardInterrupt, SystemExit) as ending:
+            ending.result = None  # type: ignore[union-attr]
+            raise
+        except Exception:
+            request.stop(None)
+            raise
+        request.stop(result)
+        return result
+
+    return stopping

@@ -122,3 +122,4 @@ class Team:
         """
         with listening(signal.SIGINT, signal.SIGTERM) as self._request, self.failing_together():
             yield
+            self._request.number = max(self.all_gather(self._request.number))

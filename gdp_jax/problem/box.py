@@ -214,6 +214,10 @@ class Box:
             raise ValueError(f"the parts of {name} hold different numbers of points")
         full = np.concatenate(columns, axis=1).astype(self.lower.dtype)
         low, high = self.embed(self.walls)
+        if any(column.dtype == np.float32 for column in columns):  # It may have rounded a bound.
+            with np.errstate(over="ignore"):
+                is_on = full.clip(low, high).astype(np.float32) == full
+            full = np.where(is_on, full.clip(low, high), full)
         for row, i in np.argwhere(~((full >= low) & (full <= high) & np.isfinite(full))):
             raise ValueError(
                 f"{name} is outside the box at coordinate {self.layout.names()[i]}: "

@@ -62,6 +62,12 @@ def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
 
 
+def check_dtype(dtype: Any) -> None:
+    """Refuse all but None and the two precisions, by name or by type."""
+    if dtype is not None and not any(np.dtype(each) == dtype for each in ("float32", "float64")):
+        raise ValueError(f"dtype must be 'float64' or 'float32', not {dtype!r}")
+
+
 def check_population(name: str, rows: int, dimension: int) -> None:
     """Refuse a table of particles that would not fit in memory."""
     if rows * dimension > MAX_PARTICLE_NUMBERS:

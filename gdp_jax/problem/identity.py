@@ -8,7 +8,7 @@ import numpy as np
 
 from gdp_jax.programs.program import Program, as_numbers
 
-_READER = 3
+READER = 4
 """Raise this whenever `reading` would give other steps for the same jaxpr, or a bound proves to have
 been false. A saved proof then starts again."""
 _ROUNDING = 64
@@ -33,7 +33,7 @@ class Identity(NamedTuple):
                 plain = [v for v in step.params.values() if _is_plain(v)]
                 digest.update(repr((step.name, step.inputs, plain)).encode())
             sums += [_sums(as_numbers(value)) for value in program.constants.values()]
-        return cls(f"{jax.__version__}/{_READER}", digest.hexdigest(), np.reshape(sums, (-1, 3)))
+        return cls(f"{jax.__version__}/{READER}", digest.hexdigest(), np.reshape(sums, (-1, 3)))
 
     def differs_from(self, other: "Identity") -> bool:
         """Whether the two are known to be different programs."""

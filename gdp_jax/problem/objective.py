@@ -155,6 +155,18 @@ class Differentiable(Protocol):
     def derivatives(self, frame: Frame, x: Vector) -> tuple[Scalar, Vector, Matrix]: ...
 
 
+def _coarsest_eps(program: Program) -> float:
+    """The greatest rounding unit of anything that is computed from x. Data are exact as they stand."""
+    varies = program.block.dependents(program.block.inputs)
+    types = {
+        each.dtype
+        for step in program.block.walk()
+        if varies.intersection(step.outputs)
+        for each in step.types[1]
+    }
+    return max((float(jnp.finfo(t).eps) for t in types if jnp.issubdtype(t, jnp.inexact)), default=0)
+
+
 class Compilations:
     """The owner of compiled code, which is freed with it."""
 
@@ -202,8 +214,8 @@ class Objective(Compilations):
         self.fixed = program.fixed
         """The program's slots that do not depend on x."""
         self.eps, self.narrow_type = inspection.precision(jaxpr.jaxpr, box.lower.dtype)
-        self.coarsest_eps = float(jnp.finfo(self.narrow_type or box.lower.dtype).eps)
-        """Bounds are on exact arithmetic, and JAX's may be as coarse as the narrowest type in f."""
+        self.coarsest_eps = max(self.eps, _coarsest_eps(program))
+        """Bounds are on exact arithmetic, and JAX's is as coarse as the narrowest type that it computes from x."""
         self.eps = max(self.eps, bridge.eps) if bridge else self.eps
         d, shapes = box.dimension, functools.partial(self.frame, program, box, 1)
         self.blank: Frame = jax.eval_shape(shapes)

@@ -1,10 +1,10 @@
 """One call's problem: what the layers above evaluate, on this rank's devices."""
 
+import contextlib
 import copy
 import dataclasses
 import functools
-import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 
 import jax
 import numpy as np
@@ -39,15 +39,6 @@ _WORK_FOR_A_THREAD = 1e6
 
 class Undefined(ValueError):
     """f is NaN wherever it was tried."""
-
-
-@functools.cache
-def _mention_float32() -> None:
-    warnings.warn(
-        "JAX is in float32, so points are good to about six digits. For float64, call "
-        'jax.config.update("jax_enable_x64", True) before you make any array.',
-        stacklevel=2,
-    )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -103,10 +94,14 @@ class Problem:
                 sort(jaxpr, program, box, bridge) if bridge else prepare(jaxpr, program, box, sort)
             )
             frame = jax.device_put(objective.frame(program, box, sign))
-        if box.lower.dtype == np.float32 and team.rank == 0:
-            _mention_float32()
         evaluator = objective.keep(Evaluator, lambda: Evaluator(objective))
         return cls(box, program, evaluator, frame, sign, seed, team, meter, bridge, space)
+
+    @contextlib.contextmanager
+    def settings(self) -> Iterator[None]:
+        """JAX's settings for any work on this problem, with its precision."""
+        with own_settings(), jax.enable_x64(self.box.lower.dtype == np.float64):
+            yield
 
     @property
     def objective(self) -> Objective:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from gdp_jax.numerics import own_settings, take
+from gdp_jax.numerics import take
 from gdp_jax.problem import Box, Problem
 from gdp_jax.results.result import Result
 from gdp_jax.verification.points import Points
@@ -29,21 +29,21 @@ _ON_FACE = 1e-6
 _BATCH = 256
 
 
-@own_settings()
 def _landscape(problem: Problem, vectors: np.ndarray) -> np.ndarray:
-    if problem.is_system:
-        return problem.alone().equations(vectors[:, problem.box.free])[0]
-    value = functools.partial(problem.objective.value, problem.frame)
-    return problem.sign * np.asarray(
-        jax.lax.map(value, problem.real(vectors[:, problem.box.free]), batch_size=_BATCH)
-    )
+    x = problem.real(vectors[:, problem.box.free])
+    with problem.settings():
+        if problem.is_system:
+            return problem.alone().equations(x)[0]
+        value = functools.partial(problem.objective.value, problem.frame)
+        return problem.sign * np.asarray(jax.lax.map(value, x, batch_size=_BATCH))
 
 
-@own_settings()
 def _infeasible(problem: Problem, vectors: np.ndarray) -> np.ndarray:
     residuals = functools.partial(problem.evaluator.residuals, problem.frame)  # type: ignore[attr-defined]
-    every = jax.lax.map(residuals, problem.real(vectors[:, problem.box.free]), batch_size=_BATCH)
-    return np.asarray(every)[:, problem.space.equations :].max(axis=1)
+    with problem.settings():
+        x = problem.real(vectors[:, problem.box.free])
+        every = np.asarray(jax.lax.map(residuals, x, batch_size=_BATCH))
+    return every[:, problem.space.equations :].max(axis=1)
 
 
 def account(problem: Problem, totals: np.ndarray) -> dict[str, Any]:

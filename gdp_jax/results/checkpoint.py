@@ -1,15 +1,18 @@
 """Save a search as it goes, and make sure that only the same search resumes from it."""
 
+import contextlib
 import dataclasses
+import hashlib
 import json
+import os
 import pathlib
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import filelock
 import numpy as np
 
-from gdp_jax.numerics import own_settings
 from gdp_jax.parallel import Team
 from gdp_jax.problem import Box, Problem
 from gdp_jax.results import archive
@@ -21,7 +24,10 @@ from gdp_jax.tolerances import Tolerances
 _PROBES = 32
 _PAUSE = 10
 """A save comes no sooner after the last than this many times as long as that took."""
-_MAY_CHANGE = ("max_evaluations", "max_seconds", "proof", "progress")
+_TURN_SECONDS = 600
+"""A writer that has kept its turn this long is taken to be stuck."""
+_MAY_CHANGE = ("max_evaluations", "max_seconds", "proof", "progress", "dtype")
+"""The last counts only by the precision that it leads to."""
 
 
 def describe(
@@ -53,10 +59,10 @@ def _first_difference(a: dict[str, Json], b: dict[str, Json]) -> str | None:
     return next((name for name in a | b if a.get(name) != b.get(name)), None)
 
 
-@own_settings()
 def _probe(problem: Problem, x: np.ndarray) -> np.ndarray:
     """Values and gradients that identify f. They are not charged to the search."""
-    return np.column_stack(problem.alone().gradients(x))
+    with problem.settings():
+        return np.column_stack(problem.alone().gradients(x))
 
 
 @np.errstate(all="ignore")
@@ -91,6 +97,12 @@ def check_ranks_agree(problem: Problem, facts: dict[str, Json]) -> None:
             )
 
 
+def saved_precision(path: Path | None) -> str | None:
+    """That of the search which wrote a checkpoint, if there is one."""
+    header: Json = archive.header_of(path) if isinstance(path, str | os.PathLike) else {}
+    return header.get("search", {}).get("precision")
+
+
 class Checkpoint:
     """A file that rank 0 keeps for the team. With no path it does nothing."""
 
@@ -100,6 +112,7 @@ class Checkpoint:
         self._facts, self._team, self._due = facts, team, 0.0
         self._path = None if path is None else team.agree(lambda: self._checked(path))
         self._probe: Arrays = {}
+        self._stamp = self._present_stamp()
         self._waiting: Callable[[], Arrays] | None = None
         self.saved: Arrays | None = None
         """The state that an earlier run left."""
@@ -114,7 +127,60 @@ class Checkpoint:
         return tracer is not None and tracer.item() == problem.identity.tracer
 
     def _checked(self, path: Path) -> pathlib.Path | None:
-        return None if self._team.rank else archive.check_writable("checkpoint", path)
+        if self._team.rank:
+            return None
+        if (target := archive.check_writable("checkpoint", path)).exists():
+            return target  # Reading it will say what is wrong with it.
+        return archive.check_archive("checkpoint", path, "checkpoint")
+
+    def _present_stamp(self) -> tuple[int, int] | None:
+        """What changes whenever the file is written."""
+        if self._path is None or not self._path.exists():
+            return None
+        return (status := self._path.stat()).st_ino, status.st_mtime_ns
+
+    @contextlib.contextmanager
+    def _locked(self, patience: float) -> Iterator[None]:
+        """Keep other writers out, after waiting up to so many seconds for them."""
+        if self._path is None:
+            yield
+            return
+        name = hashlib.blake2b(os.fsencode(self._path.name), digest_size=4).hexdigest()
+        lock = archive.beside(self._path, f"{name}.lock")
+        try:
+            holder = filelock.FileLock(lock, patience).acquire()
+        except filelock.Timeout:
+            raise self._in_use() from None
+        with holder:
+            try:
+                yield
+            finally:
+                with contextlib.suppress(OSError):
+                    lock.unlink()
+
+    def _in_use(self) -> ValueError:
+        return ValueError(
+            f"another search is writing the checkpoint {self._path}. Wait for it, or give another path."
+        )
+
+    @contextlib.contextmanager
+    def held(self) -> Iterator[None]:
+        """Be the file's one writer, and leave the last state in it however the search ends."""
+        with contextlib.ExitStack() as stack:
+
+            def claim() -> None:
+                stack.enter_context(self._locked(0))
+                if self._present_stamp() != self._stamp:
+                    raise self._in_use()
+
+            self._team.agree(claim)
+            stack.callback(self.flush)
+            yield
+
+    def update(self, change: Callable[[Arrays | None], Arrays]) -> None:
+        """Replace the state by `change` of the one in the file now, so that writers can take turns."""
+        with self._locked(_TURN_SECONDS):
+            self.save(change(self._load(None)).copy, now=True)
 
     def _load(self, problem: Problem | None) -> Arrays | None:
         if self._path is None:
@@ -132,11 +198,15 @@ class Checkpoint:
             if arrays and not self._is_same_function(problem, arrays):
                 difference = "f or args"
         if difference:
-            raise ValueError(
-                f"the checkpoint {self._path} belongs to another problem: it differs in "
-                f"{difference}. Give another path, or delete the file to start again."
-            )
+            raise self.of_another_problem(difference)
         return arrays
+
+    def of_another_problem(self, difference: str) -> ValueError:
+        """The refusal to resume."""
+        return ValueError(
+            f"the checkpoint {self._path} belongs to another problem: it differs in "
+            f"{difference}. Give another path, or delete the file to start again."
+        )
 
     def _is_same_function(self, problem: Problem, arrays: Arrays) -> bool:
         """Files of format 1 hold no identity, so they have only the probes to go by."""

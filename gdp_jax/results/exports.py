@@ -3,7 +3,6 @@
 import csv
 import importlib
 import io
-import pathlib
 from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
@@ -28,7 +27,8 @@ def to_csv(columns: tables.Columns, path: archive.Path | None) -> str:
     writer.writerow(map(tables.as_csv_name, names))
     writer.writerows(zip(*(column.tolist() for column in values), strict=True))
     if path is not None:
-        pathlib.Path(path).expanduser().write_text(text.getvalue(), encoding="utf-8", newline="")
+        target = archive.check_export("path", path, ".csv", b"kind,index,")
+        target.write_text(text.getvalue(), encoding="utf-8", newline="")
     return text.getvalue()
 
 

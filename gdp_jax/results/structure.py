@@ -4,9 +4,21 @@ import collections
 from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import PyTree
 
 from gdp_jax.shapes import Json
+
+
+def _plain(key: Any) -> Any:
+    """A key of a dict in Python's own types. JSON gives a tuple back as a list."""
+    if isinstance(key, tuple | list):
+        return tuple(map(_plain, key))
+    return key.item() if isinstance(key, np.generic) else key
+
+
+def _is_plain(key: Any) -> bool:
+    return all(map(_is_plain, key)) if isinstance(key, tuple) else isinstance(key, str | int | float)
 
 
 def encode(node: PyTree) -> Json:
@@ -22,7 +34,8 @@ def encode(node: PyTree) -> Json:
     if isinstance(node, tuple) and hasattr(node, "_fields"):
         return {"record": parts, "name": type(node).__name__, "fields": list(node._fields)}
     keys: list[Any] = [getattr(path[0], "key", None) for path, _ in children]
-    if not all(isinstance(key, str | int | float) for key in keys):
+    keys = [_plain(key) for key in keys]
+    if not all(map(_is_plain, keys)):
         keys = [jax.tree_util.keystr(path, simple=True) for path, _ in children]
     return {
         "dict" if type(node) is dict else "ordered": parts,
@@ -41,6 +54,6 @@ def decode(description: Json) -> PyTree:
     if form == "record":
         return collections.namedtuple(description["name"], description["fields"])(*parts)  # type: ignore[call-arg,misc]
     if "keys" in description:
-        pairs = zip(description["keys"], parts, strict=True)
+        pairs = zip(map(_plain, description["keys"]), parts, strict=True)
         return dict(pairs) if form == "dict" else collections.OrderedDict(pairs)
     return parts if form == "list" else tuple(parts)

@@ -11,6 +11,7 @@ from gdp_jax.driver.options import Options
 from gdp_jax.driver.task import Call, Task, set_up
 from gdp_jax.geometry.declarations import Declared
 from gdp_jax.numerics import take
+from gdp_jax.parallel.signals import stoppable
 from gdp_jax.results.archive import Path
 from gdp_jax.results.result import Result
 from gdp_jax.search import proving, refining, stopping, topology
@@ -112,6 +113,7 @@ def search(
     return with_advice_on_the_box(result, call.f)
 
 
+@stoppable
 def find(
     f: Function,
     lower: Point,
@@ -173,6 +175,7 @@ def find(
     return search("find", call, options)
 
 
+@stoppable
 def minimize(
     f: Function,
     lower: Point,
@@ -220,6 +223,7 @@ def minimize(
     return search("minimize", call, options)
 
 
+@stoppable
 def maximize(
     f: Function,
     lower: Point,
@@ -255,6 +259,7 @@ def maximize(
     return search("maximize", call, options)
 
 
+@stoppable
 def roots(
     f: Function,
     lower: Point,
