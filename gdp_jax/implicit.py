@@ -20,6 +20,7 @@ from gdp_jax.tolerances import Tolerances
 Field = Callable[[Vector], Vector]
 _SETTLED = 100
 """Rounding units, within which a last step is noise."""
+_AHEAD = 4
 
 
 def as_root(field: Field, start: Vector, solve: Callable[[Field, Vector], Vector]) -> Vector:
@@ -29,6 +30,29 @@ def as_root(field: Field, start: Vector, solve: Callable[[Field, Vector], Vector
         return jnp.linalg.solve(jax.jacrev(linear)(right), right)
 
     return jax.lax.custom_root(field, start, solve, solve_linear)
+
+
+def _has_arrived(
+    field: Field, start: Vector, end: Vector, step: Vector, was_shrinking: jax.Array
+) -> jax.Array:
+    """Whether Newton's next `step` from `end` is only rounding, in any units and however far from the origin.
+
+    Either the Jacobian holds over a few such steps, which is Kantorovich's condition, or the point is
+    degenerate, and steps that were still shrinking have become tiny beside the way from the `start`.
+    """
+    tolerances, jacobian = Tolerances(jnp.finfo(end.dtype).eps), jax.jacrev(field)(end)
+    inverse, sizes = jnp.linalg.inv(jacobian), jnp.maximum(jnp.abs(end), jnp.abs(start))
+    # Each coordinate is as uncertain as the terms of the equations that settle it.
+    scales = jnp.abs(inverse) @ (jnp.abs(jacobian) @ sizes)
+    moved = jnp.abs(inverse @ (jax.jacrev(field)(end - _AHEAD * step) - jacobian) @ step)
+    step, rounding = jnp.abs(step), tolerances.eps * scales
+    is_steady = (moved <= step / 2 + rounding).all()
+    is_straight = moved <= tolerances.half_precision * step + tolerances.eps * rounding
+    # At a zero, no size shows the terms that have cancelled, and they are taken to be about 1.
+    is_noise = step <= _SETTLED * (rounding + tolerances.eps * is_straight)
+    is_short = (is_noise | (step <= tolerances.half_precision * sizes)).all()
+    is_tiny = (step <= tolerances.half_precision * jnp.abs(end - start) + rounding).all()
+    return is_short & is_steady | is_tiny & was_shrinking | (step <= 2 * rounding).all()
 
 
 @full_precision
@@ -53,7 +77,6 @@ def follow(
     start, unravel = ravel_pytree(
         jax.tree.map(lambda leaf: jnp.asarray(leaf, float), x, is_leaf=is_array)
     )
-    eps = jnp.finfo(start.dtype).eps
 
     def solve(gradient: Field, y: Vector) -> Vector:
         def newton(point: jax.Array) -> jax.Array:
@@ -61,21 +84,16 @@ def follow(
 
         def advance(carry: tuple) -> tuple:
             point, step, _, number = carry
-            return point - step, newton(point - step), jnp.linalg.norm(step), number + 1
+            return point - step, newton(point - step), jnp.abs(step).max(), number + 1
 
         first = newton(y)
-        end, step, _, _ = jax.lax.while_loop(
-            lambda c: (jnp.linalg.norm(c[1]) < c[2]) & (c[3] < iterations),
+        end, step, last, _ = jax.lax.while_loop(
+            lambda c: (jnp.abs(c[1]).max() < c[2]) & (c[3] < iterations),
             advance,
             (y, first, jnp.asarray(jnp.inf, y.dtype), 0),
         )
-        converged = (
-            jnp.abs(step)
-            <= Tolerances(eps).half_precision * (jnp.abs(end) + jnp.linalg.norm(first))
-            + _SETTLED * eps * jnp.linalg.norm(end)
-            + _SETTLED * eps
-        ).all()
-        return jnp.where(converged, end, jnp.nan)
+        has_arrived = _has_arrived(gradient, y, end, step, jnp.abs(step).max() < last)
+        return jnp.where(has_arrived, end, jnp.nan)
 
     like = jax.lax.stop_gradient(start)
     if root is None:

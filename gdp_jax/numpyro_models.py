@@ -11,14 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gdp_jax.posterior.widening import widened
+from gdp_jax.problem import Problem
 from gdp_jax.problem.guessed import BoxedDensity
+from gdp_jax.problem.precision import in_precision
 from gdp_jax.results.exports import optional_package
+from gdp_jax.shapes import Function
 
 Sites = dict[str, Any]
 _PRIOR_DRAWS, _TAIL, _MARGIN = 4_000, 0.0025, 0.25
 """The box leaves out this share of the priors' draws at each end, and is then widened by this share of its side."""
 _ALIKE = 0.25
 """Entries of a site get one range if theirs differ by less than this share, so that they can be exchanged."""
+_WIDEST = 1e6
+"""A prior that reaches further each side of 0 is only vague. The data then say how far the box must reach."""
 _IMPROPER_REACH = 10.0
 """A prior that cannot be drawn from is taken to span this far each side of 0, when unconstrained."""
 
@@ -30,7 +36,7 @@ class NumPyroModel:
     log_density: Callable[[Sites], Array]
     """The log of the joint density at x, with the Jacobian of the constraints. Its integral is the evidence."""
     lower: Sites
-    """A corner of a box that holds nearly all of the prior."""
+    """A corner of a box that holds nearly all of the prior, and any heavy modes that were found beyond it."""
     upper: Sites
     """The opposite corner."""
     _constrain: Callable[[Sites], Sites] = dataclasses.field(repr=False)
@@ -64,6 +70,11 @@ def _prior_draw(numpyro: Any, model: Callable[[], object], key: Array) -> Sites:
         if not is_latent(site):
             return None
         law, own, shape = site["fn"], site["kwargs"]["rng_key"], site["kwargs"]["sample_shape"]
+        if site["value"] is not None:
+            raise ValueError(
+                f"site {site['name']!r} has been given a value, as by substitute: use condition, "
+                "which makes it observed"
+            )
         if law.support.is_discrete:
             raise ValueError(
                 f"site {site['name']!r} is discrete: sum it out, as MixtureSameFamily does"
@@ -90,7 +101,18 @@ def _range(name: str, draws: np.ndarray) -> np.ndarray:
     side, entries = ends[1] - ends[0], ends.reshape(2, -1)
     if ends.size and np.ptp(entries, axis=1).max() < _ALIKE * side.min():
         ends[0], ends[1] = entries[0].min(), entries[1].max()
-    return ends + _MARGIN * (ends - ends[::-1])
+    ends = ends + _MARGIN * (ends - ends[::-1])
+    is_vague = (ends[0] < -_WIDEST) & (ends[1] > _WIDEST)
+    return np.where(is_vague, ends.clip(-_WIDEST, _WIDEST), ends)
+
+
+def _round_the_modes(log_density: Function, lower: Sites, upper: Sites) -> tuple[Sites, Sites]:
+    """The box, widened to hold the modes to which the data have drawn the posterior."""
+    problem = in_precision(None, lambda: Problem.create(log_density, lower, upper), lambda p: p)
+    box = problem.box
+    with problem.settings():
+        corners = widened(log_density, box, np.tile(box.full_lower < box.full_upper, (2, 1)))
+    return box.layout.unflatten(corners[0]), box.layout.unflatten(corners[1])
 
 
 def from_numpyro(model: Callable[..., object], /, *args: Any, **kwargs: Any) -> NumPyroModel:
@@ -114,5 +136,7 @@ def from_numpyro(model: Callable[..., object], /, *args: Any, **kwargs: Any) -> 
         return -util.potential_energy(model, args, kwargs, x)
 
     constrain = functools.partial(util.constrain_fn, model, args, kwargs, return_deterministic=True)
-    guessed = BoxedDensity(log_density, *jax.tree.map(np.copy, (lower, upper)))
-    return NumPyroModel(guessed, lower, upper, constrain)
+    lower, upper = _round_the_modes(log_density, lower, upper)
+    own = NumPyroModel(log_density, lower, upper, constrain)
+    guessed = BoxedDensity(log_density, *jax.tree.map(np.copy, (lower, upper)), own.constrain)
+    return dataclasses.replace(own, log_density=guessed)

@@ -6,6 +6,9 @@ Reference: Kuznetsov, Elements of Applied Bifurcation Theory (2004), chapter 10.
 """
 
 import dataclasses
+import functools
+import signal
+import time
 
 import jax
 import numpy as np
@@ -14,17 +17,26 @@ from gdp_jax.bifurcations import paths
 from gdp_jax.bifurcations.diagram import Curve, Diagram, Equilibria
 from gdp_jax.bifurcations.family import Family, Roughness
 from gdp_jax.bifurcations.graph import Graph
+from gdp_jax.bifurcations.ruler import Ruler
 from gdp_jax.bifurcations.searches import Searches
 from gdp_jax.driver.options import Options
-from gdp_jax.numerics import own_settings, stack_rows, take
+from gdp_jax.numerics import stack_rows, take
+from gdp_jax.parallel.signals import listening, stoppable
 from gdp_jax.problem import Box, checks
 from gdp_jax.problem.box import Layout
 from gdp_jax.problem.foreign import NumpyFunction
+from gdp_jax.problem.precision import in_precision
 from gdp_jax.problem.tracing import check_call
 from gdp_jax.shapes import Arguments, Function, Key, Point, Rows
 
 _SLICES = (np.arange(5) + 0.618) / 5.2
 """Without a proof, the branches must pass through all roots at these shares of the parameter's range."""
+_LEFT_OUT = (
+    " The way between those places is followed numerically.",
+    " The way between those places is followed numerically, and so is the stability: Hopf points that "
+    "lie close together may be missing.",
+)
+"""What no proof covers, in one unknown and in more."""
 
 
 def _whole_box(states: Box, interval: tuple[float, float]) -> Box:
@@ -44,10 +56,10 @@ def _whole_box(states: Box, interval: tuple[float, float]) -> Box:
 
 
 def _verdict(
-    family: Family, searches: Searches, graph: Graph, rough: Roughness
+    family: Family, searches: Searches, graph: Graph, rough: Roughness, is_empty: bool
 ) -> tuple[bool, bool, str]:
     """Whether the diagram is complete, whether that is proved, and the grounds."""
-    doubts = searches.doubts[:1]
+    doubts, is_proved = searches.doubts[:1], rough.is_known and not len(searches.unresolved)
     if rough.place is not None:
         doubts.append(
             f"F may not be smooth near (x, p) = {family.box.show(rough.place)}, and a branch could end or "
@@ -58,27 +70,31 @@ def _verdict(
             f"The branches and the searches disagree at {len(graph.surprises)} place(s), as at (x, p) = "
             f"{family.box.show(family.place(unit))}."
         )
+    if is_empty and not is_proved:
+        doubts.append("No branch was found, but it is not proved that there is none.")
     if doubts:
         return False, False, " ".join(["Branches may be missing.", *doubts])
     grounds = "every branch of a smooth F meets a face of the box or has a fold or a crossing"
-    if rough.is_known and not len(searches.unresolved):
-        return True, True, f"Proved: {grounds}, and bounds leave room for no other such place."
-    if rough.is_known and _is_left_only_at_nodes(searches, graph):
+    left_out = _LEFT_OUT[family.dimension > 1] * (not is_empty)
+    if is_proved:
+        return True, True, f"Proved: {grounds}, and bounds leave room for no other such place.{left_out}"
+    if rough.is_known and _is_left_only_at_nodes(family, searches, graph):
         return True, False, (
             f"Proved apart from small boxes round {sum(node.cube > 0 for node in graph.nodes)} singular "
-            f"point(s): {grounds}, and bounds leave room for no other such place outside them."
+            f"point(s): {grounds}, and bounds leave room for no other such place outside them.{left_out}"
         )  # fmt: skip
     return True, False, (
-        f"Searched, not proved: {grounds}. The searches for those places are complete, and the branches "
-        f"pass through every root found at {len(_SLICES)} other values of the parameter."
+        f"Searched, not proved: {grounds}. The searches for those places have no doubts, and the branches "
+        f"pass through every root found at {len(_SLICES)} other values of the parameter.{left_out}"
     )  # fmt: skip
 
 
-def _is_left_only_at_nodes(searches: Searches, graph: Graph) -> bool:
-    return all(any(node.holds(box).all() for node in graph.nodes) for box in searches.unresolved)
+def _is_left_only_at_nodes(family: Family, searches: Searches, graph: Graph) -> bool:
+    left = family.ruler.unit(searches.unresolved)
+    return all(any(node.holds(box).all() for node in graph.nodes) for box in left)
 
 
-def _diagram(family: Family, graph: Graph, verdict: tuple[bool, bool, str]) -> Diagram:
+def _diagram(family: Family, searches: Searches, graph: Graph, rough: Roughness) -> Diagram:
     states, box = family.states, family.box
 
     def located(unit: Rows) -> tuple[np.ndarray, Rows, Layout]:
@@ -92,7 +108,8 @@ def _diagram(family: Family, graph: Graph, verdict: tuple[bool, bool, str]) -> D
 
     parts = [part for path in paths.joined(graph.nodes) for part in paths.within_box(family, path)]
     parts.sort(key=lambda part: part.unit[0, ::-1].round(9).tolist())
-    traced = [paths.with_stability(family, part) for part in parts]
+    traced = [paths.with_stability(family, part, searches.is_late) for part in parts]
+    verdict = _verdict(family, searches, graph, rough, not parts)
     return Diagram(
         curves=[Curve(*located(unit), index) for unit, index, _ in traced],
         folds=in_order([node.unit for node in graph.nodes if node.is_fold]),
@@ -107,6 +124,35 @@ def _diagram(family: Family, graph: Graph, verdict: tuple[bool, bool, str]) -> D
     )
 
 
+def _family(
+    f: Function, lower: Point, upper: Point, interval: tuple[float, float], args: Arguments
+) -> Family:
+    states = Box.from_bounds(lower, upper, jax.dtypes.canonicalize_dtype(float))
+    if states.dimension > checks.MAX_BRANCH_UNKNOWNS:
+        raise ValueError(
+            f"there are {states.dimension} unknowns, past the limit of {checks.MAX_BRANCH_UNKNOWNS} for "
+            "branches, which searches every face of the box: use roots and follow"
+        )
+    return Family(f, states, _whole_box(states, interval), tuple(args))
+
+
+def _traced(family: Family, searches: Searches, may_prove: bool) -> Diagram:
+    found = stack_rows([searches.folds(), searches.on_faces(family.outer)])
+    family.ruler = Ruler.fitted(family.box, np.where(found.inward, np.nan, found.z), found.z_error)
+    graph = Graph(family, searches)
+    graph.add(found)
+    graph.follow_all()
+    graph.check(take(found, ~found.isolated))
+    may_prove &= not searches.is_late()
+    rough = family.roughness(searches.is_late) if may_prove else Roughness(False)
+    is_closed = rough.is_known and _is_left_only_at_nodes(family, searches, graph)
+    if rough.place is not None or not is_closed:
+        values = family.box.lower[-1] + _SLICES * family.box.width[-1]
+        graph.check(stack_rows([searches.across(family.outer, family.dimension, p) for p in values]))
+    return _diagram(family, searches, graph, rough)
+
+
+@stoppable
 def branches(
     f: Function,
     lower: Point,
@@ -138,20 +184,10 @@ def branches(
             "branches needs the second derivatives of a JAX function, and cannot take from_numpy"
         )
     checks.check_type("options", options := Options() if options is None else options, Options)
-    states = Box.from_bounds(lower, upper, jax.dtypes.canonicalize_dtype(float))
-    family = Family(f, states, _whole_box(states, interval), tuple(args))
-    searches = Searches(family, key, options)
-    graph, found = (
-        Graph(family, searches),
-        stack_rows([searches.folds(), searches.on_faces(family.walls)]),
-    )
-    graph.add(found)
-    graph.follow_all()
-    graph.check(take(found, ~found.isolated))
-    with own_settings():
-        rough = Roughness(False) if options.proof is False else family.roughness()
-    if rough.place is not None or not (rough.is_known and _is_left_only_at_nodes(searches, graph)):
-        graph.check(
-            stack_rows([searches.across(family.walls, family.dimension, p) for p in _SLICES])
-        )
-    return _diagram(family, graph, _verdict(family, searches, graph, rough))
+    if options.gp:
+        raise ValueError("Options.gp fits the values of a scalar function, which a system lacks")
+    start, make = time.monotonic(), functools.partial(_family, f, lower, upper, interval, args)
+    family = in_precision(options.dtype, make, lambda made: made.problem)
+    with family.problem.settings(), listening(signal.SIGINT, signal.SIGTERM) as request:
+        searches = Searches(family, key, options, request, start)
+        return _traced(family, searches, options.proof is not False)

@@ -22,26 +22,22 @@ class OnBranch(NamedTuple):
     tangent: np.ndarray
     orientation: float
     """The sign of the determinant of the Jacobian with the tangent below it. It changes only at a crossing."""
-    jacobian: np.ndarray
-    """By x, in its own units."""
 
 
-def _scaled(family: Family, jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The Jacobian by unit places with rows of one size, and the factor of each row."""
-    sizes = np.abs(jacobian * family.box.width).max(axis=1)
-    factors = 1 / np.where(sizes > 0, sizes, 1)
-    return jacobian * family.box.width * factors[:, None], factors
+def _scaled(family: Family, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """F and its Jacobian by unit places, with rows of one size."""
+    field, jacobian = family.in_units(unit)
+    sizes = np.abs(jacobian).max(axis=1)
+    sizes = np.where(sizes > 0, sizes, 1)
+    return field / sizes, jacobian / sizes[:, None]
 
 
 def heading(family: Family, unit: np.ndarray, way: np.ndarray) -> OnBranch:
     """The branch at a root, in whichever of its two directions is nearer to `way`."""
-    jacobian = np.nan_to_num(family.linearised(unit)[1])
-    scaled = _scaled(family, jacobian)[0]
+    scaled = _scaled(family, unit)[1]
     tangent = np.linalg.svd(scaled)[2][-1]
     tangent *= -1 if tangent @ way < 0 else 1
-    return OnBranch(
-        unit, tangent, np.linalg.slogdet(np.vstack([scaled, tangent]))[0], jacobian[:, :-1]
-    )
+    return OnBranch(unit, tangent, np.linalg.slogdet(np.vstack([scaled, tangent]))[0])
 
 
 @np.errstate(all="ignore")
@@ -50,12 +46,11 @@ def corrected(
 ) -> np.ndarray | None:
     """The root within `reach` of a place, in the plane through it with this normal; None if Newton's method fails."""
     last, tolerances = np.inf, family.tolerances
-    rounding = tolerances.identical * np.abs(family.place(unit) / family.box.width).max()
+    rounding = tolerances.identical * np.abs(family.place(unit) / family.ruler.rates(unit)).max()
     for _ in range(_CORRECTIONS):
-        field, jacobian = family.linearised(unit)
-        scaled, factors = _scaled(family, jacobian)
+        field, scaled = _scaled(family, unit)
         try:
-            step = np.linalg.solve(np.vstack([scaled, normal]), np.append(field * factors, 0))
+            step = np.linalg.solve(np.vstack([scaled, normal]), np.append(field, 0))
         except np.linalg.LinAlgError:
             return None
         length = float(np.linalg.norm(step))
@@ -84,18 +79,16 @@ def crossing_near(family: Family, unit: np.ndarray, reach: float) -> np.ndarray:
     Reference: Moore, Numerical Functional Analysis and Optimization 2, 441 (1980).
     """
     d, ways = family.dimension, reach * np.eye(family.dimension + 1)
-    sizes = np.fmax.reduce(
-        [np.abs(family.linearised(unit + way)[1] * family.box.width) for way in ways]
-    )
-    factors = 1 / np.fmax(sizes.max(axis=1), np.finfo(float).tiny)
+    sizes = np.abs([family.in_units(unit + way)[1] for way in ways]).max(axis=(0, 2))
+    factors = 1 / np.where(sizes > 0, sizes, 1)
 
     def extended(unknowns: np.ndarray) -> np.ndarray:
         offset, null, excess = np.split(unknowns - 1, [d + 1, 2 * d + 1])
-        field, jacobian = family.linearised(unit + reach * offset)
-        slopes = (null * factors) @ jacobian * family.box.width
+        field, jacobian = family.in_units(unit + reach * offset)
+        slopes = (null * factors) @ jacobian
         return np.concatenate([field * factors / reach + excess * null, slopes, [null @ null - 1]])
 
-    scaled = np.nan_to_num(family.linearised(unit)[1] * family.box.width * factors[:, None])
+    scaled = np.nan_to_num(family.in_units(unit)[1] * factors[:, None], posinf=0, neginf=0)
     start = np.concatenate([np.zeros(d + 1), np.linalg.svd(scaled)[0][:, -1], [0]])
     # The unknowns are kept near 1, as the solver's differences are relative to their sizes.
     found = optimize.root(extended, start + 1, tol=family.tolerances.agreement)

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from gdp_jax.problem.box import Layout
+from gdp_jax.problem.identity import READER
 from gdp_jax.results import archive, tables
-from gdp_jax.results.format import packed_layout, unpacked_layout
+from gdp_jax.results.format import packed_layout, unpacked_layout, whose_proof
 from gdp_jax.shapes import Json, Point
 
 _SPECIAL = {"folds": "fold", "hopfs": "Hopf point", "crossings": "crossing"}
@@ -74,6 +75,8 @@ class Diagram:
     """Its upper corner."""
     interval: tuple[float, float]
     """The range of the parameter."""
+    proof_version: int = READER
+    """As in a `Result`."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -87,7 +90,7 @@ class Diagram:
         )
         verdict = (
             "complete" if self.complete else "not known to be complete"
-        ) + "; proved" * self.proved
+        ) + f"; proved{whose_proof(self.proof_version)}" * self.proved
         lines = [f"{len(self.curves)} branch{'es' * (len(self.curves) != 1)} ({counts}); {verdict}"]
         kinds = np.repeat(list(special), list(map(len, special.values())))
         if len(kinds):
@@ -106,7 +109,8 @@ class Diagram:
     def save(self, path: archive.Path) -> None:
         """Write an `.npz` file that `gdp_jax.load` reads."""
         header = {
-            name: getattr(self, name) for name in ("complete", "proved", "message", "interval")
+            name: getattr(self, name)
+            for name in ("complete", "proved", "message", "interval", "proof_version")
         }
         arrays = {"lower": self.lower, "upper": self.upper}
         parts = {name: getattr(self, name) for name in _SPECIAL}
@@ -135,4 +139,5 @@ def unpacked(header: dict[str, Json], arrays: archive.Arrays) -> Diagram:
         lower=arrays["lower"],
         upper=arrays["upper"],
         interval=tuple(header["interval"]),
+        proof_version=header.get("proof_version", 0),
     )

@@ -1,10 +1,12 @@
 """F(x, p) as d equations in d + 1 coordinates, and the square systems whose roots mark its branches.
 
-A place z holds the free coordinates of x, and then p. A `unit` place is the same as shares of the box.
+A place z holds the free coordinates of x, and then p. A `unit` place is the same by the family's `Ruler`.
 """
 
+import dataclasses
 import functools
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gdp_jax.bifurcations.ruler import Ruler
 from gdp_jax.intervals import NoRule
 from gdp_jax.intervals.bounds import SMOOTH, VOID
 from gdp_jax.intervals.enclosures import bounds_on
@@ -45,11 +48,21 @@ def _determinant(matrix: Matrix) -> Scalar:
     return minors[tuple(range(d))]
 
 
-def _may_be_rough(objective: Objective, frame: Frame, optimum: Array, corners: Array) -> Array:
-    """Whether F may vanish in a box in which it or its Jacobian may not be continuous."""
+class _Bounded(NamedTuple):
+    """What bounds say of F in a box."""
+
+    may_vanish: Array
+    may_be_rough: Array
+    """Whether, too, it or its Jacobian may not be continuous."""
+    blur: Array
+    """The width of the bounds on each equation."""
+
+
+def _bounded(objective: Objective, frame: Frame, optimum: Array, corners: Array) -> _Bounded:
     _, field, jacobian = bounds_on(objective, frame, corners[0], corners[1], 2, linear=False)
-    is_clear = ((field.low > 0) | (field.high < 0) | (field.state >= VOID)).any()
-    return ~is_clear & ((field.state > SMOOTH).any() | (jacobian.state > SMOOTH).any())
+    may_vanish = ~((field.low > 0) | (field.high < 0) | (field.state >= VOID)).any()
+    is_rough = (field.state > SMOOTH).any() | (jacobian.state > SMOOTH).any()
+    return _Bounded(may_vanish, may_vanish & is_rough, (field.high - field.low)[:-1])
 
 
 class Roughness(NamedTuple):
@@ -66,10 +79,16 @@ class Family:
 
     def __init__(self, f: Function, states: Box, box: Box, args: Arguments) -> None:
         self._f, self.states, self.box, self.args = f, states, box, args
-        self._problem = Problem.create(self._padded, box.lower, box.upper, args, is_system=True)
-        self.tolerances, self.dimension = self._problem.tolerances, states.dimension
-        self.walls = self._walls()
-        """(2, d + 1): the unit corners of the box in which branches are followed."""
+        self.problem = Problem.create(self._padded, box.lower, box.upper, args, is_system=True)
+        self.tolerances, self.dimension = self.problem.tolerances, states.dimension
+        self.ruler = Ruler.even(box)
+        self.outer = self._outer()
+        """(2, d + 1): the corners of the box in which branches are followed."""
+
+    @property
+    def walls(self) -> Rows:
+        """Those corners as unit places."""
+        return self.ruler.unit(self.outer)
 
     def _field(self, z: Vector, args: Arguments) -> Vector:
         states, is_free = self.states, self.states.full_lower < self.states.full_upper
@@ -104,43 +123,72 @@ class Family:
         def twice(x: Vector) -> tuple[Vector, Vector]:
             return (self._field(jnp.concatenate([x, z[-1:]]), args),) * 2
 
-        by_x = jax.jacrev if self._problem.objective.modes[1] == "reverse" else jax.jacfwd
+        by_x = jax.jacrev if self.problem.objective.modes[1] == "reverse" else jax.jacfwd
         jacobian, field = by_x(twice, has_aux=True)(z[:-1])
         return jnp.append(field, _determinant(jacobian))
 
     def place(self, unit: np.ndarray) -> np.ndarray:
         """z, which may lie just outside the box."""
-        return self.box.lower + unit * self.box.width
+        return self.ruler.place(unit)
 
     def linearised(self, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """F at a unit place, and its Jacobian (d, d + 1) by z itself."""
-        problem = self._problem
+        problem = self.problem
         _, field, jacobian = problem.objective.raw_derivatives(
             problem.frame, problem.real(self.place(unit))
         )
         return np.asarray(field, float)[:-1], np.asarray(jacobian, float)[:-1]
 
-    def _walls(self) -> Rows:
-        """Each face moves out a little, unless F is undefined there. A branch that lies in one is then inside."""
-        margin, random = self.tolerances.distinct, np.random.default_rng(0)
-        own = on_faces(self.box, random, _FACE_SAMPLES)
-        outward = np.array([-1, 1])[:, None, None, None] * np.diag(self.box.width)[:, None]
-        here, beyond = np.isfinite(
-            self._problem.gradients(np.stack([own, own + margin * outward]))[0]
-        )
-        return np.array([[0], [1]]) + np.array([[-margin], [margin]]) * (beyond >= here).all(axis=2)
+    def in_units(self, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """F, and its Jacobian by unit places, in which anything that is not finite is zero."""
+        field, jacobian = self.linearised(unit)
+        return field, np.nan_to_num(jacobian * self.ruler.rates(unit), posinf=0, neginf=0)
 
-    def roughness(self) -> Roughness:
-        """A branch can end, or turn back unseen, where F is not smooth."""
+    def _outer(self) -> Rows:
+        """Each face moves out a little, unless F is undefined there. A branch that lies in one is then inside."""
+        box, random = self.box, np.random.default_rng(0)
+        own, margin = on_faces(box, random, _FACE_SAMPLES), self.tolerances.distinct * box.width
+        outward = np.array([-1, 1])[:, None, None, None] * np.diag(margin)[:, None]
+        here, beyond = np.isfinite(self.problem.gradients(np.stack([own, own + outward]))[0])
+        moves = (beyond >= here).all(axis=2) & here.any(axis=2)
+        return self.problem.real([box.lower - margin * moves[0], box.upper + margin * moves[1]])
+
+    @functools.cached_property
+    def _kernel(self) -> BoxBounds | None:
         try:
-            kernel = BoxBounds(self._problem, _may_be_rough, False)
+            return BoxBounds(self.problem, _bounded, False)
         except NoRule:
-            return Roughness(False)
-        left, examined = self._problem.real(self.place(self.walls))[None], 0
-        while len(left := left[kernel(left, 2, False)]):
+            return None
+
+    def suspects(self, corners: Rows, is_late: Callable[[], bool], rough: bool = False) -> Rows | None:
+        """The centres of small parts of a box in which F may vanish, or also be `rough`. None if it has no bounds."""
+        if not (kernel := self._kernel):
+            return None
+        left, examined, ruler = self.problem.real(corners)[None], 0, self.ruler
+        core = np.where(ruler.centre == 0, np.fmin(ruler.knee / self.box.width, 1), 1)
+        box = dataclasses.replace(self.box, core=core)
+        while len(left := left[getattr(kernel(left, 2, False), "may_be_rough" if rough else "may_vanish")]):
             examined += len(left)
-            if examined > _MOST_BOXES or not boxes.cuttable(self.box, left).any(axis=1).all():
-                return Roughness(True, boxes.centres(left)[0])
+            can_cut = boxes.cuttable(box, left).any(axis=1).all()
+            if examined > _MOST_BOXES or not can_cut or is_late():
+                break
             for _ in range(max(int(np.log2(_LEAST_SWEEP / len(left))), 1)):
-                left = boxes.halves(self.box, left, boxes.widths(self.box, left).argmax(axis=1))
-        return Roughness(True)
+                left = boxes.halves(box, left, boxes.spans(box, left).argmax(axis=1))
+        return boxes.centres(left)
+
+    def roughness(self, is_late: Callable[[], bool]) -> Roughness:
+        """A branch can end, or turn back unseen, where F is not smooth."""
+        places = self.suspects(self.outer, is_late, rough=True)
+        return Roughness(False) if places is None else Roughness(True, *places[:1])
+
+    def is_root_on_face(self, unit: np.ndarray) -> bool:
+        """Whether a root that seems to be just outside the box is also one on its face, but for rounding."""
+        inside = unit.clip(0, 1)
+        (field, jacobian), z = self.linearised(inside), self.problem.real(self.place(inside))
+        rates, tolerances = self.ruler.rates(inside), self.tolerances
+        blur = np.abs(jacobian) @ np.where(inside == unit, tolerances.negligible * rates, 0)
+        if self._kernel:
+            blur += self._kernel(boxes.around(z[None], 0 * z), 2, False).blur[0]
+        else:
+            blur += tolerances.eps * np.abs(jacobian) @ rates
+        return not (np.abs(field) > blur).any()

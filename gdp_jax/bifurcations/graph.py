@@ -23,7 +23,9 @@ _APART = 4
 """Such a cube, or a first step, reaches this many times less far than the nearest other node."""
 _ERRORS, _ARRIVED = 8, 1e-4
 """An arc has reached a port within so many of its errors, and this share of the last step."""
-_MOST_STEPS, _MOST_STALLS = 100_000, 64
+_MOST_STEPS, _MOST_STALLS = 100_000, 12
+_CRAWL = (500, 0.01)
+"""So many steps that stay within this share of the box have stalled, as along the edge of a domain."""
 
 
 @dataclasses.dataclass(eq=False)
@@ -93,10 +95,10 @@ class Graph:
         nearest = gaps[gaps > _ERRORS * error].min(initial=np.inf)
         reach = max(min(max(_CUBE, self._family.tolerances.coarse), nearest / _APART), 2 * error)
         node = Node(unit, reach)
-        found = self._searches.on_faces(
-            np.clip(unit + np.array([[-reach], [reach]]), *self._family.walls)
-        )
-        for place, own, _, _, inward in zip(*take(found, found.isolated), strict=True):
+        cube = self._family.place(unit + np.array([[-reach], [reach]]))
+        found = self._searches.on_faces(np.clip(cube, *self._family.outer))
+        found = take(found, found.isolated)
+        for place, own, inward in zip(*found.as_units(self._family), found.inward, strict=True):
             if all(
                 np.abs(port.start.unit - place).max() > _ERRORS * (own + port.error)
                 for port in node.ports
@@ -127,9 +129,10 @@ class Graph:
     def add(self, found: Found) -> None:
         """Make nodes of the isolated roots of the searches for folds and on faces. Singular ones go first."""
         found = take(found, found.isolated)
-        inner = found.unit[~found.inward.any(axis=1)]
+        units, errors = found.as_units(self._family)
+        inner = units[~found.inward.any(axis=1)]
         for row in np.argsort(found.is_regular, kind="stable"):
-            unit, error, inward = found.unit[row], found.error[row], found.inward[row]
+            unit, error, inward = units[row], errors[row], found.inward[row]
             if self._is_known(unit, error):
                 continue
             if found.is_regular[row]:
@@ -168,7 +171,7 @@ class Graph:
         gaps = np.linalg.norm(places - here.unit, axis=1)
         length = min(_LONGEST_STEP, gaps[gaps > 0].min(initial=np.inf)) / _APART
         arc, shortest = [here.unit], min(tolerances.converged, _ARRIVED * length)
-        while length > shortest and len(arc) < _MOST_STEPS:
+        while length > shortest and len(arc) < _MOST_STEPS and not self._searches.is_late():
             gaps = np.linalg.norm(places - here.unit, axis=1)
             # A step may pass the nearest port by a little, so that one on another branch cannot hold it up.
             length = min(length, _GROWTH * gaps[gaps > 0].min(initial=np.inf))
@@ -189,6 +192,8 @@ class Graph:
                 continue
             here, rising, length = there, slope or rising, min(_GROWTH * length, _LONGEST_STEP)
             arc.append(here.unit)
+            if len(arc) % _CRAWL[0] == 0 and np.ptp(arc[-_CRAWL[0] :], axis=0).max() < _CRAWL[1]:
+                break
         return _Ending(arc, None)
 
     def follow_all(self) -> None:
@@ -197,6 +202,7 @@ class Graph:
             arc, end = self._follow(origin)
             if (
                 end is None
+                and not self._searches.is_late()
                 and len(self.surprises) < _MOST_STALLS
                 and not self._is_by_a_node(arc[-1])
             ):
@@ -231,7 +237,7 @@ class Graph:
 
     def check(self, found: Found) -> None:
         """Follow the branch through each of these roots that no arc has passed."""
-        for unit, error in zip(found.unit, found.error, strict=True):
+        for unit, error in zip(*found.as_units(self._family), strict=True):
             if not self._is_known(unit, error) and not self._is_on_an_arc(unit, error):
                 self.surprises.append(unit)
                 if len(self.surprises) < _MOST_STALLS:

@@ -1,7 +1,7 @@
 """Join the arcs of a graph into branches, cut those to the box, and find the stability along them."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -71,9 +71,10 @@ def _on_face(family: Family, inner: np.ndarray, outer: np.ndarray) -> Path:
     """Where the branch leaves the box between two places."""
     with np.errstate(all="ignore"):
         shares = np.where(
-            np.abs(outer - 0.5) > 0.5, (np.clip(outer, 0, 1) - inner) / (outer - inner), np.inf
+            _excess(outer) > 0, (np.clip(outer, 0, 1) - inner) / (outer - inner), np.inf
         )
-    axis = np.where(_excess(outer) > family.tolerances.negligible, shares, np.inf).argmin()
+    is_out = _excess(outer) > min(family.tolerances.negligible, _excess(outer).max() / 2)
+    axis = np.where(is_out, shares, np.inf).argmin()
     guess = inner + shares[axis] * (outer - inner)
     if shares[axis] * np.abs(outer - inner).max() < family.tolerances.converged:
         return Path(np.empty((0, len(inner))), np.empty(0, bool))
@@ -82,12 +83,16 @@ def _on_face(family: Family, inner: np.ndarray, outer: np.ndarray) -> Path:
 
 
 def _excess(unit: np.ndarray) -> np.ndarray:
-    return np.abs(unit - 0.5) - 0.5
+    return np.maximum(-unit, unit - 1)
 
 
 def is_in_box(family: Family, unit: np.ndarray) -> np.ndarray:
     """Which unit places are in the user's box, but for rounding."""
-    return (_excess(unit) <= family.tolerances.negligible).all(axis=-1)
+    excess = _excess(unit).max(axis=1)
+    is_in = excess <= family.tolerances.negligible
+    for row in np.flatnonzero(is_in & (excess > 0)):
+        is_in[row] = family.is_root_on_face(unit[row])
+    return is_in
 
 
 def within_box(family: Family, path: Path) -> Iterator[Path]:
@@ -129,10 +134,16 @@ def _damping(found: Spectra) -> PerRow:
         )
 
 
+def _least_sum(found: Spectra) -> PerRow:
+    """The least size of a sum of two eigenvalues. It vanishes at a Hopf point, and is smooth where a pair turns real."""
+    first, second = np.triu_indices(found.eigenvalues.shape[1], 1)
+    return np.abs(found.eigenvalues[:, first] + found.eigenvalues[:, second]).min(1, initial=np.inf)
+
+
 @np.errstate(all="ignore")
-def _near_misses(found: Spectra) -> PerRowBools:
+def _near_misses(found: Spectra, nearness: PerRow) -> PerRowBools:
     """The steps on either side of a place where a pair could have crossed the axis and come back."""
-    damping = np.where((found.signs == 0).any(axis=1), np.nan, _damping(found))
+    damping = np.where((found.signs == 0).any(axis=1), np.nan, nearness)
     before, after = (
         side - damping for side in (np.append(np.inf, damping[:-1]), np.append(damping[1:], np.inf))
     )
@@ -141,7 +152,7 @@ def _near_misses(found: Spectra) -> PerRowBools:
     return is_near[:-1] | is_near[1:]
 
 
-def with_stability(family: Family, path: Path) -> tuple[Rows, PerRow, Rows]:
+def with_stability(family: Family, path: Path, is_late: Callable[[], bool]) -> tuple[Rows, PerRow, Rows]:
     """The places of a branch, with its Hopf points among them; the index at each; and those points.
 
     A Hopf point is found by halving a step over which the index changes. At a neutral saddle it does not.
@@ -155,7 +166,9 @@ def with_stability(family: Family, path: Path) -> tuple[Rows, PerRow, Rows]:
     for halvings in range(_MOST_HALVINGS):
         chords = np.diff(path.unit, axis=0)
         lengths, is_open = np.linalg.norm(chords, axis=1), _changes(path, found)
-        is_open |= _near_misses(found) & (halvings < _MOST_NEAR_MISSES)
+        for nearness in (_damping(found), _least_sum(found)) * (halvings < _MOST_NEAR_MISSES):
+            is_open |= _near_misses(found, nearness)
+        is_open &= not is_late()
         steps = np.flatnonzero(is_open & (lengths > tolerances.identical) & ~is_stuck[:-1])
         roots = {
             i: corrected(family, path.unit[i] + chords[i] / 2, chords[i], lengths[i]) for i in steps

@@ -9,105 +9,122 @@ import numpy as np
 from gdp_jax.bifurcations.family import Family
 from gdp_jax.driver.endings import Ending
 from gdp_jax.driver.options import Options
+from gdp_jax.driver.task import Call
 from gdp_jax.numerics import stack_rows
+from gdp_jax.parallel.signals import Request
 from gdp_jax.problem.problem import Undefined
-from gdp_jax.search.find import roots
-from gdp_jax.shapes import Arguments, Function, Key, PerRow, PerRowBools, Rows
+from gdp_jax.search import claims
+from gdp_jax.search.find import search
+from gdp_jax.shapes import Key, PerRow, PerRowBools, Rows
 
 _LEAST_EVALUATIONS, _LEAST_SECONDS = 100, 1e-3
-"""What a search gets once the budget is spent."""
+"""With less than this left, the budget is spent."""
+_STARTS = 64
+"""Of the places that bounds leave on a face where no sample was defined."""
 
 
 class Found(NamedTuple):
-    """Roots, as unit places."""
+    """Roots."""
 
-    unit: Rows
-    error: PerRow
+    z: Rows
+    z_error: Rows
     is_regular: PerRowBools
     isolated: PerRowBools
     inward: Rows
     """For a root on a face, the way into the box that it bounds; else zero."""
 
+    def as_units(self, family: Family) -> tuple[Rows, PerRow]:
+        """The unit places, and their errors."""
+        unit = family.ruler.unit(self.z)
+        return unit, (self.z_error / family.ruler.rates(unit)).max(axis=1)
+
 
 class Searches:
     """They keep account of how sure they all were."""
 
-    def __init__(self, family: Family, key: Key, options: Options) -> None:
-        self._family, self._key, self._options = family, key, options
-        self._start, self.evaluations = time.monotonic(), 0
+    def __init__(self, family: Family, key: Key, options: Options, request: Request, start: float) -> None:
+        self._family, self._key, self._options, self._request = family, key, options, request
+        self._deadline, self.evaluations = start + (options.max_seconds or np.inf), 0
         self.doubts: list[str] = []
-        """A sentence on each search that was not complete."""
+        """A sentence on each search that was not complete, and on any early end."""
         self.unresolved = np.empty((0, 2, family.dimension + 1))
-        """The unit boxes that their proofs left."""
+        """The boxes that their proofs left."""
 
-    def _remaining(self) -> Options:
-        options, spent = self._options, time.monotonic() - self._start
-        if options.max_seconds:
-            options = dataclasses.replace(
-                options, max_seconds=max(options.max_seconds - spent, _LEAST_SECONDS)
-            )
-        if options.max_evaluations:
-            left = max(options.max_evaluations - self.evaluations, _LEAST_EVALUATIONS)
-            options = dataclasses.replace(options, max_evaluations=left)
-        return options
+    def is_late(self) -> bool:
+        """Whether all work must stop, which is then a doubt."""
+        is_late = bool(self._request.number) or time.monotonic() > self._deadline
+        advice = (Ending.INTERRUPTED if self._request.number else Ending.SECONDS).advice()
+        if is_late and advice not in self.doubts:
+            self.doubts.insert(0, advice)
+        return is_late
 
-    def _roots(
-        self, what: str, f: Function, corners: Rows, args: Arguments, axis: int | None
-    ) -> Found:
-        """Those of a system in a unit box, whose coordinate `axis`, if any, is not among its unknowns."""
-        family, places = self._family, self._family.place(corners)
-        own = np.flatnonzero(np.arange(corners.shape[1]) != axis)
+    def _remaining(self) -> Options | None:
+        """The options for the next search, unless the budget is spent."""
+        most, seconds = self._options.max_evaluations, self._deadline - time.monotonic()
+        if self.is_late():
+            return None
+        if most and self.evaluations > most - _LEAST_EVALUATIONS:
+            self.doubts.append(Ending.EVALUATIONS.advice())
+            return None
+        return dataclasses.replace(
+            self._options,
+            max_evaluations=most and most - self.evaluations,
+            max_seconds=max(seconds, _LEAST_SECONDS) if seconds < np.inf else None,
+            dtype=self._family.box.lower.dtype,
+        )
 
-        def unit(y: np.ndarray) -> np.ndarray:
-            whole = np.broadcast_to(corners[0], (*y.shape[:-1], corners.shape[1])).copy()
-            whole[..., own] = (y - family.box.lower[own].astype(float)) / family.box.width[own]
-            return whole
+    def _roots(self, what: str, call: Call, corners: Rows, own: np.ndarray) -> Found:
+        """Those of a system whose unknowns are the coordinates `own` of a box."""
+        family, no, nowhere = self._family, np.empty(0, bool), corners[:0].astype(float)
 
+        def whole(y: np.ndarray, rest: np.ndarray) -> np.ndarray:
+            z = np.broadcast_to(rest, (*y.shape[:-1], len(rest))).astype(float)
+            z[..., own] = y
+            return z
+
+        if not (options := self._remaining()):
+            return Found(nowhere, nowhere, no, no, nowhere)
         try:
-            result = roots(
-                f,
-                places[0, own],
-                places[1, own],
-                args=(*args, *family.args),
-                key=self._key,
-                options=self._remaining(),
-            )
+            result, doubts = search("roots", call, options)
         except Undefined:
-            if axis is None:
+            # Samples can miss a narrow domain, which bounds cannot.
+            places = family.suspects(corners, self.is_late)
+            if call.x0 is None and places is not None and len(places):
+                x0 = places[:: 1 + len(places) // _STARTS, own]
+                return self._roots(what, call._replace(x0=x0), corners, own)
+            if own.all():
                 raise
-            none = np.empty(0, bool)
-            return Found(corners[:0], np.empty(0), none, none, corners[:0])
-        if result.status == Ending.INTERRUPTED:
-            raise KeyboardInterrupt
+            if places is None or len(places):
+                self.unresolved = np.concatenate([self.unresolved, corners[None]])
+            return Found(nowhere, nowhere, no, no, nowhere)
         self.evaluations += result.n_values
-        self.unresolved = np.concatenate([self.unresolved, unit(result.unresolved)])
-        if not result.complete:
+        self.unresolved = np.concatenate([self.unresolved, whole(result.unresolved, corners[0])])
+        # Most faces have no root. The diagram as a whole must not be empty without a proof.
+        if set(doubts) - {claims.NONE_FOUND}:
             self.doubts.append(f"The search for {what} is not complete: {result.message}")
-        error = (result.error / family.box.width[own]).max(axis=1)
-        x = unit(result.vectors)
-        return Found(x, error, result.kind != "degenerate", result.isolated, np.zeros(x.shape))
+        z, error = whole(result.vectors, corners[0]), whole(result.error, 0 * corners[0])
+        return Found(z, error, result.kind != "degenerate", result.isolated, np.zeros(z.shape))
 
     def folds(self) -> Found:
         """The places where the Jacobian by x is singular."""
-        return self._roots(
-            "folds and crossings", self._family.at_folds, self._family.walls, (), None
-        )
+        family = self._family
+        call = Call(family.at_folds, *family.outer, family.args, self._key)
+        return self._roots("folds and crossings", call, family.outer, np.ones(len(call.lower), bool))
 
-    def across(self, corners: Rows, axis: int, place: float) -> Found:
-        """The roots in a unit box at which one coordinate is at this place."""
-        family, flat = self._family, corners.copy()
-        flat[:, axis] = place
-        value = family.place(flat)[0, axis].astype(family.box.lower.dtype)
+    def across(self, corners: Rows, axis: int, value: float) -> Found:
+        """The roots in a box at which one coordinate has this value."""
+        family, order = self._family, np.arange(corners.shape[1]) - axis
+        flat = family.problem.real(np.where(order == 0, value, corners))
+        args = order, flat[0, axis], *family.args
+        call = Call(family.on_face, *flat[:, order != 0], args, self._key)
         what = f"roots at {family.box.layout.names()[axis]} = {value:.6g}"
-        return self._roots(
-            what, family.on_face, flat, (np.arange(flat.shape[1]) - axis, value), axis
-        )
+        return self._roots(what, call, flat, order != 0)
 
     def on_faces(self, corners: Rows) -> Found:
-        """The roots on all faces of a unit box."""
+        """The roots on all faces of a box."""
         parts = []
-        for (side, axis), place in np.ndenumerate(corners):
-            found = self.across(corners, axis, place)
+        for (side, axis), value in np.ndenumerate(corners):
+            found = self.across(corners, axis, value)
             found.inward[:, axis] = 1 - 2 * side
             parts.append(found)
         return stack_rows(parts)

@@ -6,7 +6,7 @@ import numpy as np
 
 from gdp_jax.catalogue import flats
 from gdp_jax.catalogue.goals import Goal
-from gdp_jax.catalogue.matching import distinct, locate, merge
+from gdp_jax.catalogue.matching import apart, distinct, locate, merge
 from gdp_jax.numerics import ROUNDINGS, stack_rows, take
 from gdp_jax.problem import Box, Problem
 from gdp_jax.shapes import PerRow, PerRowBools, Rows
@@ -14,6 +14,7 @@ from gdp_jax.solvers.runs import Ends
 from gdp_jax.survey.survey import Survey
 from gdp_jax.verification import examine
 from gdp_jax.verification.examine import Findings, Verdict
+from gdp_jax.verification.magnifying import with_closer_looks
 from gdp_jax.verification.points import Points
 
 STEPPING_STONES = 2_000
@@ -51,14 +52,16 @@ class Catalogue(NamedTuple):
         )
 
 
-def _note(catalogue: Catalogue, new: Unconfirmed, runs: PerRow) -> Catalogue:
+def _note(problem: Problem, catalogue: Catalogue, new: Unconfirmed, runs: PerRow) -> Catalogue:
     """The catalogue with these unconfirmed ends, each of which stands for a number of `runs`."""
     unconfirmed = stack_rows([catalogue.unconfirmed, new])
     unconfirmed = take(unconfirmed, np.argsort(unconfirmed.value, kind="stable"))
     unconfirmed = take(unconfirmed, np.isfinite(unconfirmed.value))
-    kept = np.concatenate(
-        [np.flatnonzero(unconfirmed.verdict == v)[:_KEPT_UNCONFIRMED] for v in Verdict]
-    )
+    groups = [np.flatnonzero(unconfirmed.verdict == verdict) for verdict in Verdict]
+    for verdict in Verdict.ROUGH, Verdict.UNSETTLED:  # Many runs come to rest at one such place.
+        rows = groups[verdict]
+        groups[verdict] = rows[apart(problem.space, unconfirmed.x[rows], problem.tolerances.coarse)]
+    kept = np.concatenate([rows[:_KEPT_UNCONFIRMED] for rows in groups])
     tally = catalogue.tally + np.bincount(new.verdict, runs, len(Verdict)).astype(int)
     return catalogue._replace(unconfirmed=take(unconfirmed, np.sort(kept)), tally=tally)
 
@@ -92,6 +95,13 @@ def with_points(
         catalogue.unconfirmed, ~_is_answered(problem, points, catalogue.unconfirmed.x)
     )
     return Catalogue(points, unconfirmed, catalogue.tally, catalogue.overflow + dropped)
+
+
+def without(problem: Problem, catalogue: Catalogue, is_false: PerRowBools) -> Catalogue:
+    """The catalogue in which these points are only ends that could not be confirmed."""
+    kept, false = take(catalogue.points, ~is_false), take(catalogue.points, is_false)
+    ends = Unconfirmed(false.x, false.value, np.full(false.size, Verdict.UNSETTLED))
+    return _note(problem, catalogue._replace(points=kept), ends, np.maximum(false.hits, 1))
 
 
 def _sort_out(problem: Problem, goal: Goal, found: Findings) -> tuple[PerRowBools, PerRowBools]:
@@ -131,14 +141,14 @@ def _enter(
         failed = take(failed, ~(is_other & (failed.verdict == Verdict.UNSETTLED)))
     failed = take(failed, ~_is_answered(problem, points, failed.points.x))
     unconfirmed = Unconfirmed(failed.points.x, failed.points.value, failed.verdict)
-    return _note(catalogue._replace(points=points), unconfirmed, failed.points.hits)
+    return _note(problem, catalogue._replace(points=points), unconfirmed, failed.points.hits)
 
 
-def _note_all(catalogue: Catalogue, ends: Ends, verdict: Verdict, runs: PerRow | int) -> Catalogue:
-    count = len(ends.x)
-    return _note(
-        catalogue, Unconfirmed(ends.x, ends.value, np.full(count, verdict)), np.full(count, runs)
-    )
+def _note_all(
+    problem: Problem, catalogue: Catalogue, ends: Ends, verdict: Verdict, runs: PerRow | int
+) -> Catalogue:
+    new = Unconfirmed(ends.x, ends.value, np.full(count := len(ends.x), verdict))
+    return _note(problem, catalogue, new, np.full(count, runs))
 
 
 def _examined(
@@ -151,7 +161,7 @@ def _examined(
     count = problem.meter.affordable(len(first), examine.EVALUATIONS)
     if count < len(first):
         catalogue = _note_all(
-            catalogue, take(fresh, slice(count, None)), Verdict.UNSETTLED, hits[count:]
+            problem, catalogue, take(fresh, slice(count, None)), Verdict.UNSETTLED, hits[count:]
         )
     if not count:
         return catalogue
@@ -159,6 +169,7 @@ def _examined(
         lambda x: examine.examine(problem, survey, x, goal.optimum), fresh.x[:count]
     )
     found = found._replace(points=found.points._replace(hits=hits[:count]))
+    found = with_closer_looks(problem, survey, found, goal.optimum)
     return _enter(problem, survey, goal, catalogue, found)
 
 
@@ -182,7 +193,7 @@ def absorb(
 
     promising = ends.promising & (goal.optimum | ~ends.is_held)
     lost, fresh = take(ends, (twins < 0) & ~promising), take(ends, (twins < 0) & promising)
-    catalogue = _note_all(catalogue._replace(points=points), lost, Verdict.SLOPED, 1)
+    catalogue = _note_all(problem, catalogue._replace(points=points), lost, Verdict.SLOPED, 1)
     if len(fresh.x):
         catalogue = _examined(problem, survey, goal, catalogue, fresh)
     return with_points(problem, goal, catalogue, catalogue.points, capacity)

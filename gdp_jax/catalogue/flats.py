@@ -10,7 +10,7 @@ from gdp_jax.problem import Problem
 from gdp_jax.shapes import PerRowBools, Rows
 from gdp_jax.solvers.runs import RUN_COST, polish
 from gdp_jax.survey.survey import Survey
-from gdp_jax.verification import degenerate
+from gdp_jax.verification import degenerate, examine
 from gdp_jax.verification.examine import Findings, Verdict
 from gdp_jax.verification.points import Points
 
@@ -19,6 +19,7 @@ _REPRESENTATIVES, _MOST_AT_A_LEVEL = 3, 24
 _STEPS, _REFINEMENTS = 12, 3
 """A way along a continuum is made of this many steps, the longest of which is divided again this often."""
 _ITERATIONS = 60
+_ALONG_A_LINE = np.geomspace(1e-3, 0.7, 8)
 _SHARP = 1e-3
 """A point that is more blurred than this, at the level of a continuum, is taken for part of it."""
 _EXPLORED_AT_ONCE = 8
@@ -109,13 +110,28 @@ def _admitted(problem: Problem, survey: Survey, goal: Goal, points: Points, one:
     return stack_rows([points, one]) if is_new else points
 
 
+def _lies_on_a_line(problem: Problem, survey: Survey, goal: Goal, one: Points, kin: Points) -> bool:
+    """Whether the straight way to one of its kin is degenerate throughout. Runs can slide off such a line."""
+    x = one.x + _ALONG_A_LINE[:, None, None] * (kin.x - one.x)
+    if problem.meter.affordable(x[..., 0].size, examine.EVALUATIONS) < x[..., 0].size:
+        return False
+    verdicts = problem.team.spread(
+        lambda rows: examine.examine(problem, survey, rows, goal.optimum).verdict,
+        problem.box.clip(x.reshape(-1, problem.dimension)),
+    )
+    return bool((verdicts.reshape(len(x), -1) == Verdict.SINGULAR).all(axis=0).any())
+
+
 def _with_crossings(problem: Problem, survey: Survey, goal: Goal, points: Points) -> Points:
     """Runs come back to a point where continua cross, as to an isolated one. A way along them tells."""
     continua = take(points, ~points.isolated)
     for row in np.flatnonzero(points.isolated & (points.nullity > 0) & bool(continua.size)):
         one = take(points, [row])
         kin = take(continua, kinship(problem, survey, continua, one)[0])
-        if kin.size and np.any(_are_joined(problem, survey, goal, one, kin, one)):
+        if kin.size and (
+            np.any(_are_joined(problem, survey, goal, one, kin, one))
+            or _lies_on_a_line(problem, survey, goal, one, kin)
+        ):
             points = points._replace(isolated=put(points.isolated, row, False))
     return points
 
@@ -135,15 +151,18 @@ def _farthest(problem: Problem, known: Rows, x: Rows, among: PerRowBools) -> lis
 def _explored(
     problem: Problem, survey: Survey, goal: Goal, found: Findings
 ) -> tuple[Points, Points, Findings]:
-    """After runs from all round each: those that are points, those that are not, and the tails."""
+    """After runs from all round each: those that are points, with any regular ones beside them; those that are not; and those where rounding hides a slope."""
     around = problem.team.spread(
         lambda rows: degenerate.surroundings(problem, survey, rows, goal.optimum), found
     )
     radius = around.radius[:, None] * problem.box.zoom(found.points.x)
     explored = found.points._replace(radius=radius, isolated=around.isolated)
-    kept = (around.locally_best | (not goal.optimum)) & ~around.tail
-    faded = found._replace(verdict=np.full(explored.size, Verdict.FADED))
-    return take(explored, kept), take(explored, ~kept), take(faded, around.tail)
+    kept = (around.locally_best | (not goal.optimum)) & ~around.is_false
+    kept &= ~(is_hidden := around.tail | around.is_tilted)
+    hidden = found._replace(verdict=np.where(around.tail, Verdict.FADED, Verdict.UNSETTLED))
+    beside = around.neighbours
+    beside = take(beside, (beside.hits > 0) & ((beside.index == 0) | (not goal.optimum)))
+    return stack_rows([beside, take(explored, kept)]), take(explored, ~kept), take(hidden, is_hidden)
 
 
 def settle(

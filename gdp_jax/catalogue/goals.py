@@ -18,7 +18,9 @@ _OTHER_KINDS = 0.3
 _SAME_VALUE, _BEST_IF_CROWDED = 1e-9, 12
 """Where optima are too many to list, the best get this many times their usual weight."""
 _LOW_GROUND = 0.05
-"""The relief of f is the range of this lowest share of its values, and at most 1."""
+"""The low ground of f is this lowest share of its values. Its range counts as at most 1."""
+_WIDEST_TIE, _TIE_ROUNDINGS = 1e-3, 64
+"""Values that differ by this share of f's relief are never proved equal. Those within so many rounding units are listed together."""
 _ONE_INDEX = (0.1, 0.8)
 """Those of runs for the nearer optimum and for the wanted index. The rest take any point."""
 
@@ -48,12 +50,18 @@ class Goal:
             return (points.nullity == 0) & (points.index == self.kind)
         return points.kinds() == self.kind
 
-    def scaled_to(self, values: PerRow, tolerances: Tolerances, rounding: float = 0) -> "Goal":
-        """The goal for a function that has these values at random places, and this further rounding."""
+    def scaled_to(
+        self, values: PerRow, tolerances: Tolerances, rounding: float = 0, relief: float = np.inf
+    ) -> "Goal":
+        """The goal for a function that has these values at random places, this further rounding, and this relief."""
         return self
 
     def gap(self, value: float) -> float:
         """Values this near to that one count as equal to it."""
+        return 0.0
+
+    def tie(self, value: float) -> float:
+        """The same, but never so much that rounding would pass off a poorer optimum as the best."""
         return 0.0
 
     def ceiling(self, points: Points) -> float:
@@ -139,19 +147,27 @@ class Optima(Goal):
     """Only those this near to the best value are wanted."""
     relative_gap: float = 0.0
     absolute_gap: float = 0.0
+    widest_tie: float = np.inf
     optimum = True
 
-    def scaled_to(self, values: PerRow, tolerances: Tolerances, rounding: float = 0) -> "Optima":
-        """A best value of zero has no scale of its own, so the gap also has a part of f's relief."""
-        relief = min(float(np.quantile(values, _LOW_GROUND, method="higher") - values.min()), 1)
+    def scaled_to(
+        self, values: PerRow, tolerances: Tolerances, rounding: float = 0, relief: float = np.inf
+    ) -> "Optima":
+        """A best value of zero has no scale of its own, so the gap also has a part of the low ground's range."""
+        low = min(float(np.quantile(values, _LOW_GROUND, method="higher") - values.min()), 1)
         return dataclasses.replace(
             self,
             relative_gap=tolerances.half_precision,
-            absolute_gap=tolerances.negligible * relief + rounding,
+            absolute_gap=tolerances.negligible * low + rounding,
+            widest_tie=_WIDEST_TIE * relief,
         )
 
     def gap(self, value: float) -> float:
-        return self.relative_gap * abs(value) + self.absolute_gap
+        least = (_TIE_ROUNDINGS * self.relative_gap**2) * abs(value)
+        return max(self.tie(value), least)
+
+    def tie(self, value: float) -> float:
+        return min(self.relative_gap * abs(value) + self.absolute_gap, self.widest_tie)
 
     def ceiling(self, points: Points) -> float:
         if not points.size:

@@ -28,6 +28,8 @@ _REACHES = (0.5, 0.9)
 """Cumulative shares of jumps about as long as the gap to the nearest point, and longer."""
 _ABOUT, _SHORTEST, _LONGEST = (0.3, 4.5), 1e-4, 0.7
 """Lengths: the first three in gaps, and the last as a share of the box."""
+_SHORTEST_IN_ERRORS = 1e6
+"""Or jumps are as short as this many errors of a point, as features can be far smaller than the box."""
 _TOWARDS = (0.5, 0.5, -1.0, 2.0)
 """Shares of the way to a neighbour. Points lie between others, and continue their rows."""
 _RADII = (1e-7, 0.1)
@@ -64,7 +66,7 @@ def _neighbours(
 ) -> tuple[PerRow, Rows]:
     """For each parent, the distance to the nearest point, and one of the nearest few."""
     unit, (distinct, places) = (
-        problem.box.to_unit(points.x),
+        points.x / problem.box.width,
         np.unique(parents, return_inverse=True),
     )
     count = min(2 * problem.dimension, _NEIGHBOURS) + 1
@@ -75,14 +77,13 @@ def _neighbours(
     ]
 
 
-def _lengths(random: np.random.Generator, gap: PerRow) -> np.ndarray:
+def _lengths(random: np.random.Generator, gap: PerRow, error: PerRow) -> np.ndarray:
     """Most jumps are about as long as the way to the nearest point; the rest try every scale."""
     draw, spread = random.random((2, len(gap)))
     about = gap * _ABOUT[0] * (_ABOUT[1] / _ABOUT[0]) ** spread
     longer = (gap / 3) ** spread * _LONGEST ** (1 - spread)
-    lengths = np.select(
-        [draw < share for share in _REACHES], [about, longer], gap * _SHORTEST**spread
-    )
+    shorter = gap ** (1 - spread) * np.minimum(_SHORTEST * gap, _SHORTEST_IN_ERRORS * error) ** spread
+    lengths = np.select([draw < share for share in _REACHES], [about, longer], shorter)
     return lengths.clip(max=_LONGEST)[:, None]
 
 
@@ -155,11 +156,13 @@ def jump(
     gap, neighbour = _neighbours(problem, random, points, parents)
     partner = points.x[random.permutation(systematic_resample(weights, count, random))]
     x = points.x[parents].astype(float)
-    origins, y = _Origins(x, parents, _lengths(random, gap), neighbour, partner), x.copy()
+    lengths = _lengths(random, gap, points.radius[parents].max(axis=1))
+    origins, y = _Origins(x, parents, lengths, neighbour, partner), x.copy()
     moves = random.choice(len(_SHARES), count, p=list(_SHARES.values()))
     for number, move in enumerate(_SHARES):
         if len(rows := np.flatnonzero(moves == number)):
             y[rows] = _moved(move, problem, random, points, take(origins, rows))
     y = _folded(box, y)
     distance = np.abs((y - x) / box.width).max(axis=1)
-    return y, np.clip(distance / 3, _RADII[0] * box.core, _RADII[1]), parents
+    least = np.minimum(_RADII[0] * np.min(box.core), lengths[:, 0] / 3) + np.finfo(y.dtype).tiny
+    return y, np.clip(distance / 3, least, _RADII[1]), parents

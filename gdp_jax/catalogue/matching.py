@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse, spatial
 
 from gdp_jax.hardware import Hardware
-from gdp_jax.numerics import ROUNDINGS, take
+from gdp_jax.numerics import NEVER_ZERO, ROUNDINGS, take
 from gdp_jax.problem import Box
 from gdp_jax.problem.space import Space
 from gdp_jax.shapes import PerRow, Rows
@@ -65,10 +65,10 @@ def locate(space: Space, points: Points, x: Rows, radius: np.ndarray | float = 0
 
 def thin(box: Box, x: Rows, cell: float) -> tuple[PerRow, PerRow]:
     """One row of x for each occupied cell of a fine grid, and each row's place among them."""
-    # Where the box leaves out zero, points may differ by far less than a cell, at their own scale.
-    own = np.log(np.abs(x[:, box.is_one_signed].astype(float))) / _RATIO_CELL
-    fine = x[:, box.has_zero & (box.core < 1)].astype(float)
-    own = np.hstack([own, np.arcsinh(fine / (box.core * box.width.min())) / cell])
+    # Unless the box reaches across zero, points may differ by far less than a cell, at their own scale.
+    sizes = np.abs(x[:, (box.walls[0] >= 0) | (box.walls[1] <= 0)].astype(float))
+    fine = (x / (box.core * box.width))[:, box.has_core]
+    own = np.hstack([np.log(sizes + NEVER_ZERO) / _RATIO_CELL, np.arcsinh(fine) / cell])
     cells = np.floor(np.hstack([box.to_unit(x) / cell, own]) + _GRID_OFFSET).astype(np.int64)
     keys = np.ascontiguousarray(cells).view(f"V{8 * cells.shape[1]}").ravel()
     _, first, places = np.unique(keys, return_index=True, return_inverse=True)
@@ -89,6 +89,14 @@ def distinct(space: Space, x: Rows, cell: float) -> tuple[PerRow, PerRow]:
         np.where(is_copy, leaders[groups], np.arange(len(x))), return_inverse=True
     )
     return first[kept], owners[places]
+
+
+def apart(space: Space, x: Rows, cell: float) -> PerRow:
+    """The first row of x in each cell of a grid, in order. Copies under a symmetry share a cell."""
+    if not len(x):
+        return np.arange(0)
+    cells = np.floor(space.fingerprints(x) / space.reach(cell) + _GRID_OFFSET)
+    return np.sort(np.unique(cells, axis=0, return_index=True)[1])
 
 
 def merge(space: Space, points: Points) -> Points:

@@ -28,6 +28,7 @@ _ADVICE = {
     Ending.EVALUATIONS: "The budget of evaluations ended the search: raise max_evaluations to go on.",
     Ending.SECONDS: "The time budget ended the search: raise max_seconds to go on.",
     Ending.INTERRUPTED: "The search was interrupted; this is what it had found.",
+    Ending.STOPPED: "The search was stopped; this is what it had found.",
     Ending.FULL: "The catalogue is full, and {overflow:,} more points with worse values were left out: "
     "raise max_points, narrow the box, or use count.",
     Ending.CROWDED: "There are too many optima to list, and the best has stood for over a third of "

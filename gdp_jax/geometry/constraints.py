@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array
 
 from gdp_jax.geometry.surface import OnManifold
+from gdp_jax.numerics import NEVER_ZERO
 from gdp_jax.problem import Frame, Problem
 from gdp_jax.shapes import Rows, Vector
 
@@ -19,8 +20,9 @@ def _terms(evaluator: OnManifold, frame: Frame, _: None, row: tuple[Vector, Arra
     def residuals(y: Vector) -> Array:
         return evaluator.residuals(frame, y)[: evaluator.equations]
 
-    bend = jax.hessian(lambda y: weights @ residuals(y))(x) * frame.width * frame.width[:, None]
-    return residuals(x), jax.jacrev(residuals)(x) * frame.width, bend
+    sides = frame.seen_from(x).width
+    bend = jax.hessian(lambda y: weights @ residuals(y))(x) * sides * sides[:, None]
+    return residuals(x), jax.jacrev(residuals)(x) * sides, bend
 
 
 class Constraint:
@@ -28,7 +30,7 @@ class Constraint:
 
     def __init__(self, problem: Problem, size: int, samples: Rows) -> None:
         self._problem, self._samples, self._usual = problem, samples, np.ones(size)
-        lengths = np.linalg.norm(self._at(samples, np.zeros((len(samples), size)))[1], axis=2)
+        lengths = np.hypot.reduce(self._at(samples, np.zeros((len(samples), size)))[1], axis=2)
         usual = np.array(
             [np.median(part[part > 0]) if (part > 0).any() else 1 for part in lengths.T]
         )
@@ -40,9 +42,14 @@ class Constraint:
         return values / self._usual, jacobian / self._usual[:, None], bend
 
     def is_regular(self, x: Rows) -> np.ndarray:
-        """Whether the gradients are independent at each row."""
+        """Whether the gradients are independent at each row, beside their usual sizes or beside how fast they turn."""
+        tolerances = self._problem.tolerances
         jacobian = np.nan_to_num(self._at(x, np.zeros((len(x), len(self._usual))))[1])
-        return np.linalg.svd(jacobian, compute_uv=False)[:, -1] > self._problem.tolerances.coarse
+        lengths = np.hypot.reduce(jacobian, axis=2) + NEVER_ZERO
+        left, sizes, _ = np.linalg.svd(jacobian / lengths[..., None], full_matrices=False)
+        turning = np.abs(self._at(x, left[..., -1] / lengths)[2]).max(axis=(1, 2), initial=0)
+        is_own = sizes[:, -1] > tolerances.coarse * np.fmax(turning, tolerances.coarse)
+        return is_own | (np.linalg.svdvals(jacobian)[:, -1] > tolerances.coarse)
 
     def singular_places(self) -> Rows:
         """Where Gauss–Newton finds the constraint zero, and a unit combination of its gradients too."""
@@ -59,7 +66,8 @@ class Constraint:
                 ..., 0
             ]
             step /= np.maximum(np.abs(step).max(axis=1, keepdims=True) / _LONGEST_STEP, 1)
-            x, weights = box.clip(x - step[:, :-m] * box.width), weights - step[:, -m:]
+            x = box.clip(x - step[:, :-m] * box.width * box.zoom(x))
+            weights = weights - step[:, -m:]
         return x[np.abs(misses).max(axis=1) < self._problem.tolerances.half_precision]
 
 

@@ -178,11 +178,20 @@ def _motions(problem: Problem, x: Rows, box: Box) -> str:
     return f"Rigid({', '.join(f'{k}={v}' for k, v in found.items() if v != usual[k])})"
 
 
-def hint(problem: Problem) -> str | None:
-    """The line to add, if f has a symmetry at a few random places."""
+def hint(problem: Problem, points: Rows) -> str | None:
+    """The line to add, if f has a symmetry at a few random places.
+
+    Half of them lie among the `points`, as from far off the leading terms of f are all that shows.
+    """
     box, advice = problem.box, ""
-    x = box.from_unit(np.random.default_rng(0).random((_HINT_SAMPLES, box.dimension)))
+    x = box.from_unit(unit := np.random.default_rng(0).random((_HINT_SAMPLES, box.dimension)))
+    if len(points) > 1:
+        spans = np.ptp(points, axis=0)
+        x[::2] = np.where(spans > 0, points.min(axis=0) + unit[::2] * spans, x[::2])
     derivatives = problem.derivatives(x)
+    values = derivatives.value[np.isfinite(derivatives.value)]
+    if not len(values) or np.ptp(values) < problem.tolerances.coarse * np.abs(values).min():
+        return None  # Every move would seem to keep such an f.
     x, slopes = take((derivatives.x, derivatives.gradient), np.isfinite(derivatives.value))
     varies = np.abs(slopes).max(axis=0, initial=0) > 0
     if len(x) < 2 or not varies.any():

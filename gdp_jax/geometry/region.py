@@ -1,7 +1,7 @@
 """f as a run sees it under inequalities. One that x presses on holds it as a surface does.
 
-x is moved to a feasible place nearby before every evaluation. All is in units of the box's sides, and a condition
-is an equation, an inequality or the nearer wall in one coordinate.
+x is moved to a feasible place nearby before every evaluation. All is in units of the box's sides as they are
+seen from x, and a condition is an equation, an inequality or the nearer wall in one coordinate.
 
 References: Lawson and Hanson, Solving Least Squares Problems (1974), chapter 23; Nocedal and Wright,
 Numerical Optimization (2006), chapter 12, for the conditions of a constrained minimum.
@@ -118,18 +118,20 @@ class InRegion(OnManifold):
 
     def _followed(self, frame: Frame, x: Vector, origin: Vector) -> Mask:
         """The boundaries along which the step to x began. A straight step would leave one that curves away."""
+        frame = frame.seen_from(origin)
         there, step = self._conditions(frame, origin), (x - origin) / frame.width
         is_along = (
             jnp.abs(there.normals @ step) < frame.tolerances.difference_step * jnp.abs(step).max()
         )
         return is_along & (jnp.abs(there.distances) < contact(frame.tolerances))
 
-    def _feasible(self, frame: Frame, start: Vector, followed: Mask) -> tuple[Vector, BoolScalar]:
+    def _feasible(self, whole: Frame, start: Vector, followed: Mask) -> tuple[Vector, BoolScalar]:
         """A feasible place near `start`, by the shortest steps that meet the linearised conditions, and whether it was reached."""
-        (blur, near), reach = on_surface_within(frame, start), contact(frame.tolerances)
+        reach = contact(whole.tolerances)
 
         def step(carry: tuple) -> tuple:
             x, used, before, _, _, number = carry
+            blur, near = on_surface_within(frame := whole.seen_from(x), x)
             distances, normals, _ = self._conditions(frame, x)
             excess = jnp.where(self._is_equation, jnp.abs(distances), distances).max()
             # A step that has overshot a curved boundary goes back to it.
@@ -163,6 +165,7 @@ class InRegion(OnManifold):
             step,
             (start, jnp.zeros_like(followed), far, far, jnp.bool_(False), jnp.int32(0)),
         )
+        near = on_surface_within(frame := whole.seen_from(x), x)[1]
         for wall in frame.walls:
             x = jnp.where(jnp.abs(x - wall) < near * frame.width, wall, x)
         return jnp.where(excess < near, x, start), excess < near
@@ -173,6 +176,7 @@ class InRegion(OnManifold):
         followed = self._followed(frame, query.x, query.origin) & query.rests
         feasible = self._feasible if self.calls_python else one_at_a_time(self._feasible)
         x, is_on = feasible(frame, query.x, followed)
+        frame = frame.seen_from(x)
         value, gradient, hessian = (
             query.sign * part for part in self.objective.derivatives(frame, x)
         )

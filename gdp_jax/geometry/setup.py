@@ -11,18 +11,22 @@ from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
 from gdp_jax.geometry import constraints, invariance
+from gdp_jax.geometry.cores import cores
 from gdp_jax.geometry.quotient import Quotient
 from gdp_jax.geometry.region import InRegion
 from gdp_jax.geometry.surface import OnManifold
 from gdp_jax.numerics import own_settings
 from gdp_jax.problem import Problem
 from gdp_jax.problem.box import Layout, is_array
+from gdp_jax.problem.checks import MAX_CONSTRAINTS
 from gdp_jax.problem.tracing import trace
 from gdp_jax.programs import inspection
 from gdp_jax.programs.reading import read
 from gdp_jax.shapes import Arguments, Function, Jaxpr, Rows, Vector
 
 _SAMPLES, _CHECKED = 256, 32
+_TOWARDS_THE_CORE = 0.25
+"""In a very wide box, this power draws most samples near to its core."""
 _MEANINGS = {"constraint": "zero on its surface", "inequality": "at most zero where x is feasible"}
 Places = Callable[[Problem], Rows]
 
@@ -56,6 +60,11 @@ def _traced(problem: Problem, space: Quotient, args: Arguments) -> Jaxpr:
 def _on_surface(problem: Problem, space: Quotient, args: Arguments, optimum: bool) -> Problem:
     plain, rigid, d = problem.objective, space.group.rigid, problem.dimension
     jaxpr = _traced(problem, space, args)
+    if (count := space.equations + space.inequalities) > MAX_CONSTRAINTS:
+        raise ValueError(
+            f"there are {count:,} equations and inequalities, past the limit of {MAX_CONSTRAINTS:,}: "
+            "leave out those that cannot hold x, or join several by jnp.max"
+        )
     program, sizes = jaxpr and read(jaxpr), (space.equations, space.inequalities)
     if space.equations >= d:
         raise ValueError(
@@ -86,9 +95,10 @@ def _on_surface(problem: Problem, space: Quotient, args: Arguments, optimum: boo
 def _check(problem: Problem, space: Quotient, given: Rows, elsewhere: Places) -> Rows:
     """Returns the `given` places, with any that had to be sought `elsewhere`."""
     box, problem = problem.box, problem.without_contact()
-    x = np.concatenate(
-        [given, box.from_unit(np.random.default_rng(0).random((_SAMPLES, box.dimension)))]
-    )
+    random, zero = np.random.default_rng(0), box.clip(0 * box.lower)
+    x = box.from_unit(random.random((_SAMPLES, box.dimension)))
+    shrink = np.asarray(box.core) ** random.random((_SAMPLES, 1)) ** _TOWARDS_THE_CORE
+    x = np.concatenate([given, box.clip(np.where(box.has_core, zero + shrink * (x - zero), x))])
     if space.on_manifold:
         derivatives = problem.derivatives(x if space.is_constrained else x[-_CHECKED:])
         is_on = np.isfinite(derivatives.value)
@@ -131,4 +141,6 @@ def restricted(
     if space.on_manifold:
         problem = _on_surface(problem, space, args, optimum)
     with own_settings():
-        return problem, _check(problem.alone(), space, given, elsewhere)
+        if space.is_constrained and not space.cluster_shape:
+            problem = problem.with_core(cores(problem.alone()))
+        return problem, _check(problem.alone(), problem.space, given, elsewhere)  # type: ignore[arg-type]

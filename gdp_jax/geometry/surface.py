@@ -1,7 +1,8 @@
 """f as a run sees it where rigid motions or a constraint leave x only some directions to move in.
 
 The gradient and the Hessian (of the Lagrangian) are projected onto those directions, and x is put
-back on the constraint's surface before every evaluation. All is in units of the box's sides.
+back on the constraint's surface before every evaluation. All is in units of the box's sides as they are
+seen from x, until the derivatives are returned.
 
 Reference: Absil, Mahony and Sepulchre, Optimization Algorithms on Matrix Manifolds (2008), chapter 6.
 """
@@ -126,17 +127,20 @@ class OnManifold(Evaluator):
     def _normals(self, frame: Frame, x: Vector) -> tuple[Array, Array, Array]:
         """The constraint and its gradients, both over the lengths of those gradients, and the lengths."""
         jacobian, values = jax.jacrev(lambda y: (self.residuals(frame, y),) * 2, has_aux=True)(x)
-        lengths = jnp.linalg.norm(jacobian * frame.width, axis=1)
-        return values / lengths, jacobian * frame.width / lengths[:, None], lengths
+        slopes = jacobian * frame.width
+        steepest = jnp.abs(slopes).max(axis=1)  # Their squares could overflow or underflow.
+        shares = jnp.where(steepest[:, None] > 0, slopes / steepest[:, None], 0)
+        lengths = steepest * jnp.linalg.norm(shares, axis=1)
+        return values / lengths, slopes / lengths[:, None], lengths
 
-    def _returned(self, frame: Frame, start: Vector) -> tuple[Vector, BoolScalar]:
+    def _returned(self, whole: Frame, start: Vector) -> tuple[Vector, BoolScalar]:
         """A point of the surface near `start`, by Gauss–Newton steps, and whether it was reached."""
-        blur, near = on_surface_within(frame, start)
 
         def step(
             carry: tuple[Vector, Scalar, BoolScalar, IntScalar],
         ) -> tuple[Vector, Scalar, BoolScalar, IntScalar]:
             x, before, _, number = carry
+            blur, near = on_surface_within(frame := whole.seen_from(x), x)
             distances, normals, _ = self._normals(frame, x)
             distance = jnp.abs(distances).sum()
             is_inside = (x > frame.walls[0]) & (x < frame.walls[1])
@@ -153,7 +157,8 @@ class OnManifold(Evaluator):
             step,
             (start, far, jnp.bool_(False), jnp.int32(0)),
         )
-        return jnp.where(distance < near, x, start), distance < near
+        is_on = distance < on_surface_within(whole.seen_from(x), x)[1]
+        return jnp.where(is_on, x, start), is_on
 
     def _balance(
         self, frame: Frame, x: Vector, gradient: Vector, normals: Array, rests: BoolScalar
@@ -171,6 +176,7 @@ class OnManifold(Evaluator):
 
     def _projected(self, frame: Frame, query: Query) -> Derivatives:
         x, is_on = self._returned(frame, query.x) if self.lifted_constraint else (query.x, True)
+        frame = frame.seen_from(x)
         value, gradient, hessian = (
             query.sign * part for part in self.objective.derivatives(frame, x)
         )
@@ -207,13 +213,20 @@ class OnManifold(Evaluator):
             multipliers=multipliers,
         )
 
+    def _in_box_units(self, frame: Frame, query: Query) -> Derivatives:
+        found = self._projected(frame, query)
+        zoom = frame.zoom(found.x)
+        return found._replace(
+            gradient=found.gradient / zoom, hessian=found.hessian / zoom / zoom[:, None]
+        )
+
     def evaluate(self, frame: Frame, query: Query, order: int = 2) -> Derivatives:
         x, origin, _, rests = query
         if order == 1 and self.lifted_constraint is None:
             # The gradient of a function that rigid motions do not change needs no projection.
             return super().evaluate(frame, query, 1)
         if frame.max_gap is None:
-            return self._projected(frame, query)
+            return self._in_box_units(frame, query)
         before = origin.reshape(self._shape)
         after = bonds.swung(before, x.reshape(self._shape))
         # Below the rounding of a bond, the arc would only add noise.

@@ -29,6 +29,16 @@ ARITHMETIC = 4.0
 """The padding of one operation, in units of the last place. IEEE rounding needs a half."""
 
 
+_PLAIN_NAMES = dict.fromkeys(("eig", "eigh"), "eigenvalues") | {"svd": "singular values"}
+
+
+def no_bound_for(operation: str) -> str:
+    """A clause for a message."""
+    quoted = f"`{operation}`"
+    plain = f"{_PLAIN_NAMES[operation]} ({quoted})" if operation in _PLAIN_NAMES else quoted
+    return f"there is no bound for {plain}"
+
+
 class NoRule(Exception):
     """An operation for which no bound is known. The message names it."""
 

@@ -30,7 +30,7 @@ from gdp_jax.problem.box import is_array
 from gdp_jax.problem.checks import check_integer
 from gdp_jax.problem.objective import Derived, prepare, with_gradient, with_hessian
 from gdp_jax.problem.tracing import trace
-from gdp_jax.programs.complex_numbers import InRealParts, has_complex_steps
+from gdp_jax.programs.complex_numbers import InRealParts, has_complex_steps, without_formula
 from gdp_jax.programs.program import Program, run
 from gdp_jax.programs.reading import kept_call, read
 from gdp_jax.shapes import Arguments, Function, Point
@@ -47,7 +47,10 @@ def bounded_program(program: Program, blank: Frame) -> Program:
     """A final program of a frame and x, in the form that suits bounds."""
     if has_complex_steps(program):
         program = Derived(functools.partial(_in_real_parts, program), blank).program
-    return program.without_repeats()
+    program = program.without_repeats()
+    if name := without_formula(program):
+        raise NoRule(name)
+    return program
 
 
 def _derive(objective: Objective, order: int) -> Program:

@@ -5,6 +5,7 @@ another matrix a pivot may vanish, and the bounds are infinite there. Leading ax
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from gdp_jax.programs.program import Parameters
@@ -55,30 +56,14 @@ def triangular_solve(matrix: Array, b: Array, params: Parameters) -> Array:
     return x if is_left else x.mT
 
 
-def _eliminated(table: Array) -> tuple[Array, list[Array]]:
-    """Gaussian elimination: the pivots, and the rest of each one's row divided by it."""
-    pivots, rows = [], []
-    while table.shape[-2]:
-        pivots.append(table[..., 0, 0])
-        rows.append(table[..., :1, 1:] / table[..., :1, :1])
-        table = table[..., 1:, 1:] - table[..., 1:, :1] * rows[-1]
-    return jnp.stack(pivots, -1), rows
-
-
-def solve(matrix: Array, b: Array) -> Array:
-    """As `jnp.linalg.solve`."""
-    right = b[:, None] if b.ndim == 1 else b
-    batch = jnp.broadcast_shapes(matrix.shape[:-2], right.shape[:-2])
-    table = jnp.concatenate(
-        [jnp.broadcast_to(a, batch + a.shape[-2:]) for a in (matrix, right)], -1
-    )
-    *rows, x = _eliminated(table)[1]
-    for known, row in enumerate(reversed(rows), 1):
-        x = jnp.concatenate([row[..., known:] - row[..., :known] @ x, x], -2)
-    return x[..., 0] if b.ndim == 1 else x
-
-
-def slogdet(matrix: Array) -> tuple[Array, Array]:
-    """As `jnp.linalg.slogdet`."""
-    pivots = _eliminated(matrix)[0]
-    return jnp.sign(pivots).prod(-1), jnp.log(pivots**2).sum(-1) / 2
+def lu(matrix: Array) -> list[Array]:
+    """As `lax.linalg.lu`, but its pivots and its permutation leave every row in place."""
+    order, factors, rest = matrix.shape[-1], list[Array](), matrix
+    for _ in range(order - 1):
+        below = rest[..., 1:, :1] / rest[..., :1, :1]
+        factors += [rest[..., :1, :], below]
+        rest = rest[..., 1:, 1:] - below * rest[..., :1, 1:]
+    for top, below in zip(factors[-2::-2], factors[::-2], strict=True):
+        rest = jnp.concatenate([top, jnp.concatenate([below, rest], -1)], -2)
+    rows = np.broadcast_to(np.arange(order, dtype=np.int32), matrix.shape[:-1])
+    return [rest, jnp.asarray(rows), jnp.asarray(rows)]

@@ -1,7 +1,7 @@
 """Operations written again as the same real functions, in a form whose derivatives can be bounded."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,8 @@ from gdp_jax.intervals import matrices
 from gdp_jax.intervals.arithmetic import fold
 from gdp_jax.intervals.exponentials import Exponentials
 from gdp_jax.programs.fission import split_scan
-from gdp_jax.programs.program import BlockCall, Overrides, Step, bind, run_control_flow
+from gdp_jax.programs.program import BlockCall, Overrides, Step, bind, run, run_control_flow
+from gdp_jax.programs.reading import read
 
 
 @jax.custom_jvp
@@ -58,22 +59,48 @@ _PLAIN: dict[str, Callable[..., Array]] = {
 }
 """The formula of each of `program.SPECIAL_FUNCTIONS`."""
 
-_OF_MATRICES: dict[str, Callable[..., Any]] = {"solve": matrices.solve, "slogdet": matrices.slogdet}
-"""The formula of each of `program.MATRIX_FUNCTIONS`."""
-
 
 def _is_small(matrix: Array, *others: Array) -> bool:
     is_real = all(jnp.issubdtype(each.dtype, jnp.floating) for each in (matrix, *others))
     return is_real and 0 < matrix.shape[-1] <= matrices.LARGEST
 
 
-def _special(step: Step, *operands: Array, call: BlockCall) -> list[Array]:
-    name = step.params["name"]
-    if name in _PLAIN:
-        return [_PLAIN[name](*operands)]
-    if not _is_small(*operands):
-        return run_control_flow(step, operands, call)
-    return jax.tree.leaves(_OF_MATRICES[name](*operands))
+def _without_exchanges(
+    step: Step, operands: tuple[Array, ...], call: BlockCall, fixed: frozenset[int]
+) -> list[Array]:
+    """One of `program.MATRIX_FUNCTIONS`, however JAX has transformed it, with its factors as plain arithmetic.
+
+    What it computes does not depend on the order of the rows. JAX hides the factors from differentiation,
+    and makes up for that by rules of its own. Here neither is done.
+    """
+    varying = [i for i, slot in enumerate(step.inputs) if slot not in fixed]
+
+    def body(*own: Array) -> list[Array]:
+        given = dict(zip(varying, own, strict=True))
+        return run_control_flow(step, [given.get(i, x) for i, x in enumerate(operands)], call)
+
+    inputs = [operands[i] for i in varying]
+    program = read(jax.make_jaxpr(body)(*inputs), final=True, traced=True)
+    varies = program.block.dependents(program.block.inputs)
+
+    def lu(inner: Step, matrix: Array) -> list[Array]:
+        is_plain = inner.inputs[0] in varies and _is_small(matrix)
+        return matrices.lu(matrix) if is_plain else bind(inner, matrix)
+
+    overrides = {
+        "lu": lu,
+        "triangular_solve": functools.partial(_triangular_solve, lambda slot: slot in varies),
+        **dict.fromkeys(("stop_gradient", "name"), lambda _, x: [x]),
+    }
+    return run(program.block, program.constants, inputs, overrides)
+
+
+def _triangular_solve(
+    varies: Callable[[int], bool], step: Step, matrix: Array, b: Array
+) -> list[Array]:
+    if varies(step.inputs[0]) and _is_small(matrix, b):
+        return [matrices.triangular_solve(matrix, b, step.params)]
+    return bind(step, matrix, b)
 
 
 def _cholesky(step: Step, matrix: Array) -> list[Array]:
@@ -83,18 +110,18 @@ def _cholesky(step: Step, matrix: Array) -> list[Array]:
 def stand_ins(fixed: frozenset[int]) -> Overrides:
     """The overrides for one run of a program in which these slots do not depend on x."""
 
-    def triangular_solve(step: Step, matrix: Array, b: Array) -> list[Array]:
-        if step.inputs[0] in fixed or not _is_small(matrix, b):
-            return bind(step, matrix, b)
-        return [matrices.triangular_solve(matrix, b, step.params)]
+    def special(step: Step, *operands: Array, call: BlockCall) -> list[Array]:
+        if (name := step.params["name"]) in _PLAIN:
+            return [_PLAIN[name](*operands)]
+        return _without_exchanges(step, operands, call, fixed)
 
     return {
         **dict.fromkeys(("max", "min", "clamp", "reduce_max", "reduce_min"), _by_sides),
         **Exponentials().overrides,
         "erf": lambda _, x: [_erf(x)],
         "erfc": lambda _, x: [_erfc(x)],
-        "special": _special,
+        "special": special,
         "cholesky": _cholesky,
-        "triangular_solve": triangular_solve,
+        "triangular_solve": functools.partial(_triangular_solve, lambda slot: slot not in fixed),
         "scan": split_scan,
     }

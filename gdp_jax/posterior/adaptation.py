@@ -11,6 +11,7 @@ from gdp_jax.posterior.annealing import Annealer
 from gdp_jax.posterior.copies import Copies
 from gdp_jax.posterior.mixture import Mixture
 from gdp_jax.posterior.modes import Modes, ascend, with_strays
+from gdp_jax.posterior.shoulders import shoulders
 from gdp_jax.problem import Problem
 from gdp_jax.samplers.weights import effective_sample_size, log_sum
 from gdp_jax.shapes import PerRow, Rows
@@ -63,9 +64,14 @@ class Sampler:
         self._random, own, count = problem.random("sample"), take(modes, sampled), len(sampled)
         self.copies: Copies = own.copies(problem)
         self._anneal = Annealer(problem, self.copies.fence())
+        # Until the components are traced to modes, each shoulder is fitted as one of its own.
+        extra, parents = shoulders(problem, own, self.copies)
+        self._parents = np.append(np.arange(len(modes.x)), sampled[parents])
+        owners = np.append(sampled, np.arange(len(modes.x), len(self._parents)))
+        own, count = stack_rows([own, extra]), len(owners)
         self._room = power_of_two(max(np.clip(_FOR_EACH_MODE * count, *_COMPONENTS), count))
         self._count = max(_FEWEST_PARTICLES, _PER_COORDINATE * problem.dimension, _PER_MODE * count)
-        first = own.mixture(problem.box, self._random)._replace(owners=sampled)
+        first = own.mixture(problem.box, self._random)._replace(owners=owners)
         parts = [take(first, [row]) for row in range(count)]
         self._adopt(parts, np.exp(first.log_weights), np.ones(count))
 
@@ -86,7 +92,7 @@ class Sampler:
     def _refit(self, drawn: Weighted) -> None:
         drawn = take(drawn, np.isfinite(drawn.log_weights))
         shares, owners = special.softmax(drawn.log_weights), np.unique(self.proposal.owners)
-        masses, parts = np.bincount(drawn.owners, shares, len(self.modes.x)), []
+        masses, parts = np.bincount(drawn.owners, shares, len(self._parents)), []
         u = coordinates.to_open(self.problem.box, drawn.x)
         for owner in owners:
             most = 1 + round(float(masses[owner]) * (self._room - len(owners)))
@@ -106,7 +112,8 @@ class Sampler:
         heights[squares.min(axis=1) > 1] = np.nan  # The component has no particle of its own.
         self.modes = with_strays(self.problem, self.modes, ends, heights)
         reached = np.where(np.isfinite(heights), self.modes.numbers_of(self.problem, ends), -1)
-        self.proposal = proposal._replace(owners=np.where(reached < 0, proposal.owners, reached))
+        owners = np.where(reached < 0, self._parents[proposal.owners], reached)
+        self.proposal = proposal._replace(owners=owners)
 
     def adapt(self) -> None:
         """Refit the mixture, and choose the number of steps, until neither gains much."""

@@ -13,7 +13,7 @@ from gdp_jax.problem import Box, Problem
 from gdp_jax.shapes import PerRow, Rows
 from gdp_jax.solvers.runs import FINE_RADIUS, Starts, polish
 
-_UNIFORM_PRECISION = 12.0
+UNIFORM_PRECISION = 12.0
 """That of a uniform law on the unit interval. No mode is wider than the box."""
 _SAME = 0.5
 """An ascent that ends within this many standard errors of a mode has reached it."""
@@ -34,28 +34,35 @@ class Modes(NamedTuple):
 
     @classmethod
     @np.errstate(all="ignore")
-    def at(cls, problem: Problem, x: Rows) -> "Modes":
-        """The modes at these places."""
+    def at(cls, problem: Problem, x: Rows, on_edges: bool = False) -> "Modes":
+        """The modes at these places, which may be `on_edges` of the density's support."""
         value, slope, curvature = problem.team.spread(problem.evaluate, problem.real(x))
         slope, curvature = (np.nan_to_num(a, posinf=0, neginf=0) for a in (slope, curvature))
         # Where a face holds a mode, the density falls from it as an exponential, of variance 1 / slope².
         is_held = problem.box.inward(x) * slope > np.abs(curvature.diagonal(0, 1, 2)) ** 0.5
         identity, is_coupled = np.eye(x.shape[1]), ~(is_held[:, None] | is_held[..., None])
         precision = curvature * is_coupled + identity * (is_held * slope**2)[:, None]
-        scale = equilibrate_rows(precision + _UNIFORM_PRECISION * identity)
+        precision += on_edges * is_coupled * slope[:, None] * slope[..., None]
+        scale = equilibrate_rows(precision + UNIFORM_PRECISION * identity)
         outer = scale[:, None] * scale[..., None]
         sizes, axes = np.linalg.eigh(outer * precision)
         is_flat = sizes <= problem.tolerances.negligible * sizes[:, -1:]
         covariance = outer * (axes / np.where(is_flat, np.inf, sizes)[:, None] @ axes.mT)
         is_unknown = (axes**2 * is_flat[:, None]).sum(axis=2) > problem.tolerances.half_precision
         covariance[is_unknown[:, None] & is_unknown[..., None]] = np.inf
-        bounded = axes * np.abs(sizes)[:, None] @ axes.mT + _UNIFORM_PRECISION * identity * outer
+        bounded = axes * np.abs(sizes)[:, None] @ axes.mT + UNIFORM_PRECISION * identity * outer
         return cls(x.astype(float), -value, covariance, outer * np.linalg.inv(bounded))
 
     @property
     def log_masses(self) -> PerRow:
         """Roughly, and up to a constant."""
         return self.height + np.linalg.slogdet(self.spread)[1] / 2
+
+    @np.errstate(all="ignore")
+    def are_on_edges(self, problem: Problem) -> np.ndarray:
+        """Which are not stationary, and not on a face either, so that an edge of the support must hold them."""
+        slope = problem.gradients_together(problem.real(self.x))[1] * ~problem.box.inward(self.x).astype(bool)
+        return np.einsum("ni,nij,nj->n", slope, self.spread, slope) > _SAME**2
 
     def copies(self, problem: Problem) -> Copies:
         """The alignment of places to these modes."""
@@ -64,13 +71,13 @@ class Modes(NamedTuple):
         )
 
     def numbers_of(self, problem: Problem, x: Rows) -> PerRow:
-        """The mode at which each row or one of its copies lies, or -1."""
-        numbers = np.full(len(x), -1)
-        for number in reversed(range(len(self.x))):
+        """The nearest mode at which each row or one of its copies lies, or -1."""
+        numbers, least = np.full(len(x), -1), np.full(len(x), _SAME**2)
+        for number in range(len(self.x)):
             own = take(self, [number])
             offsets = (own.copies(problem).aligned(x)[0] - own.x) / problem.box.width
             squares = (np.linalg.solve(own.spread[0], offsets.T) * offsets.T).sum(axis=0)
-            numbers[squares < _SAME**2] = number
+            numbers[squares < least], least = number, np.fmin(least, squares)
         return numbers
 
     def mixture(self, box: Box, random: np.random.Generator) -> Mixture:

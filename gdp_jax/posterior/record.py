@@ -29,7 +29,7 @@ class Posterior:
     """The mass of a density in a box, its share at each of k modes, and n draws from it."""
 
     modes: Result
-    """As given."""
+    """As given, unless a box that was only guessed had to be widened and searched again."""
     log_evidence: float
     """The log of the integral of exp(log_density) over the box's free coordinates."""
     log_evidence_error: float
@@ -54,6 +54,10 @@ class Posterior:
     """False if the message names a reason for doubt."""
     message: str
     """An account in words."""
+    model_names: tuple[str, ...] = ()
+    """From a NumPyro model, the name of each entry of its sites, the deterministic ones too."""
+    model_vectors: np.ndarray | None = None
+    """(n, entries): the draws of those, in the model's own terms."""
 
     @property
     def draws(self) -> Point:
@@ -84,7 +88,12 @@ class Posterior:
         return f"<p><b>{self._summary()}</b></p>{table}<p>{html.escape(self.message)}</p>"
 
     def to_arviz(self) -> Any:
-        """The draws as one chain of an ArviZ posterior, with one variable a coordinate."""
+        """The draws as one chain of an ArviZ posterior, with one variable a coordinate.
+
+        Those of a NumPyro model are in its own terms, as `constrain` gives them.
+        """
+        if self.model_vectors is not None:
+            return exports.to_arviz(self.model_vectors[None], self.model_names)
         return exports.to_arviz(self.vectors[None], self.modes.names)
 
     def plot(self, ax: Any = None) -> Any:
@@ -95,6 +104,8 @@ class Posterior:
         """Write an `.npz` file that `gdp_jax.load` reads. Under MPI, call it on one rank."""
         header, arrays = packed_part("modes", self.modes)
         header |= {name: getattr(self, name) for name in _HEADER}
+        if self.model_vectors is not None:
+            header["model_names"], arrays["model_vectors"] = self.model_names, self.model_vectors
         archive.write(path, "posterior", header, arrays | {n: getattr(self, n) for n in _ARRAYS})
 
 
@@ -102,4 +113,6 @@ def unpacked(header: dict[str, Json], arrays: archive.Arrays) -> Posterior:
     """The posterior that a file holds. Raises KeyError if a part is missing."""
     fields: dict[str, Any] = {name: header[name] for name in _HEADER}
     fields |= {name: arrays[name] for name in _ARRAYS}
+    if "model_names" in header:
+        fields |= {"model_names": tuple(header["model_names"]), "model_vectors": arrays["model_vectors"]}
     return Posterior(modes=Result(**unpacked_part("modes", header, arrays)), **fields)

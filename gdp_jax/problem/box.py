@@ -91,8 +91,8 @@ class Box:
     upper: np.ndarray
     open: np.ndarray | bool = False
     """The free coordinates along which a symmetry lets x leave the box."""
-    core: float = 1.0
-    """If it is below 1, f has features as small as this share of the box round zero."""
+    core: np.ndarray | float = 1.0
+    """Where it is below 1, f has features as small as this share of a side round zero."""
 
     @classmethod
     def from_bounds(cls, lower: Point, upper: Point, dtype: DTypeLike) -> "Box":
@@ -158,10 +158,18 @@ class Box:
         """The free coordinates whose range holds zero, and ends at walls."""
         return ~self.is_one_signed & np.isfinite(self.walls[0])
 
+    @property
+    def has_core(self) -> np.ndarray:
+        """The free coordinates that have one."""
+        return np.broadcast_to(np.less(self.core, 1), self.lower.shape)
+
     def zoom(self, x: np.ndarray) -> np.ndarray:
         """The share of each side that stands for the whole of it in tolerances at x. It is 1 unless there is a core."""
-        own = ZOOM_MARGIN * (np.abs(x) / self.width + self.core)
-        return np.where(self.has_zero, np.minimum(own, 1), 1)
+        return np.minimum(ZOOM_MARGIN * (np.abs(x) / self.width + self.core), 1)
+
+    def seen_from(self, x: np.ndarray) -> "Box":
+        """A box whose sides are those that stand for this one's at a place."""
+        return dataclasses.replace(self, lower=0 * x, upper=self.width * self.zoom(x), core=1.0)
 
     def own_scale(self, x: np.ndarray) -> np.ndarray:
         """Each coordinate's scale as a share of the box: its size if it is one-signed, and at most 1."""

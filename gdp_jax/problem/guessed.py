@@ -1,6 +1,7 @@
 """A log density that comes with a box which the user did not choose, and may have to widen."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -15,6 +16,8 @@ class BoxedDensity:
     function: Function
     lower: Point
     upper: Point
+    constrain: Callable[[Point], Point]
+    """From places to the model's own terms."""
 
     def __call__(self, x: Point) -> Scalar:
         return self.function(x)

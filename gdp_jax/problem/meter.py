@@ -6,6 +6,9 @@ import numpy as np
 
 from gdp_jax.parallel import Team
 
+_GRACE = 2.0
+"""Work is begun if at worst it would end so many seconds late. Most takes far less than its worst."""
+
 
 class Meter:
     """Values, gradients and Hessians computed by this rank, and the team's limits."""
@@ -15,6 +18,8 @@ class Meter:
         self.limit = np.inf if evaluations is None else evaluations
         self.deadline = np.inf if seconds is None else time.monotonic() + seconds
         self.local = np.zeros(3, np.int64)
+        self.pace = 0.0
+        """The seconds that one evaluation takes, if f is so costly that a batch of them could overrun the deadline."""
 
     @property
     def is_limited(self) -> bool:
@@ -39,7 +44,11 @@ class Meter:
 
     def affordable(self, rows: int, each: int) -> int:
         """How many of `rows` the budget covers at `each` evaluations a row."""
-        return int(min(rows, max(self.remaining(), 0) / each))
+        most = self.remaining()
+        if self.pace:
+            seconds = min(self._team.all_gather(self.deadline + _GRACE - time.monotonic()))
+            most = min(most, seconds / self.pace)
+        return int(min(rows, max(most, 0) / each))
 
     def is_late(self) -> bool:
         """Whether this rank should cut its present work short."""

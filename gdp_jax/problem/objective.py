@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 from gdp_jax.hardware import Hardware
 from gdp_jax.numerics import computed_once, symmetrised
 from gdp_jax.parallel import RowMap
-from gdp_jax.problem.box import Box
+from gdp_jax.problem.box import ZOOM_MARGIN, Box
 from gdp_jax.problem.foreign import Bridge
 from gdp_jax.programs import inspection
 from gdp_jax.programs.forgetting import forget_bodies
@@ -64,8 +64,8 @@ class Frame(NamedTuple):
     """The gap between particles beyond which a run is given up."""
     scales: EitherVector | None = None
     """For a system of equations, the factor by which the searches see each; else None."""
-    core: EitherScalar | None = None
-    """That of the box, if it has one."""
+    core: EitherVector | None = None
+    """That of the box. f's own program is not given it."""
 
     @classmethod
     def of(cls, lower: Vector, upper: Vector) -> "Frame":
@@ -75,7 +75,7 @@ class Frame(NamedTuple):
 
     def without_data(self) -> "Frame":
         """The box alone, which has one shape for all functions of a dimension."""
-        core = np.ones((), self.lower.dtype) if self.core is None else self.core
+        core = np.ones(self.lower.shape, self.lower.dtype) if self.core is None else self.core
         return self.for_f()._replace(full=self.lower, data=[], core=core)
 
     def for_f(self) -> "Frame":
@@ -96,6 +96,21 @@ class Frame(NamedTuple):
     def width(self) -> Vector:
         """The box's side lengths."""
         return self.upper - self.lower
+
+    @property
+    def has_floor(self) -> EitherScalar:
+        """False for the frame of `Problem.without_floor`."""
+        assert self.core is not None
+        return self.core.any()
+
+    def zoom(self, x: Vector) -> Vector:
+        """As `Box.zoom`."""
+        assert self.core is not None
+        return jnp.minimum(ZOOM_MARGIN * (jnp.abs(x) / self.width + self.core), 1)
+
+    def seen_from(self, x: Vector) -> "Frame":
+        """As `Box.seen_from`. The walls stay."""
+        return self._replace(lower=0 * self.lower, upper=self.width * self.zoom(x))
 
 
 Function = Callable[[Frame, Array], PyTree]

@@ -93,7 +93,8 @@ class Problem:
             objective = (
                 sort(jaxpr, program, box, bridge) if bridge else prepare(jaxpr, program, box, sort)
             )
-            frame = jax.device_put(objective.frame(program, box, sign))
+            frame = objective.frame(program, box, sign)._replace(core=np.ones_like(box.lower))
+            frame = jax.device_put(frame)
         evaluator = objective.keep(Evaluator, lambda: Evaluator(objective))
         return cls(box, program, evaluator, frame, sign, seed, team, meter, bridge, space)
 
@@ -236,12 +237,16 @@ class Problem:
         frame = self.frame._replace(scales=jax.device_put(self.real(scales)))
         return dataclasses.replace(self, frame=frame)
 
-    def with_core(self, core: float) -> "Problem":
+    def with_core(self, core: np.ndarray) -> "Problem":
         """The problem in a box whose `core` is this."""
         space = copy.copy(self.space)
         space.box = dataclasses.replace(self.box, core=core)
         frame = self.frame._replace(core=jax.device_put(self.real(core)))
         return dataclasses.replace(self, box=space.box, space=space, frame=frame)
+
+    def without_floor(self) -> "Problem":
+        """The problem in which a run towards zero neither leaps nor stops at the rounding of the box."""
+        return dataclasses.replace(self, frame=self.frame._replace(core=0 * self.box.lower))
 
     def equations(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A system's F and its Jacobian at points along the last axis, in the user's own units."""
@@ -255,4 +260,5 @@ class Problem:
         box = self.box
         side = np.exp2(np.round(np.log2(box.width).mean()))
         lower, upper = self.real(np.zeros(box.dimension)), self.real(np.full(box.dimension, side))
-        return dataclasses.replace(self, frame=self.frame._replace(lower=lower, upper=upper))
+        plain = self.with_core(np.ones(box.dimension))
+        return dataclasses.replace(plain, frame=plain.frame._replace(lower=lower, upper=upper))

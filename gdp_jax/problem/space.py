@@ -57,7 +57,7 @@ class Space:
 
     def meets(self, x: Rows, radius: Rows, others: Rows, other_radius: Rows) -> PerRowBools:
         """Whether a copy of each row of x is that row of `others`, within their errors in box units."""
-        gaps = np.abs(self.box.to_unit(x) - self.box.to_unit(others))
+        gaps = np.abs(x.astype(float) - others) / self.box.width
         return (gaps <= radius + other_radius).all(axis=1)
 
     def copies(self, x: Rows, radius: Rows) -> tuple[PerRow, PerRow]:

@@ -11,6 +11,7 @@ from jax.extend.core import jaxpr_as_fun
 
 from gdp_jax.problem.box import Box, Layout
 from gdp_jax.programs.forgetting import forget_bodies
+from gdp_jax.programs.inline import strict_jaxpr
 from gdp_jax.programs.inspection import has_bodies
 from gdp_jax.shapes import Arguments, Function, Jaxpr, Scalar, Vector
 from gdp_jax.tolerances import Tolerances
@@ -70,12 +71,12 @@ def _trace(f: Function, box: Box, args: Arguments, reader: Reader, eager: bool) 
         with jax.ensure_compile_time_eval() if eager else contextlib.nullcontext():
             return reader(f, box.layout, args, full)
 
-    jaxpr = jax.make_jaxpr(call)(box.full_lower)
+    jaxpr = strict_jaxpr(call, box.full_lower)
     if not _has_stale_precision(jaxpr, box):
         return jaxpr
     del jaxpr  # It too would keep the stale copy alive.
     jax.clear_caches()
-    return jax.make_jaxpr(call)(box.full_lower)
+    return strict_jaxpr(call, box.full_lower)
 
 
 def _converted(args: Arguments, numbers: bool) -> Arguments:

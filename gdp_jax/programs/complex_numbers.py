@@ -91,6 +91,17 @@ _SCATTERS = {"scatter": jax.lax.scatter, "scatter-add": jax.lax.scatter_add}
 _OTHERS = ("complex", "convert_element_type", "integer_pow", "dot_general", "gather", *_SCATTERS)
 
 
+def without_formula(program: Program) -> str:
+    """The name of a step that keeps a program complex, if x reaches one."""
+    varies = program.block.dependents(program.block.inputs[-1:])
+    names = (
+        step.name
+        for step in program.block.walk()
+        if step.primitive and varies.intersection(step.inputs) and any(map(_is_complex, step.types[0]))
+    )
+    return next((name for name in names if name not in (*_FORMULAS, *_PART_BY_PART, *_OTHERS)), "")
+
+
 class InRealParts:
     """One run of a program that will not be differentiated again, under these `overrides`."""
 

@@ -5,12 +5,23 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from gdp_jax.programs import inspection
 from gdp_jax.programs.fixing import Fixed
 from gdp_jax.programs.program import run
 from gdp_jax.programs.reading import read
-from gdp_jax.shapes import Scalar, Vector
+from gdp_jax.shapes import Jaxpr, Scalar, Vector
+
+
+def strict_jaxpr(f: Callable[[Vector], Array], like: Vector) -> Jaxpr:
+    """That of an f which raises `IndexError` for a fixed index out of range. By default JAX takes the nearest."""
+    before = jax.config.jax_check_static_indices  # type: ignore[attr-defined]
+    jax.config.update("jax_check_static_indices", True)
+    try:
+        return jax.make_jaxpr(f)(like)
+    finally:
+        jax.config.update("jax_check_static_indices", before)
 
 
 def as_read(
@@ -20,7 +31,7 @@ def as_read(
 
     Those coordinates keep their values in `like`.
     """
-    jaxpr = jax.make_jaxpr(f)(like)
+    jaxpr = strict_jaxpr(f, like)
     if not np.any(is_fixed) and not inspection.trusts_an_index(jaxpr.jaxpr):
         return f
     program, is_free = read(jaxpr, traced=True), ~np.broadcast_to(is_fixed, like.shape)

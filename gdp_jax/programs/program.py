@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxprs_in_params
+from jax.scipy import special
 
 from gdp_jax.programs.inspection import primitives
 from gdp_jax.shapes import Numbers
@@ -26,10 +27,17 @@ HELD = "gdp_jax.held"
 """The name that marks any other value that depends on x and is hidden from differentiation."""
 KEPT = "kept"
 """The name of a step that runs a `reading.kept_call`."""
-SPECIAL_FUNCTIONS = ("ndtr", "log_ndtr", "_betaln")
-"""JAX's own calls that are kept as one step, named "special", so that bounds can use a plainer formula."""
+SEARCH = "gdp_jax_searchsorted"
+"""The name under which a binary search is known again after differentiation."""
+SPECIAL_FUNCTIONS: dict[str, tuple[Callable[..., Numbers], int]] = {
+    "ndtr": (special.ndtr, 1),
+    "log_ndtr": (special.log_ndtr, 1),
+    "_betaln": (special.betaln, 2),
+}
+"""JAX's own calls that are kept as one step, named "special", so that bounds can use a plainer formula. Each has
+its public function and its number of operands."""
 MATRIX_FUNCTIONS = ("solve", "slogdet")
-"""These are kept so too, if their matrix depends on x."""
+"""These are kept so too, if their matrix depends on x, so that bounds can factor it without exchanging rows."""
 MOVES = (
     "broadcast_in_dim", "reshape", "squeeze", "expand_dims", "transpose", "rev", "slice", "pad",
     "concatenate", "stack", "tile", "split", "unstack",
@@ -234,6 +242,7 @@ def _searchsorted(_: Parameters, bodies: Sequence[Call], inputs: list[Numbers]) 
     def searchsorted(*operands: Numbers) -> list[Numbers]:
         return bodies[0](*operands)
 
+    searchsorted.__name__ = SEARCH
     return jax.jit(searchsorted)(*jax.lax.stop_gradient(inputs))
 
 

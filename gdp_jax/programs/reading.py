@@ -3,7 +3,7 @@
 import functools
 import itertools
 import os
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Container, Hashable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -17,6 +17,7 @@ from gdp_jax.programs.program import (
     KEPT,
     MATRIX_FUNCTIONS,
     SEAMLESS,
+    SEARCH,
     SHIFT,
     SPECIAL_FUNCTIONS,
     Block,
@@ -81,12 +82,29 @@ def _caller(equation: Jaxpr, function: str) -> str | None:
     return None
 
 
-def _calls_jax(equation: Jaxpr, names: Sequence[str]) -> bool:
-    """Whether it calls one of these functions of JAX's, and not a function of the user's by that name."""
+def _calls_jax(equation: Jaxpr, names: Container[str]) -> bool:
+    """Whether it calls one of these functions of JAX's, and not a function of the user's by that name.
+
+    JAX keeps the name when it batches or differentiates a call, so the name does not say what is computed.
+    """
     if equation.primitive.name not in _CALLS or equation.params.get("name") not in names:
         return False
     source = _opened(equation.params["jaxpr"])[0].debug_info.func_filename
     return bool(source) and source.startswith(jax.__path__[0] + os.sep)
+
+
+def _is_untransformed(equation: Jaxpr) -> bool:
+    """Whether a call of a special function has the body that JAX gives it for such operands."""
+    name = equation.params["name"]
+    function, count = SPECIAL_FUNCTIONS[name]
+    if (len(equation.invars), len(equation.outvars)) != (count, 1):
+        return False
+    shapes = {v.aval.shape for v in equation.invars} - {()}
+    if shapes - {equation.outvars[0].aval.shape}:
+        return False
+    fresh = jax.make_jaxpr(function)(*(v.aval for v in equation.invars)).eqns
+    bodies = [str(each.params["jaxpr"]) for each in fresh if each.params.get("name") == name]
+    return str(equation.params["jaxpr"]) in bodies
 
 
 def _scan_counts(equation: Jaxpr) -> tuple[int, int]:
@@ -196,12 +214,13 @@ class _Reader:
             return self._add(step, params["jaxpr"], equation, len(self.rules), steps)
         if name in _PLACEMENTS or (self.final and name == "nontraceable"):
             return inputs
-        if name in _CALLS and params.get("name") == "searchsorted" and len(inputs) >= 2:
+        is_search = name in _CALLS and params.get("name") == SEARCH
+        if (is_search or _calls_jax(equation, ["searchsorted"])) and len(inputs) >= 2:
             return self._control("searchsorted", equation, inputs, {}, [params["jaxpr"]], steps)
-        is_special = _calls_jax(equation, SPECIAL_FUNCTIONS) or (
-            _calls_jax(equation, MATRIX_FUNCTIONS) and inputs[0] not in self.fixed
-        )
-        if is_special and not (self.final or is_fixed):
+        if not (self.final or is_fixed) and (
+            (_calls_jax(equation, SPECIAL_FUNCTIONS) and _is_untransformed(equation))
+            or (_calls_jax(equation, MATRIX_FUNCTIONS) and inputs[0] not in self.fixed)
+        ):
             own = {"name": params["name"]}
             return self._control("special", equation, inputs, own, [params["jaxpr"]], steps)
         chooser = {"select_n": "select", "_where": "where"}.get(params.get("name", name))

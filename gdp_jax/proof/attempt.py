@@ -48,6 +48,8 @@ _WIDEST = 65_536
 """With more boxes open than this, the newest go first, which bounds the memory."""
 _MOST_STUCK = 65_536
 _STEERING_SWEEPS, _STEERING_BOXES, _STEERING_EFFORT = 40, 256, 5e8
+_CLEAR_OF_ZERO = 100
+"""A coordinate that is so many times its error is not a rounded zero."""
 _BOUNDING_EFFORT = 1e8
 """Where no box can be cleared, a few cuts do little for the bound."""
 
@@ -130,6 +132,15 @@ def _ceiling(problem: Problem, goal: Goal, points: Points, has_best: bool) -> fl
     return best + goal.gap(best) * (1 if is_to_be_certified else -1)
 
 
+def _down_to(problem: Problem, points: Points) -> Problem:
+    """The problem in which cuts towards zero go on as far as the least coordinate of a regular point."""
+    box, sizes = problem.box, np.abs(points.x) / problem.box.width
+    is_tiny = (sizes < problem.tolerances.converged * box.core) & (sizes > _CLEAR_OF_ZERO * points.radius)
+    if not (is_tiny := is_tiny & box.has_zero & (points.nullity == 0)[:, None]).any():
+        return problem
+    return problem.with_core(np.where(is_tiny, sizes, box.core).min(axis=0))
+
+
 def _prover(
     problem: Problem, goal: Goal, survey: Survey, points: Points, kernel: BoxBounds, has_best: bool
 ) -> Prover:
@@ -142,7 +153,7 @@ def _prover(
     if not (seeks_best or points.isolated.all()):
         share = _SHARE_WITH_A_CONTINUUM
     return prover_of(problem)(
-        problem, goal, kernel, set_aside, share, ceiling=ceiling, seeks_best=seeks_best
+        _down_to(problem, points), goal, kernel, set_aside, share, ceiling=ceiling, seeks_best=seeks_best
     )
 
 

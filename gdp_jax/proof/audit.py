@@ -1,17 +1,20 @@
 """Hold a proof to what the search has seen of f. One that misreads the program contradicts it.
 
-Each check gives the reason to withdraw the proof, or an empty string.
+Each check `against` something gives the reason to withdraw the proof, or an empty string.
 """
 
 import numpy as np
 
 from gdp_jax.catalogue.goals import Goal
-from gdp_jax.numerics import ROUNDINGS, take
+from gdp_jax.intervals import NoRule
+from gdp_jax.numerics import ROUNDINGS
 from gdp_jax.problem import Problem
 from gdp_jax.proof import boxes
 from gdp_jax.proof.bounding import BoxBounds
+from gdp_jax.proof.constrained_prover import prover_of
 from gdp_jax.proof.standing import is_unique
-from gdp_jax.proof.sweeps import Proof
+from gdp_jax.proof.sweeps import Proof, Strength
+from gdp_jax.shapes import PerRowBools
 from gdp_jax.survey.survey import Survey
 from gdp_jax.tolerances import Tolerances
 from gdp_jax.verification.points import Points
@@ -55,25 +58,45 @@ def against_survey(problem: Problem, kernel: BoxBounds, survey: Survey) -> str:
 def against_values(problem: Problem, survey: Survey, proof: Proof, lowest: float) -> str:
     """Whether the bound on a minimum lies below the `lowest` value seen."""
     size = abs(lowest) + np.quantile(np.abs(survey.value), 0.25, method="lower")
-    size += survey.scale.max() if problem.constraint else 0  # A place is feasible only to rounding.
+    if problem.constraint:  # A place is feasible only to rounding.
+        size += survey.scale.max()
     if not lowest < proof.floor - Tolerances(problem.objective.coarsest_eps).negligible * size:
         return ""
     return f"the search saw f = {problem.sign * lowest:.10g}, beyond its bound of {problem.sign * proof.floor:.10g}"
 
 
-def against_points(problem: Problem, goal: Goal, proof: Proof, points: Points) -> str:
-    """Whether every wanted point lies in a certificate's region, or in a box that the proof has left."""
-    box, points = problem.box, take(points, goal.wants(points) & ~is_unique(proof, points))
-    if not points.size:
-        return ""
+def _surely_within(problem: Problem, points: Points, blur: np.ndarray | float = 0) -> np.ndarray:
+    return boxes.around(points.x, (_RADII * points.radius + blur) * problem.box.width)
+
+
+def strays(problem: Problem, goal: Goal, proof: Proof, points: Points) -> PerRowBools:
+    """The wanted points that lie neither in a certificate's region, nor in a box that the proof has left."""
+    box, is_stray = problem.box, goal.wants(points) & ~is_unique(proof, points)
+    if not is_stray.any():
+        return is_stray
     blur = Tolerances(problem.objective.coarsest_eps).half_precision * box.own_scale(points.x)
-    near = boxes.around(points.x, (_RADII * points.radius + blur) * box.width)
+    near = _surely_within(problem, points, blur)
     # A point that is this near to a face may truly lie beyond it.
-    strays = np.flatnonzero(goal.optimum | boxes.within(near, np.stack([box.lower, box.upper])))
+    is_stray &= goal.optimum | boxes.within(near, np.stack([box.lower, box.upper]))
     kept = np.concatenate([boxes.cover(box, proof.left.corners), proof.proved.region])
-    while len(strays) and len(kept):
-        some, kept = np.split(kept, [1 + _PAIRS_AT_ONCE // len(strays)])
-        strays = strays[~boxes.meet(near[strays, None], some).any(axis=1)]
-    if not len(strays):
-        return ""
-    return f"its bounds leave no room for the point that the search confirmed at {box.show(points.x[strays[0]])}"
+    while len(rows := np.flatnonzero(is_stray)) and len(kept):
+        some, kept = np.split(kept, [1 + _PAIRS_AT_ONCE // len(rows)])
+        is_stray[rows] = ~boxes.meet(near[rows, None], some).any(axis=1)
+    return is_stray
+
+
+@np.errstate(all="ignore")
+def refuted(problem: Problem, goal: Goal, survey: Survey, points: Points) -> PerRowBools:
+    """Which points cannot be, by bounds over their errors that are true to the survey."""
+    try:
+        kernel = prover_of(problem).clearing_kernel(problem, goal.optimum, Strength.LIGHT)
+    except NoRule:
+        return np.zeros(points.size, bool)
+    # Bounds are on exact arithmetic, whose points are not quite those of a coarser one.
+    coarsest = problem.objective.coarsest_eps
+    blur = (coarsest > problem.eps) * Tolerances(coarsest).half_precision
+    near = _surely_within(problem, points, blur * problem.box.own_scale(points.x))
+    found = kernel(problem.box.clip(near) if goal.optimum else near, 1, False)
+    low, high = np.moveaxis(found.ranges[:, :, 1:], 1, 0)
+    is_refuted = found.cleared & (((low > 0) | (high < 0)).any(axis=1) | bool(problem.constraint))
+    return is_refuted & (is_refuted.any() and not against_survey(problem, kernel, survey))

@@ -51,12 +51,12 @@ def widths(box: Box, boxes: np.ndarray) -> np.ndarray:
 
 def spans(box: Box, boxes: np.ndarray) -> np.ndarray:
     """The `widths`, but where the search's box has a core, each part of a side counts at its own zoom."""
-    if box.core == 1:
+    if not box.has_core.any():
         return widths(box, boxes)
     ends = boxes / box.width
     nearest = np.clip(0, ends[:, :1], ends[:, 1:])
     logs = np.log1p(np.abs(ends - nearest) / (np.abs(nearest) + box.core)).sum(axis=1)
-    return np.where(box.has_zero, logs / ZOOM_MARGIN, widths(box, boxes))
+    return np.where(box.has_core, logs / ZOOM_MARGIN, widths(box, boxes))
 
 
 def centres(boxes: np.ndarray) -> np.ndarray:
@@ -118,11 +118,11 @@ def halves(box: Box, boxes: np.ndarray, sides: np.ndarray) -> np.ndarray:
     rows, parts = np.arange(len(boxes)), np.repeat(boxes, 2, axis=0)
     low, high = boxes[rows, 0, sides], boxes[rows, 1, sides]
     cuts = low + _OFF_CENTRE * (high - low)
-    if box.core < 1:  # A side that spans decades is cut in the middle of them.
-        knee = box.core * box.width[sides]
+    if box.has_core.any():  # A side that spans decades is cut in the middle of them.
+        knee = (box.core * box.width)[sides]
         start, stop = np.arcsinh(low / knee), np.arcsinh(high / knee)
         by_decades = knee * np.sinh(start + _OFF_CENTRE * (stop - start))
-        cuts = np.where(box.has_zero[sides] & (stop - start > 1), by_decades, cuts)
+        cuts = np.where(box.has_core[sides] & (stop - start > 1), by_decades, cuts)
     parts[2 * rows, 1, sides] = parts[2 * rows + 1, 0, sides] = cuts
     return parts
 
@@ -137,7 +137,8 @@ def _hulls(boxes: np.ndarray, labels: np.ndarray) -> np.ndarray:
 def cover(box: Box, boxes: np.ndarray) -> np.ndarray:
     """At most a few hundred boxes that hold all of these. Those that are small and close are joined."""
     small = _small(boxes.dtype)
-    d, halvings = box.dimension, np.ceil(-np.log2(small * box.core)) * box.dimension
+    finest = max(small * np.min(box.core), np.finfo(float).eps)
+    d, halvings = box.dimension, np.ceil(-np.log2(finest)) * box.dimension
     while len(boxes) > _MOST_IN_COVER:
         # The cells of the grid double along one coordinate at a time.
         cells = 2.0 ** ((halvings + np.arange(d)) // d)

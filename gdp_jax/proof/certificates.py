@@ -220,6 +220,7 @@ def certify(
     # A point that Newton's method has not reached is left to a box that lies nearer to it.
     coarser = problem.objective.coarsest_eps / np.finfo(x.dtype).eps
     is_polished = (last_step <= coarser * (_blur(centre, free, axes) + grain)).all(axis=1)
+    is_polished &= (error <= problem.tolerances.coarse * box.width).all(axis=1)
     explained = is_contracting(x, error, excess, region, free) & is_smooth & is_polished
 
     fall = np.where(free, np.abs(bounds.gradient).max(axis=1) * error, 0).sum(axis=1)

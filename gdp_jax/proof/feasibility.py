@@ -88,7 +88,8 @@ def is_attained(problem: Problem, x: np.ndarray, value: float) -> bool:
         problem.space.equations,
         BoxBounds(problem, bound_gradients, True),
     )
-    around = box.clip(boxes.around(x[None], contact(problem.tolerances) * box.width))
+    walls, box = box.walls, box.seen_from(x)
+    around = problem.box.clip(boxes.around(x[None], contact(problem.tolerances) * box.width))
     conditions = take(Conditions.of(problem, True, around, kernel(around, 1, False)), 0)
     normals, is_left = conditions.normals.centre, conditions.may_be_active & conditions.is_signed
     if (way := _inward(box, normals[:count], normals[is_left])) is None:
@@ -114,7 +115,7 @@ def is_attained(problem: Problem, x: np.ndarray, value: float) -> bool:
     )
     rounding = problem.tolerances.negligible * np.abs(found.gradients[0, 0, 0]) @ box.width
     is_as_good = found.values[:, 1, 0] <= value + rounding
-    return bool((is_feasible & is_as_good & boxes.within(near, box.walls)).any())
+    return bool((is_feasible & is_as_good & boxes.within(near, walls)).any())
 
 
 class Infeasible(ValueError):
@@ -156,5 +157,5 @@ def _search(problem: Problem) -> tuple[Rows, bool]:
         starts = problem.derivatives(boxes.centres(left[:: 1 + len(left) // _TRIED]))
         if np.isfinite(starts.value).any() or not boxes.cuttable(box, left).any(axis=1).all():
             return problem.real(starts.x[np.isfinite(starts.value)]), False
-        left = boxes.halves(box, left, boxes.widths(box, left).argmax(axis=1))
+        left = boxes.halves(box, left, boxes.spans(box, left).argmax(axis=1))
     return left[:0, 0], False

@@ -18,6 +18,9 @@ from gdp_jax.verification.models import Models
 from gdp_jax.verification.points import Points
 from gdp_jax.verification.probes import LocalScaling
 
+_TIGHT = 16
+"""A box that lies within so many errors of a point can hide none that could be told from it."""
+
 
 def _twins(space: Space, points: Points, new: Certificates) -> tuple[PerRow, PerRow]:
     """The certificates that are of listed points, and those points. The closer matches come first."""
@@ -40,12 +43,15 @@ def _moved(new: Certificates, rows: PerRow, places: Rows) -> Certificates:
 
 
 def _described(problem: Problem, survey: Survey, goal: Goal, new: Certificates) -> Points:
-    def describe(x: Rows) -> Points:
+    def describe(x: Rows) -> tuple[Points, Rows]:
         lens = LocalScaling(problem, x)
-        models = Models(lens, lens.derivatives(), survey, goal.optimum)
-        return models.points(np.zeros(x.shape), np.zeros(x.shape, bool))
+        models = Models(lens, derivatives := lens.derivatives(), survey, goal.optimum)
+        return models.points(np.zeros(x.shape), np.zeros(x.shape, bool)), derivatives.x
 
-    proved = problem.team.spread(describe, new.x)
+    proved, evaluated = problem.team.spread(describe, new.x)
+    # A place that is very near to a boundary is evaluated on it, and there f may be quite another.
+    is_moved = np.abs(evaluated - new.x) > _TIGHT * new.error
+    proved = proved._replace(value=np.where(is_moved.any(axis=1), new.floor, proved.value))
     radius = ROUNDED_UP * new.error / problem.box.width
     return proved._replace(index=new.index, radius=radius, hits=0 * proved.hits)
 
@@ -89,6 +95,15 @@ def _each_holds_one(space: Space, unresolved: np.ndarray, points: Points) -> boo
     )
 
 
+def _is_tight(space: Space, unresolved: np.ndarray, points: Points) -> bool:
+    """Whether each box is hardly larger than the error of the point that it holds."""
+    box = space.box
+    owners = locate(space, points, boxes.centres(unresolved), boxes.widths(box, unresolved) / 2)
+    return bool(
+        (owners >= 0).all() and (boxes.widths(box, unresolved) <= _TIGHT * points.radius[owners]).all()
+    )
+
+
 class Standing(NamedTuple):
     """What a proof says of a catalogue."""
 
@@ -98,6 +113,8 @@ class Standing(NamedTuple):
     """Whether no more than a few small boxes are unresolved."""
     is_explained: bool
     """Whether, too, each of them holds an isolated point of the catalogue."""
+    is_tight: bool
+    """Whether, too, none has room for a second point that could be told from that one."""
 
     @property
     def is_proved(self) -> bool:
@@ -121,4 +138,5 @@ def assess(space: Space, goal: Goal, proof: Proof, points: Points) -> Standing:
     is_near = boxes.are_few_and_small(unresolved, boxes.scales(box, unresolved))
     is_explained = is_near and _each_holds_one(space, unresolved, take(points, points.isolated))
     is_explained &= bool(points.isolated[~(points.value > goal.ceiling(points))].all())
-    return Standing(unique, unresolved, is_near, is_explained)
+    is_tight = is_explained and _is_tight(space, unresolved, points)
+    return Standing(unique, unresolved, is_near, is_explained, is_tight)

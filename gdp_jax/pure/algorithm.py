@@ -87,7 +87,7 @@ class Run:
     def best(self) -> Point:
         """The sample of best value, or of least gradient if the kind is no optimum.
 
-        It has the derivative of the stationary point that it lies by.
+        It has the derivative of the stationary point that it lies by, or of the optimum that a face holds.
         """
         return self.layout.unflatten(self.best_vector)
 
@@ -167,7 +167,9 @@ def init(
     )
     x, values, norms = (part.reshape(-1, *part.shape[2:]) for part in paths)
 
-    best, fun = problem.as_point(x[jnp.argmin(prior.cost(goal.kind, values, norms))], valid)
+    best = x[jnp.argmin(prior.cost(goal.kind, values, norms))]
+    rests = {"minimum": 1, 0: 1, "maximum": -1, d: -1}.get(goal.kind, 0)
+    best, fun = problem.as_point(best, valid, problem.is_held(best, rests))
     room = NEW_POINTS * settings.stages * (not options.single_optimum)
     data = gp.Observations(
         jnp.pad(design.inputs, [(0, room), (0, 0)]),

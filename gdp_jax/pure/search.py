@@ -44,7 +44,7 @@ class Found(NamedTuple):
     x: Point
     """The points, shaped like the bounds with a leading axis of length `capacity`."""
     fun: Scalars
-    """f at each; from `roots`, the norm of F."""
+    """f at each; from `roots`, the norm of F. If there is no point, all are NaN."""
     index: Ints  # type: ignore[assignment]
     """The Morse index of each, or from `roots` its eigenvalues with a positive real part; -1 in an empty row."""
     valid: Bools
@@ -180,7 +180,7 @@ def _found(problem: Traced, state: _Rounds) -> Found:
         index = (values.real > problem.frame.tolerances.half_precision * abs(values.imag)).sum(
             1, jnp.int32
         )
-    first_x, first_fun = jax.lax.stop_gradient((x[0], jnp.where(valid[0], fun[0], 0)))
+    first_x, first_fun = jax.lax.stop_gradient((x[0], jnp.where(valid[0], fun[0], jnp.nan)))
     return Found(
         x=problem.layout.unflatten(jnp.where(valid[:, None], x, first_x)),
         fun=jnp.where(valid, fun, first_fun),

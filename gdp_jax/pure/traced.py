@@ -27,6 +27,7 @@ from gdp_jax.shapes import (
     BoolScalar,
     Function,
     Key,
+    Mask,
     Matrix,
     Point,
     Scalar,
@@ -178,15 +179,22 @@ class Traced:
         ends = pool.run_starts(starts, self.evaluate, self.frame, min(lanes, len(x)), iterations)
         return newton.inspect(ends.x, self.evaluate, self.frame)
 
-    def as_point(self, x: Vector, is_real: BoolScalar) -> tuple[Vector, Scalar]:
+    def is_held(self, x: Vector, rests: int) -> Mask:
+        """The coordinates in which a wall keeps x from a stationary point: of a minimum if `rests` is 1, or of a maximum if -1."""
+        _, gradient, hessian = self.derivatives(self.frame, x)
+        downhill = x - rests * gradient / jnp.abs(jnp.diagonal(hessian)) * self.frame.width
+        return (downhill < self.frame.walls[0]) | (downhill > self.frame.walls[1])
+
+    def as_point(
+        self, x: Vector, is_real: BoolScalar, is_held: Mask | bool = False
+    ) -> tuple[Vector, Scalar]:
         """A point and what f gives there, differentiable in f's data if it `is_real`."""
+        free = self.free & ~jnp.asarray(is_held)
         # Choosing the data, and not just the outputs, keeps an empty row's NaN out of a gradient.
         data = select(is_real, self._data, jax.lax.stop_gradient(self._data))
 
         def slope(y: Vector) -> Vector:
-            return jnp.where(
-                self.free, self._with_data(data)(self.frame, jnp.where(self.free, y, x))[1], y - x
-            )
+            return jnp.where(free, self._with_data(data)(self.frame, jnp.where(free, y, x))[1], y - x)
 
         root = as_root(slope, x, lambda _, y: y)
         return jnp.where(is_real, root, x), self._f(root, *data)

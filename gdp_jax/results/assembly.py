@@ -69,7 +69,8 @@ def geometry(problem: Problem, points: Points) -> dict[str, Any]:
 
 def assemble(box: Box, points: Points, sign: int = 1, **fields: Any) -> Result:
     """The result that lists `points`, lowest `sign * f` first. `fields` gives or overrides the rest."""
-    order = np.lexsort((*np.round(box.to_unit(points.x), _SORTED_DIGITS).T[::-1], points.value))
+    rounded = np.round(box.to_unit(points.x), _SORTED_DIGITS)
+    order = np.lexsort((*points.x.T[::-1], *rounded.T[::-1], points.value))
     points = take(points, order)
     if sign < 0:
         index = points.directions - points.index - points.nullity

@@ -32,10 +32,12 @@ def to_csv(columns: tables.Columns, path: archive.Path | None) -> str:
     return text.getvalue()
 
 
-def to_arviz(chains: np.ndarray, names: Sequence[str]) -> Any:
-    """Chains (chains, draws, d) as a posterior with one variable for each name."""
-    arviz, names = optional_package("arviz"), tables.distinct(names, ["chain", "draw"])
-    posterior = dict(zip(names, np.moveaxis(chains, 2, 0), strict=True))
+def to_arviz(chains: np.ndarray, names: Sequence[str], group: str = "posterior") -> Any:
+    """Chains (chains, draws, d) as a group with one variable for each name."""
+    arviz = optional_package("arviz")
+    # A tree of groups takes a slash for the way to a branch.
+    names = tables.distinct([name.replace("/", ".") for name in names], ["chain", "draw"])
+    variables = dict(zip(names, np.moveaxis(chains, 2, 0), strict=True))
     if arviz.__version__.startswith("0."):
-        return arviz.from_dict(posterior=posterior)
-    return arviz.from_dict({"posterior": posterior})
+        return arviz.InferenceData(**{group: arviz.dict_to_dataset(variables)})
+    return arviz.from_dict({group: variables})

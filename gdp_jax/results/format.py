@@ -8,6 +8,7 @@ import numpy as np
 from gdp_jax.catalogue.number import NumberPosterior
 from gdp_jax.geometry import declarations
 from gdp_jax.problem.box import Layout
+from gdp_jax.problem.identity import READER
 from gdp_jax.results import archive, structure
 from gdp_jax.results.dates import Calendar
 from gdp_jax.results.fits import Fit
@@ -41,6 +42,12 @@ _FIRST_FORMAT = dict.fromkeys(
 _NUMBER = ("support", "probability", "variance")
 
 
+def whose_proof(version: int) -> str:
+    """What a printed verdict adds if its proof was not made by this prover."""
+    warning = " (the proof is an earlier release's, and some of those were false: search again)"
+    return warning * (version < READER)
+
+
 def packed_layout(layout: Layout) -> dict[str, Json]:
     """The entries of a header that give the structure of x."""
     shapes = [jax.ShapeDtypeStruct(shape, float) for shape in layout.shapes]
@@ -61,6 +68,7 @@ def packed(result: Any) -> tuple[dict[str, Json], archive.Arrays]:
         **packed_layout(result.layout),
         "symmetry": declarations.encode(result.symmetry, result.layout),
         "calendar": result.calendar,
+        "proof_version": result.proof_version,
     }
     arrays = {name: np.asarray(getattr(result, name)) for name in _ARRAYS}
     arrays |= {f"number.{name}": getattr(result.number_posterior, name) for name in _NUMBER}
@@ -77,6 +85,7 @@ def unpacked_fields(header: dict[str, Json], arrays: archive.Arrays) -> dict[str
         **fields,
         number_posterior=NumberPosterior(*(arrays[f"number.{name}"] for name in _NUMBER)),
         stages=unpack_stages(arrays),
+        proof_version=header.get("proof_version", 0),
         layout=unpacked_layout(header),
         symmetry=declarations.decode(header.get("symmetry", [])),
         calendar=Calendar(*header["calendar"]) if header.get("calendar") else None,

@@ -15,11 +15,12 @@ from gdp_jax.geometry import declarations
 from gdp_jax.geometry.declarations import Symmetry
 from gdp_jax.problem.box import Layout
 from gdp_jax.problem.checks import KINDS, ROOT_KINDS, check_integer, check_kind, check_positive
+from gdp_jax.problem.identity import READER
 from gdp_jax.proof.boxes import are_few_and_small
 from gdp_jax.results import archive, exports, tables
 from gdp_jax.results.dates import Calendar
 from gdp_jax.results.fits import Fit
-from gdp_jax.results.format import PER_POINT, packed
+from gdp_jax.results.format import PER_POINT, packed, whose_proof
 from gdp_jax.results.history import Stage
 from gdp_jax.shapes import Function, Point
 
@@ -105,10 +106,12 @@ class Result:
     """(m, 2, d): the corners of the boxes that a proof neither cleared nor explained."""
     bound: float = None  # type: ignore[assignment]
     """From `minimize`, f is nowhere below it; from `maximize`, nowhere above."""
+    proof_version: int = READER
+    """That of the prover behind those five fields. It is 0 in a file that does not record it."""
     draws: np.ndarray = None  # type: ignore[assignment]
     """(k, m, d): each point's place in m posterior draws, or NaN. m is 0 unless the data are noisy."""
     unlisted: np.ndarray = None  # type: ignore[assignment]
-    """(m, d): places that are better than every listed optimum but could not be confirmed, best first."""
+    """(m, d): places that are better than every listed optimum but could not be confirmed, best first. From `find` and `roots`, the kinks, poles and near misses at which runs ended."""
     multiplicity: np.ndarray = None  # type: ignore[assignment]
     """(k,): the copies of each point under the discrete symmetries."""
     order: np.ndarray = None  # type: ignore[assignment]
@@ -181,7 +184,7 @@ class Result:
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
+        self.__dict__.update({"proof_version": 0} | state)
         self.__post_init__()  # A pickle from an earlier release lacks some fields.
 
     def select(self, kind: str | int) -> "Result":
@@ -230,6 +233,14 @@ class Result:
         return [*before, *zip(names, map(self._dated, self.vectors.T), strict=True), *after]
 
     def _summary(self) -> str:
+        has_proof = self.proved or self.is_global or self.unique.any() or self._is_nearly_proved
+        return self._verdict() + whose_proof(self.proof_version) * bool(has_proof)
+
+    @property
+    def _is_nearly_proved(self) -> bool:
+        return are_few_and_small(self.unresolved, self.upper - self.lower)
+
+    def _verdict(self) -> str:
         counts = {kind: int((self.kind == kind).sum()) for kind in _PLURALS}
         kinds = ", ".join(f"{n:,} {k if n == 1 else _PLURALS[k]}" for k, n in counts.items() if n)
         noun = "root" if self.method == "roots" else "point"
@@ -239,7 +250,7 @@ class Result:
             completeness = f"the first is the proved global {_OPTIMA[self.method]}; {completeness}"
         if self.proved:
             return f"{points}; {completeness}; proved"
-        if are_few_and_small(self.unresolved, self.upper - self.lower):
+        if self._is_nearly_proved:
             boxes = (
                 "1 small box"
                 if len(self.unresolved) == 1
@@ -267,14 +278,16 @@ class Result:
     def to_arviz(self) -> Any:
         """The TMCMC chains as an ArviZ posterior, with one variable a coordinate.
 
-        From `infer`, they are the chains of the GP's length scale along each coordinate.
+        From `infer`, they are the chains of the GP's length scale along each coordinate. The particles of
+        a default search are no posterior of x, so they are in the group `particles`: `sample` gives one.
         """
         chains, names = self.chains, list(self.names)
         if self.fit:
             chains, names = self.fit.length_scales, [f"length_scale.{name}" for name in names]
         if not chains.size:
             raise ValueError(f"this result of {self.method} has no chains")
-        return exports.to_arviz(chains, names)
+        is_posterior = self.fit or self.method not in ("find", "roots", *_OPTIMA)
+        return exports.to_arviz(chains, names, "posterior" if is_posterior else "particles")
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the points on their landscape, and return the axes. `gdp_jax.plots` has more."""

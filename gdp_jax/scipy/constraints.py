@@ -5,16 +5,22 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import optimize, sparse
 
+from gdp_jax.driver.options import Options
+from gdp_jax.driver.task import Call
 from gdp_jax.problem import Box
 from gdp_jax.problem.foreign import Bridge, from_numpy
 from gdp_jax.problem.tracing import Reader, scalar, trace
-from gdp_jax.shapes import Arguments, EitherVector, Function, Numbers, Vector
+from gdp_jax.search.find import search
+from gdp_jax.shapes import Arguments, EitherVector, Function, Key, Numbers, Vector
 
 _LIMITS = {"eq": (0, 0), "ineq": (0, np.inf)}
+_ERRORS = 100
+"""A root meets a constraint if that holds within so many of its errors."""
 _REMEMBERED = 1_024
 """Each entry of a NumPy constraint is differentiated by itself, at the same places as the others."""
 
@@ -124,6 +130,34 @@ class Constraints:
                 if a < b and np.isfinite(limit)
             ]
         )
+
+    @property
+    def count(self) -> int:
+        """The number of equations."""
+        return sum(int((part.least == part.most).sum()) for part in self._parts)
+
+    def isolated_places(self, key: Key, options: Options) -> tuple[np.ndarray, str]:
+        """The feasible places, where the equations are so many as to leave no surface; and an account of their search."""
+        box, equations = self._box, self.equations
+        assert equations
+        mixture = np.eye(box.dimension, self.count)
+        mixture[:, box.dimension :] = np.random.default_rng(0).normal(size=mixture.shape)[:, box.dimension :]
+        square = box.embed(mixture.T, 0).T
+        call = Call(lambda x: square @ equations(x), box.full_lower, box.full_upper, key=key)
+        found = search("roots", call, options)[0]
+        self.raise_failure()
+
+        def misses(function: Function, x: np.ndarray, error: np.ndarray) -> tuple[Numbers, Numbers]:
+            return function(x), _ERRORS * np.abs(jax.jacrev(function)(x)) @ error
+
+        def is_feasible(x: np.ndarray, error: np.ndarray) -> bool:
+            miss, slack = misses(equations, x, error + np.finfo(x.dtype).eps * np.abs(x))
+            excess, room = misses(self.inequalities, x, error) if self.inequalities else (0, 0)
+            return bool(np.all(abs(miss) <= slack) and np.all(excess <= room))
+
+        kept = list(map(is_feasible, found.vectors, found.error))
+        text = f"The equations leave {sum(kept)} feasible place(s). Their search says: {found.message}"
+        return found.vectors[kept], text
 
     def raise_failure(self) -> None:
         """Raise what a NumPy constraint raised inside a kernel."""

@@ -1,7 +1,9 @@
 """`shgo` by way of `minimize`."""
 
 import collections
+import contextlib
 import dataclasses
+import inspect
 import threading
 import warnings
 from collections.abc import Callable
@@ -15,6 +17,8 @@ from gdp_jax.driver.endings import Ending
 from gdp_jax.driver.options import Options
 from gdp_jax.driver.task import Call
 from gdp_jax.hardware import in_float64
+from gdp_jax.numerics import take
+from gdp_jax.parallel.signals import stoppable
 from gdp_jax.problem import Box, checks
 from gdp_jax.problem.foreign import Bridge, NumpyFunction, from_numpy
 from gdp_jax.proof.feasibility import Infeasible
@@ -155,8 +159,10 @@ def _in_numpy(counted: _Counted, given: dict[str, Any]) -> NumpyFunction:
     return from_numpy(counted, jac, hess or (by_columns if product else None))
 
 
-def _minima(result: Result, value: Callable[[np.ndarray], float]) -> tuple[np.ndarray, np.ndarray]:
-    """The listed minima, after any better one at a kink, to which Nelder-Mead finishes the way."""
+def _minima(
+    result: Result, value: Callable[[np.ndarray], float], may_move: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The listed minima, after any better one at a kink. If it `may_move`, Nelder-Mead finishes the way there."""
     is_zero = (np.abs(result.x) <= result.error) & result.isolated[:, None] & (result.error < _SAME)
     x, fun = (
         np.where(is_zero, 0.0, result.x).clip(result.lower, result.upper),
@@ -170,6 +176,8 @@ def _minima(result: Result, value: Callable[[np.ndarray], float]) -> tuple[np.nd
     }
     ends = [
         optimize.minimize(value, start, method="Nelder-Mead", bounds=box, options=tolerances)
+        if may_move
+        else optimize.OptimizeResult(x=start, fun=value(start))
         for start in result.unlisted[:_KINKS_TRIED].astype(float)
     ]
     best = min(
@@ -183,6 +191,16 @@ def _minima(result: Result, value: Callable[[np.ndarray], float]) -> tuple[np.nd
     return np.vstack([best.x, x[others]]), np.append(best.fun, fun[others])
 
 
+def _arguments(func: Function, args: Arguments | None) -> tuple:
+    """As SciPy does, this unpacks an array, unless func takes it whole."""
+    if isinstance(args, np.ndarray | jax.Array) and args.ndim:
+        with contextlib.suppress(TypeError, ValueError):
+            inspect.signature(func).bind(None, *args)
+            return tuple(args) if len(args) > 1 else (args,)
+    return () if args is None else tuple(args) if isinstance(args, tuple | list) else (args,)
+
+
+@stoppable
 def shgo(
     func: Function,
     bounds: optimize.Bounds | Numbers,
@@ -215,7 +233,7 @@ def shgo(
 
     Returns:
         An `OptimizeResult` with all the fields that SciPy documents, in float64 whatever JAX's
-        setting. After Ctrl-C or SIGTERM it holds what was found, and `success` is false.
+        setting. After Ctrl-C or SIGTERM it is the `result` of the exception, and `success` is false.
 
     >>> shgo(lambda x: (x[0] ** 2 - 1) ** 2, [(-2, 2)]).xl.round(6).tolist()
     [[-1.0], [1.0]]
@@ -227,7 +245,7 @@ def shgo(
     constraints = (
         (minimizer_kwargs or {}).get("constraints") if constraints is None else constraints
     )
-    args = () if args is None else tuple(args) if isinstance(args, tuple | list) else (args,)
+    args = _arguments(func, args)
     counted, watch = _Counted(func, given.get("jac") is True), _Watch(callback, given)
     call = Call(counted.value, lower, upper, args, key, 0)
     with in_float64():
@@ -235,6 +253,10 @@ def shgo(
     if not is_jax and not jax.config.read("jax_enable_x64") and _is_jax(call):
         # This JAX function works in float32 alone, as when a loop carries that type.
         return _solve(counted, watch, call, constraints, True)
+    if is_jax:
+        # JAX takes the nearest entry for an array of indices that are out of range, where NumPy raises.
+        with contextlib.suppress(AttributeError, TypeError, ArithmeticError, ValueError), np.errstate(all="ignore"):
+            func(lower / 2 + upper / 2, *args)
     with in_float64():
         return _solve(counted, watch, call, constraints, is_jax)
 
@@ -266,22 +288,30 @@ def _solve(
         max_seconds=given.get("maxtime"),
         refinement=is_jax,
         progress=bool(given.get("disp")) or None,
+        dtype=box.lower.dtype,
     )
+
+    def value(x: np.ndarray) -> float:
+        return float(np.asarray(counted.value(x, *args)).item())
+
+    if parts.count >= box.dimension:
+        x, message = parts.isolated_places(call.key, chosen)
+        fun = np.array([value(row) for row in x])
+        x, fun = take((x, fun), np.argsort(fun)[: np.isfinite(fun).sum()])
+        return _answer(counted, x, fun, message)
     try:
-        result = search("minimize", call._replace(f=f), chosen, watch)
+        result = search("minimize", call._replace(f=f), chosen, watch)[0]
     except ValueError as error:
         parts.raise_failure()
         is_spent = counted.calls["f"] >= counted.limit
-        if not (is_spent or isinstance(error, Infeasible) and call.inequality):
+        if not (is_spent or isinstance(error, Infeasible)):
             raise
         reason = "The limit on calls ended the search." if is_spent else str(error)
         return _answer(counted, np.empty((0, len(call.lower))), np.empty(0), reason)
     parts.raise_failure()
     is_interrupted = result.status == Ending.INTERRUPTED
     # Nelder-Mead would leave the feasible set, or keep the user waiting.
-    if call.constraint or call.inequality or is_interrupted:
-        result = dataclasses.replace(result, unlisted=result.unlisted[:0])
-    xl, funl = _minima(result, lambda x: float(np.asarray(counted.value(x, *args)).item()))
+    xl, funl = _minima(result, value, not (call.constraint or call.inequality or is_interrupted))
     answer = _answer(counted, xl, funl, f"{watch.reason} {result.message}".strip())
     if is_jax:
         derivatives = {"njev": result.n_gradients, "nljev": result.n_gradients}

@@ -8,6 +8,7 @@ from gdp_jax.geometry import invariance
 from gdp_jax.geometry.quotient import Quotient
 from gdp_jax.problem import Problem
 from gdp_jax.results.result import Result
+from gdp_jax.search import claims
 from gdp_jax.survey.survey import Survey
 from gdp_jax.verification.probes import crossed
 from gdp_jax.verification.stability import spectra
@@ -46,17 +47,26 @@ def as_equilibria(problem: Problem, survey: Survey, result: Result, kind: str | 
     )
     eps = problem.tolerances.difference_error if by_differences else problem.eps
     found = spectra(jacobians[:, 0], eps, 2 * changes, is_degenerate)
+    notes, is_undecided = _notes(problem, survey), found.is_undecided & ~is_degenerate
+    if is_undecided.any():
+        notes.append(
+            f"Rounding hides the sign of a real eigenvalue at {is_undecided.sum():,} root(s), as at "
+            f"{box.show(x[is_undecided][0])}, so they count as degenerate."
+        )
     every = dataclasses.replace(
         result,
         fun=residual.astype(result.fun.dtype),
         grad_norm=residual,
-        kind=np.where(is_degenerate, "degenerate", found.kinds()),
+        kind=np.where(is_degenerate | is_undecided, "degenerate", found.kinds()),
         index=found.unstable,
         eigenvalues=found.eigenvalues,
-        message=" ".join([result.message, *_notes(problem, survey)]),
+        message=" ".join([result.message, *notes]),
     )
     chosen, number = every.select(kind), result.number_posterior
     support = number.support - (len(every) - len(chosen))
+    if len(every) and not len(chosen) and not chosen.proved:
+        message = f"{chosen.message} {claims.NONE_FOUND}"
+        chosen = dataclasses.replace(chosen, complete=False, message=message)
     return dataclasses.replace(
         chosen, number_posterior=dataclasses.replace(number, support=support)
     )

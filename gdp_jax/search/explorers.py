@@ -21,8 +21,11 @@ _STEEPEST = 4
 """So many of the survey's steepest points are starts, as they may lie on the walls of narrow wells."""
 _MOST_FOR_CORNERS = 5
 """Up to this dimension, a search for optima starts from every corner."""
-_BY_A_DEGENERATE_POINT = 0.01
-"""Boxes this near to one are unresolved because of it, and runs from them would only find rounding."""
+_BY_A_DEGENERATE_POINT = 8
+"""Boxes within so many of its errors are unresolved because of it, and runs from them would only find rounding."""
+_FLAT_EVERY, _FLAT_ABOVE = 4, 2
+"""In a system of more unknowns than the second, one in so many fresh starts has them all at one share of their
+ranges. Networks and grids tie neighbours so tightly that Newton's method fails from rough starts."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,9 +64,12 @@ class BoxExplorer:
             state.catalogue.points,
         )
         x, radius, left = scatter(box, random, count), np.full(count, FRESH_RADIUS), proof.left
-        for place in points.x[points.nullity > 0]:
+        if problem.is_system and box.dimension > _FLAT_ABOVE:
+            flat = x[1::_FLAT_EVERY]
+            flat[:] = box.from_unit(random.random((len(flat), 1)))
+        for place, error in zip(*take((points.x, points.radius), points.nullity > 0), strict=True):
             gaps = np.abs(boxes.centres(left.corners) - place) / box.width
-            left = take(left, gaps.max(axis=1) > _BY_A_DEGENERATE_POINT)
+            left = take(left, (gaps > _BY_A_DEGENERATE_POINT * error).any(axis=1))
         if proof.examined and left.size and problem.has_cheap_hessians:
             chosen = left.corners[random.integers(left.size, size=len(x[::2]))]
             x[::2] = box.clip(random.uniform(chosen[:, 0], chosen[:, 1]))

@@ -16,6 +16,8 @@ from gdp_jax.survey.survey import Survey
 _ITERATIONS, _FIRST_RADIUS = 40, 0.1
 _NEAREST, _BELOW_THE_FACE = 0.9, 0.01
 """Runs come within this power of the rounding unit of a face, or this share of its own size."""
+_DEEP = 0.45
+"""Every other run comes within this power of the least number of a face at zero, where 1/x² is still finite."""
 _ALSO_WARPED = 0.25
 """The chance that a run beside one singular face is also beside each other one."""
 _ARRIVED = 1e-3
@@ -25,12 +27,15 @@ _BUDGET_PARTS = 8
 
 
 @np.errstate(all="ignore")
-def _warped_runs(problem: Problem, starts: Rows, sides: Rows) -> Rows:
+def _warped_runs(problem: Problem, starts: Rows, sides: Rows, is_deep: PerRow) -> Rows:
     """Where runs in the unit cube arrive. A side is -1 or 1 where the distance is to a lower or an upper face."""
     box, d = problem.box, problem.dimension
     # A face that is very near to zero, and not at it, says how small a distance can matter.
     own = _BELOW_THE_FACE * np.abs(np.where(sides > 0, box.upper, box.lower)) / box.width
-    decades = -np.log(np.minimum(problem.eps**_NEAREST, np.where(own > 0, own, 1)))
+    # A system has no second derivatives to overflow.
+    deepest = float(np.finfo(box.lower.dtype).tiny) ** (_DEEP * (1 + problem.is_system))
+    own = np.where(own > 0, own, np.where(is_deep[:, None], deepest, 1))
+    decades = -np.log(np.minimum(problem.eps**_NEAREST, own))
 
     def place(runs: PerRow, unit: Rows) -> tuple[Rows, Rows]:
         side = sides[runs]
@@ -74,7 +79,6 @@ def starts_by_faces(
     upper, coordinate = random.choice(faces, count).T
     side[np.arange(count), coordinate] = 2 * upper - 1
 
-    x = problem.team.spread(
-        lambda rows: _warped_runs(problem, *rows), (random.random(side.shape), side)
-    )
+    starts = random.random(side.shape), side, np.arange(count) % 2 > 0
+    x = problem.team.spread(lambda rows: _warped_runs(problem, *rows), starts)
     return Starts.at(problem.box.clip(x), newton.ANY, 1, _ARRIVED)

@@ -75,7 +75,8 @@ def _checked(task: Task[Options], survey: Survey, state: SearchState) -> tuple[S
         survey = survey._replace(flaws=survey.flaws._replace(gradient=flaw))
     if survey.flaws.gradient and state.attempt.proof.examined:
         state = proving.withdrawn(task, state, proving.WRONG_GRADIENT)
-    return survey, proving.audited(task, survey, state, final=True)
+    state = proving.audited(task, survey, state, final=True)
+    return survey, proving.without_refuted(task, survey, state)
 
 
 def search(
@@ -83,8 +84,8 @@ def search(
     call: Call,
     options: Options | None,
     watch: Callable[[np.ndarray, np.ndarray], bool] | None = None,
-) -> Result:
-    """The default search for a call.
+) -> tuple[Result, list[str]]:
+    """The default search for a call, and its doubts.
 
     After each round, `watch` gets the wanted points and their values, and may end it by returning True.
     """
@@ -103,14 +104,15 @@ def search(
         survey = run_survey(task.problem, task.x0)
         tolerances = Tolerances(task.problem.objective.coarsest_eps)
         values, rounding = survey.spread_values(task.problem), survey.value_rounding(task.problem)
-        task = dataclasses.replace(task, goal=task.goal.scaled_to(values, tolerances, rounding))
+        goal = task.goal.scaled_to(values, tolerances, rounding, survey.relief())
+        task = dataclasses.replace(task, goal=goal)
         outcome = driver.drive(
             state, _rounds(task, survey, state, driver.tick), SearchState.arrays, ending
         )
-        result = report(method, task, *_checked(task, survey, outcome.last), outcome.ending)
+        result, doubts = report(method, task, *_checked(task, survey, outcome.last), outcome.ending)
         if task.problem.is_system:
-            return as_equilibria(task.problem, survey, result, call.kind)
-    return with_advice_on_the_box(result, call.f)
+            return as_equilibria(task.problem, survey, result, call.kind), doubts
+    return with_advice_on_the_box(result, call.f), doubts
 
 
 @stoppable
@@ -172,7 +174,7 @@ def find(
         None,
         inequality,
     )
-    return search("find", call, options)
+    return search("find", call, options)[0]
 
 
 @stoppable
@@ -220,7 +222,7 @@ def minimize(
         within,
         inequality,
     )
-    return search("minimize", call, options)
+    return search("minimize", call, options)[0]
 
 
 @stoppable
@@ -256,7 +258,7 @@ def maximize(
         within,
         inequality,
     )
-    return search("maximize", call, options)
+    return search("maximize", call, options)[0]
 
 
 @stoppable
@@ -293,4 +295,4 @@ def roots(
     if options is not None and getattr(options, "gp", None):
         raise ValueError("Options.gp fits the values of a scalar function, which a system lacks")
     call = Call(f, lower, upper, args, key, kind, x0, comm, checkpoint, symmetry)
-    return search("roots", call, options)
+    return search("roots", call, options)[0]

@@ -2,18 +2,21 @@
 
 import numpy as np
 
-from gdp_jax.catalogue.catalogue import with_points
+from gdp_jax.catalogue.catalogue import with_points, without
 from gdp_jax.driver.options import Options
 from gdp_jax.driver.task import Task
+from gdp_jax.intervals.bounds import no_bound_for
 from gdp_jax.numerics import put, stack_rows, take
 from gdp_jax.proof import attempt as attempts
-from gdp_jax.proof import audit, feasibility, standing
+from gdp_jax.proof import audit, standing
 from gdp_jax.proof.attempt import Status
-from gdp_jax.proof.bounding import why_not_covered
+from gdp_jax.proof.bounding import is_long, why_not_covered
 from gdp_jax.search.state import SearchState, record
+from gdp_jax.shapes import PerRowBools
 from gdp_jax.solvers.runs import FINE_RADIUS, RUN_COST, polish
 from gdp_jax.survey.survey import Survey
 from gdp_jax.verification import examine
+from gdp_jax.verification.points import Points
 
 WRONG_GRADIENT = "it rests on the gradient"
 
@@ -53,7 +56,7 @@ def repolished(task: Task[Options], survey: Survey, state: SearchState) -> Searc
 def audited(
     task: Task[Options], survey: Survey, state: SearchState, *, final: bool = False
 ) -> SearchState:
-    """The state without its proof, if that contradicts the values or the points that were seen.
+    """The state without its proof, if that contradicts the values or the regular points that were seen.
 
     While large boxes are open the points could not contradict it, so they wait for the `final` audit.
     """
@@ -66,8 +69,35 @@ def audited(
         else ""
     )
     if not fault and (final or proof.leaves_little(box)):
-        fault = audit.against_points(problem, task.goal, proof, state.catalogue.points)
+        points = state.catalogue.points
+        is_stray = audit.strays(problem, task.goal, proof, points)
+        # A degenerate point rests on tolerances alone, so it is the one to give way.
+        is_false = is_stray & (points.nullity > 0) | _refuted(task, survey, points, is_stray)
+        for x in points.x[is_stray & ~is_false][:1]:
+            fault = f"its bounds leave no room for the point that the search confirmed at {box.show(x)}"
+        if is_false.any() and not fault:
+            state = state._replace(catalogue=without(problem, state.catalogue, is_false))
     return withdrawn(task, state, fault) if fault else state
+
+
+def _refuted(task: Task[Options], survey: Survey, points: Points, rows: PerRowBools) -> PerRowBools:
+    if not rows.any():
+        return rows
+    return put(rows, rows, audit.refuted(task.problem.alone(), task.goal, survey, take(points, rows)))
+
+
+def without_refuted(task: Task[Options], survey: Survey, state: SearchState) -> SearchState:
+    """The state without the points that bounds round them refute. A proof's audit does that where it has come."""
+    problem, attempt, points = task.problem, state.attempt, state.catalogue.points
+    is_barred = attempt.outcome in (Status.NO_RULE, Status.WITHDRAWN) or why_not_covered(problem)
+    if task.options.proof is False or is_barred or problem.bridge or is_long(problem):
+        return state
+    # Bounds that have not been made yet are worth making only for a degenerate point.
+    rows = ~standing.is_unique(attempt.proof, points) & (
+        (points.nullity > 0) | bool(problem.constraint and attempt.proof.examined)
+    )
+    is_false = _refuted(task, survey, points, rows & (not problem.meter.halt()))
+    return state._replace(catalogue=without(problem, state.catalogue, is_false))
 
 
 def withdrawn(task: Task[Options], state: SearchState, reason: str) -> SearchState:
@@ -108,25 +138,6 @@ def prove(task: Task[Options], survey: Survey, state: SearchState) -> SearchStat
     return record(task, state._replace(attempt=attempt), catalogue, 0, "prove")
 
 
-def is_global(task: Task[Options], state: SearchState) -> bool:
-    """Whether no box is left in which f could beat the best point by more than the gap.
-
-    Every certificate is of a listed point, so its floor is lower than the best value only by rounding.
-    Under constraints, a feasible place that is as good must be shown to exist.
-    """
-    proof, points = state.attempt.proof, state.catalogue.points
-    values = points.value
-    if not (task.goal.optimum and proof.examined and len(values)):
-        return False
-    best = float(values.min())
-    if not (proof.left.floor >= best - task.goal.gap(best)).all():
-        return False
-    if not task.problem.constraint or standing.is_unique(proof, points)[values.argmin()]:
-        return True
-    x = points.x[values.argmin()]
-    return feasibility.is_attained(task.problem.alone(), x, best + task.goal.gap(best))
-
-
 def note(task: Task[Options], state: SearchState, found: standing.Standing) -> str:
     """One sentence on how far the result is proved, and why no further."""
     attempt, count = state.attempt, len(found.unresolved)
@@ -147,7 +158,7 @@ def note(task: Task[Options], state: SearchState, found: standing.Standing) -> s
     if attempt.outcome == Status.WITHDRAWN:
         return f"Not proved: the proof is withdrawn, as {attempt.obstacle}."
     if attempt.outcome == Status.NO_RULE:
-        return f"Not proved, as there is no bound for `{attempt.obstacle}`."
+        return f"Not proved, as {no_bound_for(attempt.obstacle)}."
     if attempt.outcome in (Status.FINISHED, Status.STUCK):
         return "Not proved: in `unresolved`, f is too flat or too rough for its bounds to decide."
     if attempt.outcome != Status.TOO_COSTLY or state.catalogue.overflow:

@@ -1,4 +1,4 @@
-"""When the default search ends, and whether it believes that nothing is left."""
+"""When the default search ends."""
 
 import math
 from typing import NamedTuple
@@ -76,8 +76,10 @@ def _patience(task: Task[Options], state: SearchState) -> float:
 
 
 def _is_settled(task: Task[Options], state: SearchState) -> bool:
-    """Whether nothing suggests that points are left."""
-    is_often_reached = (hits(task, state) >= _ENOUGH_HITS).all()
+    """Whether nothing suggests that points are left. An empty list does."""
+    # Descents always end somewhere, so more of them would not fill a list of optima.
+    has_any = task.goal.optimum or task.goal.wants(state.catalogue.points).any()
+    is_often_reached = has_any and (hits(task, state) >= _ENOUGH_HITS).all()
     return bool(is_often_reached and not count_is_higher(task, state) and not state.contradicted)
 
 
@@ -121,10 +123,13 @@ def status(task: Task[Options], state: SearchState) -> Ending | None:
     has_ended = proof.examined and not _is_proving(task, state)
     # Covering many boxes is slow, and one that is large already settles it.
     may_close = has_ended and proof.leaves_little(box)
-    if may_close and assess(task, state).is_explained:
+    if may_close and assess(task, state).is_tight:
         return Ending.SATURATED
+    meter = task.problem.meter
+    if meter.remaining() >= RUN_COST and not meter.affordable(1, RUN_COST):
+        return Ending.SECONDS
     reason = _status_of_runs(task, state)
-    can_go_on = task.problem.meter.remaining() >= RUN_COST
+    can_go_on = meter.remaining() >= RUN_COST
     if _is_proving(task, state) and reason != Ending.FULL and (state.refined or not reason):
         return None if can_go_on else Ending.EVALUATIONS
     return reason
@@ -160,28 +165,6 @@ def unconfirmed_ends(task: Task[Options], state: SearchState) -> Unconfirmed:
     """The runs that could not be confirmed, but for those whose values are too high to matter."""
     ends = state.catalogue.unconfirmed
     return take(ends, ~(ends.value > task.goal.ceiling(state.catalogue.points)))
-
-
-def is_complete(
-    task: Task[Options], state: SearchState, status: Ending, proof: standing.Standing
-) -> bool:
-    """Whether every line of evidence says that no wanted point is left."""
-    points, unconfirmed = state.catalogue.points, unconfirmed_ends(task, state)
-    if proof.is_explained:
-        return not task.goal.may_want(points).any()
-    wanted, troubles = task.goal.wants(points), [Verdict.FADED, Verdict.UNSETTLED]
-    if task.goal.optimum:
-        troubles.append(Verdict.ROUGH)
-    return bool(
-        status == Ending.SATURATED
-        and (proof.is_nearly_proved or (hits(task, state) >= 2).all())
-        and (proof.is_nearly_proved or not count_is_higher(task, state))
-        and not state.contradicted
-        and points.isolated[wanted].all()
-        and not task.goal.may_want(points).any()
-        and not np.isin(unconfirmed.verdict, troubles).any()
-        and not len(better_unconfirmed(task, state).x)
-    )
 
 
 def better_unconfirmed(task: Task[Options], state: SearchState) -> Unconfirmed:

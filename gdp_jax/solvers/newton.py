@@ -2,7 +2,8 @@
 
 Steps are taken along the Hessian's eigenvectors, each cut to a trust radius. A run heads for any
 stationary point (`index` ANY), for a minimum in the box (0), or for a point of a given index. For a system
-of equations the Jacobian's singular vectors serve, and a run heads for any root.
+of equations the Jacobian's singular vectors serve, and a run heads for any root. On a manifold the sides are
+those of `Frame.seen_from` each place, in which the directions that are closed to it are given.
 
 References: Nocedal and Wright, Numerical Optimization (2006), chapter 4, for trust regions; Cerjan
 and Miller, J. Chem. Phys. 75, 2800 (1981), for eigenvector following.
@@ -60,6 +61,8 @@ _NULL = 16
 _QUADRATIC = 1e-3
 """A step below this share of the one before shows that convergence is quadratic."""
 _PROBED_STEPS = 8
+_FIRST_RADIUS = 0.1
+"""A first radius that is given in units of the box grows to at most this in those of its place."""
 FLOOR = 0.01
 """Steps towards zero could shrink for ever, so they end at this share of a rounding unit."""
 _STRAIGHT, _STEADY_RATES, _LONGEST_LEAP = 0.1, (0.4, 1.1), 32
@@ -294,14 +297,14 @@ def _next_radius(
     return jnp.where(stays, radius, jnp.where(accepted, grown, shrunk))
 
 
-def _with_progress(run: Run, here: QuadraticModel, length: LaneScalars, eps: Scalar) -> Run:
+def _with_progress(run: Run, here: QuadraticModel, length: LaneScalars, frame: Frame) -> Run:
     """The run with its records of the least gradient and step, and of the steps since either fell."""
     first, gradient = run.evaluations == 0, max_abs(here.gradient)
-    margin = _LOWERED * eps * jnp.abs(here.value)
+    margin = _LOWERED * frame.eps * jnp.abs(here.value)
     lowered = (run.trial.index == 0) & (here.value < run.here.value - margin)
     flatter = first | (gradient < _PROGRESS * run.least_gradient)
     nearer = first | (length < _PROGRESS * run.least_length)
-    wear = jnp.where(length < _ROUNDING_LENGTH * eps, _ROUNDING_HASTE, 1)
+    wear = jnp.where((length < _ROUNDING_LENGTH * frame.eps) & frame.has_floor, _ROUNDING_HASTE, 1)
     return run._replace(
         first_gradient=jnp.where(first, gradient, run.first_gradient),
         least_gradient=jnp.where(flatter, gradient, run.least_gradient),
@@ -322,28 +325,47 @@ def _traced_once(_: Hardware, run: Run, derivatives: Derivatives, frame: Frame) 
     return _step(run, derivatives, frame)
 
 
+def _zoom(frame: Frame, derivatives: Derivatives, x: LaneVectors) -> LaneVectors | float:
+    return 1.0 if derivatives.normal is None else frame.zoom(x.T).T
+
+
+def _in_own_units(run: Run, derivatives: Derivatives, zoom: LaneVectors) -> tuple[Run, Derivatives]:
+    radius = run.trial.radius
+    own = jnp.minimum(radius / zoom.min(axis=0), jnp.maximum(radius, _FIRST_RADIUS))
+    trial = run.trial._replace(radius=jnp.where(run.evaluations == 0, own, radius))
+    return run._replace(trial=trial), derivatives._replace(
+        gradient=derivatives.gradient * zoom, hessian=derivatives.hessian * zoom * zoom[:, None]
+    )
+
+
 def _step(run: Run, derivatives: Derivatives, frame: Frame) -> Run:
     (low, high), width, eps = frame.walls[..., None], frame.width[:, None], frame.eps
     first = run.evaluations == 0
+    before, after = (_zoom(frame, derivatives, x) for x in (run.here.x, derivatives.x))
+    if derivatives.normal is not None:
+        run, derivatives = _in_own_units(run, derivatives, jnp.asarray(after))
     # On a surface a run's last step is not checked, so it needs exact eigenvectors.
     guess = _guess(run) if derivatives.normal is None and linalg.sweeps_suit(len(width)) else None
-    new, moved = _model(run.trial, derivatives, frame, guess), (run.trial.x - run.here.x) / width
-    defined = jnp.isfinite(new.value)
+    new = _model(run.trial, derivatives, frame, guess)
+    moved, defined = (run.trial.x - run.here.x) / (width * before), jnp.isfinite(new.value)
     sound = defined & jnp.isfinite(new.gradient + new.hessian).all(axis=(0, 1))
-    accepted, foreseen = _judge(run, new, moved, eps)
+    comparable = new._replace(gradient=new.gradient * (before / after))
+    accepted, foreseen = _judge(run, comparable, moved, eps)
     accepted = computed_once(sound & (accepted | first))
     here = computed_once(select(accepted | first, new, run.here))
     radius = computed_once(_next_radius(run, max_abs(moved), accepted, foreseen, defined & ~sound))
 
     assert frame.core is not None
-    floor = jnp.where((low <= 0) & (high >= 0), FLOOR * frame.core, 0).astype(eps.dtype)
+    width = width * (zoom := _zoom(frame, derivatives, here.x))
+    floor = jnp.where((low <= 0) & (high >= 0), FLOOR * frame.core[:, None] / zoom, 0)
     blur = eps * (ROUNDINGS * jnp.abs(here.x) / width + floor)
     step, length = computed_once(_direction(here, run.trial.index, radius, blur, eps))
     previous = jnp.where(accepted & ~run.leaping & ~first, moved, 0)
-    factor = computed_once(_leap(step, previous, radius))
+    # With no floor a run seeks what lies just beside zero, and a leap would land on zero itself.
+    factor = computed_once(jnp.where(frame.has_floor, _leap(step, previous, radius), 1))
     next_x = jnp.clip(here.x + factor * step * width, low, high)
 
-    run = _with_progress(run, here, length, eps)
+    run = _with_progress(run, here, length, frame)
     can_go_on = (jnp.abs(next_x - here.x) > blur * width).any(0) & jnp.isfinite(next_x).all(0)
     if derivatives.is_lost is not None:
         can_go_on &= ~(derivatives.is_lost & accepted)

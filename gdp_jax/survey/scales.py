@@ -1,4 +1,6 @@
-"""Scales that the box does not give: the size of each equation, and the core of a very wide box."""
+"""Scales that the box does not give: the size of each equation, the core of a very wide box, and the time that f takes."""
+
+import time
 
 import numpy as np
 
@@ -13,8 +15,10 @@ _RATIO, _LEVELS = 8, 15
 """The gradient is read along rays from zero, at so many distances, each this many times the last."""
 _RAYS, _STEADY_LEVELS = 2, 2
 """It must grow with the distance over so many levels within a core, which rounding noise does not."""
-_WIDE = 1e-5
-"""A larger core needs no scale of its own."""
+_WIDE = (1e-3, 1e-5)
+"""A larger core needs no scale of its own: in float32, and in float64."""
+_COSTLY = 1e7
+"""An evaluation that computes so many numbers takes some milliseconds."""
 _BUDGET_PARTS = 20
 
 
@@ -54,11 +58,25 @@ def _core(problem: Problem) -> float:
     return float(np.quantile(cores or [1], 0.5, method="lower"))
 
 
+def _set_pace(problem: Problem) -> None:
+    """Time a costly f, once it is compiled, if there is a deadline."""
+    if problem.meter.deadline == np.inf or problem.cost(2) < _COSTLY:
+        return
+    rows = problem.evaluator.lanes(1 + problem.has_cheap_hessians)
+    x = problem.box.from_unit(np.full((rows, problem.dimension), 0.5))
+    problem.alone().gradients(x[:1])
+    start = time.monotonic()
+    problem.alone().gradients(x)
+    seconds = problem.team.all_gather((time.monotonic() - start) / rows)
+    problem.meter.pace = max(seconds) / len(seconds)
+
+
 @np.errstate(all="ignore")
 def calibrated(problem: Problem) -> Problem:
     """The problem with those scales."""
+    _set_pace(problem)
     if problem.is_system:
         problem = _with_like_equations(problem)
-    if problem.space.on_manifold or (core := _core(problem)) > _WIDE:
+    if problem.space.on_manifold or (core := _core(problem)) > _WIDE[problem.is_double]:
         return problem
-    return problem.with_core(core)
+    return problem.with_core(np.where(problem.box.has_zero, core, 1))

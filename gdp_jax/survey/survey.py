@@ -47,7 +47,8 @@ class Survey(NamedTuple):
 
     def value_rounding(self, problem: Problem) -> float:
         """How much f may change, where it is low, between places that are feasible to rounding. It is 0 in a plain box."""
-        slope = np.abs(self.gradient[self.value.argmin()]).sum()
+        lowest = self.value.argmin()
+        slope = np.abs(self.gradient[lowest]) @ problem.box.zoom(self.x[lowest])
         return float(problem.tolerances.identical * slope) if problem.constraint else 0.0
 
     def spread_values(self, problem: Problem) -> np.ndarray:
@@ -57,6 +58,11 @@ class Survey(NamedTuple):
         lowest = self.value.min()
         is_higher = self.value > lowest + problem.tolerances.negligible * self.scale.max()
         return np.append(lowest, self.value[is_higher])
+
+    def relief(self) -> float:
+        """How far f rises above its lowest value in all but the lowest quarter of the box."""
+        rises = self.value[self.even] - self.value.min()
+        return float(np.quantile(rises[rises > 0], 0.25)) if (rises > 0).any() else np.inf
 
     @property
     def scale(self) -> np.ndarray:
@@ -78,7 +84,7 @@ def scatter(box: Box, random: np.random.Generator, count: int) -> np.ndarray:
     x, zero = lower + unit * box.width, np.clip(0.0, lower, upper)
     first, second = (math.ceil(share * count) for share in (_EVEN, _BY_DECADES))
     draws = random.random((count, 1))
-    shrink = 10 ** (-_DECADES * draws**2) if box.core == 1 else (_KNEE * box.core) ** draws**0.25
+    shrink = np.where(box.has_core, (_KNEE * box.core) ** draws**0.25, 10 ** (-_DECADES * draws**2))
 
     rows = slice(first, second)
     knee = np.where(zero == 0, _KNEE * shrink[rows] * box.width, np.abs(zero) / 2)
@@ -101,7 +107,7 @@ def _fading(problem: Problem, x: np.ndarray, gradient: np.ndarray) -> np.ndarray
     dead = np.abs(gradient) < underflow(problem)
     fades, mixed = ~dead.all(axis=0), np.flatnonzero(dead.any(axis=0) & ~dead.all(axis=0))
     halvings, rows = int(-np.log2(problem.eps)), np.arange(len(mixed))
-    if not len(mixed) or problem.meter.remaining() < 4 * len(mixed) * (halvings + 2):
+    if not len(mixed) or not problem.meter.affordable(1, 4 * len(mixed) * (halvings + 2)):
         return fades
     steepest = np.abs(gradient[:, mixed])
     flat, live = (x[pick].astype(float) for pick in (dead[:, mixed].argmax(0), steepest.argmax(0)))
@@ -159,7 +165,7 @@ def run_survey(problem: Problem, given: np.ndarray) -> Survey:
     for size in _SIZES:
         size = max(problem.meter.affordable(size, _BUDGET_PARTS), 1)
         x = np.concatenate([scatter(problem.box, problem.random("survey", size), size), given])
-        x = x[: problem.meter.affordable(len(x), 2)]
+        x = x[: max(problem.meter.affordable(len(x), 2), 1)]
         value, gradient = problem.gradients_together(x)
         sound = np.isfinite(value) & np.isfinite(gradient).all(axis=1)
         if (np.abs(gradient[sound]) >= underflow(problem)).any():

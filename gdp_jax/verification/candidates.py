@@ -27,6 +27,8 @@ _ERROR_FACTOR = 4
 """A few samples understate the worst noise."""
 _STEADY = 0.5
 """Kantorovich's bound: a curvature that changes by less than this share keeps its sign."""
+_RESOLVED = 0.25
+"""On a staircase, the defect is as large as the change that the Hessian foresees. It must be below this share."""
 _SMOOTH = 1e-3
 """Away from a seam, the Hessian changes by less than this share over a probe."""
 _LONGER = 2
@@ -79,7 +81,7 @@ class ProbedModels(Models):
         probes, reach = self._first_probes, _reach(self.scaling, self.newton_length) * self.free
         if (again := (reach != self._first_reach).any(axis=1)).any():
             probes = put(probes, again, self._probe_with_far(again, _ways(reach[again])))
-        offsets, gradient, hessian = probes
+        offsets, gradient, hessian, _ = probes
         mean = np.where(self.pairs[:, None], hessian + self.hessian[:, None], 0) / 2
         defect = gradient - self.gradient[:, None] - np.einsum("npij,npj->npi", mean, offsets)
         bend = 2 * (mean - self.hessian[:, None])
@@ -110,6 +112,11 @@ class ProbedModels(Models):
         is_between &= self.newton_length[:, None] > length
         return (missed <= by_jump) & (is_beside | is_on | is_between)
 
+    def is_resolved(self, defects: np.ndarray) -> PerRowBools:
+        """Whether the gradient changes over the probes as the Hessian says. From too near, rounding makes it a staircase."""
+        missed = np.einsum("nij,nj->ni", np.abs(self.axes), largest(defects @ self.left, 1) / self.size)
+        return (missed < _RESOLVED * _reach(self.scaling, self.newton_length)).all(axis=1)
+
     def error_along_axes(self, defects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Noise over curvature, capped, and the axes for which it is too large to locate x."""
         errors = (self.slopes + largest(defects @ self.left, 1)) / self.size
@@ -120,6 +127,7 @@ class ProbedModels(Models):
     def radius(self, errors: np.ndarray) -> np.ndarray:
         """The error of each coordinate."""
         by_noise = np.einsum("nij,nj->ni", np.abs(self.axes), errors)
+        by_noise += _ERROR_FACTOR * largest(self._first_probes.drift, 1)
         return by_noise + ROUNDINGS * self.scaling.grain + self.eps
 
     def _relative(self, there: np.ndarray) -> np.ndarray:

@@ -8,13 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gdp_jax.numerics import ROUNDINGS, take
+from gdp_jax.numerics import ROUNDINGS, put, take
 from gdp_jax.problem import Problem
 from gdp_jax.solvers.newton import ANY
 from gdp_jax.solvers.runs import Ends, Starts, run_all
 from gdp_jax.survey.survey import Survey
 from gdp_jax.verification import examine as checks
+from gdp_jax.verification import magnifying
 from gdp_jax.verification.examine import Findings, Verdict, examine
+from gdp_jax.verification.points import Points
 from gdp_jax.verification.probes import (
     TAIL_EVALUATIONS,
     LocalScaling,
@@ -38,7 +40,11 @@ _CLOUD_FACTOR = 8
 _ACCOUNTED = 0.02
 """A change in the gradient is real if the Hessian accounts for it to within this share."""
 _PER_RUN = _ITERATIONS + checks.EVALUATIONS + 3
-EVALUATIONS = (len(_DISTANCES) * _WAYS + 2 * len(_CLOSE)) * _PER_RUN + TAIL_EVALUATIONS
+EVALUATIONS = (
+    (len(_DISTANCES) * _WAYS + 2 * len(_CLOSE)) * _PER_RUN
+    + 2 * magnifying.EVALUATIONS
+    + TAIL_EVALUATIONS
+)
 """The most that one point costs."""
 _CLEAR = 16
 """A distance or a fall in value is real if it is this many times its rounding."""
@@ -54,6 +60,12 @@ class Surroundings(NamedTuple):
     locally_best: np.ndarray
     tail: np.ndarray
     """Whether f is flat there only because its slope is lost in rounding."""
+    is_tilted: np.ndarray
+    """Whether runs stay along a valley whose values are not level, so that rounding hides its slope."""
+    is_false: np.ndarray
+    """Whether it only seemed stationary, as a regular point is close by."""
+    neighbours: Points
+    """(points, 2): the nearest regular point close by on each side. Its `hits` are 0 if there is none."""
 
 
 class _Trips(NamedTuple):
@@ -108,20 +120,34 @@ def _run_round(
     return ends, distance, np.abs(problem.space.offsets(ends.x, centres) / zoom).max(axis=1)
 
 
-def _neighbours(problem: Problem, survey: Survey, found: Findings) -> tuple[np.ndarray, np.ndarray]:
-    """The distance to the nearest regular point close by each point, and the least value at one.
+def _neighbours(problem: Problem, survey: Survey, found: Findings) -> tuple[np.ndarray, Points]:
+    """(points, 2): the distance to the nearest regular point close by on each side, or infinity; and that point.
 
     From farther off the two look like one point, and runs would leap over the regular one.
     """
+    box, count = problem.box, found.points.size
     centres, ways = found.points.x, np.stack([found.soft[:, 0], -found.soft[:, 0]], axis=1)
     ends, distance, gone = _run_round(problem, centres, ways, _CLOSE, ANY)
-    apart = (gone > distance / _NEAR) & (gone < _NEAR * distance) & ends.promising
-    if apart.any():
-        apart[apart] = examine(problem, survey, ends.x[apart], False).verdict == Verdict.REGULAR
-        centres = np.repeat(centres, 2 * len(_CLOSE), axis=0)
-        apart[apart] = _are_apart(problem, ends.x[apart], centres[apart])
-    distances, values = np.where(apart, [gone, ends.value], np.inf).reshape(2, -1, 2 * len(_CLOSE))
-    return distances.min(axis=1), values.min(axis=1)
+    is_closest = distance == _CLOSE[0]
+    rows = np.flatnonzero(
+        ((gone > distance / _NEAR) | is_closest) & (gone < _NEAR * distance) & ends.promising
+    )
+    distances, places = np.full(len(gone), np.inf), np.zeros(len(gone), int)
+    beside, centres = found, np.repeat(centres, 2 * len(_CLOSE), axis=0)[rows]
+    if len(rows):
+        beside, places[rows] = examine(problem, survey, ends.x[rows], False), np.arange(len(rows))
+        if (closest := is_closest[rows]).any() and not problem.space.on_manifold:
+            own = take(found, rows[closest] // (2 * len(_CLOSE)))
+            closer = magnifying.magnified(problem, survey, own, False, (-1) ** rows[closest])
+            beside = put(beside, closest, closer)
+        x, apart = beside.points.x, beside.verdict == Verdict.REGULAR
+        apart[apart] = _are_apart(problem, x[apart], centres[apart])
+        gone = np.abs(problem.space.offsets(x, centres) / box.zoom(centres)).max(axis=1)
+        distances[rows[apart]] = gone[apart]
+    distances, places = distances.reshape(count, -1, 2), places.reshape(count, -1, 2)
+    nearest = np.take_along_axis(places, distances.argmin(axis=1, keepdims=True), axis=1)[:, 0]
+    distances = distances.min(axis=1)
+    return distances, take(beside.points, nearest)._replace(hits=np.isfinite(distances).astype(int))
 
 
 def _travel(problem: Problem, survey: Survey, found: Findings, optimum: bool) -> _Trips:
@@ -157,13 +183,26 @@ def surroundings(problem: Problem, survey: Survey, found: Findings, optimum: boo
     flat_ways = points.x, found.soft[:, 0], found.left, found.noise, ~isolated
     tail[tail] = is_tail(problem, *take(flat_ways, tail))
 
-    nearest, beside = _neighbours(problem, survey, found)
+    distances, neighbours = _neighbours(problem, survey, found)
+    nearest, beside = distances.min(axis=1), np.where(neighbours.hits, neighbours.value, np.inf)
+    is_false = np.isfinite(nearest) & (not problem.space.on_manifold)
+    if is_false.any():
+        x = points.x[is_false]
+        zoom = nearest[is_false, None] * problem.box.zoom(x)
+        is_false[is_false] = magnifying.is_off_zero(problem, survey, x, zoom, optimum)
     cloud = np.where(deciding & (trips.stayed | trips.back), trips.gone, 0).max((1, 2), initial=0)
     radius = np.where(isolated, _CLOUD_FACTOR * cloud + _DISTANCES[0] / _NEAR, 0)
     radius += _STOP_FACTOR * problem.tolerances.difference_error
     radius = np.minimum(radius, nearest / 2) + blur
 
+    rises = np.where(trips.stayed, np.abs(trips.value - points.value[:, None, None]), 0)
+    stiffest = np.nan_to_num(np.abs(points.eigenvalues)).max(axis=1)
+    level = _CLEAR * rises[:, : len(steps) // 2].max(axis=(1, 2))
+    level += problem.tolerances.coarse * np.abs(points.value)
+    level += stiffest * (_CLEAR * problem.eps * problem.box.width.min()) ** 2
+    is_tilted = ~isolated & (rises.max(axis=(1, 2)) > level) & (not problem.constraint)
+
     escaped = np.where(deciding & ~trips.stayed & ~trips.back, trips.value, np.inf)
-    lowest = np.fmin(np.fmin.reduce(escaped, axis=(1, 2), initial=np.inf), beside)
+    lowest = np.fmin(np.fmin.reduce(escaped, axis=(1, 2), initial=np.inf), beside.min(axis=1))
     locally_best = ~(lowest < points.value - _CLEAR * problem.eps * np.abs(points.value))
-    return Surroundings(radius, isolated, locally_best, tail)
+    return Surroundings(radius, isolated, locally_best, tail, is_tilted, is_false, neighbours)

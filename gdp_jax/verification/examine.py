@@ -23,14 +23,14 @@ from gdp_jax.verification.models import MARGIN
 from gdp_jax.verification.points import Points
 from gdp_jax.verification.probes import LocalScaling
 
-_ONE_LOOK = (
+ONE_LOOK = (
     1
     + 2 * candidates.NOISE_PROBES
     + candidates.SHAPE_PROBES
     + candidates.FAR_PROBES
     + probes.CURVATURE_EVALUATIONS
 )
-EVALUATIONS = 2 * _ONE_LOOK + seams.EVALUATIONS + probes.FACE_EVALUATIONS
+EVALUATIONS = 2 * ONE_LOOK + seams.EVALUATIONS + probes.FACE_EVALUATIONS
 """The most that one candidate costs."""
 _STIFF = 1e3
 """A curvature this many times the usual gradient belongs to a feature far smaller than the box."""
@@ -65,9 +65,11 @@ class Findings(NamedTuple):
     """(n, d): the combination of the gradient's components that is flat along the first of those."""
     noise: np.ndarray
     """The rounding noise of each gradient component."""
+    is_resolved: np.ndarray
+    """Whether that noise is small beside the gradient's change over the probes."""
 
 
-def _judge(at: ProbedModels) -> Findings:
+def judge(at: ProbedModels) -> Findings:
     """The verdicts, by the noise and the curvature that the candidates' scaling shows."""
     problem, eps, defects = at.scaling.problem, at.eps, at.defects()
     noise = np.abs(defects).max(axis=1) + at.rounding * at.free
@@ -103,10 +105,11 @@ def _judge(at: ProbedModels) -> Findings:
         soft=soft_ways(at.units),
         left=soft_ways(at.left_units)[:, 0],
         noise=noise / at.scaling.zoom,
+        is_resolved=at.is_resolved(defects),
     )
 
 
-def _is_open(found: Findings) -> np.ndarray:
+def is_open(found: Findings) -> np.ndarray:
     """Whether a closer look could change the verdict."""
     return np.isin(found.verdict, [Verdict.SINGULAR, Verdict.ROUGH, Verdict.UNSETTLED])
 
@@ -125,11 +128,11 @@ def _look_closer(at: ProbedModels, found: Findings, optimum: bool) -> Findings:
         stiff, np.clip(gap, Tolerances(at.eps).half_precision * size + at.eps**2, by_size), by_size
     )
     rows = np.flatnonzero(
-        _is_open(found) & at.sound & ((zoom / at.scaling.zoom).min(axis=1) < 1 / _STIFF)
+        is_open(found) & at.sound & ((zoom / at.scaling.zoom).min(axis=1) < 1 / _STIFF)
     )
     if not len(rows):
         return found
-    closer = _judge(ProbedModels(LocalScaling(problem, x[rows], zoom[rows]), at.survey, optimum))
+    closer = judge(ProbedModels(LocalScaling(problem, x[rows], zoom[rows]), at.survey, optimum))
     by_own_size = ((zoom == at.scaling.zoom) | box.is_one_signed)[rows].all(axis=1)
     believed = (closer.verdict == Verdict.REGULAR) | (
         by_own_size & (closer.verdict == Verdict.SLOPED)
@@ -140,7 +143,7 @@ def _look_closer(at: ProbedModels, found: Findings, optimum: bool) -> Findings:
 def _accept_seams(at: ProbedModels, found: Findings) -> Findings:
     """Make regular the points whose curvature is in doubt only because it jumps there."""
     has_arrived = at.sound & at.free.all(axis=1) & (at.newton_length < Tolerances(at.eps).converged)
-    rows = np.flatnonzero(_is_open(found) & has_arrived)
+    rows = np.flatnonzero(is_open(found) & has_arrived)
     if not len(rows):
         return found
     index = seams.index_on_seam(at.scaling.part(rows), at.newton_length[rows])
@@ -173,8 +176,8 @@ def _refuse_fragments(at: ProbedModels, found: Findings) -> Findings:
 def _examine(problem: Problem, survey: Survey, x: np.ndarray, optimum: bool) -> Findings:
     at = ProbedModels(LocalScaling(problem, x), survey, optimum)
     if problem.space.on_manifold:
-        return _refuse_fragments(at, _judge(at))
-    found = _accept_seams(at, _look_closer(at, _judge(at), optimum))
+        return _refuse_fragments(at, judge(at))
+    found = _accept_seams(at, _look_closer(at, judge(at), optimum))
     return _refuse_false_floors(at, found) if optimum else found
 
 

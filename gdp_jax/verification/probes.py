@@ -55,6 +55,8 @@ class Probes(NamedTuple):
     """(n, p, d): those that were taken, which turn inward at the box's faces."""
     gradient: np.ndarray
     hessian: np.ndarray
+    drift: np.ndarray
+    """(n, p, d): on a surface, how far from the point each was put back, in the directions that are closed."""
 
 
 class LocalScaling:
@@ -72,7 +74,7 @@ class LocalScaling:
         return LocalScaling(self.problem, self.x[rows], self.zoom[rows])
 
     def _see(self, y: np.ndarray) -> Derivatives:
-        """All that is known of f at places y (n, p, d). On a surface the zoom is 1."""
+        """All that is known of f at places y (n, p, d)."""
         derivatives, zoom = self.problem.derivatives(y), self.zoom[:, None]
         hessian = derivatives.hessian * zoom[..., None] * zoom[..., None, :]
         return derivatives._replace(gradient=derivatives.gradient * zoom, hessian=hessian)
@@ -90,7 +92,11 @@ class LocalScaling:
     def _probes(self, y: np.ndarray, derivatives: Derivatives) -> Probes:
         gradient = np.where(np.isfinite(derivatives.value)[..., None], derivatives.gradient, np.nan)
         offsets = (y - self.x[:, None].astype(float)) / self.width[:, None]
-        return Probes(offsets, gradient, derivatives.hessian)
+        drift = 0 * offsets
+        if self.problem.constraint:
+            returned = (derivatives.x - self.x[:, None]) / self.width[:, None]
+            drift = np.einsum("npij,npj->npi", derivatives.normal, returned)
+        return Probes(offsets, gradient, derivatives.hessian, drift)
 
     def probe(self, offsets: np.ndarray) -> Probes:
         """The derivatives at `offsets` (n, p, d) from the points."""
@@ -112,7 +118,7 @@ def simpson_defect(
     The second is NaN where a face has bent the way.
     """
     count = ends.shape[1]
-    offsets, slopes, bends = scaling.probe(np.concatenate([ends / 2, ends], axis=1))
+    offsets, slopes, bends, _ = scaling.probe(np.concatenate([ends / 2, ends], axis=1))
     mean = (hessian[:, None] + 4 * bends[:, :count] + bends[:, count:]) / 6
     change = slopes[:, count:] - gradient[:, None]
     defect = change - np.einsum("npij,npj->npi", mean, offsets[:, count:])
@@ -210,7 +216,7 @@ def falls_inward(scaling: LocalScaling, way: np.ndarray) -> np.ndarray:
     )
     way = np.where(inward * face.derivatives().gradient < 0, 0, way)
     way = np.nan_to_num(way / np.abs(way).max(axis=1, keepdims=True))
-    _, gradient, hessian = face.probe(_ALONG_FACE[:, None] * way[:, None])
+    _, gradient, hessian, _ = face.probe(_ALONG_FACE[:, None] * way[:, None])
     distance = -inward[:, None] * gradient / np.abs(np.diagonal(hessian, axis1=2, axis2=3))
     nearest, farthest = distance.min(axis=1), distance.max(axis=1)
     beyond_rounding = farthest > _CLEAR * scaling.problem.eps * np.abs(face.x) / box.width

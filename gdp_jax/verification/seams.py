@@ -32,7 +32,7 @@ def index_on_seam(scaling: LocalScaling, error: np.ndarray) -> np.ndarray:
     eps, d = scaling.problem.eps, scaling.problem.dimension
     near = eps**_RING + _CLEAR * (scaling.grain + error[:, None])
     rays = np.concatenate([_rays(d), _FARTHER * _rays(d)])
-    offsets, gradient, hessian = scaling.probe(rays * near[:, None])
+    offsets, gradient, hessian, _ = scaling.probe(rays * near[:, None])
     sound = np.isfinite(hessian).all(axis=(1, 2, 3)) & np.isfinite(gradient).all(axis=(1, 2))
     hessian = np.where(sound[:, None, None, None], hessian, 0)
 

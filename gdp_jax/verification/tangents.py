@@ -34,11 +34,29 @@ def directions(derivatives: Derivatives) -> PerRow:
     return d - np.round(np.trace(np.nan_to_num(derivatives.normal), axis1=1, axis2=2)).astype(int)
 
 
+def _in_units_of_x(derivatives: Derivatives, sides: Rows, zoom: Rows) -> tuple[Rows, PerRow]:
+    """As `curvatures`, where only constraints close directions, so that those left do not depend on the units."""
+    values, norms = np.full(sides.shape, np.nan), np.zeros(len(sides))
+    ways = np.linalg.eigh(np.nan_to_num(derivatives.normal))[1]
+    gradients, hessians = np.nan_to_num(derivatives.gradient), np.nan_to_num(derivatives.hessian)
+    for row, count in enumerate(directions(derivatives)):
+        basis = zoom[row, :, None] * ways[row, :, :count]
+        order = np.argsort(-sides[row] * zoom[row])  # QR keeps small rows if they come last.
+        metric = np.linalg.qr((sides[row, :, None] * basis)[order], "r")
+        basis = np.nan_to_num(basis @ np.linalg.pinv(metric, rtol=0))
+        values[row, :count] = np.linalg.eigvalsh(np.nan_to_num(basis.T @ hessians[row] @ basis))
+        norms[row] = np.hypot.reduce(gradients[row] @ basis, initial=0)
+    return values, norms
+
+
 def curvatures(problem: Problem, x: Rows) -> tuple[Rows, PerRow]:
     """The eigenvalues along the surface, followed by NaN, and the norm of the gradient along it.
 
     Both are in the units of x itself.
     """
+    box = problem.box
+    if not problem.space.cluster_shape:
+        return _in_units_of_x(problem.derivatives(x), box.width + 0 * x, box.zoom(x))
     plain = problem.with_equal_sides()
     derivatives, side = plain.derivatives(x), float(plain.frame.upper[0])
     values = np.linalg.eigvalsh(stiffened(derivatives)) / side**2
