@@ -203,7 +203,9 @@ def _judged(result, disguise, points, kinds=(), best=None):
         "a false best": result.is_global and not meets[0, best].any(),
     }
     fault = ", ".join(name for name, holds in faults.items() if holds)
-    return Outcome(result.complete, result.proved, fault and f"{fault}: u = {found.tolist()}\n{result}")
+    return Outcome(
+        result.complete, result.proved, fault and f"{fault}: u = {found.tolist()}\n{result}"
+    )
 
 
 def _limits(known, disguise):
@@ -219,14 +221,22 @@ def _limits(known, disguise):
 
 def find(known, disguise, key):
     result = gdp.find(
-        disguise.shown(known.f), *disguise[3:5], key=key, **disguise.call, **_limits(known, disguise)
+        disguise.shown(known.f),
+        *disguise[3:5],
+        key=key,
+        **disguise.call,
+        **_limits(known, disguise),
     )
     return _judged(result, disguise, known.points, known.kinds)
 
 
 def minimize(known, disguise, key):
     result = gdp.minimize(
-        disguise.shown(known.f), *disguise[3:5], key=key, **disguise.call, **_limits(known, disguise)
+        disguise.shown(known.f),
+        *disguise[3:5],
+        key=key,
+        **disguise.call,
+        **_limits(known, disguise),
     )
     minima = known.points[np.array(known.kinds) == "minimum"] if known.kinds else known.points
     values = np.array([float(known.f(u)) for u in minima])
@@ -249,7 +259,9 @@ FOLDED = Known(lambda u, p: p + u - u**3 / 3, 3, np.array([[1, -2 / 3], [-1, 2 /
 
 
 def branches(known, disguise, key):
-    diagram = gdp.branches(disguise.shown(known.f), *disguise[3:5], (-1, 1), key=key, **disguise.call)
+    diagram = gdp.branches(
+        disguise.shown(known.f), *disguise[3:5], (-1, 1), key=key, **disguise.call
+    )
     folds = np.column_stack([disguise.u(diagram.folds.vectors), diagram.folds.parameter])
     meets = (np.abs(folds[:, None] - known.points) <= disguise.tolerance).all(axis=2)
     misses = [known.f(disguise.u(c.vectors)[:, 0], c.parameter) for c in diagram.curves]
@@ -320,7 +332,11 @@ def case(seed):
     """The call, the name of the problem, and the disguise."""
     random, call = np.random.default_rng(seed), TURNS[seed % len(TURNS)]
     known = CALLS[call][name := random.choice(list(CALLS[call]))]
-    return call, str(name), Disguise.draw(random, known.reach, known.points.shape[1] - (call is branches))
+    return (
+        call,
+        str(name),
+        Disguise.draw(random, known.reach, known.points.shape[1] - (call is branches)),
+    )
 
 
 def run(seed):
@@ -338,9 +354,17 @@ def main(count=1000, first=0):
     # Cases that compile the same program go together.
     for seed in sorted(range(first, first + count), key=lambda s: (case(s)[1], case(s)[2][5:])):
         (call, name, disguise), outcome = case(seed), run(seed)
-        tally[call.__name__, disguise.dtype] += [1, outcome.claimed, outcome.proved, bool(outcome.fault)]
+        tally[call.__name__, disguise.dtype] += [
+            1,
+            outcome.claimed,
+            outcome.proved,
+            bool(outcome.fault),
+        ]
         if outcome.fault:
-            print(f"Seed {seed}, {call.__name__} of {name}, {disguise}:\n{outcome.fault}\n", flush=True)
+            print(
+                f"Seed {seed}, {call.__name__} of {name}, {disguise}:\n{outcome.fault}\n",
+                flush=True,
+            )
     print("| Call | Precision | Cases | Claimed | Proved | False |\n|---|---|---|---|---|---|")
     for key, counts in [*sorted(tally.items()), (("All", ""), sum(tally.values()))]:
         print("|", " | ".join(map(str, [*key, *counts])), "|")

@@ -138,5 +138,6 @@ def from_numpyro(model: Callable[..., object], /, *args: Any, **kwargs: Any) -> 
     constrain = functools.partial(util.constrain_fn, model, args, kwargs, return_deterministic=True)
     lower, upper = _round_the_modes(log_density, lower, upper)
     own = NumPyroModel(log_density, lower, upper, constrain)
-    guessed = BoxedDensity(log_density, *jax.tree.map(np.copy, (lower, upper)), own.constrain)
+    low, high = jax.tree.map(np.copy, (lower, upper))
+    guessed = BoxedDensity(log_density, low, high, own.constrain)
     return dataclasses.replace(own, log_density=guessed)

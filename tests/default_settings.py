@@ -1,4 +1,4 @@
-"""Every public entry point, as a new user meets it: in float32, with XLA's optimisations on."""
+"""Every public entry point, as a new user meets it: with JAX in float32, and with XLA's optimisations on."""
 
 import pathlib
 import sys
@@ -24,7 +24,7 @@ def wells(x):
 
 def searches(folder):
     result = gdp.find(wells, [-2], [2])
-    assert result.proved and result.x.dtype == np.float32
+    assert result.proved and result.x.dtype == np.float64 and not jax.config.jax_enable_x64
     assert_allclose(np.sort(result.x[:, 0]), TURNS, atol=1e-6)
     assert_allclose(gdp.minimize(wells, [-2], [2]).x[:, 0], TURNS[::2], atol=1e-6)
     assert_allclose(gdp.maximize(wells, [-2], [2]).x[:, 0], [2, -2, TURNS[1]], atol=1e-6)

@@ -8,6 +8,7 @@ import signal
 
 import jax
 import numpy as np
+import pytest
 
 import gdp_jax as gdp
 from gdp_jax.hardware import Hardware
@@ -59,6 +60,13 @@ def interrupt_at(number, monkeypatch, which=signal.SIGINT):
 
     monkeypatch.setattr(Checkpoint, "save", interrupt)
     return saves
+
+
+def interrupted(call, *args, **keywords):
+    """What a call had found when a signal ended it."""
+    with pytest.raises((KeyboardInterrupt, SystemExit)) as ending:
+        call(*args, **keywords)
+    return ending.value.result
 
 
 def with_devices(count):

@@ -93,8 +93,12 @@ def cluster(comm, folder):
     save = Checkpoint.save
     if comm.rank == 1:
         Checkpoint.save = lambda *a, **k: save(*a, **k) or signal.raise_signal(signal.SIGTERM)
-    result = gdp.find(wells, -2, 2, comm=comm, checkpoint=folder / "c.npz")
-    assert result.status == "interrupted" and len(result) == 3
+    try:
+        gdp.find(wells, -2, 2, comm=comm, checkpoint=folder / "c.npz")
+    except SystemExit as ending:
+        assert (ending.code, ending.result.status, len(ending.result)) == (143, "interrupted", 3)
+    else:
+        raise AssertionError("a rank went on after SIGTERM")
     assert comm.recv(source=other) == f"from {other}"
     request.wait()
 

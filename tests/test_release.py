@@ -86,7 +86,9 @@ def test_a_default_search_keeps_its_fields_history_and_plots(tmp_path):
     regions = result.credible_regions(0.9, -1)
     assert isinstance(regions, catalogue.Regions) and (regions.low <= regions.high).all()
     assert len(result.select("minimum").to_pandas()) == result.to_csv().count("minimum") == 4
-    assert result.to_arviz().posterior["x[0]"].shape == (8, 32)
+    with pytest.warns(UserWarning, match="use gdp_jax.sample"):
+        exported = result.to_arviz()
+    assert exported.particles["x[0]"].shape == (8, 32) and not hasattr(exported, "posterior")
     for draw in plots.landscape, plots.traces, plots.regions, plots.discovery, plots.number:
         assert draw(result).has_data()
     plt.close("all")

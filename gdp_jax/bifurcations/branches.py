@@ -77,7 +77,11 @@ def _verdict(
     grounds = "every branch of a smooth F meets a face of the box or has a fold or a crossing"
     left_out = _LEFT_OUT[family.dimension > 1] * (not is_empty)
     if is_proved:
-        return True, True, f"Proved: {grounds}, and bounds leave room for no other such place.{left_out}"
+        return (
+            True,
+            True,
+            f"Proved: {grounds}, and bounds leave room for no other such place.{left_out}",
+        )
     if rough.is_known and _is_left_only_at_nodes(family, searches, graph):
         return True, False, (
             f"Proved apart from small boxes round {sum(node.cube > 0 for node in graph.nodes)} singular "
@@ -148,7 +152,9 @@ def _traced(family: Family, searches: Searches, may_prove: bool) -> Diagram:
     is_closed = rough.is_known and _is_left_only_at_nodes(family, searches, graph)
     if rough.place is not None or not is_closed:
         values = family.box.lower[-1] + _SLICES * family.box.width[-1]
-        graph.check(stack_rows([searches.across(family.outer, family.dimension, p) for p in values]))
+        graph.check(
+            stack_rows([searches.across(family.outer, family.dimension, p) for p in values])
+        )
     return _diagram(family, searches, graph, rough)
 
 

@@ -160,14 +160,18 @@ class Family:
         except NoRule:
             return None
 
-    def suspects(self, corners: Rows, is_late: Callable[[], bool], rough: bool = False) -> Rows | None:
+    def suspects(
+        self, corners: Rows, is_late: Callable[[], bool], rough: bool = False
+    ) -> Rows | None:
         """The centres of small parts of a box in which F may vanish, or also be `rough`. None if it has no bounds."""
         if not (kernel := self._kernel):
             return None
         left, examined, ruler = self.problem.real(corners)[None], 0, self.ruler
         core = np.where(ruler.centre == 0, np.fmin(ruler.knee / self.box.width, 1), 1)
         box = dataclasses.replace(self.box, core=core)
-        while len(left := left[getattr(kernel(left, 2, False), "may_be_rough" if rough else "may_vanish")]):
+        while len(
+            left := left[getattr(kernel(left, 2, False), "may_be_rough" if rough else "may_vanish")]
+        ):
             examined += len(left)
             can_cut = boxes.cuttable(box, left).any(axis=1).all()
             if examined > _MOST_BOXES or not can_cut or is_late():

@@ -152,7 +152,9 @@ def _near_misses(found: Spectra, nearness: PerRow) -> PerRowBools:
     return is_near[:-1] | is_near[1:]
 
 
-def with_stability(family: Family, path: Path, is_late: Callable[[], bool]) -> tuple[Rows, PerRow, Rows]:
+def with_stability(
+    family: Family, path: Path, is_late: Callable[[], bool]
+) -> tuple[Rows, PerRow, Rows]:
     """The places of a branch, with its Hopf points among them; the index at each; and those points.
 
     A Hopf point is found by halving a step over which the index changes. At a neutral saddle it does not.

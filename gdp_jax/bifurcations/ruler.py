@@ -59,7 +59,9 @@ class Ruler(NamedTuple):
     def unit(self, z: np.ndarray) -> np.ndarray:
         """The inverse of `place`."""
         start, length = self._ends
-        return np.where(np.isnan(self.knee), self.box.to_unit(z), (self._opened(z) - start) / length)
+        return np.where(
+            np.isnan(self.knee), self.box.to_unit(z), (self._opened(z) - start) / length
+        )
 
     def rates(self, unit: np.ndarray) -> np.ndarray:
         """The derivative of each coordinate of z by its unit one."""

@@ -42,7 +42,9 @@ class Found(NamedTuple):
 class Searches:
     """They keep account of how sure they all were."""
 
-    def __init__(self, family: Family, key: Key, options: Options, request: Request, start: float) -> None:
+    def __init__(
+        self, family: Family, key: Key, options: Options, request: Request, start: float
+    ) -> None:
         self._family, self._key, self._options, self._request = family, key, options, request
         self._deadline, self.evaluations = start + (options.max_seconds or np.inf), 0
         self.doubts: list[str] = []
@@ -108,15 +110,17 @@ class Searches:
     def folds(self) -> Found:
         """The places where the Jacobian by x is singular."""
         family = self._family
-        call = Call(family.at_folds, *family.outer, family.args, self._key)
-        return self._roots("folds and crossings", call, family.outer, np.ones(len(call.lower), bool))
+        call = Call(family.at_folds, family.outer[0], family.outer[1], family.args, self._key)
+        return self._roots(
+            "folds and crossings", call, family.outer, np.ones(len(call.lower), bool)
+        )
 
     def across(self, corners: Rows, axis: int, value: float) -> Found:
         """The roots in a box at which one coordinate has this value."""
         family, order = self._family, np.arange(corners.shape[1]) - axis
         flat = family.problem.real(np.where(order == 0, value, corners))
         args = order, flat[0, axis], *family.args
-        call = Call(family.on_face, *flat[:, order != 0], args, self._key)
+        call = Call(family.on_face, flat[0, order != 0], flat[1, order != 0], args, self._key)
         what = f"roots at {family.box.layout.names()[axis]} = {value:.6g}"
         return self._roots(what, call, flat, order != 0)
 

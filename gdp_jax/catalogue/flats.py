@@ -162,7 +162,11 @@ def _explored(
     hidden = found._replace(verdict=np.where(around.tail, Verdict.FADED, Verdict.UNSETTLED))
     beside = around.neighbours
     beside = take(beside, (beside.hits > 0) & ((beside.index == 0) | (not goal.optimum)))
-    return stack_rows([beside, take(explored, kept)]), take(explored, ~kept), take(hidden, is_hidden)
+    return (
+        stack_rows([beside, take(explored, kept)]),
+        take(explored, ~kept),
+        take(hidden, is_hidden),
+    )
 
 
 def settle(

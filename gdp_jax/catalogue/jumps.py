@@ -82,7 +82,9 @@ def _lengths(random: np.random.Generator, gap: PerRow, error: PerRow) -> np.ndar
     draw, spread = random.random((2, len(gap)))
     about = gap * _ABOUT[0] * (_ABOUT[1] / _ABOUT[0]) ** spread
     longer = (gap / 3) ** spread * _LONGEST ** (1 - spread)
-    shorter = gap ** (1 - spread) * np.minimum(_SHORTEST * gap, _SHORTEST_IN_ERRORS * error) ** spread
+    shorter = (
+        gap ** (1 - spread) * np.minimum(_SHORTEST * gap, _SHORTEST_IN_ERRORS * error) ** spread
+    )
     lengths = np.select([draw < share for share in _REACHES], [about, longer], shorter)
     return lengths.clip(max=_LONGEST)[:, None]
 

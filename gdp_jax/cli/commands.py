@@ -174,7 +174,11 @@ def _check_outputs(given: argparse.Namespace) -> None:
     flags = {name: path for name, path in vars(given).items() if path}
     references = [flags.get(name, "") for name in ("objective", "constraint", "inequality")]
     inputs = [each.rpartition(":")[0] for each in references + flags.get("symmetry", [])]
-    taken = {os.path.realpath(os.path.expanduser(p)): "an input" for p in [*inputs, flags.get("result")] if p}
+    taken = {
+        os.path.realpath(os.path.expanduser(p)): "an input"
+        for p in [*inputs, flags.get("result")]
+        if p
+    }
     for name in filter(flags.get, ("checkpoint", "out", "plot", "xyz", "pathsample")):
         path, flag = flags[name], f"--{name}"
         if (other := taken.setdefault(os.path.realpath(os.path.expanduser(path)), flag)) != flag:
@@ -232,7 +236,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except Exception as error:
         cause = (
             ""
-            if type(error) in (ValueError, TypeError, RuntimeError, PermissionError, Undefined, Infeasible)
+            if type(error)
+            in (ValueError, TypeError, RuntimeError, PermissionError, Undefined, Infeasible)
             else f"{type(error).__name__}: "
         )
         print(f"gdp-jax: {cause}{' '.join(str(error).split())}", file=sys.stderr, flush=True)

@@ -44,7 +44,9 @@ def report(comm: Communicator = None, larger: int = 0, dtype: str | None = None)
             for key in range(2):
                 usage.reset()
                 start = time.perf_counter()
-                result = find(f, *box, key=key, options=Options(proof=proof, dtype=dtype), comm=comm)  # type: ignore[misc]
+                result = find(
+                    f, *box, key=key, options=Options(proof=proof, dtype=dtype), comm=comm
+                )  # type: ignore[misc]
                 seconds.append(time.perf_counter() - start)
             rows, lanes = team.sum([usage.work.sum(), usage.lanes])
             verdict = "off" if proof is False else "closed" if result.proved else "open"

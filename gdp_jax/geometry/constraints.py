@@ -48,8 +48,15 @@ class Constraint:
         lengths = np.hypot.reduce(jacobian, axis=2) + NEVER_ZERO
         left, sizes, _ = np.linalg.svd(jacobian / lengths[..., None], full_matrices=False)
         turning = np.abs(self._at(x, left[..., -1] / lengths)[2]).max(axis=(1, 2), initial=0)
-        is_own = sizes[:, -1] > tolerances.coarse * np.fmax(turning, tolerances.coarse)
+        is_own = sizes[:, -1] > tolerances.distinct * np.fmax(turning, 1)
         return is_own | (np.linalg.svdvals(jacobian)[:, -1] > tolerances.coarse)
+
+    def vanishes(self, x: Rows) -> bool:
+        """Whether the gradient of one equation is zero at all these places."""
+        jacobian = np.nan_to_num(self._at(x, np.zeros((len(x), len(self._usual))))[1])
+        return bool(
+            (np.hypot.reduce(jacobian, axis=2) <= self._problem.tolerances.coarse).all(0).any()
+        )
 
     def singular_places(self) -> Rows:
         """Where Gauss–Newton finds the constraint zero, and a unit combination of its gradients too."""
@@ -72,7 +79,7 @@ class Constraint:
 
 
 def check_surface(problem: Problem, size: int, samples: Rows, reached: Rows) -> Rows:
-    """Refuse a surface that is singular throughout. Returns singular places of any other.
+    """Refuse a surface on which a gradient vanishes throughout. Returns singular places of any other.
 
     `reached` holds the points of the surface to which some of the `samples` could be moved.
     """
@@ -80,10 +87,14 @@ def check_surface(problem: Problem, size: int, samples: Rows, reached: Rows) -> 
     singular = constraint.singular_places()
     if not len(reached) and (not len(singular) or problem.space.inequalities):
         return singular
-    if not constraint.is_regular(reached).any():
-        place = problem.box.show(np.concatenate([reached, singular])[0])
+    if constraint.is_regular(reached).any():
+        return singular
+    # A singular part of a sound surface can draw every sample to itself.
+    singular = np.concatenate([reached, singular])
+    if constraint.vanishes(reached if len(reached) else singular):
         raise ValueError(
-            f"the constraint's surface is singular: its gradients are zero or dependent wherever it holds, "
-            f"as at {place}. Leave out equations that repeat others, and write g(x) for g(x)**2 or |g(x)|."
+            f"the constraint's surface is singular: a gradient is zero wherever it holds, as at "
+            f"{problem.box.show(singular[0])}. Write g(x) for g(x)**2 or |g(x)|."
         )
-    return singular
+    # Equations that are dependent off the surface too only repeat each other, as a set of balances does.
+    return singular if constraint.is_regular(samples).any() else singular[:0]

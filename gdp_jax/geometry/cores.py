@@ -9,6 +9,7 @@ import numpy as np
 
 from gdp_jax.geometry.surface import OnManifold
 from gdp_jax.problem import Frame, Problem
+from gdp_jax.problem.box import ZOOM_MARGIN
 from gdp_jax.shapes import Vector
 
 _RATIO, _LEVELS = 8.0, 15
@@ -41,9 +42,11 @@ def _shown(problem: Problem, base: np.ndarray, way: np.ndarray) -> np.ndarray:
     drift = np.cumsum(np.where(np.logical_or.accumulate(turns < _STEADY), turns, 0), axis=0)
     bends = _first(~(drift < _CHANGED)) / _RATIO
     crosses = _first(changes[..., 1:] >= np.abs(values[0, 1:]))
-    each = np.fmin(bends[:, 1:], np.where(crosses > _SHARES[_CLEAR], crosses, np.nan))
+    each = np.fmin(bends[:, 1:], np.where(crosses > _SHARES[_CLEAR], crosses / _RATIO, np.nan))
     count = np.isfinite(each).sum(axis=1)
-    return np.fmax(bends[:, 0], np.sort(each, axis=1)[np.arange(d), (count - 1) // 2])
+    usual = np.sort(each, axis=1)[np.arange(d), (count - 1) // 2]
+    # A constraint may only happen to pass near zero, so f can raise the scale, by a step in each pass.
+    return np.fmin(np.fmax(bends[:, 0], usual), _RATIO * usual)
 
 
 @np.errstate(all="ignore")
@@ -64,5 +67,6 @@ def cores(problem: Problem) -> np.ndarray:
             like = np.nanmedian(shown * box.width) / box.width
             core = np.where(like > _SHARES[_CLEAR], like, 1)
         core = np.where(np.isnan(shown), np.where(core > _SHARES[0], core, 1), shown)
-        core = np.where(may_be_wide & (core < problem.tolerances.coarse), core, 1)
+        is_wide = may_be_wide & (core < 1 / ZOOM_MARGIN)
+        core = np.where(is_wide & (core[is_wide] < problem.tolerances.coarse).any(), core, 1)
     return core

@@ -143,7 +143,7 @@ def _holding(problem: Problem, x: Rows, tried: Sequence[tuple[Symmetry, Box]]) -
 
 def _periods(problem: Problem, x: Rows, varies: np.ndarray) -> Iterator[str]:
     box, full = problem.box, problem.box.embed(x).astype(float)
-    if box.dimension > _MOST_PERIODS_TRIED:
+    if box.dimension > _MOST_PERIODS_TRIED or box.has_core.any() or problem.constraint:
         return
     images = full + box.embed(np.diag(box.width), 0)[:, None]
     differs, leaves, _, values = _faults(problem, full, images)

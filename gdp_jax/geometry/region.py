@@ -7,11 +7,13 @@ References: Lawson and Hanson, Solving Least Squares Problems (1974), chapter 23
 Numerical Optimization (2006), chapter 12, for the conditions of a constrained minimum.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy import linalg
 
 from gdp_jax.geometry.declarations import Rigid
 from gdp_jax.geometry.surface import (
@@ -21,11 +23,11 @@ from gdp_jax.geometry.surface import (
     OnManifold,
     on_surface_within,
 )
-from gdp_jax.numerics import one_at_a_time
+from gdp_jax.numerics import one_at_a_time, take
 from gdp_jax.problem import Frame, Objective
 from gdp_jax.problem.evaluator import Derivatives, Query
 from gdp_jax.programs.program import Program
-from gdp_jax.shapes import BoolScalar, EitherScalar, IntScalar, Mask, Matrix, Vector
+from gdp_jax.shapes import BoolScalar, EitherScalar, EitherVector, IntScalar, Mask, Matrix, Vector
 from gdp_jax.tolerances import Tolerances
 
 _RETURN_STEPS, _HELD_STEPS = 50, 8
@@ -34,11 +36,16 @@ _ROUNDINGS = 64
 """What is left of a gradient after its projection is nothing, if it is within this many rounding units of it."""
 _PIVOT_COST = 200
 """The fits of one evaluation compute about this many numbers for each pair of conditions."""
+_FITTED = (32, 4)
+"""A fit takes in so many conditions, and so many more for each coordinate."""
 
 
-def contact(tolerances: Tolerances) -> EitherScalar:
-    """A place this near to a boundary is put on it. The probes that confirm a point go less far."""
-    return 8 * tolerances.converged
+def contact(tolerances: Tolerances, unit: EitherVector) -> EitherScalar:
+    """A place this near to a boundary is put on it. The probes that confirm a point go less far.
+
+    `unit` is x over the sides, whose own rounding counts far from the origin.
+    """
+    return 8 * tolerances.converged + _ROUNDINGS * tolerances.eps * abs(unit).max()
 
 
 class _Conditions(NamedTuple):
@@ -64,7 +71,10 @@ def _fit(normals: Matrix, target: Vector, is_signed: Mask, may_be_used: Mask, us
     ) -> tuple[Vector, Mask, BoolScalar, IntScalar]:
         weights, used, _, number = carry
         matrix = jnp.where(used[:, None] & used, gram + tolerances.identical * eye, eye)
-        aim = jnp.linalg.solve(matrix, jnp.where(used, target, 0))
+        solve = functools.partial(linalg.lu_solve, linalg.lu_factor(matrix))
+        aim = solve(jnp.where(used, target, 0))
+        # The ridge biases the weights, which would give a curvature where f is constant.
+        aim += solve(tolerances.identical * aim)
         blocks = used & is_signed & (aim < 0)
         shares = jnp.where(blocks, weights / (weights - aim), 1)
         used &= ~(blocks & (shares == shares.min()))
@@ -77,6 +87,18 @@ def _fit(normals: Matrix, target: Vector, is_signed: Mask, may_be_used: Mask, us
 
     start = 0 * gram[0], may_be_used & (used | ~is_signed), jnp.bool_(True), jnp.int32(0)
     return jax.lax.while_loop(lambda c: c[2] & (c[3] < 3 * len(target)), pivot, start)[0]
+
+
+def _fit_nearest(
+    distances: Vector, count: int, normals: Matrix, target: Vector, *masks: Mask
+) -> Vector:
+    """`_fit` on the `count` conditions that x is most beyond, of those that may be used. Its cost is cubic in their number."""
+    if len(target) <= count:
+        return _fit(normals, target, *masks)
+    is_signed, may_be_used, _ = masks
+    urgency = jnp.where(may_be_used, jnp.where(is_signed, distances, jnp.inf), -jnp.inf)
+    rows = jax.lax.top_k(urgency, count)[1]
+    return jnp.zeros_like(target).at[rows].set(_fit(*take((normals, target, *masks), rows)))
 
 
 class InRegion(OnManifold):
@@ -94,7 +116,9 @@ class InRegion(OnManifold):
         super().__init__(objective, rigid, shape, constraint, cost, sizes)
         self._count, d = sum(sizes), len(objective.free)
         self._is_equation = np.arange(self._count + d) < sizes[0]
-        self.costs = dict.fromkeys((1, 2), self.costs[2] + _PIVOT_COST * (self._count + d) ** 2)
+        self._fitted = min(self._count + d, _FITTED[0] + _FITTED[1] * d)
+        cost = _PIVOT_COST * self._fitted**2 + d * (self._count + d - self._fitted) ** 2
+        self.costs = dict.fromkeys((1, 2), self.costs[2] + cost)
 
     def _conditions(self, frame: Frame, x: Vector) -> _Conditions:
         distances, normals, lengths = self._normals(frame, x)
@@ -123,15 +147,17 @@ class InRegion(OnManifold):
         is_along = (
             jnp.abs(there.normals @ step) < frame.tolerances.difference_step * jnp.abs(step).max()
         )
-        return is_along & (jnp.abs(there.distances) < contact(frame.tolerances))
+        return is_along & (
+            jnp.abs(there.distances) < contact(frame.tolerances, origin / frame.width)
+        )
 
     def _feasible(self, whole: Frame, start: Vector, followed: Mask) -> tuple[Vector, BoolScalar]:
         """A feasible place near `start`, by the shortest steps that meet the linearised conditions, and whether it was reached."""
-        reach = contact(whole.tolerances)
 
         def step(carry: tuple) -> tuple:
             x, used, before, _, _, number = carry
             blur, near = on_surface_within(frame := whole.seen_from(x), x)
+            reach = contact(frame.tolerances, x / frame.width)
             distances, normals, _ = self._conditions(frame, x)
             excess = jnp.where(self._is_equation, jnp.abs(distances), distances).max()
             # A step that has overshot a curved boundary goes back to it.
@@ -144,9 +170,8 @@ class InRegion(OnManifold):
             # The other conditions are so far off that their distances would swamp the rounding of these.
             horizon = jnp.maximum(distance / frame.tolerances.coarse, reach)
             matters = ~ends & (is_held | (distances > -horizon))
-            weights = _fit(
-                normals, jnp.nan_to_num(distances), ~is_held, matters, used | (distances > 0)
-            )
+            target, masks = jnp.nan_to_num(distances), (~is_held, matters, used | (distances > 0))
+            weights = _fit_nearest(target, self._fitted, normals, target, *masks)
             move = weights @ normals
             move *= jnp.minimum(1, LONGEST_RETURN / jnp.abs(move).max())
             onward = jnp.clip(x - move * frame.width, *frame.walls)
@@ -181,9 +206,11 @@ class InRegion(OnManifold):
             query.sign * part for part in self.objective.derivatives(frame, x)
         )
         distances, normals, lengths = self._conditions(frame, x)
-        touches, size = distances > -contact(frame.tolerances), jnp.abs(gradient).max()
+        touches = distances > -contact(frame.tolerances, x / frame.width)
+        size = jnp.abs(gradient).max()
         may_hold = self._is_equation | touches & query.rests
-        weights = one_at_a_time(_fit)(
+        weights = one_at_a_time(lambda *parts: _fit_nearest(parts[0], self._fitted, *parts[1:]))(
+            distances,
             normals,
             -normals @ jnp.nan_to_num(gradient),
             jnp.asarray(~self._is_equation),

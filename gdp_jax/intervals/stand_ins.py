@@ -87,7 +87,7 @@ def _without_exchanges(
         is_plain = inner.inputs[0] in varies and _is_small(matrix)
         return matrices.lu(matrix) if is_plain else bind(inner, matrix)
 
-    overrides = {
+    overrides: Overrides = {
         "lu": lu,
         "triangular_solve": functools.partial(_triangular_solve, lambda slot: slot in varies),
         **dict.fromkeys(("stop_gradient", "name"), lambda _, x: [x]),

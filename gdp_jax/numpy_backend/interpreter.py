@@ -17,6 +17,8 @@ from gdp_jax.programs.program import KEPT, Block, Step, run, slots_read
 from gdp_jax.programs.reading import read
 from gdp_jax.shapes import Jaxpr, Kernel, Numbers
 
+_FEWEST_LANES = 16
+"""NumPy's inner loops run over the lanes. With fewer they are so short that one row at a time is faster."""
 _COMPILED_LANES = 256
 _KEPT_PLANS = 4_096
 _compiled_primitives: dict[Hashable, RowMap] = {}
@@ -200,12 +202,13 @@ class NumpyMap:
         """The results, computed `lanes` rows at a time."""
         common = [np.asarray(leaf)[..., None] for leaf in jax.tree.leaves(shared)]
         (types, structure), parts = jax.tree.flatten(self._results), []
-        count = len(jax.tree.leaves(rows)[0])
+        count, lanes = len(jax.tree.leaves(rows)[0]), lanes if lanes >= _FEWEST_LANES else 1
         for start in range(0, count, lanes):
             size = min(lanes, count - start)
-            # A lone row is doubled, as an axis of length 1 marks what all rows share.
+            # An axis of length 1 marks what all rows share, so a last lone row is doubled, to suit the same code.
+            is_whole = size > 1 or lanes == 1
             own = jax.tree.leaves(
-                take(rows, slice(start, start + size) if size > 1 else [start] * 2)
+                take(rows, slice(start, start + size) if is_whole else [start] * 2)
             )
             inputs = [*common, *(np.ascontiguousarray(np.moveaxis(a, 0, -1)) for a in own)]
             outputs = self._plan(*itertools.compress(inputs, self._plan.reads))

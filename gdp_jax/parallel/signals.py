@@ -68,7 +68,9 @@ class Request:
         try:
             if self.number not in self.replaced and callable(own := signal.getsignal(self.number)):
                 own(self.number, None)
-            raise KeyboardInterrupt if self.number == signal.SIGINT else SystemExit(128 + self.number)
+            raise (
+                KeyboardInterrupt if self.number == signal.SIGINT else SystemExit(128 + self.number)
+            )
         except BaseException as ending:
             ending.result = result  # type: ignore[attr-defined]
             raise

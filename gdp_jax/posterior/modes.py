@@ -61,7 +61,9 @@ class Modes(NamedTuple):
     @np.errstate(all="ignore")
     def are_on_edges(self, problem: Problem) -> np.ndarray:
         """Which are not stationary, and not on a face either, so that an edge of the support must hold them."""
-        slope = problem.gradients_together(problem.real(self.x))[1] * ~problem.box.inward(self.x).astype(bool)
+        slope = problem.gradients_together(problem.real(self.x))[1] * ~problem.box.inward(
+            self.x
+        ).astype(bool)
         return np.einsum("ni,nij,nj->n", slope, self.spread, slope) > _SAME**2
 
     def copies(self, problem: Problem) -> Copies:

@@ -114,5 +114,8 @@ def unpacked(header: dict[str, Json], arrays: archive.Arrays) -> Posterior:
     fields: dict[str, Any] = {name: header[name] for name in _HEADER}
     fields |= {name: arrays[name] for name in _ARRAYS}
     if "model_names" in header:
-        fields |= {"model_names": tuple(header["model_names"]), "model_vectors": arrays["model_vectors"]}
+        fields |= {
+            "model_names": tuple(header["model_names"]),
+            "model_vectors": arrays["model_vectors"],
+        }
     return Posterior(modes=Result(**unpacked_part("modes", header, arrays)), **fields)

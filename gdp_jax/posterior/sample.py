@@ -82,11 +82,20 @@ def _scouted(problem: Problem, given: Result) -> Modes:
     box, places = problem.box, np.vstack([given.vectors, given.unlisted])[:, problem.box.free]
     parts = np.split(problem.real(places), [len(given)])
     modes = stack_rows([Modes.at(problem, x, bool(i)) for i, x in enumerate(parts) if len(x)])
-    aside = _NUDGE * modes.spread[0].diagonal() ** 0.5 * box.width * (1 - 2 * (box.inward(modes.x[0]) < 0))
+    aside = (
+        _NUDGE
+        * modes.spread[0].diagonal() ** 0.5
+        * box.width
+        * (1 - 2 * (box.inward(modes.x[0]) < 0))
+    )
     starts = scatter(box, problem.random("scouts"), _SCOUTS)
     ends, heights = ascend(problem, np.vstack([modes.x[:1] + aside, starts]))
     is_first_best = not (len(given) and len(given.unlisted))
-    if not np.isfinite(modes.height).all() or is_first_best and heights[0] > modes.height[0] + _NOT_A_MODE:
+    if (
+        not np.isfinite(modes.height).all()
+        or is_first_best
+        and heights[0] > modes.height[0] + _NOT_A_MODE
+    ):
         raise ValueError(
             f"modes does not hold maxima of log_density, which is {modes.height[0]:.6g} at the first and "
             "is not finite or rises from there. Give sample the function and the args that maximize had, "
@@ -100,7 +109,9 @@ def _on_the_precision(problem: Problem, modes: Modes, masses: PerRow) -> list[st
     box, eps, modes = problem.box, problem.objective.coarsest_eps, take(modes, masses > _MATTERS)
     from_a_face = np.minimum(modes.x - box.lower, box.upper - modes.x)
     grains = eps * np.maximum(np.abs(modes.x), from_a_face) / box.width
-    is_coarse = (np.linalg.inv(modes.spread).diagonal(0, 1, 2) * (_FEWEST_GRAINS * grains) ** 2 > 1).any(1)
+    is_coarse = (
+        np.linalg.inv(modes.spread).diagonal(0, 1, 2) * (_FEWEST_GRAINS * grains) ** 2 > 1
+    ).any(1)
     return [
         f"The precision, {box.lower.dtype}, is too coarse for the mode at {box.show(x)}: narrow the box, "
         "measure x from a nearer origin, or take a constant off the log density."
@@ -177,12 +188,16 @@ def _posterior(problem: Problem, given: Result, draws: int) -> Posterior:
     chosen = take(drawn, random.permutation(systematic_resample(shares, draws, random)))
 
     doubts += _on_the_modes(problem, given, sampler.modes, masses)
-    doubts += _on_the_weights(problem, drawn, shares) + _on_the_precision(problem, sampler.modes, masses)
+    doubts += _on_the_weights(problem, drawn, shares) + _on_the_precision(
+        problem, sampler.modes, masses
+    )
     notes = [
         f"{len(shares):,} particles were annealed in {sampler.steps} steps, and are worth {size:,.0f} independent draws."
     ]
     if len(given.unlisted):
-        notes.append(f"The density is highest at an edge or a kink, {box.show(modes.x[k])}, which is no row of modes.")
+        notes.append(
+            f"The density is highest at an edge or a kink, {box.show(modes.x[k])}, which is no row of modes."
+        )
     elif not given.complete:
         notes.append("The search was not complete, so a narrow mode may be missing.")
     return Posterior(
@@ -210,7 +225,13 @@ def _in_own_terms(posterior: Posterior, density: BoxedDensity) -> Posterior:
 
 
 def _in_a_guessed_box(
-    density: BoxedDensity, problem: Problem, modes: Result, args: Arguments, key: Key, draws: int, comm: Communicator
+    density: BoxedDensity,
+    problem: Problem,
+    modes: Result,
+    args: Arguments,
+    key: Key,
+    draws: int,
+    comm: Communicator,
 ) -> Posterior:
     """The posterior in a box whose guessed faces have moved out until they cut off no mass."""
     box, team = problem.box, problem.team
@@ -229,9 +250,13 @@ def _in_a_guessed_box(
         corners = moved_out(corners, is_pressed, _WIDER)
     name = box.layout.names()[is_pressed.any(axis=0).argmax()]
     doubts = [BoxedDensity.advice("The posterior", name)] * bool(is_pressed.any())
-    notes = ["The box that was guessed has been widened, and searched again."] * (problem.box is not box)
+    notes = ["The box that was guessed has been widened, and searched again."] * (
+        problem.box is not box
+    )
     message = " ".join([*doubts, posterior.message, *notes])
-    posterior = dataclasses.replace(posterior, reliable=posterior.reliable and not doubts, message=message)
+    posterior = dataclasses.replace(
+        posterior, reliable=posterior.reliable and not doubts, message=message
+    )
     return _in_own_terms(posterior, density)
 
 
@@ -261,7 +286,9 @@ def sample(
 
     def check() -> Problem:
         checks.check_integer("draws", draws, 1, _MOST_DRAWS)
-        return in_precision(None, lambda: _problem(log_density, modes, args, key, team), lambda p: p)
+        return in_precision(
+            None, lambda: _problem(log_density, modes, args, key, team), lambda p: p
+        )
 
     problem = team.agree(check)
     facts = describe("sample", problem.box, problem.seed, None, modes=modes.vectors, draws=draws)

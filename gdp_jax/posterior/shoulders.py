@@ -25,8 +25,13 @@ _LEAST_LOG_SHARE = -7.0
 
 def _ladder(modes: Modes, row: int) -> Modes:
     sizes, axes = np.linalg.eigh(modes.spread[row])
-    sizes = np.maximum(sizes, np.finfo(float).eps * sizes.max()) * _GROWTH ** (2 * np.arange(1, _RUNGS))[:, None]
-    sizes = sizes[: 1 + (sizes.min(axis=1) * UNIFORM_PRECISION < 1).sum()].clip(max=1 / UNIFORM_PRECISION)
+    sizes = (
+        np.maximum(sizes, np.finfo(float).eps * sizes.max())
+        * _GROWTH ** (2 * np.arange(1, _RUNGS))[:, None]
+    )
+    sizes = sizes[: 1 + (sizes.min(axis=1) * UNIFORM_PRECISION < 1).sum()].clip(
+        max=1 / UNIFORM_PRECISION
+    )
     return take(modes, np.full(len(sizes), row))._replace(spread=axes * sizes[:, None] @ axes.T)
 
 
@@ -46,7 +51,9 @@ def _drawn(problem: Problem, laws: Modes, count: int) -> tuple[np.ndarray, np.nd
     """(count, laws, d): draws from each law; and their log densities, up to the constant that `log_masses` lacks."""
     normals = problem.random("shoulders", count).normal(size=(count, *laws.x.shape))
     offsets = np.einsum("kij,nkj->nki", _roots(laws), normals)
-    return laws.x + offsets * problem.box.width, _log_densities(laws, np.zeros(len(laws.x)), offsets)
+    return laws.x + offsets * problem.box.width, _log_densities(
+        laws, np.zeros(len(laws.x)), offsets
+    )
 
 
 def _by_curvature(problem: Problem, x: Rows) -> tuple[Modes, np.ndarray]:
@@ -84,7 +91,9 @@ def shoulders(problem: Problem, modes: Modes, copies: Copies) -> tuple[Modes, Pe
         is_shown[chosen] = False
         if not is_shown.any():
             break
-        merit = np.where(is_shown, masses - 2 * special.log_softmax(weights, axis=0).max(axis=0), -np.inf)
+        merit = np.where(
+            is_shown, masses - 2 * special.log_softmax(weights, axis=0).max(axis=0), -np.inf
+        )
         new = take(laws, [best := int(merit.argmax())])
         new = new._replace(height=masses[best] - np.linalg.slogdet(new.spread)[1] / 2)
         known, chosen = stack_rows([known, new]), [*chosen, best]

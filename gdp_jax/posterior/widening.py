@@ -39,12 +39,14 @@ def _modes_within(problem: Problem, is_guessed: np.ndarray) -> tuple[Rows, Rows,
 
 
 @np.errstate(all="ignore")
-def widened(f: Function, box: Box, is_guessed: np.ndarray, args: Arguments = (), key: Key = 0) -> Rows:
+def widened(
+    f: Function, box: Box, is_guessed: np.ndarray, args: Arguments = (), key: Key = 0
+) -> Rows:
     """The corners, as flat vectors, of a box that holds this one and the heavy maxima of the log density f."""
     corners, found = np.array([box.full_lower, box.full_upper], float), []
     for reach in _REACHES:
-        bounds = map(box.layout.unflatten, moved_out(corners, is_guessed, reach))
-        problem = Problem.create(f, *bounds, args, key, sign=-1)  # type: ignore[call-arg,misc]
+        lower, upper = map(box.layout.unflatten, moved_out(corners, is_guessed, reach))
+        problem = Problem.create(f, lower, upper, args, key, sign=-1)
         found.append(_modes_within(calibrated(problem), is_guessed))
     x, deviations, log_masses = stack_rows(found)
     is_heavy = log_masses > log_masses.max(initial=-np.inf) + _LEAST_LOG_SHARE
@@ -52,7 +54,9 @@ def widened(f: Function, box: Box, is_guessed: np.ndarray, args: Arguments = (),
         return corners
 
     def ends(count: float) -> Rows:
-        return np.array([(x - count * deviations)[is_heavy].min(0), (x + count * deviations)[is_heavy].max(0)])
+        return np.array(
+            [(x - count * deviations)[is_heavy].min(0), (x + count * deviations)[is_heavy].max(0)]
+        )
 
     is_short = np.array([[-1], [1]]) * (ends(_DEVIATIONS) - corners) > 0
     return np.where(is_guessed & is_short, ends(2 * _DEVIATIONS), corners)

@@ -179,7 +179,9 @@ def _coarsest_eps(program: Program) -> float:
         if varies.intersection(step.outputs)
         for each in step.types[1]
     }
-    return max((float(jnp.finfo(t).eps) for t in types if jnp.issubdtype(t, jnp.inexact)), default=0)
+    return max(
+        (float(jnp.finfo(t).eps) for t in types if jnp.issubdtype(t, jnp.inexact)), default=0
+    )
 
 
 class Compilations:

@@ -97,7 +97,9 @@ def without_formula(program: Program) -> str:
     names = (
         step.name
         for step in program.block.walk()
-        if step.primitive and varies.intersection(step.inputs) and any(map(_is_complex, step.types[0]))
+        if step.primitive
+        and varies.intersection(step.inputs)
+        and any(map(_is_complex, step.types[0]))
     )
     return next((name for name in names if name not in (*_FORMULAS, *_PART_BY_PART, *_OTHERS)), "")
 

@@ -11,10 +11,10 @@ from gdp_jax.programs import inspection
 from gdp_jax.programs.fixing import Fixed
 from gdp_jax.programs.program import run
 from gdp_jax.programs.reading import read
-from gdp_jax.shapes import Jaxpr, Scalar, Vector
+from gdp_jax.shapes import EitherVector, Jaxpr, Scalar, Vector
 
 
-def strict_jaxpr(f: Callable[[Vector], Array], like: Vector) -> Jaxpr:
+def strict_jaxpr(f: Callable[[Vector], Array], like: EitherVector) -> Jaxpr:
     """That of an f which raises `IndexError` for a fixed index out of range. By default JAX takes the nearest."""
     before = jax.config.jax_check_static_indices  # type: ignore[attr-defined]
     jax.config.update("jax_check_static_indices", True)

@@ -12,6 +12,7 @@ from gdp_jax.numerics import take
 from gdp_jax.problem import Box, Problem
 from gdp_jax.proof import audit, boxes, forecasts
 from gdp_jax.proof.bounding import BoxBounds, is_long, why_not_covered
+from gdp_jax.proof.certificates import NEARBY
 from gdp_jax.proof.constrained_prover import prover_of
 from gdp_jax.proof.sweeps import Proof, Prover, Sorted, Strength
 from gdp_jax.survey.survey import Survey
@@ -47,6 +48,8 @@ _SWEEP_BLOCKS, _SWEEPS_TOGETHER = 16, 8
 _WIDEST = 65_536
 """With more boxes open than this, the newest go first, which bounds the memory."""
 _MOST_STUCK = 65_536
+_MOST_WEDGED = (1_024, 64)
+"""So many small boxes may be open, and so many more for each point that has a certificate."""
 _STEERING_SWEEPS, _STEERING_BOXES, _STEERING_EFFORT = 40, 256, 5e8
 _CLEAR_OF_ZERO = 100
 """A coordinate that is so many times its error is not a rounded zero."""
@@ -135,7 +138,9 @@ def _ceiling(problem: Problem, goal: Goal, points: Points, has_best: bool) -> fl
 def _down_to(problem: Problem, points: Points) -> Problem:
     """The problem in which cuts towards zero go on as far as the least coordinate of a regular point."""
     box, sizes = problem.box, np.abs(points.x) / problem.box.width
-    is_tiny = (sizes < problem.tolerances.converged * box.core) & (sizes > _CLEAR_OF_ZERO * points.radius)
+    is_tiny = (sizes < problem.tolerances.converged * box.core) & (
+        sizes > _CLEAR_OF_ZERO * points.radius
+    )
     if not (is_tiny := is_tiny & box.has_zero & (points.nullity == 0)[:, None]).any():
         return problem
     return problem.with_core(np.where(is_tiny, sizes, box.core).min(axis=0))
@@ -153,7 +158,13 @@ def _prover(
     if not (seeks_best or points.isolated.all()):
         share = _SHARE_WITH_A_CONTINUUM
     return prover_of(problem)(
-        _down_to(problem, points), goal, kernel, set_aside, share, ceiling=ceiling, seeks_best=seeks_best
+        _down_to(problem, points),
+        goal,
+        kernel,
+        set_aside,
+        share,
+        ceiling=ceiling,
+        seeks_best=seeks_best,
     )
 
 
@@ -242,6 +253,16 @@ def _sweeps(prover: Prover, proof: Proof, most: int) -> Proof:
     return prover.explain(proof, waiting)
 
 
+def _is_wedged(prover: Prover, attempt: Attempt, pending: np.ndarray) -> bool:
+    """Whether small boxes multiply, as where two boundaries touch. A forecast takes each to end in a certificate."""
+    if not prover.problem.constraint or prover.seeks_best or attempt.insisted:
+        return False
+    points = len(attempt.proof.proved.x)
+    spans = boxes.spans(prover.problem.box, attempt.proof.open.corners[pending])
+    small = int((spans.max(axis=1) < prover.problem.eps**NEARBY).sum())
+    return small > _MOST_WEDGED[0] + _MOST_WEDGED[1] * points
+
+
 def _round(prover: Prover, attempt: Attempt, capacity: int) -> Attempt:
     proof, kernel, meter = attempt.proof, prover.kernel, prover.problem.meter
     begun, end = proof.examined, proof.examined + _ROUND_EFFORT / prover.cost
@@ -251,9 +272,11 @@ def _round(prover: Prover, attempt: Attempt, capacity: int) -> Attempt:
         if not len(pending):
             break
         is_large = len(pending) > _PILOT_BOXES or proof.examined * kernel.cost > _PILOT_EFFORT
+        # While every box would be in the sample, a forecast costs as much as the proof itself.
+        is_large &= len(pending) > _FORECAST_SAMPLES[0] or proof.examined > _limit(prover, attempt)
         if is_large and not proof.examined <= _OVERRUN * attempt.forecast:
             return _with_forecast(prover, attempt)
-        if proof.stuck.size > _MOST_STUCK:
+        if proof.stuck.size > _MOST_STUCK or _is_wedged(prover, attempt, pending):
             return attempt._replace(outcome=Status.STUCK)
         if meter.halt():
             break

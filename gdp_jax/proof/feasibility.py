@@ -89,7 +89,9 @@ def is_attained(problem: Problem, x: np.ndarray, value: float) -> bool:
         BoxBounds(problem, bound_gradients, True),
     )
     walls, box = box.walls, box.seen_from(x)
-    around = problem.box.clip(boxes.around(x[None], contact(problem.tolerances) * box.width))
+    around = problem.box.clip(
+        boxes.around(x[None], contact(problem.tolerances, x / box.width) * box.width)
+    )
     conditions = take(Conditions.of(problem, True, around, kernel(around, 1, False)), 0)
     normals, is_left = conditions.normals.centre, conditions.may_be_active & conditions.is_signed
     if (way := _inward(box, normals[:count], normals[is_left])) is None:

@@ -100,7 +100,8 @@ def _is_tight(space: Space, unresolved: np.ndarray, points: Points) -> bool:
     box = space.box
     owners = locate(space, points, boxes.centres(unresolved), boxes.widths(box, unresolved) / 2)
     return bool(
-        (owners >= 0).all() and (boxes.widths(box, unresolved) <= _TIGHT * points.radius[owners]).all()
+        (owners >= 0).all()
+        and (boxes.widths(box, unresolved) <= _TIGHT * points.radius[owners]).all()
     )
 
 

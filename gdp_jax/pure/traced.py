@@ -194,7 +194,9 @@ class Traced:
         data = select(is_real, self._data, jax.lax.stop_gradient(self._data))
 
         def slope(y: Vector) -> Vector:
-            return jnp.where(free, self._with_data(data)(self.frame, jnp.where(free, y, x))[1], y - x)
+            return jnp.where(
+                free, self._with_data(data)(self.frame, jnp.where(free, y, x))[1], y - x
+            )
 
         root = as_root(slope, x, lambda _, y: y)
         return jnp.where(is_real, root, x), self._f(root, *data)

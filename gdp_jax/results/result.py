@@ -4,6 +4,7 @@ import dataclasses
 import html
 import importlib
 import textwrap
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -238,7 +239,9 @@ class Result:
 
     @property
     def _is_nearly_proved(self) -> bool:
-        return are_few_and_small(self.unresolved, self.upper - self.lower)
+        return len(self.unresolved) > 0 and are_few_and_small(
+            self.unresolved, self.upper - self.lower
+        )
 
     def _verdict(self) -> str:
         counts = {kind: int((self.kind == kind).sum()) for kind in _PLURALS}
@@ -286,8 +289,13 @@ class Result:
             chains, names = self.fit.length_scales, [f"length_scale.{name}" for name in names]
         if not chains.size:
             raise ValueError(f"this result of {self.method} has no chains")
-        is_posterior = self.fit or self.method not in ("find", "roots", *_OPTIMA)
-        return exports.to_arviz(chains, names, "posterior" if is_posterior else "particles")
+        if self.method not in ("find", "roots", *_OPTIMA):
+            return exports.to_arviz(chains, names)
+        warnings.warn(
+            "these are the search's particles, in the group `particles`: for a posterior of x, use gdp_jax.sample",
+            stacklevel=2,
+        )
+        return exports.to_arviz(chains, names, "particles")
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the points on their landscape, and return the axes. `gdp_jax.plots` has more."""

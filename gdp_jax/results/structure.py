@@ -18,7 +18,9 @@ def _plain(key: Any) -> Any:
 
 
 def _is_plain(key: Any) -> bool:
-    return all(map(_is_plain, key)) if isinstance(key, tuple) else isinstance(key, str | int | float)
+    return (
+        all(map(_is_plain, key)) if isinstance(key, tuple) else isinstance(key, str | int | float)
+    )
 
 
 def encode(node: PyTree) -> Json:

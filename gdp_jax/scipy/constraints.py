@@ -141,7 +141,9 @@ class Constraints:
         box, equations = self._box, self.equations
         assert equations
         mixture = np.eye(box.dimension, self.count)
-        mixture[:, box.dimension :] = np.random.default_rng(0).normal(size=mixture.shape)[:, box.dimension :]
+        mixture[:, box.dimension :] = np.random.default_rng(0).normal(size=mixture.shape)[
+            :, box.dimension :
+        ]
         square = box.embed(mixture.T, 0).T
         call = Call(lambda x: square @ equations(x), box.full_lower, box.full_upper, key=key)
         found = search("roots", call, options)[0]
@@ -156,7 +158,9 @@ class Constraints:
             return bool(np.all(abs(miss) <= slack) and np.all(excess <= room))
 
         kept = list(map(is_feasible, found.vectors, found.error))
-        text = f"The equations leave {sum(kept)} feasible place(s). Their search says: {found.message}"
+        text = (
+            f"The equations leave {sum(kept)} feasible place(s). Their search says: {found.message}"
+        )
         return found.vectors[kept], text
 
     def raise_failure(self) -> None:

@@ -255,7 +255,10 @@ def shgo(
         return _solve(counted, watch, call, constraints, True)
     if is_jax:
         # JAX takes the nearest entry for an array of indices that are out of range, where NumPy raises.
-        with contextlib.suppress(AttributeError, TypeError, ArithmeticError, ValueError), np.errstate(all="ignore"):
+        with (
+            contextlib.suppress(AttributeError, TypeError, ArithmeticError, ValueError),
+            np.errstate(all="ignore"),
+        ):
             func(lower / 2 + upper / 2, *args)
     with in_float64():
         return _solve(counted, watch, call, constraints, is_jax)

@@ -22,7 +22,9 @@ from gdp_jax.survey.survey import Survey
 from gdp_jax.verification.examine import Verdict
 from gdp_jax.verification.points import Points
 
-NONE_FOUND = "No point of the wanted kind was found in the box, but it is not proved that there is none."
+NONE_FOUND = (
+    "No point of the wanted kind was found in the box, but it is not proved that there is none."
+)
 _UNCONFIRMED = {
     Verdict.ROUGH: "{runs:,} runs ended where f is not smooth (a kink, a pole or the edge of its "
     "domain), as at {x}; such places are not listed.",

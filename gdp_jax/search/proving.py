@@ -74,7 +74,9 @@ def audited(
         # A degenerate point rests on tolerances alone, so it is the one to give way.
         is_false = is_stray & (points.nullity > 0) | _refuted(task, survey, points, is_stray)
         for x in points.x[is_stray & ~is_false][:1]:
-            fault = f"its bounds leave no room for the point that the search confirmed at {box.show(x)}"
+            fault = (
+                f"its bounds leave no room for the point that the search confirmed at {box.show(x)}"
+            )
         if is_false.any() and not fault:
             state = state._replace(catalogue=without(problem, state.catalogue, is_false))
     return withdrawn(task, state, fault) if fault else state
@@ -83,7 +85,9 @@ def audited(
 def _refuted(task: Task[Options], survey: Survey, points: Points, rows: PerRowBools) -> PerRowBools:
     if not rows.any():
         return rows
-    return put(rows, rows, audit.refuted(task.problem.alone(), task.goal, survey, take(points, rows)))
+    return put(
+        rows, rows, audit.refuted(task.problem.alone(), task.goal, survey, take(points, rows))
+    )
 
 
 def without_refuted(task: Task[Options], survey: Survey, state: SearchState) -> SearchState:

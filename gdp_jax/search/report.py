@@ -136,7 +136,7 @@ def report(
     notes = [
         proving.note(task, state, proof),
         *_on_the_best(task, points, floor, is_global),
-        is_by_runs and status.advice(quiet=state.runs - state.last_new, runs=state.runs),
+        status.advice(quiet=state.runs - state.last_new, runs=state.runs) if is_by_runs else "",
         *doubts,
         *_on_the_points(task, points),
         *suspects.values(),

@@ -114,7 +114,9 @@ class ProbedModels(Models):
 
     def is_resolved(self, defects: np.ndarray) -> PerRowBools:
         """Whether the gradient changes over the probes as the Hessian says. From too near, rounding makes it a staircase."""
-        missed = np.einsum("nij,nj->ni", np.abs(self.axes), largest(defects @ self.left, 1) / self.size)
+        missed = np.einsum(
+            "nij,nj->ni", np.abs(self.axes), largest(defects @ self.left, 1) / self.size
+        )
         return (missed < _RESOLVED * _reach(self.scaling, self.newton_length)).all(axis=1)
 
     def error_along_axes(self, defects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -144,10 +144,10 @@ def _neighbours(problem: Problem, survey: Survey, found: Findings) -> tuple[np.n
         apart[apart] = _are_apart(problem, x[apart], centres[apart])
         gone = np.abs(problem.space.offsets(x, centres) / box.zoom(centres)).max(axis=1)
         distances[rows[apart]] = gone[apart]
-    distances, places = distances.reshape(count, -1, 2), places.reshape(count, -1, 2)
-    nearest = np.take_along_axis(places, distances.argmin(axis=1, keepdims=True), axis=1)[:, 0]
-    distances = distances.min(axis=1)
-    return distances, take(beside.points, nearest)._replace(hits=np.isfinite(distances).astype(int))
+    by_side = distances.reshape(count, -1, 2)
+    rungs, least = by_side.argmin(axis=1, keepdims=True), by_side.min(axis=1)
+    nearest = np.take_along_axis(places.reshape(by_side.shape), rungs, axis=1)[:, 0]
+    return least, take(beside.points, nearest)._replace(hits=np.isfinite(least).astype(int))
 
 
 def _travel(problem: Problem, survey: Survey, found: Findings, optimum: bool) -> _Trips:
@@ -195,12 +195,14 @@ def surroundings(problem: Problem, survey: Survey, found: Findings, optimum: boo
     radius += _STOP_FACTOR * problem.tolerances.difference_error
     radius = np.minimum(radius, nearest / 2) + blur
 
-    rises = np.where(trips.stayed, np.abs(trips.value - points.value[:, None, None]), 0)
+    rises = np.where(
+        trips.stayed & flat[..., None], np.abs(trips.value - points.value[:, None, None]), 0
+    )
     stiffest = np.nan_to_num(np.abs(points.eigenvalues)).max(axis=1)
-    level = _CLEAR * rises[:, : len(steps) // 2].max(axis=(1, 2))
-    level += problem.tolerances.coarse * np.abs(points.value)
+    level = _CLEAR * rises[:, :2].max(axis=(1, 2))
+    level += problem.tolerances.half_precision * np.abs(points.value)
     level += stiffest * (_CLEAR * problem.eps * problem.box.width.min()) ** 2
-    is_tilted = ~isolated & (rises.max(axis=(1, 2)) > level) & (not problem.constraint)
+    is_tilted = rises.max(axis=(1, 2)) > level + survey.value_rounding(problem)
 
     escaped = np.where(deciding & ~trips.stayed & ~trips.back, trips.value, np.inf)
     lowest = np.fmin(np.fmin.reduce(escaped, axis=(1, 2), initial=np.inf), beside.min(axis=1))

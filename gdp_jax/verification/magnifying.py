@@ -50,7 +50,9 @@ def magnified(
     box, old, near = problem.box, found.points.x, problem.tolerances.coarse
     radius = problem.tolerances.converged * box.zoom(old).max(axis=1)
     aside = (sides * (found.verdict == Verdict.SINGULAR))[:, None] * found.soft[:, 0]
-    origins = box.clip(old + problem.tolerances.difference_error * aside * box.zoom(old) * box.width)
+    origins = box.clip(
+        old + problem.tolerances.difference_error * aside * box.zoom(old) * box.width
+    )
     starts = Starts.at(origins, 0 if optimum else ANY, 1, radius)
     ends = run_all(problem.without_floor(), starts, ITERATIONS, ITERATIONS * len(old))
     # A run that leaves a degenerate point for another says nothing of the first.
@@ -64,7 +66,9 @@ def magnified(
             ProbedModels(LocalScaling(problem, x[rows], zoom[rows]), survey, optimum)
         )
         closer = closer._replace(points=closer.points._replace(hits=found.points.hits[rows]))
-        rows, closer = take((rows, closer), (closer.verdict == Verdict.REGULAR) & closer.is_resolved)
+        rows, closer = take(
+            (rows, closer), (closer.verdict == Verdict.REGULAR) & closer.is_resolved
+        )
         found, is_left[rows] = put(found, rows, closer), False
     # Towards a degenerate point at zero, a run would still be going.
     if (rows := (found.verdict == Verdict.SINGULAR) & ~(is_near & ends.unfinished)).any():

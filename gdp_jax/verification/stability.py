@@ -69,14 +69,18 @@ def spectra(
     # The small eigenvalues that rounding has swamped are the great ones of the inverse.
     if (rows := (doubts > Tolerances(eps).coarse).any(axis=1) & (nulls[:, 0] == 0)).any():
         inverse = np.nan_to_num(invert_rows(jacobians[rows]))
-        others, theirs = _with_doubts(inverse, np.abs(inverse) @ errors[rows] @ np.abs(inverse), eps)
+        others, theirs = _with_doubts(
+            inverse, np.abs(inverse) @ errors[rows] @ np.abs(inverse), eps
+        )
         others, theirs = 1 / others[:, ::-1].conj(), theirs[:, ::-1]
         is_better = np.logical_and.accumulate((theirs < doubts[rows]) & np.isfinite(others), axis=1)
         values[rows] = np.where(is_better, others, values[rows])
         doubts[rows] = np.where(is_better, theirs, doubts[rows])
     is_turning = (values.imag != 0) & (nulls == 0) & (doubts < 1)
     doubts = np.where(is_turning, np.fmin(doubts, Tolerances(eps).coarse), doubts)
-    is_level = (np.arange(values.shape[1]) < nulls) | ~(np.abs(values.real) > doubts * np.abs(values))
+    is_level = (np.arange(values.shape[1]) < nulls) | ~(
+        np.abs(values.real) > doubts * np.abs(values)
+    )
     order = np.argsort(values, axis=1)
     signs = np.where(is_level, 0, np.sign(values.real)).astype(int)
     return Spectra(*(np.take_along_axis(part, order, 1) for part in (values, signs)))

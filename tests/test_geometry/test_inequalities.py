@@ -10,7 +10,7 @@ import gdp_jax as gdp
 from experiments import constrained
 from experiments.programmes import PROGRAMMES
 from gdp_jax.geometry.region import _fit
-from helpers import QUICK, TESTS, assert_same, interrupt_at
+from helpers import QUICK, TESTS, assert_same, interrupt_at, interrupted
 
 SQUARE = [-2, -2], [2, 2]
 slow = pytest.mark.slow
@@ -145,7 +145,7 @@ def test_a_search_resumes_and_its_result_is_saved_and_drawn(tmp_path, monkeypatc
     whole = solve(*arguments)
     with monkeypatch.context() as patch:
         interrupt_at(2, patch)
-        assert solve(*arguments, checkpoint=path).status == "interrupted"
+        assert interrupted(solve, *arguments, checkpoint=path).status == "interrupted"
     assert_same(solve(*arguments, checkpoint=path), whole)
     with pytest.raises(ValueError, match="another problem"):
         solve(PLANE, [3, 4], [[0, 0, 1, -2]], checkpoint=path)

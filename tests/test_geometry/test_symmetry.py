@@ -20,7 +20,7 @@ from gdp_jax.problem import Box, Problem
 from gdp_jax.scipy import shgo
 from gdp_jax.survey.survey import run_survey
 from gdp_jax.verification.examine import Verdict, examine
-from helpers import QUICK, assert_same, interrupt_at
+from helpers import QUICK, assert_same, interrupt_at, interrupted
 
 
 def space(lower, upper, *symmetry):
@@ -104,7 +104,10 @@ def test_permutations_are_proved_and_count_every_copy(tmp_path, monkeypatch):
     assert (len(two), two.multiplicity.sum(), two.complete) == (18, 27, True)
 
     interrupt_at(1, monkeypatch)
-    assert search(symmetry=sym.Permutation(), checkpoint=tmp_path / "c.npz").status == "interrupted"
+    assert (
+        interrupted(search, symmetry=sym.Permutation(), checkpoint=tmp_path / "c.npz").status
+        == "interrupted"
+    )
     with pytest.raises(ValueError, match="differs in"):
         search(checkpoint=tmp_path / "c.npz")
     assert_same(search(symmetry=result.symmetry, checkpoint=tmp_path / "c.npz"), result)

@@ -80,12 +80,58 @@ def test_substitution_is_lapacks(flags):
 
 
 def test_elimination_is_numpys_on_batches_and_a_failed_factor_is_nan():
-    matrix, b = RANDOM.normal(size=(2, 4, 4)), RANDOM.normal(size=(4, 3))
-    for right in b, b[:, 0]:
-        np.testing.assert_allclose(matrices.solve(matrix, right), np.linalg.solve(matrix, right))
-    np.testing.assert_allclose(matrices.slogdet(matrix), np.linalg.slogdet(matrix))
+    matrix = RANDOM.normal(size=(2, 4, 4))
+    factors = matrices.lu(matrix)[0]
+    np.testing.assert_allclose((np.tril(factors, -1) + np.eye(4)) @ np.triu(factors), matrix)
     for each in matrix @ matrix.mT, np.diag([1.0, -1.0]):
         np.testing.assert_allclose(matrices.cholesky(each), jnp.linalg.cholesky(each))
+
+
+SIDES = np.array([[1.0, 2], [3, 5]])
+
+
+def leaning(x):
+    return jnp.diag(jnp.array([2 + x, 3])) + x / 10
+
+
+def needs_an_exchange(x):
+    return jnp.array([[0, 1.0, 0, 0], [1, x, 0, 0], [0, 0, 2, x], [0, 0, 1, 3]])
+
+
+@jax.jit
+def searchsorted(table, x):
+    return (jnp.abs(x - 0.30005) < 1e-5).astype(int) * table.size
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda x: jax.vmap(lambda b: jnp.linalg.solve(leaning(x), b))(SIDES)[1, 0],
+        lambda x: jax.vmap(jnp.linalg.inv, 2, 1)(jnp.stack([leaning(x), SIDES + x], 2))[1, 0, 1],
+        lambda x: jax.vmap(jnp.linalg.slogdet, 2)(jnp.stack([leaning(x), SIDES + x], 2))[1][0],
+        jax.grad(lambda x: jnp.linalg.solve(leaning(x), SIDES[0] * x)[0]),
+        jax.jacfwd(lambda x: jnp.linalg.solve(leaning(x), SIDES[0] * x)[0]),
+        jax.grad(lambda x: jnp.linalg.slogdet(needs_an_exchange(x) + 4 * jnp.eye(4))[1]),
+    ],
+)
+def test_transformed_linear_algebra_has_the_bounds_of_what_it_computes(f):
+    bounds = enclose(f, 0.0, order=1)(0.3, 0.3001)
+    for (low, high), truth in (bounds.value, f(0.30005)), (bounds.gradient, jax.grad(f)(0.30005)):
+        assert low <= truth <= high < low + 1e-3
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda x: jnp.linalg.solve(needs_an_exchange(x), jnp.ones(4))[0],
+        lambda x: jnp.linalg.slogdet(needs_an_exchange(x))[1],
+        lambda x: jnp.linalg.slogdet(needs_an_exchange(x))[0] + x,
+        lambda x: searchsorted(jnp.ones(3), x) + x,
+    ],
+)
+def test_a_zero_pivot_or_a_namesake_gives_no_false_bound(f):
+    bounds = enclose(f, 0.0, order=0)(0.3, 0.3001)
+    assert bounds.value.low <= f(0.30005) <= bounds.value.high and not bounds.undefined
 
 
 def test_a_share_of_exponentials_stays_a_share_and_a_large_matrix_has_no_rule():

@@ -15,7 +15,7 @@ from experiments.landscapes import LANDSCAPES, lennard_jones
 from experiments.problems import SMALL, muller_brown, muller_brown_gradient
 from gdp_jax import cli, plots
 from gdp_jax import symmetry as sym
-from helpers import QUICK, TESTS, assert_same, interrupt_at
+from helpers import QUICK, TESTS, assert_same, interrupt_at, interrupted
 
 
 def test_muller_brown_follows_the_gradient_flow(tmp_path, monkeypatch):
@@ -41,7 +41,7 @@ def test_muller_brown_follows_the_gradient_flow(tmp_path, monkeypatch):
     plt.close("all")
 
     interrupt_at(2, monkeypatch)
-    partial = gdp.connect(muller_brown, result, checkpoint=tmp_path / "c.npz")
+    partial = interrupted(gdp.connect, muller_brown, result, checkpoint=tmp_path / "c.npz")
     assert (partial.edges == -1).any() and "interrupted" in partial.message
     resumed = gdp.connect(muller_brown, result, checkpoint=tmp_path / "c.npz")
     resumed.save(tmp_path / "network.npz")

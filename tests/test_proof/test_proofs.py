@@ -16,7 +16,7 @@ import gdp_jax as gdp
 from experiments import problems, soundness
 from gdp_jax import cli
 from gdp_jax.proof import attempt, bounding, boxes, forecasts
-from helpers import assert_same, interrupt_at
+from helpers import assert_same, interrupt_at, interrupted
 
 SQUARE = ([-1, -1], [1, 1])
 BRIEF = gdp.Options(refinement=False)
@@ -220,7 +220,7 @@ def test_a_proof_resumes_and_holds_few_boxes_at_once(tmp_path, monkeypatch):
     case = problems.vincent_problem(3)
     search = functools.partial(gdp.find, case.f, case.lower, case.upper, options=BRIEF)
     interrupt_at(3, monkeypatch)
-    partial = search(checkpoint=tmp_path / "c.npz")
+    partial = interrupted(search, checkpoint=tmp_path / "c.npz")
     assert partial.status == "interrupted" and not partial.proved and partial.unique.any()
     unseen = case.points[np.setdiff1d(np.arange(1331), case.nearest(partial.x)[1])]
     assert all(covers(partial, x) for x in unseen)

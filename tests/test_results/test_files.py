@@ -18,7 +18,7 @@ import released_program
 from experiments.problems import SMALL, himmelblau
 from gdp_jax.counting import counter
 from gdp_jax.results import archive
-from helpers import TESTS, assert_same, interrupt_at
+from helpers import TESTS, assert_same, interrupt_at, interrupted
 
 SAMPLES = TESTS / "samples"
 BOX = ([-5, -5], [5, 5])
@@ -95,7 +95,7 @@ def test_an_interrupted_search_keeps_its_points_and_resumes(tmp_path, monkeypatc
     path = tmp_path / "checkpoint.npz"
     search = functools.partial(gdp.find, himmelblau, *BOX, options=gdp.Options(proof=proof))
     interrupt_at(rounds, monkeypatch)
-    partial = search(checkpoint=path)
+    partial = interrupted(search, checkpoint=path)
     assert partial.status == "interrupted" and len(partial) and not partial.complete
     resumed = search(checkpoint=path)
     assert_same(resumed, search())
@@ -107,7 +107,7 @@ def test_the_papers_chains_resume(tmp_path, monkeypatch):
     options = gdp.paper.Options(samples=2000, chains=2, burn_in=500, thin=2, stages=2)
     run = functools.partial(gdp.paper.optimize, jnp.sin, -3, 3, options=options)
     saves = interrupt_at(3, monkeypatch)
-    partial = run(checkpoint=tmp_path / "c.npz")
+    partial = interrupted(run, checkpoint=tmp_path / "c.npz")
     assert partial.status == "interrupted" and partial.x == pytest.approx([-np.pi / 2], abs=0.05)
     resumed = run(checkpoint=tmp_path / "c.npz")
     assert len(saves) == 5
@@ -170,7 +170,10 @@ def test_sigterm_winds_up_a_search_and_the_users_handler_is_put_back(name, tmp_p
     before = signal.signal(signal.SIGTERM, handler)
     try:
         interrupt_at(1, monkeypatch, signal.SIGTERM)
-        assert "was interrupted" in getattr(released_program, name)(tmp_path / "c.npz").message
+        assert (
+            "was interrupted"
+            in interrupted(getattr(released_program, name), tmp_path / "c.npz").message
+        )
         assert signal.getsignal(signal.SIGTERM) is handler
     finally:
         signal.signal(signal.SIGTERM, before)
@@ -210,7 +213,7 @@ def test_scattered_counts_begin_again_with_more_moves_and_resume(tmp_path, monke
     monkeypatch.setattr(counter._Counter, "replicate", replicate)
     run = functools.partial(gdp.count, himmelblau, *BOX, checkpoint=tmp_path / "c.npz")
     interrupt_at(8, monkeypatch)
-    assert run().replicates == (16, 32) * 3
+    assert interrupted(run).replicates == (16, 32) * 3
     assert run().replicates == (64,) * 6
 
 
@@ -219,5 +222,5 @@ def test_a_count_resumes(tmp_path, monkeypatch):
         gdp.count, himmelblau, *BOX, options=gdp.Options(particles=128, moves=4)
     )
     interrupt_at(2, monkeypatch)
-    assert len(run(checkpoint=tmp_path / "c.npz").replicates) == 2
+    assert len(interrupted(run, checkpoint=tmp_path / "c.npz").replicates) == 2
     assert run(checkpoint=tmp_path / "c.npz").replicates == run().replicates

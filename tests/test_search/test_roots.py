@@ -14,7 +14,7 @@ from experiments.equations import CASES
 from experiments.families import lorenz
 from experiments.systems import in_jax
 from gdp_jax.symmetry import Finite, Periodic, Permutation, Rigid
-from helpers import QUICK, assert_same, interrupt_at
+from helpers import QUICK, assert_same, interrupt_at, interrupted
 
 SQUARE = [-3, -3], [3, 3]
 
@@ -163,7 +163,7 @@ def test_a_search_resumes_and_its_result_is_saved_and_drawn(tmp_path, monkeypatc
     whole, path = gdp.roots(prey, *SQUARE), tmp_path / "checkpoint.npz"
     with monkeypatch.context() as patch:
         interrupt_at(1, patch)
-        assert gdp.roots(prey, *SQUARE, checkpoint=path).status == "interrupted"
+        assert interrupted(gdp.roots, prey, *SQUARE, checkpoint=path).status == "interrupted"
     assert_same(gdp.roots(prey, *SQUARE, checkpoint=path), whole)
     whole.save(tmp_path / "roots.npz")
     assert_same(gdp.load(tmp_path / "roots.npz"), whole)
