@@ -14,6 +14,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
+import fourth_program as fourth
 import gdp_jax as gdp
 import released_program as program
 import second_program as second
@@ -243,3 +244,52 @@ def test_the_calls_that_the_second_release_added():
     assert bounds.smooth and np.ravel(bounds.gradient) == pytest.approx([1, np.e])
     foreign = gdp.from_numpy(lambda x: np.sin(x), np.cos, None)
     assert gdp.maximize(foreign, 1, 3, options=second.BRIEF).x == pytest.approx([np.pi / 2])
+
+
+FOURTH = SAMPLES.with_name("0d9b940")
+
+
+@pytest.mark.parametrize("name", ["roots", "constrained", "hills"])
+def test_a_result_of_the_fourth_release_opens_whole(name):
+    assert_whole(gdp.load(path := FOURTH / f"{name}-result.npz"), path)
+
+
+def test_its_network_posterior_and_diagram_open_whole():
+    assert_whole(gdp.load(path := FOURTH / "network.npz").saddles, path, "saddles.")
+    posterior, diagram = gdp.load(FOURTH / "posterior.npz"), gdp.load(FOURTH / "diagram.npz")
+    assert_whole(posterior.modes, FOURTH / "posterior.npz", "modes.")
+    assert posterior.draws.shape == (100,) and posterior.reliable
+    assert diagram.folds.parameter == pytest.approx([2.7008, 3.5424], abs=1e-4)
+    assert diagram.proved and "an earlier release's" in str(diagram)
+
+
+@pytest.mark.parametrize("path", [SECOND / "cubic-result.npz", FOURTH / "hills-result.npz"])
+def test_a_false_proof_opens_as_stored_and_is_said_to_be_an_earlier_one(path, tmp_path):
+    gdp.load(path).save(tmp_path / "again.npz")
+    for result in map(gdp.load, (path, tmp_path / "again.npz")):
+        assert result.proved and "an earlier release's" in str(result).splitlines()[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "points"), [("find", 49), ("roots", 49), ("minimize", 25), ("single", 49)]
+)
+def test_a_checkpoint_cut_within_a_proof_keeps_its_points_and_is_proved_again(saved, name, points):
+    path, arrays = saved(name, FOURTH)
+    result, earlier = getattr(fourth, name)(path), arrays["ledger.catalogue.points.x"]
+    assert result.proved and len(result) == points and result.x.dtype == earlier.dtype
+    assert (np.abs(earlier[:, None] - result.x).max(axis=2).min(axis=1) < 1e-5).all()
+    assert "earlier" not in str(result)
+
+
+def test_its_constrained_checkpoints_resume_and_lose_their_false_proof(saved):
+    result = fourth.constrained(saved("constrained", FOURTH)[0])
+    assert result.is_global and result.fun == pytest.approx(
+        gdp.load(FOURTH / "constrained-result.npz").fun
+    )
+    result = fourth.hills(saved("hills", FOURTH)[0])
+    assert result.is_global and result.x == pytest.approx([1.5, 6], abs=1e-4)
+
+
+def test_its_campaign_resumes(saved):
+    result = fourth.expensive(saved("expensive", FOURTH)[0])
+    assert result.n_values == 16 and result.x[:, 0] == pytest.approx([1], abs=0.01)

@@ -195,11 +195,10 @@ def surroundings(problem: Problem, survey: Survey, found: Findings, optimum: boo
     radius += _STOP_FACTOR * problem.tolerances.difference_error
     radius = np.minimum(radius, nearest / 2) + blur
 
-    rises = np.where(
-        trips.stayed & flat[..., None], np.abs(trips.value - points.value[:, None, None]), 0
-    )
+    is_same = trips.stayed & flat[..., None] | (trips.gone < radius[:, None, None])
+    rises = np.where(is_same, np.abs(trips.value - points.value[:, None, None]), 0)
     stiffest = np.nan_to_num(np.abs(points.eigenvalues)).max(axis=1)
-    level = _CLEAR * rises[:, :2].max(axis=(1, 2))
+    level = _CLEAR * rises[:, 0].max(axis=1)
     level += problem.tolerances.half_precision * np.abs(points.value)
     level += stiffest * (_CLEAR * problem.eps * problem.box.width.min()) ** 2
     is_tilted = rises.max(axis=(1, 2)) > level + survey.value_rounding(problem)

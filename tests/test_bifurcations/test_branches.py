@@ -116,3 +116,49 @@ def test_the_grounds_are_stated():
 def test_bad_input_is_named(f, interval, words):
     with pytest.raises((TypeError, ValueError), match=words):
         gdp.branches(f, -1, 1, interval, (0.0,))
+
+
+def test_a_face_on_which_samples_are_undefined_is_not_taken_for_empty():
+    diagram = gdp.branches(lambda x, p: jnp.arcsin((x - 0.3) / (1e-6 + p * (1 - p))), 0, 1, (0, 1))
+    (curve,) = diagram.curves
+    assert curve.x == pytest.approx(0.3) and curve.parameter[[0, -1]] == pytest.approx([0, 1])
+
+
+@pytest.mark.parametrize(("slope", "count"), [(1e-13, 0), (0.0, 1), (-1e-13, 1)])
+def test_a_branch_just_outside_the_box_is_not_in_it(slope, count):
+    diagram = gdp.branches(lambda x, p, a: x + a * p, 0, 1, (1, 2), (slope,))
+    assert diagram.proved and len(diagram.curves) == count
+
+
+def test_two_hopf_points_between_overdamped_steps_are_found():
+    def rates(x, p):
+        return jnp.stack([x[1], -x[0] - (p - 10) * (p - 12) * x[1]])
+
+    diagram = gdp.branches(rates, [-1, -1], [1, 1], (0, 300))
+    assert diagram.hopfs.parameter == pytest.approx([10, 12])
+    assert "Hopf points that lie close together may be missing" in diagram.message
+
+
+def test_a_titration_is_one_branch_down_to_its_traces():
+    diagram = gdp.branches(lambda h, b: 0.02 - b + 1e-14 / h - h, 0, 1, (0, 0.12))
+    (curve,) = diagram.curves
+    acid = 0.02 - curve.parameter
+    big = (np.abs(acid) + np.hypot(acid, 2e-7)) / 2
+    np.testing.assert_allclose(curve.x, np.where(acid > 0, big, 1e-14 / big), rtol=1e-6)
+    assert diagram.complete and not len(diagram.crossings) and curve.x.min() < 1.1e-13
+
+
+@pytest.mark.slow
+def test_a_branch_along_the_edge_of_a_domain_is_a_doubt():
+    def rate(x, p):
+        return jnp.log(1 + 1e3 * p**2 * (10 - p) ** 2 - x) + x / 2 - 0.1
+
+    diagram = gdp.branches(rate, 0, 1e6, (0, 10))
+    assert diagram.curves and not diagram.complete
+
+
+def test_a_spent_budget_ends_a_diagram():
+    diagram = gdp.branches(
+        lambda x, p: p + x - x**3 / 3, -3, 3, (-1, 1), options=gdp.Options(max_seconds=1e-3)
+    )
+    assert not diagram.complete and "time budget" in diagram.message

@@ -13,7 +13,6 @@ from experiments import oracle, soundness
 from gdp_jax.intervals import NoRule, bounds, enclose
 from gdp_jax.problem import objective
 
-pytestmark = pytest.mark.filterwarnings("ignore:JAX is in float32")
 BOXES = 120
 
 

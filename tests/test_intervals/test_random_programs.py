@@ -9,8 +9,6 @@ from gdp_jax.intervals import rules
 from gdp_jax.programs.program import MOVES
 from gdp_jax.programs.reading import read
 
-pytestmark = pytest.mark.filterwarnings("ignore:JAX is in float32")
-
 
 @pytest.mark.parametrize(
     "first", ["power", "series", "look-up", "update", "sort", "branch", *[None] * 6]

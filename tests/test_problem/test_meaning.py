@@ -96,7 +96,6 @@ ARGUMENTS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:JAX is in float32")
 @pytest.mark.parametrize("name", ARGUMENTS)
 def test_args_mean_what_they_mean_in_python(name):
     f, argument, truth = ARGUMENTS[name]
@@ -104,7 +103,6 @@ def test_args_mean_what_they_mean_in_python(name):
         assert where(f, argument) == pytest.approx(truth)
 
 
-@pytest.mark.filterwarnings("ignore:JAX is in float32")
 def test_python_integers_do_not_overflow_in_float32():
     with jax.enable_x64(False):
         assert where(lambda x, n: (x - n * (n - 1) / 1e10) ** 2, 100_000) == pytest.approx(0.99999)

@@ -15,7 +15,6 @@ from gdp_jax.intervals import enclose
 from gdp_jax.problem import Problem, objective, tracing
 from gdp_jax.programs import forgetting
 
-pytestmark = pytest.mark.filterwarnings("ignore:JAX is in float32")
 BRIEF = gdp.Options(refinement=False)
 CENTRE = 1.0
 

@@ -140,3 +140,21 @@ def test_steps_can_be_taken_one_by_one_and_an_empty_prior_is_reported():
     run, empty = init(-3.0), init(2.0)
     assert [int((run := step(key, run)).stage) for key in range(3)] == [1, 2, 2] and run.done
     assert not empty.valid and empty.done and (empty.log_weights == -np.inf).all()
+
+
+def test_an_empty_catalogue_has_no_value_and_no_derivative():
+    def best(a):
+        return pure.find(lambda x: (x - a) ** 2 + 5, 0, 4, capacity=2, runs=8).fun[0]
+
+    value, slope = jax.value_and_grad(best)(10.0)
+    assert np.isnan(value) and slope == 0
+
+
+def test_an_optimum_on_a_bound_does_not_move():
+    options = gdp.paper.Options(samples=200, burn_in=50, stages=1, length_scales=1.0)
+
+    def best(a):
+        run = pure.optimize(lambda x: (x - a) ** 2, 0, 1, options=options)
+        return jnp.stack([run.best, run.fun])
+
+    assert jax.jacfwd(best)(1.3) == pytest.approx([0, 0.6], abs=0.05)

@@ -60,3 +60,35 @@ def test_shgo_takes_inequalities_with_scipys_signs(constraints):
 def test_shgo_fails_where_nothing_is_feasible():
     result = shgo(lambda x: x[0], [(0, 1)], constraints={"type": "ineq", "fun": lambda x: x - 2})
     assert not result.success and "empty" in result.message
+
+
+def test_a_kink_is_the_answer_under_a_constraint_too():
+    def f(x):
+        return abs(x[0]) - 1.2 / (1 + 20 * (x[0] - 1.5) ** 2)
+
+    answer = shgo(f, [(-2, 2)], constraints={"type": "ineq", "fun": lambda x: x[0] + 1.9})
+    assert answer.success and answer.x == pytest.approx([0], abs=1e-8)
+
+
+@pytest.mark.parametrize("index", [2, np.array([0, 2])])
+def test_an_index_out_of_range_raises_as_in_numpy(index):
+    with pytest.raises(IndexError):
+        shgo(lambda x: (x[index] ** 2).sum(), [(0, 1)] * 2)
+
+
+def test_equations_may_leave_no_place_or_only_a_few():
+    def solved(*equations):
+        given = [{"type": "eq", "fun": each} for each in equations]
+        return shgo(lambda x: x[0], [(-1, 1)] * 2, constraints=given)
+
+    assert not solved(lambda x: x[0] + x[1] - 5).success
+    both = lambda x: x @ x - 1, lambda x: x[0] - x[1]
+    assert solved(*both).xl == pytest.approx(0.5**0.5 * np.array([[-1, -1], [1, 1]]))
+    assert solved(*both, lambda x: x[0] - 0.5**0.5).xl == pytest.approx(np.full((1, 2), 0.5**0.5))
+
+
+@pytest.mark.parametrize(
+    "f", [lambda x, a, b: (x[0] - a) ** 2 + b, lambda x, c: (x[0] - c[0]) ** 2 + c[1]]
+)
+def test_an_array_of_args_is_unpacked_unless_it_is_taken_whole(f):
+    assert shgo(f, [(0, 2)], args=np.array([1.0, 2.0])).fun == pytest.approx(2)

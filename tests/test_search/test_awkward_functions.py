@@ -243,7 +243,6 @@ def test_pytrees_with_integer_bounds():
     np.testing.assert_allclose(result.x["b"], [[0, 0]], atol=1e-12)
 
 
-@pytest.mark.filterwarnings("ignore:JAX is in float32")
 @pytest.mark.parametrize("name", [*SMALL, "steep"])
 def test_float32(name):
     steep = problem(lambda x: 1e4 * jnp.cos(x[0]), [1], [7], [np.pi, 2 * np.pi], [0, 1])
