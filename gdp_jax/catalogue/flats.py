@@ -90,11 +90,28 @@ def _are_joined(
     return steps.max(axis=1) <= whole / 2 + others.radius.max(axis=1)
 
 
+def _in_a_cloud(
+    problem: Problem, survey: Survey, goal: Goal, points: Points, one: Points
+) -> Points | None:
+    """The points with a wider error for one of them, if this is only a place in the noise round it."""
+    gaps = np.abs(problem.space.offsets(points.x, one.x) / problem.box.zoom(one.x)).max(axis=1)
+    if not (one.nullity[0] and points.size) or gaps[row := gaps.argmin()] > _SHARP:
+        return None
+    near, known = gaps <= 2 * gaps[row], take(points, [row])
+    is_alone = (points.isolated & (points.nullity > 0))[near].all()
+    if not (is_alone and _lies_on_a_line(problem, survey, goal, one, known)):
+        return None
+    radius = np.maximum(known.radius, 2 * gaps[row] * problem.box.zoom(one.x))
+    return put(points, [row], known._replace(radius=radius, hits=known.hits + one.hits))
+
+
 def _admitted(problem: Problem, survey: Survey, goal: Goal, points: Points, one: Points) -> Points:
     """The points with one more, unless it is known already or its continuum has enough."""
     twin = locate(problem.space, points, one.x, one.radius)
     if twin[0] >= 0:
         return points.credited(twin, one.hits)
+    if widened := _in_a_cloud(problem, survey, goal, points, one):
+        return widened
     kin = take(points, ~points.isolated & kinship(problem, survey, points, one)[0])
     if one.isolated[0]:
         is_new = not kin.size or one.radius.max() < _SHARP

@@ -13,15 +13,23 @@ from gdp_jax.programs.program import run
 from gdp_jax.programs.reading import read
 from gdp_jax.shapes import EitherVector, Jaxpr, Scalar, Vector
 
+_LOOK_UPS = {"gather", "dynamic_slice", "scatter", "scatter-add"}
+"""A fixed index that is out of range becomes one of these."""
+
 
 def strict_jaxpr(f: Callable[[Vector], Array], like: EitherVector) -> Jaxpr:
     """That of an f which raises `IndexError` for a fixed index out of range. By default JAX takes the nearest."""
+    jaxpr = jax.make_jaxpr(f)(like)
+    if _LOOK_UPS.isdisjoint(inspection.primitives(jaxpr.jaxpr)):
+        return jaxpr
+    # Under this setting a jitted function is traced anew, and may see other globals. So it serves only as a check.
     before = jax.config.jax_check_static_indices  # type: ignore[attr-defined]
     jax.config.update("jax_check_static_indices", True)
     try:
-        return jax.make_jaxpr(f)(like)
+        jax.eval_shape(lambda x: f(x), like)
     finally:
         jax.config.update("jax_check_static_indices", before)
+    return jaxpr
 
 
 def as_read(

@@ -48,8 +48,10 @@ _SWEEP_BLOCKS, _SWEEPS_TOGETHER = 16, 8
 _WIDEST = 65_536
 """With more boxes open than this, the newest go first, which bounds the memory."""
 _MOST_STUCK = 65_536
-_MOST_WEDGED = (1_024, 64)
-"""So many small boxes may be open, and so many more for each point that has a certificate."""
+_WEDGED_SIZE = 0.25
+"""A box of this share of a candidate's size has been refused a certificate several times."""
+_WEDGED_AFTER, _MOST_WEDGED = 32_768, (1_024, 64)
+"""After so many boxes, so many such may be open, and so many more for each point that has a certificate."""
 _STEERING_SWEEPS, _STEERING_BOXES, _STEERING_EFFORT = 40, 256, 5e8
 _CLEAR_OF_ZERO = 100
 """A coordinate that is so many times its error is not a rounded zero."""
@@ -257,9 +259,11 @@ def _is_wedged(prover: Prover, attempt: Attempt, pending: np.ndarray) -> bool:
     """Whether small boxes multiply, as where two boundaries touch. A forecast takes each to end in a certificate."""
     if not prover.problem.constraint or prover.seeks_best or attempt.insisted:
         return False
+    if attempt.proof.examined < _WEDGED_AFTER:
+        return False
     points = len(attempt.proof.proved.x)
     spans = boxes.spans(prover.problem.box, attempt.proof.open.corners[pending])
-    small = int((spans.max(axis=1) < prover.problem.eps**NEARBY).sum())
+    small = int((spans.max(axis=1) < _WEDGED_SIZE * prover.problem.eps**NEARBY).sum())
     return small > _MOST_WEDGED[0] + _MOST_WEDGED[1] * points
 
 

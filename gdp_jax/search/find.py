@@ -104,7 +104,7 @@ def search(
         survey = run_survey(task.problem, task.x0)
         tolerances = Tolerances(task.problem.objective.coarsest_eps)
         values, rounding = survey.spread_values(task.problem), survey.value_rounding(task.problem)
-        goal = task.goal.scaled_to(values, tolerances, rounding, survey.relief())
+        goal = task.goal.scaled_to(values, tolerances, rounding, survey.relief(task.problem))
         task = dataclasses.replace(task, goal=goal)
         outcome = driver.drive(
             state, _rounds(task, survey, state, driver.tick), SearchState.arrays, ending

@@ -77,6 +77,6 @@ def calibrated(problem: Problem) -> Problem:
     _set_pace(problem)
     if problem.is_system:
         problem = _with_like_equations(problem)
-    if problem.space.on_manifold or (core := _core(problem)) > _WIDE[problem.is_double]:
+    if problem.space.on_manifold or (core := _core(problem)) > _WIDE[bool(problem.is_double)]:
         return problem
     return problem.with_core(np.where(problem.box.has_zero, core, 1))

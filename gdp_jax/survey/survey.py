@@ -56,13 +56,16 @@ class Survey(NamedTuple):
         if not problem.constraint:
             return self.value
         lowest = self.value.min()
-        is_higher = self.value > lowest + problem.tolerances.negligible * self.scale.max()
-        return np.append(lowest, self.value[is_higher])
+        return np.append(lowest, self.value[self.value > lowest + self._level(problem)])
 
-    def relief(self) -> float:
+    def relief(self, problem: Problem) -> float:
         """How far f rises above its lowest value in all but the lowest quarter of the box."""
         rises = self.value[self.even] - self.value.min()
-        return float(np.quantile(rises[rises > 0], 0.25)) if (rises > 0).any() else np.inf
+        rises = rises[rises > self._level(problem)]
+        return float(np.quantile(rises, 0.25)) if len(rises) else np.inf
+
+    def _level(self, problem: Problem) -> float:
+        return problem.tolerances.negligible * self.scale.max() if problem.constraint else 0.0
 
     @property
     def scale(self) -> np.ndarray:

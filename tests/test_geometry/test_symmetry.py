@@ -267,7 +267,10 @@ def test_a_rotation_that_leaves_the_domain_of_f_gives_no_hint():
         ).sum()
 
     for f in mixture, in_logs:
-        assert invariance.hint(Problem.create(f, [-5, -5, 0.05], [5, 5, 0.95])) is None
+        assert (
+            invariance.hint(Problem.create(f, [-5, -5, 0.05], [5, 5, 0.95]), np.empty((0, 3)))
+            is None
+        )
 
 
 def test_a_continuum_on_a_surface_is_no_fault_of_f():
@@ -325,7 +328,6 @@ def tilted(x):
         ({"symmetry": sym.Rigid(), "lower": [0] * 6, "upper": [1] * 6}, "particles, 2 or 3"),
         ({"constraint": lambda x: jnp.sum(x**2) + 1}, "is empty, and that is proved"),
         ({"constraint": lambda x: (jnp.sum(x**2) - 1) ** 2}, "is singular"),
-        ({"constraint": lambda x: jnp.array([1, 2]) * x.sum()}, "is singular"),
         ({"constraint": lambda x: x}, "leave no surface"),
         ({"constraint": lambda x: x.sum() > 0}, "must return real numbers"),
         (

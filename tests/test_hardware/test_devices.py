@@ -58,13 +58,14 @@ def tpu():
         yield
 
 
-def test_nothing_is_proved_in_a_float64_that_is_emulated(tpu):
-    result = gdp.minimize(jnp.sin, 0, 7, options=BRIEF)
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_nothing_is_proved_on_a_tpu(tpu, dtype):
+    result = gdp.minimize(jnp.sin, 0, 7, options=gdp.Options(refinement=False, dtype=dtype))
     assert result.x == pytest.approx([1.5 * np.pi, 0]) and result.complete
-    assert not result.proved and result.bound == -np.inf and "emulate float64" in result.message
-    with pytest.raises(ValueError, match="proof=True, but .* emulate float64"):
+    assert not result.proved and result.bound == -np.inf and "do not round" in result.message
+    with pytest.raises(ValueError, match="proof=True, but .* do not round"):
         gdp.find(jnp.sin, 0, 7, options=gdp.Options(proof=True))
-    with pytest.raises(gdp.intervals.NoRule, match="emulate"):
+    with pytest.raises(gdp.intervals.NoRule, match="do not round"):
         gdp.intervals.enclose(jnp.sin, 0.0)
     with jax.default_device(jax.devices("cpu")[0]):
         assert not attempt.why_not_covered(gdp.problem.Problem.create(jnp.sin, 0, 7))

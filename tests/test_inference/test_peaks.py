@@ -141,6 +141,8 @@ def test_ctrl_c_gives_what_there_is(monkeypatch):
         return reweighted(*arguments)
 
     monkeypatch.setattr(Fitter, "reweighted", press)
-    result = maxima(HILL)
+    with pytest.raises(KeyboardInterrupt) as ending:
+        maxima(HILL)
+    result = ending.value.result
     assert result.status == "interrupted" and not result.complete
     assert np.abs(result.x - 60).min() < 3

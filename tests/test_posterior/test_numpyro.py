@@ -1,6 +1,7 @@
 """NumPyro models, whose evidence and posterior are known because their priors are conjugate."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -44,16 +45,28 @@ def test_simplex_vector_and_positive_sites_from_model_to_nuts():
     np.testing.assert_array_equal(state.z["rate"], start["rate"])
 
 
-def test_a_mode_on_the_guessed_box_says_to_widen_it():
+def test_a_guessed_box_follows_the_data_and_a_chosen_face_stays():
     def surprised():
         numpyro.sample("y", dist.Normal(numpyro.sample("level", dist.Normal()), 0.1), obs=20.0)
 
     model = gdp.from_numpyro(surprised)
     modes = gdp.maximize(model.log_density, model.lower, model.upper, options=QUICK)
     found = gdp.sample(model.log_density, modes)
-    assert "in level: widen" in modes.message and "widen" in found.message and not found.reliable
+    assert modes.x["level"] == pytest.approx([20 / 1.01]) and found.reliable
     own = gdp.maximize(model.log_density, model.lower, {"level": 10}, options=QUICK)
     assert own.on_boundary.all() and "widen" not in own.message
+    assert gdp.sample(model.log_density, own).draws["level"].max() <= 10
+
+
+def test_a_mode_on_the_guessed_box_says_to_widen_it():
+    def endless():
+        level = numpyro.sample("level", dist.ImproperUniform(dist.constraints.real, (), ()))
+        numpyro.factor("rise", jnp.log1p(level**2) / 4 + jnp.tanh(level))
+
+    model = gdp.from_numpyro(endless)
+    modes = gdp.maximize(model.log_density, model.lower, model.upper, options=QUICK)
+    found = gdp.sample(model.log_density, modes)
+    assert "in level: widen" in modes.message and "widen" in found.message and not found.reliable
 
 
 def test_an_improper_prior_gets_a_box_and_alike_entries_one_range():

@@ -148,7 +148,11 @@ def eigenvalue(x):
 
 def test_an_operation_with_no_rule_is_named():
     result = gdp.find(eigenvalue, -1, 2, options=BRIEF)
-    assert result.complete and not result.proved and "no bound for `eigh`" in result.message
+    assert (
+        result.complete
+        and not result.proved
+        and "no bound for eigenvalues (`eigh`)" in result.message
+    )
     assert "searched, not proved" in str(result) and result.unresolved.tolist() == [[[-1], [2]]]
     with pytest.raises(ValueError, match="proof=True, but f uses `eigh`"):
         gdp.find(eigenvalue, -1, 2, options=INSIST)

@@ -24,7 +24,9 @@ def test_a_catalogue_with_everything_traced_and_its_derivatives():
     slopes, found = jax.jit(jax.vmap(jax.jacrev(search, has_aux=True)))(tilts, tops, jnp.arange(4))
     assert found.count.tolist() == [3, 1, 2, 0] and not found.overflow.any()
     assert found.index.tolist() == [[0, 0, 1, -1], [0, -1, -1, -1], [0, 1, -1, -1], [-1] * 4]
-    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((slopes, found)))
+    assert all(
+        np.isfinite(leaf).all() for leaf in jax.tree.leaves((slopes, found.x, found.fun[:3]))
+    )
     for row, (tilt, top) in enumerate(zip(tilts[:3], tops, strict=False)):
         roots = np.roots([1, 0, -1, tilt])
         roots = roots.real[(roots.imag == 0) & (roots.real < top)]

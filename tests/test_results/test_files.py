@@ -34,7 +34,8 @@ def test_a_result_of_format_1_opens_and_round_trips(tmp_path):
     assert "<b>[0]" not in result._repr_html_() and "&lt;b&gt;[0]" in result._repr_html_()
     (row,) = csv.DictReader(io.StringIO(result.to_csv()))
     assert float(row["'=a"]) == result.to_pandas()["=a"][0] == result.x["=a"][0]
-    assert result.to_arviz().posterior["=a"].shape == result.chains.shape[:2]
+    with pytest.warns(UserWarning, match="particles"):
+        assert result.to_arviz().particles["=a"].shape == result.chains.shape[:2]
 
 
 def test_files_of_format_2_open(tmp_path):
@@ -70,6 +71,24 @@ def test_a_checkpoint_of_format_4_resumes(tmp_path):
     path = tmp_path / "checkpoint.npz"
     path.write_bytes((SAMPLES / "checkpoint-v4.npz").read_bytes())
     assert gdp.find(himmelblau, *BOX, checkpoint=path).proved
+
+
+def test_the_files_of_format_5_open_and_resume(tmp_path):
+    result, diagram = (gdp.load(SAMPLES / f"{name}-v5.npz") for name in ("result", "diagram"))
+    assert (
+        SMALL["Himmelblau"]().faults(result) == {}
+        and result.proof_version == diagram.proof_version == 4
+    )
+    assert diagram.folds.parameter == pytest.approx([-2 / 3, 2 / 3])
+    posterior = gdp.load(SAMPLES / "posterior-v5.npz")
+    assert posterior.model_names == ("sigma",)
+    assert posterior.model_vectors == pytest.approx(np.exp(posterior.vectors))
+    for name in "checkpoint", "campaign":
+        (tmp_path / name).write_bytes((SAMPLES / f"{name}-v5.npz").read_bytes())
+    assert gdp.find(himmelblau, *BOX, checkpoint=tmp_path / "checkpoint").proved
+    assert len(gdp.expensive.Campaign([0], [6], checkpoint=tmp_path / "campaign", args=(1,)).x) == 6
+    with pytest.raises(ValueError, match="differs in args"):
+        gdp.expensive.Campaign([0], [6], checkpoint=tmp_path / "campaign", args=(4,))
 
 
 def test_a_proof_that_a_budget_ended_goes_on_under_a_larger_one(tmp_path):
@@ -118,6 +137,7 @@ def test_wrong_files_are_refused_and_left_untouched(tmp_path, monkeypatch):
     path, good = tmp_path / "file.npz", (SAMPLES / "checkpoint-v1.npz").read_bytes()
     np.savez(path, x=[1])
     foreign = path.read_bytes()
+    path.unlink()
     with monkeypatch.context() as patch:
         patch.setattr(archive, "VERSION", 99)
         archive.write(path, "checkpoint", {}, {})
@@ -164,8 +184,10 @@ gdp_jax.find(himmelblau, *{BOX}, checkpoint=path)
 
 @pytest.mark.parametrize("name", ["find", "minimize", "count", "optimize", "expensive"])
 def test_sigterm_winds_up_a_search_and_the_users_handler_is_put_back(name, tmp_path, monkeypatch):
-    def handler(*_):
-        raise AssertionError("the search did not take the signal")
+    heard = []
+
+    def handler(number, _):
+        heard.append(number)
 
     before = signal.signal(signal.SIGTERM, handler)
     try:
@@ -174,7 +196,7 @@ def test_sigterm_winds_up_a_search_and_the_users_handler_is_put_back(name, tmp_p
             "was interrupted"
             in interrupted(getattr(released_program, name), tmp_path / "c.npz").message
         )
-        assert signal.getsignal(signal.SIGTERM) is handler
+        assert signal.getsignal(signal.SIGTERM) is handler and heard == [signal.SIGTERM]
     finally:
         signal.signal(signal.SIGTERM, before)
 
@@ -202,7 +224,8 @@ def test_exports_keep_every_column_whatever_its_name():
         named = dataclasses.replace(result, layout=dataclasses.replace(result.layout, labels=names))
         np.testing.assert_array_equal(named.to_pandas().iloc[:, -2:], result.x)
         assert named.to_pandas()["fun"].tolist() == result.fun.tolist()
-        assert len(named.to_arviz().posterior.data_vars) == 2
+        with pytest.warns(UserWarning, match="particles"):
+            assert len(named.to_arviz().particles.data_vars) == 2
 
 
 def test_scattered_counts_begin_again_with_more_moves_and_resume(tmp_path, monkeypatch):

@@ -248,6 +248,6 @@ def test_float32(name):
     steep = problem(lambda x: 1e4 * jnp.cos(x[0]), [1], [7], [np.pi, 2 * np.pi], [0, 1])
     case = SMALL[name]() if name in SMALL else steep
     with jax.enable_x64(False):
-        result = gdp.find(case.f, case.lower, case.upper)
+        result = gdp.find(case.f, case.lower, case.upper, options=gdp.Options(dtype="float32"))
     assert result.x.dtype == np.float32
     assert case.faults(result, 1e-5, 1e-3) == {} and result.complete, result

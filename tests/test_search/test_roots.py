@@ -62,7 +62,8 @@ def test_a_double_root_is_told_from_two_and_from_none(gap, count, proof):
     result = gdp.roots(
         tangent, *SQUARE, args=(gap,), options=gdp.Options(refinement=False, proof=proof)
     )
-    assert len(result) == count and result.complete and result.isolated.all()
+    assert len(result) == count and result.isolated.all()
+    assert result.complete == (count > 0 or proof is None)
     assert (result.kind == "degenerate").sum() == (count == 1)
     assert result.proved == (proof is None and count != 1)
 

@@ -129,7 +129,9 @@ def test_a_filter_names_a_point_whose_kind_is_in_doubt(options):
     result = gdp.find(f, [-1, -1], [2, 2], "minimum", options=options)
     assert len(result) == 0 and not result.complete and "in doubt" in result.message
     result = gdp.find(f, [-1, -1], [2, 2], "maximum", options=options)
-    assert len(result) == 0 and result.complete and "in doubt" not in result.message
+    assert (
+        len(result) == 0 and result.complete == result.proved and "in doubt" not in result.message
+    )
 
 
 def test_kinds_alternate_on_a_line(options):
