@@ -60,6 +60,8 @@ def lu(matrix: Array) -> list[Array]:
     """As `lax.linalg.lu`, but its pivots and its permutation leave every row in place."""
     order, factors, rest = matrix.shape[-1], list[Array](), matrix
     for _ in range(order - 1):
+        # Rounding keeps a pivot's bounds from being exactly zero, which would pass for a singular matrix.
+        rest = rest * 2 / 2
         below = rest[..., 1:, :1] / rest[..., :1, :1]
         factors += [rest[..., :1, :], below]
         rest = rest[..., 1:, 1:] - below * rest[..., :1, 1:]

@@ -48,6 +48,8 @@ _SWEEP_BLOCKS, _SWEEPS_TOGETHER = 16, 8
 _WIDEST = 65_536
 """With more boxes open than this, the newest go first, which bounds the memory."""
 _MOST_STUCK = 65_536
+_WEDGED_SHARE = 0.1
+"""Where small boxes are more of the open ones than this, the proof is only nearing its end."""
 _WEDGED_SIZE = 0.25
 """A box of this share of a candidate's size has been refused a certificate several times."""
 _WEDGED_AFTER, _MOST_WEDGED = 32_768, (1_024, 64)
@@ -264,7 +266,7 @@ def _is_wedged(prover: Prover, attempt: Attempt, pending: np.ndarray) -> bool:
     points = len(attempt.proof.proved.x)
     spans = boxes.spans(prover.problem.box, attempt.proof.open.corners[pending])
     small = int((spans.max(axis=1) < _WEDGED_SIZE * prover.problem.eps**NEARBY).sum())
-    return small > _MOST_WEDGED[0] + _MOST_WEDGED[1] * points
+    return _MOST_WEDGED[0] + _MOST_WEDGED[1] * points < small < _WEDGED_SHARE * len(pending)
 
 
 def _round(prover: Prover, attempt: Attempt, capacity: int) -> Attempt:

@@ -112,6 +112,11 @@ class ProbedModels(Models):
         is_between &= self.newton_length[:, None] > length
         return (missed <= by_jump) & (is_beside | is_on | is_between)
 
+    def is_dwarfed(self) -> PerRowBools:
+        """Whether the gradient is far greater at the shortest probes, so that zeros could lie between them."""
+        nearby = largest(self._first_probes.gradient, 1)
+        return (np.abs(self.gradient) <= _SMOOTH * nearby).all(axis=1)
+
     def is_resolved(self, defects: np.ndarray) -> PerRowBools:
         """Whether the gradient changes over the probes as the Hessian says. From too near, rounding makes it a staircase."""
         missed = np.einsum(

@@ -48,6 +48,8 @@ EVALUATIONS = (
 """The most that one point costs."""
 _CLEAR = 16
 """A distance or a fall in value is real if it is this many times its rounding."""
+_OFF_ZERO = 0.01
+"""A point is false if no zero lies within this share of the way to its regular neighbour."""
 _STOP_FACTOR = 100
 """Runs that reach a continuum can stop this many of the shortest probes from it."""
 
@@ -189,19 +191,23 @@ def surroundings(problem: Problem, survey: Survey, found: Findings, optimum: boo
     if is_false.any():
         x = points.x[is_false]
         zoom = nearest[is_false, None] * problem.box.zoom(x)
-        is_false[is_false] = magnifying.is_off_zero(problem, survey, x, zoom, optimum)
+        is_false[is_false] = magnifying.is_off_zero(problem, survey, x, zoom, optimum, _OFF_ZERO)
     cloud = np.where(deciding & (trips.stayed | trips.back), trips.gone, 0).max((1, 2), initial=0)
     radius = np.where(isolated, _CLOUD_FACTOR * cloud + _DISTANCES[0] / _NEAR, 0)
     radius += _STOP_FACTOR * problem.tolerances.difference_error
     radius = np.minimum(radius, nearest / 2) + blur
 
-    is_same = trips.stayed & flat[..., None] | (trips.gone < radius[:, None, None])
-    rises = np.where(is_same, np.abs(trips.value - points.value[:, None, None]), 0)
+    value, is_same = points.value[:, None, None], trips.stayed & flat[..., None]
+    if optimum and not problem.is_double:  # In float32 an error can span much of a valley.
+        is_same |= (trips.gone < radius[:, None, None]) & (np.abs(trips.value / value - 1) < 0.5)
+    rises = np.where(is_same, np.abs(trips.value - value), 0)
     stiffest = np.nan_to_num(np.abs(points.eigenvalues)).max(axis=1)
     level = _CLEAR * rises[:, 0].max(axis=1)
     level += problem.tolerances.half_precision * np.abs(points.value)
     level += stiffest * (_CLEAR * problem.eps * problem.box.width.min()) ** 2
     is_tilted = rises.max(axis=(1, 2)) > level + survey.value_rounding(problem)
+    # Round a value of zero, any rounding would seem to be a tilt.
+    is_tilted &= np.abs(points.value) > problem.eps * np.abs(survey.value).min()
 
     escaped = np.where(deciding & ~trips.stayed & ~trips.back, trips.value, np.inf)
     lowest = np.fmin(np.fmin.reduce(escaped, axis=(1, 2), initial=np.inf), beside.min(axis=1))

@@ -76,6 +76,7 @@ def judge(at: ProbedModels) -> Findings:
     stationary = (np.abs(at.gradient) <= MARGIN * noise + underflow(problem)).all(axis=1)
     errors, unlocated = at.error_along_axes(defects)
     may_be_point = stationary | (at.newton_length < Tolerances(eps).half_precision)
+    may_be_point |= at.is_dwarfed()
     soft = at.soft_axes(errors, unlocated, may_be_point)
     soft |= at.cancelled(at.sound & stationary & ~soft.any(axis=1))
     blur = Tolerances(eps).difference_step / ROUNDINGS + _NOISE_GRAINS * at.scaling.grain.max(

@@ -49,7 +49,7 @@ def magnified(
     """
     box, old, near = problem.box, found.points.x, problem.tolerances.coarse
     radius = problem.tolerances.converged * box.zoom(old).max(axis=1)
-    aside = (sides * (found.verdict == Verdict.SINGULAR))[:, None] * found.soft[:, 0]
+    aside = (sides * (found.verdict != Verdict.ROUGH))[:, None] * found.soft[:, 0]
     origins = box.clip(
         old + problem.tolerances.difference_error * aside * box.zoom(old) * box.width
     )
@@ -70,9 +70,13 @@ def magnified(
             (rows, closer), (closer.verdict == Verdict.REGULAR) & closer.is_resolved
         )
         found, is_left[rows] = put(found, rows, closer), False
-    # Towards a degenerate point at zero, a run would still be going.
-    if (rows := (found.verdict == Verdict.SINGULAR) & ~(is_near & ends.unfinished)).any():
-        rows[rows] = is_off_zero(problem, survey, x[rows], next(_zooms(problem, x[rows])), optimum)
+    if (rows := found.verdict == Verdict.SINGULAR).any():
+        # A degenerate point at zero is only ever neared, and has no size of its own.
+        least = problem.tolerances.converged * box.zoom(x[rows])
+        zoom = np.maximum(next(_zooms(problem, x[rows])), least)
+        rows[rows] = is_off_zero(
+            problem, survey, x[rows], zoom, optimum, problem.tolerances.distinct
+        )
     return found._replace(verdict=np.where(rows, Verdict.UNSETTLED, found.verdict))
 
 
@@ -100,10 +104,12 @@ def with_closer_looks(problem: Problem, survey: Survey, found: Findings, optimum
     return found
 
 
-def is_off_zero(problem: Problem, survey: Survey, x: Rows, zoom: Rows, optimum: bool) -> np.ndarray:
-    """Whether the gradient at each row, seen at this zoom, is plainly not zero, and not about to be."""
+def is_off_zero(
+    problem: Problem, survey: Survey, x: Rows, zoom: Rows, optimum: bool, share: float
+) -> np.ndarray:
+    """Whether the gradient at each row, seen at this zoom, is plainly not zero, nor would be within this `share` of a side."""
     at = ProbedModels(LocalScaling(problem, x, zoom), survey, optimum)
     found, bend = examine.judge(at), np.abs(at.hessian).sum(axis=2)
-    is_far = (np.abs(at.gradient) > problem.tolerances.coarse**0.5 * bend).any(axis=1)
+    is_far = (np.abs(at.gradient) > share * bend).any(axis=1)
     is_clear = found.is_resolved | ~bend.any(axis=1)
     return (found.verdict == Verdict.SLOPED) & is_far & is_clear

@@ -132,6 +132,8 @@ def test_a_planar_mixture_in_other_programs_formats(tmp_path):
 def test_end_sets_and_graph_files(tmp_path):
     network = gdp.load(TESTS / "samples" / "network-v2.npz")
     for chosen, b in ({}, "1 2"), ({"b": [2, 3]}, "2 3 4"), ({}, "2 3 4"):
+        for name in "min.data", "ts.data", "points.min", "points.ts":
+            (tmp_path / name).unlink(missing_ok=True)
         network.to_pathsample(tmp_path, **chosen)
         assert [(tmp_path / f"min.{n}").read_text().split() for n in "AB"] == [
             ["1", "1"],
