@@ -235,6 +235,13 @@ class Graph:
                     return True
         return False
 
+    def drop_loose_ends(self) -> None:
+        """Keep no singular place that a search in doubt gave, and through which no branch passes."""
+        self.nodes = [node for node in self.nodes if node.ports]
+        for node in self.nodes:
+            if len(node.ports) == 1:
+                node.unit = node.ports[0].start.unit
+
     def check(self, found: Found) -> None:
         """Follow the branch through each of these roots that no arc has passed."""
         for unit, error in zip(*found.as_units(self._family), strict=True):

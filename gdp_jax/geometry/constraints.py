@@ -11,6 +11,7 @@ from gdp_jax.shapes import Rows, Vector
 
 _STARTS, _STEPS = 32, 40
 _LONGEST_STEP = 0.25
+_ROUNDINGS = 16
 
 
 def _terms(evaluator: OnManifold, frame: Frame, _: None, row: tuple[Vector, Array]) -> tuple:
@@ -75,7 +76,9 @@ class Constraint:
             step /= np.maximum(np.abs(step).max(axis=1, keepdims=True) / _LONGEST_STEP, 1)
             x = box.clip(x - step[:, :-m] * box.width * box.zoom(x))
             weights = weights - step[:, -m:]
-        return x[np.abs(misses).max(axis=1) < self._problem.tolerances.half_precision]
+        # Where the gradient vanishes the value is good to rounding, and a small ring must not pass for its centre.
+        is_on = np.abs(values).max(axis=1) < _ROUNDINGS * self._problem.eps
+        return x[is_on & (np.abs(misses).max(axis=1) < self._problem.tolerances.half_precision)]
 
 
 def check_surface(problem: Problem, size: int, samples: Rows, reached: Rows) -> Rows:

@@ -15,7 +15,7 @@ from jax import Array
 
 from gdp_jax.geometry import bonds
 from gdp_jax.geometry.declarations import Rigid
-from gdp_jax.numerics import one_at_a_time, symmetrised
+from gdp_jax.numerics import ROUNDINGS, one_at_a_time, symmetrised
 from gdp_jax.problem import Frame, Objective
 from gdp_jax.problem.evaluator import Derivatives, Evaluator, Query
 from gdp_jax.problem.foreign import PYTHON_CALL
@@ -46,7 +46,8 @@ CONVERGING = 4
 def on_surface_within(frame: Frame, x: Vector) -> tuple[Scalar, Scalar]:
     """The distance from a surface that is only the rounding of x, and that which still counts as none."""
     blur = frame.eps * (1 + jnp.abs(x / frame.width).max())
-    return blur, blur * frame.eps ** (_ON_SURFACE - 1)
+    widest = jnp.maximum(frame.tolerances.half_precision, ROUNDINGS * blur)
+    return blur, jnp.minimum(blur * frame.eps ** (_ON_SURFACE - 1), widest)
 
 
 def _combination(normals: Array, target: Array) -> Array:

@@ -24,6 +24,7 @@ from gdp_jax.survey.survey import Survey
 from gdp_jax.verification.examine import Verdict
 from gdp_jax.verification.points import Points
 
+_VOID = "Not proved, as the proof rests on something that is in doubt."
 _UP_IN_TWO_DIGITS = 1.05
 """A number times this is no smaller when shown to two digits."""
 _UNSEEN_IF_COMPLETE = 0.03
@@ -134,7 +135,7 @@ def report(
     floor = min(state.attempt.proof.floor, proving.lowest_seen(survey, state))
     is_by_runs = status == Ending.SATURATED and not proof.is_tight
     notes = [
-        proving.note(task, state, proof),
+        _VOID if proof.is_proved and not proved else proving.note(task, state, proof),
         *_on_the_best(task, points, floor, is_global),
         status.advice(quiet=state.runs - state.last_new, runs=state.runs) if is_by_runs else "",
         *doubts,

@@ -163,6 +163,32 @@ def _travel(problem: Problem, survey: Survey, found: Findings, optimum: bool) ->
     return _Trips(*(part.reshape(shape) for part in (gone, ends.value, back, stayed)))
 
 
+def _is_tilted(
+    problem: Problem, survey: Survey, found: Findings, trips: _Trips, flat: np.ndarray
+) -> np.ndarray:
+    """Whether the runs that stayed, as far as f is `flat`, have values that differ more the farther they are."""
+    points, stayed = found.points, trips.stayed & flat[..., None]
+    rises = np.where(stayed, np.abs(trips.value - points.value[:, None, None]), 0)
+    stiffest = np.nan_to_num(np.abs(points.eigenvalues)).max(axis=1)
+    level = _CLEAR * rises[:, 0].max(axis=1) + survey.value_rounding(problem)
+    level += problem.tolerances.half_precision * np.abs(points.value)
+    level += stiffest * (_CLEAR * problem.eps * problem.box.width.min()) ** 2
+    return rises.max(axis=(1, 2)) > level
+
+
+def _is_in_a_valley(
+    problem: Problem, points: Points, trips: _Trips, radius: np.ndarray
+) -> np.ndarray:
+    """Whether runs that could not be told from a point are plainly lower. In float32 the walls of a valley can hide its whole slope.
+
+    A value that falls by half or more may be only the rounding of zero.
+    """
+    falls = (points.value[:, None, None] - trips.value) / np.abs(points.value)[:, None, None]
+    is_same = (trips.stayed | (trips.gone < radius[:, None, None])) & (falls < 0.5)
+    is_same |= ~(trips.stayed | trips.back).any(axis=(1, 2), keepdims=True)
+    return (is_same & (falls > problem.tolerances.half_precision)).any(axis=(1, 2))
+
+
 @np.errstate(all="ignore")
 def surroundings(problem: Problem, survey: Survey, found: Findings, optimum: bool) -> Surroundings:
     """Explore round this rank's points."""
@@ -197,17 +223,11 @@ def surroundings(problem: Problem, survey: Survey, found: Findings, optimum: boo
     radius += _STOP_FACTOR * problem.tolerances.difference_error
     radius = np.minimum(radius, nearest / 2) + blur
 
-    value, is_same = points.value[:, None, None], trips.stayed & flat[..., None]
-    if optimum and not problem.is_double:  # In float32 an error can span much of a valley.
-        is_same |= (trips.gone < radius[:, None, None]) & (np.abs(trips.value / value - 1) < 0.5)
-    rises = np.where(is_same, np.abs(trips.value - value), 0)
-    stiffest = np.nan_to_num(np.abs(points.eigenvalues)).max(axis=1)
-    level = _CLEAR * rises[:, 0].max(axis=1)
-    level += problem.tolerances.half_precision * np.abs(points.value)
-    level += stiffest * (_CLEAR * problem.eps * problem.box.width.min()) ** 2
-    is_tilted = rises.max(axis=(1, 2)) > level + survey.value_rounding(problem)
+    is_tilted = _is_tilted(problem, survey, found, trips, flat)
     # Round a value of zero, any rounding would seem to be a tilt.
     is_tilted &= np.abs(points.value) > problem.eps * np.abs(survey.value).min()
+    if not problem.is_double:
+        is_tilted |= _is_in_a_valley(problem, points, trips, radius)
 
     escaped = np.where(deciding & ~trips.stayed & ~trips.back, trips.value, np.inf)
     lowest = np.fmin(np.fmin.reduce(escaped, axis=(1, 2), initial=np.inf), beside.min(axis=1))
