@@ -21,6 +21,7 @@ Field = Callable[[Vector], Vector]
 _SETTLED = 100
 """Rounding units, within which a last step is noise."""
 _AHEAD = 4
+"""The Jacobian must hold over so many last steps."""
 
 
 def as_root(field: Field, start: Vector, solve: Callable[[Field, Vector], Vector]) -> Vector:
@@ -51,7 +52,9 @@ def _has_arrived(
     # At a zero, no size shows the terms that have cancelled, and they are taken to be about 1.
     is_noise = step <= _SETTLED * (rounding + tolerances.eps * is_straight)
     is_short = (is_noise | (step <= tolerances.half_precision * sizes)).all()
-    is_tiny = (step <= tolerances.half_precision * jnp.abs(end - start) + rounding).all()
+    # From far enough off, x² + 1 looks like x², so a long way counts as at most 1 or the end's own size.
+    way = jnp.minimum(jnp.abs(end - start), jnp.maximum(jnp.abs(end), 1))
+    is_tiny = (step <= tolerances.half_precision * way + rounding).all()
     return is_short & is_steady | is_tiny & was_shrinking | (step <= 2 * rounding).all()
 
 

@@ -29,7 +29,7 @@ def test_follow_gives_the_gradient_of_a_barrier():
     assert np.isnan(x[2])
 
 
-@pytest.mark.parametrize(("start", "unit"), [(1e-9, 1), (1e9, 1), (0.3, 1e-20)])
+@pytest.mark.parametrize(("start", "unit"), [(1e-9, 1), (1e9, 1), (1e16, 1), (0.3, 1e-20)])
 def test_follow_finds_no_root_where_there_is_none(start, unit):
     assert np.isnan(gdp.follow(lambda x: (x / unit) ** 2 + 1, start * unit, root=True))
 

@@ -111,7 +111,7 @@ def _diagram(family: Family, searches: Searches, graph: Graph, rough: Roughness)
         return Equilibria(*located(unit[np.lexsort(unit.T.round(9))]))
 
     if searches.doubts:
-        graph.drop_loose_ends()
+        graph.drop_doubtful_places()
     parts = [part for path in paths.joined(graph.nodes) for part in paths.within_box(family, path)]
     parts.sort(key=lambda part: part.unit[0, ::-1].round(9).tolist())
     traced = [paths.with_stability(family, part, searches.is_late) for part in parts]

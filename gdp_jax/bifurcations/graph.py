@@ -235,11 +235,11 @@ class Graph:
                     return True
         return False
 
-    def drop_loose_ends(self) -> None:
-        """Keep no singular place that a search in doubt gave, and through which no branch passes."""
+    def drop_doubtful_places(self) -> None:
+        """Keep no singular place that a search in doubt gave, unless it is a fold or a crossing."""
         self.nodes = [node for node in self.nodes if node.ports]
         for node in self.nodes:
-            if len(node.ports) == 1:
+            if node.cube and not (node.is_fold or node.is_crossing):
                 node.unit = node.ports[0].start.unit
 
     def check(self, found: Found) -> None:

@@ -20,6 +20,7 @@ _STEPS, _REFINEMENTS = 12, 3
 """A way along a continuum is made of this many steps, the longest of which is divided again this often."""
 _ITERATIONS = 60
 _ALONG_A_LINE = np.geomspace(1e-3, 0.7, 8)
+"""The shares of a straight way at which it is examined."""
 _SHARP = 1e-3
 """A point that is more blurred than this, at the level of a continuum, is taken for part of it."""
 _EXPLORED_AT_ONCE = 8

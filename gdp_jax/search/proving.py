@@ -77,7 +77,8 @@ def audited(
             fault = (
                 f"its bounds leave no room for the point that the search confirmed at {box.show(x)}"
             )
-        if is_false.any() and not fault:
+        # While runs go on they would only list it again.
+        if is_false.any() and not fault and (final or not proof.left.size):
             state = state._replace(catalogue=without(problem, state.catalogue, is_false))
     return withdrawn(task, state, fault) if fault else state
 
