@@ -236,11 +236,11 @@ class Graph:
         return False
 
     def drop_doubtful_places(self) -> None:
-        """Keep no singular place that a search in doubt gave, unless it is a fold or a crossing."""
+        """Keep no singular place that a search in doubt gave, unless branches cross there."""
         self.nodes = [node for node in self.nodes if node.ports]
         for node in self.nodes:
-            if node.cube and not (node.is_fold or node.is_crossing):
-                node.unit = node.ports[0].start.unit
+            if node.cube and not node.is_crossing:
+                node.unit, node.is_fold = node.ports[0].start.unit, False
 
     def check(self, found: Found) -> None:
         """Follow the branch through each of these roots that no arc has passed."""
