@@ -33,7 +33,9 @@ class Ruler(NamedTuple):
         for i in range(box.dimension):
             own, blur = z[np.isfinite(z[:, i]), i], _CLEAR * error[np.isfinite(z[:, i]), i]
             least = np.abs(own[np.abs(own) > blur]).min(initial=np.inf)
-            if len(own) and blur.max() < np.ptp(own) < _TINY * box.width[i]:
+            # Two sharp roots show that the spread is real, however blurred the others are.
+            is_spread = (own - blur / 2).max(initial=-np.inf) > (own + blur / 2).min(initial=np.inf)
+            if is_spread and np.ptp(own) < _TINY * box.width[i]:
                 ruler.centre[i], ruler.knee[i] = np.median(own), np.ptp(own)
             # One that is far nearer still to a face at zero, as a concentration may be, needs every decade.
             is_trace = least < _TINY**2 * np.fmin(box.width[i], ruler.knee[i])

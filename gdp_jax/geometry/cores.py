@@ -32,16 +32,22 @@ def _first(holds: np.ndarray) -> np.ndarray:
     return np.where(holds.any(axis=0), _SHARES[-len(holds) :][holds.argmax(axis=0)], np.nan)
 
 
-def _shown(problem: Problem, base: np.ndarray, way: np.ndarray) -> np.ndarray:
-    """The share of the `way` that f and the constraints show to be each coordinate's scale, or NaN."""
+def _shown(problem: Problem, base: np.ndarray, way: np.ndarray, nearer: np.ndarray) -> np.ndarray:
+    """The share of the `way` that f and the constraints show to be each coordinate's scale, or NaN.
+
+    A constraint whose size at `base` is not its size at the place `nearer` to zero has no size of its own.
+    """
     box, d = problem.box, problem.dimension
-    x = box.clip(np.vstack([base, *(base + _SHARES[:, None, None] * np.diag(way))]))
+    x = box.clip(np.vstack([base, *(base + _SHARES[:, None, None] * np.diag(way)), nearer]))
     values = problem.run(_values, None, x, order=1).astype(float)
-    changes = np.abs(values[1:] - values[0]).reshape(len(_SHARES), d, -1)
+    changes = np.abs(values[1:-1] - values[0]).reshape(len(_SHARES), d, -1)
     turns = np.abs(np.diff(np.log(changes), 2, axis=0)) / np.log(_RATIO)
     drift = np.cumsum(np.where(np.logical_or.accumulate(turns < _STEADY), turns, 0), axis=0)
     bends = _first(~(drift < _CHANGED)) / _RATIO
-    crosses = _first(changes[..., 1:] >= np.abs(values[0, 1:]))
+    size = np.where(
+        np.isclose(values[0], values[-1], rtol=_CHANGED, atol=0), np.abs(values[0]), np.nan
+    )
+    crosses = _first(changes[..., 1:] >= size[1:])
     each = np.fmin(bends[:, 1:], np.where(crosses > _SHARES[_CLEAR], crosses / _RATIO, np.nan))
     count = np.isfinite(each).sum(axis=1)
     usual = np.sort(each, axis=1)[np.arange(d), (count - 1) // 2]
@@ -60,7 +66,10 @@ def cores(problem: Problem) -> np.ndarray:
     for number in range(_PASSES):
         if (core == 1).all():
             break
-        shown = _shown(problem, zero + core * way * random.uniform(0.3, 0.7, len(way)), way)
+        offset = core * way * random.uniform(0.3, 0.7, len(way))
+        shown = _shown(
+            problem, zero + offset, way, zero + np.where(core > _SHARES[0], offset, offset / _RATIO)
+        )
         shown = np.where(may_be_wide, shown, 1)
         if not number and np.isfinite(shown).any():
             # One that shows no scale is taken to be like the others, if that is within reach.

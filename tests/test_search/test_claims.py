@@ -13,7 +13,7 @@ from experiments.problems import himmelblau
 BRIEF = gdp.Options(refinement=False)
 
 
-@pytest.mark.parametrize("seed", [*range(10), 86, 136, 190])
+@pytest.mark.parametrize("seed", [*range(10), 86, 136, 190, 928])
 def test_a_disguised_problem_has_the_same_answer_or_claims_none(seed):
     assert not invariance.run(seed).fault
 

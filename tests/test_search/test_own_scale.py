@@ -94,3 +94,14 @@ def test_a_surface_in_a_box_of_mixed_widths_is_not_singular():
 def test_leading_terms_suggest_no_symmetry():
     result = gdp.find(himmelblau, [-1e8] * 2, [1e8] * 2, options=BRIEF)
     assert len(result) == 9 and "symmetr" not in result.message
+
+
+def test_a_constraint_through_the_origin_has_no_tiny_scale():
+    result = gdp.minimize(
+        lambda x: x[0] ** 2 + (x[1] - 1) ** 2,
+        [-1, -1],
+        [1, 1],
+        constraint=lambda x: x[1] - x[0] ** 2,
+    )
+    assert result.proved and result.is_global
+    assert_allclose(np.abs(result.x), [[0.5**0.5, 0.5]] * 2)
