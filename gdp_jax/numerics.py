@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -92,6 +92,11 @@ def computed_once(arrays: T) -> T:
         return array / (1 + jnp.isnan(array).astype(array.dtype))
 
     return jax.tree.map(stored, arrays) if Hardware.current().is_cpu else arrays
+
+
+def array_module(*trees: PyTree) -> Any:
+    """`jax.numpy` if any leaf is traced, and else NumPy, which has float64 whatever JAX's setting."""
+    return jnp if any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(trees)) else np
 
 
 def max_abs(array: Array, axis: int | None = None) -> Array:

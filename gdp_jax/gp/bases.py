@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gdp_jax.gp.kernels import Kernel
+from gdp_jax.gp.kernels import Parted
 
 
 def regressors(x: Array) -> Array:
@@ -26,12 +26,12 @@ class KernelBasis:
     length_scales: Array
     trend: Array
     centres: Array
-    kernel: Kernel = dataclasses.field(metadata={"static": True})
+    kernel: Parted
     with_gradients: bool = dataclasses.field(metadata={"static": True})
 
     def _blocks(self, x: Array, y: Array) -> tuple[Array, Array, Array]:
         scales = self.length_scales
-        value, slope, curvature = self.kernel.blocks((x - y) / scales)
+        value, slope, curvature = self.kernel.whole().blocks((x - y) / scales)
         return value, slope / scales, curvature / jnp.outer(scales, scales)
 
     def features(self, x: Array) -> tuple[Array, Array]:

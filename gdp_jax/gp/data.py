@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from gdp_jax.numerics import array_module
 from gdp_jax.shapes import Numbers
 
 
@@ -21,26 +22,27 @@ class Observations(NamedTuple):
     mask: Numbers = None
 
     def checked(self) -> "Observations":
-        """The same data as JAX arrays, with a mask and with finite inputs."""
-        inputs, values = jnp.asarray(self.inputs, float), jnp.asarray(self.values, float)
+        """The same data as arrays, with a mask and with finite inputs."""
+        xp = array_module(self)
+        inputs, values = xp.asarray(self.inputs, float), xp.asarray(self.values, float)
         if inputs.ndim != 2 or values.shape != inputs.shape[:1]:
             raise ValueError(
                 f"expected inputs (n, d) and values (n,), got {inputs.shape} and {values.shape}"
             )
-        gradients = None if self.gradients is None else jnp.asarray(self.gradients, float)
+        gradients = None if self.gradients is None else xp.asarray(self.gradients, float)
         if gradients is not None and gradients.shape != inputs.shape:
             raise ValueError(f"expected gradients of shape {inputs.shape}, got {gradients.shape}")
-        mask = jnp.isfinite(values) & jnp.isfinite(inputs).all(axis=1)
+        mask = xp.isfinite(values) & xp.isfinite(inputs).all(axis=1)
         if self.mask is not None:
-            mask &= jnp.asarray(self.mask, bool)
-        return Observations(jnp.where(mask[:, None], inputs, 0), values, gradients, mask)
+            mask &= xp.asarray(self.mask, bool)
+        return Observations(xp.where(mask[:, None], inputs, 0), values, gradients, mask)
 
 
 class Prior(NamedTuple):
     """σ⁻² ~ Gamma(`shape`, `rate`) and β ~ N(`mean`, σ² `covariance`): a, b, β₀ and Σ₀.
 
     β holds the intercept and the d slopes of the linear mean. The defaults are the paper's,
-    with β₀ = 0 and Σ₀ = I.
+    with β₀ = 0 and Σ₀ = I. They suit only x and f of about unit size.
     """
 
     shape: Numbers = 0.1

@@ -66,12 +66,14 @@ class Draws(NamedTuple):
 
     def values(self, x: Array) -> Array:
         """(m,): the value at x of each function that the coefficients multiply."""
-        trend = self.posterior.prior.mean
+        trend, x = self.posterior.prior.mean, self.posterior.units.place(x)
         return jnp.hstack([trend[0] + trend[1:] @ x, *self._features(x, 0)])
 
     def slopes(self, x: Array) -> Array:
         """(d, m): the gradient of each."""
-        return jnp.hstack([self.posterior.prior.mean[1:, None], *self._features(x, 1)])
+        trend, units = self.posterior.prior.mean, self.posterior.units
+        slopes = jnp.hstack([trend[1:, None], *self._features(units.place(x), 1)])
+        return slopes / units.spread[:, None]
 
 
 def draw_functions(posterior: Posterior, chance: Chance) -> Draws:

@@ -10,8 +10,11 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from gdp_jax.gp.data import Observations, Prior
-from gdp_jax.gp.models import Exact, Model, assemble, log_sum_of_squares
+from gdp_jax.gp.kernels import Parted
+from gdp_jax.gp.models import Exact, Model, System, assemble, log_sum_of_squares, parted
+from gdp_jax.gp.units import Units, in_units
 from gdp_jax.numerics import full_precision, select
+from gdp_jax.problem.checks import check_type
 from gdp_jax.shapes import Numbers
 from gdp_jax.tolerances import Tolerances
 
@@ -27,13 +30,19 @@ def log_marginal_likelihood(
     data: Observations,
     length_scales: Numbers,
     *,
-    prior: Prior = Prior(),
+    prior: Prior | None = None,
     model: Model = Exact(),
     jitter: Numbers = 0.0,
     noise: Numbers = 0.0,
 ) -> Array:
     """The log density of the observations, with β and σ² integrated out. The arguments are those of `condition`."""
-    system = assemble(model, data, length_scales, prior, noise)
+    check_type("model", model, Model)
+    data, units = in_units(data, prior, length_scales)
+    system = assemble(model, data, units, length_scales, prior, noise)
+    return _log_evidence(model, system, jitter) + units.log_jacobian(data)
+
+
+def _log_evidence(model: Model, system: System, jitter: Numbers) -> Array:
     solution = model.solve(system, jitter)
     a, half = system.prior.shape, jnp.sum(system.live) / 2
     constant = gammaln(a + half) - gammaln(a) + a * jnp.log(2 * system.prior.rate)
@@ -41,12 +50,10 @@ def log_marginal_likelihood(
     return constant - solution.log_det / 2 - (a + half) * log_sum_of_squares(system, solution)
 
 
-@functools.partial(jax.jit, static_argnames=("model", "steps"))
-@full_precision
 def fit_length_scales(
     data: Observations,
     *,
-    prior: Prior = Prior(),
+    prior: Prior | None = None,
     model: Model = Exact(),
     start: Numbers = None,
     steps: int = 60,
@@ -59,17 +66,31 @@ def fit_length_scales(
     the jitter taken for noise, make a second maximum. `data`, `prior`, `model` and `jitter` are as in
     `condition`.
     """
-    data = data.checked()
-    live = data.mask[:, None]
+    data, units = in_units(data, prior, 1.0 if start is None else start)
+    return _fitted(data, units, prior, parted(model), start, steps, jitter)
+
+
+@functools.partial(jax.jit, static_argnames="steps")
+@full_precision
+def _fitted(
+    data: Observations,
+    units: Units,
+    prior: Prior | None,
+    parts: Parted,
+    start: Numbers,
+    steps: int,
+    jitter: Numbers,
+) -> Array:
+    live, model = data.mask[:, None], parts.whole()
     span = jnp.max(data.inputs, 0, where=live, initial=-jnp.inf)
     span -= jnp.min(data.inputs, 0, where=live, initial=jnp.inf)
-    span = jnp.where(span > 0, span, 1)
+    span = jnp.where(span > 0, span, 1) * units.spread
     jitter = Tolerances(jnp.finfo(float).eps).converged if jitter is None else jitter
     optimiser = optax.adam(optax.cosine_decay_schedule(_FIRST_RATE, steps, _LAST_RATE), *_DECAYS)
 
     def loss(log_share: Array) -> Array:
-        scales = span * jnp.exp(log_share)
-        return -log_marginal_likelihood(data, scales, prior=prior, model=model, jitter=jitter)
+        system = assemble(model, data, units, span * jnp.exp(log_share), prior, 0.0)
+        return -_log_evidence(model, system, jitter)
 
     shares = _FIRST_SHARES[:, None] if start is None else jnp.asarray(start, float) / span
     trials = jnp.log(jnp.atleast_2d(shares)) * jnp.ones_like(span)

@@ -5,7 +5,7 @@ Derivatives are in closed form, because autodiff of a Matérn kernel fails at r 
 
 import abc
 import dataclasses
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from gdp_jax.problem.checks import check_type
 
 @dataclasses.dataclass(frozen=True)
 class Kernel(abc.ABC):
-    """A correlation function c(r), with c(0) = 1."""
+    """A correlation function c(r), with c(0) = 1. The fields of a subclass may be traced, and so be learnt."""
 
     separable: ClassVar[bool] = True
     """Whether c is a product or a sum of functions of one coordinate."""
@@ -32,6 +32,34 @@ class Kernel(abc.ABC):
     @abc.abstractmethod
     def frequencies(self, uniform: np.ndarray) -> np.ndarray:
         """Map points (m, d + 1) of the unit cube to draws (m, d) from the spectral density."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Parted:
+    """A kernel or a model as a pytree. Its arrays can be traced, and all else that it holds is static."""
+
+    arrays: dict[str, Any]
+    kind: type = dataclasses.field(metadata={"static": True})
+    others: tuple[tuple[str, Any], ...] = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, item: Any) -> "Parted":
+        """The parts of one."""
+        held = {f.name: getattr(item, f.name) for f in dataclasses.fields(item)} | vars(item)
+        arrays = {
+            name: cls.of(value) if isinstance(value, Kernel) else value
+            for name, value in held.items()
+            if isinstance(value, Kernel | Array | np.ndarray)
+        }
+        return cls(arrays, type(item), tuple(p for p in held.items() if p[0] not in arrays))
+
+    def whole(self) -> Any:
+        """The kernel or the model again."""
+        item: Any = object.__new__(self.kind)
+        for name, value in (*self.others, *self.arrays.items()):
+            object.__setattr__(item, name, value.whole() if isinstance(value, Parted) else value)
+        return item
 
 
 def _radial(offset: Array, value: Array, first: Array, second: Array) -> tuple[Array, Array, Array]:

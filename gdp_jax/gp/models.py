@@ -16,7 +16,8 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from gdp_jax.gp.bases import Basis, FourierBasis, KernelBasis, design_matrix
 from gdp_jax.gp.data import Observations, Prior
 from gdp_jax.gp.designs import unit_design
-from gdp_jax.gp.kernels import Kernel, SquaredExponential
+from gdp_jax.gp.kernels import Kernel, Parted, SquaredExponential
+from gdp_jax.gp.units import Units
 from gdp_jax.problem.checks import MAX_GP_ROWS, check_integer, check_positive, check_type
 from gdp_jax.shapes import Numbers
 
@@ -74,8 +75,8 @@ class Model(abc.ABC):
                 f"the GP would factorise {rows:,} rows, past the limit of {MAX_GP_ROWS:,}: "
                 "use gp.FITC with fewer inducing points, or gp.FourierFeatures"
             )
-        trend = system.prior.covariance
-        return KernelBasis(system.length_scales, trend, centres, self.kernel, system.with_gradients)
+        trend, kernel = system.prior.covariance, Parted.of(self.kernel)
+        return KernelBasis(system.length_scales, trend, centres, kernel, system.with_gradients)
 
 
 def _inverse(factor: Array) -> Array:
@@ -193,17 +194,25 @@ class FourierFeatures(Model):
         return _regress(basis, rows, (self.noise + jitter) * system.variances, system)
 
 
-def assemble(
-    model: Model, data: Observations, length_scales: Array, prior: Prior, noise: Numbers
-) -> System:
-    """Check the arguments of a GP, and lay them out for `Model.solve`."""
+def parted(model: Model) -> Parted:
+    """The model as an argument for a compiled function."""
     check_type("model", model, Model)
-    data = data.checked()
+    return Parted.of(model)
+
+
+def assemble(
+    model: Model,
+    data: Observations,
+    units: Units,
+    length_scales: Numbers,
+    prior: Prior | None,
+    noise: Numbers,
+) -> System:
+    """Lay out the arguments of a GP for `Model.solve`. The data are in these units already, and the rest are not."""
+    data = jax.tree.map(jnp.asarray, data.checked())
     count, dimension = data.inputs.shape
-    prior, length_scales = prior.filled(dimension), jnp.asarray(length_scales, float)
-    if length_scales.shape not in ((), (dimension,)):
-        raise ValueError(f"expected 1 or {dimension} length_scales, got {length_scales.shape}")
-    length_scales = jnp.broadcast_to(length_scales, (dimension,))
+    prior = (Prior() if prior is None else prior).filled(dimension)
+    length_scales = jnp.asarray(length_scales, float) / units.spread
     residuals = data.values - prior.mean[0] - data.inputs @ prior.mean[1:]
     live, variances = data.mask, jnp.ones(count)
     if data.gradients is not None:
@@ -214,6 +223,9 @@ def assemble(
     noise = jnp.asarray(noise, float)
     if noise.shape not in ((), live.shape):
         raise ValueError(f"expected 1 or {len(live)} variances as noise, got {noise.shape}")
+    if data.gradients is not None:
+        factors = jnp.concatenate([jnp.ones(count), jnp.tile(units.spread, count)])
+        noise = noise * factors * factors
     residuals = jnp.where(live, residuals, 0)
     scale = jax.lax.stop_gradient(jnp.max(jnp.abs(residuals)))
     scale = jnp.where(scale > 0, scale, 1)

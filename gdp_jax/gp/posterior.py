@@ -5,7 +5,6 @@ Rasmussen and Williams, Gaussian Processes for Machine Learning (2006), sections
 """
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +14,10 @@ from jax.scipy.special import gammaln
 
 from gdp_jax.gp.bases import Basis, KernelBasis
 from gdp_jax.gp.data import Observations, Prior
-from gdp_jax.gp.models import Exact, Model, assemble, log_sum_of_squares
-from gdp_jax.numerics import full_precision, quadratic_form
+from gdp_jax.gp.kernels import Parted
+from gdp_jax.gp.models import Exact, Model, assemble, log_sum_of_squares, parted
+from gdp_jax.gp.units import Units, in_units
+from gdp_jax.numerics import array_module, full_precision, quadratic_form
 from gdp_jax.shapes import Numbers
 
 _LEAST_JITTER, _JITTER_STEP, _JITTER_MARGIN = 16, 10, 4
@@ -31,6 +32,8 @@ class Posterior:
     Variances are in units of σ²: multiply by `exp(log_amplitude)` squared for the t's scale.
     """
 
+    units: Units
+    """`basis`, `prior` and `gradient_whitener` speak of `units.place(x)`, which is x itself if a prior was given."""
     basis: Basis
     prior: Prior
     weights: Array
@@ -53,9 +56,7 @@ class Posterior:
         return (self.log_squares - jnp.log(self.degrees_of_freedom)) / 2
 
     def _features(self, x: Numbers) -> tuple[Array, Array, Array]:
-        x = jnp.asarray(x, self.weights.dtype)
-        if x.shape != self.gradient_whitener.shape[:1]:
-            raise ValueError(f"expected x of shape {self.gradient_whitener.shape[:1]}: {x.shape}")
+        x = self.units.place(x)
         return x, *self.basis.features(x)
 
     @full_precision
@@ -75,19 +76,22 @@ class Posterior:
         variances = jnp.diag(jnp.maximum(jnp.diagonal(covariance), 0))
         off_diagonal = ~jnp.eye(len(x), dtype=bool) & (not self.independent)
         mean = self.prior.mean[1:] + self.scale * (slopes @ self.weights)
-        return mean, jnp.where(off_diagonal, covariance, variances)
+        covariance, spread = jnp.where(off_diagonal, covariance, variances), self.units.spread
+        return mean / spread, covariance / spread / spread[:, None]
 
     @full_precision
     def hessian(self, x: Numbers) -> Array:
         """The mean of the Hessian at x."""
-        return jax.jacfwd(lambda y: self.gradient(y)[0])(jnp.asarray(x, self.weights.dtype))
+        slopes = jax.jacfwd(lambda y: self.basis.features(y)[1] @ self.weights)
+        spread = self.units.spread
+        return self.scale * slopes(self.units.place(x)) / spread / spread[:, None]
 
     def _whiten(self, rows: Array) -> Array:
         whitener = self.gradient_whitener
         return rows * jnp.diagonal(whitener) if self.diagonal else rows @ whitener.T
 
     def _distance(self, x: Numbers) -> tuple[Array, Array]:
-        """μ̂′ᵀΣ̂⁻¹μ̂′ / s and ln det Σ̂."""
+        """μ̂′ᵀΣ̂⁻¹μ̂′ / s and ln det Σ̂, in the GP's units of x."""
         x, _, slopes = self._features(x)
         half = self.log_squares / 2
         mean = self.prior.mean[1:] * jnp.exp(-half)
@@ -117,6 +121,7 @@ class Posterior:
         nu, d = self.degrees_of_freedom, len(self.gradient_whitener)
         constant = gammaln((nu + d) / 2) - gammaln(nu / 2)
         constant -= d / 2 * (jnp.log(jnp.pi) + self.log_squares)
+        constant += jnp.log(self.units.spread).sum()
         return constant - log_det / 2 - (nu + d) / 2 * jnp.log1p(distance)
 
     @full_precision
@@ -125,24 +130,27 @@ class Posterior:
         return -(self.prior.shape + len(self.gradient_whitener)) * jnp.log1p(self._distance(x)[0])
 
 
-@functools.partial(jax.jit, static_argnames="model")
+@jax.jit
 @full_precision
 def _condition(
     data: Observations,
+    units: Units,
     length_scales: Numbers,
-    prior: Prior,
-    model: Model,
+    prior: Prior | None,
+    parts: Parted,
     jitter: Numbers,
     noise: Numbers,
 ) -> Posterior:
-    system = assemble(model, data, length_scales, prior, noise)
+    model = parts.whole()
+    system = assemble(model, data, units, length_scales, prior, noise)
     if jitter is None:
-        fixed = jax.lax.stop_gradient(system)
+        fixed, parts = jax.lax.stop_gradient((system, parts))
+        solve = parts.whole().solve
         largest = jnp.max(jnp.sum(fixed.data.inputs**2, axis=1)) + 1
         largest = 1 + largest * jnp.max(jnp.diagonal(fixed.prior.covariance))
         jitter = jax.lax.while_loop(
             lambda tried: (
-                (tried < 1) & ~jnp.isfinite(model.solve(fixed, tried / _JITTER_MARGIN).log_det)
+                (tried < 1) & ~jnp.isfinite(solve(fixed, tried / _JITTER_MARGIN).log_det)
             ),
             lambda tried: _JITTER_STEP * tried,
             _LEAST_JITTER * jnp.finfo(float).eps * largest * jnp.sqrt(len(fixed.live)),
@@ -151,19 +159,22 @@ def _condition(
     solution = model.solve(system, jitter)
     factor = jnp.linalg.cholesky(solution.basis.prior(system.data.inputs[0])[1])
     return Posterior(
+        units=units,
         basis=solution.basis,
-        prior=system.prior,
+        prior=system.prior._replace(
+            rate=system.prior.rate * units.size**2, mean=system.prior.mean.at[0].add(units.level)
+        ),
         weights=solution.weights,
         whitener=solution.whitener,
         gradient_whitener=jax.scipy.linalg.solve_triangular(
             factor, jnp.eye(len(factor)), lower=True
         ),
-        scale=system.scale,
-        log_squares=log_sum_of_squares(system, solution),
+        scale=system.scale * units.size,
+        log_squares=log_sum_of_squares(system, solution) + 2 * jnp.log(units.size),
         degrees_of_freedom=2 * system.prior.shape + jnp.sum(system.live, dtype=float),
         jitter=jitter,
         independent=model.independent,
-        diagonal=prior.covariance is None
+        diagonal=(prior is None or prior.covariance is None)
         and model.kernel.aligned
         and isinstance(solution.basis, KernelBasis),
     )
@@ -173,15 +184,18 @@ def condition(
     data: Observations,
     length_scales: Numbers,
     *,
-    prior: Prior = Prior(),
+    prior: Prior | None = None,
     model: Model = Exact(),
     jitter: Numbers = None,
     noise: Numbers = 0.0,
 ) -> Posterior:
     """The posterior given `data`, factorised once.
 
-    `length_scales` is one number or one for each coordinate, `prior` is that of the mean and the
-    variance, and `model` is the kernel with the way to condition.
+    `length_scales` is one number or one for each coordinate, and `model` is the kernel with the way to condition.
+
+    `prior` is that of the mean and the variance. By default it is the paper's for the data less their mean and over
+    their standard deviation, so shifting or scaling x or f changes nothing but the units. `Prior()` is the paper's
+    for the data as they are.
 
     `jitter` is noise, relative to the kernel's variance, that keeps the factorisation stable. By
     default it is the least that works, and `Posterior.jitter` reports it; 0 turns it off. A
@@ -190,10 +204,10 @@ def condition(
     `noise` is the variance of the observations' errors over σ²: one number, or one for each value
     followed by one for each component of each gradient.
     """
-    traced = any(isinstance(s, jax.core.Tracer) for s in jax.tree.leaves(length_scales))
-    if not traced and not (np.asarray(length_scales) > 0).all():
+    if array_module(length_scales) is np and not (np.asarray(length_scales) > 0).all():
         raise ValueError(f"length_scales must be positive, not {length_scales}")
-    posterior = _condition(data, length_scales, prior, model, jitter, noise)
+    data, units = in_units(data, prior, length_scales)
+    posterior = _condition(data, units, length_scales, prior, parted(model), jitter, noise)
     weights = posterior.weights
     if not isinstance(weights, jax.core.Tracer) and not np.isfinite(weights).all():
         raise ValueError(

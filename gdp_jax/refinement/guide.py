@@ -18,6 +18,8 @@ NEW_POINTS = 5
 """The most that one stage adds to the GP."""
 _FIRST_POINTS, _CAPACITY, _TEST_POINTS = 24, 48, 64
 _FLOOR = 2.0
+_PRIOR = gp.Prior()
+"""The data have been brought to unit size already."""
 _FIT_STEPS, _LINEAR_SPREADS, _LARGEST = 25, 4, 1e30
 """The warp is about linear over this many median deviations, and values beyond the last are cut."""
 _LEAST_JITTER, _JITTER_ROUNDINGS = 1e-5, 30
@@ -80,7 +82,7 @@ class Guide:
         )
         data = _extended(problem, data, x, _warp(values, centre, spread))
         scales = gp.fit_length_scales(
-            take(data, slice(_FIRST_POINTS)), model=model, steps=_FIT_STEPS
+            take(data, slice(_FIRST_POINTS)), prior=_PRIOR, model=model, steps=_FIT_STEPS
         )
         later = slice(_FIRST_POINTS, _FIRST_POINTS + _TEST_POINTS)
         tests = survey._replace(x=survey.x[later], gradient=survey.gradient[later])
@@ -114,7 +116,7 @@ def _conditioned(data: gp.Observations, length_scales: Numbers, model: gp.Model)
         * (data.inputs.shape[1] + 2)
         * float(np.finfo(data.inputs.dtype).eps)
     )
-    return gp.condition(data, length_scales, model=model, jitter=max(_LEAST_JITTER, rounding))
+    return gp.condition(data, length_scales, prior=_PRIOR, model=model, jitter=max(_LEAST_JITTER, rounding))
 
 
 def _extended(

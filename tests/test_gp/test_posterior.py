@@ -119,8 +119,8 @@ def test_fit_reaches_the_greatest_marginal_likelihood():
     y = np.random.default_rng(0).multivariate_normal(np.zeros(14), np.exp(-((x - x.T) ** 2) / 2))
 
     def evidence(scale):
-        shape = np.exp(-((x - x.T) ** 2) / 2 / scale**2) + 1 + x * x.T
-        return stats.multivariate_t(shape=shape, df=0.2).logpdf(y)
+        shape = np.exp(-((x - x.T) ** 2) / 2 / scale**2) + 1 + stats.zscore(x) * stats.zscore(x).T
+        return stats.multivariate_t(y.mean() + 0 * y, y.var() * shape, df=0.2).logpdf(y)
 
     data = gp.Observations(x, y)
     assert gp.log_marginal_likelihood(data, 0.8) == pytest.approx(evidence(0.8))

@@ -128,7 +128,7 @@ def test_the_papers_algorithm_as_one_program():
     # The weights telescope to the last posterior over the first.
     x, data = run.vectors[1], jax.tree.map(lambda a: a[1], run.data)
     first, last = (
-        jax.vmap(gdp.gp.condition(part, 2.0).log_density_printed)(x)
+        jax.vmap(gdp.gp.condition(part, 2.0, prior=gdp.gp.Prior()).log_density_printed)(x)
         for part in (jax.tree.map(lambda a: a[:10], data), data)
     )
     assert np.isfinite(data.values).sum() == 25

@@ -1,5 +1,6 @@
 """The samplers and their weights, against known distributions."""
 
+import arviz
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -116,3 +117,21 @@ def test_systematic_resampling_is_within_one_of_each_weight_and_right_on_average
     ]
     errors = np.array(counts) - 20 * weights / weights.sum()
     assert np.abs(errors).max() < 1 and np.abs(errors.mean(axis=0)).max() < 0.08
+
+
+@pytest.mark.parametrize("length", [4, 7, 50, 1001])
+def test_diagnostics_are_those_of_arviz(length):
+    random = np.random.default_rng(length)
+    steps = random.normal(size=(4, length))
+    columns = [signal.lfilter([1], [1, -rho], steps) for rho in (0, 0.9, -0.7, 1)]
+    columns += [steps * [[1], [1], [1], [5]], steps.round(), random.standard_cauchy((4, length))]
+    draws = np.stack(columns, axis=2)
+    np.testing.assert_allclose(samplers.r_hat(draws), [arviz.rhat(each) for each in columns])
+    np.testing.assert_allclose(
+        samplers.effective_sample_size(draws), [arviz.ess(each) for each in columns]
+    )
+
+
+def test_chains_that_never_moved_have_no_diagnostics():
+    draws = np.full((4, 2000, 1), 0.3)
+    assert np.isnan([samplers.r_hat(draws), samplers.effective_sample_size(draws)]).all()
