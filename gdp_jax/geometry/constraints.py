@@ -53,11 +53,15 @@ class Constraint:
         return is_own | (np.linalg.svdvals(jacobian)[:, -1] > tolerances.coarse)
 
     def vanishes(self, x: Rows) -> bool:
-        """Whether the gradient of one equation is zero at all these places."""
-        jacobian = np.nan_to_num(self._at(x, np.zeros((len(x), len(self._usual))))[1])
-        return bool(
-            (np.hypot.reduce(jacobian, axis=2) <= self._problem.tolerances.coarse).all(0).any()
-        )
+        """Whether the gradient of one equation is zero at all these places, beside its usual size and beside how fast it turns."""
+        coarse, ways = self._problem.tolerances.coarse, np.eye(len(self._usual))
+        jacobian = np.nan_to_num(self._at(x, np.zeros((len(x), len(ways))))[1])
+        lengths = np.hypot.reduce(jacobian, axis=2)
+        for own in np.flatnonzero((lengths <= coarse).all(axis=0)):
+            turning = np.abs(self._at(x, np.tile(ways[own], (len(x), 1)))[2]).max(axis=(1, 2))
+            if not (lengths[:, own] > coarse**0.5 * turning).any():
+                return True
+        return False
 
     def singular_places(self) -> Rows:
         """Where Gauss–Newton finds the constraint zero, and a unit combination of its gradients too."""
