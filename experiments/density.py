@@ -32,7 +32,10 @@ def appendix(x):
     return -(0.1 + d) * jnp.log1p(mean @ jax.scipy.linalg.cho_solve((factor, True), mean) / s)
 
 
-posterior, figures = gp.condition(gp.Observations(inputs, values), lam**0.5, prior=gp.Prior(), jitter=0.0), []
+posterior, figures = (
+    gp.condition(gp.Observations(inputs, values), lam**0.5, prior=gp.Prior(), jitter=0.0),
+    [],
+)
 for density in (appendix, posterior.log_density_printed):
     batch = jax.jit(jax.vmap(lambda x, density=density: density(x)))
     calls = [timed(lambda batch=batch: np.asarray(batch(queries))) for _ in range(6)]

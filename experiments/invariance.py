@@ -328,10 +328,10 @@ CALLS = {
 TURNS = (find, minimize, roots, follow, minimize, find, roots, minimize, branches, sample)
 
 
-def case(seed):
+def case(seed, turns=TURNS, calls=CALLS):
     """The call, the name of the problem, and the disguise."""
-    random, call = np.random.default_rng(seed), TURNS[seed % len(TURNS)]
-    known = CALLS[call][name := random.choice(list(CALLS[call]))]
+    random, call = np.random.default_rng(seed), turns[seed % len(turns)]
+    known = calls[call][name := random.choice(list(calls[call]))]
     return (
         call,
         str(name),
@@ -339,21 +339,22 @@ def case(seed):
     )
 
 
-def run(seed):
+def run(seed, turns=TURNS, calls=CALLS):
     """The outcome of a case. A refusal claims nothing."""
-    call, name, disguise = case(seed)
+    call, name, disguise = case(seed, turns, calls)
     try:
-        return call(CALLS[call][name], disguise, seed)
+        return call(calls[call][name], disguise, seed)
     except ValueError as error:
         is_refusal = type(error).__module__.split(".")[0] in ("builtins", "gdp_jax")
         return Outcome(fault="" if is_refusal else repr(error))
 
 
-def main(count=1000, first=0):
+def main(count=1000, first=0, turns=TURNS, calls=CALLS):
     tally, start = collections.defaultdict(functools.partial(np.zeros, 4, int)), time.monotonic()
     # Cases that compile the same program go together.
-    for seed in sorted(range(first, first + count), key=lambda s: (case(s)[1], case(s)[2][5:])):
-        (call, name, disguise), outcome = case(seed), run(seed)
+    cases = {seed: case(seed, turns, calls) for seed in range(first, first + count)}
+    for seed in sorted(cases, key=lambda s: (cases[s][1], cases[s][2][5:])):
+        (call, name, disguise), outcome = cases[seed], run(seed, turns, calls)
         tally[call.__name__, disguise.dtype] += [
             1,
             outcome.claimed,

@@ -42,7 +42,8 @@ def find_expensive(
         model: The GP that stands in for f.
         checkpoint: A file that records each call, so that none is repeated.
         progress: Whether to show a bar. By default long runs do.
-        noise: The deviation of the values' noise, True to learn it, or False if they are exact.
+        noise: The standard deviation of the values' noise, or True to learn it. By default they are
+            taken as exact unless they plainly have noise, which is then learnt.
 
     Returns:
         The points of the GP that its posterior bears out.

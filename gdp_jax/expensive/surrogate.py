@@ -1,102 +1,35 @@
-"""The GP of an expensive search. It lives in the unit cube, and needs JAX in float64."""
+"""The GP of one part of the box. It sees a cube round that part as the unit cube, and needs JAX in float64."""
 
 import dataclasses
 import functools
-from typing import NamedTuple
 
 import jax
 import numpy as np
 from scipy import spatial
 
 from gdp_jax import gp
+from gdp_jax.expensive.fits import Fit
+from gdp_jax.expensive.validation import PRIOR, most_calls
+from gdp_jax.expensive.warps import Warp, warps_for
 from gdp_jax.hardware import in_float64
 from gdp_jax.inference import compiled, hyperparameters
 from gdp_jax.inference.ensemble import Ensemble, fit
 from gdp_jax.inference.hyperparameters import Sample
 from gdp_jax.inference.roots import Roots, of_mean
-from gdp_jax.numerics import own_settings, power_of_two, take
+from gdp_jax.numerics import NEVER_ZERO, own_settings, take
 from gdp_jax.parallel import Team
 
-_JITTER = 1e-11
-_PRIOR = gp.Prior(1e-3, 1e-3)
 _POOLED_ROWS = 128
 """The hyperparameters that only steer the calls are fitted to this many rows."""
-_TRIAL_NOISES = np.geomspace(1e-8, 1, 9).tolist()
-_PLAINLY_LIKELIER, _LIKELIER_PER_VALUE = 4.0, 0.1
-"""A gain in log likelihood beyond these says noise, and not just a function that is hard to fit."""
-_evidence = jax.jit(
-    functools.partial(gp.log_marginal_likelihood, prior=_PRIOR, jitter=_JITTER),
-    static_argnames="model",
-)
-_LEAST_ROWS, _FIT_STEPS, _STARTS_PER_DIMENSION = 64, 20, 64
-_LINEAR_KNEE, _KNEES = 1e3, (1, 4)
-"""Knees of a warp: in spans of the values, which leaves them as they are; and in widths of their bulk."""
-_ACCURACIES = {"noisy": 2e-2, "values": 5e-3, "gradients": 5e-4}
-"""What a few hundred calls of each sort can give."""
-_CLOSE_BY = 10
-"""Accuracies from a point, within which f must have been called."""
-_LONGER_SCALES, _PLAIN_SCALES = (1, 2, 4), (0.1, 0.3)
-"""Noise makes an exact fit choose short length scales, so these multiples of them are tried, and these shares of the box."""
-
-
-class Warp(NamedTuple):
-    """f to asinh((f - `floor`) / `knee`) / `gain`, which keeps stationary points and their kinds."""
-
-    floor: float
-    knee: float
-    gain: float
-
-    def apply(self, value: np.ndarray) -> np.ndarray:
-        """The warped value."""
-        return np.arcsinh((value - self.floor) / self.knee) / self.gain
-
-    def slope(self, value: np.ndarray) -> np.ndarray:
-        """The derivative of `apply`."""
-        return 1 / np.hypot(value - self.floor, self.knee) / self.gain
-
-    def undo(self, warped: np.ndarray) -> np.ndarray:
-        """The inverse of `apply`."""
-        return self.floor + self.knee * np.sinh(warped * self.gain)
-
-    def observations(self, data: gp.Observations) -> gp.Observations:
-        """Warped data, padded to one of a few sizes."""
-        gradients = (
-            None if data.gradients is None else data.gradients * self.slope(data.values)[:, None]
-        )
-        spare = power_of_two(max(len(data.values), _LEAST_ROWS)) - len(data.values)
-        warped = gp.Observations(data.inputs, self.apply(data.values), gradients)
-        return jax.tree.map(
-            lambda a: np.concatenate([a, np.full((spare, *a.shape[1:]), np.nan)]), warped
-        )
-
-
-def _warps(values: np.ndarray) -> list[Warp]:
-    """One warp that is all but linear and, for skewed values, two that tame the long tail."""
-    low, middle, high = np.quantile(values, [0, 0.5, 1])
-    span = (high - low) or 1.0
-    shapes = [(middle, _LINEAR_KNEE * span)]
-    if abs(low + high - 2 * middle) > span / 3:
-        end = low if middle - low < high - middle else high
-        shapes += [(end, factor * (abs(middle - end) or span)) for factor in _KNEES]
-    return [Warp(floor, knee, float(np.arcsinh(span / knee))) for floor, knee in shapes]
-
-
-def _log_jacobian(data: gp.Observations, warp: Warp) -> float:
-    per_point = 1 + (0 if data.gradients is None else np.isfinite(data.gradients).sum(axis=1))
-    return float(np.sum(per_point * np.log(warp.slope(data.values))))
-
-
-def choose_exact(data: gp.Observations, model: gp.Model) -> tuple[Warp, np.ndarray]:
-    """The warp and the length scales of greatest likelihood, for values without noise."""
-    candidates = []
-    for warp in _warps(data.values):
-        warped = warp.observations(data)
-        scales = gp.fit_length_scales(
-            warped, prior=_PRIOR, model=model, steps=_FIT_STEPS, jitter=_JITTER
-        )
-        evidence = _evidence(warped, scales, model=model, noise=0.0) + _log_jacobian(data, warp)
-        candidates.append((np.nan_to_num(float(evidence), nan=-np.inf), warp, np.asarray(scales)))
-    return max(candidates, key=lambda candidate: candidate[0])[1:]
+_STARTS_PER_DIMENSION = 64
+_ACCURACIES = {"noisy": (2e-2, 0.1), "values": (5e-3, 1e-2), "gradients": (5e-4, 5e-3)}
+"""What a few hundred calls of each sort can give; and how near to a point one of them must be."""
+_FORESEEN = 0.25
+"""Each call near a point must be foreseen by the others to within this share of their spread."""
+_TURNS = 3.0
+"""Standard deviations by which the slope beside a point must have the sign that its kind needs."""
+_AGREES = 2.5
+"""With noise, they must be foreseen to within this many standard deviations, in root mean square."""
 
 
 def _with_noise(data: gp.Observations, warp: Warp, noise: bool | float) -> Sample:
@@ -117,14 +50,14 @@ def choose_noisy(
 ) -> tuple[Warp, np.ndarray]:
     """The likeliest warp for noisy values, and typical hyperparameters for it."""
     candidates = []
-    for warp in _warps(data.values):
+    for warp in warps_for(data.values):
         sample = _with_noise(data, warp, noise)
         chains = hyperparameters.run_chains(
             sample.pooled(_POOLED_ROWS, random), model.kernel, Team(), random
         )
         z = np.median(chains.z, axis=(0, 1))
         height = hyperparameters.condition(sample, model, z[None])[1][0]
-        candidates.append((height + _log_jacobian(data, warp), warp, z))
+        candidates.append((height + warp.log_jacobians(data).sum(), warp, z))
     return max(candidates, key=lambda candidate: candidate[0])[1:]
 
 
@@ -138,6 +71,10 @@ class Surrogate:
     warp: Warp
     settings: np.ndarray
     """The length scales or, with noise, the hyperparameters that the chains use."""
+    checks: Fit
+    """The settings with which the calls are checked against each other."""
+    others: np.ndarray
+    """The places of the calls that it does not explain."""
 
     @functools.cached_property
     def posterior(self) -> gp.Posterior:
@@ -146,7 +83,7 @@ class Surrogate:
             sample = _with_noise(self.data, self.warp, self.noise)
             return take(hyperparameters.condition(sample, self.model, self.settings[None])[0], 0)
         data = self.warp.observations(self.data)
-        return gp.condition(data, self.settings, prior=_PRIOR, model=self.model)
+        return gp.condition(data, self.settings, prior=PRIOR, model=self.model)
 
     def ensemble(self, random: np.random.Generator) -> Ensemble:
         """With noise, the hyperparameters are integrated out. Without, they are taken as known."""
@@ -168,25 +105,57 @@ class Surrogate:
         return of_mean(posterior, self.data.inputs[::-1][: count // 2], count, random)
 
     @property
-    def accuracy(self) -> float:
-        """How near, as a share of the box, evaluations must pin a point down to confirm it."""
+    def accuracy(self) -> tuple[float, float]:
+        """As shares of the cube: how well a confirmed point is placed, and how near to it f was called."""
         exact = "values" if self.data.gradients is None else "gradients"
         return _ACCURACIES["noisy" if self.noise else exact]
 
-    def confirms(self, roots: Roots) -> np.ndarray:
-        """Whether the posterior has each root to the accuracy, and f was evaluated close by."""
-        gap = spatial.distance.cdist(roots.x, self.data.inputs, "chebyshev").min(axis=1)
-        return (gap < _CLOSE_BY * self.accuracy) & (2 * roots.deviation.max(axis=1) < self.accuracy)
+    def gaps(self, x: np.ndarray) -> np.ndarray:
+        """From each place to the nearest call."""
+        return spatial.distance.cdist(x, self.data.inputs, "chebyshev").min(axis=1)
 
-    def looks_noisy(self) -> bool:
-        """Whether values that were taken as exact are far likelier with some noise."""
-        if self.noise:
-            return False
-        evidence = functools.partial(_evidence, self.warp.observations(self.data), model=self.model)
-        scales = [
-            *(self.settings * longer for longer in _LONGER_SCALES),
-            *np.outer(_PLAIN_SCALES, np.ones_like(self.settings)),
-        ]
-        best = np.nanmax([evidence(s, noise=share) for s in scales for share in _TRIAL_NOISES])
-        exact = np.nan_to_num(evidence(self.settings, noise=0.0), nan=-np.inf)
-        return bool(best - exact > _PLAINLY_LIKELIER + _LIKELIER_PER_VALUE * len(self.data.values))
+    def _agreement(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Whether the calls near each place foresee each other and fit the GP, and their errors in standard deviations."""
+        data, (count, d) = self.data, self.data.inputs.shape
+        told = self.warp.apply(data.values)
+        misfits = np.abs(compiled.means(self.posterior, data.inputs) - told)
+
+        @functools.cache
+        def forecasts(calls: tuple[int, ...]) -> np.ndarray:
+            validation = self.checks.validation(take(data, np.array(calls)), self.model.kernel)
+            found = np.zeros((2, count))
+            found[:, calls] = validation.forecasts(self.checks.noise)[:2]
+            return found
+
+        agrees, scores = np.zeros(len(x), bool), np.zeros(len(x))
+        for row, distances in enumerate(spatial.distance.cdist(x, data.inputs, "chebyshev")):
+            order = distances.argsort()[: most_calls(data)]
+            errors, squares = forecasts(tuple(np.sort(order)))
+            near = order[: (distances < self.accuracy[1]).sum() + d + 1]
+            scores[row] = np.sqrt(squares[near].mean())
+            worst = np.maximum(np.abs(errors), misfits)[near].max()
+            agrees[row] = (
+                scores[row] < _AGREES if self.noise else worst < _FORESEEN * np.ptp(told[near])
+            )
+        return agrees, scores
+
+    def _turning(self, roots: Roots) -> np.ndarray:
+        """In standard deviations, the least by which the slope on any side of each root is what its index needs."""
+        curvatures, axes = np.linalg.eigh(np.nan_to_num(roots.hessian))
+        steps = np.multiply.outer(np.outer(self.accuracy, [-1, 1]), axes.mT)
+        rows = [array.reshape(-1, roots.x.shape[1]) for array in (roots.x[:, None] + steps, steps)]
+        slope, deviation = compiled.forecasts(self.posterior, tuple(rows))[2:]
+        scores = (slope / (deviation + NEVER_ZERO)).reshape(steps.shape[:-1]) * np.sign(curvatures)
+        return scores.max(axis=0).min(axis=(0, 2))
+
+    def confirms(self, roots: Roots) -> np.ndarray:
+        """Whether f was called close to each root, the calls there agree, and they pin down its place and its kind."""
+        (accuracy, reach), (agrees, scores) = self.accuracy, self._agreement(roots.x)
+        # Where the calls are foreseen worse than the GP expects, so is the point.
+        doubt = 1 if self.noise else np.maximum(scores, 1)
+        is_placed = 2 * doubt * roots.deviation.max(axis=1) < accuracy
+        is_turning = self._turning(roots) > _TURNS * doubt
+        is_apart = (
+            spatial.distance.cdist(roots.x, self.others, "chebyshev").min(axis=1, initial=1) > reach
+        )
+        return agrees & is_apart & (self.gaps(roots.x) < reach) & is_placed & is_turning

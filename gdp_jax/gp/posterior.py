@@ -149,9 +149,7 @@ def _condition(
         largest = jnp.max(jnp.sum(fixed.data.inputs**2, axis=1)) + 1
         largest = 1 + largest * jnp.max(jnp.diagonal(fixed.prior.covariance))
         jitter = jax.lax.while_loop(
-            lambda tried: (
-                (tried < 1) & ~jnp.isfinite(solve(fixed, tried / _JITTER_MARGIN).log_det)
-            ),
+            lambda tried: (tried < 1) & ~jnp.isfinite(solve(fixed, tried / _JITTER_MARGIN).log_det),
             lambda tried: _JITTER_STEP * tried,
             _LEAST_JITTER * jnp.finfo(float).eps * largest * jnp.sqrt(len(fixed.live)),
         )

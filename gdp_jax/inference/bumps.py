@@ -9,7 +9,7 @@ from scipy import ndimage
 from gdp_jax.inference import summary
 from gdp_jax.inference.findings import Findings
 from gdp_jax.inference.hyperparameters import Sample
-from gdp_jax.inference.roots import DrawnRoots, Roots
+from gdp_jax.inference.roots import DrawnRoots
 from gdp_jax.numerics import NEVER_ZERO, stack_rows, take
 
 _CHANCE = 0.005
@@ -49,9 +49,8 @@ def _joined(whole: Findings, part: Findings, window: np.ndarray) -> Findings:
     """The findings of the whole, with the listed points of a window's own fit in place of their twins."""
     low, side = window[0], np.ptp(window, axis=0)
     new, errors = take((part.found, part.value_errors), part.found.is_clear)
-    x, hessian, deviation = new.roots
     new = new._replace(
-        roots=Roots(low + side * x, hessian / np.outer(side, side), side * deviation),
+        roots=new.roots.within(low, side),
         cell=low + side * new.cell,
         places=low + side * new.places,
     )
@@ -80,8 +79,7 @@ def looked_into(
     must_stop: Callable[[], object],
 ) -> Findings:
     """The findings with those of a `fit` round each bump."""
-    x, y = np.asarray(sample.data.inputs), np.asarray(sample.data.values)
-    scores = (y - findings.estimate.mean(x)) / findings.estimate.deviations
+    x, scores = np.asarray(sample.data.inputs), findings.estimate.residuals.copy()
     places: list[np.ndarray] = []
     while len(places) < _MOST_BUMPS and (bump := strongest(x, scores)):
         places.append(bump[0])
@@ -98,4 +96,6 @@ def looked_into(
             findings, fit(Sample(data, noises[0], noises[1], sample.is_known)), window
         )
         scores[is_in] = 0
-    return findings._replace(bumps=places)
+    estimate = findings.estimate
+    residuals = (sample.data.values - estimate.mean(x)) / estimate.deviations
+    return findings._replace(estimate=estimate._replace(residuals=residuals), bumps=places)

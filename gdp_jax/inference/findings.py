@@ -8,6 +8,7 @@ import numpy as np
 from gdp_jax.inference.chains import HyperparameterChains
 from gdp_jax.inference.roots import DrawnRoots
 from gdp_jax.inference.summary import Summary
+from gdp_jax.multiscale.regression import Rows
 
 DRAWS = 256
 
@@ -32,6 +33,10 @@ class Estimate(NamedTuple):
     """Each row's noise."""
     is_outlier: np.ndarray
     """Whether each row was set aside."""
+    residuals: np.ndarray
+    """Of each row, made independent and standard normal by the model of the noise."""
+    rows: Rows | None
+    """In one dimension, the data with that model."""
     chains: HyperparameterChains
     length_scales: np.ndarray
     """(chains, draws, d). Of several in one coordinate, the shortest."""

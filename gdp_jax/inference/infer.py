@@ -61,10 +61,12 @@ def _check_ranks_agree(
 def _answer(
     question: Question, model: gp.Model | None, pace: Pace, seed: tuple[int, ...]
 ) -> Result:
-    units, random = Units.of(question.table, question.box), np.random.default_rng(seed)
-    sample = units.sample(question.table)
-    if question.box.dimension == 1 and model is None and question.table.gradients is None:
-        findings = signals.findings(sample, units.least_noise, pace, random)
+    table, random = question.table, np.random.default_rng(seed)
+    is_signal = question.box.dimension == 1 and model is None and table.gradients is None
+    units = Units.of(table, question.box, is_signal)
+    sample = units.sample(table)
+    if is_signal:
+        findings = signals.findings(sample, units.counts(table), units.least_noise, pace, random)
     else:
         findings = surfaces.findings(sample, model, pace, random)
     return report(question, units, findings, pace.reason)

@@ -13,7 +13,7 @@ from scipy import ndimage, signal
 from gdp_jax.inference.findings import Curves, Estimate, Findings
 from gdp_jax.inference.roots import DrawnRoots, Roots
 from gdp_jax.inference.summary import LEAST_PROBABILITY, Summary
-from gdp_jax.multiscale.turns import Turns
+from gdp_jax.multiscale.turns import Turns, of_data
 from gdp_jax.numerics import NEVER_ZERO, stack_rows, take
 
 _BLUR = 3.0
@@ -85,8 +85,11 @@ def turns_of(found: Summary) -> Turns:
     return Turns(found.cell[:, 0, 0], found.cell[:, 1, 0], found.indices)
 
 
-def findings(estimate: Estimate, curves: Curves, sure: Turns) -> Findings:
-    """The point of each `sure` turn, and then the weaker candidates."""
+def findings(estimate: Estimate, curves: Curves, sure: Turns, is_cut_short: bool) -> Findings:
+    """The point of each `sure` turn, and then the weaker candidates. An unfinished fit is not believed on its own."""
+    if is_cut_short and estimate.rows:
+        shown = of_data(estimate.rows)
+        sure = take(sure, sure.meets(shown))
     drawn, heights = _roots(curves.x, curves.values, curves.slopes)
     listed, errors, used = _candidates(curves, sure, drawn, heights, np.inf)
     others, heights = take((drawn, heights), np.isin(np.arange(len(heights)), used, invert=True))

@@ -7,7 +7,6 @@ import numpy as np
 
 from gdp_jax import samplers
 from gdp_jax.catalogue.goals import Goal
-from gdp_jax.gp import Observations
 from gdp_jax.inference import chains, doubts, peaks, residuals, summary
 from gdp_jax.inference.columns import Table
 from gdp_jax.inference.findings import DRAWS, Curves, Findings
@@ -95,15 +94,13 @@ def _notes(noise: np.ndarray, weak: int, chance: float, dropped: int) -> list[st
 
 
 def _doubts(
-    question: Question, units: Units, findings: Findings, data: Observations, fitted: np.ndarray
+    question: Question, units: Units, findings: Findings, y: np.ndarray, fitted: np.ndarray
 ) -> list[str]:
     """What the data show and the list lacks."""
     estimate, box = findings.estimate, question.box
     name = functools.partial(_place, question, units)
-    x, y = np.asarray(data.inputs), np.asarray(data.values)
-    if box.dimension > 1:
+    if (rows := estimate.rows) is None:
         return doubts.narrow_bumps(findings.bumps, name)
-    rows = Rows(x[:, 0], y, ~estimate.is_outlier / estimate.deviations**2)
     listed, goal = take(findings.found, findings.found.is_clear), question.goal
     corners = units.cube.to_unit(np.stack([box.lower, box.upper]))
     wanted = range(goal.indices[0], goal.indices[1] + 1)
@@ -111,7 +108,8 @@ def _doubts(
     if residuals.are_telling(y, fitted):
         width, unit = units.cube.width[0], " days" if question.calendar else ""
         found += doubts.faint_cycle(
-            rows._replace(y=y - fitted), lambda share: f"{share * width:.4g}{unit}"
+            Rows(rows.x, y - fitted, ~estimate.is_outlier / estimate.deviations**2),
+            lambda share: f"{share * width:.4g}{unit}",
         )
     return found
 
@@ -123,11 +121,13 @@ def _troubles(
     table, box, estimate = question.table, question.box, findings.estimate
     scales = np.median(estimate.length_scales, axis=(0, 1)) * units.cube.width
     sample = units.sample(table)
-    troubles = _doubts(question, units, findings, sample.data, fitted) + estimate.troubles
+    # The values as they would be with independent normal noise.
+    y = fitted + estimate.deviations * estimate.residuals
+    troubles = _doubts(question, units, findings, y, fitted) + estimate.troubles
     if ending:
         return [_CUT_SHORT[ending], *troubles]
     given = np.asarray(sample.deviations) if sample.is_known else None
-    scaled = table._replace(y=np.asarray(sample.data.values), noise=given)
+    scaled = table._replace(y=y, noise=given)
     troubles += residuals.faults(scaled, fitted, estimate, scales)
     if estimate.chains.r_hat >= chains.MIXED:
         troubles.append(

@@ -33,6 +33,12 @@ class Roots(NamedTuple):
         """The number of negative eigenvalues of each."""
         return (np.linalg.eigvalsh(np.nan_to_num(self.hessian)) < 0).sum(axis=-1)
 
+    def within(self, low: np.ndarray, side: np.ndarray) -> "Roots":
+        """The same roots, if their unit cube is a box with this corner and these sides."""
+        return Roots(
+            low + side * self.x, self.hessian / np.outer(side, side), side * self.deviation
+        )
+
 
 class DrawnRoots(NamedTuple):
     """One row for each stationary point of each drawn function."""

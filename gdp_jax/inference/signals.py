@@ -1,5 +1,6 @@
 """`infer` in one dimension: grow a multiscale GP, integrate out its parameters, and draw curves."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 
@@ -13,10 +14,12 @@ from gdp_jax.inference.hyperparameters import Sample
 from gdp_jax.inference.pace import Pace
 from gdp_jax.multiscale import growth, turns
 from gdp_jax.multiscale.components import Basis
+from gdp_jax.multiscale.counts import Counts
 from gdp_jax.multiscale.evidence import Evidence, FreeParameters
 from gdp_jax.multiscale.fitting import Fitter, Model
+from gdp_jax.multiscale.readings import Reading, readings
 from gdp_jax.multiscale.regression import Parameters, Regression
-from gdp_jax.numerics import take
+from gdp_jax.numerics import stack_rows, take
 from gdp_jax.samplers.tmcmc import BEST_STEP
 from gdp_jax.samplers.weights import effective_sample_size, systematic_resample
 
@@ -75,54 +78,120 @@ def _chains(
 
 
 def _curves(
-    free: FreeParameters, z: np.ndarray, random: np.random.Generator
-) -> tuple[Curves, interpolate.PPoly]:
-    """Equally many curves from the posterior of each row of z, and the mean of those posteriors."""
-    regression, x = free.regression, _grid(free.regression.basis)
-    values, slopes, means = np.empty((len(x), DRAWS)), np.empty((len(x), DRAWS)), []
-    for own, row in zip(np.split(np.arange(DRAWS), len(z)), z, strict=True):
-        factor = regression.condition(free.parameters(row))[0]
+    members: list[tuple[Regression, Parameters]], random: np.random.Generator
+) -> tuple[Curves, Callable[[np.ndarray], np.ndarray]]:
+    """Equally many curves from each of these posteriors, and the mean of them all."""
+    regressions = list(dict.fromkeys(regression for regression, _ in members))
+    x = functools.reduce(np.union1d, (_grid(each.basis) for each in regressions))
+    values, slopes = np.empty((len(x), DRAWS)), np.empty((len(x), DRAWS))
+    sums = {each: np.zeros(len(each.owner)) for each in regressions}
+    for own, (regression, parameters) in zip(
+        np.split(np.arange(DRAWS), len(members)), members, strict=True
+    ):
+        factor = regression.condition(parameters)[0]
         drawn = regression.basis.function(factor.draws(len(own), random))
         values[:, own], slopes[:, own] = drawn(x), drawn(x, 1)
-        means.append(factor.mean())
-    mean = regression.basis.function(np.mean(means, axis=0))
-    return Curves(x, values, slopes, np.array([mean(x, order) for order in range(3)])), mean
+        sums[regression] += factor.mean() / len(members)
+    parts = [regression.basis.function(total) for regression, total in sums.items()]
+    means = np.array([sum(part(x, order) for part in parts) for order in range(3)])
+    return Curves(x, values, slopes, means), functools.partial(_at_rows, parts)
 
 
-def _at_rows(curve: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
-    return curve(x[:, 0])
+def _at_rows(parts: list[interpolate.PPoly], x: np.ndarray) -> np.ndarray:
+    return np.sum([part(x[:, 0]) for part in parts], axis=0)
+
+
+def _noise(
+    reading: Reading, factor: float, random: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's standard deviation, and its residual as the model of the noise makes it independent and normal."""
+    (fitter, model, _, coloured), is_used = reading, reading.model.rows.weights > 0
+    own = coloured.deviations if coloured else factor * model.rows.weights[is_used] ** -0.5
+    deviations = np.interp(fitter.x, fitter.x[is_used], own)
+    residuals = (fitter.y - model.fitted) / deviations
+    if fitter.counts:
+        residuals = fitter.counts.residuals(model.fitted, random) / (
+            deviations * fitter.counts.spread
+        )
+    if coloured:
+        residuals[is_used] = coloured.colour.whitened(residuals[is_used])
+    return deviations, residuals
+
+
+def _sentences(found: list[Reading]) -> tuple[list[str], list[str]]:
+    """A note on correlated noise, or a trouble if it may be signal."""
+    if (coloured := found[0].coloured) is None:
+        return [], []
+    rows = f"{coloured.colour.time:.2g} rows are worth one independent row"
+    if len(found) == 1:
+        return [f"The noise is correlated, so that {rows}, and that is allowed for."], []
+    return [], [
+        f"The ripples may be signal, or correlated noise in which {rows}. The probabilities give noise a chance of "
+        f"{found[0].share:.0%}, and no ripple is listed: give noise= if you know it."
+    ]
+
+
+def _chosen(fitter: Fitter, random: np.random.Generator) -> list[Reading]:
+    """The readings, without what cannot be sent to another rank."""
+    return [
+        each._replace(
+            fitter=dataclasses.replace(each.fitter, is_late=bool, tick=bool),
+            model=_looked_again(each.fitter, each.model, random),
+        )
+        for each in readings(fitter)
+    ]
 
 
 def findings(
-    sample: Sample, least_noise: float, pace: Pace, random: np.random.Generator
+    sample: Sample,
+    counts: Counts | None,
+    least_noise: float,
+    pace: Pace,
+    random: np.random.Generator,
 ) -> Findings:
     """The peaks and troughs of a sample of one variable."""
     known = np.asarray(sample.deviations) if sample.is_known else None
     x, y = np.asarray(sample.data.inputs)[:, 0], np.asarray(sample.data.values)
-    fitter, own = Fitter(x, y, known, least_noise, pace.is_late, pace.tick), random.spawn(1)[0]
+    fitter, own = (
+        Fitter(x, y, known, least_noise, pace.is_late, pace.tick, counts),
+        random.spawn(1)[0],
+    )
     # One rank chooses the model, so that rounding or the clock cannot give the ranks different ones.
-    model = pace.team.all_gather(
-        None if pace.team.rank else _looked_again(fitter, growth.grow(fitter), own)
-    )[0]
-    assert model is not None
+    found = pace.team.all_gather([] if pace.team.rank else _chosen(fitter, own))[0]
+    (fitter, model, share, _), *others = found
 
     free = FreeParameters(
         Regression(model.components, model.rows), model.noise, fitter.learns_noise(model.rows)
     )
     chains, effective_size = _chains(free, pace, random)
-    z = chains.spaced(_MEMBERS)[0]
-    curves, mean = _curves(free, z, random)
-    weights, is_used = model.rows.weights, model.rows.weights > 0
-    factor = np.exp(np.median([free.parameters(row).noise for row in z]))
+    z = chains.spaced(round(share * _MEMBERS) if others else _MEMBERS)[0]
+    members = [(free.regression, free.parameters(row)) for row in z]
+    factor = np.exp(np.median([parameters.noise for _, parameters in members]))
+    for _, other, _, _ in others:
+        best = (
+            Regression(other.components, other.rows),
+            Parameters.of(other.components, other.noise),
+        )
+        members += [best] * (_MEMBERS - len(members))
+    curves, mean = _curves(members, random)
+    deviations, residuals = _noise(found[0], factor, random)
+    notes, troubles = _sentences(found)
     estimate = Estimate(
-        mean=functools.partial(_at_rows, mean),
-        deviations=factor * np.interp(x, x[is_used], weights[is_used] ** -0.5),
-        is_outlier=~is_used,
+        mean=mean,
+        deviations=deviations,
+        is_outlier=model.rows.weights == 0,
+        residuals=residuals,
+        rows=model.rows._replace(weights=model.rows.weights / factor**2),
         chains=chains,
         length_scales=free.length_scale(chains.z),
         effective_size=effective_size,
-        notes=[],
-        troubles=[],
+        notes=notes,
+        troubles=troubles,
     )
     sure = turns.of_draws(curves.x, curves.values, model.scaled_rows)
-    return peaks.findings(estimate, curves, sure)
+    if counts:
+        # The exact test sees more in a few counts than a normal approximation to the posterior does.
+        shown = turns.of_data(model.scaled_rows)
+        sure = stack_rows([sure, take(shown, ~shown.meets(sure))])
+        sure = take(sure, np.argsort(sure.low))
+    return peaks.findings(estimate, curves, sure, bool(pace.reason))

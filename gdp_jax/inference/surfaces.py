@@ -12,6 +12,7 @@ from gdp_jax.inference.findings import DRAWS, Curves, Estimate, Findings
 from gdp_jax.inference.hyperparameters import Sample
 from gdp_jax.inference.pace import Pace
 from gdp_jax.multiscale import turns
+from gdp_jax.multiscale.regression import Rows
 from gdp_jax.numerics import own_settings, power_of_two
 
 _FEWEST_STARTS, _STARTS_PER_SCALE, _MOST_STARTS = 64, 8, 2_048
@@ -33,10 +34,14 @@ def _estimate(sample: Sample, fitted: Fitted) -> Estimate:
         troubles.append(
             "The function may vary too fast for one fit: give parts of the data separately."
         )
+    x, y = np.asarray(sample.data.inputs), np.asarray(sample.data.values)
+    deviations = np.exp(float(central.log_amplitude)) * np.sqrt(variances)
     return Estimate(
         mean=functools.partial(_mean, central),
-        deviations=np.exp(float(central.log_amplitude)) * np.sqrt(variances),
+        deviations=deviations,
         is_outlier=np.zeros(sample.size, bool),
+        residuals=(y - _mean(central, x)) / deviations,
+        rows=Rows(x[:, 0], y, deviations**-2) if x.shape[1] == 1 else None,
         chains=fitted.chains,
         length_scales=ensemble.length_scales(fitted.chains.z, sample.data.inputs.shape[1]),
         effective_size=fitted.effective_size,
@@ -61,7 +66,8 @@ def _of_one_fit(
     members, estimate = fitted.ensemble, _estimate(sample, fitted)
     if sample.data.inputs.shape[1] == 1:
         curves = _curves(members, pace, random)
-        return peaks.findings(estimate, curves, turns.of_draws(curves.x, curves.values, None))
+        sure = turns.of_draws(curves.x, curves.values, None)
+        return peaks.findings(estimate, curves, sure, bool(pace.reason))
     ripples = float(np.prod(1 + 1 / members.length_scales))
     starts = min(power_of_two(_FEWEST_STARTS + _STARTS_PER_SCALE * ripples), _MOST_STARTS)
     of_mean = roots.of_mean(members.central, np.asarray(sample.data.inputs)[:0], starts, random)

@@ -12,12 +12,15 @@ import numpy as np
 from gdp_jax import gp
 from gdp_jax.inference.columns import Table
 from gdp_jax.inference.hyperparameters import Sample
+from gdp_jax.multiscale.counts import Counts
 from gdp_jax.problem import Box
 
 _LEAST_NOISE, _MANY_ROWS = 1e-5, 1_000
 """As a share of the values' spread. Less would make the covariance singular, and more so with more rows."""
 _NO_COUNTS = 1.5**0.5
 """Anscombe's transform of 0."""
+_FEW_COUNTS, _FEW_SHARE = 5, 0.1
+"""If this share of the rows have fewer counts, the transformed ones are too far from normal."""
 _FEWEST_STEPS = 8
 """Values that span fewer steps are discrete outcomes, such as yes and no, and no staircase."""
 _OFF_STEP = 1e-3
@@ -63,10 +66,12 @@ class Units(NamedTuple):
     are_counts: bool
     least_noise: float
     """What rounding alone gives, or else what arithmetic needs."""
+    are_few: bool
+    """Whether the counts keep their Poisson likelihood. The GP is then that of twice the root of the rate."""
 
     @classmethod
-    def of(cls, table: Table, box: Box) -> "Units":
-        """The units for these data and this box."""
+    def of(cls, table: Table, box: Box, is_signal: bool) -> "Units":
+        """The units for these data and this box. Only the model of a signal has the Poisson likelihood."""
         corners = (
             np.minimum(table.x.min(axis=0), box.lower),
             np.maximum(table.x.max(axis=0), box.upper),
@@ -77,7 +82,16 @@ class Units(NamedTuple):
         least = _LEAST_NOISE * max(len(y) / _MANY_ROWS, 1) ** 0.5
         if table.noise is None and not table.are_counts:
             least = max(least, _rounding_noise(table) / spread)
-        return cls(Box.from_bounds(*corners, float), centre, spread, table.are_counts, least)
+        are_few = (
+            is_signal and table.are_counts and bool(np.mean(table.y < _FEW_COUNTS) > _FEW_SHARE)
+        )
+        return cls(
+            Box.from_bounds(*corners, float), centre, spread, table.are_counts, least, are_few
+        )
+
+    def counts(self, table: Table) -> Counts | None:
+        """Those that keep their Poisson likelihood."""
+        return Counts(table.y, self.centre, self.spread) if self.are_few else None
 
     def sample(self, table: Table) -> Sample:
         """The data in these units."""
@@ -93,12 +107,17 @@ class Units(NamedTuple):
     def to_user(self, values: np.ndarray) -> np.ndarray:
         """The GP's values as the user's."""
         values = self.centre + self.spread * values
+        if self.are_few:
+            return np.maximum(values, 0) ** 2 / 4
         return _mean_counts(values) if self.are_counts else values
 
     def gain(self, values: np.ndarray) -> np.ndarray:
         """The derivative of `to_user`."""
         if not self.are_counts:
             return np.full(np.shape(values), self.spread)
+        if self.are_few:
+            # A rate of 0 has an error too.
+            return self.spread * np.maximum(self.centre + self.spread * values, 0.1) / 2
         step = 1e-3 / self.spread
         return (self.to_user(values + step) - self.to_user(values - step)) / (2 * step)
 

@@ -1,6 +1,7 @@
 """Fit a given choice of components: tune them, drop the lines that do not pay, and score the rest."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from gdp_jax.multiscale import components as prior
 from gdp_jax.multiscale import noise, tuning
 from gdp_jax.multiscale.components import Component
+from gdp_jax.multiscale.counts import Counts
 from gdp_jax.multiscale.regression import Parameters, Regression, Rows
 
 _LINE_COST, SCALE_COST = 2.5, 2.0
@@ -17,6 +19,8 @@ _SETTLED = 0.3
 """Tuning has settled if no global component's log length or log amplitude moved by more."""
 _PROGRESS = 0.2
 """A change is kept if it adds this to the log posterior for each component."""
+_COUNT_TUNINGS, _MOST_SCORINGS, _SCORED = 2, 8, 0.05
+"""For counts, tuning and Fisher scoring take turns. The last is a change in a working value, in standard deviations."""
 _ABOVE = 1.2
 """Noise within this factor of the least is taken to be that."""
 _OVERLAP, _ALIKE = 2, 3
@@ -63,8 +67,10 @@ class Fitter:
     least_noise: float
     is_late: Callable[[], bool]
     tick: Callable[[], object]
+    counts: Counts | None = None
+    correlation: float = 0.0
 
-    @property
+    @functools.cached_property
     def finest(self) -> float:
         """The least spacing of a global component's knots: that of the data."""
         gaps = np.diff(self.x)
@@ -82,7 +88,8 @@ class Fitter:
             x, residuals = self.x[is_used], (self.y - fitted)[is_used]
             deviations = np.ones(len(self.x))
             deviations[is_used] = noise.deviations(x, residuals, fitted[is_used], self.least_noise)
-        return Rows(self.x, self.y, is_used / deviations**2)
+        counts = self.counts.counts if self.counts else None
+        return Rows(self.x, self.y, is_used / deviations**2, self.correlation, counts)
 
     def _regridded(self, old: Component) -> Component:
         """The component, on new knots if its length scale has moved far from what the old ones suit."""
@@ -105,27 +112,51 @@ class Fitter:
         If `is_stiff`, no global length scale may shrink, so that new lines are not pre-empted.
         """
         self.tick()
-        start = [components[0], *map(self._regridded, components[1:])]
-        regression = Regression(start, rows)
-        best, height = tuning.most_probable(
-            regression, log_noise, self.learns_noise(rows), is_stiff, self.is_late
-        )
-        if height == -np.inf:
-            return Model(tuple(start), rows, log_noise, 0 * self.y, -np.inf)
-        tuned = best.applied_to(start)
-        if idle := _idle(tuned, regression.gains(best), kept):
-            rest = [each for number, each in enumerate(tuned) if number not in idle]
-            return self.tuned(rest, rows, best.noise, kept, is_stiff)
+        start = components[0], *map(self._regridded, components[1:])
+        for _ in range(_COUNT_TUNINGS if self.counts else 1):
+            regression = Regression(start, rows)
+            best, height = tuning.most_probable(
+                regression, log_noise, self.learns_noise(rows), is_stiff, self.is_late
+            )
+            if height == -np.inf:
+                return Model(start, rows, log_noise, 0 * self.y, -np.inf)
+            tuned, mean = best.applied_to(start), regression.condition(best)[0].mean()
+            if self.counts:
+                start, (regression, rows, mean, gain) = tuned, self._scored(regression, rows, best)
+                height += gain
+        fitted, gains = regression.basis.function(mean)(self.x), regression.gains(best)
+        if self.counts:
+            height += (excess := rows.weights @ self.counts.excess(fitted, rows.y))
+            for line, number in enumerate(np.flatnonzero([each.is_local for each in tuned])):
+                rest = regression.basis.function(mean * (regression.owner != number))(self.x)
+                gains[line] += excess - rows.weights @ self.counts.excess(rest, rows.y)
+        if idle := _idle(tuned, gains, kept):
+            others = [each for number, each in enumerate(tuned) if number not in idle]
+            return self.tuned(others, rows, best.noise, kept, is_stiff)
         moved = np.subtract(best[:2], Parameters.of(start, log_noise)[:2])
         is_settled = np.abs(moved[:, [not each.is_local for each in tuned]]).max() < _SETTLED
-        mean = regression.basis.function(regression.condition(best)[0].mean())
-        score = height - sum(map(_cost, tuned))
-        return Model(tuned, rows, best.noise, mean(self.x), score, is_settled)
+        return Model(tuned, rows, best.noise, fitted, height - sum(map(_cost, tuned)), is_settled)
+
+    def _scored(
+        self, regression: Regression, rows: Rows, parameters: Parameters
+    ) -> tuple[Regression, Rows, np.ndarray, float]:
+        """Fisher scoring: the regression, its working rows, its mean, and the change in its log evidence."""
+        assert self.counts is not None
+        factor, first = regression.condition(parameters)
+        last = first
+        for _ in range(_MOST_SCORINGS):
+            working = self.counts.working(regression.basis.function(factor.mean())(self.x))
+            if np.abs(working - rows.y).max() * self.counts.spread < _SCORED:
+                break
+            regression = Regression(regression.components, rows := rows._replace(y=working))
+            factor, last = regression.condition(parameters)
+        return regression, rows, factor.mean(), last - first
 
     def reweighted(self, model: Model) -> Model:
         """The model, tuned again with the noise that its residuals show."""
         rows = model.rows
-        if len(self.y) > tuning.FEW_ROWS:  # A fit to fewer can leave no residuals.
+        # A fit to few rows can leave no residuals.
+        if self.deviations is None and len(self.y) > tuning.FEW_ROWS:
             rows = self.weighted(model.fitted, rows.weights > 0)
         return self.tuned(model.components, rows, model.noise)
 

@@ -16,7 +16,7 @@ from gdp_jax.multiscale.fitting import SCALE_COST, Fitter, Model
 from gdp_jax.multiscale.regression import Rows
 from gdp_jax.multiscale.scans import Scan, steepest_edge
 from gdp_jax.multiscale.turns import Turns
-from gdp_jax.numerics import NEVER_ZERO, take
+from gdp_jax.numerics import NEVER_ZERO
 
 Move = Callable[[Fitter, Model], Model]
 """It gives the model itself if it has nothing to try."""
@@ -30,6 +30,8 @@ _BESIDE = 3
 """Lines within this many widths of an edge are taken to have been imitating it."""
 _MANY_CROSSINGS, _EVEN = 32, 4.5
 """The second is a kurtosis: a wave has 1.5, a stationary GP 3, and sparse lines far more."""
+_PATIENCE = 4
+"""New weights can undo what a move gained. A growth ends if none of so many last models was its best."""
 _CATCHING_UP = 4
 """A growth is given up if it is further behind the other than this many of its last gains."""
 
@@ -99,12 +101,16 @@ _LINES_FIRST = (_with_lines, _retuned, _with_scale, _without_scale)
 
 def _grown(fitter: Fitter, model: Model, moves: Sequence[Move], rival: float) -> Model:
     """Make the first move that helps, until none does or the `rival` score is out of reach."""
+    scores = [model.score]
     for _ in range(_MOST_ROUNDS):
         tried = (move(fitter, model) for move in moves if not fitter.is_late())
         better = next((new for new in tried if new.is_better_than(model)), None)
         if better is None:
             break
         model, last = fitter.reweighted(better), model
+        scores.append(model.score)
+        if np.argmax(scores) < len(scores) - _PATIENCE:
+            break
         if rival - model.score > _CATCHING_UP * (max(model.score, better.score) - last.score):
             break
     return model
@@ -136,8 +142,16 @@ def _better_growth(fitter: Fitter) -> Model:
     return best
 
 
-def grow(fitter: Fitter) -> Model:
-    """The best model that is found.
+def regrown(fitter: Fitter, components: Sequence[Component], rows: Rows) -> Model:
+    """The best model that is found from these components, with a baseline if they lack one."""
+    has_baseline = any(not each.is_local for each in components[1:])
+    start = sorted(components, key=lambda each: each.is_local)
+    model = fitter.tuned(start if has_baseline else [*_smooth(fitter), *start[1:]], rows, 0.0)
+    return _grown(fitter, model, _LINES_FIRST, -np.inf)
+
+
+def grow(fitter: Fitter) -> tuple[Fitter, Model]:
+    """The best model that is found under independent noise, and the fitter that gave it.
 
     If the rows scatter more than the noise that was given, the excess is either noise or signal. The
     evidence decides, or else a component as fine as the rows would make a peak of every other one.
@@ -147,7 +161,7 @@ def grow(fitter: Fitter) -> Model:
         shown = noise.deviations(fitter.x, fitter.y, 0 * fitter.y, fitter.least_noise)
         if (excess := np.median(shown / fitter.deviations)) > noise.MISSTATED:
             fitters.append(dataclasses.replace(fitter, deviations=excess * fitter.deviations))
-    return _best(map(_better_growth, fitters))
+    return max(((each, _better_growth(each)) for each in fitters), key=lambda pair: pair[1].score)
 
 
 def _best_line(residuals: Rows, sign: int) -> Component:
@@ -167,7 +181,7 @@ def with_lines_at(fitter: Fitter, model: Model, turns: Turns) -> Model:
     firsts, ends = fitter.x.searchsorted(turns.low), fitter.x.searchsorted(turns.high, "right")
     residuals = model.residuals
     lines = [
-        _best_line(take(residuals, slice(first, end)), 2 * index - 1)
+        _best_line(residuals.part(slice(first, end)), 2 * index - 1)
         for first, end, index in zip(firsts, ends, turns.index, strict=True)
     ]
     return fitter.tuned([*model.components, *lines], model.rows, model.noise, len(lines))

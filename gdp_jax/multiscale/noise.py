@@ -40,19 +40,23 @@ def _differences(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.pad(scaled, (_ORDER // 2, _ORDER - _ORDER // 2), "edge")
 
 
-def _windows(squares: np.ndarray) -> Iterator[tuple[float, int]]:
-    """How well the neighbours predict a row's square, with each number of them a side."""
-    count, sums = len(squares), np.append(0, np.cumsum(squares))
-    rows = np.arange(count)
+def _windows(squares: np.ndarray, order: np.ndarray) -> Iterator[tuple[float, int]]:
+    """How well a row's neighbours in this order predict its square, with each number of them a side.
 
-    def total(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        low, high = low.clip(0, count), high.clip(0, count)
-        return np.stack([sums[high] - sums[low], high - low])
-
-    own, size = total(rows - _ORDER, rows + _ORDER + 1), _FEWEST_ROWS // 2
+    Differences that share a row with it are left out, wherever they come in the order.
+    """
+    count, sums = len(squares), np.append(0, np.cumsum(squares[order]))
+    ranks, size = np.argsort(order), _FEWEST_ROWS // 2
+    shared = np.arange(count) + np.arange(-_ORDER, _ORDER + 1)[:, None]
+    apart = np.where(
+        (shared >= 0) & (shared < count), np.abs(ranks.take(shared, mode="clip") - ranks), count
+    )
+    shared_squares = squares.take(shared, mode="clip")
     while size < count / 3:
-        others = total(rows - size - _ORDER, rows + size + _ORDER + 1) - own
-        yield _score(squares, others[0] / others[1]), size
+        reach = size + _ORDER
+        low, high = np.maximum(ranks - reach, 0), np.minimum(ranks + reach + 1, count)
+        total = sums[high] - sums[low] - (shared_squares * (apart <= reach)).sum(axis=0)
+        yield _score(squares, total / (high - low - (apart <= reach).sum(axis=0))), size
         size *= 2
 
 
@@ -94,7 +98,7 @@ def deviations(
     variances = np.full(len(x), squares.mean())
     best = _score(squares, variances) + _WORTH_VARYING
     for order in np.arange(len(x)), np.argsort(fitted, kind="stable"):
-        score, size = max(_windows(squares[order]), default=(-np.inf, 0))
+        score, size = max(_windows(squares, order), default=(-np.inf, 0))
         if score > best:
             best, variances[order] = score, _smoothed(squares[order], size)
     return np.sqrt(np.maximum(variances, least**2))
@@ -110,7 +114,9 @@ def outliers(rows: Rows) -> np.ndarray:
     distance = np.abs(y.mean(axis=0) - slope * x.mean(axis=0))
     error = np.sqrt((1 + 1 / len(offsets)) / rows.weights[inner])
     found = np.zeros(count, bool)
-    found[inner] = (distance > stats.t.isf(_OUTLIER_CHANCE / 2 / count, count / 2) * error) & (
-        distance > _ALONE * np.abs(up - slope * across).max(axis=0)
-    )
+    worst = np.abs(up - slope * across).max(axis=0)
+    limit = stats.t.isf(_OUTLIER_CHANCE / 2 / count, count / 2) * error
+    # On the flank of a sharp peak, a row that keeps within its neighbours' range may well be a turn.
+    is_on_a_peak = (worst > limit.min(initial=np.inf)) & (distance < np.ptp(y, axis=0))
+    found[inner] = (distance > np.maximum(limit, _ALONE * worst)) & ~is_on_a_peak
     return found

@@ -9,6 +9,8 @@ from scipy import sparse
 from gdp_jax.multiscale import components as prior
 from gdp_jax.multiscale.components import DEGREE, POWERS, Basis, Component
 from gdp_jax.multiscale.frontal import Factor, Pattern
+from gdp_jax.numerics import take
+from gdp_jax.shapes import Selection
 
 _JITTER = 1e-13
 """Components overlap, so the data's precision is singular. This share is added to its diagonal."""
@@ -21,6 +23,37 @@ class Rows(NamedTuple):
     y: np.ndarray
     weights: np.ndarray
     """One over each row's variance, or 0 for a row that is set aside."""
+    correlation: float = 0.0
+    """Of neighbours' errors, which then follow an AR(1) law."""
+    counts: np.ndarray | None = None
+    """Those for which y stands, if they are too few to be normal."""
+
+    def part(self, which: Selection) -> "Rows":
+        """Some of the rows."""
+        x, y, weights, counts = take((self.x, self.y, self.weights, self.counts), which)
+        return Rows(x, y, weights, self.correlation, counts)
+
+    def precision(self) -> tuple[np.ndarray, np.ndarray]:
+        """The diagonal of the errors' precision, and the next one. No row may be set aside."""
+        rho, roots = self.correlation, np.sqrt(self.weights / (1 - self.correlation**2))
+        return roots**2 * np.pad(
+            np.full(len(roots) - 2, 1 + rho**2), 1, constant_values=1
+        ), -rho * roots[1:] * roots[:-1]
+
+    def weighed(self) -> np.ndarray:
+        """That precision times y."""
+        own, beside = self.precision()
+        return own * self.y + np.append(beside * self.y[1:], 0) + np.append(0, beside * self.y[:-1])
+
+    def log_constant(self) -> float:
+        """Of the errors' density."""
+        shared = (len(self.y) - 1) * np.log1p(-(self.correlation**2))
+        return float(np.log(self.weights / (2 * np.pi)).sum() - shared) / 2
+
+    def log_density(self) -> float:
+        """Of y as noise."""
+        used = self.part(self.weights > 0)
+        return used.log_constant() - float(used.y @ used.weighed()) / 2
 
 
 class Parameters(NamedTuple):
@@ -45,28 +78,41 @@ class Parameters(NamedTuple):
 
 
 def _normal_equations(basis: Basis, rows: Rows) -> tuple[sparse.coo_array, np.ndarray]:
-    """BᵀWB and BᵀWy. The rows enter only through their moments on each piece."""
+    """BᵀWB and BᵀWy. Independent rows enter only through their moments on each piece."""
     (piece, along), pieces = basis.locate(rows.x), len(basis.breaks) - 1
-    term, moments, sums = rows.weights, [], []
+    (own, beside), weighed = rows.precision(), rows.weighed()
+    term, moments, sums = np.ones(len(along)), [], []
     for power in range(2 * DEGREE + 1):
-        moments.append(np.bincount(piece, term, pieces))
+        moments.append(np.bincount(piece, term * own, pieces))
         if power <= DEGREE:
-            sums.append(np.bincount(piece, term * rows.y, pieces))
+            sums.append(np.bincount(piece, term * weighed, pieces))
         term = term * along
     blocks = np.transpose(moments)[:, POWERS[:, None] + POWERS]
     gram = sparse.bsr_array((blocks, np.arange(pieces), np.arange(pieces + 1))).tocsr()
+    if rows.correlation:
+        starts, shape = np.arange(len(along) + 1), (len(along), gram.shape[1])
+        powers = np.vander(along, len(POWERS), increasing=True)[:, None]
+        design = sparse.bsr_array((powers, piece, starts), shape).tocsr()
+        across = design[:-1].T @ (sparse.diags_array(beside) @ design[1:])
+        gram += across + across.T
     back = basis.to_polynomials.T.tocsr()
     return (back @ (gram @ basis.to_polynomials)).tocoo(), back @ np.transpose(sums).ravel()
 
 
-def _pattern(components: Sequence[Component]) -> Pattern:
+def _pattern(components: Sequence[Component], rows: Rows) -> Pattern:
     """A local component's coefficients all count as coupled, which `Regression.gains` needs."""
     starts, ends = [], []
     for each in components:
         knots = each.knots
         starts.append(np.full(each.size, knots[0]) if each.is_local else knots[: each.size])
         ends.append(knots[DEGREE + 1 :] + each.is_edge)
-    return Pattern.of(np.concatenate(starts), np.concatenate(ends))
+    first, last = np.concatenate(starts), np.concatenate(ends)
+    if rows.correlation:
+        # A coefficient then acts also on the row that follows its own.
+        own, following = rows.x.searchsorted(first), rows.x.searchsorted(last)
+        reach = np.nextafter(np.append(rows.x, -np.inf)[following], np.inf)
+        last = np.where(own < following, np.maximum(last, reach), last)
+    return Pattern.of(first, last)
 
 
 class Regression:
@@ -74,7 +120,8 @@ class Regression:
 
     def __init__(self, components: Sequence[Component], rows: Rows) -> None:
         self.components, self.basis = components, Basis.of(components)
-        self.pattern = pattern = _pattern(components)
+        rows = rows if rows.weights.all() else rows.part(rows.weights > 0)
+        self.pattern = pattern = _pattern(components, rows)
         self.owner = np.repeat(np.arange(len(components)), [each.size for each in components])
         self.bands, self.spectrum = prior.differences(components)
 
@@ -85,10 +132,9 @@ class Regression:
         jittered = gram.data * (1 + _JITTER * (gram.row == gram.col))
         self.data.flat[places[places >= 0]] = jittered[places >= 0]
         self.data.reshape(-1, pattern.shape[2])[pattern.rank, -1] = right
-        used = rows.weights[rows.weights > 0]
-        self.count, self.squares = len(used), float(rows.weights @ rows.y**2)
-        self.typical_noise = float(np.median(used)) ** -0.5
-        self.constant = float(np.log(used / (2 * np.pi)).sum() / 2)
+        self.count, self.squares = len(rows.y), float(rows.y @ rows.weighed())
+        self.typical_noise = float(np.median(rows.weights)) ** -0.5
+        self.constant = rows.log_constant()
 
         first, offset = np.nonzero(self.bands[:, -1])
         self.entries = np.tile(first * len(POWERS) + offset, 2)

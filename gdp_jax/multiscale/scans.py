@@ -18,6 +18,8 @@ _FINEST_HATS, _HATS = (2.0, 2**1.5, 4.0), (2**1.5, 4.0)
 """Standard deviations of the hats, in bins. Each octave doubles the bins."""
 _HAT_PER_LINE = 5**0.5
 """The hat that answers a Gaussian line most strongly is this many times as wide."""
+_NARROWEST = 1.3
+"""In rows. The component of a narrower line could swing freely between them."""
 _HAT_REACH, _FEWEST_BINS = 4, 12
 _APART = 1.5
 """Bumps are apart if no row is within this many hat widths of both. A hat's side lobes then are no bumps."""
@@ -53,7 +55,7 @@ class Scan:
     def __init__(self, residuals: Rows) -> None:
         self._x, which = np.unique(residuals.x, return_inverse=True)
         sums = (np.bincount(which, a) for a in (residuals.weights * residuals.y, residuals.weights))
-        self._levels = list(_levels(*sums))
+        self._levels = [_correlated(level, residuals.correlation) for level in _levels(*sums)]
 
     def _in_x(self, row: np.ndarray, rows: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         """A place and a width, from rows to x."""
@@ -82,7 +84,7 @@ class Scan:
                 is_taken[own] = True
                 kept.append(bump)
         row, hat, height = take((row, hat, height), np.array(kept, int))
-        return Bumps(*self._in_x(row, hat / _HAT_PER_LINE), height)
+        return Bumps(*self._in_x(row, np.maximum(hat / _HAT_PER_LINE, _NARROWEST)), height)
 
     def ripples(self) -> tuple[float, float, float]:
         """The scale at which the residuals vary the most beyond noise, all along x.
@@ -124,6 +126,14 @@ def steepest_edge(
         return None
     best = lasts[slope[tops][lasts].argmax()]
     return centre[best], span[best] / (8 * np.log(2)) ** 0.5, abs(near[best])
+
+
+def _correlated(level: Level, correlation: float) -> Level:
+    """The level under AR(1) noise, by that noise's power at the frequency that the hat passes."""
+    power = (1 - correlation**2) / (
+        1 + correlation**2 - 2 * correlation * np.cos(2**0.5 / level.hat)
+    )
+    return level._replace(scores=level.scores / power**0.5, errors=level.errors * power**0.5)
 
 
 def _levels(sums: np.ndarray, weights: np.ndarray) -> Iterator[Level]:

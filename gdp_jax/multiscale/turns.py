@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage, special
 
 from gdp_jax.multiscale.regression import Rows
 from gdp_jax.numerics import NEVER_ZERO, stack_rows, take
@@ -21,6 +22,10 @@ _SURE, _SEEN = 3.0, 0.2
 above √(2 ln(number of windows))."""
 _REACHES = (1 / 2, 1 / 6)
 """The half widths of the windows in which the data are asked, as shares of the distance between them."""
+_BACKGROUND, _ON_EACH_SIDE, _STRICTER = 4, 2.5, 0.15
+"""Few counts fix a level poorly, so a window is also set against this many times its rows on each side. It must
+exceed each side by the second in standard errors, or it may be a step. That is one test and not two, so it needs the
+third more; flat counts then show a source about three times in a hundred."""
 _STRIDES = 4
 """Windows of one size begin this many times within their own length."""
 Window = tuple[np.ndarray, np.ndarray]
@@ -85,24 +90,57 @@ class _Means:
     """Weighted means of windows of the data. Rows with the same x count as one, so no window parts them."""
 
     def __init__(self, rows: Rows) -> None:
-        rows = take(rows, rows.weights > 0)
+        self._rows = rows = rows.part(rows.weights > 0)
         edges = np.flatnonzero(np.diff(rows.x, prepend=-np.inf, append=np.inf))
         self.x = rows.x[edges[:-1]]
-        self._sums = np.pad(
-            np.cumsum([rows.weights, rows.weights * rows.y], axis=1), [(0, 0), (1, 0)]
-        )[:, edges]
+        totals = rows.weights * rows.y if rows.counts is None else rows.counts
+        columns = np.cumsum([np.ones(len(totals)), rows.weights, totals], axis=1)
+        self._sums = np.pad(columns, [(0, 0), (1, 0)])[:, edges]
 
-    def change(self, first: Window, second: Window) -> tuple[np.ndarray, np.ndarray]:
-        """From one window to another, and its standard error, which is huge if either is empty."""
-        (left, before), (right, after) = (
-            self._sums[:, end] - self._sums[:, start] for start, end in (first, second)
+    def score(self, first: Window, second: Window) -> np.ndarray:
+        """The change from one window to another in standard errors, which is 0 if either is empty."""
+        return self._contrast(self._total(first), self._total(second))
+
+    def _total(self, window: Window) -> np.ndarray:
+        start, end = np.clip(window, 0, len(self.x))
+        return self._sums[:, end] - self._sums[:, start]
+
+    def excess(self, window: Window, reach: int) -> tuple[np.ndarray, np.ndarray]:
+        """The score of a window over so many rows on both sides together, and the least over those on one."""
+        (start, end), own = window, self._total(window)
+        sides = self._total((start - reach, start)), self._total((end, end + reach))
+        return self._contrast(sides[0] + sides[1], own), np.minimum(
+            *(self._contrast(s, own) for s in sides)
         )
-        left, right = np.maximum(left, NEVER_ZERO), np.maximum(right, NEVER_ZERO)
-        return after / right - before / left, np.sqrt(1 / left + 1 / right)
+
+    def _contrast(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        sizes, weights, totals = np.stack([first, second], axis=1)
+        if self._rows.counts is not None:
+            # The signed root of the deviance.
+            expected = totals.sum(axis=0) * sizes / np.maximum(sizes.sum(axis=0), 1)
+            deviance = 2 * special.kl_div(totals, expected).sum(axis=0).clip(0)
+            return np.sign(totals[1] - expected[1]) * np.sqrt(deviance)
+        rho, weights = self._rows.correlation, np.maximum(weights, NEVER_ZERO)
+        sizes = np.maximum(sizes, 1)
+        times = (1 + rho - 2 * rho * (1 - rho**sizes) / sizes / (1 - rho)) / (1 - rho) if rho else 1
+        return np.diff(totals / weights, axis=0)[0] / np.sqrt((times / weights).sum(axis=0))
 
     def near(self, x: np.ndarray, reach: np.ndarray) -> Window:
         """The rows within reach of x."""
         return np.searchsorted(self.x, x - reach), np.searchsorted(self.x, x + reach)
+
+
+def _sources(means: _Means, size: int, start: np.ndarray, errors: float) -> list[Steps]:
+    """The rises and falls of windows with more counts than their wide surroundings (Kulldorff, 1997)."""
+    both, each = means.excess((start, start + size), _BACKGROUND * size)
+    start = start[
+        (both > errors)
+        & (each > _ON_EACH_SIDE)
+        & (both == ndimage.maximum_filter1d(both, 2 * _STRIDES + 1))
+    ]
+    end, last, half = start + size, len(means.x) - 1, -(-size // 2)
+    rises = Steps(np.maximum(start - half, 0), start, end - 1, start >= 0)
+    return [rises, Steps(start, end, np.minimum(end + half - 1, last), start < 0)]
 
 
 def of_data(rows: Rows) -> Turns:
@@ -111,10 +149,12 @@ def of_data(rows: Rows) -> Turns:
     count = len(means.x)
     for size, start in _windows(count + 1):
         middle = start[start + 2 * size <= count] + size
-        change, error = means.change((middle - size, middle), (middle, middle + size))
+        change = means.score((middle - size, middle), (middle, middle + size))
         errors = np.sqrt(2 * np.log(np.e * count / size)) + _BEYOND_CHANCE
-        is_sure = np.abs(change) > errors * error
+        is_sure = np.abs(change) > errors
         found.append(take(Steps(middle - size, middle, middle + size - 1, change > 0), is_sure))
+        if rows.counts is not None:
+            found += _sources(means, size, start, errors + _STRICTER)
     return _alternating(stack_rows(found), means.x)
 
 
@@ -143,6 +183,6 @@ def _is_seen(means: _Means, start: np.ndarray, end: np.ndarray, sign: np.ndarray
     firsts, seconds = (
         [means.near(x, share * (end - start)) for share in _REACHES] for x in (start, end)
     )
-    changes = (means.change(*pair) for pair in itertools.product(firsts, seconds))
+    changes = (means.score(*pair) for pair in itertools.product(firsts, seconds))
     errors = np.sqrt(-2 * np.log(end - start)) + _SEEN
-    return np.any([sign * change > errors * error for change, error in changes], axis=0)
+    return np.any([sign * change > errors for change in changes], axis=0)

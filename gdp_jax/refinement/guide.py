@@ -116,7 +116,9 @@ def _conditioned(data: gp.Observations, length_scales: Numbers, model: gp.Model)
         * (data.inputs.shape[1] + 2)
         * float(np.finfo(data.inputs.dtype).eps)
     )
-    return gp.condition(data, length_scales, prior=_PRIOR, model=model, jitter=max(_LEAST_JITTER, rounding))
+    return gp.condition(
+        data, length_scales, prior=_PRIOR, model=model, jitter=max(_LEAST_JITTER, rounding)
+    )
 
 
 def _extended(

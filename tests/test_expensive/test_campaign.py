@@ -60,18 +60,15 @@ def test_earlier_evaluations_and_other_models(model):
     assert ((regions.low <= ROOTS) & (regions.high >= ROOTS)).any(axis=1).all()
 
 
-def test_noisy_values_need_the_option_and_then_give_the_points():
+def test_noise_is_modelled_whether_or_not_it_is_declared():
     x = np.linspace(0, 3, 60)[:, None]
     values = [wave(row) for row in x] + np.random.default_rng(0).normal(0, 0.05, 60)
-    campaign = Campaign([0], [3])
-    campaign.tell(x, values)
-    with pytest.warns(UserWarning, match="noise=True"):
-        assert not campaign.result().complete
-    for noise in True, 0.05:
+    for noise in False, True, 0.05:
         campaign = Campaign([0], [3], noise=noise)
         campaign.tell(x, values)
         assert campaign.ask(2).shape == (2, 1)
         result = campaign.result()
+        assert "modelled with noise" in result.message
         np.testing.assert_allclose(np.sort(result.x[:, 0]), ROOTS, atol=0.04)
         regions = result.credible_regions(0.99)
         assert ((regions.low <= ROOTS) & (regions.high >= ROOTS)).any(axis=1).all()

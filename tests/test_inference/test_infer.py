@@ -27,7 +27,9 @@ def assert_has_the_turns(result, tolerance=0.25):
 
 def test_a_noisy_posterior_is_the_textbook_one():
     x, y, noise = X[::8] / 10, waves()[::8], np.linspace(0.01, 0.2, 12)
-    posterior = gp.condition(gp.Observations(x[:, None], y), 0.2, prior=gp.Prior(), jitter=0, noise=noise)
+    posterior = gp.condition(
+        gp.Observations(x[:, None], y), 0.2, prior=gp.Prior(), jitter=0, noise=noise
+    )
     gram = np.exp(-((x[:, None] - x) ** 2) / 0.08) + 1 + np.outer(x, x) + np.diag(noise)
     slopes = -(0.3 - x) / 0.04 * np.exp(-((0.3 - x) ** 2) / 0.08) + x
     mean, variance = posterior.gradient([0.3])

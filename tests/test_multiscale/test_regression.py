@@ -40,7 +40,10 @@ def problem(seed):
 
 def dense_evidence(parts, rows, noise=0.0):
     design, prior = dense(parts, rows.x)
-    covariance = design @ prior @ design.T + np.diag(np.exp(2 * noise) / rows.weights)
+    errors = linalg.toeplitz(rows.correlation ** np.arange(len(rows.x)))
+    covariance = design @ prior @ design.T + np.exp(2 * noise) * errors / np.outer(
+        *[rows.weights**0.5] * 2
+    )
     return stats.multivariate_normal(cov=covariance).logpdf(rows.y)
 
 
@@ -56,6 +59,15 @@ def test_the_posterior_is_the_dense_one(seed):
     np.testing.assert_allclose(function(factor.mean())(rows.x), mean, atol=1e-6)
     draws = function(factor.draws(4000, np.random.default_rng(0)))(rows.x)
     np.testing.assert_allclose(draws.var(1), np.diag(design @ covariance @ design.T), rtol=0.12)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_correlated_rows_have_the_dense_evidence(seed):
+    parts, rows = problem(seed)
+    is_used = (np.abs(rows.x - 0.5) > 0.1) & (np.arange(150) % 20 > 0)
+    rows = rows._replace(correlation=0.7, weights=rows.weights * is_used)
+    evidence = Regression(parts, rows).condition(Parameters.of(parts, 0.1))[1]
+    assert evidence == pytest.approx(dense_evidence(parts, rows.part(is_used), 0.1), abs=1e-4)
 
 
 @pytest.mark.parametrize("seed", [2, 5])

@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+from scipy import linalg, signal
 
-from gdp_jax.multiscale import noise, turns
+from gdp_jax.multiscale import colours, noise, turns
 from gdp_jax.multiscale.regression import Rows
 from gdp_jax.multiscale.scans import Scan, steepest_edge
 
@@ -29,6 +30,27 @@ def test_the_noise_is_found_under_a_curve_that_was_not_fitted(level):
 def test_the_noise_of_rows_that_share_their_x():
     found = noise.deviations(np.round(X, 2), np.sin(9 * X.round(2)) + normal(), 0 * X, 1e-6)
     np.testing.assert_allclose(found, 1, rtol=0.08)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_even_noise_under_a_wave_is_not_taken_to_follow_its_height(seed):
+    x, y = np.linspace(0, 1, 10_000), np.random.default_rng(seed).normal(size=10_000)
+    assert np.ptp(noise.deviations(x, y, np.sin(20 * x), 1e-6)) == 0
+
+
+@pytest.mark.parametrize(("taps", "time"), [(np.ones(5), 5), (0.6 ** np.arange(40), 4), ([1], 1)])
+def test_the_colour_of_noise_and_its_likelihood(taps, time):
+    y = signal.lfilter(taps, 1, normal()) / np.linalg.norm(taps)
+    found = colours.likeliest(y, ONES)
+    assert found.colour.time == pytest.approx(time, rel=0.2)
+    assert found.deviations[0] == pytest.approx(1, abs=0.1)
+    factor = np.linalg.cholesky(linalg.toeplitz(found.colour.correlations[:60]))
+    np.testing.assert_allclose(
+        found.colour.whitened(y)[:60], np.linalg.solve(factor, y[:60]), atol=1e-6
+    )
+    assert (
+        np.abs(np.corrcoef(*[found.colour.whitened(y)[k : k + 1990] for k in (0, 1)])[0, 1]) < 0.1
+    )
 
 
 def test_a_lone_row_is_an_outlier_and_a_narrow_line_is_not():

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gdp_jax as gdp
-from experiments import invariance
+from experiments import invariance, invariance_of_data
 from experiments.problems import himmelblau
 
 BRIEF = gdp.Options(refinement=False)
@@ -16,6 +16,11 @@ BRIEF = gdp.Options(refinement=False)
 @pytest.mark.parametrize("seed", [*range(10), 86, 136, 190, 928])
 def test_a_disguised_problem_has_the_same_answer_or_claims_none(seed):
     assert not invariance.run(seed).fault
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_disguised_data_have_the_same_answer_or_claim_none(seed):
+    assert not invariance_of_data.run(seed).fault
 
 
 def test_an_empty_list_is_complete_only_if_proved():
