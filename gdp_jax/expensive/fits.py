@@ -141,7 +141,8 @@ def _peeled(data: gp.Observations, validation: Validation, noise: float, fewest:
     """Take calls out, and from the best stage put back those that the rest foresee.
 
     They go in the order of their errors; or, as a crowd of calls on one hump vouch for each other, in the order
-    of their distance from the worst. Those on either side of the widest gap in the values go too.
+    of their nearness to the worst, or of their distance from the call that is farthest from it. Those on either
+    side of the widest gap in the values go too.
     """
 
     def stage(is_kept: np.ndarray) -> _Stage:
@@ -152,10 +153,13 @@ def _peeled(data: gp.Observations, validation: Validation, noise: float, fewest:
     stages = [last := stage(np.ones(len(x), bool))]
     stages += [stage(side) for side in (is_low, ~is_low) if side.sum() >= fewest]
     distances = np.linalg.norm(x - x[last.seen.squares.argmax()], axis=1)
-    count, ranks = 1, distances.argsort().argsort()
+    count, far = 1, np.linalg.norm(x - x[distances.argmax()], axis=1)
     while count <= len(x) - fewest:
-        order = np.argsort(np.where(last.is_kept, -last.seen.squares, -np.inf))
-        stages += [last := stage(order.argsort() >= count), stage(ranks >= count)]
+        errors = np.where(last.is_kept, last.seen.squares, np.inf)
+        *_, last = each = [
+            stage(key.argsort().argsort() >= count) for key in (distances, -far, -errors)
+        ]
+        stages += each
         count += 1 + int(_TAKEN_AT_ONCE * min(count, len(x) - count))
     best = max(stages, key=lambda each: each.score)
     for _ in range(_MOST_RETURNS):

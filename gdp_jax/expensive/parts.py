@@ -58,6 +58,14 @@ class Partition:
         """The number of the part that holds each place."""
         return self._owners[self._tree.query(x)[1]]
 
+    def shows(self, x: np.ndarray, indices: np.ndarray) -> np.ndarray:
+        """Whether the call nearest to each minimum is below all its neighbours, and to each maximum above them."""
+        inputs, values = self.data.inputs[self._calls], self.data.values[self._calls]
+        pairs, nearest = gaps.neighbours(inputs), self._tree.query(x)[1]
+        signs = (indices == 0) * 1 - (indices == x.shape[1])
+        rises = np.diff(values[pairs])[:, 0] * signs[:, None]
+        return (signs != 0) & ~((pairs[:, 0] == nearest[:, None]) & (rises < 0)).any(axis=1)
+
     def values(self, x: np.ndarray) -> np.ndarray:
         """The estimate of f, which is the nearest call's value where there is no GP."""
         values, owners = self.data.values[self._calls[self._tree.query(x)[1]]], self.owners(x)

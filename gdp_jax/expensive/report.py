@@ -58,6 +58,10 @@ def _found(
     found = take(found, summary.is_wanted(goal, found.indices) & found.is_of_mean & is_own)
     is_likely = (found.probability > 0.5) & (found.clearness > _CLEAR)
     is_listed = found.is_clear if surrogate.noise else is_likely
+    if len(partition.parts) > 1:
+        # Where one GP has failed, another is not taken at its word.
+        is_shown = partition.shows(part.to_box(found.roots.x), found.indices)
+        is_listed &= is_shown | surrogate.agreement(found.roots.x)[0]
     listed = take(found, is_listed)
     value = surrogate.values(ensemble.central, listed.roots.x)
     fields = {
@@ -156,7 +160,10 @@ def report(
     else:
         points, fields, notes = Points.empty(box), {}, []
         doubts = ["That is too few to fit a GP: raise max_evaluations."]
-    defaults: dict[str, Any] = {"number_posterior": NumberPosterior.from_stages([]), "unconfirmed": 0}
+    defaults: dict[str, Any] = {
+        "number_posterior": NumberPosterior.from_stages([]),
+        "unconfirmed": 0,
+    }
     return assemble(
         box,
         points,

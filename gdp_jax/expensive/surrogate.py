@@ -114,7 +114,7 @@ class Surrogate:
         """From each place to the nearest call."""
         return spatial.distance.cdist(x, self.data.inputs, "chebyshev").min(axis=1)
 
-    def _agreement(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def agreement(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Whether the calls near each place foresee each other and fit the GP, and their errors in standard deviations."""
         data, (count, d) = self.data, self.data.inputs.shape
         told = self.warp.apply(data.values)
@@ -150,7 +150,7 @@ class Surrogate:
 
     def confirms(self, roots: Roots) -> np.ndarray:
         """Whether f was called close to each root, the calls there agree, and they pin down its place and its kind."""
-        (accuracy, reach), (agrees, scores) = self.accuracy, self._agreement(roots.x)
+        (accuracy, reach), (agrees, scores) = self.accuracy, self.agreement(roots.x)
         # Where the calls are foreseen worse than the GP expects, so is the point.
         doubt = 1 if self.noise else np.maximum(scores, 1)
         is_placed = 2 * doubt * roots.deviation.max(axis=1) < accuracy
