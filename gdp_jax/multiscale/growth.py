@@ -22,6 +22,8 @@ Move = Callable[[Fitter, Model], Model]
 """It gives the model itself if it has nothing to try."""
 _WORTH_TRYING = 3.5
 """Standard errors by which a bump must stand out for the evidence to be asked about it."""
+_LEAST_GAIN = 0.005
+"""Log evidence that ripples must bring for each length scale. Less is a small error in the noise's law."""
 _MOST_SCALES, _MOST_EDGES, _MOST_ROUNDS = 3, 4, 24
 """Each global component, and each edge, widens the front of the factorisation."""
 _SHARPER = (1, 3, 9)
@@ -61,7 +63,8 @@ def _with_lines(fitter: Fitter, model: Model) -> Model:
 def _with_scale(fitter: Fitter, model: Model) -> Model:
     """One more global component, at the scale of the residuals' ripples."""
     gain, length, amplitude = Scan(model.residuals).ripples()
-    if gain < SCALE_COST or sum(not each.is_local for each in model.components) > _MOST_SCALES:
+    scales = sum(not each.is_local for each in model.components)
+    if gain < max(SCALE_COST, _LEAST_GAIN / length) or scales > _MOST_SCALES:
         return model
     detail = prior.everywhere(amplitude, length, fitter.finest)
     return fitter.tuned([*model.components, detail], model.rows, model.noise)
