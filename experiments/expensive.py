@@ -34,9 +34,9 @@ def valley_problem():
 
 PROBLEMS = SMALL | {"Valley 6": valley_problem}
 CALLS = {
-    "Muller-Brown": (60, 150),
-    "Himmelblau": (35, 80),
-    "Camel": (65, 150),
+    "Muller-Brown": (75, 187),
+    "Himmelblau": (43, 100),
+    "Camel": (81, 187),
     "Valley 6": (64, 250),
 }
 
