@@ -16,7 +16,7 @@ import gdp_jax as gdp
 from experiments.measure import arguments, row, timed
 from experiments.problems import HARD, SMALL
 from gdp_jax import gp
-from gdp_jax.catalogue import jumps
+from gdp_jax._src.points.catalogue import jumps
 
 PROBLEMS = [
     "Camel",

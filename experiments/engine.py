@@ -26,8 +26,8 @@ import gdp_jax as gdp
 from experiments.baseline import Multistart
 from experiments.measure import arguments, row, timed
 from experiments.problems import HARD, LARGE, SMALL, lens, lens_images
-from gdp_jax.intervals import templates
-from gdp_jax.parallel.workers import usage
+from gdp_jax._src.base.parallel.workers import usage
+from gdp_jax._src.proof.intervals import templates
 
 UNPROVED = gdp.Options(proof=False)
 

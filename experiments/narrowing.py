@@ -6,10 +6,10 @@ It asks where in a box the value, or the gradient, is what it is at one place of
 import jax.numpy as jnp
 import numpy as np
 
-from gdp_jax.intervals import arithmetic, backward
-from gdp_jax.intervals.bounds import PARTIAL, Bounds, form_of
-from gdp_jax.intervals.enclosures import evaluated_on
-from gdp_jax.proof import linear
+from gdp_jax._src.proof.intervals import arithmetic, backward
+from gdp_jax._src.proof.intervals.bounds import PARTIAL, Bounds, form_of
+from gdp_jax._src.proof.intervals.enclosures import evaluated_on
+from gdp_jax._src.proof.provers import linear
 
 
 def round_a_place(order):

@@ -23,11 +23,11 @@ def one_rank():
     import numpy as np
 
     from experiments import problems
-    from gdp_jax.driver.task import Call, set_up
+    from gdp_jax._src.analyses.paper.prior import Samples
+    from gdp_jax._src.analyses.paper.stages import Design, refine
+    from gdp_jax._src.bayes.refinement.shards import RankShards
+    from gdp_jax._src.search.driver.task import Call, set_up
     from gdp_jax.paper import Options
-    from gdp_jax.paper.prior import Samples
-    from gdp_jax.paper.stages import Design, refine
-    from gdp_jax.refinement.shards import RankShards
 
     jax.config.update("jax_enable_x64", True)
     theta, args = problems.example_5_data(DIMENSION, 0)

@@ -12,12 +12,12 @@ import numpy as np
 from experiments import narrowing
 from experiments.measure import arguments, row
 from experiments.programs import SEAMS, SIMPLE, Form
+from gdp_jax._src.base.numerics import take
+from gdp_jax._src.model.problem import Problem
+from gdp_jax._src.proof.intervals.bounds import PARTIAL, SMOOTH, VOID, centre_and_radius, form_of
+from gdp_jax._src.proof.intervals.enclosures import bounds_on
+from gdp_jax._src.proof.provers.bounding import BoxBounds
 from gdp_jax.intervals import NoRule
-from gdp_jax.intervals.bounds import PARTIAL, SMOOTH, VOID, centre_and_radius, form_of
-from gdp_jax.intervals.enclosures import bounds_on
-from gdp_jax.numerics import take
-from gdp_jax.problem import Problem
-from gdp_jax.proof.bounding import BoxBounds
 
 BOXES, POINTS = 48, 4
 

@@ -16,10 +16,10 @@ import gdp_jax as gdp
 from experiments import narrowing, oracle
 from experiments.measure import arguments, row
 from experiments.problems import problem
-from gdp_jax.intervals.bounds import VOID, centre_and_radius, form_of
-from gdp_jax.intervals.enclosures import bounds_on
-from gdp_jax.problem import Problem
-from gdp_jax.proof.bounding import BoxBounds
+from gdp_jax._src.model.problem import Problem
+from gdp_jax._src.proof.intervals.bounds import VOID, centre_and_radius, form_of
+from gdp_jax._src.proof.intervals.enclosures import bounds_on
+from gdp_jax._src.proof.provers.bounding import BoxBounds
 
 X, Y = ("x", 0), ("x", 1)
 RULES = [(name, X) for name in oracle.UNARY] + [(name, X, Y) for name in oracle.BINARY]

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 
 from experiments import reading
 from experiments.measure import arguments, row
-from gdp_jax.intervals import arithmetic, indexing, ordering, powers, templates
-from gdp_jax.intervals.functions import CURVES
-from gdp_jax.problem import objective
-from gdp_jax.programs import program
-from gdp_jax.programs import reading as reader
+from gdp_jax._src.model.problem import objective
+from gdp_jax._src.model.programs import program
+from gdp_jax._src.model.programs import reading as reader
+from gdp_jax._src.proof.intervals import arithmetic, indexing, ordering, powers, templates
+from gdp_jax._src.proof.intervals.functions import CURVES
 
 _DEPENDENTS, _SETTLED, _UPDATE = program.Block.dependents, reader._settled, indexing.update
 

@@ -1,22 +1,22 @@
 """Find every stationary point of a JAX function in a box, or count them."""
 
-from gdp_jax import intervals, paper, pure, symmetry
-from gdp_jax.bifurcations.branches import branches
-from gdp_jax.bifurcations.diagram import Diagram
-from gdp_jax.counting.count import Count, count
-from gdp_jax.driver.options import Options
-from gdp_jax.expensive import find_expensive
-from gdp_jax.files import load
-from gdp_jax.implicit import follow
-from gdp_jax.inference.infer import infer
-from gdp_jax.network.connect import connect
-from gdp_jax.network.network import Network, Route
-from gdp_jax.numpyro_models import NumPyroModel, from_numpyro
-from gdp_jax.posterior.record import Posterior
-from gdp_jax.posterior.sample import sample
-from gdp_jax.problem.foreign import from_numpy
-from gdp_jax.results.result import Result
-from gdp_jax.search.find import find, maximize, minimize, roots
+from gdp_jax import catalogue, expensive, gp, intervals, paper, pure, refinement, samplers, symmetry
+from gdp_jax._src.analyses.bifurcations.branches import branches
+from gdp_jax._src.analyses.bifurcations.diagram import Diagram
+from gdp_jax._src.analyses.counting.count import Count, count
+from gdp_jax._src.analyses.expensive.search import find_expensive
+from gdp_jax._src.analyses.inference.infer import infer
+from gdp_jax._src.analyses.network.connect import connect
+from gdp_jax._src.analyses.network.network import Network, Route
+from gdp_jax._src.analyses.posterior.record import Posterior
+from gdp_jax._src.analyses.posterior.sample import sample
+from gdp_jax._src.front.files import load
+from gdp_jax._src.front.numpyro_models import NumPyroModel, from_numpyro
+from gdp_jax._src.model.implicit import follow
+from gdp_jax._src.model.problem.foreign import from_numpy
+from gdp_jax._src.search.default.find import find, maximize, minimize, roots
+from gdp_jax._src.search.driver.options import Options
+from gdp_jax._src.search.results.result import Result
 
 __all__ = [
     "Count",
@@ -28,13 +28,16 @@ __all__ = [
     "Result",
     "Route",
     "branches",
+    "catalogue",
     "connect",
     "count",
+    "expensive",
     "find",
     "find_expensive",
     "follow",
     "from_numpy",
     "from_numpyro",
+    "gp",
     "infer",
     "intervals",
     "load",
@@ -42,7 +45,9 @@ __all__ = [
     "minimize",
     "paper",
     "pure",
+    "refinement",
     "roots",
     "sample",
+    "samplers",
     "symmetry",
 ]

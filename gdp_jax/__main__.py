@@ -1,6 +1,6 @@
 """`python -m gdp_jax`."""
 
-from gdp_jax.cli import main
+from gdp_jax._src.front.cli import main
 
 if __name__ == "__main__":
     raise SystemExit(main())

@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import gdp_jax as gdp
-from gdp_jax import catalogue, cli, gp, plots, refinement, samplers
+from gdp_jax import catalogue, gp, plots, refinement, samplers
+from gdp_jax._src.front import cli
 from gdp_jax.expensive import Campaign
 from gdp_jax.scipy import shgo
 

@@ -65,8 +65,8 @@ def expensive(path, calls=16, centre=1.0):
 
 
 def write_samples(folder):
-    from gdp_jax.proof import attempt
-    from gdp_jax.results.checkpoint import Checkpoint
+    from gdp_jax._src.proof.provers import attempt
+    from gdp_jax._src.search.results.checkpoint import Checkpoint
 
     jax.config.update("jax_enable_x64", True)
     roots(None).save(folder / "roots-result.npz")

@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 import gdp_jax as gdp
-from gdp_jax.hardware import Hardware
-from gdp_jax.parallel.workers import ShareMap
-from gdp_jax.results.checkpoint import Checkpoint
+from gdp_jax._src.base.hardware import Hardware
+from gdp_jax._src.base.parallel.workers import ShareMap
+from gdp_jax._src.search.results.checkpoint import Checkpoint
 
 TESTS = pathlib.Path(__file__).parent
 QUICK = gdp.Options(refinement=False, proof=False)

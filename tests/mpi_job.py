@@ -1,4 +1,4 @@
-"""One rank of a job that test_parallel.py launches: `mpi_job.py SCENARIO FOLDER`."""
+"""One rank of a job that test_ranks.py launches: `mpi_job.py SCENARIO FOLDER`."""
 
 import os
 import pathlib
@@ -9,9 +9,10 @@ import jax
 import numpy as np
 
 import gdp_jax as gdp
-from gdp_jax.parallel import Team, link
-from gdp_jax.refinement.shards import RankShards
-from gdp_jax.results.checkpoint import Checkpoint
+from gdp_jax._src.base.parallel import Team, link
+from gdp_jax._src.bayes.refinement.shards import RankShards
+from gdp_jax._src.search.default import find
+from gdp_jax._src.search.results.checkpoint import Checkpoint
 
 
 def wells(x):
@@ -119,7 +120,7 @@ def main(scenario, folder):
             "raises": lambda *_: 1 // 0,
             "killed": lambda *_: os.kill(os.getpid(), signal.SIGKILL),
         }
-        gdp.search.find.run_survey = failures[scenario]
+        find.run_survey = failures[scenario]
     gdp.find(wells, -2, 2, key=comm.rank * (scenario == "different"), comm=comm)
 
 

@@ -45,7 +45,7 @@ def expensive(path, calls=12, f=lambda x: np.sin(x[0])):
 
 
 def write_samples(folder):
-    from gdp_jax.results.checkpoint import Checkpoint
+    from gdp_jax._src.search.results.checkpoint import Checkpoint
 
     jax.config.update("jax_enable_x64", True)
     find(None).save(folder / "result.npz")

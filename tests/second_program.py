@@ -103,7 +103,7 @@ def infer():
 
 
 def write_samples(folder):
-    from gdp_jax.results.checkpoint import Checkpoint
+    from gdp_jax._src.search.results.checkpoint import Checkpoint
 
     jax.config.update("jax_enable_x64", True)
     symmetric(None).save(folder / "symmetric-result.npz")

@@ -1,0 +1,1 @@
+"""The paper's machinery: the GP derivative posterior, TMCMC and importance refinement."""

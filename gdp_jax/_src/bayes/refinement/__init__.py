@@ -1,0 +1,1 @@
+"""Importance refinement: weights, resampling, priors, tolerance schedules and stopping rules."""

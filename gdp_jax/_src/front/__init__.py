@@ -1,0 +1,1 @@
+"""The ways in and out: plots, files, the command, `shgo` and NumPyro."""

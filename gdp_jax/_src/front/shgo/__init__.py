@@ -1,0 +1,1 @@
+"""A stand-in for `scipy.optimize.shgo` on box problems."""

@@ -1,0 +1,1 @@
+"""From f, a box, symmetries and constraints to derivatives."""

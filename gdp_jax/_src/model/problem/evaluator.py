@@ -1,0 +1,119 @@
+"""f as the solvers see it: its derivatives over a block of points, compiled once."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from gdp_jax._src.base.hardware import Hardware
+from gdp_jax._src.base.numerics import power_of_two
+from gdp_jax._src.base.parallel import RowMap
+from gdp_jax._src.base.parallel.packing import Packing
+from gdp_jax._src.base.shapes import EitherMatrix, EitherScalar, EitherVector, Vector
+from gdp_jax._src.model.problem.objective import Compilations, Frame, Objective
+
+_BLOCK_NUMBERS, _MOST_LANES = 250_000, 64
+"""A block computes about this many numbers: few enough to waste little when few rows are left."""
+_PER_DATUM = 8
+"""And this many for each number in f's data, which its rows fetch from memory only once."""
+_LANES_FOR_SMALL_CALLS = 16
+"""A solver's loop or a callback makes many small calls, which cost no more for several rows than for one."""
+_CHEAP = 5_000
+"""Below this cost, most of a step's time goes to the solver, and f need not be optimised hard."""
+_CALL_NUMBERS, _MOST_ROWS = {1: 4_096, 2: 16_384}, 1_024
+"""One call from the host returns about this many entries of gradients or Hessians, in at most this many rows."""
+
+
+class Query(NamedTuple):
+    """Where a solver wants the derivatives of `sign * f`."""
+
+    x: EitherVector
+    origin: EitherVector
+    """The place that it steps from, as a step on a manifold may be bent."""
+    sign: EitherScalar
+    rests: EitherScalar
+    """Whether a wall may hold x, as it may a minimum."""
+
+    @classmethod
+    def at(cls, x: EitherVector, rests: bool = False) -> "Query":
+        """f itself at a vector x, or at each column of x."""
+        one = x.__array_namespace__().ones_like(x[0])
+        return cls(x, x, one, one == rests)
+
+
+class Derivatives(NamedTuple):
+    """The answer to a `Query`, in units of the box's sides."""
+
+    x: EitherVector
+    value: EitherScalar
+    gradient: EitherVector
+    hessian: EitherMatrix = None
+    """None if only the first order was asked for."""
+    normal: EitherMatrix = None
+    """On a manifold, the projection onto the directions in which x may not move; else None."""
+    multipliers: EitherVector = None
+    """Under a constraint, Lagrange's; else None."""
+    is_lost: EitherScalar = None
+    """For a cluster, whether its particles are drifting apart, so that a run should give up; else None."""
+    is_active: EitherVector = None
+    """Under inequalities, which parts of the constraint x is on the boundary of; else None."""
+
+
+def rows_of_a_call(dimension: int, order: int) -> int:
+    """It does not depend on f, so that the solvers' compiled steps serve every function."""
+    return min(power_of_two(_CALL_NUMBERS[order] / dimension**order), _MOST_ROWS)
+
+
+class Evaluator(Compilations):
+    """The derivatives of an objective in a plain box. `geometry/` projects them onto a manifold."""
+
+    def __init__(self, objective: Objective) -> None:
+        super().__init__()
+        self.objective, self.calls_python = objective, objective.calls_python
+        self.costs = {1: objective.gradient_cost, 2: objective.cost}
+        """The numbers that one evaluation computes, for each order."""
+
+    def evaluate(self, frame: Frame, query: Query, order: int = 2) -> Derivatives:
+        """The derivatives up to `order` at one place."""
+        parts = (self.objective.derivatives if order == 2 else self.objective.gradient)(
+            frame, query.x
+        )
+        return Derivatives(query.x, *(query.sign * part for part in parts))
+
+    def lane_bytes(self, order: int) -> int:
+        """At least the memory that one evaluation takes."""
+        return self.objective.footprint(order) * self.objective.blank.lower.dtype.itemsize
+
+    def lanes(self, order: int) -> int:
+        """The rows of a block on a CPU."""
+        data = sum(array.size for array in self.objective.blank.data)
+        numbers = max(_BLOCK_NUMBERS, _PER_DATUM * data)
+        lanes = min(power_of_two(numbers / self.costs[order]), _MOST_LANES)
+        if self.objective.has_open_loop or self.calls_python:
+            lanes = max(lanes, _LANES_FOR_SMALL_CALLS)
+        return min(lanes, Hardware.current().lanes_that_fit(self.lane_bytes(order)))
+
+    def compiled(self, frame: Frame, order: int) -> tuple[RowMap, Packing]:
+        """`evaluate` from rows of packed queries to rows of packed derivatives, and their packing."""
+        return self.keep((Query, order), lambda: self._compile(frame, order))
+
+    def _compile(self, frame: Frame, order: int) -> tuple[RowMap, Packing]:
+        d, dtype = len(frame.lower), frame.lower.dtype
+        queries = Packing.of(Query.at(np.zeros((d, 1), dtype)))
+
+        @jax.jit
+        def of_row(frame: Frame, row: Vector) -> Derivatives:
+            query = Query(row[:d], row[d : 2 * d], row[-2], row[-1] > 0)
+            return jax.tree.map(lambda a: a[..., None], self.evaluate(frame, query, order))
+
+        packing = Packing.of(of_row.eval_shape(frame, jax.ShapeDtypeStruct((queries.size,), dtype)))
+        room = rows_of_a_call(d, order) if Hardware.current().is_host else 0
+        kernel = RowMap(
+            lambda frame, row: packing.pack(of_row(frame, row))[:, 0],
+            min(self.lanes(order), room or math.inf),  # type: ignore[arg-type]
+            lane_bytes=self.lane_bytes(order),
+            room=room,
+            effort="lean" if self.costs[order] < _CHEAP else "usual",
+        )
+        return kernel, packing

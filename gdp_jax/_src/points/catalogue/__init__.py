@@ -1,0 +1,1 @@
+"""The set of points: merging them, jumping from them, their number and their regions."""

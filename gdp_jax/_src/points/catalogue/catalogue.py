@@ -1,0 +1,199 @@
+"""Everything that a search has found, and how the ends of new runs enter it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gdp_jax._src.base.numerics import ROUNDINGS, stack_rows, take
+from gdp_jax._src.base.shapes import PerRow, PerRowBools, Rows
+from gdp_jax._src.model.problem import Box, Problem
+from gdp_jax._src.points.catalogue import flats
+from gdp_jax._src.points.catalogue.goals import Goal
+from gdp_jax._src.points.catalogue.matching import apart, distinct, locate, merge
+from gdp_jax._src.points.solvers.runs import Ends
+from gdp_jax._src.points.survey.survey import Survey
+from gdp_jax._src.points.verification import examine
+from gdp_jax._src.points.verification.examine import Findings, Verdict
+from gdp_jax._src.points.verification.magnifying import with_closer_looks
+from gdp_jax._src.points.verification.points import Points
+
+STEPPING_STONES = 2_000
+"""The most regular points of other kinds that are kept."""
+_KEPT_UNCONFIRMED = 64
+
+
+class Unconfirmed(NamedTuple):
+    """Ends of runs that could not be confirmed. Each verdict keeps its lowest values."""
+
+    x: np.ndarray
+    value: np.ndarray
+    verdict: np.ndarray
+
+
+class Catalogue(NamedTuple):
+    """The confirmed points, in the order of discovery, and an account of the rest."""
+
+    points: Points
+    unconfirmed: Unconfirmed
+    tally: np.ndarray
+    """The number of runs that ended in each `Verdict` without giving a point."""
+    overflow: int
+    """The number of confirmed points for which there was no room."""
+
+    @classmethod
+    def empty(cls, box: Box) -> "Catalogue":
+        """The catalogue before any run."""
+        points = Points.empty(box)
+        return cls(
+            points,
+            Unconfirmed(points.x, points.value, points.index),
+            np.zeros(len(Verdict), int),
+            0,
+        )
+
+
+def _note(problem: Problem, catalogue: Catalogue, new: Unconfirmed, runs: PerRow) -> Catalogue:
+    """The catalogue with these unconfirmed ends, each of which stands for a number of `runs`."""
+    unconfirmed = stack_rows([catalogue.unconfirmed, new])
+    unconfirmed = take(unconfirmed, np.argsort(unconfirmed.value, kind="stable"))
+    unconfirmed = take(unconfirmed, np.isfinite(unconfirmed.value))
+    groups = [np.flatnonzero(unconfirmed.verdict == verdict) for verdict in Verdict]
+    for verdict in Verdict.ROUGH, Verdict.UNSETTLED:  # Many runs come to rest at one such place.
+        rows = groups[verdict]
+        groups[verdict] = rows[apart(problem.space, unconfirmed.x[rows], problem.tolerances.coarse)]
+    kept = np.concatenate([rows[:_KEPT_UNCONFIRMED] for rows in groups])
+    tally = catalogue.tally + np.bincount(new.verdict, runs, len(Verdict)).astype(int)
+    return catalogue._replace(unconfirmed=take(unconfirmed, np.sort(kept)), tally=tally)
+
+
+def _within_room(goal: Goal, points: Points, capacity: int) -> tuple[Points, int]:
+    """Drop what does not fit: the highest values first. Other kinds stay as places to jump from."""
+    wanted, keep = goal.wants(points), goal.keeps(points)
+    keep[np.flatnonzero(~wanted & (points.nullity == 0))[STEPPING_STONES:]] = False
+    ranked = np.flatnonzero(wanted)
+    excess = (
+        ranked[np.argsort(points.value[ranked], kind="stable")[capacity:]]
+        if len(ranked) > capacity
+        else ranked[:0]
+    )
+    keep[excess] = False
+    return take(points, keep), len(excess)
+
+
+def _is_answered(problem: Problem, points: Points, x: Rows) -> PerRowBools:
+    """Which doubtful places are so near to a point that rounding in f could have stopped a run there."""
+    near = ROUNDINGS * problem.tolerances.half_precision * problem.box.zoom(x)
+    return locate(problem.space, points, x, near) >= 0
+
+
+def with_points(
+    problem: Problem, goal: Goal, catalogue: Catalogue, points: Points, capacity: int
+) -> Catalogue:
+    """The catalogue with as many of these points as fit, and without the unconfirmed ends that they answer."""
+    points, dropped = _within_room(goal, points, capacity)
+    unconfirmed = take(
+        catalogue.unconfirmed, ~_is_answered(problem, points, catalogue.unconfirmed.x)
+    )
+    return Catalogue(points, unconfirmed, catalogue.tally, catalogue.overflow + dropped)
+
+
+def without(problem: Problem, catalogue: Catalogue, is_false: PerRowBools) -> Catalogue:
+    """The catalogue in which these points are only ends that could not be confirmed."""
+    kept, false = take(catalogue.points, ~is_false), take(catalogue.points, is_false)
+    ends = Unconfirmed(false.x, false.value, np.full(false.size, Verdict.UNSETTLED))
+    return _note(problem, catalogue._replace(points=kept), ends, np.maximum(false.hits, 1))
+
+
+def _sort_out(problem: Problem, goal: Goal, found: Findings) -> tuple[PerRowBools, PerRowBools]:
+    """Which findings are points as they stand, and which must be explored all round."""
+    regular, unclear = found.verdict == Verdict.REGULAR, found.verdict == Verdict.SINGULAR
+    if not goal.optimum:
+        return regular, unclear
+    # A saddle on a face is an optimum if every way down leaves the box.
+    on_face, is_low = (
+        np.asarray(problem.box.inward(found.points.x).any(axis=1)),
+        found.points.index == 0,
+    )
+    if problem.space.inequalities and (rows := (unclear | regular) & ~is_low).any():
+        touches = problem.team.spread(problem.derivatives, found.points.x[rows]).is_active
+        on_face[rows] |= touches[:, problem.space.equations :].any(axis=1)
+    return regular & is_low, (unclear & is_low) | ((unclear | regular) & on_face & ~is_low)
+
+
+def _enter(
+    problem: Problem, survey: Survey, goal: Goal, catalogue: Catalogue, found: Findings
+) -> Catalogue:
+    """The catalogue with the findings that are points, and with the rest among its unconfirmed ends."""
+    space, (regular, unclear) = problem.space, _sort_out(problem, goal, found)
+    # Degenerate points go first, because rounding makes a few of their candidates look regular.
+    points, left = flats.settle(problem, survey, goal, catalogue.points, take(found, unclear))
+    new = merge(space, take(found.points, regular))
+    twins = locate(space, points, new.x, new.radius)
+    points = stack_rows([points.credited(twins, new.hits), take(new, twins < 0)])
+
+    failed = stack_rows([take(found, found.verdict > Verdict.SINGULAR), left])
+    on_flat = flats.kinship(problem, survey, take(points, ~points.isolated), failed.points)
+    failed = take(failed, ~on_flat.any(axis=1))
+    if space.on_manifold:
+        # A symmetry can lead a run to a point of another index than it seeks, where it stalls.
+        (least, most), index = goal.indices, failed.points.index
+        is_other = (failed.points.nullity == 0) & ((index < least) | (index > most))
+        failed = take(failed, ~(is_other & (failed.verdict == Verdict.UNSETTLED)))
+    failed = take(failed, ~_is_answered(problem, points, failed.points.x))
+    unconfirmed = Unconfirmed(failed.points.x, failed.points.value, failed.verdict)
+    return _note(problem, catalogue._replace(points=points), unconfirmed, failed.points.hits)
+
+
+def _note_all(
+    problem: Problem, catalogue: Catalogue, ends: Ends, verdict: Verdict, runs: PerRow | int
+) -> Catalogue:
+    new = Unconfirmed(ends.x, ends.value, np.full(count := len(ends.x), verdict))
+    return _note(problem, catalogue, new, np.full(count, runs))
+
+
+def _examined(
+    problem: Problem, survey: Survey, goal: Goal, catalogue: Catalogue, fresh: Ends
+) -> Catalogue:
+    """The catalogue after examining one of each distinct end, the lowest first, within the budget."""
+    first, places = distinct(problem.space, fresh.x, problem.tolerances.identical)
+    order = np.argsort(fresh.value[first], kind="stable")
+    fresh, hits = take(fresh, first[order]), np.bincount(places, minlength=len(first))[order]
+    count = problem.meter.affordable(len(first), examine.EVALUATIONS)
+    if count < len(first):
+        catalogue = _note_all(
+            problem, catalogue, take(fresh, slice(count, None)), Verdict.UNSETTLED, hits[count:]
+        )
+    if not count:
+        return catalogue
+    found = problem.team.spread(
+        lambda x: examine.examine(problem, survey, x, goal.optimum), fresh.x[:count]
+    )
+    found = found._replace(points=found.points._replace(hits=hits[:count]))
+    found = with_closer_looks(problem, survey, found, goal.optimum)
+    return _enter(problem, survey, goal, catalogue, found)
+
+
+def absorb(
+    problem: Problem,
+    survey: Survey,
+    goal: Goal,
+    catalogue: Catalogue,
+    ends: Ends,
+    *,
+    parents: PerRow | None = None,
+    capacity: int = 2**62,
+) -> Catalogue:
+    """The catalogue after `ends`, which all ranks hold. `parents` says where each jumped from."""
+    points, twins = catalogue.points, np.full(len(ends.x), -1)
+    parents = twins.copy() if parents is None else parents
+    jumps = points.jumps + np.bincount(parents[parents >= 0], minlength=points.size)
+    tried = np.isfinite(ends.value)
+    twins[tried] = locate(problem.space, points, ends.x[tried])
+    points = points._replace(jumps=jumps).credited(twins, twins != parents)
+
+    promising = ends.promising & (goal.optimum | ~ends.is_held)
+    lost, fresh = take(ends, (twins < 0) & ~promising), take(ends, (twins < 0) & promising)
+    catalogue = _note_all(problem, catalogue._replace(points=points), lost, Verdict.SLOPED, 1)
+    if len(fresh.x):
+        catalogue = _examined(problem, survey, goal, catalogue, fresh)
+    return with_points(problem, goal, catalogue, catalogue.points, capacity)

@@ -1,0 +1,58 @@
+"""Where Hessians are dear, descend with gradients alone, and polish only the ends that are new."""
+
+import numpy as np
+
+from gdp_jax._src.base.numerics import stack_rows, take
+from gdp_jax._src.base.shapes import PerRow
+from gdp_jax._src.model.problem import Problem
+from gdp_jax._src.points.catalogue.goals import Goal
+from gdp_jax._src.points.catalogue.matching import distinct, locate
+from gdp_jax._src.points.solvers.runs import Ends, Starts, descend_all, descends_first, polish
+from gdp_jax._src.points.verification.points import Points
+
+_REACHED = 1e-4
+"""L-BFGS brings a descent within this share of the box of its minimum."""
+_BUDGET_SHARE, _NO_LIMIT = 0.3, 1e18
+
+
+def sifts(problem: Problem, goal: Goal) -> bool:
+    """Whether all runs are descents that begin with L-BFGS."""
+    return goal.optimum and descends_first(problem)
+
+
+def polish_sparingly(
+    problem: Problem,
+    goal: Goal,
+    starts: Starts,
+    known: Points,
+    most: int | None = None,
+    given: int = 0,
+) -> tuple[Ends, PerRow]:
+    """The ends of as many runs as are worth their Hessians, and their places among `starts`.
+
+    Descents that reach a `known` point end there, and those that reach one new place share a polish.
+    Only the `most` lowest new places get one, besides those of the first `given` starts.
+    """
+    if not sifts(problem, goal) or not len(starts.x):
+        ends = polish(problem, starts)
+        return ends, np.arange(len(ends.x))
+    each = _BUDGET_SHARE * min(problem.meter.remaining(), _NO_LIMIT) / len(starts.x)
+    starts, values = problem.team.spread(
+        lambda mine: descend_all(problem, mine, each * len(mine.x)), starts
+    )
+    twins = np.where(np.isfinite(values), locate(problem.space, known, starts.x, _REACHED), -1)
+    old, new = np.flatnonzero(twins >= 0), np.flatnonzero(twins < 0)
+    yes, no = np.ones(len(old), bool), np.zeros(len(old), bool)
+    at_known = Ends(known.x[twins[old]], known.value[twins[old]], yes, no, no)
+    if not len(new):
+        return at_known, old
+
+    new = new[np.lexsort((values[new], new >= given))]
+    first, groups = distinct(problem.space, starts.x[new], _REACHED)
+    leaders = np.sort(first)[: None if most is None else most + given]
+    ends = polish(problem, take(starts, new[leaders]))
+    which = np.searchsorted(leaders[: len(ends.x)], first[groups])
+    is_polished = which < len(ends.x)
+    return stack_rows([at_known, take(ends, which[is_polished])]), np.concatenate(
+        [old, new[is_polished]]
+    )

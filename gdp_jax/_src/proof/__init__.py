@@ -1,0 +1,1 @@
+"""Bounds on f over a box, and the branch and bound that shows no point is left."""

@@ -1,0 +1,1 @@
+"""Outward-rounded bounds on a JAX function and its derivatives over a box."""

@@ -1,0 +1,1 @@
+"""Whole searches: their schedule, budgets, verdicts, results and checkpoints."""

@@ -1,0 +1,120 @@
+"""Where the runs of a round begin: in a plain box, or among clusters of particles."""
+
+import dataclasses
+from typing import ClassVar
+
+import numpy as np
+
+from gdp_jax._src.base.numerics import stack_rows, take
+from gdp_jax._src.base.shapes import PerRow, Rows
+from gdp_jax._src.model.problem import Problem
+from gdp_jax._src.points.catalogue import clusters, jumps
+from gdp_jax._src.points.catalogue.goals import Goal
+from gdp_jax._src.points.solvers.runs import FINE_RADIUS, FRESH_RADIUS, Starts
+from gdp_jax._src.points.survey.survey import Survey, scatter
+from gdp_jax._src.points.verification.points import Points
+from gdp_jax._src.proof.provers import boxes
+from gdp_jax._src.search.default.state import SearchState
+from gdp_jax._src.search.driver.task import Task
+
+_STEEPEST = 4
+"""So many of the survey's steepest points are starts, as they may lie on the walls of narrow wells."""
+_MOST_FOR_CORNERS = 5
+"""Up to this dimension, a search for optima starts from every corner."""
+_BY_A_DEGENERATE_POINT = 8
+"""Boxes within so many of its errors are unresolved because of it, and runs from them would only find rounding."""
+_FLAT_EVERY, _FLAT_ABOVE = 4, 2
+"""In a system of more unknowns than the second, one in so many fresh starts has them all at one share of their
+ranges. Networks and grids tie neighbours so tightly that Newton's method fails from rough starts."""
+
+
+@dataclasses.dataclass(frozen=True)
+class BoxExplorer:
+    """Starts for x in a box, under any discrete symmetry or constraint."""
+
+    problem: Problem
+    goal: Goal
+    jumps_per_direction: ClassVar[int] = 6
+    """Each point must be left this often before a search may end."""
+    patience: ClassVar[float] = 0.5
+    """Runs must go on in vain for this share of those up to the last new point."""
+
+    def first(
+        self, survey: Survey, random: np.random.Generator, given: Rows, fresh: Starts
+    ) -> Starts:
+        """The first round: the user's points, the `fresh` starts, and the survey's extremes."""
+        box, goal = self.problem.box, self.goal
+        steepest = np.argsort(-np.abs(survey.gradient).max(axis=1))[:_STEEPEST]
+        extremes = survey.x[np.concatenate([np.argsort(survey.value)[[0, -1]], steepest])]
+        extremes = np.repeat(extremes, 2, axis=0)
+        if goal.optimum and box.dimension <= _MOST_FOR_CORNERS:
+            # An optimum at a corner can have a basin too small for any random start.
+            corners = box.from_unit(np.array(list(np.ndindex((2,) * box.dimension))))
+            extremes = np.concatenate([extremes, corners])
+        # The user's points get a run to whatever is nearest, as well as one aimed at the goal.
+        own = [goal.nearest(given, FINE_RADIUS), goal.aim(random, given, FINE_RADIUS)]
+        return stack_rows([*own, fresh, goal.aim(random, extremes, FINE_RADIUS)])
+
+    def fresh(self, state: SearchState, random: np.random.Generator, count: int) -> Starts:
+        """Runs that owe nothing to any one known point. Every other one starts in a box that a proof left."""
+        problem, box, proof, points = (
+            self.problem,
+            self.problem.box,
+            state.attempt.proof,
+            state.catalogue.points,
+        )
+        x, radius, left = scatter(box, random, count), np.full(count, FRESH_RADIUS), proof.left
+        if problem.is_system and box.dimension > _FLAT_ABOVE:
+            flat = x[1::_FLAT_EVERY]
+            flat[:] = box.from_unit(random.random((len(flat), 1)))
+        for place, error in zip(*take((points.x, points.radius), points.nullity > 0), strict=True):
+            gaps = np.abs(boxes.centres(left.corners) - place) / box.width
+            left = take(left, (gaps > _BY_A_DEGENERATE_POINT * error).any(axis=1))
+        if proof.examined and left.size and problem.has_cheap_hessians:
+            chosen = left.corners[random.integers(left.size, size=len(x[::2]))]
+            x[::2] = box.clip(random.uniform(chosen[:, 0], chosen[:, 1]))
+            radius[::2] = boxes.widths(box, chosen).max(axis=1).clip(problem.eps, FRESH_RADIUS)
+        return self.goal.aim(random, x, radius)
+
+    def jump(
+        self, points: Points, random: np.random.Generator, weights: PerRow, count: int
+    ) -> tuple[Starts, PerRow]:
+        """Runs from beside known points, and the point that each left."""
+        x, radius, parents = jumps.jump(self.problem, random, points, weights, count)
+        return self.goal.aim(random, x, radius), parents
+
+    def confined(self, points: Points) -> Problem:
+        """The problem as a round's runs see it."""
+        return self.problem
+
+
+class ClusterExplorer(BoxExplorer):
+    """Starts for particles that move rigidly. A jump goes far more ways, and no count or proof checks the runs."""
+
+    jumps_per_direction, patience = 2, 1.0
+
+    def first(
+        self, survey: Survey, random: np.random.Generator, given: Rows, fresh: Starts
+    ) -> Starts:
+        """The survey's extremes are left out, as particles collide there."""
+        return stack_rows([self.goal.nearest(given, FINE_RADIUS), fresh])
+
+    def fresh(self, state: SearchState, random: np.random.Generator, count: int) -> Starts:
+        return clusters.fresh(self.problem, self.goal, random, state.catalogue.points, count)
+
+    def jump(
+        self, points: Points, random: np.random.Generator, weights: PerRow, count: int
+    ) -> tuple[Starts, PerRow]:
+        return clusters.jump(self.problem, self.goal, random, points, weights, count)
+
+    def confined(self, points: Points) -> Problem:
+        if not self.problem.space.can_fall_apart:
+            return self.problem
+        return self.problem.with_max_gap(clusters.max_gap(self.problem, points))
+
+
+def explorer_of(task: Task) -> BoxExplorer:
+    """The one that suits the task's space."""
+    return (ClusterExplorer if task.problem.space.cluster_shape else BoxExplorer)(
+        task.problem, task.goal
+    )

@@ -1,0 +1,177 @@
+"""When the default search ends."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gdp_jax._src.base.numerics import take
+from gdp_jax._src.base.shapes import PerRow
+from gdp_jax._src.points.catalogue.catalogue import Unconfirmed
+from gdp_jax._src.points.solvers.runs import RUN_COST
+from gdp_jax._src.points.verification.examine import Verdict
+from gdp_jax._src.proof.provers import standing
+from gdp_jax._src.proof.provers.attempt import Status
+from gdp_jax._src.proof.provers.bounding import why_not_covered
+from gdp_jax._src.search.default.explorers import explorer_of
+from gdp_jax._src.search.default.state import SearchState
+from gdp_jax._src.search.driver import effort
+from gdp_jax._src.search.driver.endings import Ending
+from gdp_jax._src.search.driver.options import Options
+from gdp_jax._src.search.driver.task import Task
+
+_ENOUGH_HITS = 4
+"""If every known point was reached this often, one that was never reached is unlikely."""
+_QUIET_ROUNDS = 3
+"""Runs must go on in vain for at least as long as this many first rounds."""
+_UNANIMOUS_HITS, _UNANIMOUS_WORK = 32, 1e9
+"""If so many runs have ended at one point and none at another, at this cost in numbers, no more are asked for."""
+_EXTRA_PATIENCE = 8
+"""They go on this many times as long if anything suggests that points are left."""
+_COUNT_NOISE, _COUNT_NOISE_PER_DIMENSION = 1.3, 0.12
+"""The Kac–Rice count of a single population is too high by up to this factor."""
+_STANDS_SHARE, _STANDS_ROUNDS, _STANDS_RUNS = 1.5, 8, 800
+"""The best value stands once the runs have grown by the first factor, and by both of the others."""
+_CROWDED_EFFORT = (0.2, 4)
+"""A crowded search for optima gets at least and at most these multiples of the default effort."""
+_FEWEST_ROUNDS = 12
+
+
+def hits(task: Task[Options], state: SearchState) -> np.ndarray:
+    """How often each isolated point of the wanted kind was reached."""
+    points = state.catalogue.points
+    return points.hits[task.goal.wants(points) & points.isolated]
+
+
+def assess(task: Task[Options], state: SearchState) -> standing.Standing:
+    """What the proof says of the catalogue."""
+    space, points = task.problem.space, state.catalogue.points
+    return standing.assess(space, task.goal, state.attempt.proof, points)
+
+
+def _is_proving(task: Task[Options], state: SearchState) -> bool:
+    is_under_way = state.attempt.outcome in (Status.GOING, Status.WAITING)
+    return is_under_way and task.options.proof is not False and not why_not_covered(task.problem)
+
+
+def is_proofs_turn(task: Task[Options], state: SearchState) -> bool:
+    """Whether the next round belongs to the proof."""
+    if not _is_proving(task, state):
+        return False
+    return state.attempt.outcome == Status.GOING or _status_of_runs(task, state) is not None
+
+
+def count_is_higher(task: Task[Options], state: SearchState) -> bool:
+    """Whether the Kac–Rice count exceeds the points found by more than its own noise."""
+    if task.goal.ceiling(state.catalogue.points) < np.inf:  # The count is of optima of any value.
+        return False
+    noise = _COUNT_NOISE + _COUNT_NOISE_PER_DIMENSION * task.problem.dimension
+    return state.kac_rice > noise * len(hits(task, state)) + 0.5
+
+
+def _patience(task: Task[Options], state: SearchState) -> float:
+    """The runs that must go on in vain."""
+    share = explorer_of(task).patience
+    return max(_QUIET_ROUNDS * effort.base_runs(task.problem), share * state.last_new)
+
+
+def _is_settled(task: Task[Options], state: SearchState) -> bool:
+    """Whether nothing suggests that points are left. An empty list does."""
+    # Descents always end somewhere, so more of them would not fill a list of optima.
+    has_any = task.goal.optimum or task.goal.wants(state.catalogue.points).any()
+    is_often_reached = has_any and (hits(task, state) >= _ENOUGH_HITS).all()
+    return bool(is_often_reached and not count_is_higher(task, state) and not state.contradicted)
+
+
+def _is_unanimous(task: Task[Options], state: SearchState) -> bool:
+    """Whether f is costly, and every run that came to rest did so at the one known point."""
+    points, unconfirmed = state.catalogue.points, state.catalogue.unconfirmed
+    if points.size != 1 or points.nullity.any() or points.hits[0] < _UNANIMOUS_HITS:
+        return False
+    is_alone = (
+        not len(unconfirmed.x)
+        or not task.goal.optimum
+        and (unconfirmed.verdict == Verdict.SLOPED).all()
+    )
+    return bool(is_alone) and effort.work(task.problem, state.totals) > _UNANIMOUS_WORK
+
+
+class RemainingWork(NamedTuple):
+    """What a search must still do before it may end, if it finds nothing more."""
+
+    runs: int
+    jumps: PerRow
+    """From each point."""
+    is_all: bool
+    """Whether that would be enough, as nothing suggests that points are left."""
+
+
+def remaining_work(task: Task[Options], state: SearchState) -> RemainingWork:
+    """What the rule for a saturated search still asks for."""
+    points, goal = state.catalogue.points, task.goal
+    if _is_unanimous(task, state):
+        return RemainingWork(0, np.zeros(points.size, int), _is_settled(task, state))
+    enough = explorer_of(task).jumps_per_direction * task.problem.space.dimension
+    jumps = np.where(goal.watches(points) & task.options.jumps, enough - points.jumps, 0).clip(0)
+    runs = math.ceil(state.last_new + _patience(task, state) - state.runs)
+    return RemainingWork(max(runs, 0), jumps, _is_settled(task, state))
+
+
+def status(task: Task[Options], state: SearchState) -> Ending | None:
+    """Why to stop now, if at all."""
+    proof, box = state.attempt.proof, task.problem.box
+    has_ended = proof.examined and not _is_proving(task, state)
+    # Covering many boxes is slow, and one that is large already settles it.
+    may_close = has_ended and proof.leaves_little(box)
+    if may_close and assess(task, state).is_tight:
+        return Ending.SATURATED
+    meter = task.problem.meter
+    if meter.remaining() >= RUN_COST and not meter.affordable(1, RUN_COST):
+        return Ending.SECONDS
+    reason = _status_of_runs(task, state)
+    can_go_on = meter.remaining() >= RUN_COST
+    if _is_proving(task, state) and reason != Ending.FULL and (state.refined or not reason):
+        return None if can_go_on else Ending.EVALUATIONS
+    return reason
+
+
+def _status_of_runs(task: Task[Options], state: SearchState) -> Ending | None:
+    """Why more runs would be in vain or too costly, if so."""
+    problem, options, owed = task.problem, task.options, remaining_work(task, state)
+    base = effort.base_runs(problem)
+    spent = effort.work(problem, state.totals, task.goal.optimum) / effort.limit(problem)
+    is_paid = owed.is_all and not owed.runs and not owed.jumps.any()
+    is_hopeless = state.runs - state.last_new >= _EXTRA_PATIENCE * _patience(task, state)
+    if state.refined and (is_paid or is_hopeless) and not state.catalogue.overflow:
+        return Ending.SATURATED
+    best_stands = state.runs >= _STANDS_SHARE * state.last_lower + max(
+        _STANDS_ROUNDS * base, _STANDS_RUNS
+    )
+    if state.catalogue.overflow and (best_stands or not task.goal.optimum):
+        return Ending.FULL
+    if problem.meter.remaining() < RUN_COST:
+        return Ending.EVALUATIONS
+    if options.max_evaluations is None and options.max_seconds is None:
+        # A crowded search is worth going on with for as long as its best value keeps falling.
+        crowded = task.goal.optimum and state.is_crowded
+        if crowded and best_stands and spent > _CROWDED_EFFORT[0]:
+            return Ending.CROWDED
+        if spent > (_CROWDED_EFFORT[1] if crowded else 1) and state.rounds >= _FEWEST_ROUNDS:
+            return Ending.EFFORT
+    return None
+
+
+def unconfirmed_ends(task: Task[Options], state: SearchState) -> Unconfirmed:
+    """The runs that could not be confirmed, but for those whose values are too high to matter."""
+    ends = state.catalogue.unconfirmed
+    return take(ends, ~(ends.value > task.goal.ceiling(state.catalogue.points)))
+
+
+def better_unconfirmed(task: Task[Options], state: SearchState) -> Unconfirmed:
+    """The runs that could not be confirmed and did better than every listed optimum."""
+    best, unconfirmed = (
+        state.catalogue.points.value.min(initial=np.inf),
+        state.catalogue.unconfirmed,
+    )
+    margin = task.problem.tolerances.agreement * np.abs(unconfirmed.value)
+    return take(unconfirmed, task.goal.optimum & (unconfirmed.value + margin < best))

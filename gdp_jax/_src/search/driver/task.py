@@ -1,0 +1,145 @@
+"""Check a call on every rank, and open its checkpoint, before anything is sampled."""
+
+import dataclasses
+from typing import Generic, NamedTuple, TypeVar
+
+from gdp_jax._src.base import checks
+from gdp_jax._src.base.numerics import own_settings
+from gdp_jax._src.base.parallel import Team
+from gdp_jax._src.base.shapes import Arguments, Communicator, Function, Json, Key, Point, Rows
+from gdp_jax._src.model.geometry.declarations import Declared, as_tuple
+from gdp_jax._src.model.geometry.quotient import Quotient
+from gdp_jax._src.model.geometry.setup import restricted
+from gdp_jax._src.model.problem import Box, Problem
+from gdp_jax._src.model.problem.box import check_labels
+from gdp_jax._src.model.problem.precision import in_precision
+from gdp_jax._src.model.problem.space import Space
+from gdp_jax._src.points.catalogue.goals import ClusterGoal, Goal, Optima, Roots
+from gdp_jax._src.proof.provers.attempt import check_rules
+from gdp_jax._src.proof.provers.feasibility import feasible_places
+from gdp_jax._src.search.results.archive import Path
+from gdp_jax._src.search.results.checkpoint import (
+    Checkpoint,
+    check_ranks_agree,
+    describe,
+    saved_precision,
+)
+
+T = TypeVar("T")
+
+
+@dataclasses.dataclass(frozen=True)
+class Task(Generic[T]):
+    """A checked call."""
+
+    problem: Problem
+    goal: Goal
+    options: T
+    x0: Rows
+    checkpoint: Checkpoint
+
+
+class Call(NamedTuple):
+    """The arguments that every search takes."""
+
+    f: Function
+    lower: Point
+    upper: Point
+    args: Arguments = ()
+    key: Key = 0
+    kind: str | int = "all"
+    x0: Point = None
+    comm: Communicator = None
+    checkpoint: Path | None = None
+    symmetry: Declared = None
+    constraint: Function | None = None
+    within: float | None = None
+    inequality: Function | None = None
+
+    def space(self, box: Box) -> Space:
+        """What x ranges over."""
+        is_plain = (
+            not as_tuple(self.symmetry) and self.constraint is None and self.inequality is None
+        )
+        return (
+            Space(box)
+            if is_plain
+            else Quotient(box, self.symmetry, self.constraint, self.inequality)
+        )
+
+
+def _budgets(options: object) -> dict[str, Json]:
+    return {name: getattr(options, name, None) for name in ("max_evaluations", "max_seconds")}
+
+
+def _checked(method: str, call: Call, options: object, team: Team) -> tuple[Problem, Goal, Rows]:
+    sign, optimum = -1 if method == "maximize" else 1, method in ("minimize", "maximize")
+    problem = Problem.create(
+        call.f,
+        call.lower,
+        call.upper,
+        call.args,
+        call.key,
+        sign=sign,
+        team=team,
+        make_space=call.space,
+        is_system=method == "roots",
+        **_budgets(options),
+    )
+    x0 = problem.box.points("x0", call.x0)
+    check_labels({"lower": call.lower, "x0": call.x0})
+    checks.check_population(
+        "particles", getattr(options, "particles", None) or 0, problem.dimension
+    )
+    problem, x0 = restricted(problem, call.args, optimum, x0, feasible_places)
+    # A straight line of particles has one direction more than any other cluster.
+    is_cluster = problem.space.cluster_shape is not None
+    most = problem.space.dimension + is_cluster
+    sort = Optima if optimum else ClusterGoal if is_cluster else Goal
+    if problem.is_system:  # Stability plays no part in finding a root, so the kind is chosen last.
+        checks.check_kind(call.kind, most, checks.ROOT_KINDS)
+        goal: Goal = Roots("all", most)
+    else:
+        goal = sort(checks.check_kind(call.kind, most), problem.space.dimension)
+    if call.within is not None:
+        checks.check_not_negative("within", call.within)
+        goal = Optima(goal.kind, goal.dimension, float(call.within))
+    if getattr(options, "proof", None):
+        with own_settings():
+            check_rules(problem, optimum)
+    return problem, goal, x0
+
+
+def set_up(
+    method: str, call: Call, options: T | None, defaults: T, *, sharded: bool = False, **more: Json
+) -> Task[T]:
+    """The task for a call. A `sharded` checkpoint is one file for each rank.
+
+    `more` holds anything else that the ranks and a checkpoint must agree on.
+    """
+    team, chosen, path = Team(call.comm), defaults if options is None else options, call.checkpoint
+
+    is_sharded = sharded and path is not None and team.size > 1
+    own = f"{path}.{team.rank}" if is_sharded else path
+    # A search goes on in the precision in which it began.
+    earlier = team.all_gather(team.agree(lambda: saved_precision(own)))[0]
+
+    def check() -> tuple[Problem, Goal, Rows]:
+        checks.check_type("options", chosen, type(defaults))
+        return in_precision(
+            getattr(chosen, "dtype", None) or earlier,
+            lambda: _checked(method, call, chosen, team),
+            lambda made: made[0],
+        )
+
+    problem, goal, x0 = team.agree(check)
+    more |= problem.space.facts() | ({} if call.within is None else {"within": float(call.within)})
+    facts = describe(method, problem.box, problem.seed, chosen, kind=goal.kind, x0=x0, **more)
+    passing = {"checkpoint": path is None, "proof": getattr(chosen, "proof", None)}
+    check_ranks_agree(problem, facts | _budgets(chosen) | passing)
+    if is_sharded:
+        facts |= {"ranks": team.size}
+        kept = team.agree(lambda: Checkpoint(own, facts, Team(), problem))
+    else:
+        kept = Checkpoint(path, facts, team, problem)
+    return Task(problem, goal, chosen, x0, kept)

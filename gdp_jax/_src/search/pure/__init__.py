@@ -1,0 +1,1 @@
+"""Searches that are JAX functions: they run under `jit`, `vmap` and `grad`. See docs/pure.md."""

@@ -1,0 +1,209 @@
+"""A problem whose function, arguments, bounds and key may all be traced."""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gdp_jax._src.base import checks
+from gdp_jax._src.base.designs import unit_design
+from gdp_jax._src.base.hardware import Hardware
+from gdp_jax._src.base.numerics import full_precision, select, symmetrised
+from gdp_jax._src.base.shapes import (
+    Arguments,
+    BoolScalar,
+    Function,
+    Key,
+    Mask,
+    Matrix,
+    Point,
+    Scalar,
+    Scalars,
+    Vector,
+    Vectors,
+)
+from gdp_jax._src.model.implicit import as_root
+from gdp_jax._src.model.problem import Box, Frame
+from gdp_jax._src.model.problem.box import Layout, is_array
+from gdp_jax._src.model.problem.evaluator import Derivatives, Query
+from gdp_jax._src.model.problem.objective import with_gradient, with_hessian
+from gdp_jax._src.model.problem.system import equations
+from gdp_jax._src.model.problem.tracing import check_call, scalar
+from gdp_jax._src.model.programs import inspection
+from gdp_jax._src.model.programs.inline import as_read
+from gdp_jax._src.points.catalogue.goals import Goal
+from gdp_jax._src.points.solvers import newton, pool
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_LANES = (4, 64)
+_RUNS_PER_LANE = 16
+"""On a CPU. Under `vmap` all pools wait for the longest run of any, so few lanes waste least."""
+
+
+def as_one_program(search: Callable[P, T]) -> Callable[P, T]:
+    """Compile a call as a whole, with its arguments left as they are, even outside `jit`."""
+
+    @functools.wraps(search)
+    def compiled(*args: P.args, **keywords: P.kwargs) -> T:
+        return jax.jit(lambda: full_precision(search)(*args, **keywords))()
+
+    return compiled
+
+
+def as_key(key: Key) -> Array:
+    """A JAX key from an integer or from either sort of key, traced or not."""
+    if not isinstance(key, jax.Array):
+        return jax.random.wrap_key_data(
+            jnp.array(checks.seed_of(key), np.uint32), impl="threefry2x32"
+        )
+    if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+        return key
+    if key.shape == (2,) and key.dtype == np.uint32:
+        return jax.random.wrap_key_data(key, impl="threefry2x32")
+    if key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
+        return jax.random.key(key, impl="threefry2x32")
+    raise TypeError(f"key must be an integer or one JAX key, not {key!r}")
+
+
+def _flat_bounds(lower: Point, upper: Point) -> tuple[Layout, Vector, Vector]:
+    """Bounds get every check that `find` makes, as far as their values are known."""
+    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((lower, upper)))
+    if not is_traced:
+        box = Box.from_bounds(lower, upper, jax.dtypes.canonicalize_dtype(float))
+        return box.layout, jnp.asarray(box.full_lower), jnp.asarray(box.full_upper)
+    bounds = [
+        jax.tree.map(lambda leaf: jnp.asarray(leaf, float), bound, is_leaf=is_array)
+        for bound in (lower, upper)
+    ]
+    stand_ins = (
+        jax.tree.map(lambda leaf, side=side: np.full(leaf.shape, side), bound)
+        for side, bound in enumerate(bounds)
+    )
+    layout = Box.from_bounds(next(stand_ins), next(stand_ins), float).layout
+    low, high = (jnp.concatenate([a.ravel() for a in jax.tree.leaves(b)]) for b in bounds)
+    return layout, *jax.lax.stop_gradient((low, high))
+
+
+def _known_fixed(lower: Point, upper: Point) -> np.ndarray:
+    """The coordinates whose bounds are equal, and not traced."""
+
+    def numbers(bound: Point) -> np.ndarray:
+        known = jax.tree.map(
+            lambda a: np.full(a.shape, np.nan) if isinstance(a, jax.core.Tracer) else a, bound
+        )
+        return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(known)])
+
+    return numbers(lower) == numbers(upper)
+
+
+class Traced:
+    """f on flat vectors, with the methods of `Objective` that the steps of a search use.
+
+    Searching sees f's data with their derivatives stopped. `as_point` puts those back.
+    """
+
+    def __init__(
+        self, f: Function, lower: Point, upper: Point, args: Arguments, is_system: bool = False
+    ) -> None:
+        check_call(f, args)
+        given = lower, upper
+        self.layout, lower, upper = _flat_bounds(*given)
+        self.dimension, self.free = len(lower), lower < upper
+        self.is_sound = ((lower <= upper) & jnp.isfinite(upper - lower)).all()
+        """False if traced bounds turn out to be reversed or infinite."""
+        frame = Frame.of(lower, jnp.where(self.free, upper, lower + 1 + jnp.abs(lower)))
+        scales = jnp.ones_like(lower) if is_system else None
+        self.frame = frame._replace(walls=jnp.stack([lower, upper]), scales=scales)
+        # Whatever f captures that is being differentiated becomes an argument.
+        flat = as_read(
+            functools.partial(equations if is_system else scalar, f, self.layout, args),
+            lower,
+            _known_fixed(*given),
+        )
+        self._f, self._data = jax.closure_convert(flat, lower)
+        stopped = jax.lax.stop_gradient(self._data)
+        self._gradient = self._with_data(stopped)
+
+    def _with_data(self, data: list[Array]) -> Callable[[Frame, Vector], tuple[Scalar, Vector]]:
+        mode = "given" if self.frame.is_system else "reverse"
+        return with_gradient(lambda _, x: self._f(x, *data), mode)
+
+    @functools.cached_property
+    def _lane_bytes(self) -> int:
+        x = self.frame.lower
+        numbers = inspection.footprint(jax.make_jaxpr(self._gradient)(None, x).jaxpr)
+        return numbers * self.dimension * x.dtype.itemsize
+
+    def gradient(self, frame: Frame, x: Vector) -> tuple[Scalar, Vector]:
+        """The value, and the gradient in units of the box."""
+        value, gradient = self._gradient(frame, x)
+        return value, jnp.where(self.free, gradient * frame.width, 0)
+
+    def derivatives(self, frame: Frame, x: Vector) -> tuple[Scalar, Vector, Matrix]:
+        """The value, and the gradient and the Hessian in units of the box."""
+        value, gradient, hessian = with_hessian(self.gradient, "forward")(frame, x)
+        hessian = jnp.where(self.free, hessian * frame.width, 0)
+        return value, gradient, hessian if frame.is_system else symmetrised(hessian)
+
+    def evaluate(self, query: Query) -> Derivatives:
+        """A fixed coordinate curves up more steeply than any other, so that no run climbs it."""
+        value, gradient, hessian = (
+            query.sign * part for part in self.derivatives(self.frame, query.x)
+        )
+        stiff = jnp.where(self.free, 0, 2 * jnp.abs(hessian).sum())
+        return Derivatives(query.x, value, gradient, hessian + jnp.diag(stiff))
+
+    def from_unit(self, unit: Vectors) -> Vectors:
+        """Map the unit cube onto the box."""
+        return jnp.clip(self.frame.lower + unit * self.frame.width, *self.frame.walls)
+
+    def scatter(self, key: Array, count: int) -> Vectors:
+        """Evenly spread points: a Sobol design, shifted at random."""
+        design = unit_design("sobol", count, self.dimension, np.random.default_rng(0))
+        shift = jax.random.uniform(key, (self.dimension,))
+        return self.from_unit((jnp.asarray(design, float) + shift) % 1)
+
+    def run_from(
+        self, key: Array, goal: Goal, x: Vectors, radius: Scalars, iterations: int
+    ) -> newton.Arrival:
+        """Newton runs from the rows of x, aimed at the goal, and what is at the end of each."""
+        index, sign = goal.headings(*jax.random.uniform(key, (2, len(x))))
+        lanes = int(np.clip(len(x) // _RUNS_PER_LANE, *_LANES))
+        lanes = Hardware.current().widths(lanes, self._lane_bytes)[-1]
+        starts = pool.table_of(x, index, sign, radius)
+        ends = pool.run_starts(starts, self.evaluate, self.frame, min(lanes, len(x)), iterations)
+        return newton.inspect(ends.x, self.evaluate, self.frame)
+
+    def is_held(self, x: Vector, rests: int) -> Mask:
+        """The coordinates in which a wall keeps x from a stationary point: of a minimum if `rests` is 1, or of a maximum if -1."""
+        _, gradient, hessian = self.derivatives(self.frame, x)
+        downhill = x - rests * gradient / jnp.abs(jnp.diagonal(hessian)) * self.frame.width
+        return (downhill < self.frame.walls[0]) | (downhill > self.frame.walls[1])
+
+    def as_point(
+        self, x: Vector, is_real: BoolScalar, is_held: Mask | bool = False
+    ) -> tuple[Vector, Scalar]:
+        """A point and what f gives there, differentiable in f's data if it `is_real`."""
+        free = self.free & ~jnp.asarray(is_held)
+        # Choosing the data, and not just the outputs, keeps an empty row's NaN out of a gradient.
+        data = select(is_real, self._data, jax.lax.stop_gradient(self._data))
+
+        def slope(y: Vector) -> Vector:
+            return jnp.where(
+                free, self._with_data(data)(self.frame, jnp.where(free, y, x))[1], y - x
+            )
+
+        root = as_root(slope, x, lambda _, y: y)
+        return jnp.where(is_real, root, x), self._f(root, *data)
+
+    def eigenvalues(self, x: Vector) -> Vector:
+        """Those of a system's Jacobian, with no derivative. A fixed coordinate gives 0."""
+        jacobian = self.derivatives(self.frame, jax.lax.stop_gradient(x))[2]
+        plain = jacobian / self.frame.width / self.frame.width[:, None]
+        return jnp.linalg.eigvals(jnp.nan_to_num(plain))

@@ -1,5 +1,0 @@
-"""The `gdp-jax` command."""
-
-from gdp_jax.cli.commands import main
-
-__all__ = ["main"]

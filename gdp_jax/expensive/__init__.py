@@ -1,6 +1,0 @@
-"""Searches in which each call is costly, so the GP's gradient and Hessian stand in for the true ones."""
-
-from gdp_jax.expensive.campaign import Campaign
-from gdp_jax.expensive.search import find_expensive
-
-__all__ = ["Campaign", "find_expensive"]

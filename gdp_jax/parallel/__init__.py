@@ -1,6 +1,0 @@
-"""Devices and hosts: the only place that knows `pmap` and mpi4jax."""
-
-from gdp_jax.parallel.devices import RowMap
-from gdp_jax.parallel.team import Team
-
-__all__ = ["RowMap", "Team"]

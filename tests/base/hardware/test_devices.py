@@ -1,0 +1,94 @@
+"""JAX's default settings, chosen devices, and backends that this machine lacks."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gdp_jax as gdp
+from gdp_jax._src.base import hardware
+from gdp_jax._src.base.hardware import Hardware
+from gdp_jax._src.model.problem import Problem
+from gdp_jax._src.proof.provers import attempt
+from helpers import TESTS, accelerator, with_devices
+
+BRIEF = gdp.Options(refinement=False)
+
+
+def test_every_entry_point_under_jaxs_default_settings(tmp_path):
+    own = {
+        name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "XLA_"))
+    }
+    own |= {"MPLBACKEND": "Agg", "XDG_CACHE_HOME": str(tmp_path)}
+    script = TESTS / "default_settings.py"
+    job = subprocess.run(
+        [sys.executable, script, tmp_path], env=own, capture_output=True, text=True
+    )
+    assert job.returncode == 0, job.stderr
+
+
+def test_two_devices_call_numpy_in_turn_and_a_chosen_one_works_alone():
+    script = """
+import threading, time, jax, numpy as np, gdp_jax as gdp
+from gdp_jax.parallel.workers import usage
+jax.config.update("jax_enable_x64", True)
+options, busy, overlaps = gdp.Options(refinement=False, proof=False, max_evaluations=3000), [], []
+def f(x):
+    overlaps.extend(busy)
+    busy.append(x)
+    time.sleep(1e-5)
+    return np.sin(busy.pop())
+assert len(gdp.find(gdp.from_numpy(f), 0, 7, options=options)) == 2 and not overlaps
+for device, used in (None, [True, True]), (jax.devices()[1], [True, False]), (None, [True, True]):
+    usage.reset()
+    with jax.default_device(device):
+        result = gdp.find(jax.numpy.sin, 0, 7, options=options)
+    assert len(result) == 2 and (usage.work > 0).tolist() == used, usage
+"""
+    job = subprocess.run([sys.executable, "-c", script], env=with_devices(2), capture_output=True)
+    assert job.returncode == 0, job.stderr.decode()
+
+
+@pytest.fixture
+def tpu():
+    with accelerator("tpu", width=1).assumed():
+        yield
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_nothing_is_proved_on_a_tpu(tpu, dtype):
+    result = gdp.minimize(jnp.sin, 0, 7, options=gdp.Options(refinement=False, dtype=dtype))
+    assert result.x == pytest.approx([1.5 * np.pi, 0]) and result.complete
+    assert not result.proved and result.bound == -np.inf and "do not round" in result.message
+    with pytest.raises(ValueError, match="proof=True, but .* do not round"):
+        gdp.find(jnp.sin, 0, 7, options=gdp.Options(proof=True))
+    with pytest.raises(gdp.intervals.NoRule, match="do not round"):
+        gdp.intervals.enclose(jnp.sin, 0.0)
+    with jax.default_device(jax.devices("cpu")[0]):
+        assert not attempt.why_not_covered(Problem.create(jnp.sin, 0, 7))
+
+
+def test_a_gps_algebra_leaves_a_tpu_for_the_host(tpu, monkeypatch):
+    backends, condition = [], gdp.gp.condition
+    monkeypatch.setattr(
+        gdp.gp,
+        "condition",
+        lambda *a, **k: backends.append(Hardware.current().backend) or condition(*a, **k),
+    )
+    assert len(gdp.find_expensive(lambda x: np.sin(x[0]), [0], [6], 12)) == 2
+    assert set(backends) == {"cpu"} and Hardware.current().backend == "tpu"
+
+
+def test_ranks_without_the_cpu_backend_are_told_what_to_set(monkeypatch):
+    mpi = pytest.importorskip("mpi4py.MPI")
+
+    def only_cuda(backend):
+        raise RuntimeError(f"Unknown backend {backend}")
+
+    monkeypatch.setattr(hardware.jax, "local_devices", only_cuda)
+    with pytest.raises(RuntimeError, match="JAX_PLATFORMS=.*,cpu"):
+        gdp.find(jnp.sin, 0, 7, comm=mpi.COMM_SELF)

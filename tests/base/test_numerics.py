@@ -1,0 +1,69 @@
+"""The shared arithmetic, against NumPy and mpmath."""
+
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+from scipy import stats
+
+from gdp_jax._src.base import numerics
+
+
+def symmetric(order, seed=0):
+    half = np.random.default_rng(seed).normal(size=(order, order))
+    return half + half.T
+
+
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_the_first_of_each_group_of_neighbours_stands_for_it(xp):
+    x = xp.array([[0, 0], [1, 0], [0.05, 0.5], [0.05, 1.5], [1.2, 0]])
+    kept = numerics.first_of_neighbours(x, xp.array([0.1, 0.9]))
+    assert kept.tolist() == [True, True, False, True, True]
+
+
+@pytest.mark.parametrize("size", [1e-200, 1, 1e200])
+def test_a_norm_whose_square_is_out_of_range(size):
+    vector = size * np.array([3.0, -4, 12])
+    truth = mpmath.log(mpmath.norm(vector.tolist()))
+    assert numerics.log_norm(vector) == pytest.approx(float(truth), rel=1e-14)
+
+
+@pytest.mark.parametrize("order", [1, 4, 5])
+def test_a_quadratic_form_and_its_determinant(order):
+    matrix, vector = symmetric(order) @ symmetric(order), np.arange(1.0, order + 1)
+    truth = vector @ np.linalg.solve(matrix, vector), np.linalg.slogdet(matrix)[1]
+    assert np.array(numerics.quadratic_form(matrix, vector)) == pytest.approx(truth)
+    assert not np.isfinite(numerics.quadratic_form(-matrix, vector)).all()
+
+
+@pytest.mark.parametrize("matrix", [symmetric(5), np.array([[0, 2.0], [2, 0]])])
+def test_an_inverse_without_pivoting_keeps_the_inertia(matrix):
+    inverse, pivots = numerics.invert_symmetric(jnp.asarray(matrix))
+    assert np.asarray(inverse) == pytest.approx(np.linalg.inv(matrix), abs=1e-10)
+    assert (pivots < 0).sum() == (np.linalg.eigvalsh(matrix) < 0).sum()
+    assert pivots.prod() == pytest.approx(np.linalg.det(matrix))
+
+
+def test_equilibration_undoes_units_of_very_different_size():
+    units = 10.0 ** np.array([-8, 0, 3, 8])
+    matrix = np.outer(units, units) * (symmetric(4) + 5 * np.eye(4))
+    scale = numerics.equilibrate(matrix)
+    assert np.linalg.cond(matrix) > 1e25
+    assert np.linalg.cond(np.outer(scale, scale) * matrix) < 1e6
+
+
+def test_a_singular_matrix_spoils_no_other_inverse():
+    matrices = np.stack([symmetric(2), np.ones((2, 2)), np.full((2, 2), np.nan)])
+    inverses = numerics.invert_rows(matrices)
+    assert inverses[0] @ matrices[0] == pytest.approx(np.eye(2)) and not inverses[1:].any()
+
+
+def test_normal_draws_are_finite_at_the_ends_of_the_uniforms():
+    uniforms = np.array([0, 1e-6, 0.3, 0.5, 0.99])
+    draws = np.asarray(numerics.standard_normal(uniforms))
+    assert -9 < draws[0] < -8 and draws[1:] == pytest.approx(stats.norm.ppf(uniforms[1:]))
+
+
+def test_mirrors_at_the_ends_of_the_unit_interval():
+    reflected = numerics.reflected(np.array([-2.25, -0.25, 0, 0.25, 1, 1.25, 2.25]))
+    assert reflected.tolist() == [0.25, 0.25, 0, 0.25, 1, 0.75, 0.25]
