@@ -3,7 +3,7 @@
 import jax
 
 import gdp_jax as gdp
-from experiments.problems import example_4, muller_brown
+from experiments.problems.scalar import example_4, muller_brown
 
 jax.config.update("jax_enable_x64", True)
 print("The Müller-Brown surface")

@@ -18,7 +18,7 @@ import fourth_program as fourth
 import gdp_jax as gdp
 import released_program as program
 import second_program as second
-from experiments.problems import SMALL
+from experiments.problems.scalar import SMALL
 from gdp_jax import catalogue, gp, plots, refinement, samplers
 from gdp_jax._src.front import cli
 from gdp_jax.expensive import Campaign

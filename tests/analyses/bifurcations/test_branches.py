@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import gdp_jax as gdp
-from experiments.families import KNOWN
-from experiments.systems import isola_trial
+from experiments.benchmarks.systems import isola_trial
+from experiments.problems.families import KNOWN
 from helpers import QUICK, TESTS
 
 slow = pytest.mark.slow

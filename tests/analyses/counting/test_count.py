@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import gdp_jax as gdp
-from experiments.problems import styblinski_tang
+from experiments.problems.scalar import styblinski_tang
 from gdp_jax._src.analyses.counting import counter, replicates
 from gdp_jax._src.bayes.refinement import scales
 

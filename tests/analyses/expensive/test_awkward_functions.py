@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import gdp_jax as gdp
-from experiments import features
+from experiments.soundness import features
 from gdp_jax import gp
 from gdp_jax._src.analyses.expensive import gaps
 from gdp_jax._src.analyses.expensive.validation import PRIOR, Validation

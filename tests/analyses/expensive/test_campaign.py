@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gdp_jax as gdp
-from experiments.problems import SMALL, himmelblau, himmelblau_gradient
+from experiments.problems.scalar import SMALL, himmelblau, himmelblau_gradient
 from gdp_jax import gp
 from gdp_jax.expensive import Campaign
 

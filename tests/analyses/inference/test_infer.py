@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import gdp_jax as gdp
-from experiments import noisy
+from experiments.benchmarks import noisy
 from gdp_jax import gp
 from gdp_jax._src.analyses.inference import bumps
 from gdp_jax._src.bayes.gp.draws import Chance, draw_functions

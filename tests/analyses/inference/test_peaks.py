@@ -10,7 +10,7 @@ import pytest
 from scipy import signal
 
 import gdp_jax as gdp
-from experiments import signals
+from experiments.benchmarks import signals
 from gdp_jax._src.analyses.inference import doubts
 from gdp_jax._src.bayes.multiscale import growth
 from gdp_jax._src.bayes.multiscale.fitting import Fitter

@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 import gdp_jax as gdp
-from experiments.raw_signals import X, coloured, line
+from experiments.benchmarks.raw_signals import X, coloured, line
 
 pytestmark = pytest.mark.usefixtures("optimised")
 WHITE = np.random.default_rng(0).normal(size=1000)

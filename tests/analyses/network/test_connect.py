@@ -11,8 +11,8 @@ import pytest
 from scipy import integrate, optimize, spatial
 
 import gdp_jax as gdp
-from experiments.landscapes import LANDSCAPES, lennard_jones
-from experiments.problems import SMALL, muller_brown, muller_brown_gradient
+from experiments.problems.landscapes import LANDSCAPES, lennard_jones
+from experiments.problems.scalar import SMALL, muller_brown, muller_brown_gradient
 from gdp_jax import plots
 from gdp_jax import symmetry as sym
 from gdp_jax._src.front import cli

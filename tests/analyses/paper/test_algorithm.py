@@ -3,7 +3,7 @@
 import numpy as np
 
 import gdp_jax as gdp
-from experiments.problems import example_2
+from experiments.problems.scalar import example_2
 from gdp_jax import gp
 from helpers import compilations
 

@@ -12,7 +12,7 @@ from jax.scipy.stats import norm
 from scipy import special, stats
 
 import gdp_jax as gdp
-from experiments import posteriors
+from experiments.benchmarks import posteriors
 from gdp_jax._src.front import cli
 from helpers import QUICK, TESTS, assert_same
 

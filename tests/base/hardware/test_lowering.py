@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gdp_jax as gdp
-from experiments.problems import example_2, himmelblau
+from experiments.problems.scalar import example_2, himmelblau
 from gdp_jax import pure
 from gdp_jax._src.base.hardware import Hardware
 from gdp_jax._src.base.parallel.workers import ShareMap

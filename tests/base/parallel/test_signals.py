@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import gdp_jax as gdp
-from experiments.problems import himmelblau
+from experiments.problems.scalar import himmelblau
 from gdp_jax.scipy import shgo
 from helpers import interrupt_at, interrupted
 

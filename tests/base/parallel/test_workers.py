@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import gdp_jax as gdp
-from experiments.problems import himmelblau
+from experiments.problems.scalar import himmelblau
 from gdp_jax._src.base.hardware import Hardware
 from gdp_jax._src.base.numerics import own_settings
 from gdp_jax._src.base.parallel import RowMap, workers

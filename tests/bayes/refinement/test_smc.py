@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import gdp_jax as gdp
-from experiments.problems import SMALL
+from experiments.problems.scalar import SMALL
 from gdp_jax._src.base.parallel import Team
 from gdp_jax._src.base.parallel.workers import usage
 from gdp_jax._src.bayes.refinement import smc

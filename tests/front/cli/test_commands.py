@@ -45,7 +45,7 @@ def test_the_command_names_a_mistake_in_one_line(
 
 
 CUBIC = [
-    f"{SAMPLES.parents[1] / 'experiments/problems.py'}:example_1",
+    f"{SAMPLES.parents[1] / 'experiments/problems/scalar.py'}:example_1",
     "--lower",
     "-3",
     "--upper",

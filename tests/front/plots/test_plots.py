@@ -4,7 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import gdp_jax as gdp
-from experiments.problems import himmelblau
+from experiments.problems.scalar import himmelblau
 from gdp_jax import gp, plots
 from helpers import TESTS
 

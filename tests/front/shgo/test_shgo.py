@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from experiments.problems import himmelblau
+from experiments.problems.scalar import himmelblau
 from gdp_jax.scipy import shgo
 
 BOX = ([-5, -5], [5, 5])

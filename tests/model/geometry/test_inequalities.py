@@ -7,8 +7,8 @@ import pytest
 from scipy import optimize
 
 import gdp_jax as gdp
-from experiments import constrained
-from experiments.programmes import PROGRAMMES
+from experiments.benchmarks import constrained
+from experiments.problems.constraints import PROGRAMMES
 from gdp_jax._src.model.geometry.region import _fit
 from helpers import QUICK, TESTS, assert_same, interrupt_at, interrupted
 

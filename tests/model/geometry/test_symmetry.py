@@ -10,8 +10,8 @@ import pytest
 from scipy import optimize, stats
 
 import gdp_jax as gdp
-from experiments.landscapes import LANDSCAPES, cube, lennard_jones, morse_defect, xy_ring
-from experiments.problems import styblinski_tang, styblinski_tang_problem
+from experiments.problems.landscapes import LANDSCAPES, cube, lennard_jones, morse_defect, xy_ring
+from experiments.problems.scalar import styblinski_tang, styblinski_tang_problem
 from gdp_jax import symmetry as sym
 from gdp_jax._src.model.geometry import invariance
 from gdp_jax._src.model.geometry.quotient import Quotient

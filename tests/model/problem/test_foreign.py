@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import gdp_jax as gdp
-from experiments.problems import SMALL, himmelblau, himmelblau_gradient
+from experiments.problems.scalar import SMALL, himmelblau, himmelblau_gradient
 from gdp_jax._src.model.problem import Problem
 from gdp_jax._src.model.problem.foreign import Bridge
 from gdp_jax._src.model.problem.tracing import trace

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import gdp_jax as gdp
-from experiments.problems import SMALL, himmelblau
+from experiments.problems.scalar import SMALL, himmelblau
 from gdp_jax._src.points.solvers import newton, pool
 from gdp_jax._src.search.pure.traced import Traced
 from helpers import QUICK

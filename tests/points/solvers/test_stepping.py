@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize
 
 import gdp_jax as gdp
-from experiments.problems import camel, himmelblau, muller_brown
+from experiments.problems.scalar import camel, himmelblau, muller_brown
 from gdp_jax._src.base.hardware import Hardware
 from gdp_jax._src.base.numerics import own_settings
 from gdp_jax._src.model.problem import Problem, objective

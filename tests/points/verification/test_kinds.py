@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import gdp_jax as gdp
-from experiments.problems import SMALL, needle
+from experiments.problems.scalar import SMALL, needle
 from gdp_jax._src.model.problem import Problem
 from gdp_jax._src.points.survey.survey import run_survey
 from gdp_jax._src.points.verification.examine import Verdict, examine

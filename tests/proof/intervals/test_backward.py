@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from experiments import narrowing, soundness
+from experiments.soundness import false_proofs, narrowing
 from gdp_jax._src.model.problem import Problem
 from gdp_jax._src.proof.provers import shaving
 from gdp_jax._src.proof.provers.bounding import BoxBounds
@@ -55,8 +55,8 @@ def test_shaving_keeps_every_root_and_leaves_less_than_one_pass():
 
 @pytest.mark.parametrize("name", ["sin", "cos", "exp", "log", "sqrt", "tanh", "sinh"])
 def test_no_place_is_lost_by_arb(name):
-    expression = ("multiply", (name, soundness.X), soundness.Y)
-    checks, failures = soundness.check_narrowing(
+    expression = ("multiply", (name, false_proofs.X), false_proofs.Y)
+    checks, failures = false_proofs.check_narrowing(
         expression, np.random.default_rng(0), 150, (False,)
     )
     assert checks > 50 and not failures

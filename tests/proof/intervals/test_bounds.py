@@ -9,7 +9,7 @@ import pytest
 from jax.scipy import stats
 
 import gdp_jax as gdp
-from experiments import oracle, soundness
+from experiments.soundness import false_proofs, oracle
 from gdp_jax._src.model.problem import objective
 from gdp_jax._src.proof.intervals import bounds
 from gdp_jax.intervals import NoRule, enclose
@@ -23,9 +23,9 @@ def precision(request):
         yield request.param
 
 
-@pytest.mark.parametrize("rule", soundness.RULES, ids=lambda rule: rule[0])
+@pytest.mark.parametrize("rule", false_proofs.RULES, ids=lambda rule: rule[0])
 def test_each_rule(rule, precision):
-    checks, failures = soundness.check(rule, np.random.default_rng(precision), BOXES, [False])
+    checks, failures = false_proofs.check(rule, np.random.default_rng(precision), BOXES, [False])
     assert checks > BOXES and failures == []
 
 
@@ -33,21 +33,21 @@ def test_each_rule(rule, precision):
 def test_random_compositions(seed, precision):
     random = np.random.default_rng([seed, precision])
     expression = oracle.random_expression(random, 3)
-    assert soundness.check(expression, random, BOXES, [False])[1] == []
+    assert false_proofs.check(expression, random, BOXES, [False])[1] == []
 
 
 def test_compiled_bounds_in_full_blocks(precision, optimised):
-    x, y = soundness.X, soundness.Y
+    x, y = false_proofs.X, false_proofs.Y
     mixed = ("subtract", ("multiply", ("sin", x), ("exp", y)), ("divide", ("log", x), 3.0))
-    checks, failures = soundness.check(
-        mixed, np.random.default_rng(0), 1024, [True], [soundness.linear_bounds]
+    checks, failures = false_proofs.check(
+        mixed, np.random.default_rng(0), 1024, [True], [false_proofs.linear_bounds]
     )
     assert checks > 1000 and failures == []
 
 
 def test_every_compiled_function_is_as_accurate_as_its_rule_assumes(precision, optimised):
     names, random = list(oracle.UNARY), np.random.default_rng(1)
-    boxes = soundness.random_boxes(random, 4096, jnp.zeros(()).dtype)[:, :1, 0]
+    boxes = false_proofs.random_boxes(random, 4096, jnp.zeros(()).dtype)[:, :1, 0]
     each = [enclose(oracle.UNARY[name][0], 0.0, order=0) for name in names]
     # XLA has two ways to emit code, and the tests otherwise use the quicker.
     is_quicker = "use_fusion_emitters=false" in os.environ["XLA_FLAGS"]
@@ -57,7 +57,7 @@ def test_every_compiled_function_is_as_accurate_as_its_rule_assumes(precision, o
     )(boxes)
     for name, (low, high) in zip(names, np.asarray(ranges, float), strict=True):
         for i in range(0, len(boxes), 8):
-            truth = oracle.exactly((name, soundness.X), boxes[i]).value
+            truth = oracle.exactly((name, false_proofs.X), boxes[i]).value
             assert not truth.is_finite() or not (truth < low[i] or truth > high[i]), (
                 name,
                 boxes[i],
@@ -69,8 +69,8 @@ def test_the_checks_fail_without_the_padding(monkeypatch):
     monkeypatch.setattr(objective, "_cache", type(objective._cache)())
     jax.clear_caches()
     try:
-        rule = ("multiply", soundness.X, soundness.Y)
-        assert len(soundness.check(rule, np.random.default_rng(0), BOXES, [False])[1]) > 5
+        rule = ("multiply", false_proofs.X, false_proofs.Y)
+        assert len(false_proofs.check(rule, np.random.default_rng(0), BOXES, [False])[1]) > 5
     finally:
         jax.clear_caches()
 

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from experiments import programs, reading, unmended
+from experiments.soundness import random_programs, reading, unmended
 from gdp_jax._src.model.programs.program import MOVES
 from gdp_jax._src.model.programs.reading import read
 from gdp_jax._src.proof.intervals import rules
@@ -26,8 +26,12 @@ def test_the_random_programs_catch_a_fault_that_is_put_back():
 
 
 def test_the_random_programs_use_every_primitive_that_has_a_rule():
-    constants, x, used = programs.Constants.random(np.random.default_rng(0)), np.ones(3), set()
-    for step in (step for variants in programs.STEPS.values() for step in variants):
+    constants, x, used = (
+        random_programs.Constants.random(np.random.default_rng(0)),
+        np.ones(3),
+        set(),
+    )
+    for step in (step for variants in random_programs.STEPS.values() for step in variants):
         both = jax.make_jaxpr(
             lambda a, b, step=step: (
                 step(a, b, constants),

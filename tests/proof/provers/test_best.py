@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import gdp_jax as gdp
-from experiments.best_fits import multistart
-from experiments.problems import himmelblau
-from experiments.statistical_models import MODELS
+from experiments.benchmarks.best_fits import multistart
+from experiments.problems.scalar import himmelblau
+from experiments.problems.statistical_models import MODELS
 from gdp_jax._src.front import cli
 from helpers import QUICK, assert_same
 

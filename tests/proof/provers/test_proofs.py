@@ -13,7 +13,8 @@ from jax.experimental.ode import odeint
 from scipy import interpolate
 
 import gdp_jax as gdp
-from experiments import problems, soundness
+from experiments.problems import scalar
+from experiments.soundness import false_proofs
 from gdp_jax._src.front import cli
 from gdp_jax._src.proof.provers import attempt, bounding, boxes, forecasts
 from helpers import assert_same, interrupt_at, interrupted
@@ -27,7 +28,7 @@ def covers(result, x):
     return boxes.within(np.array([x, x]), result.unresolved).any()
 
 
-@pytest.mark.parametrize("make", [problems.vincent_problem, problems.rotated_problem])
+@pytest.mark.parametrize("make", [scalar.vincent_problem, scalar.rotated_problem])
 def test_a_proved_catalogue_is_the_true_one(make):
     case = make(3)
     result = gdp.find(case.f, case.lower, case.upper, options=BRIEF)
@@ -41,23 +42,23 @@ def test_a_proved_catalogue_is_the_true_one(make):
 @pytest.mark.parametrize("d", [2, 3, 4])
 def test_hidden_wells_are_found(d):
     for seed in range(3):
-        args = problems.wells_data(d, seed)
-        result = gdp.find(problems.wells, [-1] * d, [1] * d, args=args, options=BRIEF)
-        gaps = np.abs(problems.planted_points(*args)[:, None] - result.x).max(axis=2).min(axis=1)
+        args = scalar.wells_data(d, seed)
+        result = gdp.find(scalar.wells, [-1] * d, [1] * d, args=args, options=BRIEF)
+        gaps = np.abs(scalar.planted_points(*args)[:, None] - result.x).max(axis=2).min(axis=1)
         assert result.proved and gaps.max() < 1e-9
 
 
 @pytest.mark.parametrize("d", [1, 2, 3])
 def test_no_proof_is_false_on_planted_points(d):
-    proved, false = np.sum([soundness.try_landscape(seed, d) for seed in range(8)], axis=0)
+    proved, false = np.sum([false_proofs.try_landscape(seed, d) for seed in range(8)], axis=0)
     assert false == 0 and proved >= 3
 
 
 def test_a_periodogram():
-    t, y = problems.periodogram_data()
-    result = gdp.find(problems.periodogram, 50, 52, args=(t, y), options=BRIEF)
+    t, y = scalar.periodogram_data()
+    result = gdp.find(scalar.periodogram, 50, 52, args=(t, y), options=BRIEF)
     grid = np.linspace(50, 52, 100_000)
-    signs = np.sign(np.diff(problems.periodogram(grid[:, None], t, y, np)))
+    signs = np.sign(np.diff(scalar.periodogram(grid[:, None], t, y, np)))
     turns = grid[1:-1][signs[1:] != signs[:-1]]
     assert result.proved and np.abs(turns - 50.79476).min() < 1e-4
     np.testing.assert_allclose(np.sort(result.x), turns, atol=1e-4)
@@ -65,7 +66,7 @@ def test_a_periodogram():
 
 def test_a_spline():
     curve = interpolate.CubicSpline(np.arange(1000.0), np.random.default_rng(0).normal(size=1000))
-    result = gdp.find(problems.spline, 0, 999, args=(curve.x, curve.c), options=BRIEF)
+    result = gdp.find(scalar.spline, 0, 999, args=(curve.x, curve.c), options=BRIEF)
     assert result.proved
     np.testing.assert_allclose(
         np.sort(result.x), np.sort(curve.derivative().roots(extrapolate=False))
@@ -73,7 +74,7 @@ def test_a_spline():
 
 
 def test_a_degenerate_point_is_left_in_a_small_box():
-    case = problems.SMALL["Example 3"]()
+    case = scalar.SMALL["Example 3"]()
     result = gdp.find(case.f, case.lower, case.upper)
     assert result.complete and not result.proved and covers(result, [0, 0])
     assert result.unique.tolist() == (result.kind != "degenerate").tolist()
@@ -137,7 +138,7 @@ def test_a_minimum_at_a_kink_or_a_jump_is_not_cleared(f):
 @pytest.mark.usefixtures("optimised")
 def test_the_least_value_is_bounded_where_the_minima_are_too_many(d, slack):
     options = gdp.Options(refinement=False, max_evaluations=200_000 if d == 5 else 40_000)
-    result = gdp.minimize(problems.rastrigin, [-5.12] * d, [5.12] * d, options=options)
+    result = gdp.minimize(scalar.rastrigin, [-5.12] * d, [5.12] * d, options=options)
     assert not result.proved and -10 * d - slack < result.bound <= -10 * d
     assert "too many boxes" in result.message
 
@@ -177,9 +178,9 @@ def test_a_costly_proof_gives_way_and_steers_unless_it_is_insisted_on(monkeypatc
     monkeypatch.setattr(attempt, "_DEFAULT_BOXES", 1000)
     monkeypatch.setattr(attempt, "_PILOT_BOXES", 300)
     monkeypatch.setattr(attempt, "_STEERING_SWEEPS", 12)
-    args = problems.wells_data(4, 1)
-    search = functools.partial(gdp.find, problems.wells, [-1] * 4, [1] * 4, args=args)
-    planted = problems.planted_points(*args)
+    args = scalar.wells_data(4, 1)
+    search = functools.partial(gdp.find, scalar.wells, [-1] * 4, [1] * 4, args=args)
+    planted = scalar.planted_points(*args)
 
     def missed(result):
         return planted[np.abs(planted[:, None] - result.x).max(axis=2).min(axis=1) > 1e-9]
@@ -210,7 +211,7 @@ def test_a_forecast_that_was_far_too_low_is_caught_early(monkeypatch):
     monkeypatch.setattr(attempt, "_PILOT_BOXES", 300)
     monkeypatch.setattr(attempt, "_ROUND_EFFORT", 1e7)
     monkeypatch.setattr(attempt, "_SWEEP_BLOCKS", 1)
-    case = problems.rotated_problem(6)
+    case = scalar.rotated_problem(6)
     result = gdp.find(case.f, case.lower, case.upper, options=BRIEF)
     assert "too many boxes" in result.message and case.faults(result) == {}
     assert examined[1] - examined[0] < limit / 2
@@ -221,7 +222,7 @@ def test_a_proof_resumes_and_holds_few_boxes_at_once(tmp_path, monkeypatch):
     monkeypatch.setattr(attempt, "_WIDEST", 200)
     monkeypatch.setattr(attempt, "_SWEEP_BLOCKS", 1)
     monkeypatch.setattr(bounding, "_MOST_LANES", 64)
-    case = problems.vincent_problem(3)
+    case = scalar.vincent_problem(3)
     search = functools.partial(gdp.find, case.f, case.lower, case.upper, options=BRIEF)
     interrupt_at(3, monkeypatch)
     partial = interrupted(search, checkpoint=tmp_path / "c.npz")
@@ -236,7 +237,7 @@ def test_a_proof_resumes_and_holds_few_boxes_at_once(tmp_path, monkeypatch):
 
 
 def test_an_insisted_proof_keeps_to_the_budget():
-    case = problems.rotated_problem(6)
+    case = scalar.rotated_problem(6)
     options = gdp.Options(proof=True, refinement=False, max_evaluations=50_000)
     result = gdp.find(case.f, case.lower, case.upper, options=options)
     assert result.n_values <= 50_000 and result.status == "evaluations" and not result.proved
@@ -244,13 +245,13 @@ def test_an_insisted_proof_keeps_to_the_budget():
 
 def test_compiled_bounds_prove_the_same(monkeypatch):
     monkeypatch.setattr(bounding.BoxBounds, "repays_compiling", lambda *_: True)
-    case = problems.SMALL["Himmelblau"]()
+    case = scalar.SMALL["Himmelblau"]()
     result = gdp.find(case.f, case.lower, case.upper, options=BRIEF)
     assert result.proved and case.faults(result) == {}
 
 
 def test_the_command_has_the_switch(capsys):
-    objective = f"{pathlib.Path(problems.__file__)}:example_1"
+    objective = f"{pathlib.Path(scalar.__file__)}:example_1"
     for flag, proved in ("--proof", True), ("--no-proof", False):
         assert cli.main(["find", objective, "--lower", "-9", "--upper", "9", "--json", flag]) == 0
         assert json.loads(capsys.readouterr().out)["proved"] is proved

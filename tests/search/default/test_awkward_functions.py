@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gdp_jax as gdp
-from experiments.problems import SMALL, himmelblau, problem
+from experiments.problems.scalar import SMALL, himmelblau, problem
 from helpers import QUICK
 
 

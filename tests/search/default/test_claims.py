@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gdp_jax as gdp
-from experiments import invariance, invariance_of_data
-from experiments.problems import himmelblau
+from experiments.problems.scalar import himmelblau
+from experiments.soundness import invariance, invariance_of_data
 
 BRIEF = gdp.Options(refinement=False)
 

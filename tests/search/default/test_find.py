@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import gdp_jax as gdp
-from experiments.problems import SMALL, himmelblau, problem
+from experiments.problems.scalar import SMALL, himmelblau, problem
 from gdp_jax import gp
 from helpers import compilations
 

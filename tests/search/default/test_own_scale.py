@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gdp_jax as gdp
-from experiments.problems import himmelblau
+from experiments.problems.scalar import himmelblau
 from fourth_program import two_hills
 
 BRIEF, UNPROVED = gdp.Options(refinement=False), gdp.Options(refinement=False, proof=False)

@@ -10,9 +10,9 @@ import pytest
 from scipy import optimize
 
 import gdp_jax as gdp
-from experiments.equations import CASES
-from experiments.families import lorenz
-from experiments.systems import in_jax
+from experiments.benchmarks.systems import in_jax
+from experiments.problems.equations import CASES
+from experiments.problems.families import lorenz
 from gdp_jax.symmetry import Finite, Periodic, Permutation, Rigid
 from helpers import QUICK, assert_same, interrupt_at, interrupted
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from experiments.problems import himmelblau
+from experiments.problems.scalar import himmelblau
 from gdp_jax._src.search.driver.endings import Ending
 from gdp_jax._src.search.driver.loop import running
 from gdp_jax._src.search.driver.task import Call, set_up

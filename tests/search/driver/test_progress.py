@@ -1,7 +1,7 @@
 """The progress bar."""
 
 import gdp_jax as gdp
-from experiments.problems import himmelblau
+from experiments.problems.scalar import himmelblau
 
 BOX = ([-5, -5], [5, 5])
 

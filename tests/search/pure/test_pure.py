@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gdp_jax as gdp
-from experiments.problems import SMALL, lens, lens_images
+from experiments.problems.scalar import SMALL, lens, lens_images
 from gdp_jax import pure
 
 

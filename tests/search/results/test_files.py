@@ -15,7 +15,7 @@ import pytest
 
 import gdp_jax as gdp
 import released_program
-from experiments.problems import SMALL, himmelblau
+from experiments.problems.scalar import SMALL, himmelblau
 from gdp_jax._src.analyses.counting import counter
 from gdp_jax._src.search.results import archive
 from helpers import TESTS, assert_same, interrupt_at, interrupted
