@@ -11,7 +11,7 @@ import numpy as np
 import gdp_jax as gdp
 from gdp_jax._src.base.parallel import Team, link
 from gdp_jax._src.bayes.refinement.shards import RankShards
-from gdp_jax._src.search.default import find
+from gdp_jax._src.search.default import schedule
 from gdp_jax._src.search.results.checkpoint import Checkpoint
 
 
@@ -120,7 +120,7 @@ def main(scenario, folder):
             "raises": lambda *_: 1 // 0,
             "killed": lambda *_: os.kill(os.getpid(), signal.SIGKILL),
         }
-        find.run_survey = failures[scenario]
+        schedule.run_survey = failures[scenario]
     gdp.find(wells, -2, 2, key=comm.rank * (scenario == "different"), comm=comm)
 
 

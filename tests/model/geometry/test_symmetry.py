@@ -288,7 +288,7 @@ def test_a_faint_slope_beside_stiff_bonds_is_not_taken_for_a_continuum():
 
     task = set_up("find", Call(f, *cube((3, 2), 2.0), symmetry=sym.Rigid()), None, QUICK)
     x = np.array([[0.0, 0, 1, 0, 0, 1]])
-    found = examine(task.problem, run_survey(task.problem, x[:0]), x, False)
+    found = examine(task.problem, run_survey(task.problem, x[:0]), x)
     assert found.verdict.tolist() == [Verdict.SLOPED]
 
 

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from gdp_jax._src.points.catalogue.goals import ClusterGoal, Goal, Optima
-from gdp_jax._src.points.solvers.newton import ANY
 from gdp_jax._src.points.verification.points import Points
 
 ROWS, ONES = np.zeros((5, 4)), np.ones(5, int)
@@ -53,4 +52,3 @@ def test_optima_of_one_value_are_favoured_alike():
 def test_runs_for_high_indices_go_down_on_minus_f():
     starts = Goal("maximum", 4).aim(np.random.default_rng(0), ROWS, 0.1)
     assert (starts.index == 0).all() and (starts.sign == -1).all()
-    assert (Goal("maximum", 4).nearest(ROWS, 0.1).index == ANY).all()

@@ -39,7 +39,7 @@ def test_a_slope_exactly_on_a_seam_is_no_point(weight):
     problem = Problem.create(penalised, [-1, -1], [2, 2], args=(weight, 1.0))
     along = 2.0 ** -np.arange(1, 22)
     x = np.column_stack([-0.3 * along, along])
-    verdicts = examine(problem, run_survey(problem, x[:0]), x, False).verdict
+    verdicts = examine(problem, run_survey(problem, x[:0]), x).verdict
     assert np.isin(verdicts, [Verdict.SLOPED, Verdict.UNSETTLED]).all()
 
 
@@ -55,7 +55,7 @@ def test_a_slope_between_two_seams_is_no_point():
     problem = Problem.create(f, [-2.5] * 3, [2.5] * 3)
     u = np.array([[1 + 1.3e-8, -1 - 5.5e-7, 1 - 8e-3], [1 + 3.7e-10, -1 - 1.5e-8, -1 - 2e-4]])
     x = np.linalg.solve(shear, u.T).T
-    verdicts = examine(problem, run_survey(problem, x[:0]), x, False).verdict
+    verdicts = examine(problem, run_survey(problem, x[:0]), x).verdict
     assert np.isin(verdicts, [Verdict.SLOPED, Verdict.UNSETTLED]).all()
 
 
@@ -146,14 +146,14 @@ def test_kinds_alternate_on_a_line(options):
 
 def test_a_contradiction_that_stays_denies_completeness(monkeypatch):
     """With one of its points hidden, Himmelblau's function has indices that sum wrongly."""
-    case, examine = SMALL["Himmelblau"](), gdp.verification.examine.examine
+    case = SMALL["Himmelblau"]()
 
-    def hide(problem, survey, x, optimum):
-        found = examine(problem, survey, x, optimum)
+    def hide(problem, survey, x):
+        found = examine(problem, survey, x)
         hidden = np.abs(x - case.points[0][: x.shape[1]]).max(axis=1) < 1e-3
         return found._replace(verdict=np.where(hidden, Verdict.SLOPED, found.verdict))
 
-    monkeypatch.setattr(gdp.verification.examine, "examine", hide)
+    monkeypatch.setattr("gdp_jax._src.points.verification.examine.examine", hide)
     plane = gdp.find(case.f, case.lower, case.upper, options=QUICK)
     line = gdp.find(lambda x: jnp.cos(x - case.points[0, 0]), -9, 9, options=QUICK)
     for result in plane, line:

@@ -6,6 +6,7 @@ import pytest
 
 from experiments.soundness import false_proofs, narrowing
 from gdp_jax._src.model.problem import Problem
+from gdp_jax._src.model.problem.system import System
 from gdp_jax._src.proof.provers import shaving
 from gdp_jax._src.proof.provers.bounding import BoxBounds
 from gdp_jax._src.proof.provers.contraction import narrow
@@ -13,7 +14,7 @@ from gdp_jax.intervals import enclose
 
 
 def narrower(f, lower, upper):
-    problem = Problem.create(f, lower, upper, is_system=True)
+    problem = Problem.create(f, lower, upper, sort=System)
     kernel = BoxBounds(problem, narrow, False)
     return problem.box, lambda boxes: kernel(boxes, 1, False)
 

@@ -17,7 +17,7 @@ from jax import Array
 from gdp_jax._src.analyses.bifurcations.ruler import Ruler
 from gdp_jax._src.base.shapes import Arguments, Function, Matrix, Rows, Scalar, Vector
 from gdp_jax._src.model.problem import Box, Frame, Objective, Problem
-from gdp_jax._src.model.problem.system import equations
+from gdp_jax._src.model.problem.system import System, equations
 from gdp_jax._src.model.programs.inline import as_read
 from gdp_jax._src.points.survey.survey import on_faces
 from gdp_jax._src.proof.intervals.bounds import SMOOTH, VOID, NoRule
@@ -78,7 +78,7 @@ class Family:
 
     def __init__(self, f: Function, states: Box, box: Box, args: Arguments) -> None:
         self._f, self.states, self.box, self.args = f, states, box, args
-        self.problem = Problem.create(self._padded, box.lower, box.upper, args, is_system=True)
+        self.problem = Problem.create(self._padded, box.lower, box.upper, args, sort=System)
         self.tolerances, self.dimension = self.problem.tolerances, states.dimension
         self.ruler = Ruler.even(box)
         self.outer = self._outer()

@@ -12,7 +12,7 @@ from gdp_jax._src.base.parallel.signals import Request
 from gdp_jax._src.base.shapes import Key, PerRow, PerRowBools, Rows
 from gdp_jax._src.model.problem.problem import Undefined
 from gdp_jax._src.search.default import claims
-from gdp_jax._src.search.default.find import search
+from gdp_jax._src.search.default.schedule import search
 from gdp_jax._src.search.driver.endings import Ending
 from gdp_jax._src.search.driver.options import Options
 from gdp_jax._src.search.driver.task import Call

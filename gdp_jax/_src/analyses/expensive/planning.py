@@ -14,7 +14,8 @@ from gdp_jax._src.analyses.expensive.parts import Partition
 from gdp_jax._src.analyses.expensive.surrogate import Surrogate
 from gdp_jax._src.analyses.inference import summary
 from gdp_jax._src.base.designs import unit_design
-from gdp_jax._src.base.numerics import NEVER_ZERO, full_precision, quadratic_form, stack_rows, take
+from gdp_jax._src.base.matrices import quadratic_form
+from gdp_jax._src.base.numerics import NEVER_ZERO, full_precision, stack_rows, take
 from gdp_jax._src.bayes import gp
 from gdp_jax._src.points.catalogue.goals import Goal
 

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gdp_jax._src.base.numerics import invert_symmetric, max_abs
+from gdp_jax._src.base.matrices import invert_symmetric
+from gdp_jax._src.base.numerics import max_abs
 from gdp_jax._src.base.parallel import RowMap
 from gdp_jax._src.bayes import gp
 from gdp_jax._src.bayes.gp.draws import Chance, draw_functions

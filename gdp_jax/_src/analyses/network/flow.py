@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gdp_jax._src.base.numerics import one_at_a_time, put, select, stack_rows, take, with_fixed_sign
+from gdp_jax._src.base.matrices import with_fixed_sign
+from gdp_jax._src.base.numerics import one_at_a_time, put, select, stack_rows, take
 from gdp_jax._src.base.shapes import (
     BoolScalar,
     EitherScalar,

@@ -80,9 +80,7 @@ class _Estimates:
         problem, box = self._task.problem, self._task.problem.box
         owners = take(self._catalogue.points, np.array(list(self._best), int))
         x = np.concatenate([owners.x[:0], *(best.x for best in self._best.values())])
-        points = problem.team.spread(
-            lambda rows: examine(problem, self._seen, rows, False), x
-        ).points
+        points = problem.team.spread(lambda rows: examine(problem, self._seen, rows), x).points
         points = points._replace(
             index=owners.index,
             nullity=owners.nullity,

@@ -8,7 +8,8 @@ from scipy import special
 from gdp_jax._src.analyses.posterior import coordinates
 from gdp_jax._src.analyses.posterior.copies import Copies
 from gdp_jax._src.analyses.posterior.mixture import Mixture
-from gdp_jax._src.base.numerics import NEVER_ZERO, equilibrate_rows, reflected, stack_rows, take
+from gdp_jax._src.base.matrices import equilibrate_rows
+from gdp_jax._src.base.numerics import NEVER_ZERO, reflected, stack_rows, take
 from gdp_jax._src.base.shapes import PerRow, Rows
 from gdp_jax._src.model.problem import Box, Problem
 from gdp_jax._src.points.solvers.runs import FINE_RADIUS, Starts, polish

@@ -75,7 +75,7 @@ def _problem(
         )
     x = problem.real(np.vstack([modes.vectors, modes.unlisted])[:, problem.box.free])
     check_symmetry(problem.space, x)
-    return restricted(problem, args, True, x, feasible_places)[0]
+    return restricted(problem, args, x, feasible_places)[0]
 
 
 def _scouted(problem: Problem, given: Result) -> Modes:

@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from gdp_jax._src.base.numerics import array_module, full_precision, quadratic_form
+from gdp_jax._src.base.matrices import quadratic_form
+from gdp_jax._src.base.numerics import array_module, full_precision
 from gdp_jax._src.base.shapes import Numbers
 from gdp_jax._src.bayes.gp.bases import Basis, KernelBasis
 from gdp_jax._src.bayes.gp.data import Observations, Prior

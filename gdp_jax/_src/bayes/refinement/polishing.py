@@ -10,6 +10,7 @@ from gdp_jax._src.points.catalogue.catalogue import Catalogue, absorb
 from gdp_jax._src.points.catalogue.goals import Goal
 from gdp_jax._src.points.catalogue.matching import locate
 from gdp_jax._src.points.catalogue.sifting import polish_sparingly
+from gdp_jax._src.points.solvers.runs import nearest
 from gdp_jax._src.points.survey.survey import Survey
 
 _RADIUS = 0.02
@@ -36,7 +37,7 @@ def polish_population(
     box, sample = problem.box, population.sample(size)
     spreads = population.spreads(sample.x)
     ends, places = polish_sparingly(
-        problem, goal, goal.nearest(sample.x, _RADIUS), catalogue.points, most
+        problem, goal, nearest(problem, sample.x, _RADIUS), catalogue.points, most
     )
     catalogue = absorb(problem, survey, goal, catalogue, ends, capacity=capacity)
     owners = np.where(np.isfinite(ends.value), locate(problem.space, catalogue.points, ends.x), -1)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gdp_jax._src.base.hardware import Hardware
-from gdp_jax._src.base.numerics import invert_rows
+from gdp_jax._src.base.matrices import invert_rows
 from gdp_jax._src.base.parallel import RowMap
 from gdp_jax._src.base.parallel.workers import BURST_NUMBERS
 from gdp_jax._src.base.shapes import Rows, Scalar, Vector

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gdp_jax._src.base.numerics import invert_rows
+from gdp_jax._src.base.matrices import invert_rows
 from gdp_jax._src.model.problem import Problem
 from gdp_jax._src.points.survey.survey import Survey
 from gdp_jax._src.points.verification.points import Points

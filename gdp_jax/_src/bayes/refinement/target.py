@@ -17,7 +17,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from gdp_jax._src.base.numerics import invert_square, invert_symmetric, log_norm, take
+from gdp_jax._src.base.numerics import log_norm, take
 from gdp_jax._src.base.shapes import EitherMatrix, EitherScalar, EitherVector, Vector
 from gdp_jax._src.base.weights import reweight
 from gdp_jax._src.bayes.refinement.guide import Factor
@@ -129,12 +129,7 @@ def state_at(frame: Frame, target: Target, derivatives: Derivatives) -> Particle
     log_det = penalty = jnp.zeros((), x.dtype)
     inverse = None
     if hessian is not None:
-        if frame.is_system:
-            inverse, pivots = invert_square(hessian / target.scale[:, None])
-        else:
-            root = jnp.sqrt(target.scale)
-            inverse, pivots = invert_symmetric(hessian / root / root[:, None])
-            inverse = inverse * root / root[:, None]
+        inverse, pivots = frame.field.inverse(hessian, target.scale)
         hessian = hessian / target.scale[:, None]
         log_det, index = jnp.sum(jnp.log(jnp.abs(pivots))), jnp.sum(pivots < 0)
         penalty = _INDEX_PENALTY * jnp.abs(index - jnp.clip(index, *target.indices))

@@ -14,7 +14,7 @@ from gdp_jax._src.base.shapes import Arguments, EitherVector, Function, Key, Num
 from gdp_jax._src.model.problem import Box
 from gdp_jax._src.model.problem.foreign import Bridge, from_numpy
 from gdp_jax._src.model.problem.tracing import Reader, scalar, trace
-from gdp_jax._src.search.default.find import search
+from gdp_jax._src.search.default.schedule import search
 from gdp_jax._src.search.driver.options import Options
 from gdp_jax._src.search.driver.task import Call
 

@@ -14,6 +14,7 @@ from gdp_jax._src.model.geometry.declarations import Permutation, Rigid, Symmetr
 from gdp_jax._src.model.geometry.group import Group
 from gdp_jax._src.model.problem import Box, Problem
 from gdp_jax._src.model.problem.box import Layout
+from gdp_jax._src.model.problem.fields import Equations
 
 _HINT_SAMPLES, _FEWEST_COMPARED = 6, 2
 _ROTATIONS = Rigid(translations=False, reflections=False, scale=False)
@@ -103,7 +104,7 @@ def counterexample(problem: Problem, x: Rows, moves: _Moves) -> str | None:
     box = problem.box
     if not len(x) or not (named := list(moves(box.embed(x).astype(float)))):
         return None
-    if problem.is_system:
+    if isinstance(problem.field, Equations):
         return compare_systems(problem, x, moves)[0]
     images, full = np.array([image for _, image in named]), box.embed(x).astype(float)
     for move, _, coordinate in np.argwhere(_moves_fixed(box, full, images)):
@@ -190,8 +191,8 @@ def hint(problem: Problem, points: Rows) -> str | None:
         x[::2] = np.where(spans > 0, points.min(axis=0) + unit[::2] * spans, x[::2])
     derivatives = problem.derivatives(x)
     values = derivatives.value[np.isfinite(derivatives.value)]
-    if not len(values) or np.ptp(values) < problem.tolerances.coarse * np.abs(values).min():
-        return None  # Every move would seem to keep such an f.
+    if not len(values) or np.ptp(values) <= problem.tolerances.coarse * np.abs(values).min():
+        return None  # Every move would seem to keep such values, or those of a system, which are 0.
     x, slopes = take((derivatives.x, derivatives.gradient), np.isfinite(derivatives.value))
     varies = np.abs(slopes).max(axis=0, initial=0) > 0
     if len(x) < 2 or not varies.any():

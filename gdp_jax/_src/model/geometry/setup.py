@@ -57,7 +57,7 @@ def _traced(problem: Problem, space: Quotient, args: Arguments) -> Jaxpr:
     )
 
 
-def _on_surface(problem: Problem, space: Quotient, args: Arguments, optimum: bool) -> Problem:
+def _on_surface(problem: Problem, space: Quotient, args: Arguments) -> Problem:
     plain, rigid, d = problem.objective, space.group.rigid, problem.dimension
     jaxpr = _traced(problem, space, args)
     if (count := space.equations + space.inequalities) > MAX_CONSTRAINTS:
@@ -80,7 +80,7 @@ def _on_surface(problem: Problem, space: Quotient, args: Arguments, optimum: boo
     is_kept = not (program and program.rules)
     key = (OnManifold, rigid, space.cluster_shape, program and program.form, sizes)
     evaluator = plain.keep(key, make) if is_kept else make()
-    problem = dataclasses.replace(problem, evaluator=evaluator, rests=optimum)
+    problem = dataclasses.replace(problem, evaluator=evaluator, rests=problem.walls_hold)
     if space.can_fall_apart:
         problem = problem.with_max_gap(np.inf)
     if not (program and evaluator.lifted_constraint):
@@ -124,7 +124,7 @@ def _check(problem: Problem, space: Quotient, given: Rows, elsewhere: Places) ->
 
 
 def restricted(
-    problem: Problem, args: Arguments, optimum: bool, given: Rows, elsewhere: Places
+    problem: Problem, args: Arguments, given: Rows, elsewhere: Places
 ) -> tuple[Problem, Rows]:
     """The problem within its space, checked at random places and at the `given` ones; and the places to start from.
 
@@ -133,13 +133,8 @@ def restricted(
     space = problem.space
     if not isinstance(space, Quotient):
         return problem, given
-    if space.on_manifold and problem.is_system:
-        raise ValueError(
-            "roots takes Periodic, Permutation and Finite, but not Rigid: fix the position and the "
-            "orientation with equal bounds"
-        )
     if space.on_manifold:
-        problem = _on_surface(problem, space, args, optimum)
+        problem = _on_surface(problem, space, args)
     with own_settings():
         if space.is_constrained and not space.cluster_shape:
             problem = problem.with_core(cores(problem.alone()))

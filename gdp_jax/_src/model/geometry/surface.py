@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gdp_jax._src.base.numerics import ROUNDINGS, one_at_a_time, symmetrised
+from gdp_jax._src.base.matrices import symmetrised
+from gdp_jax._src.base.numerics import ROUNDINGS, one_at_a_time
 from gdp_jax._src.base.shapes import BoolScalar, IntScalar, Mask, Scalar, Vector
 from gdp_jax._src.model.geometry import bonds
 from gdp_jax._src.model.geometry.declarations import Rigid

@@ -79,6 +79,11 @@ class Bridge:
         return bool(self._function.jac)
 
     @property
+    def has_exact_field(self) -> bool:
+        """Whether the zeros that are sought are those of a function that the user gave, and not of differences."""
+        return self.has_gradient
+
+    @property
     def calls(self) -> int:
         """The calls of the user's functions for one value with its gradient and Hessian."""
         d, has_jac, has_hess = (

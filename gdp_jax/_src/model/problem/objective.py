@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from gdp_jax._src.base.hardware import Hardware
-from gdp_jax._src.base.numerics import computed_once, symmetrised
+from gdp_jax._src.base.numerics import computed_once
 from gdp_jax._src.base.parallel import RowMap
 from gdp_jax._src.base.shapes import (
     EitherMatrix,
@@ -26,7 +26,9 @@ from gdp_jax._src.base.shapes import (
 )
 from gdp_jax._src.base.tolerances import Tolerances
 from gdp_jax._src.model.problem.box import ZOOM_MARGIN, Box
+from gdp_jax._src.model.problem.fields import GRADIENT, Field
 from gdp_jax._src.model.problem.foreign import Bridge
+from gdp_jax._src.model.problem.tracing import scalar
 from gdp_jax._src.model.programs import inspection
 from gdp_jax._src.model.programs.forgetting import forget_bodies
 from gdp_jax._src.model.programs.lifting import Lifted
@@ -66,6 +68,7 @@ class Frame(NamedTuple):
     """For a system of equations, the factor by which the searches see each; else None."""
     core: EitherVector | None = None
     """That of the box. f's own program is not given it."""
+    field: Field = GRADIENT
 
     @classmethod
     def of(cls, lower: Vector, upper: Vector) -> "Frame":
@@ -76,16 +79,16 @@ class Frame(NamedTuple):
     def without_data(self) -> "Frame":
         """The box alone, which has one shape for all functions of a dimension."""
         core = np.ones(self.lower.shape, self.lower.dtype) if self.core is None else self.core
-        return self.for_f()._replace(full=self.lower, data=[], core=core)
+        return self.for_f()._replace(full=self.lower, data=[], scales=None, core=core)
 
     def for_f(self) -> "Frame":
         """The parts that f's own program is given."""
         return self._replace(constraint=(), max_gap=None, core=None)
 
     @property
-    def is_system(self) -> bool:
-        """Whether the gradient is any vector field, whose Jacobian need not be symmetric."""
-        return self.scales is not None
+    def factor(self) -> EitherScalar:
+        """That by which the searches see what the user's function returns."""
+        return self.sign if self.scales is None else self.scales
 
     @property
     def tolerances(self) -> Tolerances:
@@ -213,7 +216,10 @@ class Compilations:
 class Objective(Compilations):
     """f and its derivatives by the free coordinates, in units of the box's sides."""
 
-    is_system = False
+    field: Field = GRADIENT
+    flat = staticmethod(scalar)
+    """The user's function on a flat vector, with a check of what it returns."""
+    bridge_type = Bridge
     choices: tuple[tuple[str, str], ...] = (
         ("reverse", "forward"),
         ("reverse", "reverse"),
@@ -252,7 +258,14 @@ class Objective(Compilations):
         """The frame of a call whose program has this objective's form."""
         real, data = box.lower.dtype.type, self._lifted.data(program)
         return Frame(
-            box.lower, box.upper, box.walls, box.full_lower, data, real(sign), real(self.eps)
+            box.lower,
+            box.upper,
+            box.walls,
+            box.full_lower,
+            data,
+            real(sign),
+            real(self.eps),
+            field=self.field,
         )
 
     @property
@@ -298,7 +311,7 @@ class Objective(Compilations):
         """The value, the gradient and the Hessian."""
         value, gradient, hessian = self.raw_derivatives(frame, x)
         hessian = hessian * frame.width * frame.width[:, None]
-        return value, gradient * frame.width, hessian if self.is_system else symmetrised(hessian)
+        return value, gradient * frame.width, self.field.tidied(hessian)
 
     def raw_derivatives(self, frame: Frame, x: EitherVector) -> tuple[Array, ...]:
         """The same in the units of x itself."""
@@ -389,7 +402,7 @@ def prepare(
 ) -> Objective:
     """The objective for a program, compiled before if possible."""
     form = (
-        sort.is_system,
+        sort.field,
         program.form,
         box.free.tobytes(),
         len(program.rules),

@@ -19,13 +19,13 @@ from gdp_jax._src.base.shapes import Arguments, Function, Key, Point
 from gdp_jax._src.base.tolerances import Tolerances
 from gdp_jax._src.model.problem.box import Box
 from gdp_jax._src.model.problem.evaluator import Derivatives, Evaluator, Query
+from gdp_jax._src.model.problem.fields import Field
 from gdp_jax._src.model.problem.foreign import Bridge, NumpyFunction
 from gdp_jax._src.model.problem.identity import Identity
 from gdp_jax._src.model.problem.meter import Meter
 from gdp_jax._src.model.problem.objective import Frame, Objective, prepare
 from gdp_jax._src.model.problem.space import Space
-from gdp_jax._src.model.problem.system import System, SystemBridge, equations
-from gdp_jax._src.model.problem.tracing import scalar, trace
+from gdp_jax._src.model.problem.tracing import trace
 from gdp_jax._src.model.programs.program import Program
 from gdp_jax._src.model.programs.reading import read
 
@@ -56,6 +56,8 @@ class Problem:
     bridge: Bridge | None
     """The way to f, if it is a NumPy function."""
     space: Space
+    walls_hold: bool = False
+    """Whether the points are the minima of `sign * f`, so that a wall may stand in for a zero slope."""
     constraint: Program | None = None
     rests: bool = False
     """On a manifold, whether a wall that x presses on counts as one more constraint."""
@@ -74,20 +76,18 @@ class Problem:
         max_evaluations: int | None = None,
         max_seconds: float | None = None,
         make_space: Callable[[Box], Space] = Space,
-        is_system: bool = False,
+        sort: type[Objective] = Objective,
+        walls_hold: bool = False,
     ) -> "Problem":
-        """Check the user's arguments. If it `is_system`, f returns equations whose roots are sought."""
+        """Check the user's arguments. The `sort` says how f gives the field."""
         team = team or Team()
         meter = Meter(team, max_evaluations, max_seconds)
         seed = seed_of(key)
         with own_settings():
             space = make_space(Box.from_bounds(lower, upper, jax.dtypes.canonicalize_dtype(float)))
         box = space.box
-        sort, reader, way = (
-            (System, equations, SystemBridge) if is_system else (Objective, scalar, Bridge)
-        )
-        bridge = way(f, box, args) if isinstance(f, NumpyFunction) else None
-        jaxpr = trace(bridge.in_jax(), box, (), reader) if bridge else trace(f, box, args, reader)
+        bridge = sort.bridge_type(f, box, args) if isinstance(f, NumpyFunction) else None
+        jaxpr = trace(bridge.in_jax() if bridge else f, box, () if bridge else args, sort.flat)
         with own_settings():
             program = read(jaxpr)
             objective = (
@@ -96,7 +96,9 @@ class Problem:
             frame = objective.frame(program, box, sign)._replace(core=np.ones_like(box.lower))
             frame = jax.device_put(frame)
         evaluator = objective.keep(Evaluator, lambda: Evaluator(objective))
-        return cls(box, program, evaluator, frame, sign, seed, team, meter, bridge, space)
+        return cls(
+            box, program, evaluator, frame, sign, seed, team, meter, bridge, space, walls_hold
+        )
 
     @contextlib.contextmanager
     def settings(self) -> Iterator[None]:
@@ -110,9 +112,13 @@ class Problem:
         return self.evaluator.objective
 
     @property
-    def is_system(self) -> bool:
-        """Whether the points are the roots of equations, which stand for the gradient."""
-        return self.objective.is_system
+    def field(self) -> Field:
+        """The sort of field whose zeros are sought."""
+        return self.objective.field
+
+    def holding(self, x: np.ndarray) -> np.ndarray:
+        """As `Box.inward`, for the walls that may hold a point."""
+        return self.box.inward(x) * self.walls_hold
 
     @property
     def dimension(self) -> int:
@@ -223,6 +229,10 @@ class Problem:
         """The problem on this rank only, with evaluations that are not charged to the search."""
         team = Team()
         return dataclasses.replace(self, team=team, meter=Meter(team, None, None))
+
+    def without_holding(self) -> "Problem":
+        """The problem whose points are zeros of the field, wherever they lie."""
+        return dataclasses.replace(self, walls_hold=False)
 
     def without_contact(self) -> "Problem":
         """The problem in which no inequality holds x, so that the gradient does not jump at its boundary."""

@@ -14,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 
 from gdp_jax._src.base.shapes import Arguments, Function, Point, Vector
 from gdp_jax._src.model.problem.box import Box, Layout
+from gdp_jax._src.model.problem.fields import EQUATIONS
 from gdp_jax._src.model.problem.foreign import STEPS, Bridge, NumpyFunction
 from gdp_jax._src.model.problem.objective import Frame, Objective
 from gdp_jax._src.model.programs.lifting import Lifted
@@ -64,28 +65,6 @@ def equations(f: Function, layout: Layout, args: Arguments, full: Vector) -> Vec
     return jnp.concatenate([part.astype(full.dtype) for part in parts])
 
 
-class System(Objective):
-    """F and its Jacobian by the free coordinates. The equations of fixed coordinates are left out."""
-
-    is_system = True
-    choices = (("given", "forward"), ("given", "reverse"), ("given", "differences"))
-
-    def frame(self, program: Program, box: Box, sign: int) -> Frame:
-        return super().frame(program, box, sign)._replace(scales=np.ones_like(box.lower))
-
-    def _evaluate(
-        self, lifted: Lifted, frame: Frame, x: Array, overrides: Overrides | None = None
-    ) -> Array:
-        assert frame.scales is not None
-        every = lifted(frame.data, x, self.free, frame.full, overrides)
-        own = every if len(every) == len(x) else jnp.stack([every[int(i)] for i in self.free])
-        return frame.scales * own
-
-    @functools.cached_property
-    def _has_only_gradients(self) -> bool:
-        return False
-
-
 class SystemBridge(Bridge):
     """Equations in NumPy. `value` is F, and `hessian` its Jacobian."""
 
@@ -97,6 +76,10 @@ class SystemBridge(Bridge):
     @property
     def calls(self) -> int:
         return 2 if self._function.jac else 1 + 2 * self._box.dimension
+
+    @property
+    def has_exact_field(self) -> bool:
+        return True
 
     @property
     def eps(self) -> float:
@@ -118,3 +101,26 @@ class SystemBridge(Bridge):
         field = jax.custom_jvp(value)
         field.defjvp(lambda x, dx: (field(*x), jacobian(*x) @ dx[0]))
         return lambda x: self._box.layout.unflatten(field(ravel_pytree(x)[0]))
+
+
+class System(Objective):
+    """F and its Jacobian by the free coordinates. The equations of fixed coordinates are left out."""
+
+    field, bridge_type = EQUATIONS, SystemBridge
+    flat = staticmethod(equations)
+    choices = (("given", "forward"), ("given", "reverse"), ("given", "differences"))
+
+    def frame(self, program: Program, box: Box, sign: int) -> Frame:
+        return super().frame(program, box, sign)._replace(scales=np.ones_like(box.lower))
+
+    def _evaluate(
+        self, lifted: Lifted, frame: Frame, x: Array, overrides: Overrides | None = None
+    ) -> Array:
+        assert frame.scales is not None
+        every = lifted(frame.data, x, self.free, frame.full, overrides)
+        own = every if len(every) == len(x) else jnp.stack([every[int(i)] for i in self.free])
+        return frame.scales * own
+
+    @functools.cached_property
+    def _has_only_gradients(self) -> bool:
+        return False

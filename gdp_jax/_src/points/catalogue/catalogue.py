@@ -10,11 +10,11 @@ from gdp_jax._src.model.problem import Box, Problem
 from gdp_jax._src.points.catalogue import flats
 from gdp_jax._src.points.catalogue.goals import Goal
 from gdp_jax._src.points.catalogue.matching import apart, distinct, locate, merge
+from gdp_jax._src.points.catalogue.second_looks import with_closer_looks
 from gdp_jax._src.points.solvers.runs import Ends
 from gdp_jax._src.points.survey.survey import Survey
 from gdp_jax._src.points.verification import examine
 from gdp_jax._src.points.verification.examine import Findings, Verdict
-from gdp_jax._src.points.verification.magnifying import with_closer_looks
 from gdp_jax._src.points.verification.points import Points
 
 STEPPING_STONES = 2_000
@@ -107,13 +107,9 @@ def without(problem: Problem, catalogue: Catalogue, is_false: PerRowBools) -> Ca
 def _sort_out(problem: Problem, goal: Goal, found: Findings) -> tuple[PerRowBools, PerRowBools]:
     """Which findings are points as they stand, and which must be explored all round."""
     regular, unclear = found.verdict == Verdict.REGULAR, found.verdict == Verdict.SINGULAR
-    if not goal.optimum:
-        return regular, unclear
     # A saddle on a face is an optimum if every way down leaves the box.
-    on_face, is_low = (
-        np.asarray(problem.box.inward(found.points.x).any(axis=1)),
-        found.points.index == 0,
-    )
+    on_face = np.asarray(problem.holding(found.points.x).any(axis=1))
+    is_low = goal.admits(found.points)
     if problem.space.inequalities and (rows := (unclear | regular) & ~is_low).any():
         touches = problem.team.spread(problem.derivatives, found.points.x[rows]).is_active
         on_face[rows] |= touches[:, problem.space.equations :].any(axis=1)
@@ -165,11 +161,9 @@ def _examined(
         )
     if not count:
         return catalogue
-    found = problem.team.spread(
-        lambda x: examine.examine(problem, survey, x, goal.optimum), fresh.x[:count]
-    )
+    found = problem.team.spread(lambda x: examine.examine(problem, survey, x), fresh.x[:count])
     found = found._replace(points=found.points._replace(hits=hits[:count]))
-    found = with_closer_looks(problem, survey, found, goal.optimum)
+    found = with_closer_looks(problem, survey, found)
     return _enter(problem, survey, goal, catalogue, found)
 
 
@@ -191,7 +185,7 @@ def absorb(
     twins[tried] = locate(problem.space, points, ends.x[tried])
     points = points._replace(jumps=jumps).credited(twins, twins != parents)
 
-    promising = ends.promising & (goal.optimum | ~ends.is_held)
+    promising = ends.promising & (problem.walls_hold | ~ends.is_held)
     lost, fresh = take(ends, (twins < 0) & ~promising), take(ends, (twins < 0) & promising)
     catalogue = _note_all(problem, catalogue._replace(points=points), lost, Verdict.SLOPED, 1)
     if len(fresh.x):

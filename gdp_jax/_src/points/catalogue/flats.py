@@ -8,7 +8,7 @@ from gdp_jax._src.base.shapes import PerRowBools, Rows
 from gdp_jax._src.model.problem import Problem
 from gdp_jax._src.points.catalogue.goals import Goal
 from gdp_jax._src.points.catalogue.matching import locate
-from gdp_jax._src.points.solvers.runs import RUN_COST, polish
+from gdp_jax._src.points.solvers.runs import RUN_COST, nearest, polish
 from gdp_jax._src.points.survey.survey import Survey
 from gdp_jax._src.points.verification import degenerate, examine
 from gdp_jax._src.points.verification.examine import Findings, Verdict
@@ -73,7 +73,7 @@ def _are_joined(
         whole = np.abs((stop - start) / box.width).max(axis=1)
         x = (start[:, None] + shares * (stop - start)[:, None]).reshape(-1, box.dimension)
         radius = np.repeat(whole / _STEPS + problem.eps, _STEPS - 1)
-        ends = polish(problem, goal.nearest(box.clip(x), radius), _ITERATIONS)
+        ends = polish(problem, nearest(problem, box.clip(x), radius), _ITERATIONS)
         is_on = ends.promising & (locate(problem.space, crossings, ends.x) < 0)
         is_on = is_on.reshape(count, -1) & (
             np.abs(ends.value.reshape(count, -1) - others.value[:, None]) <= slack
@@ -134,7 +134,7 @@ def _lies_on_a_line(problem: Problem, survey: Survey, goal: Goal, one: Points, k
     if problem.meter.affordable(x[..., 0].size, examine.EVALUATIONS) < x[..., 0].size:
         return False
     verdicts = problem.team.spread(
-        lambda rows: examine.examine(problem, survey, rows, goal.optimum).verdict,
+        lambda rows: examine.examine(problem, survey, rows).verdict,
         problem.box.clip(x.reshape(-1, problem.dimension)),
     )
     return bool((verdicts.reshape(len(x), -1) == Verdict.SINGULAR).all(axis=0).any())
@@ -170,16 +170,14 @@ def _explored(
     problem: Problem, survey: Survey, goal: Goal, found: Findings
 ) -> tuple[Points, Points, Findings]:
     """After runs from all round each: those that are points, with any regular ones beside them; those that are not; and those where rounding hides a slope."""
-    around = problem.team.spread(
-        lambda rows: degenerate.surroundings(problem, survey, rows, goal.optimum), found
-    )
+    around = problem.team.spread(lambda rows: degenerate.surroundings(problem, survey, rows), found)
     radius = around.radius[:, None] * problem.box.zoom(found.points.x)
     explored = found.points._replace(radius=radius, isolated=around.isolated)
-    kept = (around.locally_best | (not goal.optimum)) & ~around.is_false
+    kept = ~goal.improves(around.lowest, found.points.value) & ~around.is_false
     kept &= ~(is_hidden := around.tail | around.is_tilted)
     hidden = found._replace(verdict=np.where(around.tail, Verdict.FADED, Verdict.UNSETTLED))
     beside = around.neighbours
-    beside = take(beside, (beside.hits > 0) & ((beside.index == 0) | (not goal.optimum)))
+    beside = take(beside, (beside.hits > 0) & goal.admits(beside))
     return (
         stack_rows([beside, take(explored, kept)]),
         take(explored, ~kept),

@@ -4,11 +4,14 @@ import dataclasses
 from typing import ClassVar
 
 import numpy as np
+from jax import Array
 
 from gdp_jax._src.base.shapes import EitherScalar, PerRow, Rows
 from gdp_jax._src.base.tolerances import Tolerances
+from gdp_jax._src.model.problem import Box
 from gdp_jax._src.points.solvers.newton import ANY
 from gdp_jax._src.points.solvers.runs import Starts
+from gdp_jax._src.points.survey.survey import scatter
 from gdp_jax._src.points.verification.points import Points
 
 _MIXED = (0.08, 0.16, 0.3)
@@ -23,6 +26,11 @@ _WIDEST_TIE, _TIE_ROUNDINGS = 1e-3, 64
 """Values that differ by this share of f's relief are never proved equal. Those within so many rounding units are listed together."""
 _ONE_INDEX = (0.1, 0.8)
 """Those of runs for the nearer optimum and for the wanted index. The rest take any point."""
+_MOST_FOR_CORNERS = 5
+"""Up to this dimension, a search for optima starts from every corner."""
+_FLAT_EVERY, _FLAT_ABOVE = 4, 2
+"""In a system of more unknowns than the second, one in so many fresh starts has them all at one share of their
+ranges. Networks and grids tie neighbours so tightly that Newton's method fails from rough starts."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,8 +39,10 @@ class Goal:
 
     kind: str | int
     dimension: int
-    optimum: ClassVar[bool] = False
-    """Whether the points are the minima of `sign * f` in the box, which a face may hold where f slopes."""
+    descends: ClassVar[bool] = False
+    """Whether every run is a descent, which always ends somewhere, and may end at a kink."""
+    proves_first: ClassVar[bool] = False
+    """Whether a proof is so likely to close that it goes before the refinement."""
 
     @property
     def indices(self) -> tuple[int, int]:
@@ -68,6 +78,18 @@ class Goal:
         """No point of a higher value is wanted, once these are known."""
         return np.inf
 
+    def floor(self, least: float) -> float:
+        """What is claimed of the values, if a proof has bounded those of its points by `least`."""
+        return -np.inf
+
+    def improves(self, values: PerRow | float, than: PerRow | float) -> np.ndarray:
+        """Which values are better than the others. Only optima are ranked."""
+        return np.zeros(np.shape(values), bool)
+
+    def admits(self, points: Points) -> np.ndarray:
+        """Which zeros of the field are points of the problem at all, as far as their Hessians show."""
+        return np.ones(points.size, bool)
+
     def watches(self, points: Points) -> np.ndarray:
         """Which points keep a search going until they stop coming, and each has been left often."""
         return points.isolated
@@ -90,6 +112,10 @@ class Goal:
         possible = (points.index <= most) & (points.index + points.nullity >= least)
         return ~self.wants(points) & (points.nullity > 0) & possible & (least <= most)
 
+    def rank(self, x: Array, values: Array) -> Array:
+        """Numbers by which a traced search orders its points, the least first."""
+        return -values if self.kind == "maximum" else values
+
     def headings(self, draw: EitherScalar, pick: EitherScalar) -> tuple[EitherScalar, EitherScalar]:
         """Each run's index and sign, from two uniform numbers. Works on NumPy and JAX arrays.
 
@@ -105,13 +131,17 @@ class Goal:
         flipped = 2 * index > d
         return xp.where(flipped, d - index, index), xp.where(flipped, -1, 1)
 
+    def landmarks(self, box: Box) -> Rows:
+        """Places from which a first round starts, as no random start would do."""
+        return np.empty((0, box.dimension), box.lower.dtype)
+
+    def fresh(self, box: Box, random: np.random.Generator, count: int) -> Rows:
+        """Random places from which to start."""
+        return scatter(box, random, count)
+
     def aim(self, random: np.random.Generator, x: Rows, radius: PerRow | float) -> Starts:
         """Runs from x."""
         return Starts.at(x, *self.headings(*random.random((2, len(x)))), radius)
-
-    def nearest(self, x: Rows, radius: PerRow | float) -> Starts:
-        """Runs from x to whichever point is nearest."""
-        return Starts.at(x, ANY, 1, radius)
 
 
 class ClusterGoal(Goal):
@@ -134,6 +164,18 @@ class ClusterGoal(Goal):
 class Roots(Goal):
     """All roots of a system. It has no value to descend, so every run takes any."""
 
+    proves_first = True
+
+    def rank(self, x: Array, values: Array) -> Array:
+        return values + x[:, 0]
+
+    def fresh(self, box: Box, random: np.random.Generator, count: int) -> Rows:
+        x = super().fresh(box, random, count)
+        if box.dimension > _FLAT_ABOVE:
+            flat = x[1::_FLAT_EVERY]
+            flat[:] = box.from_unit(random.random((len(flat), 1)))
+        return x
+
     def headings(self, draw: EitherScalar, pick: EitherScalar) -> tuple[EitherScalar, EitherScalar]:
         one = draw.__array_namespace__().ones(draw.shape, "int32")
         return ANY * one, one
@@ -148,7 +190,7 @@ class Optima(Goal):
     relative_gap: float = 0.0
     absolute_gap: float = 0.0
     widest_tie: float = np.inf
-    optimum = True
+    descends = True
 
     def scaled_to(
         self, values: PerRow, tolerances: Tolerances, rounding: float = 0, relief: float = np.inf
@@ -175,6 +217,21 @@ class Optima(Goal):
         best = float(points.value.min())
         return best + self.within + self.gap(best)
 
+    def floor(self, least: float) -> float:
+        return least
+
+    def improves(self, values: PerRow | float, than: PerRow | float) -> np.ndarray:
+        return np.less(values, than)
+
+    def admits(self, points: Points) -> np.ndarray:
+        return points.index == 0
+
+    def landmarks(self, box: Box) -> Rows:
+        """An optimum at a corner can have a basin too small for any random start."""
+        if box.dimension > _MOST_FOR_CORNERS:
+            return super().landmarks(box)
+        return box.from_unit(np.array(list(np.ndindex((2,) * box.dimension))))
+
     def wants(self, points: Points) -> np.ndarray:
         return ~(points.value > self.ceiling(points))
 
@@ -189,6 +246,3 @@ class Optima(Goal):
         raised = points.value + _SAME_VALUE * np.abs(points.value)
         rank = np.searchsorted(np.sort(points.value), raised, side="right")
         return [rank**-2.0] * (_BEST_IF_CROWDED if is_crowded else 1)
-
-    def nearest(self, x: Rows, radius: PerRow | float) -> Starts:
-        return Starts.at(x, 0, 1, radius)

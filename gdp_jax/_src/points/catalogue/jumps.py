@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import spatial
 
-from gdp_jax._src.base.numerics import reflected, take, with_fixed_sign
+from gdp_jax._src.base.matrices import with_fixed_sign
+from gdp_jax._src.base.numerics import reflected, take
 from gdp_jax._src.base.shapes import PerRow, Rows
 from gdp_jax._src.base.weights import systematic_resample
 from gdp_jax._src.model.problem import Box, Problem
@@ -48,10 +49,7 @@ def eigenvectors(
     mine, block, parts = team.share(len(distinct)), max(1, _BLOCK_NUMBERS // d**2), []
     for part in np.split(mine, np.arange(block, len(mine), block)):
         hessians = stiffened(problem.derivatives(x[distinct[part]]))
-        # For a system these are the Jacobian's right singular vectors.
-        curvatures, vectors = np.linalg.eigh(
-            hessians.mT @ hessians if problem.is_system else hessians
-        )
+        curvatures, vectors = problem.field.modes(hessians)
         jumps = np.flatnonzero(np.isin(places, part))
         rows = np.searchsorted(part, places[jumps])
         parts.append(

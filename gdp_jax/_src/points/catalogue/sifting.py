@@ -17,7 +17,7 @@ _BUDGET_SHARE, _NO_LIMIT = 0.3, 1e18
 
 def sifts(problem: Problem, goal: Goal) -> bool:
     """Whether all runs are descents that begin with L-BFGS."""
-    return goal.optimum and descends_first(problem)
+    return goal.descends and descends_first(problem)
 
 
 def polish_sparingly(

@@ -9,7 +9,6 @@ References: Nocedal and Wright, Numerical Optimization (2006), chapter 4, for tr
 and Miller, J. Chem. Phys. 75, 2800 (1981), for eigenvector following.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,8 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gdp_jax._src.base.hardware import Hardware
-from gdp_jax._src.base.numerics import ROUNDINGS, balance, computed_once, equilibrate, select
+from gdp_jax._src.base.matrices import balance, equilibrate
+from gdp_jax._src.base.numerics import ROUNDINGS, computed_once, select, traced_once
 from gdp_jax._src.base.shapes import (
     Bools,
     EitherScalar,
@@ -36,6 +35,7 @@ from gdp_jax._src.base.shapes import (
 )
 from gdp_jax._src.base.tolerances import Tolerances
 from gdp_jax._src.model.problem.evaluator import Derivatives, Query
+from gdp_jax._src.model.problem.fields import GRADIENT, Field
 from gdp_jax._src.model.problem.objective import Frame
 from gdp_jax._src.points.solvers import linalg
 from gdp_jax._src.points.solvers.linalg import matvec, max_abs, sum_rows, vecmat
@@ -133,13 +133,13 @@ def numbers_in_a_run(dimension: int) -> int:
     return 2 * (dimension + 2) ** 2 + 3 * dimension
 
 
-def begin(trial: Trial, is_system: bool = False) -> Run:
+def begin(trial: Trial, field: Field = GRADIENT) -> Run:
     """Runs that have made no evaluation. Works on NumPy and JAX arrays."""
     xp, x = trial.x.__array_namespace__(), trial.x
     zero, none = xp.zeros_like(trial.radius), xp.zeros_like(trial.index)
     square, flat = xp.zeros((len(x), *x.shape), dtype=x.dtype), xp.zeros_like(x)
     here, no = QuadraticModel(x, zero + xp.inf, flat, square, square, flat, zero), none > 0
-    here = here._replace(left=square if is_system else None)
+    here = here._replace(left=None if field.is_symmetric else square)
     return Run(trial, none, here, zero + xp.inf, flat, no, no, zero, zero, zero, none, no)
 
 
@@ -185,7 +185,7 @@ def _model(
     free = ~(pressed & (trial.index == 0))
     hessian = jnp.where(free[:, None] & free, derivatives.hessian, 0)
     sound = computed_once(jnp.where(jnp.isfinite(hessian), hessian, 0))
-    if frame.is_system:
+    if not frame.field.is_symmetric:
         return _linear_model(derivatives, sound, frame)
     # Directions that are closed to x get a curvature above every other, so they are never climbed.
     closed, stiff = linalg.identity(sound) * ~free, 2.0 * len(x)
@@ -316,13 +316,7 @@ def _with_progress(run: Run, here: QuadraticModel, length: LaneScalars, frame: F
 def iterate(run: Run, evaluate: Evaluate, frame: Frame) -> Run:
     """Evaluate the trial point, move there or not, and choose the next trial."""
     derivatives = _evaluated(_query(run), evaluate)
-    return _traced_once(Hardware.current(), run, derivatives, frame.without_data())
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _traced_once(_: Hardware, run: Run, derivatives: Derivatives, frame: Frame) -> Run:
-    """The step does not know f, so all functions share its trace. Its linear algebra suits the hardware."""
-    return _step(run, derivatives, frame)
+    return _shared_step(run, derivatives, frame.without_data())
 
 
 def _zoom(frame: Frame, derivatives: Derivatives, x: LaneVectors) -> LaneVectors | float:
@@ -391,6 +385,10 @@ def _step(run: Run, derivatives: Derivatives, frame: Frame) -> Run:
     )
 
 
+_shared_step = traced_once(_step)
+"""The step does not know f, so all functions share its trace."""
+
+
 def _has_ended(shared: tuple[Frame, IntScalar], run: Run) -> LaneBools:
     return run.done | (run.evaluations >= shared[1])
 
@@ -450,7 +448,7 @@ def inspect(x: Vectors, evaluate: Evaluate, frame: Frame) -> Arrival:
     is_regular &= (max_abs(here.hessian) > info.tiny / info.eps).all(axis=0)
     is_regular &= jnp.isfinite(here.value + max_abs(max_abs(here.hessian)))
     index = (here.curvatures < 0).sum(axis=0, dtype=jnp.int32)
-    if frame.is_system:
+    if here.left is not None:
         jacobians = jnp.moveaxis(here.hessian, -1, 0)
         index = (jnp.linalg.slogdet(jacobians)[0] < 0).astype(jnp.int32)
     return Arrival(x, here.value, max_abs(step), index, is_regular)

@@ -18,6 +18,7 @@ from gdp_jax._src.base.shapes import (
     LaneInts,
     Number,
 )
+from gdp_jax._src.model.problem.fields import GRADIENT, Field
 from gdp_jax._src.model.problem.objective import Frame
 from gdp_jax._src.points.solvers import newton
 
@@ -81,11 +82,11 @@ def trials_of(starts: Table) -> newton.Trial:
     return newton.Trial(starts.T[:-3], index.astype("int32"), sign, radius)
 
 
-def open_pool(starts: Table, lanes: int, is_system: bool = False) -> Pool:
+def open_pool(starts: Table, lanes: int, field: Field = GRADIENT) -> Pool:
     """A pool that has taken none of the starts. A run that never begins ends unfinished."""
     xp, (x, rest) = starts.__array_namespace__(), (starts[:, :-3], starts[:, -3:])
     blank = xp.zeros((len(rest), 1), x.dtype) + xp.asarray([xp.nan, 0, 0, 0, 1], x.dtype)
-    runs = newton.begin(trials_of(starts[xp.zeros(lanes, "int32")]), is_system)
+    runs = newton.begin(trials_of(starts[xp.zeros(lanes, "int32")]), field)
     none = xp.zeros((), "int32")
     return Pool(runs, xp.full(lanes, IDLE, "int32"), none, xp.hstack([x, blank]), none, none)
 
@@ -163,5 +164,5 @@ def run_starts(
 ) -> Outcomes:
     """The end of a run from every start, in one traced loop."""
     queue = Queue(starts, jnp.int32(len(starts)), jnp.asarray(iterations, jnp.int32))
-    pool = open_pool(starts, lanes, frame.is_system)
+    pool = open_pool(starts, lanes, frame.field)
     return read_ends(drain(pool, queue, evaluate, frame, Limits()).ends)

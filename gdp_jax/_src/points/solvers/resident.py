@@ -10,6 +10,7 @@ from gdp_jax._src.base.parallel.workers import BURST_NUMBERS, ShareMap, usage
 from gdp_jax._src.base.shapes import PerRow
 from gdp_jax._src.model.problem import Frame, Problem
 from gdp_jax._src.model.problem.evaluator import Evaluator
+from gdp_jax._src.model.problem.fields import Field
 from gdp_jax._src.points.solvers import pool as pools
 from gdp_jax._src.points.solvers.pool import Limits, Pool, Queue
 
@@ -31,15 +32,15 @@ class _Share:
     """The runs of one device or core. Its queue is as long as suits the width of its pool."""
 
     def __init__(
-        self, table: np.ndarray, rows: PerRow, lanes: int, iterations: int, is_system: bool
+        self, table: np.ndarray, rows: PerRow, lanes: int, iterations: int, field: Field
     ) -> None:
-        self._table, self._iterations, self._is_system = table, np.int32(iterations), is_system
+        self._table, self._iterations, self._field = table, np.int32(iterations), field
         self._open(rows, lanes)
 
     def _open(self, rows: PerRow, lanes: int) -> None:
         self.rows, starts = rows, self._table[np.resize(rows, _QUEUE_PER_LANE * lanes)]
         self.queue = Queue(starts, np.int32(len(rows)), self._iterations)
-        self.pool = pools.open_pool(starts, lanes, self._is_system)
+        self.pool = pools.open_pool(starts, lanes, self._field)
 
     def write(self, ends: np.ndarray) -> None:
         """Enter the ends so far."""
@@ -105,7 +106,7 @@ def run(problem: Problem, table: np.ndarray, iterations: int, allowance: float) 
         used = widths[:1] + [lanes for lanes in widths[1:] if lanes <= each]
         # The starts are dealt out in turn, so that every queue gets the same mixture.
         dealt = [
-            _Share(table, rows[first::shares], used[-1], iterations, problem.is_system)
+            _Share(table, rows[first::shares], used[-1], iterations, problem.field)
             for first in range(shares)
         ]
         _drain_all(problem, dealt, used, ceiling - problem.meter.local[0], ends)

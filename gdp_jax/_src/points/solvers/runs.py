@@ -48,6 +48,11 @@ class Starts(NamedTuple):
         return cls(x, np.full(count, index, int), np.full(count, sign, int), np.full(count, radius))
 
 
+def nearest(problem: Problem, x: Rows, radius: PerRow | float) -> Starts:
+    """Runs from x to whichever of the problem's points is nearest."""
+    return Starts.at(x, 0 if problem.walls_hold else newton.ANY, 1, radius)
+
+
 class Ends(NamedTuple):
     """Where runs ended."""
 
@@ -114,7 +119,7 @@ def _newton(problem: Problem, table: np.ndarray, iterations: int, allowance: flo
         return resident.run(problem, table, iterations, allowance)
     shared, ends = (problem.frame.without_data(), np.int32(iterations)), []
     for part in _parts(np.arange(len(table)), TABLE_NUMBERS / numbers):
-        first = newton.begin(pool.trials_of(table[part]), problem.is_system)
+        first = newton.begin(pool.trials_of(table[part]), problem.field)
         loop = HostLoop(problem, newton.STEPPER, shared, first)
         runs = loop.run(iterations, ceiling - problem.meter.local[0])
         ends.append(pool.ends_of(runs, problem.real(problem.eps)))

@@ -35,18 +35,11 @@ class Flaws(NamedTuple):
 
 def _evaluate(problem: Problem, x: Rows) -> tuple[np.ndarray, ...]:
     """The places, which a constraint may move; the values; the gradients; whether the Hessians are NaN."""
-    if problem.is_system:  # A mixture of the equations stands for f, to check the Jacobian.
-        (_, field, jacobian), mixture = problem.evaluate(x), 2 + np.cos(np.arange(x.shape[1]))
-        return x, field @ mixture, mixture @ jacobian, np.zeros(len(x), bool)
-    if not (problem.has_cheap_hessians or problem.space.on_manifold):
-        return x, *problem.evaluate(x, 1), np.zeros(len(x), bool)
-    derivatives = problem.without_contact().derivatives(x)
-    return (
-        derivatives.x,
-        derivatives.value,
-        derivatives.gradient,
-        np.isnan(derivatives.hessian).any(axis=(1, 2)),
+    needs_hessians = problem.space.on_manifold or not problem.field.order
+    found = problem.without_contact().derivatives(
+        x, 2 if needs_hessians or problem.has_cheap_hessians else 1
     )
+    return found.x, *problem.field.to_check(*found[1:4])
 
 
 def _last_place(values: Rows) -> PerRow:
@@ -106,18 +99,9 @@ def check(problem: Problem, x: Rows, usual: Rows) -> Flaws:
     for row in np.flatnonzero(
         errors := _plain_errors(problem, gradients, values, ways, np.abs(usual))
     )[:1]:
-        if problem.is_system:
-            return Flaws(
-                f"The Jacobian disagrees with F's own values near {box.show(places[row, 0])}, so roots may be "
-                "missed and their stability may be wrong: check any custom derivative, jac or stop_gradient."
-            )
         claimed, length = gradients[row, 0] @ ways[row, 0], np.linalg.norm(ways[row, 0] * box.width)
         slopes = problem.sign * np.array([claimed, claimed + errors[row]]) / length
-        flaws = flaws._replace(
-            gradient=f"The gradient disagrees with f's own values: along a line through {box.show(places[row, 0])} "
-            f"it gives a slope of {slopes[0]:.3g}, and they give {slopes[1]:.3g}. The points are where "
-            "that gradient is zero, and need not be f's: check any custom derivative, jac or stop_gradient."
-        )
+        flaws = Flaws(problem.field.mismatch(box.show(places[row, 0]), *slopes))
     is_defined = np.isfinite(values + gradients.sum(axis=2))
     for row in np.flatnonzero((no_hessian & is_defined).all(axis=1))[:1]:
         flaws = flaws._replace(

@@ -75,7 +75,7 @@ def _set_pace(problem: Problem) -> None:
 def calibrated(problem: Problem) -> Problem:
     """The problem with those scales."""
     _set_pace(problem)
-    if problem.is_system:
+    if problem.frame.scales is not None:
         problem = _with_like_equations(problem)
     if problem.space.on_manifold or (core := _core(problem)) > _WIDE[bool(problem.is_double)]:
         return problem

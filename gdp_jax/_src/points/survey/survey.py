@@ -155,9 +155,7 @@ def _singular_faces(problem: Problem) -> np.ndarray:
         ]
     )
     hessians = problem.team.spread(problem.evaluate, x.reshape(-1, d))[2].reshape(*x.shape, d)
-    if problem.is_system:  # Any equation may grow steep towards the face.
-        hessians = np.broadcast_to(np.abs(hessians).max(axis=-2, keepdims=True), hessians.shape)
-    far, near = np.abs(np.einsum("gsipii->gsip", hessians))
+    far, near = np.einsum("gsipi->gsip", problem.field.steepness(hessians))
     return (near > _SINGULAR * far).any(axis=2)
 
 

@@ -59,12 +59,12 @@ def _ways(reach: Rows) -> np.ndarray:
 class ProbedModels(Models):
     """The models at points that may be stationary, with the probes that test them."""
 
-    def __init__(self, scaling: LocalScaling, survey: Survey, optimum: bool) -> None:
+    def __init__(self, scaling: LocalScaling, survey: Survey) -> None:
         # Most candidates have converged, and need no other probes than the shortest.
-        is_held = optimum & (scaling.problem.box.inward(scaling.x) != 0)
+        is_held = scaling.problem.holding(scaling.x) != 0
         self._first_reach = _reach(scaling, np.zeros(len(scaling.x))) * ~is_held
         derivatives, self._first_probes = scaling.derivatives_and_probe(_ways(self._first_reach))
-        super().__init__(scaling, derivatives, survey, optimum)
+        super().__init__(scaling, derivatives, survey)
         self._far = np.full((len(scaling.x), FAR_PROBES, scaling.x.shape[1]), np.nan)
         self._has_far = np.zeros(len(scaling.x), bool)
 

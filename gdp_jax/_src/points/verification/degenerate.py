@@ -10,8 +10,8 @@ import numpy as np
 
 from gdp_jax._src.base.numerics import ROUNDINGS, put, take
 from gdp_jax._src.model.problem import Problem
-from gdp_jax._src.points.solvers.newton import ANY
-from gdp_jax._src.points.solvers.runs import Ends, Starts, run_all
+from gdp_jax._src.points.solvers import runs
+from gdp_jax._src.points.solvers.runs import Ends, run_all
 from gdp_jax._src.points.survey.survey import Survey
 from gdp_jax._src.points.verification import examine as checks
 from gdp_jax._src.points.verification import magnifying
@@ -59,7 +59,8 @@ class Surroundings(NamedTuple):
 
     radius: np.ndarray
     isolated: np.ndarray
-    locally_best: np.ndarray
+    lowest: np.ndarray
+    """The least value that is surely taken close by."""
     tail: np.ndarray
     """Whether f is flat there only because its slope is lost in rounding."""
     is_tilted: np.ndarray
@@ -81,13 +82,11 @@ class _Trips(NamedTuple):
     """At a singular point, about as far out as they began."""
 
 
-def _ways(problem: Problem, found: Findings, optimum: bool) -> np.ndarray:
-    """(points, ways, d): the soft directions. On a face, those that matter lead into the box."""
+def _ways(problem: Problem, found: Findings) -> np.ndarray:
+    """(points, ways, d): the soft directions. On a wall that holds the point, those that matter lead into the box."""
     box, points = problem.box, found.points
     ways = np.concatenate([found.soft, -found.soft], axis=1)
-    if not optimum:
-        return ways
-    inward = box.inward(points.x)[:, None]
+    inward = problem.holding(points.x)[:, None]
     slants = np.random.default_rng(0).uniform(-1, 1, (_WAYS, box.dimension))
     ways = np.where((points.nullity == 0)[:, None, None], slants, ways)
     return np.where(inward != 0, inward * np.abs(ways), ways)
@@ -104,7 +103,7 @@ def _are_apart(problem: Problem, regular: np.ndarray, other: np.ndarray) -> np.n
 
 
 def _run_round(
-    problem: Problem, centres: np.ndarray, ways: np.ndarray, distances: np.ndarray, index: int
+    problem: Problem, centres: np.ndarray, ways: np.ndarray, distances: np.ndarray
 ) -> tuple[Ends, np.ndarray, np.ndarray]:
     """Runs from each centre, distance and way: their ends, how far out each began, and ended."""
     box, each = problem.box, len(distances) * ways.shape[1]
@@ -115,7 +114,7 @@ def _run_round(
     x = box.clip(centres + distance[:, None] * ways * zoom * box.width)
     ends = run_all(
         problem,
-        Starts.at(x, index, 1, distance * zoom.max(axis=1) / 2),
+        runs.nearest(problem, x, distance * zoom.max(axis=1) / 2),
         _ITERATIONS,
         _ITERATIONS * len(x),
     )
@@ -129,7 +128,7 @@ def _neighbours(problem: Problem, survey: Survey, found: Findings) -> tuple[np.n
     """
     box, count = problem.box, found.points.size
     centres, ways = found.points.x, np.stack([found.soft[:, 0], -found.soft[:, 0]], axis=1)
-    ends, distance, gone = _run_round(problem, centres, ways, _CLOSE, ANY)
+    ends, distance, gone = _run_round(problem, centres, ways, _CLOSE)
     is_closest = distance == _CLOSE[0]
     rows = np.flatnonzero(
         ((gone > distance / _NEAR) | is_closest) & (gone < _NEAR * distance) & ends.promising
@@ -137,10 +136,10 @@ def _neighbours(problem: Problem, survey: Survey, found: Findings) -> tuple[np.n
     distances, places = np.full(len(gone), np.inf), np.zeros(len(gone), int)
     beside, centres = found, np.repeat(centres, 2 * len(_CLOSE), axis=0)[rows]
     if len(rows):
-        beside, places[rows] = examine(problem, survey, ends.x[rows], False), np.arange(len(rows))
+        beside, places[rows] = examine(problem, survey, ends.x[rows]), np.arange(len(rows))
         if (closest := is_closest[rows]).any() and not problem.space.on_manifold:
             own = take(found, rows[closest] // (2 * len(_CLOSE)))
-            closer = magnifying.magnified(problem, survey, own, False, (-1) ** rows[closest])
+            closer = magnifying.magnified(problem, survey, own, (-1) ** rows[closest])
             beside = put(beside, closest, closer)
         x, apart = beside.points.x, beside.verdict == Verdict.REGULAR
         apart[apart] = _are_apart(problem, x[apart], centres[apart])
@@ -152,14 +151,12 @@ def _neighbours(problem: Problem, survey: Survey, found: Findings) -> tuple[np.n
     return least, take(beside.points, nearest)._replace(hits=np.isfinite(least).astype(int))
 
 
-def _travel(problem: Problem, survey: Survey, found: Findings, optimum: bool) -> _Trips:
-    shape, ways = (found.points.size, len(_DISTANCES), _WAYS), _ways(problem, found, optimum)
-    ends, distance, gone = _run_round(
-        problem, found.points.x, ways, _DISTANCES, 0 if optimum else ANY
-    )
+def _travel(problem: Problem, survey: Survey, found: Findings) -> _Trips:
+    shape, ways = (found.points.size, len(_DISTANCES), _WAYS), _ways(problem, found)
+    ends, distance, gone = _run_round(problem, found.points.x, ways, _DISTANCES)
     back = gone < distance / _NEAR
     stayed = ~back & (gone < _NEAR * distance) & ends.promising
-    stayed[stayed] = examine(problem, survey, ends.x[stayed], optimum).verdict == Verdict.SINGULAR
+    stayed[stayed] = examine(problem, survey, ends.x[stayed]).verdict == Verdict.SINGULAR
     return _Trips(*(part.reshape(shape) for part in (gone, ends.value, back, stayed)))
 
 
@@ -190,9 +187,9 @@ def _is_in_a_valley(
 
 
 @np.errstate(all="ignore")
-def surroundings(problem: Problem, survey: Survey, found: Findings, optimum: bool) -> Surroundings:
+def surroundings(problem: Problem, survey: Survey, found: Findings) -> Surroundings:
     """Explore round this rank's points."""
-    points, trips = found.points, _travel(problem, survey, found, optimum)
+    points, trips = found.points, _travel(problem, survey, found)
     blur = (
         ROUNDINGS
         * problem.eps
@@ -211,13 +208,13 @@ def surroundings(problem: Problem, survey: Survey, found: Findings, optimum: boo
     flat_ways = points.x, found.soft[:, 0], found.left, found.noise, ~isolated
     tail[tail] = is_tail(problem, *take(flat_ways, tail))
 
-    distances, neighbours = _neighbours(problem, survey, found)
+    distances, neighbours = _neighbours(problem.without_holding(), survey, found)
     nearest, beside = distances.min(axis=1), np.where(neighbours.hits, neighbours.value, np.inf)
     is_false = np.isfinite(nearest) & (not problem.space.on_manifold)
     if is_false.any():
         x = points.x[is_false]
         zoom = nearest[is_false, None] * problem.box.zoom(x)
-        is_false[is_false] = magnifying.is_off_zero(problem, survey, x, zoom, optimum, _OFF_ZERO)
+        is_false[is_false] = magnifying.is_off_zero(problem, survey, x, zoom, _OFF_ZERO)
     cloud = np.where(deciding & (trips.stayed | trips.back), trips.gone, 0).max((1, 2), initial=0)
     radius = np.where(isolated, _CLOUD_FACTOR * cloud + _DISTANCES[0] / _NEAR, 0)
     radius += _STOP_FACTOR * problem.tolerances.difference_error
@@ -231,5 +228,5 @@ def surroundings(problem: Problem, survey: Survey, found: Findings, optimum: boo
 
     escaped = np.where(deciding & ~trips.stayed & ~trips.back, trips.value, np.inf)
     lowest = np.fmin(np.fmin.reduce(escaped, axis=(1, 2), initial=np.inf), beside.min(axis=1))
-    locally_best = ~(lowest < points.value - _CLEAR * problem.eps * np.abs(points.value))
-    return Surroundings(radius, isolated, locally_best, tail, is_tilted, is_false, neighbours)
+    lowest += _CLEAR * problem.eps * np.abs(points.value)
+    return Surroundings(radius, isolated, lowest, tail, is_tilted, is_false, neighbours)

@@ -115,7 +115,7 @@ def is_open(found: Findings) -> np.ndarray:
     return np.isin(found.verdict, [Verdict.SINGULAR, Verdict.ROUGH, Verdict.UNSETTLED])
 
 
-def _look_closer(at: ProbedModels, found: Findings, optimum: bool) -> Findings:
+def _look_closer(at: ProbedModels, found: Findings) -> Findings:
     """Judge doubtful candidates again, on the scale of their distance from zero or from a face.
 
     A box that leaves out zero says that a coordinate's own size is its scale. Elsewhere only a stiff
@@ -133,7 +133,7 @@ def _look_closer(at: ProbedModels, found: Findings, optimum: bool) -> Findings:
     )
     if not len(rows):
         return found
-    closer = judge(ProbedModels(LocalScaling(problem, x[rows], zoom[rows]), at.survey, optimum))
+    closer = judge(ProbedModels(LocalScaling(problem, x[rows], zoom[rows]), at.survey))
     by_own_size = ((zoom == at.scaling.zoom) | box.is_one_signed)[rows].all(axis=1)
     believed = (closer.verdict == Verdict.REGULAR) | (
         by_own_size & (closer.verdict == Verdict.SLOPED)
@@ -174,17 +174,17 @@ def _refuse_fragments(at: ProbedModels, found: Findings) -> Findings:
     return found._replace(verdict=np.where(apart, Verdict.SLOPED, found.verdict))
 
 
-def _examine(problem: Problem, survey: Survey, x: np.ndarray, optimum: bool) -> Findings:
-    at = ProbedModels(LocalScaling(problem, x), survey, optimum)
+def _examine(problem: Problem, survey: Survey, x: np.ndarray) -> Findings:
+    at = ProbedModels(LocalScaling(problem, x), survey)
     if problem.space.on_manifold:
         return _refuse_fragments(at, judge(at))
-    found = _accept_seams(at, _look_closer(at, judge(at), optimum))
-    return _refuse_false_floors(at, found) if optimum else found
+    found = _accept_seams(at, _look_closer(at, judge(at)))
+    return _refuse_false_floors(at, found) if problem.walls_hold else found
 
 
 @np.errstate(all="ignore")
-def examine(problem: Problem, survey: Survey, x: np.ndarray, optimum: bool) -> Findings:
-    """Judge this rank's candidates x. For an `optimum`, a bound may stand in for a zero slope."""
+def examine(problem: Problem, survey: Survey, x: np.ndarray) -> Findings:
+    """Judge this rank's candidates x."""
     block = max(1, _BLOCK_NUMBERS // problem.dimension**2)
     parts = [x[i : i + block] for i in range(0, max(len(x), 1), block)]
-    return stack_rows([_examine(problem, survey, part, optimum) for part in parts])
+    return stack_rows([_examine(problem, survey, part) for part in parts])

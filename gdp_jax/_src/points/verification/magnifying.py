@@ -12,8 +12,7 @@ import numpy as np
 from gdp_jax._src.base.numerics import put, take
 from gdp_jax._src.base.shapes import PerRow, Rows
 from gdp_jax._src.model.problem import Problem
-from gdp_jax._src.points.solvers.newton import ANY
-from gdp_jax._src.points.solvers.runs import ITERATIONS, Starts, run_all
+from gdp_jax._src.points.solvers.runs import ITERATIONS, nearest, run_all
 from gdp_jax._src.points.survey.survey import Survey
 from gdp_jax._src.points.verification import examine
 from gdp_jax._src.points.verification.candidates import ProbedModels
@@ -24,9 +23,6 @@ _RUNGS = 4
 """Each looks closer by a quarter of the digits."""
 EVALUATIONS = ITERATIONS + (_RUNGS + 2) * examine.ONE_LOOK
 """The most that one candidate costs."""
-_AT_ONCE = 8
-"""If none of so many is judged otherwise, the other candidates are left as they are."""
-_BUDGET_PARTS = 4
 
 
 def _zooms(problem: Problem, x: Rows) -> Iterator[Rows]:
@@ -40,9 +36,7 @@ def _zooms(problem: Problem, x: Rows) -> Iterator[Rows]:
 
 
 @np.errstate(all="ignore")
-def magnified(
-    problem: Problem, survey: Survey, found: Findings, optimum: bool, sides: PerRow
-) -> Findings:
+def magnified(problem: Problem, survey: Survey, found: Findings, sides: PerRow) -> Findings:
     """This rank's findings, as a closer look corrects them.
 
     The run from a degenerate one begins a little to one of its `sides`, 1 or -1, as it may lie between two points.
@@ -53,7 +47,7 @@ def magnified(
     origins = box.clip(
         old + problem.tolerances.difference_error * aside * box.zoom(old) * box.width
     )
-    starts = Starts.at(origins, 0 if optimum else ANY, 1, radius)
+    starts = nearest(problem, origins, radius)
     ends = run_all(problem.without_floor(), starts, ITERATIONS, ITERATIONS * len(old))
     # A run that leaves a degenerate point for another says nothing of the first.
     is_near = (np.abs(problem.space.offsets(ends.x, old)) < near * box.zoom(old)).all(axis=1)
@@ -62,9 +56,7 @@ def magnified(
     for zoom in _zooms(problem, x):
         if not len(rows := np.flatnonzero(is_left)):
             break
-        closer = examine.judge(
-            ProbedModels(LocalScaling(problem, x[rows], zoom[rows]), survey, optimum)
-        )
+        closer = examine.judge(ProbedModels(LocalScaling(problem, x[rows], zoom[rows]), survey))
         closer = closer._replace(points=closer.points._replace(hits=found.points.hits[rows]))
         rows, closer = take(
             (rows, closer), (closer.verdict == Verdict.REGULAR) & closer.is_resolved
@@ -74,41 +66,13 @@ def magnified(
         # A degenerate point at zero is only ever neared, and has no size of its own.
         least = problem.tolerances.converged * box.zoom(x[rows])
         zoom = np.maximum(next(_zooms(problem, x[rows])), least)
-        rows[rows] = is_off_zero(
-            problem, survey, x[rows], zoom, optimum, problem.tolerances.distinct
-        )
+        rows[rows] = is_off_zero(problem, survey, x[rows], zoom, problem.tolerances.distinct)
     return found._replace(verdict=np.where(rows, Verdict.UNSETTLED, found.verdict))
 
 
-def with_closer_looks(problem: Problem, survey: Survey, found: Findings, optimum: bool) -> Findings:
-    """The findings, which all ranks hold, after `magnified` has been tried for as long as it helps."""
-    if problem.space.on_manifold:
-        return found
-    points = found.points
-    is_blurred = (points.radius > problem.tolerances.converged * problem.box.zoom(points.x)).any(1)
-    rows = np.flatnonzero(examine.is_open(found) | (found.verdict == Verdict.REGULAR) & is_blurred)
-    luck = problem.random("closer").random(len(rows))
-    rows, size = rows[np.lexsort((luck, found.verdict[rows] != Verdict.SINGULAR))], _AT_ONCE
-    while count := problem.meter.affordable(min(len(rows), size), _BUDGET_PARTS * EVALUATIONS):
-        if problem.meter.halt():
-            break
-        (some, rows), size = np.split(rows, [count]), 2 * size
-        before = take(found, some)
-        after = problem.team.spread(
-            lambda mine: magnified(problem, survey, mine[0], optimum, mine[1]),
-            (before, (-1) ** (np.arange(count) + before.points.hits)),
-        )
-        found = put(found, some, after)
-        if (after.verdict == before.verdict).all():
-            break
-    return found
-
-
-def is_off_zero(
-    problem: Problem, survey: Survey, x: Rows, zoom: Rows, optimum: bool, share: float
-) -> np.ndarray:
+def is_off_zero(problem: Problem, survey: Survey, x: Rows, zoom: Rows, share: float) -> np.ndarray:
     """Whether the gradient at each row, seen at this zoom, is plainly not zero, nor would be within this `share` of a side."""
-    at = ProbedModels(LocalScaling(problem, x, zoom), survey, optimum)
+    at = ProbedModels(LocalScaling(problem, x, zoom), survey)
     found, bend = examine.judge(at), np.abs(at.hessian).sum(axis=2)
     is_far = (np.abs(at.gradient) > share * bend).any(axis=1)
     is_clear = found.is_resolved | ~bend.any(axis=1)

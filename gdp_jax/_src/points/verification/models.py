@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gdp_jax._src.base.numerics import NEVER_ZERO, principal_axes
+from gdp_jax._src.base.numerics import NEVER_ZERO
 from gdp_jax._src.model.problem.evaluator import Derivatives
 from gdp_jax._src.points.solvers.newton import FLOOR
 from gdp_jax._src.points.survey.survey import Survey
@@ -16,21 +16,12 @@ _DOUBLE_ROUNDINGS = 100
 """float64 can spare this many rounding units on every radius. float32 cannot."""
 
 
-def ordered_eigenvalues(hessian: np.ndarray) -> np.ndarray:
-    """Eigenvalues of matrices whose rows differ greatly in size, which LAPACK wants largest first."""
-    order = np.argsort(-np.abs(np.diagonal(hessian, axis1=1, axis2=2)), axis=1)
-    rows = np.arange(len(hessian))[:, None, None]
-    return np.linalg.eigvalsh(hessian[rows, order[:, :, None], order[:, None, :]])
-
-
 class Models:
     """The model at each point of a scaling, in its units. Coordinates that a bound holds are masked."""
 
-    def __init__(
-        self, scaling: LocalScaling, derivatives: Derivatives, survey: Survey, optimum: bool
-    ) -> None:
+    def __init__(self, scaling: LocalScaling, derivatives: Derivatives, survey: Survey) -> None:
         problem, x = scaling.problem, scaling.x
-        box, eps, d = problem.box, problem.eps, problem.dimension
+        inward, eps, d = problem.holding(x), problem.eps, problem.dimension
         self.scaling, self.survey, self.eps = scaling, survey, eps
         self.value, self.full_gradient, hessian = (
             derivatives.value,
@@ -41,8 +32,8 @@ class Models:
         self.rounding = np.einsum(
             "nij,nj->ni", np.abs(self.full_hessian), scaling.grain + FLOOR * eps
         )
-        pressing = np.where(box.inward(x) != 0, box.inward(x) * gradient, 0)
-        self.free = free = ~(optimum & (pressing > MARGIN * self.rounding))
+        pressing = np.where(inward != 0, inward * gradient, 0)
+        self.free = free = ~(pressing > MARGIN * self.rounding)
         self.pairs = free[:, :, None] & free[:, None, :]
         finite = np.isfinite(np.where(self.pairs, hessian + gradient[:, None], 0)).all((1, 2))
         self.sound = np.isfinite(self.value) & finite
@@ -53,7 +44,7 @@ class Models:
         """The Hessian, but with a curvature in the directions that a surface closes."""
 
         held = np.eye(d) * ~free[:, None]
-        left, self.curvatures, axes = principal_axes(self.stiffened + held, not problem.is_system)
+        left, self.curvatures, axes = problem.field.axes(self.stiffened + held)
         self.axes, self.size = free[:, :, None] * axes, np.abs(self.curvatures)
         self.left = free[:, :, None] * left
         """The combinations of the gradient's components that each axis changes alone."""
@@ -73,18 +64,14 @@ class Models:
         if self.scaling.problem.space.on_manifold:
             eigenvalues, grad_norm = tangents.curvatures(self.scaling.problem, self.scaling.x)
         else:
-            is_system = self.scaling.problem.is_system
-            eigenvalues = np.linalg.svdvals(hessian) if is_system else ordered_eigenvalues(hessian)
+            eigenvalues = self.scaling.problem.field.spectrum(hessian)
             grad_norm = np.hypot.reduce(self.full_gradient / width, axis=1, initial=0)
-        index = ((self.curvatures < 0) & ~soft).sum(axis=1)
-        if self.scaling.problem.is_system:  # A singular Jacobian has no sign.
-            index *= ~soft.any(axis=1)
         return Points(
             x=self.scaling.x,
             value=self.value,
             grad_norm=grad_norm,
             eigenvalues=eigenvalues,
-            index=index,
+            index=self.scaling.problem.field.index(self.curvatures, soft),
             nullity=soft.sum(axis=1),
             radius=zoom
             * (2 * radius + _DOUBLE_ROUNDINGS * self.eps * self.scaling.problem.is_double),

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from gdp_jax._src.base.numerics import principal_axes
 from gdp_jax._src.points.verification.probes import LocalScaling, largest, pattern
 
 _WAYS = 8
@@ -36,7 +35,7 @@ def index_on_seam(scaling: LocalScaling, error: np.ndarray) -> np.ndarray:
     sound = np.isfinite(hessian).all(axis=(1, 2, 3)) & np.isfinite(gradient).all(axis=(1, 2))
     hessian = np.where(sound[:, None, None, None], hessian, 0)
 
-    left, curvatures, axes = principal_axes(hessian, not scaling.problem.is_system)
+    left, curvatures, axes = scaling.problem.field.axes(hessian)
     indices = (curvatures < 0).sum(axis=2)
     steps = np.einsum("npij,npkj,npk,npj->npi", axes, left, gradient, 1 / curvatures)
     returns = np.abs(steps - offsets).max(axis=2) < _MISS * np.abs(offsets).max(axis=2)

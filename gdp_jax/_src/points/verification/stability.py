@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gdp_jax._src.base.numerics import invert_rows
+from gdp_jax._src.base.matrices import invert_rows
 from gdp_jax._src.base.shapes import PerRow
 from gdp_jax._src.base.tolerances import Tolerances
 

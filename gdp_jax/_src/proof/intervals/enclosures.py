@@ -79,7 +79,7 @@ def _derive(objective: Objective, order: int) -> Program:
         raise NoRule("a second derivative that JAX can only take by differences")
     # Across a branch, reverse mode adds up shares of both sides, so its bounds always hold zero.
     branches = any(step.name in _BRANCHING for step in objective.value_program.block.walk())
-    if order and branches and not objective.is_system:
+    if order and branches and objective.field.order:
         try:
             return derived("forward")
         except TypeError:  # A custom_vjp allows no forward mode.

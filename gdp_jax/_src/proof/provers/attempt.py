@@ -112,13 +112,13 @@ def up_to(attempt: Attempt, ceiling: float) -> Attempt:
     return attempt._replace(proof=proof, outcome=Status.FINISHED if is_done else attempt.outcome)
 
 
-def check_rules(problem: Problem, optimum: bool) -> None:
+def check_rules(problem: Problem) -> None:
     """Refuse an objective that cannot be bounded."""
     if reason := why_not_covered(problem):
         raise ValueError(f"proof=True, but {reason}")
     try:
-        prover_of(problem).clearing_kernel(problem, optimum, Strength.LIGHT)
-        prover_of(problem).curvature_kernel(problem, optimum)
+        prover_of(problem).clearing_kernel(problem, problem.walls_hold, Strength.LIGHT)
+        prover_of(problem).curvature_kernel(problem, problem.walls_hold)
     except NoRule as error:
         raise ValueError(
             f"proof=True, but f uses `{error}`, for which there is no bound. Write f without it, "
@@ -131,7 +131,7 @@ def _ceiling(problem: Problem, goal: Goal, points: Points, has_best: bool) -> fl
 
     Round a degenerate best point cutting would never end, so there the gap is allowed.
     """
-    if has_best or not (goal.optimum and points.size):
+    if has_best or not (problem.walls_hold and points.size):
         return goal.ceiling(points)
     best = float(points.value.min())
     is_degenerate = points.nullity[points.value <= best + goal.gap(best)].any()
@@ -158,7 +158,7 @@ def _prover(
     blurred = take(points, (points.nullity > 0) & points.isolated)
     set_aside = boxes.around(blurred.x, blurred.radius * problem.box.width)
     is_flawed = bool(points.nullity.any() or not survey.is_whole and ceiling == np.inf)
-    seeks_best, share = goal.optimum and not has_best, _SHARE_IF_FLAWED if is_flawed else 1
+    seeks_best, share = problem.walls_hold and not has_best, _SHARE_IF_FLAWED if is_flawed else 1
     if not (seeks_best or points.isolated.all()):
         share = _SHARE_WITH_A_CONTINUUM
     return prover_of(problem)(
@@ -186,7 +186,7 @@ def _give_way(prover: Prover, attempt: Attempt, effort: float = _STEERING_EFFORT
         affordable = min(meter.affordable(count, _STEERING_SWEEPS * prover.evaluations), pending)
         if not affordable or meter.halt():
             break
-        urgency = proof.open.floor if prover.goal.optimum else -proof.open.surprise
+        urgency = proof.open.floor if prover.problem.walls_hold else -proof.open.surprise
         proof = prover.sweep(proof, np.argsort(urgency, kind="stable")[:affordable])
     return attempt._replace(
         proof=proof, outcome=Status.TOO_COSTLY if proof.open.size else Status.FINISHED
@@ -292,7 +292,7 @@ def _round(prover: Prover, attempt: Attempt, capacity: int) -> Attempt:
         if not count or proof.examined > _OVERRUN * _limit(prover, attempt):
             return _give_way(prover, attempt)
         proof = _sweeps(prover, proof, count)
-    if prover.goal.optimum and not (attempt.has_best or prover.pending(proof.open).any()):
+    if prover.problem.walls_hold and not (attempt.has_best or prover.pending(proof.open).any()):
         attempt = attempt._replace(has_best=True, forecast=np.nan)
     elif proof.open.size and _runs_away(prover, attempt, proof, begun):
         attempt = attempt._replace(forecast=np.nan)
@@ -307,7 +307,7 @@ def _is_hopeless(problem: Problem, goal: Goal, survey: Survey) -> bool:
         return True
     # The guess knows nothing of the boxes that an optimum's value rules out, or that one equation does.
     return (
-        not (goal.optimum or problem.is_system or problem.constraint)
+        not (problem.walls_hold or goal.proves_first or problem.constraint)
         and forecasts.guess(problem, survey) > _HOPELESS_GUESS
     )
 
@@ -318,7 +318,7 @@ def _clearing_kernel(
     """The kernel that clears boxes, if the proof is to be tried."""
     if not (attempt.proof.examined or attempt.insisted) and _is_hopeless(problem, goal, survey):
         return None
-    kernel = prover_of(problem).clearing_kernel(problem, goal.optimum, attempt.strength)
+    kernel = prover_of(problem).clearing_kernel(problem, problem.walls_hold, attempt.strength)
     is_affordable = _FEWEST_BOXES * kernel.cost + _FEWEST_SWEEPS * kernel.overhead < _DEFAULT_EFFORT
     return kernel if attempt.insisted or is_affordable else None
 
@@ -328,11 +328,11 @@ def advance(
 ) -> Attempt:
     """The attempt after one more round. It stops short once it has more than `capacity` points."""
     # One equation often settles an unknown, which only the pass backwards sees.
-    if problem.is_system:
+    if goal.proves_first:
         attempt = attempt._replace(strength=max(attempt.strength, Strength.FULL))
     try:
         clearing = _clearing_kernel(problem, goal, survey, attempt)
-        if not (kernel := clearing or prover_of(problem).value_kernel(problem, goal)):
+        if not (kernel := clearing or prover_of(problem).value_kernel(problem)):
             return attempt._replace(outcome=Status.TOO_COSTLY)
         if not attempt.proof.examined and (fault := audit.against_survey(problem, kernel, survey)):
             return attempt.withdrawn(problem.box, fault)

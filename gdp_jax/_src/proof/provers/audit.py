@@ -55,14 +55,14 @@ def against_survey(problem: Problem, kernel: BoxBounds, survey: Survey) -> str:
     return ""
 
 
-def against_values(problem: Problem, survey: Survey, proof: Proof, lowest: float) -> str:
-    """Whether the bound on a minimum lies below the `lowest` value seen."""
+def against_values(problem: Problem, survey: Survey, floor: float, lowest: float) -> str:
+    """Whether the `floor` under f lies below the `lowest` value seen."""
     size = abs(lowest) + np.quantile(np.abs(survey.value), 0.25, method="lower")
     if problem.constraint:  # A place is feasible only to rounding.
         size += survey.scale.max()
-    if not lowest < proof.floor - Tolerances(problem.objective.coarsest_eps).negligible * size:
+    if not lowest < floor - Tolerances(problem.objective.coarsest_eps).negligible * size:
         return ""
-    return f"the search saw f = {problem.sign * lowest:.10g}, beyond its bound of {problem.sign * proof.floor:.10g}"
+    return f"the search saw f = {problem.sign * lowest:.10g}, beyond its bound of {problem.sign * floor:.10g}"
 
 
 def _surely_within(problem: Problem, points: Points, blur: np.ndarray | float = 0) -> np.ndarray:
@@ -77,7 +77,7 @@ def strays(problem: Problem, goal: Goal, proof: Proof, points: Points) -> PerRow
     blur = Tolerances(problem.objective.coarsest_eps).half_precision * box.own_scale(points.x)
     near = _surely_within(problem, points, blur)
     # A point that is this near to a face may truly lie beyond it.
-    is_stray &= goal.optimum | boxes.within(near, np.stack([box.lower, box.upper]))
+    is_stray &= problem.walls_hold | boxes.within(near, np.stack([box.lower, box.upper]))
     kept = np.concatenate([boxes.cover(box, proof.left.corners), proof.proved.region])
     while len(rows := np.flatnonzero(is_stray)) and len(kept):
         some, kept = np.split(kept, [1 + _PAIRS_AT_ONCE // len(rows)])
@@ -86,17 +86,17 @@ def strays(problem: Problem, goal: Goal, proof: Proof, points: Points) -> PerRow
 
 
 @np.errstate(all="ignore")
-def refuted(problem: Problem, goal: Goal, survey: Survey, points: Points) -> PerRowBools:
+def refuted(problem: Problem, survey: Survey, points: Points) -> PerRowBools:
     """Which points cannot be, by bounds over their errors that are true to the survey."""
     try:
-        kernel = prover_of(problem).clearing_kernel(problem, goal.optimum, Strength.LIGHT)
+        kernel = prover_of(problem).clearing_kernel(problem, problem.walls_hold, Strength.LIGHT)
     except NoRule:
         return np.zeros(points.size, bool)
     # Bounds are on exact arithmetic, whose points are not quite those of a coarser one.
     coarsest = problem.objective.coarsest_eps
     blur = (coarsest > problem.eps) * Tolerances(coarsest).half_precision
     near = _surely_within(problem, points, blur * problem.box.own_scale(points.x))
-    found = kernel(problem.box.clip(near) if goal.optimum else near, 1, False)
+    found = kernel(problem.box.clip(near) if problem.walls_hold else near, 1, False)
     low, high = np.moveaxis(found.ranges[:, :, 1:], 1, 0)
     is_refuted = found.cleared & (((low > 0) | (high < 0)).any(axis=1) | bool(problem.constraint))
     return is_refuted & (is_refuted.any() and not against_survey(problem, kernel, survey))

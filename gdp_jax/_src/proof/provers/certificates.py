@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gdp_jax._src.base.numerics import principal_axes, take
+from gdp_jax._src.base.numerics import take
 from gdp_jax._src.base.shapes import EitherMatrix, EitherScalar
 from gdp_jax._src.model.problem import Box, Frame, Objective, Problem
+from gdp_jax._src.model.problem.fields import Field
 from gdp_jax._src.proof.intervals.bounds import PARTIAL, SMOOTH, VOID
 from gdp_jax._src.proof.intervals.enclosures import bounds_on
 from gdp_jax._src.proof.provers import boxes
@@ -84,13 +85,13 @@ class Axes(NamedTuple):
     signs: np.ndarray
 
 
-def axes_of(hessian: np.ndarray, free: np.ndarray, is_symmetric: bool) -> Axes:
+def axes_of(hessian: np.ndarray, free: np.ndarray, field: Field) -> Axes:
     """A coordinate that is held has an axis of its own, with sign 1."""
     pairs = free[:, :, None] & free[:, None]
     hessian = (
         np.where(pairs & np.isfinite(hessian), hessian, 0) + np.eye(free.shape[1]) * ~free[:, None]
     )
-    left, curvatures, right = principal_axes(hessian, is_symmetric)
+    left, curvatures, right = field.axes(hessian)
     size = np.sqrt(np.abs(curvatures))[:, None]
     return Axes(left / size, right / size, np.sign(curvatures))
 
@@ -114,7 +115,7 @@ def _settle(
     limits = x - reach, x + reach
     for _ in range(NEWTON_STEPS):
         _, gradient, hessian = problem.team.spread(problem.evaluate, x)
-        axes = axes_of(hessian / width / width[:, None], free, not problem.is_system)
+        axes = axes_of(hessian / width / width[:, None], free, problem.field)
         step = newton_step(axes, gradient / width, free)
         x = problem.real(np.clip(x - step, *limits))
         scale = np.minimum(np.abs(x) + np.ptp(candidates, axis=1), width)

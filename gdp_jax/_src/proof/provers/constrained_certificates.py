@@ -8,6 +8,7 @@ import numpy as np
 
 from gdp_jax._src.base.numerics import take
 from gdp_jax._src.model.problem import Problem
+from gdp_jax._src.model.problem.fields import GRADIENT
 from gdp_jax._src.proof.provers import boxes, certificates
 from gdp_jax._src.proof.provers.bounding import BoxBounds
 from gdp_jax._src.proof.provers.certificates import NEARBY, ROUNDED_UP, Certificates, Curvature
@@ -57,7 +58,7 @@ def _axes(
         / np.sqrt(size)[:, None]
     )
     units = np.where(free & np.isfinite(units) & (units > 0), units, 1)[..., None]
-    left, right, signs = certificates.axes_of(units * hessian * units.mT, free, True)
+    left, right, signs = certificates.axes_of(units * hessian * units.mT, free, GRADIENT)
     return certificates.Axes(units * left, units * right, signs)
 
 

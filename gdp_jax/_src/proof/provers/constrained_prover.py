@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from gdp_jax._src.model.problem import Problem
-from gdp_jax._src.points.catalogue.goals import Goal
 from gdp_jax._src.proof.provers import boxes, constrained_certificates
 from gdp_jax._src.proof.provers.bounding import BoxBounds
 from gdp_jax._src.proof.provers.certificates import Certificates
@@ -32,7 +31,7 @@ class ConstrainedProver(Prover):
         return BoxBounds(problem, bound_hessians, optimum)
 
     @staticmethod
-    def value_kernel(problem: Problem, goal: Goal) -> BoxBounds | None:
+    def value_kernel(problem: Problem) -> BoxBounds | None:
         """Bounds on f alone would take in places that are not feasible."""
         return None
 
@@ -52,7 +51,7 @@ class ConstrainedProver(Prover):
 
     def _certificates(self, candidates: np.ndarray) -> tuple[np.ndarray, Certificates]:
         return constrained_certificates.certify(
-            self.problem, self._curvature, candidates, self.goal.optimum
+            self.problem, self._curvature, candidates, self.problem.walls_hold
         )
 
 

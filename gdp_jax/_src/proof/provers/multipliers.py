@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gdp_jax._src.base.numerics import invert_rows
+from gdp_jax._src.base.matrices import invert_rows
 
 _EPS, _TINY = np.finfo(float).eps, np.finfo(float).tiny
 _DEPARTURE = 0.9

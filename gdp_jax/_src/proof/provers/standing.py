@@ -42,10 +42,10 @@ def _moved(new: Certificates, rows: PerRow, places: Rows) -> Certificates:
     return put(new, rows, take(new, rows)._replace(x=places, error=new.error[rows] + gap))
 
 
-def _described(problem: Problem, survey: Survey, goal: Goal, new: Certificates) -> Points:
+def _described(problem: Problem, survey: Survey, new: Certificates) -> Points:
     def describe(x: Rows) -> tuple[Points, Rows]:
         lens = LocalScaling(problem, x)
-        models = Models(lens, derivatives := lens.derivatives(), survey, goal.optimum)
+        models = Models(lens, derivatives := lens.derivatives(), survey)
         return models.points(np.zeros(x.shape), np.zeros(x.shape, bool)), derivatives.x
 
     proved, evaluated = problem.team.spread(describe, new.x)
@@ -58,7 +58,7 @@ def _described(problem: Problem, survey: Survey, goal: Goal, new: Certificates) 
 
 @np.errstate(all="ignore")
 def adopt(
-    problem: Problem, survey: Survey, goal: Goal, points: Points, new: Certificates
+    problem: Problem, survey: Survey, points: Points, new: Certificates
 ) -> tuple[Points, Certificates]:
     """The points with the `new` ones among them, and the certificates moved to the listed places."""
     space = problem.space
@@ -66,7 +66,7 @@ def adopt(
     twins, firsts = np.unique(twins, return_index=True)
     rows, old = matched[firsts], take(points, twins)
     new = _moved(new, rows, old.x)
-    proved = _described(problem, survey, goal, new)
+    proved = _described(problem, survey, new)
     points = put(points, twins, take(proved, rows)._replace(hits=old.hits, jumps=old.jumps))
     # A second certificate by one point is of a copy under a symmetry, and else of another point.
     others = take(proved, np.setdiff1d(np.arange(proved.size), matched if space.symmetry else rows))

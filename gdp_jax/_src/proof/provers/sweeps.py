@@ -136,9 +136,9 @@ class Prover:
         return BoxBounds(problem, certificates.bound_curvature, optimum)
 
     @staticmethod
-    def value_kernel(problem: Problem, goal: Goal) -> BoxBounds | None:
+    def value_kernel(problem: Problem) -> BoxBounds | None:
         """The bounds that are still worth having where no box can be cleared, if any."""
-        is_of_use = goal.optimum and not is_long(problem)
+        is_of_use = problem.walls_hold and not is_long(problem)
         return BoxBounds(problem, bound_value, True) if is_of_use else None
 
     @property
@@ -162,7 +162,7 @@ class Prover:
         """The provers that do more with each box, and could gain by it."""
         if self.shaves or not self.kernel.is_quick_to_make:
             return
-        kernel = BoxBounds(self.problem, contract_fully, self.goal.optimum)
+        kernel = BoxBounds(self.problem, contract_fully, self.problem.walls_hold)
         if self.strength == Strength.LIGHT:
             yield dataclasses.replace(self, kernel=kernel, strength=Strength.FULL)
         # A cut tells something of the other sides only by the pass backwards.
@@ -171,7 +171,7 @@ class Prover:
 
     @functools.cached_property
     def _narrowing(self) -> BoxBounds:
-        return BoxBounds(self.problem, narrow, self.goal.optimum)
+        return BoxBounds(self.problem, narrow, self.problem.walls_hold)
 
     def pending(self, pile: Pile) -> np.ndarray:
         """Which boxes reach below the ceiling."""
@@ -179,7 +179,7 @@ class Prover:
 
     @functools.cached_property
     def _curvature(self) -> BoxBounds:
-        return self.curvature_kernel(self.problem, self.goal.optimum)
+        return self.curvature_kernel(self.problem, self.problem.walls_hold)
 
     @property
     def _smear_weight(self) -> float:
@@ -194,7 +194,9 @@ class Prover:
         return (self.strength > Strength.LIGHT) & boxes.has_thinned(before, after)
 
     def _certificates(self, candidates: np.ndarray) -> tuple[np.ndarray, Certificates]:
-        return certificates.certify(self.problem, self._curvature, candidates, self.goal.optimum)
+        return certificates.certify(
+            self.problem, self._curvature, candidates, self.problem.walls_hold
+        )
 
     @np.errstate(all="ignore")
     def bound(self, pile: Pile) -> Sorted:

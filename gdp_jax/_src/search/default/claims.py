@@ -11,6 +11,7 @@ from gdp_jax._src.base.numerics import take
 from gdp_jax._src.model.geometry import invariance
 from gdp_jax._src.model.geometry.quotient import Quotient
 from gdp_jax._src.model.problem import Problem
+from gdp_jax._src.points.catalogue.goals import Optima
 from gdp_jax._src.points.survey.survey import Survey
 from gdp_jax._src.points.verification.examine import Verdict
 from gdp_jax._src.points.verification.points import Points
@@ -75,7 +76,7 @@ def _on_the_points(task: Task[Options], points: Points, proof: Standing) -> list
             'listed. Use kind="degenerate" to list them, or minimize or maximize to test them.'
         )
     if not points.isolated[task.goal.wants(points)].all():
-        doubts.append(continuum(problem))
+        doubts.append(problem.field.continuum)
     grain = problem.objective.coarsest_eps * np.abs([box.lower, box.upper]).max(axis=0) / box.width
     if grain.max() > BLURRED and not proof.is_proved:
         doubts.append(
@@ -83,19 +84,6 @@ def _on_the_points(task: Task[Options], points: Points, proof: Standing) -> list
             "values in the box: measure it from a nearer origin, or use float64."
         )
     return doubts
-
-
-def continuum(problem: Problem) -> str:
-    """The sentence for points that are not isolated."""
-    if problem.is_system:
-        return (
-            "Some roots are not isolated: they fill a curve or a surface, and a few representatives count as "
-            "degenerate. If a total is conserved, use it to eliminate one unknown, with its equation."
-        )
-    return (
-        "Some stationary points are not isolated: f is flat along a curve or a surface, and a few "
-        "representatives count as degenerate. If that is a symmetry, declare it, or fix a parameter with equal bounds."
-    )
 
 
 def _on_the_runs(
@@ -151,7 +139,7 @@ def _is_global(task: Task[Options], state: SearchState) -> bool:
     Under constraints, a feasible place that is as good must be shown to exist.
     """
     proof, points, goal = state.attempt.proof, state.catalogue.points, task.goal
-    if not (goal.optimum and proof.examined and points.size):
+    if not (isinstance(goal, Optima) and proof.examined and points.size):
         return False
     best = take(points, [points.value.argmin()])
     x, value = best.x[0], float(best.value[0])
@@ -174,7 +162,7 @@ def weigh(
     if not proof.is_explained:
         # A kink or a pole may be an optimum, but it is neither stationary nor a root.
         suspects = on_the_unconfirmed(task, state).items()
-        doubts += [text for why, text in suspects if task.goal.optimum or why != Verdict.ROUGH]
+        doubts += [text for why, text in suspects if task.goal.descends or why != Verdict.ROUGH]
     if not proof.is_tight:
         doubts += on_a_better_end(task, state)
     return Claims(

@@ -66,7 +66,7 @@ def _starts(
         starts = stack_rows([leaps, starts])
     if not state.rounds:
         starts = explorer.first(survey, random, task.x0, starts)
-    if not task.goal.optimum:
+    if not task.goal.descends:
         starts = stack_rows(
             [starts, starts_by_faces(task.problem, survey, random, count // _PER_FACE_RUN)]
         )
@@ -90,7 +90,7 @@ def explore(task: Task[Options], survey: Survey, state: SearchState) -> SearchSt
         problem, goal, starts, points, most, 0 if state.rounds else len(task.x0)
     )
     runs = len(starts.x) if most else len(ends.x)
-    if goal.optimum:
+    if goal.descends:
         ends = _see_through(problem, state.catalogue, ends)
     parents, room = _padded(parents[places], len(ends.x)), task.options.max_points
     catalogue = absorb(problem, survey, goal, state.catalogue, ends, parents=parents, capacity=room)

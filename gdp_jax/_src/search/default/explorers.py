@@ -10,8 +10,8 @@ from gdp_jax._src.base.shapes import PerRow, Rows
 from gdp_jax._src.model.problem import Problem
 from gdp_jax._src.points.catalogue import clusters, jumps
 from gdp_jax._src.points.catalogue.goals import Goal
-from gdp_jax._src.points.solvers.runs import FINE_RADIUS, FRESH_RADIUS, Starts
-from gdp_jax._src.points.survey.survey import Survey, scatter
+from gdp_jax._src.points.solvers.runs import FINE_RADIUS, FRESH_RADIUS, Starts, nearest
+from gdp_jax._src.points.survey.survey import Survey
 from gdp_jax._src.points.verification.points import Points
 from gdp_jax._src.proof.provers import boxes
 from gdp_jax._src.search.default.state import SearchState
@@ -19,13 +19,8 @@ from gdp_jax._src.search.driver.task import Task
 
 _STEEPEST = 4
 """So many of the survey's steepest points are starts, as they may lie on the walls of narrow wells."""
-_MOST_FOR_CORNERS = 5
-"""Up to this dimension, a search for optima starts from every corner."""
 _BY_A_DEGENERATE_POINT = 8
 """Boxes within so many of its errors are unresolved because of it, and runs from them would only find rounding."""
-_FLAT_EVERY, _FLAT_ABOVE = 4, 2
-"""In a system of more unknowns than the second, one in so many fresh starts has them all at one share of their
-ranges. Networks and grids tie neighbours so tightly that Newton's method fails from rough starts."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,13 +41,9 @@ class BoxExplorer:
         box, goal = self.problem.box, self.goal
         steepest = np.argsort(-np.abs(survey.gradient).max(axis=1))[:_STEEPEST]
         extremes = survey.x[np.concatenate([np.argsort(survey.value)[[0, -1]], steepest])]
-        extremes = np.repeat(extremes, 2, axis=0)
-        if goal.optimum and box.dimension <= _MOST_FOR_CORNERS:
-            # An optimum at a corner can have a basin too small for any random start.
-            corners = box.from_unit(np.array(list(np.ndindex((2,) * box.dimension))))
-            extremes = np.concatenate([extremes, corners])
+        extremes = np.concatenate([np.repeat(extremes, 2, axis=0), goal.landmarks(box)])
         # The user's points get a run to whatever is nearest, as well as one aimed at the goal.
-        own = [goal.nearest(given, FINE_RADIUS), goal.aim(random, given, FINE_RADIUS)]
+        own = [nearest(self.problem, given, FINE_RADIUS), goal.aim(random, given, FINE_RADIUS)]
         return stack_rows([*own, fresh, goal.aim(random, extremes, FINE_RADIUS)])
 
     def fresh(self, state: SearchState, random: np.random.Generator, count: int) -> Starts:
@@ -63,10 +54,8 @@ class BoxExplorer:
             state.attempt.proof,
             state.catalogue.points,
         )
-        x, radius, left = scatter(box, random, count), np.full(count, FRESH_RADIUS), proof.left
-        if problem.is_system and box.dimension > _FLAT_ABOVE:
-            flat = x[1::_FLAT_EVERY]
-            flat[:] = box.from_unit(random.random((len(flat), 1)))
+        x = self.goal.fresh(box, random, count)
+        radius, left = np.full(count, FRESH_RADIUS), proof.left
         for place, error in zip(*take((points.x, points.radius), points.nullity > 0), strict=True):
             gaps = np.abs(boxes.centres(left.corners) - place) / box.width
             left = take(left, (gaps > _BY_A_DEGENERATE_POINT * error).any(axis=1))
@@ -97,7 +86,7 @@ class ClusterExplorer(BoxExplorer):
         self, survey: Survey, random: np.random.Generator, given: Rows, fresh: Starts
     ) -> Starts:
         """The survey's extremes are left out, as particles collide there."""
-        return stack_rows([self.goal.nearest(given, FINE_RADIUS), fresh])
+        return stack_rows([nearest(self.problem, given, FINE_RADIUS), fresh])
 
     def fresh(self, state: SearchState, random: np.random.Generator, count: int) -> Starts:
         return clusters.fresh(self.problem, self.goal, random, state.catalogue.points, count)

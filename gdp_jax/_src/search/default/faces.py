@@ -33,7 +33,7 @@ def _warped_runs(problem: Problem, starts: Rows, sides: Rows, is_deep: PerRow) -
     # A face that is very near to zero, and not at it, says how small a distance can matter.
     own = _BELOW_THE_FACE * np.abs(np.where(sides > 0, box.upper, box.lower)) / box.width
     # A system has no second derivatives to overflow.
-    deepest = float(np.finfo(box.lower.dtype).tiny) ** (_DEEP * (1 + problem.is_system))
+    deepest = float(np.finfo(box.lower.dtype).tiny) ** (_DEEP * (2 - problem.field.order))
     own = np.where(own > 0, own, np.where(is_deep[:, None], deepest, 1))
     decades = -np.log(np.minimum(problem.eps**_NEAREST, own))
 
@@ -46,19 +46,16 @@ def _warped_runs(problem: Problem, starts: Rows, sides: Rows, is_deep: PerRow) -
     def answer(runs: PerRow, unit: Rows) -> Derivatives:
         x, rate = place(runs, unit)
         value, gradient, hessian = problem.evaluate(x)
-        if problem.is_system:
-            return Derivatives(unit, value, gradient, hessian * rate[:, None])
-        bend = np.where(sides[runs] == 0, 0, -decades[runs] * rate * gradient)
-        hessian = rate[:, :, None] * hessian * rate[:, None] + bend[:, None] * np.eye(d)
-        return Derivatives(unit, value, rate * gradient, hessian)
+        bend = np.where(sides[runs] == 0, 0, -decades[runs] * rate)
+        return Derivatives(unit, value, *problem.field.warped(gradient, hessian, rate, bend))
 
     lower, upper = walls = problem.real([np.zeros(d), np.ones(d)])
     cube = Frame(lower, upper, walls, lower, [], problem.real(1), problem.real(problem.eps))
-    cube = cube._replace(scales=problem.frame.scales).without_data()
+    cube = cube._replace(field=problem.field).without_data()
     table = pool.table_of(
         problem.real(starts), *Starts.at(starts, newton.ANY, 1, _FIRST_RADIUS)[1:]
     )
-    first = newton.begin(pool.trials_of(table), problem.is_system)
+    first = newton.begin(pool.trials_of(table), problem.field)
     loop = HostLoop(problem, newton.STEPPER, (cube, np.int32(_ITERATIONS)), first)
     ends = loop.run(_ITERATIONS, answer=answer)
     arrived = np.flatnonzero(ends.length < _ARRIVED)

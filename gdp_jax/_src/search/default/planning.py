@@ -53,7 +53,7 @@ def plan(task: Task[Options], state: SearchState) -> Round:
     """While points keep coming, rounds grow. After that, one round does all the work that remains."""
     problem, remaining = task.problem, stopping.remaining_work(task, state)
     least, weights = effort.least_round(problem), _weights(task.goal, state)
-    if problem.is_system and not state.rounds:
+    if task.goal.proves_first and not state.rounds:
         return Round(least // _BEFORE_A_PROOF + 1, weights)
     # Two more, as the share of jumps is rounded down.
     for_jumps = remaining.jumps.sum() / JUMPING + 2
@@ -62,6 +62,6 @@ def plan(task: Task[Options], state: SearchState) -> Round:
         weights = remaining.jumps + (runs - for_jumps + 1) * JUMPING * weights
     else:
         # The search for an optimum gains from every chance to turn to the best points.
-        ahead = 0 if task.goal.optimum else min(_PAID_AHEAD * for_jumps, state.runs)
+        ahead = 0 if task.goal.descends else min(_PAID_AHEAD * for_jumps, state.runs)
         runs = max(state.runs * _GROWTH, ahead, least)
     return Round(int(min(runs, effort.largest_round(problem))), weights)

@@ -5,7 +5,7 @@ import numpy as np
 from gdp_jax._src.base.numerics import put, stack_rows, take
 from gdp_jax._src.base.shapes import PerRowBools
 from gdp_jax._src.points.catalogue.catalogue import with_points, without
-from gdp_jax._src.points.solvers.runs import FINE_RADIUS, RUN_COST, polish
+from gdp_jax._src.points.solvers.runs import FINE_RADIUS, RUN_COST, nearest, polish
 from gdp_jax._src.points.survey.survey import Survey
 from gdp_jax._src.points.verification import examine
 from gdp_jax._src.points.verification.points import Points
@@ -36,15 +36,15 @@ def resumed(task: Task[Options], state: SearchState) -> SearchState:
 
 def repolished(task: Task[Options], survey: Survey, state: SearchState) -> SearchState:
     """A state from an earlier release, whose proof may have listed a point before reaching it."""
-    problem, points, optimum = task.problem, state.catalogue.points, task.goal.optimum
+    problem, points = task.problem, state.catalogue.points
     rows = np.flatnonzero(
         (points.nullity == 0) & (points.radius.max(axis=1) > problem.tolerances.converged)
     )
     rows = rows[: problem.meter.affordable(len(rows), 2 * (RUN_COST + examine.EVALUATIONS))]
     if not len(rows):
         return state
-    ends = polish(problem, task.goal.nearest(points.x[rows], FINE_RADIUS))
-    found = problem.team.spread(lambda x: examine.examine(problem, survey, x, optimum), ends.x)
+    ends = polish(problem, nearest(problem, points.x[rows], FINE_RADIUS))
+    found = problem.team.spread(lambda x: examine.examine(problem, survey, x), ends.x)
     is_same = problem.space.meets(ends.x, found.points.radius, points.x[rows], points.radius[rows])
     rows, better = take((rows, found.points), is_same & (found.verdict == examine.Verdict.REGULAR))
     points = put(points, rows, better._replace(hits=points.hits[rows], jumps=points.jumps[rows]))
@@ -63,10 +63,8 @@ def audited(
     problem, proof, box = task.problem, state.attempt.proof, task.problem.box
     if not proof.examined:
         return state
-    fault = (
-        audit.against_values(problem, survey, proof, lowest_seen(survey, state))
-        if task.goal.optimum
-        else ""
+    fault = audit.against_values(
+        problem, survey, task.goal.floor(proof.floor), lowest_seen(survey, state)
     )
     if not fault and (final or proof.leaves_little(box)):
         points = state.catalogue.points
@@ -86,9 +84,7 @@ def audited(
 def _refuted(task: Task[Options], survey: Survey, points: Points, rows: PerRowBools) -> PerRowBools:
     if not rows.any():
         return rows
-    return put(
-        rows, rows, audit.refuted(task.problem.alone(), task.goal, survey, take(points, rows))
-    )
+    return put(rows, rows, audit.refuted(task.problem.alone(), survey, take(points, rows)))
 
 
 def without_refuted(task: Task[Options], survey: Survey, state: SearchState) -> SearchState:
@@ -129,7 +125,7 @@ def prove(task: Task[Options], survey: Survey, state: SearchState) -> SearchStat
     proved, known = attempt.proof.proved, len(state.attempt.proof.proved.x)
     if len(proved.x) > known:
         points, new = standing.adopt(
-            problem, survey, goal, catalogue.points, take(proved, slice(known, None))
+            problem, survey, catalogue.points, take(proved, slice(known, None))
         )
         proof = attempt.proof._replace(proved=stack_rows([take(proved, slice(known)), new]))
         attempt = attempt._replace(proof=proof)

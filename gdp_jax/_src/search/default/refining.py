@@ -63,7 +63,7 @@ def _is_brief(options: Options) -> bool:
 
 def compile_ahead(task: Task[Options], state: SearchState) -> None:
     """Let a spare core compile the moves, if they are still to come."""
-    will_refine = not (state.refined or task.problem.is_system) and _particles(task, 0)
+    will_refine = not (state.refined or task.goal.proves_first) and _particles(task, 0)
     if will_refine and task.problem.has_cheap_hessians and not task.options.gp:
         populations.compile_ahead(task.problem, _is_brief(task.options))
 

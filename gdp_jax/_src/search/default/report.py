@@ -49,7 +49,7 @@ def _on_the_best(task: Task[Options], points: Points, floor: float, is_global: b
 def _on_the_points(task: Task[Options], points: Points) -> list[str]:
     wanted, notes = task.goal.wants(points), []
     if not points.isolated[~(points.value > task.goal.ceiling(points))].all():
-        notes.append(claims.continuum(task.problem))
+        notes.append(task.problem.field.continuum)
     blurred = wanted & points.isolated & (points.radius.max(axis=1) > claims.BLURRED)
     if blurred.any():
         notes.append(
@@ -63,7 +63,7 @@ def _unlisted(task: Task[Options], state: SearchState) -> Rows:
     """The unconfirmed ends that beat every optimum; or, of other points, the kinks and the near misses."""
     problem, ends = task.problem, stopping.unconfirmed_ends(task, state)
     is_at_rest = np.isin(ends.verdict, [Verdict.ROUGH, Verdict.UNSETTLED])
-    x = stopping.better_unconfirmed(task, state).x if task.goal.optimum else ends.x[is_at_rest]
+    x = stopping.better_unconfirmed(task, state).x if task.goal.descends else ends.x[is_at_rest]
     return x[apart(problem.space, x, problem.tolerances.coarse)]
 
 
@@ -77,7 +77,6 @@ def _on_hidden_symmetry(task: Task[Options], state: SearchState, status: Ending)
     is_suspect = is_tied.any() or points.nullity.any()
     if (
         problem.space.symmetry
-        or problem.is_system
         or problem.evaluator.calls_python
         or status == Ending.INTERRUPTED
         or not is_suspect
@@ -88,7 +87,7 @@ def _on_hidden_symmetry(task: Task[Options], state: SearchState, status: Ending)
 
 def _by_differences(problem: Problem, points: Points) -> tuple[Points, list[str]]:
     """For a NumPy function with no gradient: the points with the error that this adds, and a notice."""
-    if not problem.bridge or problem.bridge.has_gradient or problem.is_system or not points.size:
+    if not problem.bridge or problem.bridge.has_exact_field or not points.size:
         return points, []
     points = points._replace(
         radius=points.radius + problem.bridge.errors(points.x) / problem.box.width
@@ -122,7 +121,7 @@ def report(
     proof, wanted = stopping.assess(task, state), task.goal.wants(points)
     proved, is_global, doubts = claims.weigh(task, survey, state, status, proof)
     points, accuracy = _by_differences(problem, points)
-    if task.goal.optimum and problem.space.inequalities:  # Any way down from these is infeasible.
+    if problem.walls_hold and problem.space.inequalities:  # Any way down from these is infeasible.
         points = points._replace(index=0 * points.index)
     # A certificate may be of the copy on a periodic coordinate's upper face.
     points = points._replace(x=problem.space.settle(points.x))
@@ -161,7 +160,7 @@ def report(
         is_global=is_global,
         unique=proof.unique[wanted],
         unresolved=problem.box.embed(proof.unresolved),
-        bound=problem.sign * (floor if task.goal.optimum else -np.inf),
+        bound=problem.sign * task.goal.floor(floor),
         stages=state.stages,
         chains=state.chains,
         **geometry(problem, take(points, wanted)),

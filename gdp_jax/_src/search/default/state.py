@@ -82,9 +82,7 @@ def record(
     lowest = float(
         np.concatenate([catalogue.points.value, catalogue.unconfirmed.value]).min(initial=np.inf)
     )
-    is_lower = (
-        task.goal.optimum and lowest + problem.tolerances.distinct * abs(lowest) < state.lowest
-    )
+    is_lower = task.goal.improves(lowest + problem.tolerances.distinct * abs(lowest), state.lowest)
     found, none = (
         int(task.goal.wants(catalogue.points).sum()),
         problem.box.embed(catalogue.points.x[:0]),

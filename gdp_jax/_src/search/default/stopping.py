@@ -78,7 +78,7 @@ def _patience(task: Task[Options], state: SearchState) -> float:
 def _is_settled(task: Task[Options], state: SearchState) -> bool:
     """Whether nothing suggests that points are left. An empty list does."""
     # Descents always end somewhere, so more of them would not fill a list of optima.
-    has_any = task.goal.optimum or task.goal.wants(state.catalogue.points).any()
+    has_any = task.goal.descends or task.goal.wants(state.catalogue.points).any()
     is_often_reached = has_any and (hits(task, state) >= _ENOUGH_HITS).all()
     return bool(is_often_reached and not count_is_higher(task, state) and not state.contradicted)
 
@@ -90,7 +90,7 @@ def _is_unanimous(task: Task[Options], state: SearchState) -> bool:
         return False
     is_alone = (
         not len(unconfirmed.x)
-        or not task.goal.optimum
+        or not task.goal.descends
         and (unconfirmed.verdict == Verdict.SLOPED).all()
     )
     return bool(is_alone) and effort.work(task.problem, state.totals) > _UNANIMOUS_WORK
@@ -139,7 +139,7 @@ def _status_of_runs(task: Task[Options], state: SearchState) -> Ending | None:
     """Why more runs would be in vain or too costly, if so."""
     problem, options, owed = task.problem, task.options, remaining_work(task, state)
     base = effort.base_runs(problem)
-    spent = effort.work(problem, state.totals, task.goal.optimum) / effort.limit(problem)
+    spent = effort.work(problem, state.totals, task.goal.descends) / effort.limit(problem)
     is_paid = owed.is_all and not owed.runs and not owed.jumps.any()
     is_hopeless = state.runs - state.last_new >= _EXTRA_PATIENCE * _patience(task, state)
     if state.refined and (is_paid or is_hopeless) and not state.catalogue.overflow:
@@ -147,13 +147,13 @@ def _status_of_runs(task: Task[Options], state: SearchState) -> Ending | None:
     best_stands = state.runs >= _STANDS_SHARE * state.last_lower + max(
         _STANDS_ROUNDS * base, _STANDS_RUNS
     )
-    if state.catalogue.overflow and (best_stands or not task.goal.optimum):
+    if state.catalogue.overflow and (best_stands or not task.goal.descends):
         return Ending.FULL
     if problem.meter.remaining() < RUN_COST:
         return Ending.EVALUATIONS
     if options.max_evaluations is None and options.max_seconds is None:
         # A crowded search is worth going on with for as long as its best value keeps falling.
-        crowded = task.goal.optimum and state.is_crowded
+        crowded = task.goal.descends and state.is_crowded
         if crowded and best_stands and spent > _CROWDED_EFFORT[0]:
             return Ending.CROWDED
         if spent > (_CROWDED_EFFORT[1] if crowded else 1) and state.rounds >= _FEWEST_ROUNDS:
@@ -174,4 +174,4 @@ def better_unconfirmed(task: Task[Options], state: SearchState) -> Unconfirmed:
         state.catalogue.unconfirmed,
     )
     margin = task.problem.tolerances.agreement * np.abs(unconfirmed.value)
-    return take(unconfirmed, task.goal.optimum & (unconfirmed.value + margin < best))
+    return take(unconfirmed, task.goal.improves(unconfirmed.value + margin, best))

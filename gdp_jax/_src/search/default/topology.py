@@ -133,7 +133,7 @@ def reconcile(task: Task[Options], survey: Survey, catalogue: Catalogue) -> tupl
     problem, goal, points = task.problem, task.goal, catalogue.points
     is_partial = catalogue.overflow or (~goal.wants(points)).sum() >= STEPPING_STONES
     is_plain = not (problem.space.symmetry or problem.space.on_manifold)
-    if goal.optimum or is_partial or not is_plain or not points.isolated.all():
+    if problem.walls_hold or is_partial or not is_plain or not points.isolated.all():
         return catalogue, False
     if problem.dimension == 1:
         return _mend_line(task, survey, catalogue)

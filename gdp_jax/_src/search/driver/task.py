@@ -14,9 +14,10 @@ from gdp_jax._src.model.problem import Box, Problem
 from gdp_jax._src.model.problem.box import check_labels
 from gdp_jax._src.model.problem.precision import in_precision
 from gdp_jax._src.model.problem.space import Space
-from gdp_jax._src.points.catalogue.goals import ClusterGoal, Goal, Optima, Roots
+from gdp_jax._src.points.catalogue.goals import Goal
 from gdp_jax._src.proof.provers.attempt import check_rules
 from gdp_jax._src.proof.provers.feasibility import feasible_places
+from gdp_jax._src.search.driver.question import STATIONARY_POINTS, Question
 from gdp_jax._src.search.results.archive import Path
 from gdp_jax._src.search.results.checkpoint import (
     Checkpoint,
@@ -72,18 +73,20 @@ def _budgets(options: object) -> dict[str, Json]:
     return {name: getattr(options, name, None) for name in ("max_evaluations", "max_seconds")}
 
 
-def _checked(method: str, call: Call, options: object, team: Team) -> tuple[Problem, Goal, Rows]:
-    sign, optimum = -1 if method == "maximize" else 1, method in ("minimize", "maximize")
+def _checked(
+    question: Question, call: Call, options: object, team: Team
+) -> tuple[Problem, Goal, Rows]:
     problem = Problem.create(
         call.f,
         call.lower,
         call.upper,
         call.args,
         call.key,
-        sign=sign,
+        sign=question.sign,
         team=team,
         make_space=call.space,
-        is_system=method == "roots",
+        sort=question.sort,
+        walls_hold=question.walls_hold,
         **_budgets(options),
     )
     x0 = problem.box.points("x0", call.x0)
@@ -91,27 +94,24 @@ def _checked(method: str, call: Call, options: object, team: Team) -> tuple[Prob
     checks.check_population(
         "particles", getattr(options, "particles", None) or 0, problem.dimension
     )
-    problem, x0 = restricted(problem, call.args, optimum, x0, feasible_places)
-    # A straight line of particles has one direction more than any other cluster.
-    is_cluster = problem.space.cluster_shape is not None
-    most = problem.space.dimension + is_cluster
-    sort = Optima if optimum else ClusterGoal if is_cluster else Goal
-    if problem.is_system:  # Stability plays no part in finding a root, so the kind is chosen last.
-        checks.check_kind(call.kind, most, checks.ROOT_KINDS)
-        goal: Goal = Roots("all", most)
-    else:
-        goal = sort(checks.check_kind(call.kind, most), problem.space.dimension)
-    if call.within is not None:
-        checks.check_not_negative("within", call.within)
-        goal = Optima(goal.kind, goal.dimension, float(call.within))
+    question.check(problem)
+    problem, x0 = restricted(problem, call.args, x0, feasible_places)
+    goal = question.goal(problem, call.kind, call.within)
     if getattr(options, "proof", None):
         with own_settings():
-            check_rules(problem, optimum)
+            check_rules(problem)
     return problem, goal, x0
 
 
 def set_up(
-    method: str, call: Call, options: T | None, defaults: T, *, sharded: bool = False, **more: Json
+    method: str,
+    call: Call,
+    options: T | None,
+    defaults: T,
+    question: Question = STATIONARY_POINTS,
+    *,
+    sharded: bool = False,
+    **more: Json,
 ) -> Task[T]:
     """The task for a call. A `sharded` checkpoint is one file for each rank.
 
@@ -128,7 +128,7 @@ def set_up(
         checks.check_type("options", chosen, type(defaults))
         return in_precision(
             getattr(chosen, "dtype", None) or earlier,
-            lambda: _checked(method, call, chosen, team),
+            lambda: _checked(question, call, chosen, team),
             lambda made: made[0],
         )
 

@@ -22,6 +22,7 @@ from gdp_jax._src.base.shapes import (
     Scalars,
     Vectors,
 )
+from gdp_jax._src.model.problem.system import System
 from gdp_jax._src.points.catalogue.goals import Goal, Roots
 from gdp_jax._src.points.solvers import newton
 from gdp_jax._src.points.solvers.runs import FRESH_RADIUS
@@ -106,8 +107,7 @@ def _wanted(problem: Traced, goal: Goal, ends: newton.Arrival) -> _Catalogue:
         ends.is_regular & (ends.length < problem.frame.tolerances.half_precision) & problem.is_sound
     )
     is_point &= ends.index == goal.kind if isinstance(goal.kind, int) else is_kind[goal.kind]
-    cost = -ends.value if goal.kind == "maximum" else ends.value
-    cost += ends.x[:, 0] if problem.frame.is_system else 0  # Roots have no values to be ranked by.
+    cost = goal.rank(ends.x, ends.value)
     return _Catalogue(ends.x, jnp.where(is_point, cost, jnp.inf), ends.index)
 
 
@@ -173,13 +173,20 @@ def _contradicts(state: _Rounds, degree: Number) -> BoolScalar:
 def _found(problem: Traced, state: _Rounds) -> Found:
     valid = jnp.isfinite(state.table.cost)
     x, fun = jax.vmap(problem.as_point)(state.table.x, valid)
-    index = state.table.index
-    if problem.frame.is_system:
-        fun = jnp.linalg.norm(jax.lax.stop_gradient(fun) * problem.free, axis=1)
-        values = jax.vmap(problem.eigenvalues)(state.table.x)
-        index = (values.real > problem.frame.tolerances.half_precision * abs(values.imag)).sum(
-            1, jnp.int32
-        )
+    return _table(problem, state, x, fun, state.table.index)
+
+
+def _equilibria(problem: Traced, state: _Rounds) -> Found:
+    """Roots, with the norm of F and the number of eigenvalues that have a positive real part."""
+    x, field = jax.vmap(problem.as_point)(state.table.x, jnp.isfinite(state.table.cost))
+    norm = jnp.linalg.norm(jax.lax.stop_gradient(field) * problem.free, axis=1)
+    values = jax.vmap(problem.eigenvalues)(state.table.x)
+    grows = values.real > problem.frame.tolerances.half_precision * abs(values.imag)
+    return _table(problem, state, x, norm, grows.sum(1, jnp.int32))
+
+
+def _table(problem: Traced, state: _Rounds, x: Array, fun: Array, index: Array) -> Found:
+    valid = jnp.isfinite(state.table.cost)
     first_x, first_fun = jax.lax.stop_gradient((x[0], jnp.where(valid[0], fun[0], jnp.nan)))
     return Found(
         x=problem.layout.unflatten(jnp.where(valid[:, None], x, first_x)),
@@ -200,7 +207,7 @@ def _search(
     rounds: int,
     patience: int,
     iterations: int,
-) -> Found:
+) -> _Rounds:
     checks.check_integer("capacity", capacity, 1, _MOST_RUNS)
     runs = max(capacity, _FEWEST_RUNS) if runs is None else runs
     checks.check_integer("runs", runs, 1, _MOST_RUNS)
@@ -211,12 +218,11 @@ def _search(
     empty = _Catalogue(centre, jnp.full(capacity, jnp.inf, float), jnp.zeros(capacity, jnp.int32))
     # A filter on the kind leaves out points that the sum needs.
     degree = _degree(jax.random.fold_in(seed, rounds), problem) if goal.kind == "all" else jnp.nan
-    state = jax.lax.while_loop(
+    return jax.lax.while_loop(
         lambda s: (s.rounds < rounds) & ((s.quiet < patience) | _contradicts(s, degree)),
         lambda s: _round(jax.random.fold_in(seed, s.rounds), s, problem, goal, runs, iterations),
         _Rounds(empty, jnp.bool_(False), jnp.int32(0), jnp.int32(0)),
     )
-    return _found(problem, state)
 
 
 @as_one_program
@@ -262,7 +268,8 @@ def find(
     goal = Goal(checks.check_kind(kind, problem.dimension), problem.dimension)
     if goal.kind == "degenerate":
         raise ValueError("pure.find lists regular points only: use gdp_jax.find for the degenerate")
-    return _search(problem, goal, key, capacity, runs, rounds, patience, iterations)
+    state = _search(problem, goal, key, capacity, runs, rounds, patience, iterations)
+    return _found(problem, state)
 
 
 @as_one_program
@@ -289,6 +296,7 @@ def roots(
     >>> round(float(jax.grad(largest)(4.0)), 6)
     0.25
     """
-    problem = Traced(f, lower, upper, args, is_system=True)
+    problem = Traced(f, lower, upper, args, System)
     goal = Roots("all", problem.dimension)
-    return _search(problem, goal, key, capacity, runs, rounds, patience, iterations)
+    state = _search(problem, goal, key, capacity, runs, rounds, patience, iterations)
+    return _equilibria(problem, state)

@@ -12,7 +12,7 @@ from jax import Array
 from gdp_jax._src.base import checks
 from gdp_jax._src.base.designs import unit_design
 from gdp_jax._src.base.hardware import Hardware
-from gdp_jax._src.base.numerics import full_precision, select, symmetrised
+from gdp_jax._src.base.numerics import full_precision, select
 from gdp_jax._src.base.shapes import (
     Arguments,
     BoolScalar,
@@ -27,12 +27,11 @@ from gdp_jax._src.base.shapes import (
     Vectors,
 )
 from gdp_jax._src.model.implicit import as_root
-from gdp_jax._src.model.problem import Box, Frame
+from gdp_jax._src.model.problem import Box, Frame, Objective
 from gdp_jax._src.model.problem.box import Layout, is_array
 from gdp_jax._src.model.problem.evaluator import Derivatives, Query
 from gdp_jax._src.model.problem.objective import with_gradient, with_hessian
-from gdp_jax._src.model.problem.system import equations
-from gdp_jax._src.model.problem.tracing import check_call, scalar
+from gdp_jax._src.model.problem.tracing import check_call
 from gdp_jax._src.model.programs import inspection
 from gdp_jax._src.model.programs.inline import as_read
 from gdp_jax._src.points.catalogue.goals import Goal
@@ -109,7 +108,12 @@ class Traced:
     """
 
     def __init__(
-        self, f: Function, lower: Point, upper: Point, args: Arguments, is_system: bool = False
+        self,
+        f: Function,
+        lower: Point,
+        upper: Point,
+        args: Arguments,
+        sort: type[Objective] = Objective,
     ) -> None:
         check_call(f, args)
         given = lower, upper
@@ -118,11 +122,11 @@ class Traced:
         self.is_sound = ((lower <= upper) & jnp.isfinite(upper - lower)).all()
         """False if traced bounds turn out to be reversed or infinite."""
         frame = Frame.of(lower, jnp.where(self.free, upper, lower + 1 + jnp.abs(lower)))
-        scales = jnp.ones_like(lower) if is_system else None
-        self.frame = frame._replace(walls=jnp.stack([lower, upper]), scales=scales)
+        self.frame = frame._replace(walls=jnp.stack([lower, upper]), field=sort.field)
+        self._mode = sort.choices[0][0]
         # Whatever f captures that is being differentiated becomes an argument.
         flat = as_read(
-            functools.partial(equations if is_system else scalar, f, self.layout, args),
+            functools.partial(sort.flat, f, self.layout, args),
             lower,
             _known_fixed(*given),
         )
@@ -131,8 +135,7 @@ class Traced:
         self._gradient = self._with_data(stopped)
 
     def _with_data(self, data: list[Array]) -> Callable[[Frame, Vector], tuple[Scalar, Vector]]:
-        mode = "given" if self.frame.is_system else "reverse"
-        return with_gradient(lambda _, x: self._f(x, *data), mode)
+        return with_gradient(lambda _, x: self._f(x, *data), self._mode)
 
     @functools.cached_property
     def _lane_bytes(self) -> int:
@@ -149,7 +152,7 @@ class Traced:
         """The value, and the gradient and the Hessian in units of the box."""
         value, gradient, hessian = with_hessian(self.gradient, "forward")(frame, x)
         hessian = jnp.where(self.free, hessian * frame.width, 0)
-        return value, gradient, hessian if frame.is_system else symmetrised(hessian)
+        return value, gradient, frame.field.tidied(hessian)
 
     def evaluate(self, query: Query) -> Derivatives:
         """A fixed coordinate curves up more steeply than any other, so that no run climbs it."""

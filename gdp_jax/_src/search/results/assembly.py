@@ -32,10 +32,8 @@ _BATCH = 256
 def _landscape(problem: Problem, vectors: np.ndarray) -> np.ndarray:
     x = problem.real(vectors[:, problem.box.free])
     with problem.settings():
-        if problem.is_system:
-            return problem.alone().equations(x)[0]
         value = functools.partial(problem.objective.value, problem.frame)
-        return problem.sign * np.asarray(jax.lax.map(value, x, batch_size=_BATCH))
+        return np.asarray(jax.lax.map(value, x, batch_size=_BATCH) / problem.frame.factor)
 
 
 def _infeasible(problem: Problem, vectors: np.ndarray) -> np.ndarray:

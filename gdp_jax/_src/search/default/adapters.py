@@ -1,0 +1,54 @@
+"""Turn optima and roots into the engine's problem, and its result back."""
+
+import dataclasses
+
+from gdp_jax._src.base import checks
+from gdp_jax._src.model.problem import Objective, Problem
+from gdp_jax._src.model.problem.system import System
+from gdp_jax._src.points.catalogue.goals import Goal, Optima, Roots
+from gdp_jax._src.points.survey.survey import Survey
+from gdp_jax._src.search.default.equilibria import as_equilibria
+from gdp_jax._src.search.driver.question import STATIONARY_POINTS, Question
+from gdp_jax._src.search.results.result import Result
+
+
+@dataclasses.dataclass(frozen=True)
+class LocalOptima(Question):
+    """The minima of `sign * f`: zeros of its gradient, or places where it presses on a wall."""
+
+    walls_hold: bool = True
+
+    def goal(self, problem: Problem, kind: str | int, within: float | None) -> Goal:
+        if within is None:
+            return Optima(0, problem.space.dimension)
+        checks.check_not_negative("within", within)
+        return Optima(0, problem.space.dimension, float(within))
+
+
+@dataclasses.dataclass(frozen=True)
+class SystemRoots(Question):
+    """The roots of F. Stability plays no part in finding one, so the kind is chosen last."""
+
+    sort: type[Objective] = System
+
+    def check(self, problem: Problem) -> None:
+        if problem.space.on_manifold:
+            raise ValueError(
+                "roots takes Periodic, Permutation and Finite, but not Rigid: fix the position and the "
+                "orientation with equal bounds"
+            )
+
+    def goal(self, problem: Problem, kind: str | int, within: float | None) -> Goal:
+        checks.check_kind(kind, problem.space.dimension, checks.ROOT_KINDS)
+        return Roots("all", problem.space.dimension)
+
+    def answer(self, problem: Problem, survey: Survey, result: Result, kind: str | int) -> Result:
+        return as_equilibria(problem, survey, result, kind)
+
+
+QUESTIONS = {
+    "find": STATIONARY_POINTS,
+    "minimize": LocalOptima(),
+    "maximize": LocalOptima(sign=-1),
+    "roots": SystemRoots(),
+}
