@@ -68,12 +68,14 @@ def entry(name, item):
     node = ast.parse(inspect.getsource(inspect.unwrap(item))).body[0]
     if isinstance(node, ast.FunctionDef):
         return [signature(node, name), prose(ast.get_docstring(node))]
-    bases = [base.__name__ for base in item.__bases__ if base.__module__.startswith("gdp_jax")]
-    parts = [
-        prose(ast.get_docstring(node)),
-        *(f"It extends `{base}`." for base in bases),
-        "\n".join(fields(node)),
-    ]
+    parts = [prose(ast.get_docstring(node))]
+    for base in (base for base in item.__bases__ if base.__module__.startswith("gdp_jax")):
+        if base.__name__.endswith("Fields"):
+            group = ast.parse(inspect.getsource(base)).body[0]
+            parts += [base.__doc__, "\n".join(fields(group))]
+        else:
+            parts.append(f"It extends `{base.__name__}`.")
+    parts.append("\n".join(fields(node)))
     for method in (part for part in node.body if isinstance(part, ast.FunctionDef)):
         if method.name == "__init__":
             parts += [signature(method, name), prose(ast.get_docstring(method))]
@@ -88,12 +90,9 @@ def entry(name, item):
 
 
 def public_names(module):
-    own = (
-        n for n, item in vars(module).items() if getattr(item, "__module__", "") == module.__name__
-    )
-    names = getattr(module, "__all__", None) or [name for name in own if not name.startswith("_")]
     return sorted(
-        (name for name in names if not inspect.ismodule(getattr(module, name))), key=str.swapcase
+        (name for name in module.__all__ if not inspect.ismodule(getattr(module, name))),
+        key=str.swapcase,
     )
 
 

@@ -10,6 +10,7 @@ from gdp_jax._src.analyses.network.connect import connect
 from gdp_jax._src.analyses.network.network import Network, Route
 from gdp_jax._src.analyses.posterior.record import Posterior
 from gdp_jax._src.analyses.posterior.sample import sample
+from gdp_jax._src.front import drawing as _drawing  # noqa: F401  It registers the pictures.
 from gdp_jax._src.front.files import load
 from gdp_jax._src.front.numpyro_models import NumPyroModel, from_numpyro
 from gdp_jax._src.model.implicit import follow

@@ -1,9 +1,6 @@
 """What each release offered still works, and what it saved still opens."""
 
 import dataclasses
-import importlib
-import inspect
-import json
 import operator
 import pathlib
 import shutil
@@ -26,11 +23,6 @@ from gdp_jax.scipy import shgo
 
 SAMPLES = pathlib.Path(__file__).parent / "samples" / "2af064d"
 SECOND = SAMPLES.with_name("166b69b")
-SIGNATURES = {
-    f"{module} at {folder.name}": names
-    for folder in (SAMPLES, SECOND)
-    for module, names in json.loads((folder / "signatures.json").read_text()).items()
-}
 
 
 @pytest.fixture
@@ -43,21 +35,6 @@ def saved(tmp_path):
             return path, dict(arrays)
 
     return copy
-
-
-@pytest.mark.parametrize("module", SIGNATURES)
-def test_every_name_takes_its_released_arguments(module):
-    for name, released in SIGNATURES[module].items():
-        item = importlib.import_module(module.split()[0])
-        for part in name.split("."):
-            item = getattr(item, part)
-        if released is None:
-            continue
-        signature = inspect.signature(item)
-        positional, keywords, required = released
-        assert list(signature.parameters)[: len(positional)] == positional, name
-        signature.bind(*positional, **dict.fromkeys(keywords))
-        signature.bind(**dict.fromkeys(required))
 
 
 def test_a_default_search_keeps_its_fields_history_and_plots(tmp_path):

@@ -115,7 +115,7 @@ def best_smoother(truths):
 
 
 def lines(given):
-    row("Lines", "Baseline", "Strong lines listed", "Wrongly `complete`", "90% regions hold", "Missed + false", "The peer's", "Error of place", "The peer's")  # fmt: skip
+    row("Lines", "Baseline", "Strong lines listed", "Wrongly `complete`", "90% regions hold", "Missed", "False", "The peer's missed", "The peer's false", "Error of place", "The peer's")  # fmt: skip
     for shape, baseline in itertools.product(SHAPES, BASELINES):
         truths = [
             spectrum(seed, shape, baseline) for seed in range(given.first, given.first + given.sets)
@@ -137,7 +137,8 @@ def lines(given):
             f"{np.mean(strong):.1%} of {len(strong)}",
             f"{wrong} of {sum(result.complete for result in results)}",
             f"{np.mean(held):.0%} of {len(held)}",
-            *(f"{run[0]} + {run[1]}" for run in (own, peer)),
+            *own[:2],
+            *peer[:2],
             *(f"{run[2][both].mean():.2f}" for run in (own, peer)),
         )
 

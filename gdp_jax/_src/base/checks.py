@@ -16,6 +16,7 @@ MAX_PARTICLE_NUMBERS = 200_000_000
 MAX_POINTS = 5_000_000
 MAX_GP_ROWS = 8_192
 
+_PUBLIC_MODULES = ("gdp_jax", "gp", "paper", "refinement")
 KINDS = ("all", "minimum", "maximum", "saddle", "degenerate")
 ROOT_KINDS = ("all", "stable", "unstable", "saddle", "centre", "degenerate")
 
@@ -54,7 +55,9 @@ def check_not_negative(name: str, value: Any) -> None:
 def check_type(name: str, value: object, expected: type) -> None:
     """Refuse all but an instance of `expected`."""
     if not isinstance(value, expected):
-        wanted = f"{expected.__module__}.{expected.__name__}".removeprefix("builtins.")
+        # A class is public under its own name, in the package or in a module named for its folder.
+        path = [part for part in expected.__module__.split(".") if part in _PUBLIC_MODULES]
+        wanted = ".".join([*path, expected.__name__])
         raise TypeError(f"{name} must be a {wanted}, not {type(value).__name__}")
 
 

@@ -1,4 +1,4 @@
-"""Where Hessians are dear, each place gets them once."""
+"""Where Hessians are costly, each place gets them once."""
 
 import jax.numpy as jnp
 import numpy as np

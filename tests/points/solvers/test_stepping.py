@@ -81,11 +81,11 @@ def test_lbfgs_reaches_scipys_minimum_on_the_faces(monkeypatch, is_fused):
 
 def test_only_a_long_search_on_a_cheap_function_is_fused():
     cheap = Problem.create(himmelblau, *BOX)
-    dear = Problem.create(lambda x: jnp.sum(jnp.sin(x[0] * np.arange(1e4) + x[1])), *BOX)
+    costly = Problem.create(lambda x: jnp.sum(jnp.sin(x[0] * np.arange(1e4) + x[1])), *BOX)
     assert not stepping.repays_fusing(cheap, 2, 40)
-    for problem in cheap, dear:
+    for problem in cheap, costly:
         problem.meter.charge(10**8, 2)
-    assert stepping.repays_fusing(cheap, 2, 40) and not stepping.repays_fusing(dear, 2, 40)
+    assert stepping.repays_fusing(cheap, 2, 40) and not stepping.repays_fusing(costly, 2, 40)
 
 
 def test_a_new_function_compiles_only_its_own_derivatives():
@@ -105,8 +105,8 @@ def test_a_descent_outgrows_a_small_trust_radius():
 
 def test_a_step_is_optimised_only_where_that_repays():
     cheap = Problem.create(himmelblau, *BOX)
-    dear = Problem.create(lambda x: jnp.sum(jnp.sin(x[0] * np.arange(1e4) + x[1])), *BOX)
-    cases = (cheap, 40, False), (dear, 40, False), (cheap, 48, True), (cheap, 140, True)
+    costly = Problem.create(lambda x: jnp.sum(jnp.sin(x[0] * np.arange(1e4) + x[1])), *BOX)
+    cases = (cheap, 40, False), (costly, 40, False), (cheap, 48, True), (cheap, 140, True)
     efforts = [stepping._effort(problem, 2, *rest) for problem, *rest in cases]
     assert efforts == ["step", "least", "least", "step"]
 

@@ -1,7 +1,6 @@
 """A bifurcation diagram, and its file."""
 
 import dataclasses
-import importlib
 import textwrap
 from collections.abc import Iterator
 from typing import Any
@@ -12,6 +11,7 @@ from gdp_jax._src.base.shapes import Json, Point
 from gdp_jax._src.model.problem.box import Layout
 from gdp_jax._src.model.problem.identity import READER
 from gdp_jax._src.search.results import archive, tables
+from gdp_jax._src.search.results.drawing import draw
 from gdp_jax._src.search.results.format import packed_layout, unpacked_layout, whose_proof
 
 _SPECIAL = {"folds": "fold", "hopfs": "Hopf point", "crossings": "crossing"}
@@ -104,9 +104,7 @@ class Diagram:
 
         `coordinate` is a number or one of `names`; by default the first that is free.
         """
-        return importlib.import_module("gdp_jax._src.front.plots.diagrams").draw(
-            self, ax, coordinate
-        )
+        return draw(self, ax, coordinate)
 
     def save(self, path: archive.Path) -> None:
         """Write an `.npz` file that `gdp_jax.load` reads."""

@@ -1,19 +1,21 @@
 """Minima, the saddles that join them, and the routes between them."""
 
-import collections
 import dataclasses
-import importlib
+import itertools
 import textwrap
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.cluster.hierarchy import DisjointSet
+from scipy.sparse import csgraph
 
 from gdp_jax._src.analyses.network import exports
 from gdp_jax._src.base import checks
 from gdp_jax._src.base.shapes import Json
 from gdp_jax._src.search.results import archive, tables
+from gdp_jax._src.search.results.drawing import draw
 from gdp_jax._src.search.results.exports import optional_package
 from gdp_jax._src.search.results.format import packed_part, unpacked_part
 from gdp_jax._src.search.results.result import Result
@@ -67,23 +69,25 @@ class Network:
         """
         for name, row in ("start", start), ("end", end):
             checks.check_integer(name, row, 0, len(self.minima) - 1)
-        joined, ways = DisjointSet(range(len(self.minima))), collections.defaultdict(list)
+        joined, lowest = DisjointSet(range(count := len(self.minima))), dict[tuple[int, ...], int]()
         for saddle in self.links:
             if joined.connected(start, end):
                 break
-            a, b = map(int, self.edges[saddle])
-            joined.merge(a, b)
-            ways[a].append((b, saddle))
-            ways[b].append((a, saddle))
-        routes, queue = {start: ([start], list[int]())}, [start]
-        for here in queue:
-            for there, saddle in ways[here]:
-                if there not in routes:
-                    routes[there] = ([*routes[here][0], there], [*routes[here][1], saddle])
-                    queue.append(there)
-        if end not in routes:
+            pair = tuple(sorted(self.edges[saddle].tolist()))
+            joined.merge(*pair)
+            lowest.setdefault(pair, saddle)
+        if not joined.connected(start, end):
             raise ValueError(f"no known saddles join minimum {start} to minimum {end}")
-        minima, saddles = (np.array(rows, int) for rows in routes[end])
+        # Of routes with as few steps, the one over lower saddles is a little shorter.
+        lengths = count * len(self.saddles) + np.array(list(lowest.values()), float)
+        pairs = np.array(list(lowest), np.int32).reshape(-1, 2)
+        graph = sparse.csr_array((lengths, pairs.T), (count, count))
+        onward = csgraph.dijkstra(graph, False, end, return_predecessors=True)[1]
+        rows = [start]
+        while rows[-1] != end:
+            rows.append(onward[rows[-1]])
+        minima = np.array(rows)
+        saddles = np.array([lowest[tuple(sorted(pair))] for pair in itertools.pairwise(rows)], int)
         height = float(self.saddles.fun[saddles].max(initial=self.minima.fun[start]))
         return Route(minima, saddles, height, height - float(self.minima.fun[start]))
 
@@ -96,9 +100,7 @@ class Network:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the paths on a landscape of two variables, or else the disconnectivity graph. Returns the axes."""
-        plots = importlib.import_module("gdp_jax.plots")
-        is_map = (self.minima.lower < self.minima.upper).sum() == 2
-        return (plots.paths if is_map else plots.disconnectivity)(self, ax=ax)
+        return draw(self, ax)
 
     def to_networkx(self) -> Any:
         """A `MultiGraph` with a node for each minimum, and an edge, keyed by its row, for each of `links`.
@@ -108,10 +110,9 @@ class Network:
         `barrier_0`, `end_1` and `barrier_1`.
         """
         optional_package("networkx")
-        graph, barriers = (
-            importlib.import_module("gdp_jax._src.analyses.network.graphs").Graph(),
-            self.barriers,
-        )
+        from gdp_jax._src.analyses.network.graphs import Graph
+
+        graph, barriers = Graph(), self.barriers
 
         def facts(points: Result, row: int) -> dict[str, Any]:
             fun, copies = float(points.fun[row]), points.multiplicity[row].item()

@@ -2,7 +2,6 @@
 
 import dataclasses
 import html
-import importlib
 import textwrap
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from gdp_jax._src.base.shapes import Json, Point
 from gdp_jax._src.search.results import archive, exports, tables
+from gdp_jax._src.search.results.drawing import draw
 from gdp_jax._src.search.results.format import packed_part, unpacked_part
 from gdp_jax._src.search.results.result import Result
 
@@ -98,7 +98,7 @@ class Posterior:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the aligned draws, coloured by mode, and return the axes."""
-        return importlib.import_module("gdp_jax._src.front.plots.posteriors").draws(self, ax)
+        return draw(self, ax)
 
     def save(self, path: archive.Path) -> None:
         """Write an `.npz` file that `gdp_jax.load` reads. Under MPI, call it on one rank."""

@@ -18,25 +18,42 @@ from typing import Any
 import jax
 import numpy as np
 
-import gdp_jax as gdp
-from gdp_jax._src.analyses.bifurcations.diagram import Equilibria
+from gdp_jax._src.analyses.bifurcations.branches import branches
+from gdp_jax._src.analyses.bifurcations.diagram import Diagram, Equilibria
+from gdp_jax._src.analyses.counting.count import Count, count
+from gdp_jax._src.analyses.network.connect import connect
 from gdp_jax._src.analyses.network.exports import check_pathsample, check_xyz
+from gdp_jax._src.analyses.network.network import Network
+from gdp_jax._src.analyses.posterior.record import Posterior
 from gdp_jax._src.base.parallel.link import launched_world
 from gdp_jax._src.base.parallel.signals import listening
 from gdp_jax._src.base.shapes import Communicator, Json, Numbers, Point
 from gdp_jax._src.front.cli import hardware
 from gdp_jax._src.front.cli.cache import compilation_cache
 from gdp_jax._src.front.cli.flags import make_parser
-from gdp_jax._src.model.geometry.declarations import Symmetry, as_tuple
+from gdp_jax._src.front.files import load
+from gdp_jax._src.model.geometry.declarations import (
+    Periodic,
+    Permutation,
+    Rigid,
+    Symmetry,
+    as_tuple,
+)
 from gdp_jax._src.model.problem.problem import Undefined
 from gdp_jax._src.proof.provers.feasibility import Infeasible
+from gdp_jax._src.search.default.find import find, maximize, minimize, roots
+from gdp_jax._src.search.driver.options import Options
 from gdp_jax._src.search.results.archive import check_archive, check_export
+from gdp_jax._src.search.results.result import Result
 
-Answer = gdp.Result | gdp.Count | gdp.Network | gdp.Posterior | gdp.Diagram
+Answer = Result | Count | Network | Posterior | Diagram
+_CALLS: dict[str, Callable[..., Answer]] = {
+    call.__name__: call for call in (find, minimize, maximize, roots, count, connect, branches)
+}
 _SYMMETRIES: dict[str, Symmetry] = {
-    "periodic": gdp.symmetry.Periodic(),
-    "permutation": gdp.symmetry.Permutation(),
-    "rigid": gdp.symmetry.Rigid(),
+    "periodic": Periodic(),
+    "permutation": Permutation(),
+    "rigid": Rigid(),
 }
 _SHOWN = (
     "names", "fun", "grad_norm", "kind", "index", "eigenvalues", "on_boundary", "complete", "status",
@@ -77,23 +94,23 @@ def _places(places: Equilibria) -> dict[str, Json]:
 
 
 def _fields(answer: Answer) -> dict[str, Json]:
-    if isinstance(answer, gdp.Network):
+    if isinstance(answer, Network):
         parts = {"minima": _fields(answer.minima), "saddles": _fields(answer.saddles)}
         return parts | {
             name: _plain(getattr(answer, name)) for name in ("edges", "barriers", "message")
         }
-    if isinstance(answer, gdp.Posterior):
+    if isinstance(answer, Posterior):
         return {"modes": _fields(answer.modes)} | {
             n: _plain(getattr(answer, n)) for n in _OF_A_POSTERIOR
         }
-    if isinstance(answer, gdp.Diagram):
+    if isinstance(answer, Diagram):
         special = {name: _places(getattr(answer, name)) for name in ("folds", "hopfs", "crossings")}
         curves = [_places(curve) | {"index": _plain(curve.index)} for curve in answer.curves]
         account = {
             n: _plain(getattr(answer, n)) for n in ("names", "complete", "proved", "message")
         }
         return {"curves": curves} | special | account
-    if isinstance(answer, gdp.Count):
+    if isinstance(answer, Count):
         return {name: _plain(value) for name, value in dataclasses.asdict(answer).items()}
     return {"x": _plain(answer.vectors)} | {name: _plain(getattr(answer, name)) for name in _SHOWN}
 
@@ -130,16 +147,16 @@ def _search(given: argparse.Namespace, comm: Communicator) -> Any:
     for name in {"constraint", "inequality"} & flags.keys():
         keywords[name] = flags[name] and _named(flags[name], run)
     f = _named(given.objective, run)
-    inputs = [gdp.load(given.result)] if given.command == "connect" else _bounds(given)
+    inputs = [load(given.result)] if given.command == "connect" else _bounds(given)
     if given.command != "branches":
         keywords["comm"] = comm
     with compilation_cache():
-        return getattr(gdp, given.command)(f, *inputs, options=gdp.Options(**options), **keywords)
+        return _CALLS[given.command](f, *inputs, options=Options(**options), **keywords)
 
 
 def _saved(given: argparse.Namespace) -> Any:
-    answer = gdp.load(given.result)
-    return answer.select(given.kind) if isinstance(answer, gdp.Result) else answer
+    answer = load(given.result)
+    return answer.select(given.kind) if isinstance(answer, Result) else answer
 
 
 def _print(text: object) -> None:

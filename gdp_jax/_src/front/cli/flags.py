@@ -4,8 +4,6 @@ import argparse
 import re
 from typing import Any, NoReturn
 
-import gdp_jax as gdp
-
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **keywords: Any) -> None:
@@ -25,7 +23,10 @@ _LISTING = {
 
 def make_parser() -> _Parser:
     """The parser of every subcommand."""
-    parser = _Parser(prog="gdp-jax", description=gdp.__doc__)
+    parser = _Parser(
+        prog="gdp-jax",
+        description="Find every stationary point of a JAX function in a box, or count them.",
+    )
     commands = parser.add_subparsers(dest="command", required=True)
     listing = [commands.add_parser(name, help=text) for name, text in _LISTING.items()]
     roots = commands.add_parser("roots", help="list the roots of a system of equations")

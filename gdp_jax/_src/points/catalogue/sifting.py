@@ -1,4 +1,4 @@
-"""Where Hessians are dear, descend with gradients alone, and polish only the ends that are new."""
+"""Where Hessians are costly, descend with gradients alone, and polish only the ends that are new."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Projected L-BFGS with Armijo backtracking: the cheap way down when Hessians are dear.
+"""Projected L-BFGS with Armijo backtracking: the cheap way down when Hessians are costly.
 
 It works on asinh(f / c), which has the minima of f and turns exponential walls into slopes.
 Reference: Nocedal and Wright, Numerical Optimization (2006), algorithms 3.1 and 7.5.

@@ -144,7 +144,7 @@ def _jacobi(matrix: LaneMatrices, guess: Guess | None) -> tuple[LaneVectors, Lan
 
 
 def sweeping_cost(order: int) -> int:
-    """The numbers computed for exact eigenvectors. LAPACK, which takes over from Jacobi, is counted as no dearer."""
+    """The numbers computed for exact eigenvectors. LAPACK, which takes over from Jacobi, is counted as no costlier."""
     return _SWEEPING * min(order, JACOBI_ORDER) ** 3
 
 

@@ -89,27 +89,26 @@ class ProbedModels(Models):
         return np.where(self.free[:, None] & is_noise, defect, 0)
 
     def _crosses_seam(self, probes: Probes, bend: np.ndarray, defect: np.ndarray) -> np.ndarray:
-        """Which probes met a jump in the Hessian that explains their defect.
-
-        Beside one seam, the opposite probe meets none. Exactly on one, JAX may give a Hessian that
-        belongs to neither side, so both do; but then a shorter probe has met the whole jump too.
-        Between two, a shorter probe meets none. Nor does it by a degenerate point, so that counts
-        only where Newton's step goes beyond the probe.
-        """
-        change, size = np.abs(bend).max(axis=(2, 3)), np.abs(self.hessian).max(axis=(1, 2))[:, None]
-        is_beside = np.roll(change, NOISE_PROBES // 2, axis=1) < _SMOOTH * size
-        is_beside &= change > _STEADY * size
-
-        short, length = self._first_probes, largest(probes.offsets, 2)
-        drift = np.where(self.pairs[:, None], probes.hessian - short.hessian, 0)
-        is_on = np.abs(drift).max(axis=(2, 3)) < _SMOOTH * change
-        is_on &= length > _LONGER * largest(short.offsets, 2)
-
+        """Which probes met a jump in the Hessian that explains their defect. `bend` is its change over each."""
+        change, length = np.abs(bend).max(axis=(2, 3)), largest(probes.offsets, 2)
+        size, short = np.abs(self.hessian).max(axis=(1, 2))[:, None], self._first_probes
         missed = largest(defect, 2)
         by_jump = largest(np.einsum("npij,npj->npi", bend, probes.offsets), 2)
+        past_short = np.where(self.pairs[:, None], probes.hessian - short.hessian, 0)
+
+        def is_slight(part: np.ndarray) -> np.ndarray:
+            return np.abs(part).max(axis=(2, 3)) < _SMOOTH * change
+
+        # Beside one seam, the opposite probe meets none.
+        opposite = np.roll(change, NOISE_PROBES // 2, axis=1)
+        is_beside = (change > _STEADY * size) & (opposite < _SMOOTH * size)
+        # Exactly on one, JAX may give a Hessian of neither side. A shorter probe then meets the whole jump.
+        is_on = is_slight(past_short) & (length > _LONGER * largest(short.offsets, 2))
+        # Between two, a shorter probe meets none. Nor does it by a degenerate point, so that counts
+        # only where Newton's step goes beyond the probe.
         is_abrupt = (change > _SMOOTH * size) & (missed > _SMOOTH * by_jump)
-        is_between = is_abrupt & (np.abs(bend - drift).max(axis=(2, 3)) < _SMOOTH * change)
-        is_between &= self.newton_length[:, None] > length
+        is_far = self.newton_length[:, None] > length
+        is_between = is_abrupt & is_slight(bend - past_short) & is_far
         return (missed <= by_jump) & (is_beside | is_on | is_between)
 
     def is_dwarfed(self) -> PerRowBools:

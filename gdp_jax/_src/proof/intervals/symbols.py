@@ -15,7 +15,7 @@ from gdp_jax._src.model.programs.reading import kept_call
 from gdp_jax._src.proof.intervals.bounds import Bounds, Form, above
 
 _PER_COORDINATE = 6
-"""Every symbol makes each step dearer, so there are at most this many for each coordinate."""
+"""Every symbol makes each step costlier, so there are at most this many for each coordinate."""
 _LINEAR = (
     *MOVES, "add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "copy", "convert_element_type", "gather",
 )  # fmt: skip

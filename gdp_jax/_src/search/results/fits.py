@@ -40,7 +40,7 @@ class Fit(NamedTuple):
     candidates: Candidates
     curve: Curve
     noise: float
-    """The deviation of a typical value."""
+    """The standard deviation of a typical value."""
     length_scales: np.ndarray
     """(chains, draws, d): the TMCMC draws, in the units of x."""
     r_hat: float

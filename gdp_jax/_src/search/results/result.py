@@ -2,28 +2,20 @@
 
 import dataclasses
 import html
-import importlib
 import textwrap
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from gdp_jax._src.base.checks import KINDS, ROOT_KINDS, check_integer, check_kind, check_positive
-from gdp_jax._src.base.shapes import Function, Point
+from gdp_jax._src.base.shapes import Point
 from gdp_jax._src.model.geometry import declarations
-from gdp_jax._src.model.geometry.declarations import Symmetry
-from gdp_jax._src.model.problem.box import Layout
-from gdp_jax._src.model.problem.identity import READER
-from gdp_jax._src.points.catalogue.number import NumberPosterior
 from gdp_jax._src.points.catalogue.regions import Regions, credible_boxes, nearest_samples
 from gdp_jax._src.proof.provers.boxes import are_few_and_small
-from gdp_jax._src.search.results import archive, exports, tables
-from gdp_jax._src.search.results.dates import Calendar
-from gdp_jax._src.search.results.fits import Fit
+from gdp_jax._src.search.results import archive, exports, groups, tables
+from gdp_jax._src.search.results.drawing import draw
 from gdp_jax._src.search.results.format import PER_POINT, packed, whose_proof
-from gdp_jax._src.search.results.history import Stage
 
 _PLURALS = {
     "minimum": "minima",
@@ -39,108 +31,15 @@ _RELIEF = ("fun_error", "prominence", "prominence_error")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result:
+class Result(
+    groups.PointFields,
+    groups.VerdictFields,
+    groups.ProofFields,
+    groups.SearchFields,
+    groups.GeometryFields,
+    groups.DataFields,
+):
     """k points, best first, and an account of the search. docs/results.md explains each field."""
-
-    vectors: np.ndarray
-    """(k, d): the points as flat vectors, in the order of `names`."""
-    fun: np.ndarray
-    """f at each point. From `roots`, the norm of F."""
-    grad_norm: np.ndarray
-    """The norm of the gradient at each."""
-    kind: np.ndarray
-    """`"minimum"`, `"maximum"`, `"saddle"` or `"degenerate"`, for each. From `roots`, `"stable"`, `"unstable"`, `"saddle"`, `"centre"` or `"degenerate"`."""
-    index: np.ndarray
-    """The number of directions in which f clearly curves down at each. From `roots`, of eigenvalues with a positive real part."""
-    eigenvalues: np.ndarray
-    """Those of each Hessian, ascending. From `roots`, the complex ones of each Jacobian."""
-    on_boundary: np.ndarray
-    """Whether each lies on a face of the box."""
-    isolated: np.ndarray
-    """False for a point that stands for a continuum."""
-    confirmed: np.ndarray
-    """Whether each was checked against f's own derivatives."""
-    kind_probability: np.ndarray
-    """The probability that each is real, and of its kind."""
-    hits: np.ndarray
-    """The Newton runs that reached each from elsewhere."""
-    error: np.ndarray
-    """(k, d): the error of each coordinate."""
-    spread: np.ndarray
-    """(k, d): its standard deviation, for a unit of a stage's tolerance."""
-
-    method: str
-    """The function that made this result."""
-    complete: bool
-    """Whether all the evidence says that no point is left."""
-    status: str
-    """Why the search ended."""
-    message: str
-    """The same in words, with anything that is in doubt."""
-    unconfirmed: int
-    """The runs that ended somewhere suspicious."""
-    n_values: int
-    """The evaluations of f."""
-    n_gradients: int
-    """Those of its gradient."""
-    n_hessians: int
-    """Those of its Hessian."""
-    number_posterior: NumberPosterior
-    """The distribution of the number of points."""
-    stages: tuple[Stage, ...]
-    """The history of the search."""
-    chains: np.ndarray
-    """(chains, draws, d): TMCMC draws."""
-    lower: np.ndarray
-    """The box's lower corner, as a flat vector."""
-    upper: np.ndarray
-    """Its upper corner."""
-    layout: Layout
-    """The structure of x."""
-    proved: bool = False
-    """Whether the box holds these points and no other of the wanted kind."""
-    is_global: bool = None  # type: ignore[assignment]
-    """From `minimize` and `maximize`, whether it is proved that nothing in the box beats the first point, beyond rounding and the gap that the message states."""
-    unique: np.ndarray = None  # type: ignore[assignment]
-    """Whether exactly one point, of this index, is proved to lie within `error` of each."""
-    unresolved: np.ndarray = None  # type: ignore[assignment]
-    """(m, 2, d): the corners of the boxes that a proof neither cleared nor explained."""
-    bound: float = None  # type: ignore[assignment]
-    """From `minimize`, f is nowhere below it; from `maximize`, nowhere above."""
-    proof_version: int = READER
-    """That of the prover behind those five fields. It is 0 in a file that does not record it."""
-    draws: np.ndarray = None  # type: ignore[assignment]
-    """(k, m, d): each point's place in m posterior draws, or NaN. m is 0 unless the data are noisy."""
-    unlisted: np.ndarray = None  # type: ignore[assignment]
-    """(m, d): places that are better than every listed optimum but could not be confirmed, best first. From `find` and `roots`, the kinks, poles and near misses at which runs ended."""
-    multiplicity: np.ndarray = None  # type: ignore[assignment]
-    """(k,): the copies of each point under the discrete symmetries."""
-    order: np.ndarray = None  # type: ignore[assignment]
-    """(k,): the number of those symmetries that leave each where it is: the order of its point group."""
-    multipliers: np.ndarray = None  # type: ignore[assignment]
-    """(k, equations): the λ for which ∇f = Σ λᵢ ∇cᵢ, where c is the constraint."""
-    active: np.ndarray = None  # type: ignore[assignment]
-    """(k, inequalities): whether each is zero at each point."""
-    inequality_multipliers: np.ndarray = None  # type: ignore[assignment]
-    """(k, inequalities): the rate at which each optimum would improve if an inequality's limit rose from 0. None is negative."""
-    fun_error: np.ndarray = None  # type: ignore[assignment]
-    """(k,): from `infer`, the standard error of each point's height, `fun`. Otherwise NaN."""
-    prominence: np.ndarray = None  # type: ignore[assignment]
-    """(k,): from `infer` in one dimension, each point's prominence as `scipy.signal.find_peaks` defines it. Otherwise NaN."""
-    prominence_error: np.ndarray = None  # type: ignore[assignment]
-    """(k,): its standard error."""
-    calendar: Calendar | None = None
-    """If x holds dates or durations, their sort. `x` and the regions then do too, and all other places are in days."""
-    symmetry: tuple[Symmetry, ...] = ()
-    """As declared. The maps of a `Finite` are not saved."""
-    constraint: Function | None = None
-    """As given. It is not saved."""
-    fit: Fit | None = None
-    """From noisy data, the fitted curve and the weaker candidates."""
-    landscape: Callable[[np.ndarray], np.ndarray] | None = None
-    """f, or its surrogate, at rows of flat vectors; from `roots`, F. It serves plots, and is not saved."""
-    infeasible: Callable[[np.ndarray], np.ndarray] | None = None
-    """The greatest entry of any inequality, in the same way."""
 
     def __post_init__(self) -> None:
         nothing = {
@@ -183,10 +82,6 @@ class Result:
             | dict.fromkeys(("landscape", "infeasible", "constraint"))
             | {"symmetry": symmetry}
         )
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"proof_version": 0} | state)
-        self.__post_init__()  # A pickle from an earlier release lacks some fields.
 
     def select(self, kind: str | int) -> "Result":
         """The points of one kind or Morse index. The account of the search stays as it is."""
@@ -299,7 +194,7 @@ class Result:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the points on their landscape, and return the axes. `gdp_jax.plots` has more."""
-        return importlib.import_module("gdp_jax.plots").landscape(self, ax=ax)
+        return draw(self, ax)
 
     def save(self, path: archive.Path) -> None:
         """Write an `.npz` file that `gdp_jax.load` reads. Under MPI, call it on one rank."""
