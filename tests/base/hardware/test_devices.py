@@ -34,7 +34,7 @@ def test_every_entry_point_under_jaxs_default_settings(tmp_path):
 def test_two_devices_call_numpy_in_turn_and_a_chosen_one_works_alone():
     script = """
 import threading, time, jax, numpy as np, gdp_jax as gdp
-from gdp_jax.parallel.workers import usage
+from gdp_jax._src.base.parallel.workers import usage
 jax.config.update("jax_enable_x64", True)
 options, busy, overlaps = gdp.Options(refinement=False, proof=False, max_evaluations=3000), [], []
 def f(x):

@@ -24,7 +24,7 @@ def run(script):
 def test_sigterm_ends_a_script_with_its_checkpoint_saved(tmp_path):
     job = run(f"""
 import signal, jax.numpy as jnp, gdp_jax as gdp
-from gdp_jax.results.checkpoint import Checkpoint
+from gdp_jax._src.search.results.checkpoint import Checkpoint
 save = Checkpoint.save
 Checkpoint.save = lambda *given: save(*given) or signal.raise_signal(signal.SIGTERM)
 gdp.find(jnp.sin, 0, 7, checkpoint={str(tmp_path / "c.npz")!r})

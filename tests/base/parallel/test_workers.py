@@ -57,8 +57,8 @@ def test_a_kernel_that_was_compiled_ahead_is_not_compiled_again(monkeypatch):
 def test_wide_devices_share_the_work_and_keep_their_lanes_full():
     script = """
 import json, jax, gdp_jax as gdp
-from experiments.problems import vincent_problem
-from gdp_jax.parallel.workers import usage
+from experiments.problems.scalar import vincent_problem
+from gdp_jax._src.base.parallel.workers import usage
 jax.config.update("jax_enable_x64", True)
 case = vincent_problem(2)
 result = gdp.find(case.f, case.lower, case.upper, options=gdp.Options(proof=False, particles=101))

@@ -171,7 +171,7 @@ def test_a_killed_search_resumes(tmp_path, trigger):
     path = tmp_path / "checkpoint.npz"
     job = f"""
 import jax, gdp_jax, os, signal
-from experiments.problems import himmelblau
+from experiments.problems.scalar import himmelblau
 jax.config.update("jax_enable_x64", True)
 path, kill = {str(path)!r}, lambda *_: os.kill(os.getpid(), signal.SIGKILL)
 {trigger}

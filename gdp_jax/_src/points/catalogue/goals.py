@@ -88,7 +88,7 @@ class Goal:
 
     def admits(self, points: Points) -> np.ndarray:
         """Which zeros of the field are points of the problem at all, as far as their Hessians show."""
-        return np.ones(points.size, bool)
+        return np.ones_like(points.index, bool)
 
     def watches(self, points: Points) -> np.ndarray:
         """Which points keep a search going until they stop coming, and each has been left often."""
