@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from gdp_jax._src.base import numerics
+from gdp_jax._src.base import matrices, numerics
 
 
 def symmetric(order, seed=0):
@@ -32,13 +32,13 @@ def test_a_norm_whose_square_is_out_of_range(size):
 def test_a_quadratic_form_and_its_determinant(order):
     matrix, vector = symmetric(order) @ symmetric(order), np.arange(1.0, order + 1)
     truth = vector @ np.linalg.solve(matrix, vector), np.linalg.slogdet(matrix)[1]
-    assert np.array(numerics.quadratic_form(matrix, vector)) == pytest.approx(truth)
-    assert not np.isfinite(numerics.quadratic_form(-matrix, vector)).all()
+    assert np.array(matrices.quadratic_form(matrix, vector)) == pytest.approx(truth)
+    assert not np.isfinite(matrices.quadratic_form(-matrix, vector)).all()
 
 
 @pytest.mark.parametrize("matrix", [symmetric(5), np.array([[0, 2.0], [2, 0]])])
 def test_an_inverse_without_pivoting_keeps_the_inertia(matrix):
-    inverse, pivots = numerics.invert_symmetric(jnp.asarray(matrix))
+    inverse, pivots = matrices.invert_symmetric(jnp.asarray(matrix))
     assert np.asarray(inverse) == pytest.approx(np.linalg.inv(matrix), abs=1e-10)
     assert (pivots < 0).sum() == (np.linalg.eigvalsh(matrix) < 0).sum()
     assert pivots.prod() == pytest.approx(np.linalg.det(matrix))
@@ -47,15 +47,15 @@ def test_an_inverse_without_pivoting_keeps_the_inertia(matrix):
 def test_equilibration_undoes_units_of_very_different_size():
     units = 10.0 ** np.array([-8, 0, 3, 8])
     matrix = np.outer(units, units) * (symmetric(4) + 5 * np.eye(4))
-    scale = numerics.equilibrate(matrix)
+    scale = matrices.equilibrate(matrix)
     assert np.linalg.cond(matrix) > 1e25
     assert np.linalg.cond(np.outer(scale, scale) * matrix) < 1e6
 
 
 def test_a_singular_matrix_spoils_no_other_inverse():
-    matrices = np.stack([symmetric(2), np.ones((2, 2)), np.full((2, 2), np.nan)])
-    inverses = numerics.invert_rows(matrices)
-    assert inverses[0] @ matrices[0] == pytest.approx(np.eye(2)) and not inverses[1:].any()
+    stack = np.stack([symmetric(2), np.ones((2, 2)), np.full((2, 2), np.nan)])
+    inverses = matrices.invert_rows(stack)
+    assert inverses[0] @ stack[0] == pytest.approx(np.eye(2)) and not inverses[1:].any()
 
 
 def test_normal_draws_are_finite_at_the_ends_of_the_uniforms():

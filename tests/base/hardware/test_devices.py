@@ -12,6 +12,7 @@ import pytest
 import gdp_jax as gdp
 from gdp_jax._src.base import hardware
 from gdp_jax._src.base.hardware import Hardware
+from gdp_jax._src.bayes import gp
 from gdp_jax._src.model.problem import Problem
 from gdp_jax._src.proof.provers import attempt
 from helpers import TESTS, accelerator, with_devices
@@ -73,9 +74,9 @@ def test_nothing_is_proved_on_a_tpu(tpu, dtype):
 
 
 def test_a_gps_algebra_leaves_a_tpu_for_the_host(tpu, monkeypatch):
-    backends, condition = [], gdp.gp.condition
+    backends, condition = [], gp.condition
     monkeypatch.setattr(
-        gdp.gp,
+        gp,
         "condition",
         lambda *a, **k: backends.append(Hardware.current().backend) or condition(*a, **k),
     )

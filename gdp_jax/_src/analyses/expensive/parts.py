@@ -64,7 +64,7 @@ class Partition:
         pairs, nearest = gaps.neighbours(inputs), self._tree.query(x)[1]
         signs = (indices == 0) * 1 - (indices == x.shape[1])
         rises = np.diff(values[pairs])[:, 0] * signs[:, None]
-        return (signs != 0) & ~((pairs[:, 0] == nearest[:, None]) & (rises < 0)).any(axis=1)
+        return (signs != 0) & ~((pairs[:, 0] == nearest[:, None]) & (rises <= 0)).any(axis=1)
 
     def values(self, x: np.ndarray) -> np.ndarray:
         """The estimate of f, which is the nearest call's value where there is no GP."""
