@@ -73,5 +73,7 @@ def race(log_weights: Numbers, uniforms: Numbers) -> Numbers:
 def resample_without_replacement(key: chex.PRNGKey, log_weights: Numbers, count: int) -> jax.Array:
     """`count` different indices, drawn with `key` one after another, by their `log_weights`."""
     log_weights = jnp.asarray(log_weights)
-    uniforms = jax.random.uniform(key, log_weights.shape, minval=jnp.finfo(float).tiny)
+    uniforms = jax.random.uniform(
+        key, log_weights.shape, minval=jnp.finfo(jnp.result_type(float)).tiny
+    )
     return jax.lax.top_k(race(log_weights, uniforms), count)[1]

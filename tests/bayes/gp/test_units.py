@@ -23,6 +23,16 @@ def test_a_slope_on_any_axis(start, span, is_double):
     assert_allclose(slope, -2 * np.pi / span, rtol=1e-5 if is_double else 3e-3)
 
 
+def test_float32_has_its_own_jitter_so_that_rounding_moves_no_slope():
+    with jax.enable_x64(False):
+        for size in 1, 3, 7:
+            data = gp.Observations(U, size * SINE)
+            posterior = gp.condition(data, gp.fit_length_scales(data))
+            slope, variance = posterior.gradient([0.5])
+            assert posterior.jitter > np.finfo(np.float32).eps and variance > 0
+            assert_allclose(slope / size, -2 * np.pi, rtol=3e-3)
+
+
 def test_microvolts_have_the_length_scale_of_volts():
     y = np.sin(6 * np.pi * U[:, 0])
     small, usual = (gp.fit_length_scales(gp.Observations(U, size * y)) for size in (1e-6, 1))

@@ -85,7 +85,9 @@ def _fitted(
     span = jnp.max(data.inputs, 0, where=live, initial=-jnp.inf)
     span -= jnp.min(data.inputs, 0, where=live, initial=jnp.inf)
     span = jnp.where(span > 0, span, 1) * units.spread
-    jitter = Tolerances(jnp.finfo(float).eps).converged if jitter is None else jitter
+    jitter = (
+        Tolerances(jnp.finfo(jnp.result_type(float)).eps).converged if jitter is None else jitter
+    )
     optimiser = optax.adam(optax.cosine_decay_schedule(_FIRST_RATE, steps, _LAST_RATE), *_DECAYS)
 
     def loss(log_share: Array) -> Array:

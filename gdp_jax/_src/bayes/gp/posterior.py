@@ -152,7 +152,10 @@ def _condition(
         jitter = jax.lax.while_loop(
             lambda tried: (tried < 1) & ~jnp.isfinite(solve(fixed, tried / _JITTER_MARGIN).log_det),
             lambda tried: _JITTER_STEP * tried,
-            _LEAST_JITTER * jnp.finfo(float).eps * largest * jnp.sqrt(len(fixed.live)),
+            _LEAST_JITTER
+            * jnp.finfo(jnp.result_type(float)).eps
+            * largest
+            * jnp.sqrt(len(fixed.live)),
         )
     jitter = jnp.asarray(jitter, float)
     solution = model.solve(system, jitter)
