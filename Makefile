@@ -16,8 +16,9 @@ test-all: $(VENV)/.mpi
 
 # A few minutes, for daily work: no MPI, no notebooks and no other packages' solvers.
 quick: $(VENV)/.test
-	$(RUN) python -m pytest -n 2 --dist worksteal -q tests/test_solvers tests/test_catalogue \
-		tests/test_gp tests/test_proof tests/test_search/test_find.py
+	$(RUN) python -m pytest -n 2 --dist worksteal -q -m "not slow" tests/test_design.py tests/test_manual.py \
+		tests/points/catalogue tests/points/solvers tests/bayes/gp/test_posterior.py \
+		tests/proof/provers/test_proofs.py tests/search/default/test_find.py
 
 lint: $(VENV)/.test
 	$(RUN) ruff check . && ruff format --check . && mypy

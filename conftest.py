@@ -48,6 +48,11 @@ def pytest_configure():
     jax.config.update("jax_enable_x64", True)
 
 
+def pytest_collection_modifyitems(items):
+    """A test that empties JAX's caches goes last, or else those after it would compile everything again."""
+    items.sort(key=lambda item: bool(item.get_closest_marker("clears_caches")))
+
+
 @pytest.fixture
 def optimised():
     """XLA's optimisations, for a test that is about them or that runs for longer than it compiles."""

@@ -1,4 +1,7 @@
-"""Every public entry point, as a new user meets it: with JAX in float32, and with XLA's optimisations on."""
+"""Every public entry point, as a new user meets it: with JAX in float32.
+
+`default_settings.py FOLDER [all]` runs the searches, or everything, with XLA's optimisations on too.
+"""
 
 import pathlib
 import sys
@@ -124,9 +127,11 @@ def data_that_were_jitted_in_float32():
     assert jitted(np.ones(1)).dtype == np.float32
 
 
+OTHERS = on_a_surface, foreign_functions, data, inside_jit, the_layer_below
+
 if __name__ == "__main__":
     assert not (jax.config.jax_enable_x64 or jax.config.read("jax_disable_most_optimizations"))
     searches(pathlib.Path(sys.argv[1]))
-    for part in on_a_surface, foreign_functions, data, inside_jit, the_layer_below:
+    for part in OTHERS if sys.argv[2:] == ["all"] else ():
         part()
     data_that_were_jitted_in_float32()

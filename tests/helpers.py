@@ -20,6 +20,11 @@ QUICK = gdp.Options(refinement=False, proof=False)
 """For tests of something other than the search, which then compiles less."""
 
 
+def mostly_slow(cases, *kept):
+    """Variants of one test, of which `make test` runs only those kept. A case that guards a mended fault must be kept."""
+    return [case if case in kept else pytest.param(case, marks=pytest.mark.slow) for case in cases]
+
+
 @contextlib.contextmanager
 def compilations():
     """The names of the functions that JAX compiles meanwhile."""

@@ -70,7 +70,7 @@ def agree(comm, folder):
 
 
 def cluster(comm, folder):
-    """A message of the user's is in flight, payloads go in pieces, and one rank is told to end."""
+    """A message of the user's is in flight, payloads go in pieces, ranks differ, and one is told to end."""
     link._LARGEST_MESSAGE, other = 4096, 1 - comm.rank
     request, team = comm.isend(f"from {comm.rank}", other), Team(comm)
     long = [np.random.default_rng(rank).random(3000) for rank in range(2)]
@@ -78,18 +78,13 @@ def cluster(comm, folder):
     lopsided = team.rebalance(long[comm.rank], np.full(3000, 2 * (comm.rank == 0)), 6000)
     np.testing.assert_array_equal(lopsided, np.split(np.repeat(long[0], 2), 2)[comm.rank])
 
-    try:
-        gdp.find(
-            lambda x, at: x * x + jax.numpy.exp(-1e12 * (x - at) ** 2),
-            -2,
-            2,
-            args=(0.3 + comm.rank,),
-            comm=comm,
-        )
-    except ValueError as error:
-        assert "f or args" in str(error)
-    else:
-        raise AssertionError("ranks with different data went on")
+    def spiked(x, at):
+        return x * x + jax.numpy.exp(-1e12 * (x - at) ** 2)
+
+    with np.testing.assert_raises_regex(ValueError, "f or args"):
+        gdp.find(spiked, -2, 2, args=(0.3 + comm.rank,), comm=comm)
+    with np.testing.assert_raises_regex(ValueError, "differ in key"):
+        gdp.find(wells, -2, 2, key=comm.rank, comm=comm)
 
     save = Checkpoint.save
     if comm.rank == 1:
@@ -110,9 +105,8 @@ def main(scenario, folder):
     comm = MPI.COMM_WORLD
     jax.config.update("jax_enable_x64", True)
     if scenario == "agree":
-        return agree(comm, pathlib.Path(folder))
-    if scenario == "cluster":
-        return cluster(comm, pathlib.Path(folder))
+        agree(comm, pathlib.Path(folder))
+        return cluster(comm, pathlib.Path(folder)) if comm.size == 2 else None
     if comm.rank == 1 and scenario == "absent":
         raise RuntimeError("before the call")
     if comm.rank == 1 and scenario in ("raises", "killed"):
@@ -121,7 +115,7 @@ def main(scenario, folder):
             "killed": lambda *_: os.kill(os.getpid(), signal.SIGKILL),
         }
         schedule.run_survey = failures[scenario]
-    gdp.find(wells, -2, 2, key=comm.rank * (scenario == "different"), comm=comm)
+    gdp.find(wells, -2, 2, comm=comm)
 
 
 if __name__ == "__main__":

@@ -127,6 +127,7 @@ def test_pure_searches_agree_with_bisection():
 
 
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.slow
 def test_seven_atoms_have_their_published_network():
     network = run("10-clusters")["network"]
     np.testing.assert_allclose(

@@ -8,14 +8,10 @@ import pytest
 import gdp_jax as gdp
 from experiments.benchmarks.systems import isola_trial
 from experiments.problems.families import KNOWN
-from helpers import QUICK, TESTS
-
-slow = pytest.mark.slow
+from helpers import QUICK, TESTS, mostly_slow
 
 
-@pytest.mark.parametrize(
-    "name", ["Morris-Lecar", "Lorenz", pytest.param("Catalytic oscillator", marks=slow)]
-)
+@pytest.mark.parametrize("name", ["Morris-Lecar", "Lorenz", *mostly_slow(["Catalytic oscillator"])])
 def test_published_bifurcations(name):
     known = KNOWN[name]
     diagram = gdp.branches(*known[:4])
@@ -36,7 +32,7 @@ def test_published_bifurcations(name):
         assert (rolls.index == 2 * (rolls.parameter > 470 / 19 + 1e-6)).all()
 
 
-@pytest.mark.parametrize("seed", [3, 9, *(pytest.param(seed, marks=slow) for seed in (1, 2, 5))])
+@pytest.mark.parametrize("seed", mostly_slow([1, 2, 3, 5, 9], 3, 9))
 def test_a_small_isola_is_found(seed):
     assert all(isola_trial(seed))
 

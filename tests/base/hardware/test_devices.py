@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import default_settings
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,19 +16,29 @@ from gdp_jax._src.base.hardware import Hardware
 from gdp_jax._src.bayes import gp
 from gdp_jax._src.model.problem import Problem
 from gdp_jax._src.proof.provers import attempt
-from helpers import TESTS, accelerator, with_devices
+from helpers import TESTS, accelerator, mostly_slow, with_devices
 
 BRIEF = gdp.Options(refinement=False)
 
 
-def test_every_entry_point_under_jaxs_default_settings(tmp_path):
+@pytest.mark.parametrize("part", default_settings.OTHERS)
+def test_entry_points_with_jax_in_float32(part):
+    jax.config.update("jax_enable_x64", False)
+    try:
+        part()
+    finally:
+        jax.config.update("jax_enable_x64", True)
+
+
+@pytest.mark.parametrize("extent", mostly_slow(["searches", "all"], "searches"))
+def test_entry_points_under_all_of_jaxs_default_settings(tmp_path, extent):
     own = {
         name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "XLA_"))
     }
     own |= {"MPLBACKEND": "Agg", "XDG_CACHE_HOME": str(tmp_path)}
     script = TESTS / "default_settings.py"
     job = subprocess.run(
-        [sys.executable, script, tmp_path], env=own, capture_output=True, text=True
+        [sys.executable, script, tmp_path, extent], env=own, capture_output=True, text=True
     )
     assert job.returncode == 0, job.stderr
 

@@ -6,10 +6,12 @@ import socket
 import subprocess
 import sys
 
+import mpi_job
 import numpy as np
 import pytest
 
 import gdp_jax as gdp
+from gdp_jax._src.front import cli
 from helpers import TESTS, with_devices
 
 
@@ -30,20 +32,16 @@ def launch(ranks, devices, *arguments, **environment):
 
 
 def test_every_layout_gives_the_one_device_result(tmp_path):
-    first = {}
-    for ranks, devices, length in [
-        (1, 1, "all"),
-        (2, 1, "all"),
-        (3, 2, "short"),
-    ]:
-        folder = tmp_path / f"{ranks}x{devices}" / length
-        folder.mkdir(parents=True)
+    """The job of two ranks goes on to the checks of `mpi_job.cluster`."""
+    mpi_job.agree(None, tmp_path)
+    first = dict(np.load(tmp_path / "0.npz"))
+    for ranks, devices, length in (2, 1, "all"), (3, 2, "short"):
+        (folder := tmp_path / length).mkdir()
         job = launch(ranks, devices, TESTS / "mpi_job.py", "agree", folder)
         assert job.returncode == 0, job.stderr
         own, *others = (dict(np.load(folder / f"{rank}.npz")) for rank in range(ranks))
         for other in others:
             np.testing.assert_equal(other, own)
-        first = first or own
         for name in own:
             # The GP's solve amplifies rounding.
             tolerance = 1e-6 if name in ("guided", "inferred", "posterior") else 1e-9
@@ -69,7 +67,6 @@ def test_every_layout_gives_the_one_device_result(tmp_path):
     [
         ("raises", "ZeroDivisionError"),
         ("killed", "Killed"),
-        ("different", "differ in key"),
         ("absent", "did not reach"),
     ],
 )
@@ -85,15 +82,10 @@ def test_a_failure_ends_the_job(scenario, message):
     assert job.returncode != 0 and message in job.stdout + job.stderr
 
 
-def test_ranks_keep_apart_from_the_users_messages_and_wind_up_together(tmp_path):
-    job = launch(2, 1, TESTS / "mpi_job.py", "cluster", tmp_path)
-    assert job.returncode == 0, job.stderr
-
-
-def test_tasks_that_are_each_a_world_of_their_own_are_refused():
-    command = ["-m", "gdp_jax", "find", f"{TESTS / 'mpi_job.py'}:wells", "--lower", 0, "--upper", 1]
-    job = launch(1, 1, *command, SLURM_STEP_NUM_TASKS="2")
-    assert job.returncode != 0 and "srun --mpi" in job.stderr
+def test_tasks_that_are_each_a_world_of_their_own_are_refused(monkeypatch, capsys):
+    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "2")
+    assert cli.main(["find", f"{TESTS / 'mpi_job.py'}:wells", "--lower", "0", "--upper", "1"])
+    assert "srun --mpi" in capsys.readouterr().err
 
 
 def test_processes_of_jax_distributed_use_their_own_devices():

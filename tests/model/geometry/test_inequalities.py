@@ -1,5 +1,6 @@
 """Optima under inequalities, against closed forms, published values and SLSQP."""
 
+import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -10,10 +11,9 @@ import gdp_jax as gdp
 from experiments.benchmarks import constrained
 from experiments.problems.constraints import PROGRAMMES
 from gdp_jax._src.model.geometry.region import _fit
-from helpers import QUICK, TESTS, assert_same, interrupt_at, interrupted
+from helpers import QUICK, TESTS, assert_same, interrupt_at, interrupted, mostly_slow
 
 SQUARE = [-2, -2], [2, 2]
-slow = pytest.mark.slow
 
 
 def quadratic(x, bend, slope, *_):
@@ -108,10 +108,7 @@ def test_the_ordered_rosenbrock_problem():
     np.testing.assert_allclose(result.x, [[1.089603, 1.189603, 1.415156], [0, 0.1, 0.2]], atol=1e-6)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [name if name in ("hs071", "g11") else pytest.param(name, marks=slow) for name in PROGRAMMES],
-)
+@pytest.mark.parametrize("name", mostly_slow(PROGRAMMES, "hs071"))
 def test_published_optima(name):
     case = PROGRAMMES[name]
     result = constrained.solve(case)
@@ -119,21 +116,19 @@ def test_published_optima(name):
     assert result.is_global or name == "g10"
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=slow) for seed in range(1, 9))])
+@pytest.mark.parametrize("seed", mostly_slow(range(9), 0))
 def test_every_minimum_that_slsqp_reaches(seed):
     _, _, false, complete, wrongly, proved, _, is_global, is_wrong = constrained.seeded_trial(seed)
     assert complete and proved and is_global and not (false or wrongly or is_wrong)
 
 
 def test_the_fit_of_multipliers_is_scipys():
-    random, yes = np.random.default_rng(0), np.ones(7, bool)
+    random, yes, fit = np.random.default_rng(0), np.ones(7, bool), jax.jit(_fit)
     for _ in range(20):
         normals, aim = random.normal(size=(7, 4)), random.normal(size=4)
         normals[6] = normals[0]
         normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-        weights = np.asarray(
-            _fit(jnp.array(normals), normals @ aim, yes, yes, random.random(7) < 0.5)
-        )
+        weights = np.asarray(fit(normals, normals @ aim, yes, yes, random.random(7) < 0.5))
         assert weights.min() >= 0
         assert np.linalg.norm(weights @ normals - aim) == pytest.approx(
             optimize.nnls(normals.T, aim)[1], abs=1e-8

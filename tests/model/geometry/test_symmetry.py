@@ -162,7 +162,11 @@ def test_an_undeclared_rigid_motion_is_named():
 
 
 @pytest.mark.parametrize(
-    ("name", "value"), [("Five equal masses", 15.38841769), ("Thomson 8", 19.675287861)]
+    ("name", "value"),
+    [
+        ("Five equal masses", 15.38841769),
+        pytest.param("Thomson 8", 19.675287861, marks=pytest.mark.slow),
+    ],
 )
 def test_scale_and_a_sphere(name, value):
     result = LANDSCAPES[name].search()

@@ -143,7 +143,7 @@ def scanned(x, t):
     return jax.lax.scan(body, 0 * x, x[None])[0] * float(jnp.sum(t))
 
 
-@pytest.mark.parametrize("is_moved", [False, True])
+@pytest.mark.parametrize("is_moved", [False, pytest.param(True, marks=pytest.mark.clears_caches)])
 def test_a_trace_that_fails_at_first_leaves_nothing_stale(monkeypatch, is_moved):
     if is_moved:
         monkeypatch.setattr(forgetting, "_CACHE", ("jax._src.moved", "away"))

@@ -13,6 +13,7 @@ from experiments.soundness import false_proofs, oracle
 from gdp_jax._src.model.problem import objective
 from gdp_jax._src.proof.intervals import bounds
 from gdp_jax.intervals import NoRule, enclose
+from helpers import mostly_slow
 
 BOXES = 120
 
@@ -29,7 +30,7 @@ def test_each_rule(rule, precision):
     assert checks > BOXES and failures == []
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", mostly_slow(range(8), 0, 1, 2))
 def test_random_compositions(seed, precision):
     random = np.random.default_rng([seed, precision])
     expression = oracle.random_expression(random, 3)
@@ -64,6 +65,7 @@ def test_every_compiled_function_is_as_accurate_as_its_rule_assumes(precision, o
             )
 
 
+@pytest.mark.clears_caches
 def test_the_checks_fail_without_the_padding(monkeypatch):
     monkeypatch.setattr(bounds, "eps", lambda: 0.0)
     monkeypatch.setattr(objective, "_cache", type(objective._cache)())
@@ -97,8 +99,9 @@ def test_common_densities_have_bounds_that_shrink_onto_their_derivatives(name):
 
     x, y = np.array([1.3, 2.1]), np.array([0.2, 0.5, 0.7])
     found = enclose(f, x, (y,))(x - 1e-7, x + 1e-7)
-    for (low, high), derivative in zip(found[:3], [f, jax.grad(f), jax.hessian(f)], strict=True):
-        assert (low <= derivative(x, y)).all() and (derivative(x, y) <= high).all()
+    truths = jax.jit(lambda x: [each(x, y) for each in (f, jax.grad(f), jax.hessian(f))])(x)
+    for (low, high), truth in zip(found[:3], truths, strict=True):
+        assert (low <= truth).all() and (truth <= high).all()
         assert (high - low < 1e-3).all()
     assert found.smooth and found.defined and not found.undefined
 

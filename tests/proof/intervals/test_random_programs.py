@@ -8,10 +8,12 @@ from experiments.soundness import random_programs, reading, unmended
 from gdp_jax._src.model.programs.program import MOVES
 from gdp_jax._src.model.programs.reading import read
 from gdp_jax._src.proof.intervals import rules
+from helpers import mostly_slow
 
 
 @pytest.mark.parametrize(
-    "first", ["power", "series", "look-up", "update", "sort", "branch", *[None] * 6]
+    "first",
+    ["power", "series", "look-up", "update", "sort", "branch", *mostly_slow([None] * 6)],
 )
 def test_bounds_of_random_programs_hold_what_jax_computes(first, request):
     checks, failures = zip(

@@ -117,7 +117,7 @@ def searchsorted(table, x):
 )
 def test_transformed_linear_algebra_has_the_bounds_of_what_it_computes(f):
     bounds = enclose(f, 0.0, order=1)(0.3, 0.3001)
-    for (low, high), truth in (bounds.value, f(0.30005)), (bounds.gradient, jax.grad(f)(0.30005)):
+    for (low, high), truth in zip(bounds[:2], jax.jit(jax.value_and_grad(f))(0.30005), strict=True):
         assert low <= truth <= high < low + 1e-3
 
 
@@ -132,7 +132,7 @@ def test_transformed_linear_algebra_has_the_bounds_of_what_it_computes(f):
 )
 def test_a_zero_pivot_or_a_namesake_gives_no_false_bound(f):
     bounds = enclose(f, 0.0, order=0)(0.3, 0.3001)
-    assert bounds.value.low <= f(0.30005) <= bounds.value.high and not bounds.undefined
+    assert bounds.value.low <= jax.jit(f)(0.30005) <= bounds.value.high and not bounds.undefined
 
 
 def test_a_share_of_exponentials_stays_a_share_and_a_large_matrix_has_no_rule():

@@ -17,7 +17,7 @@ from experiments.problems import scalar
 from experiments.soundness import false_proofs
 from gdp_jax._src.front import cli
 from gdp_jax._src.proof.provers import attempt, bounding, boxes, forecasts
-from helpers import assert_same, interrupt_at, interrupted
+from helpers import assert_same, interrupt_at, interrupted, mostly_slow
 
 SQUARE = ([-1, -1], [1, 1])
 BRIEF = gdp.Options(refinement=False)
@@ -39,7 +39,7 @@ def test_a_proved_catalogue_is_the_true_one(make):
     assert saddles.proved and len(saddles) == (case.indices == 1).sum()
 
 
-@pytest.mark.parametrize("d", [2, 3, 4])
+@pytest.mark.parametrize("d", mostly_slow([2, 3, 4], 4))
 def test_hidden_wells_are_found(d):
     for seed in range(3):
         args = scalar.wells_data(d, seed)
@@ -48,7 +48,7 @@ def test_hidden_wells_are_found(d):
         assert result.proved and gaps.max() < 1e-9
 
 
-@pytest.mark.parametrize("d", [1, 2, 3])
+@pytest.mark.parametrize("d", mostly_slow([1, 2, 3], 1, 2))
 def test_no_proof_is_false_on_planted_points(d):
     proved, false = np.sum([false_proofs.try_landscape(seed, d) for seed in range(8)], axis=0)
     assert false == 0 and proved >= 3
@@ -134,7 +134,7 @@ def test_a_minimum_at_a_kink_or_a_jump_is_not_cleared(f):
     assert not result.proved and covers(result, [0.3]) and -1e-9 < result.bound <= 0
 
 
-@pytest.mark.parametrize(("d", "slack"), [(5, 0.1), (30, 300)])
+@pytest.mark.parametrize(("d", "slack"), [(5, 0.1), pytest.param(30, 300, marks=pytest.mark.slow)])
 @pytest.mark.usefixtures("optimised")
 def test_the_least_value_is_bounded_where_the_minima_are_too_many(d, slack):
     options = gdp.Options(refinement=False, max_evaluations=200_000 if d == 5 else 40_000)

@@ -9,16 +9,17 @@ from numpy.testing import assert_allclose
 import gdp_jax as gdp
 from experiments.problems.scalar import himmelblau
 from experiments.soundness import invariance, invariance_of_data
+from helpers import mostly_slow
 
 BRIEF = gdp.Options(refinement=False)
 
 
-@pytest.mark.parametrize("seed", [*range(10), 86, 136, 190, 928])
+@pytest.mark.parametrize("seed", [*mostly_slow(range(10), 0, 1), 86, 136, 190, 928])
 def test_a_disguised_problem_has_the_same_answer_or_claims_none(seed):
     assert not invariance.run(seed).fault
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [*mostly_slow(range(6), 0, 1, 2), 21, 27])
 def test_disguised_data_have_the_same_answer_or_claim_none(seed):
     assert not invariance_of_data.run(seed).fault
 

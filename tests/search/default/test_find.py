@@ -11,7 +11,7 @@ from scipy import stats
 import gdp_jax as gdp
 from experiments.problems.scalar import SMALL, himmelblau, problem
 from gdp_jax import gp
-from helpers import compilations
+from helpers import compilations, mostly_slow
 
 BOX = ([-5, -5], [5, 5])
 
@@ -42,8 +42,7 @@ def test_seeds_history_and_regions(capfd):
     [
         gp.Exact(),
         gp.FITC(gp.Matern52(), 16),
-        gp.FourierFeatures(features=32),
-        gp.Factorised(gp.Additive()),
+        *mostly_slow([gp.FourierFeatures(features=32), gp.Factorised(gp.Additive())]),
     ],
 )
 def test_any_gp_guides_without_vetoing(model):
