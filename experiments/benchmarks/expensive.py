@@ -37,7 +37,7 @@ CALLS = {
     "Muller-Brown": (75, 187),
     "Himmelblau": (43, 100),
     "Camel": (81, 187),
-    "Valley 6": (64, 250),
+    "Valley 6": (80, 312),
 }
 
 

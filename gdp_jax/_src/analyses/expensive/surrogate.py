@@ -5,7 +5,7 @@ import functools
 
 import jax
 import numpy as np
-from scipy import spatial
+from scipy import optimize, spatial
 
 from gdp_jax._src.analyses.expensive.fits import Fit
 from gdp_jax._src.analyses.expensive.validation import PRIOR, most_calls
@@ -30,6 +30,9 @@ _TURNS = 3.0
 """Standard deviations by which the slope beside a point must have the sign that its kind needs."""
 _AGREES = 2.5
 """With noise, they must be foreseen to within this many standard deviations, in root mean square."""
+_SIMPLICES, _INSIDE = 3, 1e-9
+"""A point lies among the calls if it is this near to the hull of the nearest, which are enough for this many simplices.
+Calls that scatter evenly round it then fail about one time in thirty."""
 
 
 def _with_noise(data: gp.Observations, warp: Warp, noise: bool | float) -> Sample:
@@ -139,6 +142,13 @@ class Surrogate:
             )
         return agrees, scores
 
+    def _surrounds(self, x: np.ndarray) -> bool:
+        """Whether the calls near a place lie on all sides of it. Beyond its values a GP is far too sure of a slope."""
+        offsets = self.data.inputs - x
+        near = offsets[np.abs(offsets).max(axis=1).argsort()[: _SIMPLICES * (len(x) + 1)]]
+        mixtures = np.vstack([np.ones(len(near)), near.T])
+        return bool(optimize.nnls(mixtures, np.eye(len(mixtures))[0])[1] < _INSIDE)
+
     def _turning(self, roots: Roots) -> np.ndarray:
         """In standard deviations, the least by which the slope on any side of each root is what its index needs."""
         curvatures, axes = np.linalg.eigh(np.nan_to_num(roots.hessian))
@@ -154,6 +164,8 @@ class Surrogate:
         # Where the calls are foreseen worse than the GP expects, so is the point.
         doubt = 1 if self.noise else np.maximum(scores, 1)
         is_placed = 2 * doubt * roots.deviation.max(axis=1) < accuracy
+        if self.data.gradients is None and not self.noise:
+            is_placed &= np.array([self._surrounds(x) for x in roots.x], bool)
         is_turning = self._turning(roots) > _TURNS * doubt
         is_apart = (
             spatial.distance.cdist(roots.x, self.others, "chebyshev").min(axis=1, initial=1) > reach
