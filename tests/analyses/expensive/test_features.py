@@ -44,12 +44,10 @@ def test_no_false_point_beside_a_random_feature(seed):
     assert counts["False, confirmed"] == counts["Wrongly so"] == 0 < counts["Confirmed"]
 
 
-def test_values_confirm_only_a_point_that_they_surround():
-    campaign, x = Campaign([0], [1]), np.linspace(0, 0.497, 15)
-    campaign.tell(x[:, None], (x - 0.5) ** 2)
-    assert campaign.result().confirmed.tolist() == [False]
-    campaign.tell([[0.52]], [0.02**2])
-    assert campaign.result().confirmed.tolist() == [True]
+def test_a_point_that_the_calls_only_lead_towards_is_not_confirmed():
+    """Here they all lie on one side of a maximum at the top of a wall."""
+    result, counts = features.run(122)
+    assert len(result) and counts["False, confirmed"] == 0
 
 
 def test_noise_on_a_slope_makes_no_point():

@@ -33,6 +33,8 @@ _AGREES = 2.5
 _SIMPLICES, _INSIDE = 3, 1e-9
 """A point lies among the calls if it is this near to the hull of the nearest, which are enough for this many simplices.
 Calls that scatter evenly round it then fail about one time in thirty."""
+_BEYOND = 30
+"""Outside its values a GP is too sure of a slope. Beside a wall, a point's place was wrong by nearly this many standard deviations."""
 
 
 def _with_noise(data: gp.Observations, warp: Warp, noise: bool | float) -> Sample:
@@ -143,7 +145,7 @@ class Surrogate:
         return agrees, scores
 
     def _surrounds(self, x: np.ndarray) -> bool:
-        """Whether the calls near a place lie on all sides of it. Beyond its values a GP is far too sure of a slope."""
+        """Whether the calls near a place lie on all sides of it."""
         offsets = self.data.inputs - x
         near = offsets[np.abs(offsets).max(axis=1).argsort()[: _SIMPLICES * (len(x) + 1)]]
         mixtures = np.vstack([np.ones(len(near)), near.T])
@@ -163,11 +165,11 @@ class Surrogate:
         (accuracy, reach), (agrees, scores) = self.accuracy, self.agreement(roots.x)
         # Where the calls are foreseen worse than the GP expects, so is the point.
         doubt = 1 if self.noise else np.maximum(scores, 1)
-        is_placed = 2 * doubt * roots.deviation.max(axis=1) < accuracy
+        errors = 2 * doubt * roots.deviation.max(axis=1)
         if self.data.gradients is None and not self.noise:
-            is_placed &= np.array([self._surrounds(x) for x in roots.x], bool)
+            errors *= np.where([self._surrounds(x) for x in roots.x], 1, _BEYOND)
         is_turning = self._turning(roots) > _TURNS * doubt
         is_apart = (
             spatial.distance.cdist(roots.x, self.others, "chebyshev").min(axis=1, initial=1) > reach
         )
-        return agrees & is_apart & (self.gaps(roots.x) < reach) & is_placed & is_turning
+        return agrees & is_apart & (self.gaps(roots.x) < reach) & (errors < accuracy) & is_turning
