@@ -2,12 +2,10 @@
 
 python -m experiments.benchmarks.signals lines --sets 200
 python -m experiments.benchmarks.signals featureless --sets 200
-python -m experiments.benchmarks.signals files --folder FOLDER   # each CSV file there, with columns x and y
 python -m experiments.benchmarks.signals growth
 """
 
 import itertools
-import pathlib
 import resource
 from typing import NamedTuple
 
@@ -158,14 +156,6 @@ def featureless(given):
         row(name, *cells)
 
 
-def files(given):
-    row("File", "Rows", "Maxima", "First call", "Warm")
-    for path in sorted(pathlib.Path(given.folder).glob(f"{given.only}*.csv")):
-        x, y = np.loadtxt(path, delimiter=",", skiprows=1).T
-        (result, first), (_, warm) = (timed(gdp.infer, x, y, kind="maximum") for _ in range(2))
-        row(path.name, f"{len(x):,}", len(result), f"{first:.1f} s", f"{warm:.1f} s")
-
-
 def growth(given):
     row("Signal", "Rows", "Maxima", "First call", "Warm", "Peak memory")
     for n in 1_000, 10_000, 100_000, 1_000_000:
@@ -191,8 +181,8 @@ def growth(given):
 
 
 def main():
-    given = arguments(__doc__, table=None, sets=50, first=0, folder=".", only="")
-    {table.__name__: table for table in (lines, featureless, files, growth)}[given.table](given)
+    given = arguments(__doc__, table=None, sets=50, first=0, only="")
+    {table.__name__: table for table in (lines, featureless, growth)}[given.table](given)
 
 
 if __name__ == "__main__":

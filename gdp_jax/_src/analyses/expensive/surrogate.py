@@ -151,6 +151,13 @@ class Surrogate:
         mixtures = np.vstack([np.ones(len(near)), near.T])
         return bool(optimize.nnls(mixtures, np.eye(len(mixtures))[0])[1] < _INSIDE)
 
+    def _pinned(self, roots: Roots) -> np.ndarray:
+        """The distance to each root's nearest call, plus the Newton step that its own gradient asks for."""
+        nearest = spatial.distance.cdist(roots.x, self.data.inputs, "chebyshev").argmin(axis=1)
+        slopes = np.asarray(self.warp.observations(self.data).gradients)[nearest]
+        least = np.abs(np.linalg.eigvalsh(np.nan_to_num(roots.hessian))).min(axis=1)
+        return self.gaps(roots.x) + np.linalg.norm(slopes, axis=1) / (least + NEVER_ZERO)
+
     def _turning(self, roots: Roots) -> np.ndarray:
         """In standard deviations, the least by which the slope on any side of each root is what its index needs."""
         curvatures, axes = np.linalg.eigh(np.nan_to_num(roots.hessian))
@@ -168,6 +175,9 @@ class Surrogate:
         errors = 2 * doubt * roots.deviation.max(axis=1)
         if self.data.gradients is None and not self.noise:
             errors *= np.where([self._surrounds(x) for x in roots.x], 1, _BEYOND)
+        elif not self.noise:
+            # The jitter blurs the GP's slopes even at a call, whose own gradient is exact.
+            errors = np.fmin(errors, 2 * self._pinned(roots))
         is_turning = self._turning(roots) > _TURNS * doubt
         is_apart = (
             spatial.distance.cdist(roots.x, self.others, "chebyshev").min(axis=1, initial=1) > reach
