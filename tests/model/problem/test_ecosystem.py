@@ -41,10 +41,10 @@ def test_a_solver_that_fails_in_part_of_the_box_leaves_f_undefined_there():
 
     with pytest.raises(Exception, match="maximum number of solver steps"):
         misfit(jnp.asarray(1.5), times)
-    result = gdp.find(misfit, -1, 2, args=(1 / (1 - 0.5 * times),), options=QUICK)
+    result = gdp.find(misfit, -1, 2, args=(1 / (1 - 0.5 * times),))
     assert result.x == pytest.approx([0.5], abs=1e-6) and result.kind.tolist() == ["minimum"]
     with compilations() as names:
-        result = gdp.find(misfit, -1, 2, args=(1 / (1 - 0.25 * times),), options=QUICK)
+        result = gdp.find(misfit, -1, 2, args=(1 / (1 - 0.25 * times),))
     assert result.x == pytest.approx([0.25], abs=1e-6) and names == []
 
 
