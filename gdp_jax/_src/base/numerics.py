@@ -96,6 +96,11 @@ def traced_once(function: Callable[..., T]) -> Callable[..., T]:
     return lambda *arrays: jitted(Hardware.current(), *arrays)
 
 
+def real_type() -> np.dtype:
+    """JAX's precision. `jnp.finfo(float)` ignores it, and always speaks of float64."""
+    return jax.dtypes.canonicalize_dtype(float)
+
+
 def array_module(*trees: PyTree) -> Any:
     """`jax.numpy` if any leaf is traced, and else NumPy, which has float64 whatever JAX's setting."""
     return jnp if any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(trees)) else np

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gdp_jax._src.base.numerics import real_type
 from gdp_jax._src.base.shapes import Numbers
 
 
@@ -73,7 +74,5 @@ def race(log_weights: Numbers, uniforms: Numbers) -> Numbers:
 def resample_without_replacement(key: chex.PRNGKey, log_weights: Numbers, count: int) -> jax.Array:
     """`count` different indices, drawn with `key` one after another, by their `log_weights`."""
     log_weights = jnp.asarray(log_weights)
-    uniforms = jax.random.uniform(
-        key, log_weights.shape, minval=jnp.finfo(jnp.result_type(float)).tiny
-    )
+    uniforms = jax.random.uniform(key, log_weights.shape, minval=jnp.finfo(real_type()).tiny)
     return jax.lax.top_k(race(log_weights, uniforms), count)[1]

@@ -14,7 +14,7 @@ from experiments.benchmarks.systems import in_jax
 from experiments.problems.equations import CASES
 from experiments.problems.families import lorenz
 from gdp_jax.symmetry import Finite, Periodic, Permutation, Rigid
-from helpers import QUICK, assert_same, interrupt_at, interrupted
+from helpers import QUICK, assert_same, interrupt_at, interrupted, mostly_slow
 
 SQUARE = [-3, -3], [3, 3]
 
@@ -24,15 +24,7 @@ def prey(x, units=(1.0, 1.0)):
     return jnp.stack([x[0] * (1 - x[1]), x[1] * (x[0] - 2)]) * np.array(units)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        name
-        if name in ("cyclohexane", "chebfun_7_4")
-        else pytest.param(name, marks=pytest.mark.slow)
-        for name in CASES
-    ],
-)
+@pytest.mark.parametrize("name", mostly_slow(CASES, "cyclohexane", "chebfun_7_4"))
 def test_published_systems_have_their_counts_proved(name):
     case = CASES[name]
     result = gdp.roots(in_jax(case), case.lower, case.upper)

@@ -153,10 +153,10 @@ class Surrogate:
 
     def _pinned(self, roots: Roots) -> np.ndarray:
         """The distance to each root's nearest call, plus the Newton step that its own gradient asks for."""
-        nearest = spatial.distance.cdist(roots.x, self.data.inputs, "chebyshev").argmin(axis=1)
-        slopes = np.asarray(self.warp.observations(self.data).gradients)[nearest]
+        distances = spatial.distance.cdist(roots.x, self.data.inputs, "chebyshev")
+        slopes = np.asarray(self.warp.observations(self.data).gradients)[distances.argmin(axis=1)]
         least = np.abs(np.linalg.eigvalsh(np.nan_to_num(roots.hessian))).min(axis=1)
-        return self.gaps(roots.x) + np.linalg.norm(slopes, axis=1) / (least + NEVER_ZERO)
+        return distances.min(axis=1) + np.linalg.norm(slopes, axis=1) / (least + NEVER_ZERO)
 
     def _turning(self, roots: Roots) -> np.ndarray:
         """In standard deviations, the least by which the slope on any side of each root is what its index needs."""

@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from gdp_jax._src.base.checks import check_type
-from gdp_jax._src.base.numerics import full_precision, select
+from gdp_jax._src.base.numerics import full_precision, real_type, select
 from gdp_jax._src.base.shapes import Numbers
 from gdp_jax._src.base.tolerances import Tolerances
 from gdp_jax._src.bayes.gp.data import Observations, Prior
@@ -85,9 +85,7 @@ def _fitted(
     span = jnp.max(data.inputs, 0, where=live, initial=-jnp.inf)
     span -= jnp.min(data.inputs, 0, where=live, initial=jnp.inf)
     span = jnp.where(span > 0, span, 1) * units.spread
-    jitter = (
-        Tolerances(jnp.finfo(jnp.result_type(float)).eps).converged if jitter is None else jitter
-    )
+    jitter = Tolerances(jnp.finfo(real_type()).eps).converged if jitter is None else jitter
     optimiser = optax.adam(optax.cosine_decay_schedule(_FIRST_RATE, steps, _LAST_RATE), *_DECAYS)
 
     def loss(log_share: Array) -> Array:

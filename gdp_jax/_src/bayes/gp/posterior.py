@@ -13,7 +13,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from gdp_jax._src.base.matrices import quadratic_form
-from gdp_jax._src.base.numerics import array_module, full_precision
+from gdp_jax._src.base.numerics import array_module, full_precision, real_type
 from gdp_jax._src.base.shapes import Numbers
 from gdp_jax._src.bayes.gp.bases import Basis, KernelBasis
 from gdp_jax._src.bayes.gp.data import Observations, Prior
@@ -152,10 +152,7 @@ def _condition(
         jitter = jax.lax.while_loop(
             lambda tried: (tried < 1) & ~jnp.isfinite(solve(fixed, tried / _JITTER_MARGIN).log_det),
             lambda tried: _JITTER_STEP * tried,
-            _LEAST_JITTER
-            * jnp.finfo(jnp.result_type(float)).eps
-            * largest
-            * jnp.sqrt(len(fixed.live)),
+            _LEAST_JITTER * jnp.finfo(real_type()).eps * largest * jnp.sqrt(len(fixed.live)),
         )
     jitter = jnp.asarray(jitter, float)
     solution = model.solve(system, jitter)

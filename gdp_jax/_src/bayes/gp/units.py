@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gdp_jax._src.base.numerics import array_module
+from gdp_jax._src.base.numerics import array_module, real_type
 from gdp_jax._src.base.shapes import Numbers
 from gdp_jax._src.bayes.gp.data import Observations, Prior
 
@@ -26,7 +26,7 @@ def _centred(rows: Numbers, is_live: Numbers) -> tuple[Numbers, Numbers]:
     """The mean as a sum of two numbers of JAX's precision, and the rows less that."""
     xp = array_module(rows, is_live)
     first = rows[xp.argmax(is_live)]
-    first = xp.where(xp.isfinite(first), first, 0).astype(jax.dtypes.canonicalize_dtype(float))
+    first = xp.where(xp.isfinite(first), first, 0).astype(real_type())
     offsets = xp.where(is_live, rows - first, 0)
     rest = (offsets / xp.maximum(is_live.sum(), 1)).sum(axis=0).astype(first.dtype)
     return xp.stack([first, rest]), offsets - rest
@@ -66,7 +66,7 @@ def in_units(
     Data that are not traced are centred in float64. A coordinate that does not vary has its length scale as its unit.
     """
     data, xp = data.checked(), array_module(data, length_scales)
-    d, real = data.inputs.shape[1], jax.dtypes.canonicalize_dtype(float)
+    d, real = data.inputs.shape[1], real_type()
     if (scales := xp.asarray(length_scales, float)).shape not in ((), (d,)):
         raise ValueError(f"expected 1 or {d} length_scales, got {scales.shape}")
     if prior is not None:

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gdp_jax._src.base.numerics import real_type
 from gdp_jax._src.model.programs.program import Block, Step, bind
 from gdp_jax._src.model.programs.reading import kept_call
 from gdp_jax._src.proof.intervals import arithmetic
@@ -27,7 +28,6 @@ from gdp_jax._src.proof.intervals.bounds import (
     above,
     below,
     eps,
-    real_type,
 )
 from gdp_jax._src.proof.intervals.functions import CURVES
 

@@ -18,6 +18,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from gdp_jax._src.base.hardware import Hardware
+from gdp_jax._src.base.numerics import real_type
 from gdp_jax._src.base.shapes import Numbers
 
 SMOOTH, ROUGH, PARTIAL, VOID = 0.0, 1.0, 2.0**30, 2.0**60
@@ -81,11 +82,6 @@ class Bounds(NamedTuple):
 
 Operand: TypeAlias = Bounds | Numbers
 """The input of a rule: bounds if it depends on x, and else a plain array."""
-
-
-def real_type() -> np.dtype:
-    """The precision in which all bounds are kept."""
-    return jax.dtypes.canonicalize_dtype(float)
 
 
 def why_rounding_is_unknown() -> str:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from gdp_jax._src.base.numerics import real_type
 from gdp_jax._src.base.shapes import Numbers
 from gdp_jax._src.proof.intervals.arithmetic import add, multiply, negative, subtract
 from gdp_jax._src.proof.intervals.bounds import (
@@ -24,7 +25,6 @@ from gdp_jax._src.proof.intervals.bounds import (
     choose,
     eps,
     hull,
-    real_type,
     rearranged,
     state_if,
     tightened,
