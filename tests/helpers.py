@@ -87,11 +87,16 @@ def accelerator(backend="gpu", memory=2**34, width=64):
 
 def kernel_calls(monkeypatch):
     """From now on, the arguments with which each kernel was last called."""
-    calls, call = {}, ShareMap.__call__
+    calls, call, on_devices = {}, ShareMap.__call__, ShareMap.on_devices
 
     def spy(self, shared, shares, threads=1):
         calls[self] = shared, shares[0]
         return call(self, shared, shares, threads)
 
+    def spy_on_devices(self, shared, held):
+        calls[self] = shared, jax.tree.map(np.array, held)
+        return on_devices(self, shared, held)
+
     monkeypatch.setattr(ShareMap, "__call__", spy)
+    monkeypatch.setattr(ShareMap, "on_devices", spy_on_devices)
     return calls

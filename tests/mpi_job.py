@@ -1,15 +1,17 @@
 """One rank of a job that test_ranks.py launches: `mpi_job.py SCENARIO FOLDER`."""
 
+import dataclasses
 import os
 import pathlib
 import signal
 import sys
 
+import devices_job
 import jax
 import numpy as np
 
 import gdp_jax as gdp
-from gdp_jax._src.base.parallel import Team, link
+from gdp_jax._src.base.parallel import Team
 from gdp_jax._src.bayes.refinement.shards import RankShards
 from gdp_jax._src.search.default import schedule
 from gdp_jax._src.search.results.checkpoint import Checkpoint
@@ -32,12 +34,13 @@ def agree(comm, folder):
     shards, numbers = RankShards(team, 1001), team.share(1001)
     log_weights = 3 * np.sin(numbers / 50)
     found = gdp.find(wells, -2, 2, options=gdp.Options(particles=101), comm=comm)
-    options = gdp.paper.Options(
-        samples=700, chains=2, burn_in=0, thin=2, stages=2, length_scales=1.0
-    )
+    # Three ranks of two devices have more devices than chains.
+    options = dataclasses.replace(devices_job.OPTIONS, chains=5, stages=2)
+    paper = gdp.paper.optimize(devices_job.wells, *devices_job.BOX, options=options, comm=comm)
     arrays = {
         "weights": shards.weigh(log_weights),
-        "chosen": shards.choose(np.random.default_rng(0), log_weights, 40),
+        "chosen": np.concatenate([stage.samples for stage in paper.stages]),
+        "estimates": paper.x,
         "resampled": team.concatenate(shards.resample(0.4, log_weights, numbers)),
         "x": found.x,
         "index": found.index,
@@ -52,7 +55,7 @@ def agree(comm, folder):
         ring = gdp.find(rings, [0, 0], [6, 6], symmetry=RINGS, options=QUICK, comm=comm)
         network = gdp.connect(rings, ring, comm=comm)
         arrays["network"] = np.append(network.barriers, ring.multiplicity)
-        arrays["paper"] = gdp.paper.optimize(wells, -2, 2, options=options, comm=comm).x
+        arrays["degenerate"] = gdp.find(lambda x: x**3, -1, 2, options=QUICK, comm=comm).index
         guided = gdp.find(
             wells, -2, 2, options=gdp.Options(particles=101, gp=gdp.gp.Exact()), comm=comm
         )
@@ -70,8 +73,8 @@ def agree(comm, folder):
 
 
 def cluster(comm, folder):
-    """A message of the user's is in flight, payloads go in pieces, ranks differ, and one is told to end."""
-    link._LARGEST_MESSAGE, other = 4096, 1 - comm.rank
+    """A message of the user's is in flight, shares are lopsided, ranks differ, and one is told to end."""
+    other = 1 - comm.rank
     request, team = comm.isend(f"from {comm.rank}", other), Team(comm)
     long = [np.random.default_rng(rank).random(3000) for rank in range(2)]
     np.testing.assert_array_equal(team.all_gather(long[comm.rank]), long)

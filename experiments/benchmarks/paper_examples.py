@@ -5,7 +5,6 @@ Trace plots go to experiments/output/.
 """
 
 import argparse
-import dataclasses
 import pathlib
 
 import jax
@@ -14,6 +13,8 @@ import numpy as np
 from scipy import optimize
 
 import gdp_jax as gdp
+from experiments.benchmarks.ranks import steps_timed
+from experiments.measure import row, timed
 from experiments.problems import scalar
 from gdp_jax import plots, samplers
 from gdp_jax.refinement import Schedule
@@ -30,10 +31,6 @@ PRINTED = {
     },
 }
 PRINTED_NORMS = {2: 0.007221, 5: 0.254217, 10: 1.902788, 50: 73.05261, 100: 330.4483}
-
-
-def row(*cells):
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
 def trace(result, name):
@@ -106,23 +103,23 @@ def example_4():
 
 def example_5(d):
     theta, args = scalar.example_5_data(d, 0)
-    box, note = ([-10] * d, [10] * d), ""
+    box = [-10] * d, [10] * d
     options = gdp.paper.Options(move="mixture", schedule=Schedule("harmonic") if d == 2 else None)
-    if d >= 50:
-        options, note = (
-            dataclasses.replace(options, burn_in=250, samples=500, thin=2, chains=2, resample=50),
-            " (chains of 1,000 iterations)",
-        )
-    best = gdp.minimize(scalar.example_5, *box, args=args)
     # As the paper advises, the chains start from another optimiser's answer.
-    result = gdp.paper.optimize(scalar.example_5, *box, args=args, x0=best.x[:1], options=options)
+    best, starting = timed(gdp.minimize, scalar.example_5, *box, args=args)
+    with steps_timed() as seconds:
+        result = gdp.paper.optimize(
+            scalar.example_5, *box, args=args, x0=best.x[:1], options=options
+        )
     trace(result, f"example-5-d{d}")
-    norm = f"{result.grad_norm.min():.3g}" if len(result) else "none"
     row(
-        f"{d}{note}",
+        d,
         PRINTED_NORMS[d],
-        norm,
-        f"{best.grad_norm[0]:.1e}",
+        f"{result.grad_norm.min():.3g}" if len(result) else "none",
+        *(f"{time:.0f} s" for time in (starting, *seconds)),
+        len(result.stages) - 1,
+        f"{result.stages[0].acceptance:.2%}",
+        f"{result.fun.min():.4g}",
         f"{best.fun[0]:.4g}",
         f"{scalar.example_5(theta, *args):.4g}",
     )
@@ -144,13 +141,9 @@ def main():
             example_4()
     if 5 in given.examples:
         row(
-            "Example 5, d",
-            "Paper's gradient norm",
-            "`paper.optimize`",
-            "`minimize`",
-            "Its f",
-            "f(θ₀)",
-        )
+            "d", "Paper's gradient norm", "Ours", "Start", "Step (1)", "Step (2)", "Stages",
+            "Accepted", "f", "`minimize`'s f", "f(θ₀)",
+        )  # fmt: skip
         for d in given.dimensions:
             example_5(d)
 

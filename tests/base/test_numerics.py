@@ -1,5 +1,6 @@
 """The shared arithmetic, against NumPy and mpmath."""
 
+import jax
 import jax.numpy as jnp
 import mpmath
 import numpy as np
@@ -7,6 +8,9 @@ import pytest
 from scipy import stats
 
 from gdp_jax._src.base import matrices, numerics
+from gdp_jax._src.base.matrices import count_growing
+from gdp_jax._src.base.numerics import batched_svd
+from helpers import accelerator
 
 
 def symmetric(order, seed=0):
@@ -67,3 +71,29 @@ def test_normal_draws_are_finite_at_the_ends_of_the_uniforms():
 def test_mirrors_at_the_ends_of_the_unit_interval():
     reflected = numerics.reflected(np.array([-2.25, -0.25, 0, 0.25, 1, 1.25, 2.25]))
     assert reflected.tolist() == [0.25, 0.25, 0, 0.25, 1, 0.75, 0.25]
+
+
+@pytest.mark.parametrize("order", [1, 2, 7])
+def test_growing_eigenvalues_are_counted_in_any_units(order):
+    random = np.random.default_rng(order)
+    matrices = random.normal(size=(300, order, order)) * 10.0 ** random.uniform(
+        -5, 5, (300, order, 1)
+    )
+    units = 10.0 ** random.uniform(-4, 4, (300, order))
+    matrices[:20] = (matrices[:20] - matrices[:20].mT) - (order % 2) * np.eye(order)  # Centres.
+    values = np.linalg.eigvals(matrices)
+    counts = jax.vmap(count_growing, (0, None))(matrices * units[:, None] / units[..., None], 1e-8)
+    np.testing.assert_array_equal(counts, (values.real > 1e-8 * abs(values.imag)).sum(axis=1))
+
+
+def test_singular_values_without_a_loop_over_the_batch():
+    random = np.random.default_rng(0)
+    sizes, (left, right) = (
+        np.geomspace(1, 1e-6, 40),
+        np.linalg.qr(random.normal(size=(2, 40, 40)))[0],
+    )
+    matrix = left * sizes @ right
+    with accelerator().assumed():
+        left, found, right = batched_svd(jnp.asarray(matrix))
+    np.testing.assert_allclose(np.sort(found)[::-1], sizes, rtol=1e-6)
+    np.testing.assert_allclose(left * found @ right, matrix, atol=1e-13)

@@ -44,6 +44,17 @@ def check_positive(name: str, value: Any, below: float = np.inf) -> None:
         raise ValueError(f"{name} must be positive and {limit}, not {value}")
 
 
+def check_traced_positive(name: str, value: Any, most_axes: int = 0, finite: bool = True) -> None:
+    """As `check_positive`, for numbers that may be arrays. Of traced ones only the shape is known."""
+    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    array = (jax.numpy if is_traced else np).asarray(value)
+    if array.dtype.kind not in "iuf" or array.ndim > most_axes:
+        wanted = "a number, or one for each coordinate" if most_axes else "a number"
+        raise TypeError(f"{name} must be {wanted}, not {value!r}")
+    if not is_traced and not ((array > 0) & (np.isfinite(array) | (not finite))).all():
+        raise ValueError(f"{name} must be positive{' and finite' * finite}, not {value}")
+
+
 def check_not_negative(name: str, value: Any) -> None:
     """Refuse all but a number that is 0 or more, which may be a scalar array."""
     if np.shape(value) or np.asarray(value).dtype.kind not in "iuf":

@@ -33,15 +33,39 @@ class Hardware:
     """Whether float64 has IEEE's range and rounding. A TPU emulates it with pairs of float32."""
     width: int
     """The lanes that keep one device busy, as a multiple of those for a CPU core."""
+    is_chosen: bool = dataclasses.field(default=True, compare=False)
+    """Whether the user asked for these devices, so that even a small problem must use them."""
 
     @staticmethod
     def current() -> "Hardware":
         """All local devices, or the one that the user has chosen with `jax.default_device`."""
         chosen, width = jax.config.jax_default_device, os.environ.get("GDP_JAX_WIDTH")  # type: ignore[attr-defined]
+        if (used := _used.get()) and chosen == used.devices[0]:
+            return used
         if chosen is None:
-            return _assumed.get() or _detected(tuple(jax.local_devices()), width)
+            return _assumed.get() or _detected(tuple(jax.local_devices()), width, bool(width))
         device = jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
-        return _detected((device,), width)
+        return _detected((device,), width, True)
+
+    @contextlib.contextmanager
+    def used(self) -> Iterator[None]:
+        """Keep all work to these devices."""
+        with contextlib.ExitStack() as stack:
+            if self != Hardware.current():
+                stack.callback(_used.reset, _used.set(self))
+                stack.enter_context(jax.default_device(self.devices[0]))
+            yield
+
+    def share(self, number: int, count: int) -> "Hardware":
+        """The devices of one of `count` processes that all see these. If they are too few, some share one."""
+        return dataclasses.replace(self, devices=self.devices[number % self.size :: count])
+
+    def for_small_work(self) -> "Hardware":
+        """The host's CPU in place of accelerators that the user has not asked for, if JAX may use it."""
+        allowed = jax.config.jax_platforms or "cpu"  # type: ignore[attr-defined]
+        if self.is_cpu or self.is_chosen or "cpu" not in allowed:
+            return self
+        return _detected((host_cpu("a small problem"),), None, False)
 
     @contextlib.contextmanager
     def assumed(self) -> Iterator[None]:
@@ -93,10 +117,11 @@ class Hardware:
 
 
 _assumed: contextvars.ContextVar[Hardware | None] = contextvars.ContextVar("hardware", default=None)
+_used: contextvars.ContextVar[Hardware | None] = contextvars.ContextVar("used", default=None)
 
 
 @functools.cache
-def _detected(devices: tuple[Any, ...], width: str | None) -> Hardware:
+def _detected(devices: tuple[Any, ...], width: str | None, is_chosen: bool) -> Hardware:
     if width is not None and not (width.isdigit() and int(width)):
         raise ValueError(f"GDP_JAX_WIDTH must be a positive whole number, not {width!r}")
     backend = devices[0].platform
@@ -106,6 +131,7 @@ def _detected(devices: tuple[Any, ...], width: str | None) -> Hardware:
         memory=(devices[0].memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY),
         has_float64=backend not in _EMULATING_FLOAT64,
         width=int(width or (1 if backend == "cpu" else _ACCELERATOR_WIDTH)),
+        is_chosen=is_chosen,
     )
 
 
@@ -128,9 +154,9 @@ def host_cpu(purpose: str) -> Any:
 
 
 @contextlib.contextmanager
-def in_float64() -> Iterator[None]:
-    """Compute in true float64, on the host's CPU if the devices have none."""
-    is_emulated = not Hardware.current().has_float64
-    place = jax.default_device(host_cpu("float64")) if is_emulated else contextlib.nullcontext()
+def in_float64(hardware: Hardware | None = None) -> Iterator[None]:
+    """Compute in true float64 on these devices, or on the host's CPU if they have none."""
+    hardware = hardware or Hardware.current()
+    place = hardware.used() if hardware.has_float64 else jax.default_device(host_cpu("float64"))
     with jax.enable_x64(True), place:
         yield

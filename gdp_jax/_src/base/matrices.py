@@ -7,10 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gdp_jax._src.base.mapping import varying
 from gdp_jax._src.base.numerics import A
 
 _UNROLLED_ORDER = 4
 _EQUILIBRATIONS = 3
+_MOST_SIGN_STEPS, _SETTLED_SIGN = 200, 1e-3
+"""Each step at least halves an eigenvalue's distance from ±1, which only needs to be rounded to."""
 _SQUARE_ON = 1e-9
 """A direction at right angles to another is this near to it at most, whichever way rounding falls."""
 
@@ -108,9 +111,35 @@ def invert_square(matrix: Array) -> tuple[Array, Array]:
 
     start = jnp.hstack([matrix, jnp.eye(order, dtype=matrix.dtype)])
     table, pivots, ranks = jax.lax.fori_loop(
-        0, order, eliminate, (start, 0 * matrix[0], jnp.full(order, -1))
+        0, order, eliminate, varying((start, 0 * matrix[0], jnp.full(order, -1)))
     )
     return table[jnp.argsort(ranks), order:], pivots
+
+
+def count_growing(matrix: Array, lean: Array) -> Array:
+    """The number of a real matrix's eigenvalues λ with Re λ > `lean` |Im λ|.
+
+    A GPU would find eigenvalues one matrix at a time, and a TPU not at all. So this takes S, the sign
+    function of the matrix turned by that small angle, whose conjugate is that for the opposite turn.
+    (I + S)(I + S̄)/4 projects onto the eigenvalues that both put on the right.
+
+    Reference: Higham, Functions of Matrices (2008), section 5.5, for Newton's method scaled by the determinant.
+    """
+    order = len(matrix)
+
+    def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        steps, sign, _ = carry
+        inverse, pivots = invert_square(sign)
+        size = jnp.exp(jnp.log(jnp.abs(pivots)).mean())
+        onward = (sign / size + inverse * size) / 2
+        return steps + 1, onward, jnp.abs(jnp.trace(onward @ (onward - sign)))
+
+    start = varying((jnp.int32(0), matrix * (1 + 1j * lean), jnp.asarray(jnp.inf, matrix.dtype)))
+    sign = jax.lax.while_loop(
+        lambda carry: (carry[0] < _MOST_SIGN_STEPS) & (carry[2] > _SETTLED_SIGN), improve, start
+    )[1]
+    half = (jnp.eye(order, dtype=matrix.dtype) + sign) / 2
+    return jnp.nan_to_num(jnp.trace(half @ half.conj()).real).round().astype(jnp.int32)
 
 
 @np.errstate(all="ignore")

@@ -24,6 +24,8 @@ NEVER_ZERO = 1e-300
 """Added to a divisor that is not negative, it keeps the quotient defined."""
 LARGEST_LOG = 700
 """The exponential of more would overflow."""
+_LARGEST_BATCHED_SVD = 32
+"""The order up to which cuSOLVER takes a batch at once."""
 
 
 @contextlib.contextmanager
@@ -71,6 +73,19 @@ def one_at_a_time(function: Callable[..., T]) -> Callable[..., T]:
     if not Hardware.current().is_cpu:
         return function
     return jax.custom_batching.sequential_vmap(lambda *arrays: function(*arrays))
+
+
+def batched_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """As `jnp.linalg.svd`. A GPU would take a batch of large matrices one by one, so there it goes by `eigh`."""
+    if Hardware.current().is_cpu or len(matrix) <= _LARGEST_BATCHED_SVD:
+        return jnp.linalg.svd(matrix)[:]
+    # MMᵀ has lost the small values to rounding, but not once M has been turned nearly right.
+    left = jnp.linalg.eigh(matrix @ matrix.T)[1]
+    rows = left.T @ matrix
+    left = left @ jnp.linalg.eigh(rows @ rows.T)[1]
+    rows = left.T @ matrix
+    sizes = jnp.linalg.norm(rows, axis=1)
+    return left, sizes, rows / jnp.where(sizes > 0, sizes, 1)[:, None]
 
 
 def computed_once(arrays: T) -> T:

@@ -48,6 +48,13 @@ def effective_sample_size(log_weights: Numbers) -> Numbers:
     return log_weights.__array_namespace__().exp(-log_sum(2 * normalise(log_weights)))
 
 
+def size_from_moments(first: Numbers, second: Numbers) -> Numbers:
+    """The same from `log_moments`; 0 if there is no weight."""
+    xp = first.__array_namespace__()
+    with np.errstate(invalid="ignore"):
+        return xp.where(first > -np.inf, xp.exp(2 * first - second), 0)
+
+
 def places_filled(cumulative: Numbers, total: int, offset: Numbers) -> Numbers:
     """Systematic resampling: how many of `total` places the particles up to each one fill.
 

@@ -12,10 +12,11 @@ import numpy as np
 from jax import Array
 
 from gdp_jax._src.analyses.posterior.widening import widened
+from gdp_jax._src.base.hardware import Hardware
 from gdp_jax._src.base.shapes import Function
 from gdp_jax._src.model.problem import Problem
 from gdp_jax._src.model.problem.guessed import BoxedDensity
-from gdp_jax._src.model.problem.precision import in_precision
+from gdp_jax._src.model.problem.placement import placed
 from gdp_jax._src.search.results.exports import optional_package
 
 Sites = dict[str, Any]
@@ -108,7 +109,9 @@ def _range(name: str, draws: np.ndarray) -> np.ndarray:
 
 def _round_the_modes(log_density: Function, lower: Sites, upper: Sites) -> tuple[Sites, Sites]:
     """The box, widened to hold the modes to which the data have drawn the posterior."""
-    problem = in_precision(None, lambda: Problem.create(log_density, lower, upper), lambda p: p)
+    problem = placed(
+        Hardware.current(), None, lambda: Problem.create(log_density, lower, upper), lambda p: p
+    )
     box = problem.box
     with problem.settings():
         corners = widened(log_density, box, np.tile(box.full_lower < box.full_upper, (2, 1)))

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
+from gdp_jax._src.base.mapping import varying
 from gdp_jax._src.base.numerics import full_precision
 from gdp_jax._src.base.shapes import Arguments, Function, Point, Vector
 from gdp_jax._src.base.tolerances import Tolerances
@@ -78,7 +79,7 @@ def follow(
     0.25
     """
     start, unravel = ravel_pytree(
-        jax.tree.map(lambda leaf: jnp.asarray(leaf, float), x, is_leaf=is_array)
+        varying(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), x, is_leaf=is_array))
     )
 
     def solve(gradient: Field, y: Vector) -> Vector:
@@ -93,7 +94,7 @@ def follow(
         end, step, last, _ = jax.lax.while_loop(
             lambda c: (jnp.abs(c[1]).max() < c[2]) & (c[3] < iterations),
             advance,
-            (y, first, jnp.asarray(jnp.inf, y.dtype), 0),
+            varying((y, first, jnp.asarray(jnp.inf, y.dtype), 0)),
         )
         has_arrived = _has_arrived(gradient, y, end, step, jnp.abs(step).max() < last)
         return jnp.where(has_arrived, end, jnp.nan)

@@ -1,5 +1,6 @@
 """JAX's default settings, chosen devices, and backends that this machine lacks."""
 
+import dataclasses
 import os
 import subprocess
 import sys
@@ -13,9 +14,11 @@ import pytest
 import gdp_jax as gdp
 from gdp_jax._src.base import hardware
 from gdp_jax._src.base.hardware import Hardware
+from gdp_jax._src.base.parallel import Team
 from gdp_jax._src.bayes import gp
 from gdp_jax._src.model.problem import Problem
 from gdp_jax._src.proof.provers import attempt
+from gdp_jax._src.search.driver.task import Call, set_up
 from helpers import TESTS, accelerator, mostly_slow, with_devices
 
 BRIEF = gdp.Options(refinement=False)
@@ -104,3 +107,39 @@ def test_ranks_without_the_cpu_backend_are_told_what_to_set(monkeypatch):
     monkeypatch.setattr(hardware.jax, "local_devices", only_cuda)
     with pytest.raises(RuntimeError, match="JAX_PLATFORMS=.*,cpu"):
         gdp.find(jnp.sin, 0, 7, comm=mpi.COMM_SELF)
+
+
+@pytest.mark.parametrize(
+    "checks",
+    mostly_slow(
+        ["layouts the_core_under_shard_map other_calls_under_shard_map", "runs_of_their_own"],
+        "layouts the_core_under_shard_map other_calls_under_shard_map",
+    ),
+)
+def test_on_four_devices(checks):
+    command = [sys.executable, TESTS / "devices_job.py", *checks.split()]
+    job = subprocess.run(command, env=with_devices(4), capture_output=True, text=True, timeout=500)
+    assert job.returncode == 0, job.stderr
+
+
+def test_a_small_problem_stays_on_the_host_unless_the_device_was_asked_for():
+    def backend(rows, is_chosen):
+        call = Call(lambda x, y: jnp.sin(x * y).sum(), 0, 1, (np.arange(rows),))
+        with dataclasses.replace(accelerator(), is_chosen=is_chosen).assumed():
+            problem = set_up("find", call, None, BRIEF).problem
+            with problem.settings():
+                return Hardware.current().backend
+
+    assert [backend(10, False), backend(20_000, False), backend(10, True)] == ["cpu", "gpu", "gpu"]
+
+
+def test_ranks_of_a_node_share_its_accelerators_out(monkeypatch):
+    def share(rank, hosts):
+        team = Team()
+        team._link, team.rank = True, rank
+        monkeypatch.setattr(team, "all_gather", lambda view: [(host, view[1]) for host in hosts])
+        with dataclasses.replace(accelerator(), devices=(0, 1, 2, 3)).assumed():
+            return team.hardware().devices
+
+    assert [share(rank, "aba") for rank in range(3)] == [(0, 2), (0, 1, 2, 3), (1, 3)]
+    assert [share(rank, "aaaaa") for rank in range(5)] == [(0,), (1,), (2,), (3,), (0,)]

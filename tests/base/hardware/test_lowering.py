@@ -10,6 +10,8 @@ from experiments.problems.scalar import example_2, himmelblau
 from gdp_jax import pure
 from gdp_jax._src.base.hardware import Hardware
 from gdp_jax._src.base.parallel.workers import ShareMap
+from gdp_jax._src.bayes.samplers.chains import Walk
+from gdp_jax._src.model.programs import inspection
 from gdp_jax._src.points.solvers import lbfgs, pool, resident
 from gdp_jax._src.search.driver.task import Call, set_up
 from helpers import QUICK, accelerator, kernel_calls
@@ -51,7 +53,7 @@ def sample():
 
 SEARCHES = {
     "find": (search_and_connect, 8),
-    "paper": (lambda: gdp.paper.optimize(example_2, [-10], [10], options=SHORT), 3),
+    "paper": (lambda: gdp.paper.optimize(example_2, [-10], [10], options=SHORT), 8),
     "infer": (infer, 5),
     "sample": (sample, 3),
     "expensive": (lambda: gdp.find_expensive(lambda x: np.sin(x[0]), [0], [6], 12), 1),
@@ -92,3 +94,12 @@ def test_the_pure_searches():
     assert_lowers(lambda key: pure.find(himmelblau, *BOX, key=key), 0)
     options = gdp.paper.Options(samples=200, burn_in=10, stages=2)
     assert_lowers(lambda key: pure.optimize(himmelblau, *BOX, key=key, options=options), 0)
+    assert_lowers(lambda key: pure.roots(jax.grad(himmelblau), *BOX, key=key), 0)
+
+
+def test_cheap_chains_have_only_loops_of_fixed_length(monkeypatch):
+    calls = kernel_calls(monkeypatch)
+    gdp.paper.optimize(example_2, [-10], [10], options=SHORT)
+    ((kernel, arguments),) = [pair for pair in calls.items() if isinstance(pair[1][1], Walk)]
+    used = inspection.primitives(jax.make_jaxpr(kernel.function)(*arguments).jaxpr)
+    assert "scan" in used and not used & {"while", "cond"}

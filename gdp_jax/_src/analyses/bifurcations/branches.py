@@ -20,13 +20,14 @@ from gdp_jax._src.analyses.bifurcations.graph import Graph
 from gdp_jax._src.analyses.bifurcations.ruler import Ruler
 from gdp_jax._src.analyses.bifurcations.searches import Searches
 from gdp_jax._src.base import checks
+from gdp_jax._src.base.hardware import Hardware
 from gdp_jax._src.base.numerics import stack_rows, take
 from gdp_jax._src.base.parallel.signals import listening, stoppable
 from gdp_jax._src.base.shapes import Arguments, Function, Key, Point, Rows
 from gdp_jax._src.model.problem import Box
 from gdp_jax._src.model.problem.box import Layout
 from gdp_jax._src.model.problem.foreign import NumpyFunction
-from gdp_jax._src.model.problem.precision import in_precision
+from gdp_jax._src.model.problem.placement import placed
 from gdp_jax._src.model.problem.tracing import check_call
 from gdp_jax._src.search.driver.options import Options
 
@@ -196,7 +197,7 @@ def branches(
     if options.gp:
         raise ValueError("Options.gp fits the values of a scalar function, which a system lacks")
     start, make = time.monotonic(), functools.partial(_family, f, lower, upper, interval, args)
-    family = in_precision(options.dtype, make, lambda made: made.problem)
+    family = placed(Hardware.current(), options.dtype, make, lambda made: made.problem)
     with family.problem.settings(), listening(signal.SIGINT, signal.SIGTERM) as request:
         searches = Searches(family, key, options, request, start)
         return _traced(family, searches, options.proof is not False)

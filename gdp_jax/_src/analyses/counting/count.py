@@ -5,7 +5,12 @@ import dataclasses
 import numpy as np
 
 from gdp_jax._src.analyses.counting import replicates
-from gdp_jax._src.analyses.counting.counter import known_points, obstacles, run_replicates
+from gdp_jax._src.analyses.counting.counter import (
+    known_points,
+    obstacles,
+    run_replicates,
+    step_of_a_count,
+)
 from gdp_jax._src.base.numerics import LARGEST_LOG
 from gdp_jax._src.base.parallel.signals import stoppable
 from gdp_jax._src.base.shapes import Arguments, Communicator, Function, Key, Point
@@ -99,7 +104,7 @@ def count(
     if options is not None and getattr(options, "proof", None):
         raise ValueError("count estimates a number, and takes no proof=True: use find for a proof")
     call = Call(f, lower, upper, args, key, kind, comm=comm, checkpoint=checkpoint)
-    task = set_up("count", call, options, Options())
+    task = set_up("count", call, options, Options(), step=step_of_a_count)
     problem, meter = task.problem, task.problem.meter
     with running(task, "count") as driver:
         survey, random = run_survey(problem, task.x0), problem.random("pilot")

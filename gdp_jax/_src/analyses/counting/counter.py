@@ -16,6 +16,8 @@ from gdp_jax._src.bayes.refinement.guide import Guide
 from gdp_jax._src.bayes.refinement.polishing import polish_population
 from gdp_jax._src.bayes.refinement.population import Population, StagePlan
 from gdp_jax._src.bayes.refinement.smc import SMCInfo
+from gdp_jax._src.model.problem import Problem
+from gdp_jax._src.model.problem.placement import step_of_a_search
 from gdp_jax._src.points.catalogue.catalogue import Catalogue
 from gdp_jax._src.points.survey.survey import Survey
 from gdp_jax._src.points.verification.examine import Verdict
@@ -162,3 +164,8 @@ def obstacles(catalogue: Catalogue) -> list[bool]:
         bool(points.nullity.any()),
         Verdict.FADED in catalogue.unconfirmed.verdict,
     ]
+
+
+def step_of_a_count(problem: Problem, options: Options) -> float:
+    """The numbers that one move of all particles computes."""
+    return step_of_a_search(problem, options.particles or _PARTICLES)

@@ -8,7 +8,7 @@ from gdp_jax._src.analyses.expensive.parts import Parter
 from gdp_jax._src.analyses.expensive.planning import CANDIDATES, SAME_CALL, Plan
 from gdp_jax._src.analyses.expensive.report import report
 from gdp_jax._src.base import checks
-from gdp_jax._src.base.hardware import in_float64
+from gdp_jax._src.base.hardware import Hardware, in_float64
 from gdp_jax._src.base.numerics import own_settings
 from gdp_jax._src.base.parallel import Team
 from gdp_jax._src.base.shapes import Arguments, Key, Numbers, Point
@@ -88,7 +88,7 @@ class Campaign:
         """`count` points (count, d) to evaluate next, apart from those asked for and not yet told."""
         checks.check_integer("count", count, 1, CANDIDATES)
         box, data = self._box, self._data
-        with in_float64(), own_settings():
+        with in_float64(Hardware.current().for_small_work()), own_settings():
             partition = self._parter.partition(data)
             is_design = partition is None and len(self.x) <= CANDIDATES / 2
             stage = [] if is_design else [len(self.x), len(self._pending)]
@@ -132,7 +132,7 @@ class Campaign:
 
     def result(self, status: str = "evaluations") -> Result:
         """The stationary points that the evaluations so far point to."""
-        with in_float64(), own_settings():
+        with in_float64(Hardware.current().for_small_work()), own_settings():
             partition, random = (
                 self._parter.partition(self._data),
                 np.random.default_rng(self._seed),

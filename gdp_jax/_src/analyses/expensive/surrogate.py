@@ -14,7 +14,7 @@ from gdp_jax._src.analyses.inference import compiled, hyperparameters
 from gdp_jax._src.analyses.inference.ensemble import Ensemble, fit
 from gdp_jax._src.analyses.inference.hyperparameters import Sample
 from gdp_jax._src.analyses.inference.roots import Roots, of_mean
-from gdp_jax._src.base.hardware import in_float64
+from gdp_jax._src.base.hardware import Hardware, in_float64
 from gdp_jax._src.base.numerics import NEVER_ZERO, own_settings, take
 from gdp_jax._src.base.parallel import Team
 from gdp_jax._src.bayes import gp
@@ -101,7 +101,7 @@ class Surrogate:
 
     def values(self, posterior: gp.Posterior, x: np.ndarray) -> np.ndarray:
         """The estimate of f."""
-        with in_float64(), own_settings():
+        with in_float64(Hardware.current().for_small_work()), own_settings():
             return self.warp.undo(compiled.means(posterior, x))
 
     def roots(self, posterior: gp.Posterior, random: np.random.Generator) -> Roots:

@@ -26,6 +26,9 @@ from gdp_jax._src.search.driver.options import Options, check_only
 from gdp_jax._src.search.driver.progress import progress_bar
 from gdp_jax._src.search.results.result import Result
 
+_ROWS_FOR_A_DEVICE = 1_000
+"""Below this, a dense GP's algebra is too little work for an accelerator. The default model is sparse."""
+
 
 def _box(
     table: Table, shape: tuple[int, ...], lower: Point, upper: Point, names: tuple[str, ...] | None
@@ -140,5 +143,8 @@ def infer(
         Meter(team, None, options.max_seconds),
         progress_bar("infer", options.progress, team.rank),
     )
-    with in_float64(), own_settings(), team.together(), bar:
+    hardware = team.hardware()
+    if model is None or len(question.table.y) < _ROWS_FOR_A_DEVICE:
+        hardware = hardware.for_small_work()
+    with in_float64(hardware), own_settings(), team.together(), bar:
         return _answer(question, model, Pace(team, meter, bar), seed)

@@ -17,7 +17,7 @@ from gdp_jax._src.analyses.inference.ensemble import Ensemble, Fitted
 from gdp_jax._src.analyses.inference.findings import DRAWS, Curves, Estimate, Findings
 from gdp_jax._src.analyses.inference.hyperparameters import Sample
 from gdp_jax._src.analyses.inference.pace import Pace
-from gdp_jax._src.base.hardware import in_float64
+from gdp_jax._src.base.hardware import Hardware, in_float64
 from gdp_jax._src.base.numerics import own_settings, power_of_two
 from gdp_jax._src.bayes import gp
 from gdp_jax._src.bayes.multiscale import turns
@@ -29,7 +29,7 @@ _FEWEST_STEPS, _STEPS_PER_SCALE, _MOST_STEPS = 512, 8, 8_192
 
 
 def _mean(posterior: gp.Posterior, x: np.ndarray) -> np.ndarray:
-    with in_float64(), own_settings():
+    with in_float64(Hardware.current().for_small_work()), own_settings():
         return compiled.means(posterior, x)
 
 

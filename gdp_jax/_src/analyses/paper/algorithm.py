@@ -1,105 +1,98 @@
-"""Algorithm 1, from the design to the estimates."""
+"""`paper.optimize`: the core, with checkpoints, progress and ranks, and a result like that of `find`."""
 
 from typing import Any
 
 import numpy as np
 
 from gdp_jax._src.analyses.paper import shells
-from gdp_jax._src.analyses.paper.options import Options
-from gdp_jax._src.analyses.paper.prior import Samples, cost, gradient_bound, starting_points
-from gdp_jax._src.analyses.paper.sampling import sample
-from gdp_jax._src.analyses.paper.stages import Design, refine
+from gdp_jax._src.analyses.paper.driven import Shards
+from gdp_jax._src.analyses.paper.estimates import Estimates, best_samples
+from gdp_jax._src.analyses.paper.options import Options, Settings
+from gdp_jax._src.analyses.paper.prior import SAME_START, Samples, Target
+from gdp_jax._src.analyses.paper.stages import State
+from gdp_jax._src.analyses.paper.surrogate import Surrogate, given_design
 from gdp_jax._src.base.checks import check_population
-from gdp_jax._src.base.numerics import take
+from gdp_jax._src.base.designs import unit_design
+from gdp_jax._src.base.numerics import NEVER_ZERO, take
 from gdp_jax._src.base.parallel.signals import stoppable
-from gdp_jax._src.base.shapes import Arguments, Communicator, Function, Key, Point, Rows
-from gdp_jax._src.bayes.refinement.shards import RankShards
-from gdp_jax._src.points.catalogue.catalogue import Catalogue, absorb
-from gdp_jax._src.points.catalogue.matching import locate, thin
+from gdp_jax._src.base.shapes import (
+    Arguments,
+    BoolScalar,
+    Communicator,
+    Function,
+    Key,
+    Point,
+    Rows,
+    Vector,
+)
+from gdp_jax._src.base.weights import size_from_moments
+from gdp_jax._src.bayes import gp
+from gdp_jax._src.bayes.refinement.schedules import stopping_rule
+from gdp_jax._src.model.problem import Frame, Objective, Problem
+from gdp_jax._src.points.catalogue.matching import thin
 from gdp_jax._src.points.catalogue.number import NumberPosterior
-from gdp_jax._src.points.solvers.newton import ANY
-from gdp_jax._src.points.solvers.runs import FINE_RADIUS, Starts, polish
-from gdp_jax._src.points.survey.survey import Survey, run_survey
-from gdp_jax._src.points.verification.examine import examine
+from gdp_jax._src.points.solvers.runs import FRESH_RADIUS, polish
+from gdp_jax._src.points.survey.survey import run_survey, scatter
 from gdp_jax._src.search.driver import effort
 from gdp_jax._src.search.driver.endings import Ending, precision_notes
 from gdp_jax._src.search.driver.loop import Driver, running
 from gdp_jax._src.search.driver.task import Call, Task, set_up
 from gdp_jax._src.search.results.archive import Path
-from gdp_jax._src.search.results.assembly import account, assemble
 from gdp_jax._src.search.results.history import Stage
 from gdp_jax._src.search.results.result import Result
 
 _KEPT_SAMPLES, _KEPT_CHAINS, _KEPT_DRAWS = 1_000, 8, 2_000
-_COARSE = 1 / 64
-"""The side of a cell, as a share of the box, in which only the best sample is looked at."""
-_STUCK = "The chains never left their starts: lower step_size or raise gradient_bound."
+_MORE_CHAINS = 8
+"""Up to this many times the chains asked for are run, so that each starting point has one."""
+_GRID = 2.0**-36
+"""Of the box, or of x if that is less: far coarser than rounding, and far finer than any chain's steps."""
+_STUCK = "The chains never left their starts: shorten their steps or raise gradient_bound."
 _NO_START = "No point of the box was found that meets the prior."
-_RUNS_PER_STAGE = 0.25
-"""Of a first round of `find`. There may be a hundred stages."""
 
 
-class _Estimates:
-    """The best sample by each distinct point.
-
-    The paper tells points apart by eye. Here Newton's method says which point a sample lies by,
-    and the sample itself, unpolished, is the estimate.
-    """
-
-    def __init__(self, task: Task[Options], seen: Survey) -> None:
-        self._task, self._seen = task, seen
-        self._catalogue = Catalogue.empty(task.problem.box)
-        self._best: dict[int, Samples] = {}
-        self.strays = 0
-
-    def add(self, samples: Samples, improve: bool = True) -> int:
-        """Take in samples, and return the number of distinct points among them.
-
-        Unless `improve` is set, points that have an estimate keep it.
-        """
-        problem, goal = self._task.problem, self._task.goal
-        most = int(_RUNS_PER_STAGE * effort.base_runs(problem))
-        samples = take(samples, np.argsort(samples.grad_norm, kind="stable")[:most])
-        index, sign = {"minimum": (0, 1), "maximum": (0, -1)}.get(str(goal.kind), (ANY, 1))
-        ends = polish(problem, Starts.at(samples.x, index, sign, FINE_RADIUS))
-        self._catalogue = absorb(problem, self._seen, goal, self._catalogue, ends)
-        owners = locate(problem.space, self._catalogue.points, ends.x)
-        wanted = np.append(goal.wants(self._catalogue.points), False)[owners]
-        self.strays += int((~wanted).sum())
-        for i in np.flatnonzero(wanted):
-            held = self._best.get(owners[i])
-            if held is None or (improve and samples.grad_norm[i] < held.grad_norm[0]):
-                self._best[owners[i]] = take(samples, [i])
-        return len(set(owners[wanted]))
-
-    def __len__(self) -> int:
-        return len(self._best)
-
-    def result(self, **fields: Any) -> Result:
-        """The estimates, each with the kind of the point that it lies by."""
-        problem, box = self._task.problem, self._task.problem.box
-        owners = take(self._catalogue.points, np.array(list(self._best), int))
-        x = np.concatenate([owners.x[:0], *(best.x for best in self._best.values())])
-        points = problem.team.spread(lambda rows: examine(problem, self._seen, rows), x).points
-        points = points._replace(
-            index=owners.index,
-            nullity=owners.nullity,
-            isolated=owners.isolated,
-            radius=np.abs(box.to_unit(x) - box.to_unit(owners.x)),
-            spread=np.zeros(x.shape),
-        )
-        unpolished = np.zeros(len(x), bool)
-        return assemble(
-            box, points, confirmed=unpolished, **fields, **account(problem, problem.meter.totals())
-        )
+def _design(task: Task[Options]) -> gp.Observations:
+    """What the GP first sees."""
+    problem, options, box = task.problem, task.options, task.problem.box
+    if isinstance(options.design, str):
+        shape = options.design_size, problem.dimension
+        x = box.from_unit(unit_design(options.design, *shape, problem.random("design")))
+    else:
+        design = given_design(options.design, box.full_lower < box.full_upper)
+        if design.values is not None:
+            return design
+        x = problem.real(design.inputs)
+    return gp.Observations(x, problem.real(problem.gradients_together(x)[0]))
 
 
-def _best(task: Task[Options], samples: Samples) -> Samples:
-    """The best sample of a single optimum, or else the flattest in each cell of a coarse grid."""
-    if task.options.single_optimum:
-        return take(samples, np.argsort(cost(task.goal.kind, samples.value, samples.grad_norm))[:1])
-    samples = take(samples, np.argsort(samples.grad_norm, kind="stable"))
-    return take(samples, np.sort(thin(task.problem.box, samples.x, _COARSE)[0])[:_KEPT_SAMPLES])
+def _allows(
+    f: Objective, frame: Frame, kind: str | int, settings: Settings, x: Vector
+) -> BoolScalar:
+    return Target(f, kind, frame, settings).allows(x)
+
+
+def _starting_points(task: Task[Options], settings: Settings) -> Rows:
+    """Points of B(ε): the user's, or else another optimiser's answers, as the paper advises."""
+    problem, x = task.problem, task.x0
+
+    def allowed(x: Rows) -> Rows:
+        problem.meter.charge(len(problem.team.share(len(x))), 2)
+        kernel = problem.objective.kernel(_allows, problem.evaluator.lanes(2), task.goal.kind)
+        shared = problem.frame, settings.of_prior()
+        return x[problem.team.spread(lambda rows: kernel(shared, rows), x)]
+
+    if len(x) and len(inside := allowed(x)):
+        return inside
+    random = problem.random("starts")
+    x = x if len(x) else scatter(problem.box, random, effort.base_runs(problem))
+    ends = polish(problem, task.goal.aim(random, x, FRESH_RADIUS))
+    order = np.argsort(ends.value * (-1 if task.goal.kind == "maximum" else 1), kind="stable")
+    x = ends.x[order[ends.promising[order]]]
+    x = x[np.sort(thin(problem.box, x, SAME_START)[0])]
+    # The ends, and the order of equal values, follow the rounding of this layout. The starts must not.
+    grid = np.ldexp(_GRID, np.frexp(np.minimum(np.abs(x), problem.box.width))[1]).clip(NEVER_ZERO)
+    x = allowed(problem.box.clip(np.round(x / grid) * grid))
+    x = x[: 1 if task.options.single_optimum else _MORE_CHAINS * task.options.chains]
+    return x[np.lexsort(np.round(problem.box.to_unit(x) / SAME_START).T)]
 
 
 class _Algorithm:
@@ -108,8 +101,12 @@ class _Algorithm:
     def __init__(self, driver: Driver) -> None:
         self._driver, self._task, self._team = driver, driver.task, driver.task.problem.team
         task = driver.task
-        self._estimates = _Estimates(task, run_survey(task.problem, task.x0))
-        self._surrogate = Design.fit(task)
+        self._settings, self._design = (
+            Settings.of(task.options, task.problem.dimension),
+            _design(task),
+        )
+        self._surrogate = Surrogate.fit(self._design, task.options, len(self._settings.tolerances))
+        self._estimates = Estimates(task, run_survey(task.problem, task.x0))
         self._stages: list[Stage] = []
         self._notes: list[str] = []
         self._counts: list[int] = []
@@ -118,74 +115,80 @@ class _Algorithm:
 
     def _log(self, name: str, x: Rows, **figures: Any) -> None:
         problem = self._task.problem
-        spent = int(problem.meter.totals()[0])
+        spent, known = int(problem.meter.totals()[0]), np.isfinite(self._surrogate.data.values)
+        figures["gp_points"] = int(known.sum())
         self._stages.append(
             Stage(name, len(self._estimates), spent, problem.box.embed(x), **figures)
         )
         self._driver.tick()
         self._halt = self._driver.halt()
 
-    def _draw(self, starts: Rows) -> tuple[Samples, float]:
-        """This rank's chains, and the acceptance rate."""
-        posterior = self._surrogate.posterior(self._task.options)
-        if self._task.options.sampler == "iid":
-            local, note = shells.draw(self._task, posterior, starts)
+    def _draw(self, starts: Rows) -> tuple[Shards, np.ndarray, float]:
+        """This rank's devices, its chains, and the acceptance rate."""
+        options, settings = self._task.options, self._settings
+        posterior = self._surrogate.posterior(settings, len(self._design.inputs))
+        if options.sampler == "iid":
+            draws, note = shells.draw(self._task, settings, posterior, starts)
             self._notes.append(note)
-            return local, np.nan
-        local, acceptance = sample(self._driver, posterior, starts)
-        if self._team.sum(local.value.size):
-            self._notes.append(f"TMCMC accepted {acceptance:.2%} of its proposals.")
+            return Shards(self._task, settings, options.chains), draws, np.nan
+        chains = max(options.chains, min(len(starts), _MORE_CHAINS * options.chains))
+        shards = Shards(self._task, settings, chains)
+        draws, acceptance = shards.sample(self._driver, posterior, starts)
+        if draws.shape[1]:
+            sampler = "The move" if callable(options.move) else "TMCMC"
+            self._notes.append(f"{sampler} accepted {acceptance:.2%} of its proposals.")
             self._notes += [] if acceptance else [_STUCK]
-        return local, acceptance
+        return shards, draws, acceptance
 
-    def step_one(self) -> tuple[Samples, RankShards] | None:
-        """This rank's even share of the samples, if there are any."""
-        team, starts, total = self._team, starting_points(self._task), 0
-        if len(starts):
-            local, acceptance = self._draw(starts)
-            total = int(team.sum(local.value.size))
-        if not total:
+    def run(self) -> None:
+        """Both steps."""
+        team, length = self._team, 0
+        if len(starts := _starting_points(self._task, self._settings)):
+            shards, draws, acceptance = self._draw(starts)
+            length = draws.shape[1]
+        if not length:
             self._log("sample", starts[:0])
             self._notes += [] if self._halt else [_NO_START]
-            return None
-        length = min(team.all_gather(local.x.shape[1]))
-        chains = local.x[:_KEPT_CHAINS, : length : -(-length // _KEPT_DRAWS) or 1]
-        self._chains = team.concatenate(chains)[:_KEPT_CHAINS]
-        samples = Samples(*(part.reshape(-1, *part.shape[2:]) for part in local))
-        samples = team.rebalance(samples, np.ones(len(samples.x), int), total)
-        self._log(
-            "sample",
-            team.pick(samples.x, np.arange(0, total, -(-total // _KEPT_SAMPLES)), total),
-            tolerance=gradient_bound(self._task),
-            acceptance=acceptance,
-            gp_points=len(self._surrogate.x),
-        )
-        return samples, RankShards(team, total)
-
-    def step_two(self, samples: Samples, shards: RankShards) -> None:
-        """Reweight the samples stage by stage, and take estimates from those that pass."""
-        if self._task.options.single_optimum or self._halt:
             return
-        for stage in refine(self._task, self._surrogate, shards, samples):
-            self._counts.append(self._estimates.add(stage.passed))
-            self._log(
-                "refine",
-                stage.passed.x,
-                tolerance=stage.tolerance,
-                effective_size=stage.effective_size,
-                gp_points=stage.gp_points,
-            )
-            self._notes += [f"Refinement ended because {stage.stop}."] if stage.stop else []
-            if self._halt:
+        kept = draws[:_KEPT_CHAINS, :: -(-length // _KEPT_DRAWS)]
+        self._chains = team.concatenate(kept)[:_KEPT_CHAINS]
+        state, samples = shards.begin(draws, self._surrogate)
+        numbers = team.share(shards.chains)[:, None] * length + np.arange(length)
+        is_kept = numbers.ravel() % -(-shards.chains * length // _KEPT_SAMPLES) == 0
+        bound = float(self._settings.bound)
+        self._log(
+            "sample", team.concatenate(samples.x[is_kept]), tolerance=bound, acceptance=acceptance
+        )
+        if not (self._task.options.single_optimum or self._halt):
+            self._refine(shards, state)
+        self._add_best(samples)
+
+    def _refine(self, shards: Shards, state: State) -> None:
+        """Reweight the samples stage by stage, and take estimates from those that pass."""
+        tolerances, weighed = self._settings.tolerances, 0
+        for stage, tolerance in enumerate(tolerances, 1):
+            if weighed < self._surrogate.filled:
+                state, weighed = shards.reweigh(state, self._surrogate), int(self._surrogate.filled)
+            state, progress, offer = shards.resample(state)
+            passed = take(offer.samples._replace(gradient=None), offer.passes(tolerance))
+            self._counts.append(self._estimates.add(passed))
+            size = float(size_from_moments(*offer.moments))
+            self._log("refine", passed.x, tolerance=float(tolerance), effective_size=size)
+            self._surrogate = progress.surrogate
+            if progress.done:
+                history = progress.passed[:stage].tolist(), progress.least[:stage].tolist()
+                self._notes.append(
+                    f"Refinement ended because {stopping_rule(*history, len(tolerances))}."
+                )
+            if progress.done or self._halt:
                 return
 
-    def add_best(self, samples: Samples) -> None:
+    def _add_best(self, samples: Samples) -> None:
         """Give the points that step (2) has no estimate of their best sample."""
         task, refined = self._task, len(self._estimates)
         self._team.winding_up = True  # Short Newton runs are still needed.
-        self._estimates.add(
-            _best(task, self._team.concatenate(_best(task, samples))), improve=False
-        )
+        best = best_samples(task, self._team.concatenate(best_samples(task, samples)))
+        self._estimates.add(best, improve=False)
         if more := len(self._estimates) - refined:
             self._notes.append(
                 f"{more} of the estimates are the best samples of step (1), not from step (2)."
@@ -194,7 +197,7 @@ class _Algorithm:
     def result(self) -> Result:
         """The estimates, with the account of the run."""
         problem, estimates, notes = self._task.problem, self._estimates, list(self._notes)
-        if dropped := self._task.options.design_size - len(self._surrogate.x):
+        if dropped := int((~np.isfinite(self._design.values)).sum()):
             notes.append(f"f is not finite at {dropped} of the design points, which were left out.")
         if strays := estimates.strays:
             notes.append(
@@ -214,6 +217,10 @@ class _Algorithm:
         )
 
 
+def _step(problem: Problem, options: Options) -> float:
+    return 2 * options.chains * problem.cost(1)
+
+
 @stoppable
 def optimize(
     f: Function,
@@ -228,16 +235,14 @@ def optimize(
     *,
     checkpoint: Path | None = None,
 ) -> Result:
-    """Run Algorithm 1 as printed. The arguments are those of `gdp_jax.find`, with this module's options.
+    """Run Algorithm 1, by default as printed. The arguments are those of `gdp_jax.find`, with this module's options.
 
     Its tolerances are absolute and suit the paper's examples; for other work use `find`.
     """
     call = Call(f, lower, upper, args, key, kind, x0, comm, checkpoint)
-    task = set_up("paper.optimize", call, options, Options(), sharded=True)
+    task = set_up("paper.optimize", call, options, Options(), sharded=True, step=_step)
     check_population("samples", task.options.samples, task.problem.dimension)
     with running(task, "optimize") as driver:
         algorithm = _Algorithm(driver)
-        if drawn := algorithm.step_one():
-            algorithm.step_two(*drawn)
-            algorithm.add_best(drawn[0])
+        algorithm.run()
         return algorithm.result()

@@ -1,146 +1,107 @@
-"""Step (1): TMCMC on the printed posterior."""
+"""Step (1): chains on the posterior, of which each device runs its share."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from gdp_jax._src.analyses.paper.options import Options, Settings
-from gdp_jax._src.analyses.paper.prior import Samples, fits, log_posterior, measure
+from gdp_jax._src.analyses.paper.prior import Samples, Target
 from gdp_jax._src.base.hardware import Hardware
-from gdp_jax._src.base.shapes import Number, Rows, Vector
+from gdp_jax._src.base.mapping import by_batch, in_batches
+from gdp_jax._src.base.shapes import Number
 from gdp_jax._src.bayes import gp
-from gdp_jax._src.bayes.samplers import tmcmc
-from gdp_jax._src.bayes.samplers.chains import run_chain
-from gdp_jax._src.model.problem import Frame
-from gdp_jax._src.model.problem.objective import Differentiable
-from gdp_jax._src.search.driver.loop import Driver
-from gdp_jax._src.search.driver.task import Task
-from gdp_jax._src.search.results import archive
+from gdp_jax._src.bayes.refinement.shards import DeviceShards
+from gdp_jax._src.bayes.samplers import chains
+from gdp_jax._src.bayes.samplers.chains import Kernel, Walk
+from gdp_jax._src.bayes.samplers.support import Support
+from gdp_jax._src.model.problem.objective import Costed
 
-_BLOCK = 250
-_MORE_CHAINS = 8
-"""Up to this many times the chains asked for are run, so that each starting point has one."""
-
-
-class _Progress(NamedTuple):
-    """This rank's chains between two blocks of draws. Burn-in blocks have negative numbers."""
-
-    next_block: int
-    x: np.ndarray
-    paths: Samples
-    accepted: float
-    evaluations: np.ndarray
+_CPU_TURN, _ACCELERATOR_TURN = 500, 1e7
+"""The numbers that a device could compute in the time of one turn of a loop whose length is not fixed."""
+_SHARE_OF_A_MOVE = 0.25
+"""A turn of Hessians may also take this share of the time of all chains' gradients."""
+_MEASURED_AT_ONCE = 250_000
+"""The numbers computed for one batch of samples on a CPU."""
 
 
-class ChainSettings(NamedTuple):
-    """The numbers that the chains' density and moves depend on."""
+class Division(NamedTuple):
+    """How one device works through its chains."""
 
-    posterior: gp.Posterior
-    bound: Number
-    flatness: Number
-    step_size: Number
-
-
-def chain(
-    objective: Differentiable,
-    frame: Frame,
-    kind: str | int,
-    move: str,
-    draws: int,
-    target: ChainSettings,
-    thin: Number,
-    start: Vector,
-    key: jax.Array,
-    burn_in: int = 0,
-) -> tuple[Samples, jax.Array]:
-    """One chain's samples, and the acceptance rate of each of its moves."""
-    sweep = tmcmc.additive if move == "additive" else tmcmc.mixture
-    path = run_chain(
-        key,
-        functools.partial(log_posterior, objective, frame, target.posterior, target.bound),
-        start,
-        sweep(target.step_size),
-        draws,
-        burn_in=burn_in,
-        thin=thin,
-        support=lambda x: fits(objective, frame, kind, target.flatness, x),
-    )
-    return jax.lax.map(lambda x: measure(objective, frame, x), path.draws), path.acceptance
-
-
-def _block(
-    objective: Differentiable,
-    frame: Frame,
-    kind: str | int,
-    move: str,
-    draws: int,
-    shared: tuple[ChainSettings, Number],
-    row: tuple[Vector, jax.Array],
-) -> tuple[Samples, jax.Array]:
-    key = jax.random.wrap_key_data(row[1], impl="threefry2x32")
-    return chain(objective, frame, kind, move, draws, *shared, row[0], key)
-
-
-class _Division(NamedTuple):
-    """How the samples are divided."""
-
-    chains: int
+    shards: DeviceShards
+    """Of the chains."""
     draws: int
     """Of each chain."""
-    block: int
-    """The draws between two checkpoints."""
+    lanes: int
+    """The chains that run at once, which bounds the memory."""
+    hessians: int | None
+    """As `Support.lanes`."""
+    measured: int
+    """The samples at which f is evaluated at once."""
 
-
-def _blocks(
-    task: Task[Options], plan: _Division, target: ChainSettings, state: _Progress
-) -> Iterator[_Progress]:
-    """The state after each block that is left."""
-    problem, thin, mine = task.problem, task.options.thin, task.problem.team.share(plan.chains)
-    move = Settings.of(task.options, problem.dimension).move
-    lanes = -(-plan.chains // (problem.team.size * Hardware.current().size))
-    kernel = problem.objective.kernel(_block, lanes, task.goal.kind, move, plan.block)
-    before = problem.meter.local - state.evaluations
-    for number in range(state.next_block, -(-plan.draws // plan.block)):
-        random = problem.random("chains", number % 2**32)
-        keys = random.integers(2**32, size=(plan.chains, 2), dtype=np.uint32)
-        path, acceptance = kernel((problem.frame, (target, np.int32(thin))), (state.x, keys[mine]))
-        problem.meter.charge(acceptance.size * plan.block * thin + len(mine) * (plan.block + 1), 1)
-        problem.meter.local[2] += round(float(acceptance.sum()) * plan.block * thin)
-        if number >= 0:
-            paths = (np.concatenate(p, axis=1) for p in zip(state.paths, path, strict=True))
-            accepted = state.accepted + acceptance.mean(axis=1).sum() * plan.block
-            state = state._replace(paths=Samples(*paths), accepted=accepted)
-        state = state._replace(
-            next_block=number + 1, x=path.x[:, -1], evaluations=problem.meter.local - before
+    @classmethod
+    def of(
+        cls, f: Costed, dimension: int, own: range, draws: int, devices: int, axis: Hashable | None
+    ) -> "Division":
+        """That of the chains `own` among so many devices."""
+        hardware, rows = Hardware.current(), max(-(-len(own) // devices), 1)
+        fit = hardware.lanes_that_fit(f.lane_bytes(1) + chains.noise_bytes(dimension))
+        groups = -(-rows // fit)
+        lanes = -(-rows // groups)
+        turn = _CPU_TURN if hardware.is_cpu else _ACCELERATOR_TURN
+        hessians = max(turn, _SHARE_OF_A_MOVE * lanes * f.costs[1]) / f.costs[2]
+        hessians = int(np.clip(hessians, 1, min(lanes, hardware.lanes_that_fit(f.lane_bytes(2)))))
+        measured = _MEASURED_AT_ONCE * hardware.width // f.costs[1]
+        return cls(
+            DeviceShards(own.stop, rows, axis, own.start),
+            draws,
+            lanes,
+            None if hessians == lanes and not hardware.is_cpu else hessians,
+            int(np.clip(measured, 1, min(fit, draws * lanes))),
         )
-        yield state
+
+    @property
+    def of_samples(self) -> DeviceShards:
+        """The shards of the samples, which are numbered chain after chain."""
+        own, draws = self.shards, self.draws
+        return DeviceShards(own.total * draws, own.rows * draws, own.axis, own.first * draws)
 
 
-def sample(driver: Driver, posterior: gp.Posterior, starts: Rows) -> tuple[Samples, float]:
-    """This rank's chains (chains, draws, ...), and the acceptance rate of all of them."""
-    task, problem, options = driver.task, driver.task.problem, driver.task.options
-    count = max(options.chains, min(len(starts), _MORE_CHAINS * options.chains))
-    draws, mine = -(-options.samples // count), problem.team.share(count)
-    plan, settings = (
-        _Division(count, draws, min(_BLOCK, draws)),
-        Settings.of(options, problem.dimension),
-    )
-    target = ChainSettings(
-        posterior, *problem.real([settings.bound, options.flatness, settings.step_size])
-    )
-    empty, first = (
-        problem.real(np.empty((len(mine), 0))),
-        -options.burn_in // (plan.block * options.thin),
-    )
-    paths = Samples(empty[..., None] + starts[:1], empty, empty)
-    state = _Progress(first, starts[mine % len(starts)], paths, 0.0, 0 * problem.meter.local)
-    if task.checkpoint.saved:
-        state = archive.unpack("chains", state, task.checkpoint.saved)
-        problem.meter.local += state.evaluations
-    steps = _blocks(task, plan, target, state)
-    state = driver.drive(state, steps, functools.partial(archive.pack, "chains")).last
-    accepted, made = problem.team.sum([state.accepted, state.paths.value.size])
-    return Samples(*(part[:, :draws] for part in state.paths)), float(accepted / max(made, 1))
+def first_draw(burn_in: int, thin: int) -> int:
+    """Its number, which is negative if there is a burn-in."""
+    return -burn_in // thin
+
+
+def advance(
+    target: Target,
+    posterior: gp.Posterior,
+    division: Division,
+    key: jax.Array,
+    walk: Walk,
+    first: Number,
+    length: int,
+) -> Walk:
+    """Take this device's chains through `length` draws, from number `first`."""
+    settings = target.settings
+    kernel = Kernel.of(settings.mover, functools.partial(target.log_posterior, posterior))
+    support, plan = Support(target.fits, division.hessians), settings.plan
+
+    def run(group: tuple[jax.Array, Walk]) -> Walk:
+        return chains.advance(kernel, *group, first, length, plan.burn_in, plan.thin, support)
+
+    whole = division.shards.keys(key), walk
+    fits = division.lanes == division.shards.rows
+    return run(whole) if fits else by_batch(run, whole, division.lanes)
+
+
+def measure(target: Target, division: Division, draws: jax.Array, with_gradients: bool) -> Samples:
+    """The draws (chains, draws, d) as samples."""
+
+    def one(x: jax.Array) -> Samples:
+        sample = target.measure(x)
+        return sample._replace(x=None, gradient=sample.gradient if with_gradients else None)
+
+    x = jnp.reshape(draws, (-1, draws.shape[-1]))
+    return in_batches(one, x, division.measured)._replace(x=x)

@@ -1,118 +1,169 @@
-"""The GP of Algorithm 1, and step (2): reweighting the same N samples as the GP grows."""
+"""Step (2): reweighting the same N samples as the GP grows.
 
-from collections.abc import Iterator
+A stage has three parts. Each shard will `propose` its best samples in a Gumbel race. All then
+`settle` on the same winners and teach them to their copies of the GP, and each will `reweigh` its own.
+"""
+
+import functools
 from typing import NamedTuple
 
+import chex
 import jax
-import numpy as np
+import jax.numpy as jnp
+from jax import Array
 
-from gdp_jax._src.analyses.paper.options import Options, Settings
+from gdp_jax._src.analyses.paper import prior
+from gdp_jax._src.analyses.paper.options import Settings
 from gdp_jax._src.analyses.paper.prior import Samples
-from gdp_jax._src.base.designs import unit_design
-from gdp_jax._src.base.numerics import power_of_two, take
-from gdp_jax._src.base.parallel import RowMap
-from gdp_jax._src.base.shapes import Numbers
-from gdp_jax._src.base.weights import reweight
-from gdp_jax._src.bayes import gp
-from gdp_jax._src.bayes.refinement.guide import NEW_POINTS
-from gdp_jax._src.bayes.refinement.schedules import stopping_rule
-from gdp_jax._src.bayes.refinement.shards import RankShards
-from gdp_jax._src.search.driver.task import Task
+from gdp_jax._src.analyses.paper.surrogate import Surrogate
+from gdp_jax._src.base.hardware import Hardware
+from gdp_jax._src.base.mapping import held_fixed, in_batches, varying
+from gdp_jax._src.base.numerics import power_of_two, select, take
+from gdp_jax._src.base.shapes import Bools, BoolScalar, EitherScalar, Ints, IntScalar, Scalars
+from gdp_jax._src.base.weights import log_sum, race, reweight
+from gdp_jax._src.bayes.refinement import schedules
+from gdp_jax._src.bayes.refinement.shards import DeviceShards, highest
 
-_FEW_DIMENSIONS = 10
-_LANES, _LEAST_ROWS = (256, 64), (64, 32)
-"""In few dimensions, and in more."""
+_BATCH_NUMBERS = 32_768
+"""The density is taken at so many samples at once that their slopes are about this many numbers, to fit a CPU's cache."""
 
 
-class Design(NamedTuple):
-    """The GP's data, and the length scales that stay fixed as they grow."""
+class Shard(NamedTuple):
+    """One device's samples."""
 
-    x: np.ndarray
-    value: np.ndarray
-    length_scales: Numbers
-
-    @classmethod
-    def fit(cls, task: Task[Options]) -> "Design":
-        """Evaluate the initial design, leaving out points where f is not finite."""
-        problem, options = task.problem, task.options
-        x = problem.box.from_unit(
-            unit_design(
-                options.design, options.design_size, problem.dimension, problem.random("design")
-            )
-        )
-        value = problem.real(problem.team.spread(lambda rows: problem.evaluate(rows, 1)[0], x))
-        scales = options.length_scales
-        if scales is None:
-            scales = gp.fit_length_scales(
-                gp.Observations(x, value), prior=options.prior, model=options.model
-            )
-        return cls(x[np.isfinite(value)], value[np.isfinite(value)], scales)
-
-    def posterior(self, options: Options) -> gp.Posterior:
-        """The posterior, in arrays that double in size so that few stages compile anything."""
-        # Spare rows cost little in few dimensions, where the GP also grows the most.
-        size, least = len(self.x), _LEAST_ROWS[self.x.shape[1] > _FEW_DIMENSIONS]
-        spare = (
-            0,
-            (size if 0 < size <= options.design_size else power_of_two(max(size, least))) - size,
-        )
-        data = gp.Observations(
-            np.pad(self.x, (spare, (0, 0))), np.pad(self.value, spare, constant_values=np.nan)
-        )
-        return gp.condition(data, self.length_scales, prior=options.prior, model=options.model)
+    samples: Samples
+    log_weights: Scalars
+    log_density: Scalars
 
 
-class StageOutcome(NamedTuple):
-    """One stage of step (2)."""
+class Progress(NamedTuple):
+    """What all devices hold alike."""
 
-    tolerance: float
-    effective_size: float
-    passed: Samples
-    gp_points: int
-    stop: str | None
-
-
-def _log_density(posterior: gp.Posterior, x: jax.Array) -> jax.Array:
-    return posterior.log_density_printed(x)
+    surrogate: Surrogate
+    stage: IntScalar
+    passed: Ints
+    least: Scalars
+    done: BoolScalar
+    chosen: Ints
+    best: Samples
 
 
-def refine(
-    task: Task[Options], surrogate: Design, shards: RankShards, samples: Samples
-) -> Iterator[StageOutcome]:
-    """The stages, given this rank's shard of the samples."""
-    problem, options = task.problem, task.options
-    settings = Settings.of(options, problem.dimension)
-    schedule, most = settings.schedule, settings.stages
-    density = RowMap.of(_log_density, _LANES[problem.dimension > _FEW_DIMENSIONS])
-    current, log_weights = (
-        density(surrogate.posterior(options), samples.x),
-        np.zeros(len(samples.x)),
+class State(NamedTuple):
+    """Algorithm 1 after some number of stages, as one device sees it."""
+
+    shard: Shard
+    progress: Progress
+
+
+class Offer(NamedTuple):
+    """The M samples that lead the race, first to last. Those whose score is -inf only fill the rows."""
+
+    scores: Scalars
+    numbers: Ints
+    samples: Samples
+    moments: EitherScalar
+    """ln Σ w and ln Σ w², over all samples that ran."""
+
+    def passes(self, tolerance: EitherScalar) -> Bools:
+        """Which of them meet it. It works on NumPy and JAX arrays."""
+        return (self.scores > -jnp.inf) & (self.samples.grad_norm < tolerance)
+
+
+def begin(
+    settings: Settings,
+    kind: str | int,
+    shards: DeviceShards,
+    total: int,
+    samples: Samples,
+    surrogate: Surrogate,
+    valid: BoolScalar | bool = True,
+) -> State:
+    """The state of this device's samples, out of a `total`. Its densities are not yet known: `reweigh` it."""
+    chex.assert_shape([samples.value, samples.grad_norm], (shards.rows,))
+    chex.assert_shape(samples.x, (shards.rows, len(surrogate.length_scales)))
+    cost, stages = prior.cost(kind, samples.value, samples.grad_norm), len(settings.tolerances)
+    best = shards.best(-jnp.nan_to_num(cost, nan=jnp.inf), samples._replace(gradient=None), 1)[1]
+    nothing = jnp.zeros_like(samples.value)
+    progress = Progress(
+        surrogate,
+        stage=jnp.int32(0),
+        passed=jnp.zeros(stages, jnp.int32),
+        least=jnp.full(stages, jnp.inf, nothing.dtype),
+        done=~jnp.asarray(valid) | settings.plan.single_optimum,
+        chosen=jnp.full(min(settings.plan.resample, total), -1, jnp.int32),
+        best=take(best, 0),
     )
-    counts, best = [], [np.inf]
-    for stage in range(1, most + 1):
-        chosen = shards.choose(problem.random("resample", stage), log_weights, options.resample)
-        norms = problem.team.pick(samples.grad_norm, chosen, shards.total)
-        passed = problem.team.pick(samples, chosen[norms < schedule(stage)], shards.total)
-        counts.append(len(passed.x))
-        best.append(norms.min(initial=best[-1]))
-        stop = (
-            stopping_rule(counts, best[1:], most)
-            if options.early_stopping or stage == most
-            else None
-        )
-        yield StageOutcome(
-            schedule(stage), float(shards.weigh(log_weights)[1]), passed, len(surrogate.x), stop
-        )
-        if stop:
-            return
-        first = np.unique(np.concatenate([surrogate.x, passed.x]), axis=0, return_index=True)[
-            1
-        ] - len(surrogate.x)
-        new = take(passed, np.sort(first[first >= 0])[:NEW_POINTS])
-        if len(new.x):
-            surrogate = surrogate._replace(
-                x=np.concatenate([surrogate.x, new.x]),
-                value=np.concatenate([surrogate.value, new.value]),
-            )
-            previous, current = current, density(surrogate.posterior(options), samples.x)
-            log_weights = reweight(log_weights, current, previous)
+    log_weights = jnp.where(valid & shards.is_real, nothing, -jnp.inf)
+    return varying(State(Shard(samples, log_weights, nothing), progress))
+
+
+def propose(shards: DeviceShards, key: Array, state: State) -> Offer:
+    """The leaders among the samples of these devices. Each sample has a key of its own, so the layout has no say."""
+    shard, real = state.shard, state.shard.log_weights.dtype
+    draw = functools.partial(jax.random.uniform, dtype=real, minval=jnp.finfo(real).tiny)
+    scores = race(shard.log_weights, jax.vmap(draw)(shards.keys(key)))
+    scores, (numbers, samples) = shards.best(
+        scores, (shards.numbers, shard.samples), len(state.progress.chosen)
+    )
+    return Offer(scores, numbers, samples, shards.moments(shard.log_weights))
+
+
+def merge(offers: Offer) -> Offer:
+    """One offer from those of several hosts, which lie along the first axis."""
+    scores, *rows = jax.tree.map(lambda a: jax.lax.collapse(a, 0, 2), offers[:3])
+    scores, (numbers, samples) = highest(scores, rows, offers.scores.shape[1])
+    return Offer(scores, numbers, samples, log_sum(offers.moments))
+
+
+def settle(settings: Settings, kind: str | int, offer: Offer, old: Progress) -> Progress:
+    """Test the winners against the stage's tolerance, apply the stopping rules, and teach the GP."""
+    k, samples, has_run = old.stage, offer.samples, offer.scores > -jnp.inf
+    passes = offer.passes(jnp.asarray(settings.tolerances)[k])
+    passed = old.passed.at[k].set(passes.sum(dtype=jnp.int32))
+    least = old.least.at[k].set(samples.grad_norm.min(where=has_run, initial=old.least.min()))
+    stops = schedules.is_starved(passed, k + 1) | schedules.has_stalled(least, k + 1)
+    done = (stops & settings.plan.early_stopping) | (k + 1 == len(passed))
+
+    # The best sample of step (1) stands only until one has passed.
+    costs = jnp.where(passes, prior.cost(kind, samples.value, samples.grad_norm), jnp.inf)
+    held = jnp.where(
+        old.passed.any(), prior.cost(kind, old.best.value, old.best.grad_norm), jnp.inf
+    )
+    winner = take(samples._replace(gradient=None), jnp.argmin(costs))
+    best = select(costs.min() < held, winner, old.best)
+    chosen = jnp.where(has_run, offer.numbers, -1).astype(jnp.int32)
+    surrogate = old.surrogate.taught(samples, passes & ~done)
+    return Progress(surrogate, k + 1, passed, least, done, chosen, best)
+
+
+def densities(settings: Settings, state: State, rows: int, is_fixed: bool = True) -> Scalars:
+    """The density at this device's samples, given the first `rows` of the GP's data."""
+    x, hardware = state.shard.samples.x, Hardware.current()
+    condition = functools.partial(state.progress.surrogate.posterior, settings, rows)
+    # A batch of LAPACK calls waits for a CPU's other threads, which virtual devices may all hold.
+    posterior = held_fixed(condition, 1) if is_fixed and hardware.is_cpu else condition()
+    slopes = x.shape[1] * len(posterior.weights)
+    lanes = power_of_two(min(_BATCH_NUMBERS * hardware.width / slopes, len(state.progress.chosen)))
+    return in_batches(functools.partial(prior.log_density, settings, posterior), x, lanes)
+
+
+def reweigh(settings: Settings, rows: int, state: State) -> State:
+    """Bring the densities and the weights up to date with the GP, all of whose data are in the first `rows`."""
+    shard, density = state.shard, densities(settings, state, rows)
+    log_weights = reweight(shard.log_weights, density, shard.log_density)
+    log_weights = jnp.where(state.progress.stage > 0, log_weights, shard.log_weights)
+    return state._replace(shard=Shard(shard.samples, log_weights, density))
+
+
+def step(
+    settings: Settings, kind: str | int, shards: DeviceShards, design: int, key: Array, state: State
+) -> State:
+    """One whole stage, where no other host has samples and the `design` had so many rows. A state that is done stays as it is."""
+    old = state.progress
+    progress = select(old.done, old, settle(settings, kind, propose(shards, key, state), old))
+    sizes, filled = [n for n in old.surrogate.sizes() if n >= design], progress.surrogate.filled
+    branch = jnp.where(filled > old.surrogate.filled, 1 + (filled > jnp.array(sizes)).sum(), 0)
+    branches = (functools.partial(reweigh, settings, n) for n in sizes)
+    return jax.lax.switch(
+        branch, [lambda same: same, *branches], varying(State(state.shard, progress))
+    )

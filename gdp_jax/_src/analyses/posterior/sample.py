@@ -20,7 +20,7 @@ from gdp_jax._src.model.geometry.setup import restricted
 from gdp_jax._src.model.problem import Box, Problem
 from gdp_jax._src.model.problem.box import Layout
 from gdp_jax._src.model.problem.guessed import BoxedDensity
-from gdp_jax._src.model.problem.precision import in_precision
+from gdp_jax._src.model.problem.placement import placed
 from gdp_jax._src.points.survey.survey import scatter
 from gdp_jax._src.proof.provers.feasibility import feasible_places
 from gdp_jax._src.search.default.find import maximize
@@ -286,9 +286,10 @@ def sample(
     team = Team(comm)
 
     def check() -> Problem:
+        hardware = team.hardware()
         checks.check_integer("draws", draws, 1, _MOST_DRAWS)
-        return in_precision(
-            None, lambda: _problem(log_density, modes, args, key, team), lambda p: p
+        return placed(
+            hardware, None, lambda: _problem(log_density, modes, args, key, team), lambda p: p
         )
 
     problem = team.agree(check)

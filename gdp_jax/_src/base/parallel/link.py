@@ -1,15 +1,9 @@
-"""Messages between MPI ranks, carried by mpi4jax.
-
-Payloads travel as bytes, so that counts and float64 sums stay exact when JAX is in float32, and in
-buffers of a few fixed sizes, so that the collectives compile a few times only.
-"""
+"""Messages between MPI ranks: arrays of weights and samples by mpi4jax, and all else by mpi4py."""
 
 import functools
 import os
-import pickle
 import sys
 import time
-from collections.abc import Callable
 from types import ModuleType
 from typing import NoReturn, TypeVar, cast
 
@@ -17,7 +11,6 @@ import jax
 import numpy as np
 
 from gdp_jax._src.base.hardware import host_cpu
-from gdp_jax._src.base.numerics import power_of_two
 from gdp_jax._src.base.shapes import Communicator
 
 T = TypeVar("T")
@@ -26,25 +19,6 @@ _INSTALL = """comm needs the MPI extra. In an activated environment with a C++ c
     pip install mpich mpi4py nanobind setuptools   # leave out mpich if the system has MPI
     pip install --no-build-isolation mpi4jax
 which is what the extra gdp_jax[mpi] lists, built against the JAX that you have."""
-_FIRST = 2048
-_HEADER = 8
-_LARGEST_MESSAGE = 2**28
-"""MPI counts in a C int, so longer payloads go in pieces."""
-
-
-def _in_pieces(
-    send: Callable[[jax.Array], jax.Array], payload: bytes, size: int, senders: int
-) -> np.ndarray:
-    """What `send` returns for `payload` padded to `size`, joined along the last axis.
-
-    The buffers are on the CPU, as mpi4jax has no collectives for TPUs or ROCm.
-    """
-    piece = min(size, max(_LARGEST_MESSAGE // power_of_two(senders), 1))
-    host, parts = host_cpu("comm"), []
-    for start in range(0, size, piece):
-        buffer = np.frombuffer(payload[start : start + piece].ljust(piece, b"\0"), np.uint8)
-        parts.append(np.asarray(send(jax.device_put(buffer, host))))
-    return np.concatenate(parts, axis=-1)
 
 
 def _check_launch(world_size: int) -> None:
@@ -58,25 +32,26 @@ def _check_launch(world_size: int) -> None:
 
 
 class _Channel:
-    """Compiled collectives on a communicator of their own, which the user's messages cannot enter."""
+    """Copies of a communicator, which the user's messages cannot enter. The two libraries must not share one."""
 
     def __init__(self, comm: Communicator, mpi4jax: ModuleType) -> None:
-        def shift(buffer: jax.Array, distance: int) -> jax.Array:
-            source, dest = (
-                (comm.Get_rank() + way) % comm.Get_size() for way in (-distance, distance)
-            )
-            return mpi4jax.sendrecv(buffer, buffer, source, dest, sendtag=0, recvtag=0, comm=comm)
+        from mpi4py.util import pkl5
 
-        self.comm = comm
-        self.all_gather = jax.jit(functools.partial(mpi4jax.allgather, comm=comm))
-        self.shift = jax.jit(shift, static_argnames="distance")
+        self.objects, self._arrays = pkl5.Intracomm(comm.Dup()), comm.Dup()
+        gather = functools.partial(mpi4jax.allgather, comm=self._arrays)
+        self.gather_arrays = jax.jit(functools.partial(jax.tree.map, gather))
+
+    def free(self) -> None:
+        """Give the copies back."""
+        self.objects.Free()
+        self._arrays.Free()
 
 
 @functools.cache
 def _channel_key() -> int:
     from mpi4py import MPI
 
-    return MPI.Comm.Create_keyval(delete_fn=lambda _comm, _key, channel: channel.comm.Free())
+    return MPI.Comm.Create_keyval(delete_fn=lambda _comm, _key, channel: channel.free())
 
 
 class Link:
@@ -93,7 +68,6 @@ class Link:
         host_cpu("comm")  # Fail here, before any rank waits for another.
         self.rank: int = comm.Get_rank()
         self.size: int = comm.Get_size()
-        self.bytes_received = 0
         self._comm, self._mpi4jax = comm, mpi4jax
         if comm == MPI.COMM_WORLD:
             _check_launch(self.size)
@@ -102,38 +76,25 @@ class Link:
     def _channel(self) -> _Channel:
         """Made once for each of the user's communicators, by all ranks together, and freed with it."""
         if self._comm.Get_attr(_channel_key()) is None:
-            self._comm.Set_attr(_channel_key(), _Channel(self._comm.Dup(), self._mpi4jax))
+            self._comm.Set_attr(_channel_key(), _Channel(self._comm, self._mpi4jax))
         return cast(_Channel, self._comm.Get_attr(_channel_key()))
-
-    def _gather_bytes(self, payload: bytes, size: int) -> list[bytes]:
-        self.bytes_received += size * (self.size - 1)
-        rows = _in_pieces(self._channel.all_gather, payload, size, self.size)
-        return [row.tobytes() for row in rows]
 
     def all_gather(self, item: T) -> list[T]:
         """Every rank's `item`, in rank order."""
-        body = pickle.dumps(item)
-        payload = len(body).to_bytes(_HEADER, "little") + body
-        parts = self._gather_bytes(payload, _FIRST)
-        longest = _HEADER + max(int.from_bytes(part[:_HEADER], "little") for part in parts)
-        if longest > _FIRST:
-            parts = self._gather_bytes(payload, power_of_two(longest))
-        return [pickle.loads(part[_HEADER:]) for part in parts]
+        return self._channel.objects.allgather(item)
 
-    def deliver(self, parcels: dict[int, T]) -> dict[int, T]:
-        """Send `parcels[r]` to rank r, and return what came, by sender."""
-        packed = {(to - self.rank) % self.size: pickle.dumps(p) for to, p in parcels.items()}
-        sizes = self.all_gather({distance: len(body) for distance, body in packed.items()})
-        received = {}
-        for distance in sorted(set().union(*sizes)):
-            size = power_of_two(max(_FIRST, *(sent.get(distance, 0) for sent in sizes)))
-            shift = functools.partial(self._channel.shift, distance=distance)
-            came = _in_pieces(shift, packed.get(distance, b""), size, 1)
-            self.bytes_received += size
-            sender = (self.rank - distance) % self.size
-            if distance in sizes[sender]:
-                received[sender] = pickle.loads(came.tobytes())
-        return received
+    def deliver(self, parcels: list[T]) -> list[T]:
+        """Send `parcels[r]` to rank r, and return what came from each."""
+        return self._channel.objects.alltoall(parcels)
+
+    def gather_arrays(self, arrays: T) -> T:
+        """Every rank's host arrays, which have one shape on all, along a new first axis.
+
+        They go through the CPU, as mpi4jax has no collectives for TPUs or ROCm.
+        """
+        with jax.enable_x64(True):
+            on_cpu = jax.device_put(jax.tree.map(np.asarray, arrays), host_cpu("comm"))
+            return jax.device_get(self._channel.gather_arrays(on_cpu))
 
     def meet(self) -> None:
         """Wait for the other ranks, and end the job if one of them never comes."""

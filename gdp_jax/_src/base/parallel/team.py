@@ -1,7 +1,10 @@
 """The ranks that share one search. Without MPI, a team of one."""
 
 import contextlib
+import itertools
+import os
 import signal
+import socket
 import traceback
 from collections.abc import Callable, Iterator
 from typing import TypeVar
@@ -10,12 +13,16 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from gdp_jax._src.base.hardware import Hardware
 from gdp_jax._src.base.numerics import stack_rows, take
 from gdp_jax._src.base.parallel.link import Link
 from gdp_jax._src.base.parallel.signals import Request, listening
 from gdp_jax._src.base.shapes import Communicator, Numbers
 
 T = TypeVar("T")
+
+_VISIBLE = ("CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES", "TPU_VISIBLE_CHIPS")
+"""The variables that say which of a node's accelerators a process sees."""
 
 
 class Team:
@@ -34,10 +41,16 @@ class Team:
         """Whether this rank was asked to stop."""
         return bool(self._request.number) and not self.winding_up
 
-    @property
-    def bytes_received(self) -> int:
-        """Bytes that have reached this rank from the others."""
-        return self._link.bytes_received if self._link else 0
+    def hardware(self) -> Hardware:
+        """This rank's devices. Ranks of one node that see the same accelerators share them out."""
+        seen = Hardware.current()
+        if not self._link:
+            return seen
+        views = self.all_gather((socket.gethostname(), [os.environ.get(n) for n in _VISIBLE]))
+        neighbours = [rank for rank, view in enumerate(views) if view == views[self.rank]]
+        if seen.is_cpu or os.environ.get("SLURM_GPUS_PER_TASK"):  # Slurm has shared them out.
+            return seen
+        return seen.share(neighbours.index(self.rank), len(neighbours))
 
     def edges(self, total: int) -> np.ndarray:
         """Rank r owns rows `edges[r]` up to `edges[r + 1]` of `total`."""
@@ -50,6 +63,12 @@ class Team:
     def all_gather(self, item: T) -> list[T]:
         """Every rank's `item`, in rank order."""
         return self._link.all_gather(item) if self._link else [item]
+
+    def gather_arrays(self, arrays: T) -> T:
+        """Every rank's host arrays, which have one shape on all, along a new first axis."""
+        if self._link:
+            return self._link.gather_arrays(arrays)
+        return jax.tree.map(lambda array: np.asarray(array)[None], arrays)
 
     def sum(self, value: Numbers) -> Numbers:
         """The sum over ranks, identical to the last bit on all of them."""
@@ -79,14 +98,11 @@ class Team:
         if not self._link:
             return take(local, np.repeat(np.arange(len(copies)), copies))
         ends = sum(self.all_gather(int(copies.sum()))[: self.rank]) + np.cumsum(copies)
-        edges, parcels = self.edges(total), {}
-        for rank in range(self.size):
-            bound = np.minimum(ends, edges[rank + 1]) - np.maximum(ends - copies, edges[rank])
-            if (bound > 0).any() or rank == self.rank:
-                parcels[rank] = (take(local, bound > 0), bound[bound > 0])
-        own = {self.rank: parcels.pop(self.rank)}
-        received = own | self._link.deliver(parcels)
-        rows, repeats = stack_rows([received[rank] for rank in sorted(received)])
+        parcels = []
+        for low, high in itertools.pairwise(self.edges(total)):
+            bound = np.minimum(ends, high) - np.maximum(ends - copies, low)
+            parcels.append((take(local, bound > 0), bound[bound > 0]))
+        rows, repeats = stack_rows(self._link.deliver(parcels))
         return take(rows, np.repeat(np.arange(len(repeats)), repeats))
 
     def agree(self, prepare: Callable[[], T]) -> T:

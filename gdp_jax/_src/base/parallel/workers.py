@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 
 from gdp_jax._src.base.hardware import Hardware
 from gdp_jax._src.base.numerics import full_precision, own_settings, take
-from gdp_jax._src.base.shapes import IntScalar, Jaxpr, Kernel, Numbers
+from gdp_jax._src.base.shapes import Jaxpr, Kernel, Numbers
 
 T = TypeVar("T")
 
@@ -26,12 +26,14 @@ _IN_FLIGHT = 16
 """Calls that may wait on a device before the first is fetched. This bounds its memory."""
 
 
-Effort = Literal["usual", "lean", "step", "least", "fast_compile"]
+Effort = Literal["usual", "lean", "tiny", "step", "least", "fast_compile"]
 _OPTIONS: dict[Effort, dict[str, Any]] = {
     "usual": {},
     # Short loops over lanes gain nothing from LLVM's costlier passes.
     "lean": {"xla_backend_optimization_level": 1},
-    # The same for a solver's step, which serves every function and so repays it whatever JAX's settings.
+    # Nor do many operations on a few numbers each, for which a call to XLA's library costs more than it saves.
+    "tiny": {"xla_backend_optimization_level": 1, "xla_cpu_experimental_ynn_fusion_type": ""},
+    # The same level for a solver's step, which serves every function and so repays it whatever JAX's settings.
     "step": {"xla_backend_optimization_level": 1},
     # This compiles in a third of the time, and runs three times as long.
     "least": {"xla_backend_optimization_level": 0},
@@ -135,36 +137,52 @@ def _is_safe_in_threads(jaxpr: Jaxpr) -> bool:
     return True
 
 
-def device_number() -> IntScalar | int:
-    """Inside a `ShareMap`, the number of the device."""
-    return jax.lax.axis_index(_AXIS) if Hardware.current().size > 1 else 0
-
-
-def from_all_devices(part: jax.Array) -> jax.Array:
-    """Inside a `ShareMap` with one share for each device, every device's `part` along a new axis."""
-    return jax.lax.all_gather(part, _AXIS) if Hardware.current().size > 1 else part[None]
+def device_axis() -> str | None:
+    """Inside a `ShareMap`, the name of the axis of its devices, if there are several."""
+    return _AXIS if Hardware.current().size > 1 else None
 
 
 def _fetched(arrays: PyTree) -> PyTree:
     return jax.tree.map(np.asarray, arrays)
 
 
+def to_devices(shares: Sequence[PyTree]) -> PyTree:
+    """One host pytree for each device, as `ShareMap.on_devices` takes them."""
+    if len(shares) == 1:
+        return jax.device_put(shares[0])
+    mesh = jax.sharding.Mesh(np.array(Hardware.current().devices), (_AXIS,))
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *shares)
+    return jax.device_put(stacked, jax.sharding.NamedSharding(mesh, jax.P(_AXIS)))
+
+
+def from_devices(held: PyTree) -> list[PyTree]:
+    """The inverse of `to_devices`."""
+    fetched, size = jax.device_get(held), Hardware.current().size
+    return [take(fetched, (i, ...)) for i in range(size)] if size > 1 else [fetched]
+
+
 class Executable:
     """A kernel for one set of devices."""
 
-    def __init__(self, function: Kernel, hardware: Hardware, effort: Effort) -> None:
+    def __init__(
+        self, function: Kernel, hardware: Hardware, effort: Effort, donated: tuple[int, ...]
+    ) -> None:
         self.devices = hardware.size
         self._is_safe: bool | None = None
         self._is_new = True
         self._ahead: concurrent.futures.Future | None = None
-        if effort == "lean" and jax.config.read("jax_disable_most_optimizations"):
+        if effort in ("lean", "tiny") and jax.config.read("jax_disable_most_optimizations"):
             effort = "usual"  # The user has asked for still less.
         self._options = _cpu_options(effort, hardware.cores) if hardware.is_cpu else None
         self._executables: dict[Hashable, Kernel] = {}
         if self.devices == 1:
-            self._compiled: Any = jax.jit(function, compiler_options=self._options)
+            self._compiled: Any = jax.jit(
+                function, donate_argnums=donated, compiler_options=self._options
+            )
         else:
-            self._mapped = jax.pmap(function, _AXIS, in_axes=(None, 0), devices=hardware.devices)
+            self._mapped = jax.pmap(
+                function, _AXIS, in_axes=(None, 0), devices=hardware.devices, donate_argnums=donated
+            )
             self._compiled = self._with_options if self._options else self._mapped
 
     def _with_options(self, *arguments: PyTree) -> PyTree:
@@ -228,9 +246,18 @@ class ShareMap:
     Share i runs on device i modulo their number, under `pmap`. The devices are those of each call.
     """
 
-    def __init__(self, function: Kernel, effort: Effort = "usual") -> None:
+    def __init__(
+        self, function: Kernel, effort: Effort = "usual", *, in_place: bool = False
+    ) -> None:
+        """If it works `in_place`, it writes its result over a share that is on the devices."""
         self.function = full_precision(function)
-        self._on = functools.cache(functools.partial(Executable, self.function, effort=effort))
+        self._on = functools.cache(
+            functools.partial(Executable, self.function, effort=effort, donated=(1,) * in_place)
+        )
+
+    def on_devices(self, shared: PyTree, held: PyTree) -> PyTree:
+        """One share for each device, from `to_devices` or from an earlier call. The results stay there."""
+        return self._on(Hardware.current()).one(shared, held)
 
     def on_first_device(self) -> Executable:
         """The function for a loop on the host, which calls it one share at a time."""

@@ -10,6 +10,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from gdp_jax._src.base.checks import check_type
+from gdp_jax._src.base.mapping import varying
 from gdp_jax._src.base.numerics import full_precision, real_type, select
 from gdp_jax._src.base.shapes import Numbers
 from gdp_jax._src.base.tolerances import Tolerances
@@ -110,5 +111,5 @@ def _fitted(
         return (*select(trying, (best[1], state), (log_share, onward)), best), None
 
     carry = (trials[0], optimiser.init(trials[0]), (jnp.asarray(jnp.inf, float), trials[0]))
-    (_, _, (_, best)), _ = jax.lax.scan(step, carry, jnp.arange(len(trials) + steps))
+    (_, _, (_, best)), _ = jax.lax.scan(step, varying(carry), jnp.arange(len(trials) + steps))
     return span * jnp.exp(best)

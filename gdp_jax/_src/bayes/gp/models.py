@@ -13,8 +13,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from gdp_jax._src.base.checks import MAX_GP_ROWS, check_integer, check_positive, check_type
+from gdp_jax._src.base.checks import MAX_GP_ROWS, check_integer, check_traced_positive, check_type
 from gdp_jax._src.base.designs import unit_design
+from gdp_jax._src.base.mapping import varying
 from gdp_jax._src.base.shapes import Numbers
 from gdp_jax._src.bayes.gp.bases import Basis, FourierBasis, KernelBasis, design_matrix
 from gdp_jax._src.bayes.gp.data import Observations, Prior
@@ -139,7 +140,7 @@ def _spread_out(data: Observations, length_scales: Array, count: int) -> Array:
         return jnp.minimum(distance, jnp.sum((scaled - scaled[farthest]) ** 2, axis=1)), farthest
 
     start = jnp.where(data.mask, jnp.inf, -1).astype(scaled.dtype)
-    return data.inputs[jax.lax.scan(choose, start, length=count)[1]]
+    return data.inputs[jax.lax.scan(choose, varying(start), length=count)[1]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -182,7 +183,7 @@ class FourierFeatures(Model):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_integer("features", self.features, 2, MAX_GP_ROWS)
-        check_positive("noise", self.noise)
+        check_traced_positive("noise", self.noise)
         check_integer("seed", self.seed, 0)
 
     def solve(self, system: System, jitter: Array) -> Solution:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
+from gdp_jax._src.base.mapping import varying
 from gdp_jax._src.base.matrices import quadratic_form
 from gdp_jax._src.base.numerics import array_module, full_precision, real_type
 from gdp_jax._src.base.shapes import Numbers
@@ -47,6 +48,8 @@ class Posterior:
     """ν = 2a + n."""
     jitter: Array
     """The share of the kernel's variance that was added as noise."""
+    least_eigenvalue: Array
+    """A lower bound on that of the data's covariance, by which rounding is amplified."""
     independent: bool = dataclasses.field(metadata={"static": True})
     diagonal: bool = dataclasses.field(default=False, metadata={"static": True})
     """Whether `gradient_whitener` is known to be diagonal."""
@@ -98,7 +101,8 @@ class Posterior:
         mean = self.prior.mean[1:] * jnp.exp(-half)
         mean += (slopes @ self.weights) * jnp.exp(jnp.log(self.scale) - half)
         # With jitter on, keep back enough of the prior that rounding leaves Σ̂ positive definite.
-        rounding = jnp.finfo(x.dtype).eps * (100 / jnp.sqrt(self.jitter) + 0.02 / self.jitter)
+        least = jax.lax.stop_gradient(self.least_eigenvalue)
+        rounding = jnp.finfo(x.dtype).eps * (100 / jnp.sqrt(least) + 0.02 / least)
         prior, keep = self.basis.prior(x)[1], 1 + jnp.where(self.jitter > 0, rounding, 0)
         dimension, rank = len(x), len(self.whitener)
         if self.independent:
@@ -149,10 +153,11 @@ def _condition(
         solve = parts.whole().solve
         largest = jnp.max(jnp.sum(fixed.data.inputs**2, axis=1)) + 1
         largest = 1 + largest * jnp.max(jnp.diagonal(fixed.prior.covariance))
+        rows = jnp.maximum(fixed.live.sum(dtype=float), 1)
         jitter = jax.lax.while_loop(
             lambda tried: (tried < 1) & ~jnp.isfinite(solve(fixed, tried / _JITTER_MARGIN).log_det),
             lambda tried: _JITTER_STEP * tried,
-            _LEAST_JITTER * jnp.finfo(real_type()).eps * largest * jnp.sqrt(len(fixed.live)),
+            varying(_LEAST_JITTER * jnp.finfo(real_type()).eps * largest * rows**0.5),
         )
     jitter = jnp.asarray(jitter, float)
     solution = model.solve(system, jitter)
@@ -172,6 +177,9 @@ def _condition(
         log_squares=log_sum_of_squares(system, solution) + 2 * jnp.log(units.size),
         degrees_of_freedom=2 * system.prior.shape + jnp.sum(system.live, dtype=float),
         jitter=jitter,
+        least_eigenvalue=jnp.maximum(jitter, 1 / (1 + jnp.sum(solution.whitener**2)))
+        if isinstance(model, Exact)
+        else jitter,
         independent=model.independent,
         diagonal=(prior is None or prior.covariance is None)
         and model.kernel.aligned

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gdp_jax._src.base.checks import check_kind
+from gdp_jax._src.base.matrices import quadratic_form, symmetrised
 from gdp_jax._src.base.shapes import Numbers
 
 
@@ -17,7 +18,8 @@ def has_kind(hessian: Array, kind: str | int, flatness: Numbers = 0.1) -> Array:
     if kind == "all":
         return sound
     if kind in ("minimum", "maximum"):
-        return jnp.isfinite(jnp.linalg.cholesky(hessian if kind == "minimum" else -hessian)).all()
+        upward = symmetrised(hessian if kind == "minimum" else -hessian)
+        return sound & jnp.isfinite(quadratic_form(upward, jnp.zeros_like(upward[0]))[1])
     curvatures = jnp.linalg.eigvalsh(hessian)
     if kind == "degenerate":
         return sound & (jnp.abs(curvatures).min() < flatness)

@@ -10,7 +10,7 @@ import numpy as np
 
 from gdp_jax._src.base.hardware import Hardware
 from gdp_jax._src.base.numerics import stack_rows, take
-from gdp_jax._src.base.parallel.workers import ShareMap, usage
+from gdp_jax._src.base.parallel.workers import ShareMap, device_axis, usage
 from gdp_jax._src.base.shapes import BoolScalar, EitherScalar, IntScalar, Vectors
 from gdp_jax._src.bayes.refinement import smc
 from gdp_jax._src.bayes.refinement.moves import Moved, Slot, move
@@ -64,7 +64,7 @@ def _stages(
         one = functools.partial(move, evaluator, frame, shape.hessians, target)
         return jax.lax.map(one, (x, share.slots), batch_size=shape.lanes)
 
-    sharding = DeviceShards(shape.total, shape.blocks * shape.lanes)
+    sharding = DeviceShards(shape.total, shape.blocks * shape.lanes, device_axis())
     kernel = SMCKernel(
         sharding,
         move_all,

@@ -4,11 +4,12 @@ import dataclasses
 import math
 from collections.abc import Sequence
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gdp_jax._src.base.checks import check_choice, check_positive
-from gdp_jax._src.base.shapes import BoolScalar, IntScalar
+from gdp_jax._src.base.checks import check_choice, check_traced_positive
+from gdp_jax._src.base.shapes import BoolScalar, IntScalar, Numbers
 
 _DIMENSIONS = (2, 5, 10, 50, 100)
 _STARVED, _STALLED, _LEAST_FALL = 3, 10, 0.99
@@ -37,14 +38,14 @@ class Schedule:
 
     def __post_init__(self) -> None:
         check_choice("decay", self.decay, ("quadratic", "harmonic", "logarithmic"))
-        check_positive("scale", self.scale)
-        check_positive("offset", self.offset)
+        check_traced_positive("scale", self.scale)
+        check_traced_positive("offset", self.offset)
 
-    def __call__(self, stage: int) -> float:
+    def __call__(self, stage: int) -> Numbers:
         t = self.offset + stage
-        return (
-            self.scale / {"quadratic": t**2, "harmonic": t, "logarithmic": math.log(t)}[self.decay]
-        )
+        if self.decay == "logarithmic":
+            return self.scale / (jnp.log(t) if isinstance(t, Array) else math.log(t))
+        return self.scale / (t**2 if self.decay == "quadratic" else t)
 
     @classmethod
     def of_paper(cls, dimension: int) -> "Schedule":

@@ -6,7 +6,7 @@ depend on the number of ranks or devices.
 
 import abc
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import TypeVar
 
 import jax
@@ -15,11 +15,20 @@ import numpy as np
 
 from gdp_jax._src.base.numerics import select, take
 from gdp_jax._src.base.parallel import Team
-from gdp_jax._src.base.parallel.workers import device_number, from_all_devices
-from gdp_jax._src.base.shapes import EitherScalar, Ints, Numbers, PerRow
-from gdp_jax._src.base.weights import log_moments, log_sum, places_filled, race
+from gdp_jax._src.base.shapes import Bools, EitherScalar, Ints, Numbers, PerRow, Scalars
+from gdp_jax._src.base.weights import log_moments, log_sum, places_filled, race, size_from_moments
 
 T = TypeVar("T")
+
+
+def highest(scores: Scalars, particles: T, count: int) -> tuple[Scalars, T]:
+    """The `count` highest scores, with their particles. Of equals the first wins, and any lacking score -inf."""
+    padded = jnp.pad(scores, (0, max(count - len(scores), 0)), constant_values=-np.inf)
+    # XLA sorts all of an array in float64, but picks from one in float32 ten times as fast.
+    rough = (padded - jnp.nan_to_num(padded.max(), neginf=0)).astype(np.float32)
+    shortlist = jnp.sort(jax.lax.top_k(rough, min(2 * count, len(rough)))[1])
+    top, places = jax.lax.top_k(padded[shortlist], count)
+    return top, take(particles, jnp.minimum(shortlist[places], len(scores) - 1))
 
 
 class Sharding(abc.ABC):
@@ -55,13 +64,15 @@ class Sharding(abc.ABC):
         """The mean over all particles."""
         return self._gather(self._own(values, 0).sum(axis=0)).sum(axis=0) / self.total
 
+    def moments(self, log_weights: Numbers) -> Numbers:
+        """ln Σ w and ln Σ w², over all particles."""
+        own = log_moments(self._own(log_weights, -np.inf))
+        return log_sum(self._gather(log_weights.__array_namespace__().stack(own)))
+
     def weigh(self, log_weights: Numbers) -> tuple[Numbers, Numbers]:
         """ln Σ w and the effective sample size, over all particles."""
-        xp = log_weights.__array_namespace__()
-        moments = xp.stack(log_moments(self._own(log_weights, -np.inf)))
-        first, second = log_sum(self._gather(moments))
-        with np.errstate(invalid="ignore"):
-            return first, xp.where(first > -np.inf, xp.exp(2 * first - second), 0)
+        first, second = self.moments(log_weights)
+        return first, size_from_moments(first, second)
 
     def sample(self, particles: T, count: int) -> T:
         """Evenly spaced particles, at most `count`, for every holder."""
@@ -77,7 +88,7 @@ class RankShards(Sharding):
     total: int
 
     def _gather(self, part: Numbers) -> Numbers:
-        return np.stack(self.team.all_gather(part))
+        return self.team.gather_arrays(part)
 
     def _own(self, values: Numbers, filler: float) -> Numbers:
         return np.asarray(values, float)
@@ -114,27 +125,57 @@ class RankShards(Sharding):
     def choose(self, random: np.random.Generator, log_weights: PerRow, count: int) -> PerRow:
         """Up to `count` particles' numbers, drawn without replacement; none that has no weight."""
         scores = race(log_weights, self.uniforms(random, 1)[:, 0])
-        best = np.argpartition(-scores, count)[:count] if count < len(scores) else slice(None)
-        scores, numbers = self.team.concatenate((scores[best], self.team.share(self.total)[best]))
+        scores = np.append(scores, np.full(count, -np.inf))  # Every rank sends as many.
+        best = np.argpartition(-scores, count - 1)[:count]
+        own = scores[best], best + self.team.edges(self.total)[self.team.rank]
+        scores, numbers = map(np.ravel, self.team.gather_arrays(own))
         order = np.argsort(-scores, kind="stable")[:count]
         return numbers[order[np.isfinite(scores[order])]]
 
 
 @dataclasses.dataclass(frozen=True)
 class DeviceShards(Sharding):
-    """Particles inside a kernel. Each local device holds `rows` of them; any past the `total` are padding."""
+    """Particles inside a kernel. Each device holds `rows` of them; any past the `total` are padding."""
 
     total: int
     rows: int
+    axis: Hashable | None = None
+    """That of `pmap` or `shard_map`, or None on one device."""
+    first: int = 0
+    """The number of the first particle. Other ranks hold those before it, and any from `total` on."""
 
-    def _numbers(self) -> Ints:
-        return device_number() * self.rows + jnp.arange(self.rows)
+    @property
+    def numbers(self) -> Ints:
+        """Those of this device's rows."""
+        device = 0 if self.axis is None else jax.lax.axis_index(self.axis)
+        return self.first + device * self.rows + jnp.arange(self.rows, dtype=jnp.int32)
+
+    @property
+    def is_real(self) -> Bools:
+        """The rows that are no padding."""
+        return self.numbers < self.total
+
+    def keys(self, key: jax.Array) -> jax.Array:
+        """A key for each row."""
+        return jax.vmap(jax.random.fold_in, (None, 0))(key, self.numbers)
 
     def _gather(self, part: Numbers) -> Numbers:
-        return from_all_devices(part)
+        return part[None] if self.axis is None else jax.lax.all_gather(part, self.axis)
+
+    def gather(self, parts: T) -> T:
+        """Every device's arrays, along a new first axis."""
+        return jax.tree.map(self._gather, parts)
 
     def _own(self, values: Numbers, filler: float) -> Numbers:
-        return jnp.where(self._numbers() < self.total, values.astype(float).T, filler).T
+        return jnp.where(self.is_real, values.astype(float).T, filler).T
+
+    def best(self, scores: Scalars, particles: T, count: int) -> tuple[Scalars, T]:
+        """The `count` highest scores and their particles, for every device. Each sends only its own best."""
+        scores = self._own(scores, -np.inf)
+        if self.axis is None:
+            return highest(scores, particles, count)
+        own = highest(scores, particles, min(count, self.rows))
+        return highest(*self._whole(own), count)
 
     def _whole(self, particles: T) -> T:
         return jax.tree.map(lambda a: self._gather(a).reshape(-1, *a.shape[1:]), particles)
@@ -147,7 +188,7 @@ class DeviceShards(Sharding):
         # A sum made in parallel can rise by rounding at a particle that has no weight.
         cumulative = jax.lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
         filled = places_filled(cumulative / cumulative[-1], self.total, offset)
-        places = jnp.minimum(self._numbers(), self.total - 1)
+        places = jnp.minimum(self.numbers, self.total - 1)
         return take(self._whole(particles), jnp.searchsorted(filled, places, side="right"))
 
     def repeat(self, goes_on: Callable[[T], EitherScalar], step: Callable[[T], T], state: T) -> T:

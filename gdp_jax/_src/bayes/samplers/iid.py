@@ -17,6 +17,7 @@ from jax import Array
 from scipy import stats
 
 from gdp_jax._src.base.checks import check_integer, check_positive
+from gdp_jax._src.base.mapping import varying
 from gdp_jax._src.base.numerics import full_precision, select
 from gdp_jax._src.base.shapes import Number, Numbers
 from gdp_jax._src.bayes.samplers.tmcmc import LogDensity
@@ -172,7 +173,7 @@ def draw_one(key: chex.PRNGKey, log_density: LogDensity, shells: Shells) -> Draw
         moves = inside & (~started | (jax.random.uniform(decide) < chance))
         return key, left - (started & inside), *select(moves, (y, proposed), (x, height))
 
-    carry = (walk, steps, shells.modes[0], jnp.asarray(-jnp.inf, float))
+    carry = varying((walk, steps, shells.modes[0], jnp.asarray(-jnp.inf, float)))
     carry = jax.lax.while_loop(lambda c: (c[1] > 0) | ~jnp.isfinite(c[3]), advance, carry)
     return Draws(carry[2], steps)
 

@@ -16,6 +16,7 @@ from jax import Array
 
 from gdp_jax._src.base.numerics import select, standard_normal
 from gdp_jax._src.base.shapes import Number, Numbers
+from gdp_jax._src.bayes.samplers.support import Support
 
 LogDensity = Callable[[Array], Array]
 Move = Callable[[Array, Array], tuple[Array, Array]]
@@ -97,13 +98,24 @@ def accepts(uniform: Array, proposed: Array, current: Array, log_jacobian: Array
     return jnp.isfinite(proposed) & (jnp.log(uniform) < proposed - current + log_jacobian)
 
 
-def _only_if(needed: Array, test: Callable[[Array], Array], x: Array) -> Array:
-    # Under vmap a cond runs both branches, but a loop is skipped when no chain needs it.
-    return jax.lax.while_loop(
-        lambda carry: carry[0],
-        lambda _: (jnp.zeros((), bool), test(x)),
-        (needed, jnp.zeros((), bool)),
-    )[1]
+def state_at(log_density: LogDensity, x: Array) -> State:
+    """The state of a chain that starts at x. From where the density is undefined, it takes any way out."""
+    height = log_density(x)
+    return State(x, jnp.where(jnp.isnan(height), -jnp.inf, height))
+
+
+def draw_uniforms(moves: int, key: chex.PRNGKey, iterations: int, x: Array) -> Array:
+    """What `attempt` reads, for each move of each iteration."""
+    return jax.random.uniform(key, (iterations, moves, len(x) + EXTRA_UNIFORMS + 1), x.dtype)
+
+
+def attempt(
+    log_density: LogDensity, move: Move, uniforms: Array, state: State
+) -> tuple[State, Array]:
+    """A proposal, and whether the Metropolis rule accepts it."""
+    position, log_jacobian = move(uniforms[1:], state.position)
+    proposal = State(position, log_density(position))
+    return proposal, accepts(uniforms[0], proposal.log_density, state.log_density, log_jacobian)
 
 
 def step(
@@ -119,16 +131,11 @@ def step(
     proposals that would otherwise be accepted.
     """
     chex.assert_rank([state.position, state.log_density], [1, 0])
-    shape = (len(sweep), len(state.position) + EXTRA_UNIFORMS + 1)
-    outcomes = []
-    for move, uniforms in zip(
-        sweep, jax.random.uniform(key, shape, state.position.dtype), strict=True
-    ):
-        position, log_jacobian = move(uniforms[1:], state.position)
-        proposal = State(position, log_density(position))
-        accepted = accepts(uniforms[0], proposal.log_density, state.log_density, log_jacobian)
+    outcomes, noise = [], draw_uniforms(len(sweep), key, 1, state.position)[0]
+    for move, uniforms in zip(sweep, noise, strict=True):
+        proposal, accepted = attempt(log_density, move, uniforms, state)
         if support is not None:
-            accepted = _only_if(accepted, support, position)
+            accepted = Support(support).holds(accepted[None], proposal.position[None])[0]
         state = select(accepted, proposal, state)
         outcomes.append(accepted)
     return state, jnp.stack(outcomes)

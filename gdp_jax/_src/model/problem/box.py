@@ -11,6 +11,7 @@ from jaxtyping import PyTreeDef
 from numpy.typing import DTypeLike
 
 from gdp_jax._src.base.checks import MAX_DIMENSION
+from gdp_jax._src.base.numerics import array_module
 from gdp_jax._src.base.shapes import EitherVector, Point
 from gdp_jax._src.model.problem.labels import check_paired
 
@@ -56,9 +57,30 @@ class Layout:
     shapes: tuple[tuple[int, ...], ...]
     labels: tuple[str, ...] | None = None
     """Names for the coordinates, where the structure gives none."""
+    fixed: tuple[tuple[int, float], ...] = ()
+    """The places and the values of any coordinates that the flat vectors leave out."""
+
+    @property
+    def free(self) -> np.ndarray:
+        """Which of the user's coordinates the flat vectors hold."""
+        size = sum(map(math.prod, self.shapes))
+        return ~np.isin(np.arange(size), [place for place, _ in self.fixed])
+
+    def rows(self, name: str, leaves: list[EitherVector]) -> EitherVector:
+        """The leaves of one point, or of a table of them, as rows of all coordinates."""
+        columns = []
+        for leaf, shape in zip(leaves, self.shapes, strict=True):
+            if shape not in (leaf.shape, leaf.shape[1:]):
+                raise ValueError(f"{name} must have shape {shape} or (k, *{shape}): {leaf.shape}")
+            columns.append(leaf.reshape(-1, math.prod(shape)))
+        if len({len(column) for column in columns}) > 1:
+            raise ValueError(f"the parts of {name} hold different numbers of points")
+        return array_module(columns).concatenate(columns, axis=1)
 
     def unflatten(self, flat: EitherVector) -> Point:
         """Vectors along the last axis, as the user's pytree."""
+        for place, value in self.fixed:
+            flat = flat.__array_namespace__().insert(flat, place, value, axis=-1)
         leaves, start = [], 0
         for shape in self.shapes:
             stop = start + math.prod(shape)
@@ -213,16 +235,9 @@ class Box:
             if type(given) in (list, tuple) and not is_array(given):
                 return np.concatenate([self.points(name, one) for one in given])
             raise ValueError(f"{name} must have the structure of lower, {self.layout.structure}")
-        columns = []
-        for leaf, shape in zip(leaves, self.layout.shapes, strict=True):
-            if shape not in (leaf.shape, leaf.shape[1:]):
-                raise ValueError(f"{name} must have shape {shape} or (k, *{shape}): {leaf.shape}")
-            columns.append(leaf.reshape(-1, math.prod(shape)))
-        if len({len(column) for column in columns}) > 1:
-            raise ValueError(f"the parts of {name} hold different numbers of points")
-        full = np.concatenate(columns, axis=1).astype(self.lower.dtype)
+        full = self.layout.rows(name, leaves).astype(self.lower.dtype)
         low, high = self.embed(self.walls)
-        if any(column.dtype == np.float32 for column in columns):  # It may have rounded a bound.
+        if any(leaf.dtype == np.float32 for leaf in leaves):  # It may have rounded a bound.
             with np.errstate(over="ignore"):
                 is_on = full.clip(low, high).astype(np.float32) == full
             full = np.where(is_on, full.clip(low, high), full)

@@ -19,7 +19,7 @@ _PER_DATUM = 8
 """And this many for each number in f's data, which its rows fetch from memory only once."""
 _LANES_FOR_SMALL_CALLS = 16
 """A solver's loop or a callback makes many small calls, which cost no more for several rows than for one."""
-_CHEAP = 5_000
+CHEAP = 5_000
 """Below this cost, most of a step's time goes to the solver, and f need not be optimised hard."""
 _CALL_NUMBERS, _MOST_ROWS = {1: 4_096, 2: 16_384}, 1_024
 """One call from the host returns about this many entries of gradients or Hessians, in at most this many rows."""
@@ -114,6 +114,6 @@ class Evaluator(Compilations):
             min(self.lanes(order), room or math.inf),  # type: ignore[arg-type]
             lane_bytes=self.lane_bytes(order),
             room=room,
-            effort="lean" if self.costs[order] < _CHEAP else "usual",
+            effort="lean" if self.costs[order] < CHEAP else "usual",
         )
         return kernel, packing

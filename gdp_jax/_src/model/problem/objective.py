@@ -173,6 +173,23 @@ class Differentiable(Protocol):
     def derivatives(self, frame: Frame, x: Vector) -> tuple[Scalar, Vector, Matrix]: ...
 
 
+class Costed(Protocol):
+    """What is known of the work of an evaluation with derivatives of order 1 or 2."""
+
+    @property
+    def costs(self) -> dict[int, int]: ...
+
+    def lane_bytes(self, order: int) -> int: ...
+
+
+def forward_mode(gradient_cost: float, gradient_bytes: float, dimension: int) -> str:
+    """Whether to make a Hessian's columns all at once, or one by one as that is quicker or must fit."""
+    hardware = Hardware.current()
+    is_large = gradient_cost > _LARGE_GRADIENT and hardware.is_cpu
+    is_tight = hardware.lanes_that_fit(gradient_bytes * dimension) == 1
+    return "columns" if is_large or is_tight else "forward"
+
+
 def _coarsest_eps(program: Program) -> float:
     """The greatest rounding unit of anything that is computed from x. Data are exact as they stand."""
     varies = program.block.dependents(program.block.inputs)
@@ -340,15 +357,9 @@ class Objective(Compilations):
         gradient = with_gradient(value, modes[0])
         if modes[1] == "differences":
             return gradient
-        hardware, whole = (
-            Hardware.current(),
-            self.footprint(1) * self.blank.lower.size * self.blank.lower.dtype.itemsize,
-        )
-        is_large = self.gradient_cost > _LARGE_GRADIENT and hardware.is_cpu
-        by_columns = is_large or hardware.lanes_that_fit(whole) == 1
-        return with_hessian(
-            gradient, "columns" if by_columns and modes[1] == "forward" else modes[1]
-        )
+        x = self.blank.lower
+        forward = forward_mode(self.gradient_cost, self.footprint(1) * x.dtype.itemsize, x.size)
+        return with_hessian(gradient, forward if modes[1] == "forward" else modes[1])
 
     @functools.cached_property
     def _has_only_gradients(self) -> bool:

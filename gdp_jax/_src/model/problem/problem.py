@@ -56,6 +56,8 @@ class Problem:
     bridge: Bridge | None
     """The way to f, if it is a NumPy function."""
     space: Space
+    hardware: Hardware = dataclasses.field(default_factory=Hardware.current, kw_only=True)
+    """The devices for which it was made."""
     walls_hold: bool = False
     """Whether the points are the minima of `sign * f`, so that a wall may stand in for a zero slope."""
     constraint: Program | None = None
@@ -102,8 +104,9 @@ class Problem:
 
     @contextlib.contextmanager
     def settings(self) -> Iterator[None]:
-        """JAX's settings for any work on this problem, with its precision."""
-        with own_settings(), jax.enable_x64(self.box.lower.dtype == np.float64):
+        """JAX's settings for any work on this problem, with its precision and its devices."""
+        is_double = self.box.lower.dtype == np.float64
+        with own_settings(), jax.enable_x64(is_double), self.hardware.used():
             yield
 
     @property

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from gdp_jax._src.base import numerics
+from gdp_jax._src.base.mapping import varying
 from gdp_jax._src.base.shapes import IntScalar, LaneBools, LaneMatrices, LaneVectors
 from gdp_jax._src.base.tolerances import Tolerances
 
@@ -139,7 +140,7 @@ def _jacobi(matrix: LaneMatrices, guess: Guess | None) -> tuple[LaneVectors, Lan
     if len(matrix) == 2:
         state = _rotate(table[0], True, *state)
     else:
-        state = jax.lax.while_loop(is_coupled, sweep, (jnp.int32(0), state))[1]
+        state = jax.lax.while_loop(is_coupled, sweep, varying((jnp.int32(0), state)))[1]
     return sum_rows(state[0] * eye) * size, state[1].swapaxes(0, 1)
 
 
@@ -173,7 +174,7 @@ def svd(matrix: LaneMatrices) -> tuple[LaneMatrices, LaneVectors, LaneMatrices]:
     A right vector is zero if its value is.
     """
     if len(matrix) > JACOBI_ORDER:
-        solve = numerics.one_at_a_time(jnp.linalg.svd)
+        solve = numerics.one_at_a_time(numerics.batched_svd)
         left, sizes, right = jax.vmap(solve)(jnp.moveaxis(matrix, -1, 0))
         return jnp.moveaxis(left, 0, -1), sizes.T, right.T
 
@@ -182,7 +183,8 @@ def svd(matrix: LaneMatrices) -> tuple[LaneMatrices, LaneVectors, LaneMatrices]:
         rows = _product(matrix, left)
         return _product(left.swapaxes(0, 1), eigh(_product(rows, rows))[1])
 
-    left = jax.lax.fori_loop(0, 2, refined, jnp.broadcast_to(identity(matrix), matrix.shape))
+    left = varying(jnp.broadcast_to(identity(matrix), matrix.shape))
+    left = jax.lax.fori_loop(0, 2, refined, left)
     right = _product(matrix, left)
     sizes = jnp.sqrt(sum_rows(right**2))
     return left, sizes, right / jnp.where(sizes > 0, sizes, 1)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gdp_jax._src.base.mapping import varying
 from gdp_jax._src.base.numerics import select
 from gdp_jax._src.base.shapes import (
     EitherMatrix,
@@ -155,7 +156,7 @@ def drain(
         can_pay = pool.spent + jnp.minimum(left, len(pool.job)) <= limits.evaluations
         return (left > limits.stragglers) & can_pay & (pool.steps < limits.steps)
 
-    pool = pool._replace(spent=jnp.int32(0), steps=jnp.int32(0))
+    pool = varying(pool._replace(spent=jnp.int32(0), steps=jnp.int32(0)))
     return jax.lax.while_loop(goes_on, lambda pool: step(pool, queue, evaluate, frame), pool)
 
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
+from gdp_jax._src.base.mapping import varying
 from gdp_jax._src.base.numerics import full_precision, take
 from gdp_jax._src.base.shapes import Number, Scalar, Vector
 from gdp_jax._src.model.problem.evaluator import Derivatives, Query
@@ -37,7 +38,7 @@ def polish(
     >>> round(float(x[0]), 5), bool(error < 1e-6)
     (1.5708, True)
     """
-    start = jnp.asarray(x, float)
+    start = varying(jnp.asarray(x, float))
     frame = Frame.of(
         *(jnp.broadcast_to(jnp.asarray(a, float), start.shape) for a in (lower, upper))
     )
@@ -50,12 +51,11 @@ def polish(
         return Derivatives(query.x, value, gradient * frame.width, (hessian + hessian.T) / 2)
 
     one = jnp.ones(1, start.dtype)
+    trial = newton.Trial(start[:, None], jnp.full(1, index, jnp.int32), one, one * radius)
     run = jax.lax.while_loop(
         lambda run: ~run.done[0] & (run.evaluations[0] < iterations),
         lambda run: newton.iterate(run, evaluate, frame),
-        newton.begin(
-            newton.Trial(start[:, None], jnp.full(1, index, jnp.int32), one, one * radius)
-        ),
+        varying(newton.begin(trial)),
     )
     run = take(run, (..., 0))
     return run.here.x, jnp.where(jnp.isfinite(run.here.value), run.length, jnp.inf)

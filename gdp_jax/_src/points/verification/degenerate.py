@@ -145,7 +145,7 @@ def _neighbours(problem: Problem, survey: Survey, found: Findings) -> tuple[np.n
         apart[apart] = _are_apart(problem, x[apart], centres[apart])
         gone = np.abs(problem.space.offsets(x, centres) / box.zoom(centres)).max(axis=1)
         distances[rows[apart]] = gone[apart]
-    by_side = distances.reshape(count, -1, 2)
+    by_side = distances.reshape(count, len(_CLOSE), 2)
     rungs, least = by_side.argmin(axis=1, keepdims=True), by_side.min(axis=1)
     nearest = np.take_along_axis(places.reshape(by_side.shape), rungs, axis=1)[:, 0]
     return least, take(beside.points, nearest)._replace(hits=np.isfinite(least).astype(int))

@@ -1,6 +1,7 @@
 """Check a call on every rank, and open its checkpoint, before anything is sampled."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
 from gdp_jax._src.base import checks
@@ -12,7 +13,7 @@ from gdp_jax._src.model.geometry.quotient import Quotient
 from gdp_jax._src.model.geometry.setup import restricted
 from gdp_jax._src.model.problem import Box, Problem
 from gdp_jax._src.model.problem.box import check_labels
-from gdp_jax._src.model.problem.precision import in_precision
+from gdp_jax._src.model.problem.placement import placed, step_of_a_search
 from gdp_jax._src.model.problem.space import Space
 from gdp_jax._src.points.catalogue.goals import Goal
 from gdp_jax._src.proof.provers.attempt import check_rules
@@ -103,6 +104,10 @@ def _checked(
     return problem, goal, x0
 
 
+def _usual_step(problem: Problem, options: object) -> float:
+    return step_of_a_search(problem, getattr(options, "particles", None))
+
+
 def set_up(
     method: str,
     call: Call,
@@ -111,11 +116,12 @@ def set_up(
     question: Question = STATIONARY_POINTS,
     *,
     sharded: bool = False,
+    step: Callable[[Problem, T], float] = _usual_step,
     **more: Json,
 ) -> Task[T]:
     """The task for a call. A `sharded` checkpoint is one file for each rank.
 
-    `more` holds anything else that the ranks and a checkpoint must agree on.
+    `step` gives the numbers that it computes side by side. `more` holds anything else that the ranks and a checkpoint must agree on.
     """
     team, chosen, path = Team(call.comm), defaults if options is None else options, call.checkpoint
 
@@ -123,13 +129,16 @@ def set_up(
     own = f"{path}.{team.rank}" if is_sharded else path
     # A search goes on in the precision in which it began.
     earlier = team.all_gather(team.agree(lambda: saved_precision(own)))[0]
+    hardware = team.hardware()
 
     def check() -> tuple[Problem, Goal, Rows]:
         checks.check_type("options", chosen, type(defaults))
-        return in_precision(
+        return placed(
+            hardware,
             getattr(chosen, "dtype", None) or earlier,
             lambda: _checked(question, call, chosen, team),
             lambda made: made[0],
+            lambda problem: step(problem, chosen),
         )
 
     problem, goal, x0 = team.agree(check)

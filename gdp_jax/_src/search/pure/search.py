@@ -7,6 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from gdp_jax._src.base import checks
+from gdp_jax._src.base.hardware import Hardware
+from gdp_jax._src.base.mapping import held_fixed, varying
+from gdp_jax._src.base.matrices import count_growing
 from gdp_jax._src.base.numerics import take
 from gdp_jax._src.base.shapes import (
     Arguments,
@@ -180,9 +183,9 @@ def _equilibria(problem: Traced, state: _Rounds) -> Found:
     """Roots, with the norm of F and the number of eigenvalues that have a positive real part."""
     x, field = jax.vmap(problem.as_point)(state.table.x, jnp.isfinite(state.table.cost))
     norm = jnp.linalg.norm(jax.lax.stop_gradient(field) * problem.free, axis=1)
-    values = jax.vmap(problem.eigenvalues)(state.table.x)
-    grows = values.real > problem.frame.tolerances.half_precision * abs(values.imag)
-    return _table(problem, state, x, norm, grows.sum(1, jnp.int32))
+    lean = problem.frame.tolerances.half_precision
+    index = jax.vmap(lambda x: count_growing(problem.jacobian(x), lean))(state.table.x)
+    return _table(problem, state, x, norm, index)
 
 
 def _table(problem: Traced, state: _Rounds, x: Array, fun: Array, index: Array) -> Found:
@@ -213,16 +216,27 @@ def _search(
     checks.check_integer("runs", runs, 1, _MOST_RUNS)
     for name, value in {"rounds": rounds, "patience": patience, "iterations": iterations}.items():
         checks.check_integer(name, value, 1)
-    seed = as_key(key)
-    centre = problem.from_unit(jnp.full((capacity, problem.dimension), 0.5))
-    empty = _Catalogue(centre, jnp.full(capacity, jnp.inf, float), jnp.zeros(capacity, jnp.int32))
-    # A filter on the kind leaves out points that the sum needs.
-    degree = _degree(jax.random.fold_in(seed, rounds), problem) if goal.kind == "all" else jnp.nan
-    return jax.lax.while_loop(
-        lambda s: (s.rounds < rounds) & ((s.quiet < patience) | _contradicts(s, degree)),
-        lambda s: _round(jax.random.fold_in(seed, s.rounds), s, problem, goal, runs, iterations),
-        _Rounds(empty, jnp.bool_(False), jnp.int32(0), jnp.int32(0)),
-    )
+    seed, d = as_key(key), problem.dimension
+
+    def search() -> _Rounds:
+        centre = problem.from_unit(jnp.full((capacity, d), 0.5))
+        empty = _Catalogue(centre, jnp.full(capacity, jnp.inf, float), jnp.zeros(capacity, "int32"))
+        # A filter on the kind leaves out points that the sum needs.
+        is_all = goal.kind == "all"
+        degree = _degree(jax.random.fold_in(seed, rounds), problem) if is_all else jnp.nan
+        last = jax.lax.while_loop(
+            lambda s: (s.rounds < rounds) & ((s.quiet < patience) | _contradicts(s, degree)),
+            lambda s: _round(
+                jax.random.fold_in(seed, s.rounds), s, problem, goal, runs, iterations
+            ),
+            varying(_Rounds(empty, jnp.bool_(False), jnp.int32(0), jnp.int32(0))),
+        )
+        x = jnp.where(jnp.isfinite(last.table.cost)[:, None], last.table.x, last.table.x[0])
+        return last._replace(table=last.table._replace(x=x))
+
+    # Each end has a Hessian, and a distance from each other end and each known point.
+    size = runs * (problem.lane_bytes(2) + (runs + capacity) * problem.frame.lower.nbytes)
+    return held_fixed(search, Hardware.current().lanes_that_fit(size))
 
 
 @as_one_program

@@ -1,5 +1,6 @@
 """A problem whose function, arguments, bounds and key may all be traced."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
@@ -12,11 +13,13 @@ from jax import Array
 from gdp_jax._src.base import checks
 from gdp_jax._src.base.designs import unit_design
 from gdp_jax._src.base.hardware import Hardware
-from gdp_jax._src.base.numerics import full_precision, select
+from gdp_jax._src.base.mapping import gated, varying
+from gdp_jax._src.base.numerics import array_module, full_precision, real_type
 from gdp_jax._src.base.shapes import (
     Arguments,
     BoolScalar,
     Function,
+    Jaxpr,
     Key,
     Mask,
     Matrix,
@@ -30,7 +33,7 @@ from gdp_jax._src.model.implicit import as_root
 from gdp_jax._src.model.problem import Box, Frame, Objective
 from gdp_jax._src.model.problem.box import Layout, is_array
 from gdp_jax._src.model.problem.evaluator import Derivatives, Query
-from gdp_jax._src.model.problem.objective import with_gradient, with_hessian
+from gdp_jax._src.model.problem.objective import forward_mode, with_gradient, with_hessian
 from gdp_jax._src.model.problem.tracing import check_call
 from gdp_jax._src.model.programs import inspection
 from gdp_jax._src.model.programs.inline import as_read
@@ -40,6 +43,8 @@ from gdp_jax._src.points.solvers import newton, pool
 P = ParamSpec("P")
 T = TypeVar("T")
 
+_LEAST_COST = 300
+"""What a step computes round the cheapest f."""
 _LANES = (4, 64)
 _RUNS_PER_LANE = 16
 """On a CPU. Under `vmap` all pools wait for the longest run of any, so few lanes waste least."""
@@ -90,7 +95,7 @@ def _flat_bounds(lower: Point, upper: Point) -> tuple[Layout, Vector, Vector]:
 
 
 def _known_fixed(lower: Point, upper: Point) -> np.ndarray:
-    """The coordinates whose bounds are equal, and not traced."""
+    """The coordinates whose bounds are equal and not traced, and NaN for the rest."""
 
     def numbers(bound: Point) -> np.ndarray:
         known = jax.tree.map(
@@ -98,7 +103,7 @@ def _known_fixed(lower: Point, upper: Point) -> np.ndarray:
         )
         return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(known)])
 
-    return numbers(lower) == numbers(upper)
+    return np.where(numbers(lower) == numbers(upper), numbers(lower), np.nan)
 
 
 class Traced:
@@ -114,10 +119,19 @@ class Traced:
         upper: Point,
         args: Arguments,
         sort: type[Objective] = Objective,
+        *,
+        drop_fixed: bool = False,
     ) -> None:
+        """With `drop_fixed`, vectors leave out the coordinates whose bounds are known to be equal."""
         check_call(f, args)
-        given = lower, upper
-        self.layout, lower, upper = _flat_bounds(*given)
+        self._bounds = lower, upper
+        self.layout, lower, upper = _flat_bounds(lower, upper)
+        is_fixed = ~np.isnan(fixed := _known_fixed(*self._bounds))
+        if drop_fixed and is_fixed.any():
+            pinned = tuple((int(i), float(fixed[i])) for i in np.flatnonzero(is_fixed))
+            self.layout = dataclasses.replace(self.layout, fixed=pinned)
+            lower, upper, is_fixed = lower[~is_fixed], upper[~is_fixed], is_fixed[~is_fixed]
+        lower, upper = varying((lower, upper))
         self.dimension, self.free = len(lower), lower < upper
         self.is_sound = ((lower <= upper) & jnp.isfinite(upper - lower)).all()
         """False if traced bounds turn out to be reversed or infinite."""
@@ -128,7 +142,7 @@ class Traced:
         flat = as_read(
             functools.partial(sort.flat, f, self.layout, args),
             lower,
-            _known_fixed(*given),
+            is_fixed,
         )
         self._f, self._data = jax.closure_convert(flat, lower)
         stopped = jax.lax.stop_gradient(self._data)
@@ -138,10 +152,33 @@ class Traced:
         return with_gradient(lambda _, x: self._f(x, *data), self._mode)
 
     @functools.cached_property
-    def _lane_bytes(self) -> int:
-        x = self.frame.lower
-        numbers = inspection.footprint(jax.make_jaxpr(self._gradient)(None, x).jaxpr)
-        return numbers * self.dimension * x.dtype.itemsize
+    def _gradient_jaxpr(self) -> Jaxpr:
+        return jax.make_jaxpr(self._gradient)(None, self.frame.lower).jaxpr
+
+    @functools.cached_property
+    def costs(self) -> dict[int, int]:
+        """The numbers that one evaluation computes, for each order."""
+        cost, d = inspection.cost(self._gradient_jaxpr) + _LEAST_COST, self.dimension
+        return {1: cost, 2: d * cost + d**3 // 8}
+
+    def lane_bytes(self, order: int) -> int:
+        """At least the memory that one evaluation takes."""
+        numbers = inspection.footprint(self._gradient_jaxpr) * self.dimension ** (order - 1)
+        return numbers * self.frame.lower.dtype.itemsize
+
+    def rows(self, x0: Point) -> Vectors:
+        """One or more of the user's points, with every check that their values allow."""
+        if array_module(x0, self._bounds) is np:
+            box = Box.from_bounds(*self._bounds, real_type())
+            x = box.embed(box.points("x0", x0))
+        else:
+            leaves, structure = jax.tree.flatten(x0, is_leaf=is_array)
+            if structure != self.layout.structure:
+                raise ValueError(f"x0 must have the structure of lower, {self.layout.structure}")
+            x = self.layout.rows("x0", [jnp.asarray(leaf, float) for leaf in leaves])
+        if not len(x):
+            raise ValueError("x0 holds no point")
+        return varying(jnp.asarray(x[:, self.layout.free]))
 
     def gradient(self, frame: Frame, x: Vector) -> tuple[Scalar, Vector]:
         """The value, and the gradient in units of the box."""
@@ -150,7 +187,8 @@ class Traced:
 
     def derivatives(self, frame: Frame, x: Vector) -> tuple[Scalar, Vector, Matrix]:
         """The value, and the gradient and the Hessian in units of the box."""
-        value, gradient, hessian = with_hessian(self.gradient, "forward")(frame, x)
+        mode = forward_mode(self.costs[1], self.lane_bytes(1), self.dimension)
+        value, gradient, hessian = with_hessian(self.gradient, mode)(frame, x)
         hessian = jnp.where(self.free, hessian * frame.width, 0)
         return value, gradient, frame.field.tidied(hessian)
 
@@ -172,15 +210,18 @@ class Traced:
         shift = jax.random.uniform(key, (self.dimension,))
         return self.from_unit((jnp.asarray(design, float) + shift) % 1)
 
+    def lanes(self, runs: int) -> int:
+        """Of the pool that makes so many runs."""
+        lanes = int(np.clip(runs // _RUNS_PER_LANE, *_LANES))
+        return min(Hardware.current().widths(lanes, self.lane_bytes(2))[-1], runs)
+
     def run_from(
         self, key: Array, goal: Goal, x: Vectors, radius: Scalars, iterations: int
     ) -> newton.Arrival:
         """Newton runs from the rows of x, aimed at the goal, and what is at the end of each."""
         index, sign = goal.headings(*jax.random.uniform(key, (2, len(x))))
-        lanes = int(np.clip(len(x) // _RUNS_PER_LANE, *_LANES))
-        lanes = Hardware.current().widths(lanes, self._lane_bytes)[-1]
         starts = pool.table_of(x, index, sign, radius)
-        ends = pool.run_starts(starts, self.evaluate, self.frame, min(lanes, len(x)), iterations)
+        ends = pool.run_starts(starts, self.evaluate, self.frame, self.lanes(len(x)), iterations)
         return newton.inspect(ends.x, self.evaluate, self.frame)
 
     def is_held(self, x: Vector, rests: int) -> Mask:
@@ -195,7 +236,7 @@ class Traced:
         """A point and what f gives there, differentiable in f's data if it `is_real`."""
         free = self.free & ~jnp.asarray(is_held)
         # Choosing the data, and not just the outputs, keeps an empty row's NaN out of a gradient.
-        data = select(is_real, self._data, jax.lax.stop_gradient(self._data))
+        data = [gated(is_real, array) for array in self._data]
 
         def slope(y: Vector) -> Vector:
             return jnp.where(
@@ -205,8 +246,8 @@ class Traced:
         root = as_root(slope, x, lambda _, y: y)
         return jnp.where(is_real, root, x), self._f(root, *data)
 
-    def eigenvalues(self, x: Vector) -> Vector:
-        """Those of a system's Jacobian, with no derivative. A fixed coordinate gives 0."""
+    def jacobian(self, x: Vector) -> Matrix:
+        """A system's, with no derivative. A fixed coordinate decays, and touches no other."""
         jacobian = self.derivatives(self.frame, jax.lax.stop_gradient(x))[2]
-        plain = jacobian / self.frame.width / self.frame.width[:, None]
-        return jnp.linalg.eigvals(jnp.nan_to_num(plain))
+        plain = jnp.nan_to_num(jacobian / self.frame.width / self.frame.width[:, None])
+        return plain - jnp.diag(~self.free * jnp.abs(plain).max())

@@ -4,8 +4,11 @@ import contextlib
 import dataclasses
 import hashlib
 import json
+import numbers
 import os
 import pathlib
+import re
+import sys
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -30,14 +33,27 @@ _MAY_CHANGE = ("max_evaluations", "max_seconds", "proof", "progress", "dtype")
 """The last counts only by the precision that it leads to."""
 
 
+def _in_words(option: object) -> str:
+    """With all of any array, and without the addresses of functions, which differ between processes."""
+    with np.printoptions(threshold=sys.maxsize):
+        return re.sub(" at 0x[0-9a-fA-F]+", "", repr(option))
+
+
+def _is_default(option: object, default: object) -> bool:
+    if isinstance(option, numbers.Number):
+        return bool(option == default)
+    return _in_words(option) == _in_words(default)
+
+
 def describe(
     method: str, box: Box, seed: tuple[int, ...], options: Any, **more: Json
 ) -> dict[str, Json]:
     """What makes a search the one that it is. Options count only where they are not the default."""
     chosen = {
-        f"options.{field.name}": repr(getattr(options, field.name))
+        f"options.{field.name}": _in_words(getattr(options, field.name))
         for field in (dataclasses.fields(options) if options else ())
-        if field.name not in _MAY_CHANGE and getattr(options, field.name) != field.default
+        if field.name not in _MAY_CHANGE
+        and not _is_default(getattr(options, field.name), field.default)
     }
     bounds = {
         "lower": box.full_lower,
