@@ -12,7 +12,7 @@ import sys
 import time
 from unittest import mock
 
-DIMENSION, CALLS = 50, 4
+DIMENSION, CALLS = 50, 3
 
 
 @contextlib.contextmanager
@@ -42,7 +42,7 @@ def one_rank():
 
     theta, args = scalar.example_5_data(DIMENSION, 0)
     box, times = ([-10] * DIMENSION, [10] * DIMENSION), []
-    options = gdp.paper.Options(burn_in=0, thin=2, stages=6)
+    options = gdp.paper.Options(burn_in=25_000, thin=2, stages=6)
     for _ in range(CALLS):
         comm.Barrier()
         with steps_timed() as seconds:

@@ -78,7 +78,8 @@ def one_at_a_time(function: Callable[..., T]) -> Callable[..., T]:
 def batched_svd(matrix: Array) -> tuple[Array, Array, Array]:
     """As `jnp.linalg.svd`. A GPU would take a batch of large matrices one by one, so there it goes by `eigh`."""
     if Hardware.current().is_cpu or len(matrix) <= _LARGEST_BATCHED_SVD:
-        return jnp.linalg.svd(matrix)[:]
+        left, sizes, right = jnp.linalg.svd(matrix)
+        return left, sizes, right
     # MMᵀ has lost the small values to rounding, but not once M has been turned nearly right.
     left = jnp.linalg.eigh(matrix @ matrix.T)[1]
     rows = left.T @ matrix

@@ -1,5 +1,6 @@
 """`paper.optimize`: the core, with checkpoints, progress and ranks, and a result like that of `find`."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ from gdp_jax._src.model.problem import Frame, Objective, Problem
 from gdp_jax._src.points.catalogue.matching import thin
 from gdp_jax._src.points.catalogue.number import NumberPosterior
 from gdp_jax._src.points.solvers.runs import FRESH_RADIUS, polish
-from gdp_jax._src.points.survey.survey import run_survey, scatter
+from gdp_jax._src.points.survey.survey import scatter
 from gdp_jax._src.search.driver import effort
 from gdp_jax._src.search.driver.endings import Ending, precision_notes
 from gdp_jax._src.search.driver.loop import Driver, running
@@ -106,10 +107,10 @@ class _Algorithm:
             _design(task),
         )
         self._surrogate = Surrogate.fit(self._design, task.options, len(self._settings.tolerances))
-        self._estimates = Estimates(task, run_survey(task.problem, task.x0))
         self._stages: list[Stage] = []
         self._notes: list[str] = []
-        self._counts: list[int] = []
+        self._passed: list[Samples] = []
+        self._best = Samples(task.x0[:0], *task.problem.real(np.zeros((2, 0))))
         self._chains = np.empty((0, 0, task.problem.dimension))
         self._halt: Ending | None = None
 
@@ -117,9 +118,7 @@ class _Algorithm:
         problem = self._task.problem
         spent, known = int(problem.meter.totals()[0]), np.isfinite(self._surrogate.data.values)
         figures["gp_points"] = int(known.sum())
-        self._stages.append(
-            Stage(name, len(self._estimates), spent, problem.box.embed(x), **figures)
-        )
+        self._stages.append(Stage(name, 0, spent, problem.box.embed(x), **figures))
         self._driver.tick()
         self._halt = self._driver.halt()
 
@@ -161,17 +160,17 @@ class _Algorithm:
         )
         if not (self._task.options.single_optimum or self._halt):
             self._refine(shards, state)
-        self._add_best(samples)
+        self._best = best_samples(self._task, team.concatenate(best_samples(self._task, samples)))
 
     def _refine(self, shards: Shards, state: State) -> None:
-        """Reweight the samples stage by stage, and take estimates from those that pass."""
+        """Reweight the samples stage by stage, and keep those that pass."""
         tolerances, weighed = self._settings.tolerances, 0
         for stage, tolerance in enumerate(tolerances, 1):
             if weighed < self._surrogate.filled:
                 state, weighed = shards.reweigh(state, self._surrogate), int(self._surrogate.filled)
             state, progress, offer = shards.resample(state)
             passed = take(offer.samples._replace(gradient=None), offer.passes(tolerance))
-            self._counts.append(self._estimates.add(passed))
+            self._passed.append(passed)
             size = float(size_from_moments(*offer.moments))
             self._log("refine", passed.x, tolerance=float(tolerance), effective_size=size)
             self._surrogate = progress.surrogate
@@ -183,20 +182,16 @@ class _Algorithm:
             if progress.done or self._halt:
                 return
 
-    def _add_best(self, samples: Samples) -> None:
-        """Give the points that step (2) has no estimate of their best sample."""
-        task, refined = self._task, len(self._estimates)
-        self._team.winding_up = True  # Short Newton runs are still needed.
-        best = best_samples(task, self._team.concatenate(best_samples(task, samples)))
-        self._estimates.add(best, improve=False)
-        if more := len(self._estimates) - refined:
-            self._notes.append(
-                f"{more} of the estimates are the best samples of step (1), not from step (2)."
-            )
-
     def result(self) -> Result:
         """The estimates, with the account of the run."""
-        problem, estimates, notes = self._task.problem, self._estimates, list(self._notes)
+        problem, notes = self._task.problem, list(self._notes)
+        self._team.winding_up = True  # Short Newton runs are still needed.
+        estimates = Estimates(self._task, self._passed, self._best)
+        if more := len(estimates) - estimates.known[-1]:
+            notes.append(
+                f"{more} of the estimates are the best samples of step (1), not from step (2)."
+            )
+        history = zip(self._stages, estimates.known, strict=True)
         if dropped := int((~np.isfinite(self._design.values)).sum()):
             notes.append(f"f is not finite at {dropped} of the design points, which were left out.")
         if strays := estimates.strays:
@@ -211,8 +206,8 @@ class _Algorithm:
             status=ending.value,
             message=" ".join(filter(None, notes)),
             unconfirmed=estimates.strays,
-            number_posterior=NumberPosterior.from_stages(self._counts or [len(estimates)]),
-            stages=tuple(self._stages),
+            number_posterior=NumberPosterior.from_stages(estimates.counts or [len(estimates)]),
+            stages=tuple(dataclasses.replace(stage, points=known) for stage, known in history),
             chains=problem.box.embed(self._chains),
         )
 

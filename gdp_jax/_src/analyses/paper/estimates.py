@@ -6,12 +6,12 @@ import numpy as np
 
 from gdp_jax._src.analyses.paper.options import Options
 from gdp_jax._src.analyses.paper.prior import Samples, cost
-from gdp_jax._src.base.numerics import take
+from gdp_jax._src.base.numerics import stack_rows, take
 from gdp_jax._src.points.catalogue.catalogue import Catalogue, absorb
 from gdp_jax._src.points.catalogue.matching import locate, thin
 from gdp_jax._src.points.solvers.newton import ANY
 from gdp_jax._src.points.solvers.runs import FINE_RADIUS, Starts, polish
-from gdp_jax._src.points.survey.survey import Survey
+from gdp_jax._src.points.survey.survey import run_survey
 from gdp_jax._src.points.verification.examine import examine
 from gdp_jax._src.search.driver import effort
 from gdp_jax._src.search.driver.task import Task
@@ -31,40 +31,39 @@ class Estimates:
     and the sample itself, unpolished, is the estimate.
     """
 
-    def __init__(self, task: Task[Options], seen: Survey) -> None:
-        self._task, self._seen = task, seen
-        self._catalogue = Catalogue.empty(task.problem.box)
-        self._best: dict[int, Samples] = {}
-        self.strays = 0
-
-    def add(self, samples: Samples, improve: bool = True) -> int:
-        """Take in samples, and return the number of distinct points among them.
-
-        Unless `improve` is set, points that have an estimate keep it.
-        """
-        problem, goal = self._task.problem, self._task.goal
+    def __init__(self, task: Task[Options], passed: list[Samples], others: Samples) -> None:
+        """From the samples that `passed` each stage. The `others` serve points that those miss."""
+        problem, goal = task.problem, task.goal
+        self._task, self._seen = task, run_survey(problem, task.x0)
         most = int(_RUNS_PER_STAGE * effort.base_runs(problem))
-        samples = take(samples, np.argsort(samples.grad_norm, kind="stable")[:most])
+        groups = [take(g, np.argsort(g.grad_norm, kind="stable")[:most]) for g in (*passed, others)]
+        samples, sizes = stack_rows(groups), [len(group.x) for group in groups]
+        stage = np.repeat(np.arange(len(groups)), sizes)
+
+        x, places = np.unique(samples.x, axis=0, return_inverse=True)
         index, sign = {"minimum": (0, 1), "maximum": (0, -1)}.get(str(goal.kind), (ANY, 1))
-        ends = polish(problem, Starts.at(samples.x, index, sign, FINE_RADIUS))
-        self._catalogue = absorb(problem, self._seen, goal, self._catalogue, ends)
-        owners = locate(problem.space, self._catalogue.points, ends.x)
+        ends = polish(problem, Starts.at(x, index, sign, FINE_RADIUS))
+        self._catalogue = absorb(problem, self._seen, goal, Catalogue.empty(problem.box), ends)
+        owners = locate(problem.space, self._catalogue.points, ends.x)[places]
         wanted = np.append(goal.wants(self._catalogue.points), False)[owners]
-        self.strays += int((~wanted).sum())
-        for i in np.flatnonzero(wanted):
-            held = self._best.get(owners[i])
-            if held is None or (improve and samples.grad_norm[i] < held.grad_norm[0]):
-                self._best[owners[i]] = take(samples, [i])
-        return len(set(owners[wanted]))
+
+        self.strays = int((~wanted).sum())
+        self.counts = [len(set(owners[wanted & (stage == k)])) for k in range(len(passed))]
+        """The distinct points among those that passed each stage."""
+        self.known = [len(set(owners[wanted & (stage < k)])) for k in range(len(groups))]
+        """Those known after no stage, after one, and so on."""
+        order = np.lexsort((samples.grad_norm, stage == len(passed)))
+        order = order[wanted[order]]
+        self._owners, first = np.unique(owners[order], return_index=True)
+        self._x = samples.x[order[first]]
 
     def __len__(self) -> int:
-        return len(self._best)
+        return len(self._x)
 
     def result(self, **fields: Any) -> Result:
         """The estimates, each with the kind of the point that it lies by."""
         problem, box = self._task.problem, self._task.problem.box
-        owners = take(self._catalogue.points, np.array(list(self._best), int))
-        x = np.concatenate([owners.x[:0], *(best.x for best in self._best.values())])
+        owners, x = take(self._catalogue.points, self._owners), self._x
         points = problem.team.spread(lambda rows: examine(problem, self._seen, rows), x).points
         points = points._replace(
             index=owners.index,
