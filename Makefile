@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN = . $(VENV)/bin/activate &&
 
-.PHONY: demo test test-all quick lint
+.PHONY: demo test test-all quick accelerator lint
 
 demo: $(VENV)/.core
 	$(RUN) python -m experiments.demo
@@ -19,6 +19,11 @@ quick: $(VENV)/.test
 	$(RUN) python -m pytest -n 2 --dist worksteal -q -m "not slow" tests/test_design.py tests/test_manual.py \
 		tests/points/catalogue tests/points/solvers tests/bayes/gp/test_posterior.py \
 		tests/proof/provers/test_proofs.py tests/search/default/test_find.py
+
+# It installs nothing if $(PYTHON) has the package's dependencies, so it uses your own JAX and needs no network.
+accelerator:
+	@if $(PYTHON) -c "import gdp_jax" 2>/dev/null; then $(PYTHON) -m experiments.accelerator; \
+	else $(MAKE) -s $(VENV)/.core && $(RUN) python -m experiments.accelerator; fi
 
 lint: $(VENV)/.test
 	$(RUN) ruff check . && ruff format --check . && mypy

@@ -153,3 +153,12 @@ def test_the_reactors_isola_ends_where_its_discriminant_vanishes():
     assert (
         names["states"].kind.tolist() == ["stable", "saddle", "unstable"] and names["flows"].proved
     )
+
+
+@pytest.mark.usefixtures("optimised")
+@pytest.mark.slow
+def test_the_variant_finds_more_points_than_its_rivals():
+    names = run("13-variants")
+    means = {name: score.mean() for name, score in names["scores"].items()}
+    assert max(means, key=means.get) == "The variant" and names["losses"][-1] < names["losses"][0]
+    np.testing.assert_allclose(names["run"].best[0], [-0.558223635, 1.441725842], atol=0.03)

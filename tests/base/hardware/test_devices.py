@@ -143,3 +143,17 @@ def test_ranks_of_a_node_share_its_accelerators_out(monkeypatch):
 
     assert [share(rank, "aba") for rank in range(3)] == [(0, 2), (0, 1, 2, 3), (1, 3)]
     assert [share(rank, "aaaaa") for rank in range(5)] == [(0,), (1,), (2,), (3,), (0,)]
+
+
+@pytest.mark.parametrize("cases", mostly_slow(["bounds gp", "all"], "bounds gp"))
+def test_the_accelerator_report_on_virtual_devices(cases):
+    command = [sys.executable, "-m", "experiments.accelerator", "--cases", *cases.split()]
+    job = subprocess.run(
+        command, env=with_devices(2), cwd=TESTS.parent, capture_output=True, text=True
+    )
+    assert job.returncode == 0, job.stdout + job.stderr
+    assert (
+        "2 × cpu" in job.stdout
+        and "| bounds | right |" in job.stdout
+        and "| gp | right |" in job.stdout
+    )
