@@ -56,7 +56,7 @@ def signature(node, name):
 def fields(node):
     """The annotated names of a class, each with the string that follows it."""
     for part, after in zip(node.body, [*node.body[1:], None], strict=True):
-        if isinstance(part, ast.AnnAssign) and "ClassVar" not in ast.unparse(part):
+        if isinstance(part, ast.AnnAssign) and not re.search("^_|ClassVar", ast.unparse(part)):
             is_text = isinstance(after, ast.Expr) and isinstance(after.value, ast.Constant)
             text = ": " + " ".join(after.value.value.split()) if is_text else ""
             yield f"- `{re.sub(r' = dataclasses.field.*', '', ast.unparse(part))}`{text}"

@@ -10,7 +10,9 @@ ROOT = pathlib.Path(__file__).parents[1]
 def test_the_readme_example(capsys):
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     exec(re.search(r"```python\n(.*?)```", readme, re.S)[1], {})
-    assert "9 points (4 minima, 1 maximum, 4 saddles); complete; proved" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "9 points (4 minima, 1 maximum, 4 saddles); complete; proved" in printed
+    assert "4 points (4 minima)" in printed
 
 
 def test_the_api_page_is_what_the_docstrings_give():

@@ -1,9 +1,11 @@
 """The paper's algorithm."""
 
+import dataclasses
+
 import numpy as np
 
 import gdp_jax as gdp
-from experiments.problems.scalar import example_2
+from experiments.problems.scalar import example_2, example_3
 from gdp_jax import gp
 from helpers import compilations
 
@@ -36,7 +38,17 @@ def test_paper_algorithm_with_a_gp_that_grows_without_compiling():
     )
     assert (result.grad_norm > 1e-9).all(), "the estimates are samples, with no polish"
     sizes = {stage.gp_points for stage in result.stages}
-    assert len(sizes) >= 4 and names.count("jit(_condition)") <= 2
+    assert len(sizes) >= 4 and sum("_reweigh" in name for name in names) <= 1
     with compilations() as names:
         gdp.paper.optimize(example_2, [-9], [9], key=1, options=SHORT)
     assert names == []
+
+
+def test_at_the_printed_settings_the_gp_is_inert():
+    printed, constant = (
+        gdp.paper.optimize(example_3, [-10] * 2, [10] * 2, "maximum", options=options)
+        for options in (SHORT, dataclasses.replace(SHORT, log_density=lambda posterior, x: 0.0))
+    )
+    np.testing.assert_array_equal(printed.chains, constant.chains)
+    assert printed.stages[-1].effective_size > 0.99 * SHORT.samples
+    np.testing.assert_allclose(printed.x, [[3 / 8, -3 / 4]], atol=0.02)

@@ -1,1 +1,1 @@
-"""Roy and Bhattacharya's Algorithm 1 as printed. docs/paper.md says where the rest departs from it."""
+"""Roy and Bhattacharya's Algorithm 1: one core, and two loops round it. See docs/design.md."""
