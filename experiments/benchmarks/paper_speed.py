@@ -12,6 +12,7 @@ import sys
 import numpy as np
 
 from experiments.measure import arguments, row, timed
+from experiments.problems import scalar
 
 ROOT = pathlib.Path(__file__).parents[2]
 CASES = ["1 minimum", "2 maximum", "3 saddle", "4 maximum", "5 minimum"]
@@ -21,7 +22,6 @@ def one_version(folder, case, keys):
     """Print the seconds and the greatest gradient norm of each call."""
     sys.path.insert(0, folder)
     import gdp_jax as gdp
-    from experiments.problems import scalar
 
     (number, kind), given = case.split(), {}
     f, d = getattr(scalar, f"example_{number}"), {"1": 1, "2": 1, "5": 100}.get(number, 2)
