@@ -9,7 +9,7 @@ ROOT = pathlib.Path(__file__).parents[1]
 
 def test_the_readme_example(capsys):
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    exec(re.search(r"```python\n(.*?)```", readme, re.S)[1], {})
+    exec("".join(re.findall(r"```python\n(.*?)```", readme, re.S)), {})
     printed = capsys.readouterr().out
     assert "9 points (4 minima, 1 maximum, 4 saddles); complete; proved" in printed
     assert "4 points (4 minima)" in printed

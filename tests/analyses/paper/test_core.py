@@ -162,7 +162,7 @@ def test_observed_gradients_and_a_fixed_coordinate():
     assert [stage.gp_points for stage in result.stages] == [5, 5, 10]
 
 
-def test_after_a_step_the_estimate_has_its_own_derivative_or_nan():
+def test_a_poorer_well_does_not_become_the_estimate_by_passing_a_stage():
     options = replace(stages=1, gradient_bound=0.5, schedule=lambda stage: 0.5, step_size=2.0)
 
     def estimates(shift):
@@ -176,8 +176,8 @@ def test_after_a_step_the_estimate_has_its_own_derivative_or_nan():
         return jnp.concatenate([pure.step(0, run, options).best for run in runs])
 
     best, slopes = jax.jvp(estimates, (0.0,), (1.0,))
-    assert_allclose(best, [-0.535, 1.56], atol=0.05)
-    assert_allclose(slopes, [1, np.nan])
+    assert_allclose(best, [-0.535, -0.535], atol=0.05)
+    assert_allclose(slopes, [1, 1])
 
 
 def test_only_proposals_that_need_the_hessian_get_one():

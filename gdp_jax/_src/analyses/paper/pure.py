@@ -140,13 +140,14 @@ def _step(key: Array, run: Run, options: Options, axis: Hashable | None) -> Run:
     return run_of(state, facts, run.valid, run.acceptance, None)
 
 
-def _anchored(problem: Traced, run: Run) -> Anchor:
+def _anchored(problem: Traced, run: Run, best: prior.Samples) -> Anchor:
     """The best sample, with the derivatives of the point that it lies by."""
-    x, width = varying(run.best_vector), problem.frame.width
+    x, width = varying(best.x), problem.frame.width
     rests = {"minimum": 1, 0: 1, "maximum": -1, len(x): -1}.get(run._facts.kind, 0)
     _, gradient, hessian = problem.derivatives(problem.frame, x)
     point = problem.as_point(x, run.valid, problem.is_held(x, rests))
-    return Anchor(*point, gradient / width, hessian / width / width[:, None])
+    sample = prior.Samples(*point, best.grad_norm)
+    return Anchor(sample, gradient / width, hessian / width / width[:, None])
 
 
 def _finished(run: Run, anchor: Anchor, options: Options, axis: Hashable | None) -> Run:
@@ -165,11 +166,16 @@ def _finished(run: Run, anchor: Anchor, options: Options, axis: Hashable | None)
         return varying((last, last - first))
 
     density, log_weights = with_derivative(varying((run.log_density, run.log_weights)), weighed)
-    best, fun = with_derivative(
-        varying((run.best_vector, run.fun)), lambda: varying(anchor.lent_to(state.progress.best))
-    )
+    estimate = varying(jax.lax.stop_gradient(anchor.estimate(run._leader)))
+    best, fun = with_derivative(estimate[:2], lambda: varying(anchor.sample[:2]))
     run = dataclasses.replace(
-        run, log_density=density, log_weights=log_weights, best_vector=best, fun=fun, _anchor=anchor
+        run,
+        log_density=density,
+        log_weights=log_weights,
+        best_vector=best,
+        fun=fun,
+        grad_norm=estimate.grad_norm,
+        _anchor=anchor,
     )
     common = {name: part for name, part in vars(run).items() if name not in (*OWN_FIELDS, "_facts")}
     return dataclasses.replace(run, **agreed(common, axis))
@@ -187,12 +193,12 @@ def _solved(
     problem, options = Traced(*call, drop_fixed=True), Options() if options is None else options
     checks.check_type("options", options, Options)
 
-    def solve() -> Run:
+    def solve() -> tuple[prior.Samples, Run]:
         common = _common_key(key, axis)
         run = varying(_begin(problem, kind, common, options, x0, axis))
         if options.single_optimum or not to_the_end:
-            return run
-        return jax.lax.while_loop(
+            return run._leader, run
+        return run._leader, jax.lax.while_loop(
             lambda run: ~run.done,
             lambda run: _step(Keys.of(common).of_stage(run.stage), run, options, axis),
             run,
@@ -201,8 +207,8 @@ def _solved(
     # Runs that talk to other devices cannot take turns under `vmap`.
     size = max(options.chains, _RUNS) * problem.lane_bytes(2)
     size += _COPIES * options.samples * problem.frame.lower.nbytes
-    run = held_fixed(solve, Hardware.current().lanes_that_fit(size) if axis is None else None)
-    return _finished(run, _anchored(problem, run), options, axis)
+    best, run = held_fixed(solve, Hardware.current().lanes_that_fit(size) if axis is None else None)
+    return _finished(run, _anchored(problem, run, best), options, axis)
 
 
 @as_one_program

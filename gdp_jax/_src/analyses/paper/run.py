@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from gdp_jax._src.analyses.paper.prior import Samples
 from gdp_jax._src.analyses.paper.stages import Progress, Shard, State
 from gdp_jax._src.analyses.paper.surrogate import Surrogate
+from gdp_jax._src.base.numerics import select
 from gdp_jax._src.base.shapes import (
     BoolScalar,
     Ints,
@@ -28,19 +29,19 @@ _SLACK = 2
 
 
 class Anchor(NamedTuple):
-    """A sample, and f there, with the derivatives of the point that it lies by."""
+    """The best sample of step (1), which says which point is estimated."""
 
-    x: Vector
-    value: Scalar
+    sample: Samples
+    """Its x and its value have the derivatives of that point."""
     gradient: Vector
     hessian: Matrix
 
-    def lent_to(self, sample: Samples) -> tuple[Vector, Scalar]:
-        """Numbers with those derivatives if the sample lies by the same point, and else with NaN."""
-        predicted = self.gradient + self.hessian @ (sample.x - jax.lax.stop_gradient(self.x))
-        known = jnp.maximum(jnp.linalg.norm(self.gradient), sample.grad_norm)
-        factor = jnp.where(jnp.linalg.norm(predicted) > _SLACK * known, jnp.nan, 1)
-        return factor * self.x, factor * self.value
+    def estimate(self, leader: Samples) -> Samples:
+        """The leader if it lies by the same point, and else this sample: a poorer well must not win by passing a stage."""
+        own = jax.lax.stop_gradient(self.sample)
+        predicted = jnp.linalg.norm(self.gradient + self.hessian @ (leader.x - own.x))
+        is_near = predicted <= _SLACK * jnp.maximum(own.grad_norm, leader.grad_norm)
+        return select(is_near, leader, own)
 
 
 class Facts(NamedTuple):
@@ -98,6 +99,7 @@ class Run:
     """The GP's."""
     _gradients: Vectors | None
     _filled: IntScalar
+    _leader: Samples
     _anchor: Anchor | None
     _facts: Facts = dataclasses.field(metadata={"static": True})
 
@@ -113,7 +115,7 @@ class Run:
 
     @property
     def best(self) -> Point:
-        """The estimate: the best sample that has passed a stage, or the best of all until one has.
+        """The estimate: the best sample that has passed a stage if it lies by the same point as the best of all, and else that.
 
         The best has the best value, or the least gradient if the kind is no optimum. It has the derivative
         of the stationary point that it lies by, or of the optimum that a face holds.
@@ -145,6 +147,7 @@ def run_of(
         *progress.surrogate[:2],
         samples.gradient,
         progress.surrogate.filled,
+        progress.best,
         anchor,
         facts,
     )
@@ -160,6 +163,6 @@ def state_of(run: Run) -> State:
         run.least,
         run.done,
         run.chosen,
-        Samples(run.best_vector, run.fun, run.grad_norm),
+        run._leader,
     )
     return State(Shard(samples, run.log_weights, run.log_density), progress)
