@@ -73,10 +73,15 @@ class Core(chex.TestCase):
         assert_allclose(first.log_density, before, atol=1e-5)
         assert_allclose(run.log_weights, after - before, atol=1e-4)
         assert gdp.refinement.effective_sample_size(run.log_weights) < 0.9 * len(x)
-        # The estimate is the best of all samples at first, and then the best that has passed.
-        assert (
-            first.grad_norm == run.grad_norms.min() < run.grad_norm == run.grad_norms[taught].min()
-        )
+        assert first.grad_norm == run.grad_norms.min()
+
+
+def test_the_estimate_is_the_best_sample_that_has_passed():
+    options, box = replace(resample=4, schedule=lambda stage: 2.5), ([-1.0], [0.0])
+    first = pure.init(wave, *box, options=options)
+    run = pure.step(1, first, options)
+    passed = run.chosen[run.grad_norms[run.chosen] < 2.5]
+    assert first.fun == run.values.min() < run.fun == run.values[passed].min()
 
 
 def test_the_race_draws_by_the_weights():

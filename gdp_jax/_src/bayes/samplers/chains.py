@@ -160,7 +160,7 @@ def _run(
     )
     kernel = Kernel.of(sweep, log_density)
     walk = advance(kernel, keys, walk, first, draws - first, burn_in, thin, support)
-    return Chains(walk.draws, walk.accepted / jnp.asarray(draws * thin, float))
+    return Chains(walk.draws, walk.accepted.astype(float) / jnp.asarray(draws * thin, float))
 
 
 def run_chain(
