@@ -8,6 +8,7 @@ demo: $(VENV)/.core
 	$(RUN) python -m experiments.demo
 
 test: $(VENV)/.mpi
+	$(RUN) gdp-jax compile
 	$(RUN) python -m pytest -n 2 --dist worksteal -q -m "not slow"
 
 # Also the slowest notebooks, and more variants of some tests.
@@ -18,7 +19,7 @@ test-all: $(VENV)/.mpi
 quick: $(VENV)/.test
 	$(RUN) python -m pytest -n 2 --dist worksteal -q -m "not slow" tests/test_design.py tests/test_manual.py \
 		tests/points/catalogue tests/points/solvers tests/bayes/gp/test_posterior.py \
-		tests/proof/provers/test_proofs.py tests/search/default/test_find.py
+		tests/proof/prover/test_proofs.py tests/search/default/test_find.py
 
 # It installs nothing if $(PYTHON) has the package's dependencies, so it uses your own JAX and needs no network.
 accelerator:

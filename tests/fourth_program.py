@@ -66,6 +66,7 @@ def expensive(path, calls=16, centre=1.0):
 
 def write_samples(folder):
     from gdp_jax._src.proof.provers import attempt
+
     from gdp_jax._src.search.results.checkpoint import Checkpoint
 
     jax.config.update("jax_enable_x64", True)

@@ -67,6 +67,6 @@ def test_steps_know_no_budget_ranks_or_hardware():
     ]
 
 
-def test_importing_the_package_loads_no_plots():
-    code = "import gdp_jax, sys; sys.exit('matplotlib' in sys.modules)"
+def test_importing_the_package_loads_neither_plots_nor_numba():
+    code = "import gdp_jax, sys; sys.exit('matplotlib' in sys.modules or 'numba' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], cwd=ROOT).returncode == 0

@@ -27,7 +27,6 @@ from experiments.benchmarks.baseline import Multistart
 from experiments.measure import arguments, row, timed
 from experiments.problems.scalar import HARD, LARGE, SMALL, lens, lens_images
 from gdp_jax._src.base.parallel.workers import usage
-from gdp_jax._src.proof.intervals import templates
 
 UNPROVED = gdp.Options(proof=False)
 
@@ -75,8 +74,6 @@ def speed(given):
             (case.f, case.lower, case.upper),
             Multistart(case.f, case.lower, case.upper),
         )
-        # The problems before this one must not have traced its bounds for it.
-        templates.forget()
         gdp.find(other_function, *np.multiply.outer([-1, 1], np.ones(len(case.lower))))
         its_first, new = timed(baseline)[1], timed(gdp.find, *call)[1]
         firsts = [new, *(first_searches(name) if name in SMALL else [])]

@@ -3,7 +3,7 @@
 python -m experiments.soundness.false_proofs --expressions 150 --landscapes 1000
 
 Bounds on every rule and on random compositions are held against Arb at points of their boxes, in both
-precisions, computed by NumPy and by XLA. Then `find` is tried on landscapes with planted points.
+precisions, and so is every contractor. Then `find` is tried on landscapes with planted points.
 """
 
 import itertools
@@ -15,11 +15,9 @@ from flint import arb
 import gdp_jax as gdp
 from experiments.measure import arguments, row
 from experiments.problems.scalar import problem
-from experiments.soundness import narrowing, oracle
+from experiments.soundness import kernel, oracle
 from gdp_jax._src.model.problem import Problem
-from gdp_jax._src.proof.intervals.bounds import VOID, centre_and_radius, form_of
-from gdp_jax._src.proof.intervals.enclosures import bounds_on
-from gdp_jax._src.proof.provers.bounding import BoxBounds
+from gdp_jax._src.proof.tape.operations import VOID
 
 X, Y = ("x", 0), ("x", 1)
 RULES = [(name, X) for name in oracle.UNARY] + [(name, X, Y) for name in oracle.BINARY]
@@ -40,17 +38,6 @@ LANDMARKS = [
     26.5,
     9,
 ]
-
-
-def linear_bounds(objective, frame, _, corners):
-    """What clears a box: the value and the gradient, each with its form."""
-    parts = bounds_on(objective, frame, *corners, 1, linear=True)
-    return [part._replace(form=form_of(part)) for part in parts], centre_and_radius(*corners)
-
-
-def plain_bounds(objective, frame, _, corners):
-    """What certifies a point: the value, the gradient and the Hessian."""
-    return bounds_on(objective, frame, *corners, 2, linear=False), None
 
 
 def random_boxes(random, count, dtype):
@@ -100,79 +87,56 @@ def _breaks(bounds, truth, place):
     return bool(abs(truth - plane) > arb(float(form.slack)))
 
 
-@np.errstate(all="ignore")
-def check(expression, random, count, tiers=(False, True), kernels=(linear_bounds, plain_bounds)):
-    """The number of checks on `count` boxes, and those that failed. A tier is whether XLA computes."""
-    task = Problem.create(lambda x: oracle.in_jax(expression, x), [0, 0], [1, 1])
-    boxes, checks, failures = random_boxes(random, count, task.box.lower.dtype), 0, []
+def _trial(expression, random, count):
+    problem = Problem.create(lambda x: oracle.in_jax(expression, x), [0, 0], [1, 1])
+    boxes = random_boxes(random, count, problem.box.lower.dtype).astype(float)
     shares = np.clip(random.uniform(-0.3, 1.3, (count, 2)), 0, 1)
     points = np.clip(boxes[:, 0] * (1 - shares) + boxes[:, 1] * shares, boxes[:, 0], boxes[:, 1])
-    jets = [oracle.exactly(expression, point) for point in points]
-    for function in kernels:
-        for compiled in tiers:
-            parts, ball = BoxBounds(task, function, False)(boxes, 0, compiled)
-            for i, jet in enumerate(jets):
-                if not jet.value.is_finite():
-                    continue
-                place = ball and [
-                    (arb(points[i, j]) - float(ball[0][i, j])) / float(ball[1][i, j])
-                    for j in (0, 1)
-                ]
-                for order, (part, truths) in enumerate(
-                    zip(parts, [jet.value, jet.gradient, jet.hessian], strict=False)
-                ):
-                    for entry in np.ndindex((2,) * order):
-                        at = (i, *entry)
-                        form = part.form and part.form._make(field[at] for field in part.form)
-                        truth = arb(truths[entry] if order else truths)
-                        # Where JAX's derivative is NaN, a proof concludes nothing.
-                        state = part.state[at]
-                        broken = (
-                            None
-                            if order and state >= VOID
-                            else _breaks((part.low[at], part.high[at], state, form), truth, place)
+    return problem, boxes, points, [oracle.exactly(expression, point) for point in points]
+
+
+@np.errstate(all="ignore")
+def check(expression, random, count):
+    """The number of checks on `count` boxes, and those that failed: of intervals, and then of affine forms."""
+    (problem, boxes, points, jets), checks, failures = _trial(expression, random, count), 0, []
+    for is_linear in False, True:
+        parts, ball = kernel.bounds(problem, boxes, 2, is_linear)
+        for i in (i for i, jet in enumerate(jets) if jet.value.is_finite()):
+            place = ball and [(arb(points[i, j]) - ball[0][i, j]) / ball[1][i, j] for j in (0, 1)]
+            truths = jets[i].value, jets[i].gradient, jets[i].hessian
+            for order, entry in ((n, e) for n in range(3) for e in np.ndindex((2,) * n)):
+                own = jax.tree.map(lambda a, at=(i, *entry): a[at], parts[order])
+                truth = arb(truths[order][entry] if order else truths[0])
+                # Where a derivative is NaN, a proof concludes nothing.
+                broken = None if order and own.state >= VOID else _breaks(own, truth, place)
+                checks += broken is not None
+                if broken:
+                    failures.append(
+                        (
+                            expression,
+                            entry,
+                            boxes[i].tolist(),
+                            points[i].tolist(),
+                            truth.str(20),
+                            own,
                         )
-                        checks += broken is not None
-                        if broken:
-                            failures.append(
-                                (
-                                    expression,
-                                    function.__name__,
-                                    compiled,
-                                    entry,
-                                    boxes[i].tolist(),
-                                    points[i].tolist(),
-                                    truth.str(20),
-                                    part.low[at],
-                                    part.high[at],
-                                    form,
-                                )
-                            )
+                    )
     return checks, failures
 
 
 @np.errstate(all="ignore")
-def check_narrowing(expression, random, count, tiers=(False, True)):
+def check_narrowing(expression, random, count):
     """As `check`: a place must be left whenever Arb's value or gradient there is one that was asked for."""
-    task = Problem.create(lambda x: oracle.in_jax(expression, x), [0, 0], [1, 1])
-    boxes, checks, failures = random_boxes(random, count, task.box.lower.dtype), 0, []
-    for (order, kernel), compiled in itertools.product(narrowing.KERNELS.items(), tiers):
-        place, wanted, part = BoxBounds(task, kernel, False)(boxes, 0, compiled)
-        is_lost, low, high = (
-            narrowing.is_lost(place, part),
-            *(end.reshape(count, -1) for end in wanted),
-        )
-        for i in np.flatnonzero(np.isfinite(low).any(axis=1)):
-            jet = oracle.exactly(expression, place[i])
-            truths = map(arb, jet.gradient if order else [jet.value])
-            if all(
-                arb(float(a)) <= t <= arb(float(b))
-                for a, t, b in zip(low[i], truths, high[i], strict=True)
-            ):
+    (problem, boxes, points, jets), checks, failures = _trial(expression, random, count), 0, []
+    for order in 0, 1:
+        wanted, lost = kernel.narrowed(problem, boxes, points, order)
+        for i in np.flatnonzero(np.isfinite(wanted).all(axis=(1, 2))):
+            truths = map(arb, jets[i].gradient if order else [jets[i].value])
+            if all(arb(a) <= t <= arb(b) for a, b, t in zip(*wanted[i], truths, strict=True)):
                 checks += 1
                 failures += [
-                    (expression, order, compiled, boxes[i].tolist(), place[i], part[i])
-                ] * int(is_lost[i])
+                    (expression, order, boxes[i].tolist(), points[i].tolist(), lost[i])
+                ] * bool(lost[i])
     return checks, failures
 
 
@@ -231,12 +195,8 @@ def main():
         for precision in (64, 32)[: len(expressions)]:
             total, failed = 0, []
             with jax.enable_x64(precision == 64):
-                for number, expression in enumerate(expressions):
-                    # Compiling takes far longer than checking, so every fourth goes through XLA too.
-                    tiers = (
-                        (False, True) if (number + given.seed) % 4 == precision // 32 else (False,)
-                    )
-                    checks, failures = test(expression, random, given.boxes, tiers)
+                for expression in expressions:
+                    checks, failures = test(expression, random, given.boxes)
                     total, failed = total + checks, failed + failures
                     if failures:
                         print(len(failures), failures[0], flush=True)

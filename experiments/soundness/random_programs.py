@@ -151,7 +151,7 @@ STEPS = {
     **SMOOTH_STEPS,
     **_unary(jnp, "exp exp2 expm1 log log2 log1p sqrt cbrt tan arcsin arccos sinh cosh arcsinh"),
     **_unary(jnp, "arccosh arctanh abs sign floor ceil round nan_to_num"),
-    **_unary(lax, "rsqrt cummax cummin"),
+    **_unary(lax, "rsqrt cummax cummin cumprod cumlogsumexp"),
     **_unary(special, "erf erfc gammaln digamma ndtr log_ndtr"),
     **_unary(jax.nn, "sigmoid softplus relu softmax log_softmax"),
     **_binary(jnp, "divide remainder fmod arctan2 maximum minimum"),
@@ -175,6 +175,8 @@ STEPS = {
     ],
     "update": [
         *_joined(_updates, [None, "clip", "promise_in_bounds"]),
+        *(lambda a, b, c, how=how: getattr(a.at[c.indices], how)(b) for how in ("min", "max", "subtract")),
+        lambda a, b, c: a.at[1].multiply(b[0]),
         lambda a, b, c: jax.ops.segment_sum(a, c.indices, SIZE),
         lambda a, b, c: lax.dynamic_update_slice(a, b[:2], [c.indices[0]]),
     ],

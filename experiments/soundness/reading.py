@@ -10,30 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from experiments.measure import arguments, row
-from experiments.soundness import narrowing
+from experiments.soundness import kernel
 from experiments.soundness.random_programs import SEAMS, SIMPLE, Form
-from gdp_jax._src.base.numerics import take
 from gdp_jax._src.model.problem import Problem
-from gdp_jax._src.proof.intervals.bounds import PARTIAL, SMOOTH, VOID, centre_and_radius, form_of
-from gdp_jax._src.proof.intervals.enclosures import bounds_on
-from gdp_jax._src.proof.provers.bounding import BoxBounds
+from gdp_jax._src.proof.tape.operations import PARTIAL, SMOOTH, VOID
 from gdp_jax.intervals import NoRule
 
 BOXES, POINTS = 48, 4
-
-
-def bounds(order, linear):
-    def kernel(objective, frame, _, corners):
-        parts = bounds_on(objective, frame, *corners, order, linear)
-        return [p._replace(form=form_of(p)) for p in parts] if linear else parts, centre_and_radius(
-            *corners
-        )
-
-    return kernel
-
-
-KERNELS = {"value": bounds(0, False), "clearing": bounds(1, True), "certifying": bounds(2, False)}
-"""The three ways in which a proof bounds f."""
 
 
 def random_boxes(random, d, dtype):
@@ -125,17 +108,17 @@ def faults(is_smooth, boxes, parts, ball, points, computed, rounding):
 
 
 @np.errstate(all="ignore")
-def trial(form, way, reference, random):
+def trial(form, order, reference, random):
     """Bound a form with new constants. Returns the numbers that were checked, and the first failure."""
     constants = form.constants(random)
     corners = (np.where(form.is_free, end, constants[0].simple) for end in (0, 1))
     problem = Problem.create(form, *corners, args=(constants,))
     boxes = random_boxes(random, problem.dimension, problem.box.lower.dtype)
-    kernel, points = BoxBounds(problem, KERNELS[way], False), points_in(random, boxes)
+    points = points_in(random, boxes)
     # The bounds at the points themselves say how far rounding can move JAX's values.
     alone = np.repeat(points.reshape(-1, 1, problem.dimension), 2, axis=1)
-    found = kernel(np.concatenate([boxes, alone]), 0, False)
-    (parts, ball), ((value, *_), _) = take(found, slice(BOXES)), take(found, slice(BOXES, None))
+    parts, ball = kernel.bounds(problem, boxes, order, order < 2)
+    value = kernel.bounds(problem, alone, 0, False)[0][0]
     rounding = (value.high - value.low).reshape(points.shape[:2])
     computed = [np.asarray(part, float) for part in reference(points, constants)]
     checks = sum(int(np.isfinite(part).sum()) for part in computed)
@@ -147,31 +130,28 @@ def trial(form, way, reference, random):
                 f"{[part[box, point].tolist() for part in computed]}, and the bounds are "
                 f"{[[a[box].tolist() for a in part[:3]] for part in parts]}; {constants}"
             )
-    if way == "certifying":
+    if order == 2:
         return checks, None
-    place, wanted, part = BoxBounds(problem, narrowing.KERNELS[len(parts) - 1], False)(
-        boxes, 0, False
-    )
-    for box in np.flatnonzero(narrowing.is_lost(place, part)):
+    wanted, lost = kernel.narrowed(problem, boxes, points[:, 0], order)
+    for box in np.flatnonzero(list(map(len, lost))):
         return (
             checks,
-            f"narrows {boxes[box].tolist()} to {part[box]}, without {place[box].tolist()}; {constants}",
+            f"loses {points[box, 0].tolist()} from {boxes[box].tolist()} in {lost[box]}; {constants}",
         )
-    return checks + int(np.isfinite(wanted.low).sum()), None
+    return checks + int(np.isfinite(wanted[:, 1]).sum()), None
 
 
 def trials(number, draws, seed=0, first=None):
-    """Try one form with several draws of its constants. Every fourth form is in float32."""
+    """Try one form with several draws of its constants."""
     random = np.random.default_rng([seed, number])
-    form, order = Form.random(random, first), random.choice(3, p=[0.4, 0.45, 0.15])
-    with jax.enable_x64(number % 4 > 0):
-        reference, way = by_jax(form, order), list(KERNELS)[order]
-        for _ in range(draws):
-            try:
-                checks, failure = trial(form, way, reference, random)
-            except NoRule as error:
-                checks, failure = 0, f"has no rule for {error}"
-            yield checks, failure and f"Form {number} ({form}), for {way}, {failure}"
+    form, order = Form.random(random, first), int(random.choice(3, p=[0.4, 0.45, 0.15]))
+    reference = by_jax(form, order)
+    for _ in range(draws):
+        try:
+            checks, failure = trial(form, order, reference, random)
+        except NoRule as error:
+            checks, failure = 0, f"has no rule for {error}"
+        yield checks, failure and f"Form {number} ({form}), to order {order}, {failure}"
 
 
 def main():

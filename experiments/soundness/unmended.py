@@ -10,26 +10,20 @@ import itertools
 from unittest import mock
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 from experiments.measure import arguments, row
 from experiments.soundness import reading
 from gdp_jax._src.model.problem import objective
-from gdp_jax._src.model.programs import program
 from gdp_jax._src.model.programs import reading as reader
-from gdp_jax._src.proof.intervals import arithmetic, indexing, ordering, powers, templates
-from gdp_jax._src.proof.intervals.functions import CURVES
+from gdp_jax._src.proof.tape import arrays, entrywise, indexing
+from gdp_jax._src.proof.tape import operations as op
 
-_DEPENDENTS, _SETTLED, _UPDATE = program.Block.dependents, reader._settled, indexing.update
+_SETTLED, _UPDATE, _SORT = reader._settled, indexing.update, arrays.sort
 
 
 def _by_logarithm(x, y):
-    return CURVES["exp"](arithmetic.multiply(y, CURVES["log"](x)))
-
-
-def _with_counters(block, slots, *barriers):
-    carried = [slot for step in block.walk() for body in step.bodies for slot in body.inputs]
-    return _DEPENDENTS(block, [*slots, *carried], *barriers)
+    return y.to(op.IS_CONSTANT).choose((y * x.to(op.LOG)).to(op.EXP), x**y)
 
 
 def _as_promised(equation):
@@ -38,36 +32,23 @@ def _as_promised(equation):
     }
 
 
-def _spreading(rule):
-    def spread(*operands):
-        result = rule(*operands)
-        x, each = operands[1], result if isinstance(result, list) else [result]
-        each[0] = each[0]._replace(state=jnp.broadcast_to(x.state.max(), each[0].state.shape))
-        return each if isinstance(result, list) else each[0]
-
-    return spread
+def _spreading(axis, keys, *others):
+    first, *rest = _SORT(axis, keys, *others)
+    return [first + 0 * keys.moved(lambda ids: ids.ravel()).total(), *rest]
 
 
-def _wrapping_twice(step, table, new, *indices):
+def _wrapping_twice(step, table, indices, new):
     if step.name == "dynamic_update_slice":
-        indices = [
-            jnp.where(i < 0, i + n, i)
-            for i, n in zip(indices, jax.tree.leaves(table)[0].shape, strict=True)
-        ]
-    return _UPDATE(step, table, new, *indices)
+        indices = indices + (indices < 0) * np.array(table.shape)
+    return _UPDATE(step, table, indices, new)
 
 
 FAULTS = {
-    "A negative base has no power that varies": ("power", powers, "_varying_power", _by_logarithm),
-    "A loop's counter varies with x": ("series", program.Block, "dependents", _with_counters),
-    "A whole exponent is blurred": ("whole power", arithmetic, "kept_exact", lambda x, *_: x),
+    "A negative base has no power that varies": ("power", entrywise, "ON_REALS", entrywise.ON_REALS | {"pow": _by_logarithm}),
     "The gradient drops an index out of range": ("look-up", reader, "_settled", _as_promised),
     "An update wraps a negative index twice": ("update", indexing, "update", _wrapping_twice),
-    "One NaN spreads through `cummax`": ("cummax", ordering, "extreme", _spreading(ordering.extreme)),
-    "One NaN spreads through a sort": ("sort", ordering, "sort", _spreading(ordering.sort)),
-    "NaN to the power 0 is NaN": ("power", powers, "power", lambda x, y, varies: (powers._varying_power if varies else powers._constant_power)(x, y)),
+    "One NaN spreads through a sort": ("sort", arrays, "sort", _spreading),
     "`betaln` is continuous": ("betaln", reader._Reader, "_is_seamless", lambda _, name, __: bool(name)),
-    "`log_ndtr` is continuous": ("log_ndtr", reader._Reader, "_is_seamless", lambda _, name, __: bool(name)),
 }  # fmt: skip
 """For each, the sort of step that shows it, and what stood in place of its mend."""
 
@@ -79,11 +60,7 @@ def unmended(fault):
         mock.patch.object(*FAULTS[fault][1:]),
         mock.patch.object(objective, "_cache", type(objective._cache)()),
     ):
-        templates.forget()
-        try:
-            yield
-        finally:
-            templates.forget()
+        yield
 
 
 def first_failure(fault, forms, draws):

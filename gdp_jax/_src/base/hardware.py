@@ -94,13 +94,7 @@ class Hardware:
     @property
     def cores(self) -> int:
         """The cores that one device may use. XLA itself leaves all but one idle on small arrays."""
-        if not self.is_cpu or self.size > 1:
-            return 1
-        return (
-            len(os.sched_getaffinity(0))
-            if hasattr(os, "sched_getaffinity")
-            else os.cpu_count() or 1
-        )
+        return host_cores() if self.is_cpu and self.size == 1 else 1
 
     def lanes_that_fit(self, lane_bytes: float) -> int:
         """The most lanes of this size that a block may have. It is a power of two, and at least 1."""
@@ -118,6 +112,11 @@ class Hardware:
 
 _assumed: contextvars.ContextVar[Hardware | None] = contextvars.ContextVar("hardware", default=None)
 _used: contextvars.ContextVar[Hardware | None] = contextvars.ContextVar("used", default=None)
+
+
+def host_cores() -> int:
+    """Those that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @functools.cache

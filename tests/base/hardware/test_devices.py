@@ -16,8 +16,6 @@ from gdp_jax._src.base import hardware
 from gdp_jax._src.base.hardware import Hardware
 from gdp_jax._src.base.parallel import Team
 from gdp_jax._src.bayes import gp
-from gdp_jax._src.model.problem import Problem
-from gdp_jax._src.proof.provers import attempt
 from gdp_jax._src.search.driver.task import Call, set_up
 from helpers import TESTS, accelerator, mostly_slow, with_devices
 
@@ -75,16 +73,10 @@ def tpu():
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_nothing_is_proved_on_a_tpu(tpu, dtype):
+def test_the_proof_runs_on_the_host_beside_a_tpu(tpu, dtype):
     result = gdp.minimize(jnp.sin, 0, 7, options=gdp.Options(refinement=False, dtype=dtype))
-    assert result.x == pytest.approx([1.5 * np.pi, 0]) and result.complete
-    assert not result.proved and result.bound == -np.inf and "do not round" in result.message
-    with pytest.raises(ValueError, match="proof=True, but .* do not round"):
-        gdp.find(jnp.sin, 0, 7, options=gdp.Options(proof=True))
-    with pytest.raises(gdp.intervals.NoRule, match="do not round"):
-        gdp.intervals.enclose(jnp.sin, 0.0)
-    with jax.default_device(jax.devices("cpu")[0]):
-        assert not attempt.why_not_covered(Problem.create(jnp.sin, 0, 7))
+    assert result.x == pytest.approx([1.5 * np.pi, 0]) and result.proved
+    assert -1 - 1e-5 < result.bound <= -1
 
 
 def test_a_gps_algebra_leaves_a_tpu_for_the_host(tpu, monkeypatch):

@@ -163,7 +163,7 @@ def test_wrong_files_are_refused_and_left_untouched(tmp_path, monkeypatch):
     [
         "os.fsync = lambda _: os.path.exists(path) and kill()",
         "gdp_jax._src.search.default.refining.polish_population = kill",
-        "gdp_jax._src.proof.provers.sweeps.Prover._certify = kill",
+        "gdp_jax._src.proof.prover.sweeps.Prover._certify = kill",
     ],
     ids=["while saving", "in the refinement", "in the proof"],
 )

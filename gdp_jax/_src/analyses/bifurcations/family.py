@@ -12,18 +12,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from gdp_jax._src.analyses.bifurcations.ruler import Ruler
 from gdp_jax._src.base.shapes import Arguments, Function, Matrix, Rows, Scalar, Vector
-from gdp_jax._src.model.problem import Box, Frame, Objective, Problem
+from gdp_jax._src.model.problem import Box, Problem
 from gdp_jax._src.model.problem.system import System, equations
 from gdp_jax._src.model.programs.inline import as_read
 from gdp_jax._src.points.survey.survey import on_faces
-from gdp_jax._src.proof.intervals.bounds import SMOOTH, VOID, NoRule
-from gdp_jax._src.proof.intervals.enclosures import bounds_on
-from gdp_jax._src.proof.provers import boxes
-from gdp_jax._src.proof.provers.bounding import BoxBounds
+from gdp_jax._src.proof.prover import boxes
+from gdp_jax._src.proof.prover.machines import Bounds
+from gdp_jax._src.proof.prover.statement import Statement, statement_of
+from gdp_jax._src.proof.tape.operations import SMOOTH, VOID, NoRule
 
 _BY_MINORS = 5
 """Up to this order a determinant is a sum of products, which has bounds. Its cost doubles with each order."""
@@ -45,23 +44,6 @@ def _determinant(matrix: Matrix) -> Scalar:
             )
             minors[columns] = functools.reduce(lambda total, term: term - total, terms)
     return minors[tuple(range(d))]
-
-
-class _Bounded(NamedTuple):
-    """What bounds say of F in a box."""
-
-    may_vanish: Array
-    may_be_rough: Array
-    """Whether, too, it or its Jacobian may not be continuous."""
-    blur: Array
-    """The width of the bounds on each equation."""
-
-
-def _bounded(objective: Objective, frame: Frame, optimum: Array, corners: Array) -> _Bounded:
-    _, field, jacobian = bounds_on(objective, frame, corners[0], corners[1], 2, linear=False)
-    may_vanish = ~((field.low > 0) | (field.high < 0) | (field.state >= VOID)).any()
-    is_rough = (field.state > SMOOTH).any() | (jacobian.state > SMOOTH).any()
-    return _Bounded(may_vanish, may_vanish & is_rough, (field.high - field.low)[:-1])
 
 
 class Roughness(NamedTuple):
@@ -153,24 +135,35 @@ class Family:
         return self.problem.real([box.lower - margin * moves[0], box.upper + margin * moves[1]])
 
     @functools.cached_property
-    def _kernel(self) -> BoxBounds | None:
+    def _statement(self) -> Statement | None:
         try:
-            return BoxBounds(self.problem, _bounded, False)
+            return statement_of(self.problem)
         except NoRule:
             return None
+
+    def _bounds(self, corners: Rows) -> Bounds:
+        """On F, its padding and their gradients."""
+        assert self._statement
+        return self._statement.bounds(self._statement.derivatives(1), corners)
+
+    def _may_vanish(self, corners: Rows, rough: bool) -> np.ndarray:
+        """In which boxes F may. If `rough`, it or its Jacobian must also be in doubt of being continuous."""
+        found = self._bounds(corners)
+        is_apart = ((found.low > 0) | (found.high < 0) | (found.state == VOID))[
+            :, : self.dimension
+        ].any(axis=1)
+        return ~is_apart & ((found.state > SMOOTH).any(axis=1) | (not rough))
 
     def suspects(
         self, corners: Rows, is_late: Callable[[], bool], rough: bool = False
     ) -> Rows | None:
         """The centres of small parts of a box in which F may vanish, or also be `rough`. None if it has no bounds."""
-        if not (kernel := self._kernel):
+        if not self._statement:
             return None
         left, examined, ruler = self.problem.real(corners)[None], 0, self.ruler
         core = np.where(ruler.centre == 0, np.fmin(ruler.knee / self.box.width, 1), 1)
         box = dataclasses.replace(self.box, core=core)
-        while len(
-            left := left[getattr(kernel(left, 2, False), "may_be_rough" if rough else "may_vanish")]
-        ):
+        while len(left := left[self._may_vanish(left, rough)]):
             examined += len(left)
             can_cut = boxes.cuttable(box, left).any(axis=1).all()
             if examined > _MOST_BOXES or not can_cut or is_late():
@@ -190,8 +183,10 @@ class Family:
         (field, jacobian), z = self.linearised(inside), self.problem.real(self.place(inside))
         rates, tolerances = self.ruler.rates(inside), self.tolerances
         blur = np.abs(jacobian) @ np.where(inside == unit, tolerances.negligible * rates, 0)
-        if self._kernel:
-            blur += self._kernel(boxes.around(z[None], 0 * z), 2, False).blur[0]
+        if self._statement:
+            blur += np.ptp(self._bounds(boxes.around(z[None], 0 * z)).ends[0], axis=0)[
+                : self.dimension
+            ]
         else:
             blur += tolerances.eps * np.abs(jacobian) @ rates
         return not (np.abs(field) > blur).any()

@@ -22,7 +22,7 @@ from gdp_jax._src.model.problem.box import Layout
 from gdp_jax._src.model.problem.guessed import BoxedDensity
 from gdp_jax._src.model.problem.placement import placed
 from gdp_jax._src.points.survey.survey import scatter
-from gdp_jax._src.proof.provers.feasibility import feasible_places
+from gdp_jax._src.proof.prover.feasibility import feasible_places
 from gdp_jax._src.search.default.find import maximize
 from gdp_jax._src.search.driver.options import Options
 from gdp_jax._src.search.driver.task import Call

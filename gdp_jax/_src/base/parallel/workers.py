@@ -26,7 +26,7 @@ _IN_FLIGHT = 16
 """Calls that may wait on a device before the first is fetched. This bounds its memory."""
 
 
-Effort = Literal["usual", "lean", "tiny", "step", "least", "fast_compile"]
+Effort = Literal["usual", "lean", "tiny", "step", "least"]
 _OPTIONS: dict[Effort, dict[str, Any]] = {
     "usual": {},
     # Short loops over lanes gain nothing from LLVM's costlier passes.
@@ -37,11 +37,6 @@ _OPTIONS: dict[Effort, dict[str, Any]] = {
     "step": {"xla_backend_optimization_level": 1},
     # This compiles in a third of the time, and runs three times as long.
     "least": {"xla_backend_optimization_level": 0},
-    # Where most values are read several times, XLA would compute each again.
-    "fast_compile": {
-        "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
-        "xla_cpu_experimental_ynn_fusion_type": "",
-    },
 }
 """How hard XLA works on a kernel for a CPU."""
 

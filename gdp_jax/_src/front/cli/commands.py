@@ -40,7 +40,8 @@ from gdp_jax._src.model.geometry.declarations import (
     as_tuple,
 )
 from gdp_jax._src.model.problem.problem import Undefined
-from gdp_jax._src.proof.provers.feasibility import Infeasible
+from gdp_jax._src.proof.kernel import entries
+from gdp_jax._src.proof.prover.feasibility import Infeasible
 from gdp_jax._src.search.default.find import find, maximize, minimize, roots
 from gdp_jax._src.search.driver.options import Options
 from gdp_jax._src.search.results.archive import check_archive, check_export
@@ -228,6 +229,9 @@ def _run(given: argparse.Namespace, comm: Communicator) -> int:
         _check_outputs(given)
     if given.command == "benchmark":
         return _benchmark(given, comm, leads)
+    if given.command == "compile":
+        entries.compile_all()
+        return 0
     # A signal must not end the command between the search and the saving of its result.
     with listening(signal.SIGINT, signal.SIGTERM) as request:
         answer = _answer(given, comm)

@@ -40,6 +40,9 @@ def make_parser() -> _Parser:
     benchmark = commands.add_parser("benchmark", help="report how searches run on this hardware")
     benchmark.add_argument("--out", help="also write the report to this file")
     benchmark.add_argument("--larger", type=int, default=0, help="add this to each dimension")
+    commands.add_parser(
+        "compile", help="compile the proof's kernel now, once for this installation"
+    )
     connect = commands.add_parser(
         "connect", help="join the minima through a saved result's saddles"
     )

@@ -21,7 +21,7 @@ from gdp_jax._src.base.shapes import Arguments, EitherVector, Function, Key, Num
 from gdp_jax._src.front.shgo.constraints import Constraints, is_traceable
 from gdp_jax._src.model.problem import Box
 from gdp_jax._src.model.problem.foreign import Bridge, NumpyFunction, from_numpy
-from gdp_jax._src.proof.provers.feasibility import Infeasible
+from gdp_jax._src.proof.prover.feasibility import Infeasible
 from gdp_jax._src.search.default.schedule import search
 from gdp_jax._src.search.driver.endings import Ending
 from gdp_jax._src.search.driver.options import Options

@@ -250,7 +250,7 @@ class Objective(Compilations):
         self, jaxpr: Jaxpr, program: Program, box: Box, bridge: Bridge | None = None
     ) -> None:
         super().__init__()
-        self.rules, self.free, self._lifted = program.rules, box.free, Lifted(program)
+        self.rules, self.free, self.lifted = program.rules, box.free, Lifted(program)
         self.fixed = program.fixed
         """The program's slots that do not depend on x."""
         self.eps, self.narrow_type = inspection.precision(jaxpr.jaxpr, box.lower.dtype)
@@ -263,7 +263,8 @@ class Objective(Compilations):
         self._value = Derived(self.unopened, self.blank)
         self.has_open_loop = any(step.name == "while" for step in self._value.program.block.walk())
         self.calls_python = self._value.program.calls_python
-        self.gradient_cost = _PASSES * self._value.cost + _PER_COORDINATE * d + _OVERHEAD
+        self.value_cost = self._value.cost
+        self.gradient_cost = _PASSES * self.value_cost + _PER_COORDINATE * d + _OVERHEAD
         self.modes, self.highest = self._differentiate()
         self.has_hessian = self.modes[1] != "differences"
         cost = self.highest.cost * (1 if self.has_hessian else 2 * d + 1)
@@ -273,7 +274,7 @@ class Objective(Compilations):
 
     def frame(self, program: Program, box: Box, sign: int) -> Frame:
         """The frame of a call whose program has this objective's form."""
-        real, data = box.lower.dtype.type, self._lifted.data(program)
+        real, data = box.lower.dtype.type, self.lifted.data(program)
         return Frame(
             box.lower,
             box.upper,
@@ -313,7 +314,7 @@ class Objective(Compilations):
 
     def unopened(self, frame: Frame, x: Array, overrides: Overrides | None = None) -> Array:
         """`sign * f` with its custom derivatives in place, for `Derived` to differentiate."""
-        return self._evaluate(self._lifted, frame, x, overrides)
+        return self._evaluate(self.lifted, frame, x, overrides)
 
     def value(self, frame: Frame, x: Array) -> Array:
         """`sign * f` at the free coordinates x."""

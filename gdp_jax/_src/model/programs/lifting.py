@@ -28,10 +28,10 @@ class _Packing:
         vectors = [xp.stack([values[slot] for slot in group]) for group in self._groups.values()]
         return [values[slot] for slot in self._alone] + vectors
 
-    def unpack(self, packed: Sequence[Numbers]) -> dict[int, Numbers]:
+    def unpack(self, packed: Sequence[Numbers], xp: ModuleType = jnp) -> dict[int, Numbers]:
         values = dict(zip(self._alone, packed, strict=False))
         for group, vector in zip(self._groups.values(), packed[len(self._alone) :], strict=True):
-            values.update(zip(group, jnp.unstack(vector), strict=True))
+            values.update(zip(group, xp.unstack(vector), strict=True))
         return values
 
 
@@ -50,7 +50,7 @@ class Lifted:
         )
         available = set(program.constants).union(*(step.outputs for step in first))
         needed = tuple(sorted(available & (slots_read(rest) | set(block.outputs))))
-        self._first, self._rest = Block((), first, needed).pruned(), block._replace(steps=rest)
+        self._first, self.rest = Block((), first, needed).pruned(), block._replace(steps=rest)
         self._constants = _Packing(program.constants)
         shapes = jax.eval_shape(self._compute, self._constants.pack(program.constants, np))
         self._data = _Packing(shapes)
@@ -66,6 +66,17 @@ class Lifted:
             return self._data.pack(program.constants, np)
         return self._prepare(self._constants.pack(program.constants, np))
 
+    def on_host(self, data: Sequence[Numbers]) -> dict[int, Numbers]:
+        """The slots that the `rest` reads, as NumPy arrays. Random keys stay JAX's."""
+        arrays = [
+            a if jax.dtypes.issubdtype(a.dtype, jax.dtypes.extended) else np.asarray(a)
+            for a in data
+        ]
+        return {
+            slot: np.asarray(a) if np.isscalar(a) else a
+            for slot, a in self._data.unpack(arrays, np).items()
+        }
+
     def __call__(
         self,
         data: Sequence[Numbers],
@@ -79,4 +90,4 @@ class Lifted:
             whole, is_free = jnp.asarray(full).at[free].set(x), np.isin(np.arange(len(full)), free)
             fixed = Fixed(whole, is_free, full, self.fixed, overrides or {})
             x, overrides = fixed.x, fixed.overrides
-        return run(self._rest, self._data.unpack(data), (x,), overrides)[0]
+        return run(self.rest, self._data.unpack(data), (x,), overrides)[0]

@@ -23,10 +23,10 @@ SHIFT = "gdp_jax.shift"
 """The name that marks the offset in a logsumexp or a softmax, whose value has no effect on f."""
 SEAMLESS = "gdp_jax.seamless"
 """The name that marks a choice between two formulas for one smooth special function."""
+REMOVABLE = "gdp_jax.removable"
+"""The name that marks a choice between 0 and a product that is right wherever it is finite."""
 HELD = "gdp_jax.held"
 """The name that marks any other value that depends on x and is hidden from differentiation."""
-KEPT = "kept"
-"""The name of a step that runs a `reading.kept_call`."""
 SEARCH = "gdp_jax_searchsorted"
 """The name under which a binary search is known again after differentiation."""
 SPECIAL_FUNCTIONS: dict[str, tuple[Callable[..., Numbers], int]] = {
@@ -143,29 +143,6 @@ class Program:
 
     def __call__(self, *inputs: Numbers) -> list[Numbers]:
         return run(self.block, self.constants, inputs)
-
-    def without_repeats(self) -> "Program":
-        """The program with equal scalar constants and repeated outer steps merged, and pruned."""
-        first: dict[Hashable, Any] = {}
-        same = {
-            slot: first.setdefault((value.dtype, value.tobytes()), slot)
-            for slot, value in self.constants.items()
-            if isinstance(value, np.ndarray) and value.shape == ()
-        }
-        steps = []
-        for step in self.block.steps:
-            step = step._replace(inputs=tuple(same.get(slot, slot) for slot in step.inputs))
-            key = (
-                step.outputs if step.bodies else (step.primitive, step.inputs, *step.params.items())
-            )
-            outputs = first.setdefault(key, step.outputs)
-            if outputs == step.outputs:
-                steps.append(step)
-            same.update(zip(step.outputs, outputs, strict=True))
-        outputs = tuple(same.get(slot, slot) for slot in self.block.outputs)
-        return dataclasses.replace(
-            self, block=Block(self.block.inputs, tuple(steps), outputs).pruned()
-        )
 
     @property
     def calls_python(self) -> bool:

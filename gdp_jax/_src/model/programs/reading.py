@@ -4,7 +4,7 @@ import functools
 import itertools
 import os
 from collections.abc import Callable, Container, Hashable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,8 @@ from jax.extend import core
 from gdp_jax._src.base.shapes import Jaxpr, Numbers
 from gdp_jax._src.model.programs.program import (
     HELD,
-    KEPT,
     MATRIX_FUNCTIONS,
+    REMOVABLE,
     SEAMLESS,
     SEARCH,
     SHIFT,
@@ -26,8 +26,6 @@ from gdp_jax._src.model.programs.program import (
     Step,
 )
 
-T = TypeVar("T")
-
 _CALLS = ("jit", "pjit", "closed_call", "core_call")
 _CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
 _EQUINOX_CALLS = ("linear_solve", "vprim")
@@ -35,24 +33,11 @@ _EQUINOX_CALLS = ("linear_solve", "vprim")
 _PLACEMENTS = ("sharding_constraint", "device_put", "reshard", "mesh_cast")
 """Operations that only say where an array lives. A search places its arrays itself."""
 _SHIFTED_FUNCTIONS = ("logsumexp", "softmax", "log_softmax", "_softmax_deprecated")
-_SEAMLESS_FUNCTIONS = ("xlogy", "xlog1py", "_ndtr", "algdiv")
+_REMOVABLE_FUNCTIONS = ("xlogy", "xlog1py")
+_SEAMLESS_FUNCTIONS = (*_REMOVABLE_FUNCTIONS, "_ndtr", "algdiv")
 """Their formulas are equal in exact arithmetic. Those of `betaln` are not: they differ by 1e-6 at 8."""
 _HIGHEST = (jax.lax.Precision.HIGHEST,) * 2
 _MODE = jax.lax.GatherScatterMode
-
-
-_KEPT = "gdp_jax_kept"
-
-
-def kept_call(function: Callable[..., T]) -> Callable[..., T]:
-    """`jax.jit`, for a call that is read as one step, so that programs can share what is made of it."""
-
-    @functools.wraps(function)
-    def named(*arguments: Numbers) -> T:
-        return function(*arguments)
-
-    named.__name__ = _KEPT
-    return jax.jit(named)
 
 
 def _is_jaxpr(item: object) -> bool:
@@ -209,9 +194,6 @@ class _Reader:
             jaxpr = jax.make_jaxpr(function)(*_shapes(equation.invars))
             return self._inline(jaxpr, inputs, steps, as_it_is)
 
-        if name in _CALLS and params.get("name") == _KEPT:
-            step = Step(KEPT, inputs, self._new(len(equation.outvars)), params, equation.primitive)
-            return self._add(step, params["jaxpr"], equation, len(self.rules), steps)
         if name in _PLACEMENTS or (self.final and name == "nontraceable"):
             return inputs
         is_search = name in _CALLS and params.get("name") == SEARCH
@@ -225,7 +207,8 @@ class _Reader:
             return self._control("special", equation, inputs, own, [params["jaxpr"]], steps)
         chooser = {"select_n": "select", "_where": "where"}.get(params.get("name", name))
         if chooser and not is_fixed and self._is_seamless(_caller(equation, chooser), inputs[0]):
-            marking = jax.make_jaxpr(lambda test: checkpoint_name(test, SEAMLESS))
+            mark = REMOVABLE if _caller(equation, chooser) in _REMOVABLE_FUNCTIONS else SEAMLESS
+            marking = jax.make_jaxpr(lambda test: checkpoint_name(test, mark))
             test = self._inline(marking(*_shapes(equation.invars[:1])), inputs[:1], steps)
             inputs = (*test, *inputs[1:])
         if name in _CALLS or (name in _CUSTOM_CALLS and (self.final or is_fixed)):

@@ -15,8 +15,8 @@ from gdp_jax._src.points.catalogue.goals import Optima
 from gdp_jax._src.points.survey.survey import Survey
 from gdp_jax._src.points.verification.examine import Verdict
 from gdp_jax._src.points.verification.points import Points
-from gdp_jax._src.proof.provers import feasibility
-from gdp_jax._src.proof.provers.standing import Standing, is_unique
+from gdp_jax._src.proof.prover import feasibility
+from gdp_jax._src.proof.prover.standing import Standing, is_unique
 from gdp_jax._src.search.default import stopping
 from gdp_jax._src.search.default.state import SearchState
 from gdp_jax._src.search.driver.endings import Ending

@@ -13,7 +13,7 @@ from gdp_jax._src.points.catalogue.goals import Goal
 from gdp_jax._src.points.solvers.runs import FINE_RADIUS, FRESH_RADIUS, Starts, nearest
 from gdp_jax._src.points.survey.survey import Survey
 from gdp_jax._src.points.verification.points import Points
-from gdp_jax._src.proof.provers import boxes
+from gdp_jax._src.proof.prover import boxes
 from gdp_jax._src.search.default.state import SearchState
 from gdp_jax._src.search.driver.task import Task
 

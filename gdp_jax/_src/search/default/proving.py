@@ -9,11 +9,11 @@ from gdp_jax._src.points.solvers.runs import FINE_RADIUS, RUN_COST, nearest, pol
 from gdp_jax._src.points.survey.survey import Survey
 from gdp_jax._src.points.verification import examine
 from gdp_jax._src.points.verification.points import Points
-from gdp_jax._src.proof.intervals.bounds import no_bound_for
-from gdp_jax._src.proof.provers import attempt as attempts
-from gdp_jax._src.proof.provers import audit, standing
-from gdp_jax._src.proof.provers.attempt import Status
-from gdp_jax._src.proof.provers.bounding import is_long, why_not_covered
+from gdp_jax._src.proof.prover import attempt as attempts
+from gdp_jax._src.proof.prover import audit, standing
+from gdp_jax._src.proof.prover.attempt import Status
+from gdp_jax._src.proof.prover.statement import why_not_covered
+from gdp_jax._src.proof.tape.operations import no_bound_for
 from gdp_jax._src.search.default.state import SearchState, record
 from gdp_jax._src.search.driver.options import Options
 from gdp_jax._src.search.driver.task import Task
@@ -91,7 +91,7 @@ def without_refuted(task: Task[Options], survey: Survey, state: SearchState) -> 
     """The state without the points that bounds round them refute. A proof's audit does that where it has come."""
     problem, attempt, points = task.problem, state.attempt, state.catalogue.points
     is_barred = attempt.outcome in (Status.NO_RULE, Status.WITHDRAWN) or why_not_covered(problem)
-    if task.options.proof is False or is_barred or problem.bridge or is_long(problem):
+    if task.options.proof is False or is_barred or problem.bridge or attempts.is_too_large(problem):
         return state
     # Bounds that have not been made yet are worth making only for a degenerate point.
     rows = ~standing.is_unique(attempt.proof, points) & (

@@ -15,7 +15,7 @@ from gdp_jax._src.points.catalogue.number import NumberPosterior
 from gdp_jax._src.points.survey.survey import Survey
 from gdp_jax._src.points.verification.examine import Verdict
 from gdp_jax._src.points.verification.points import Points
-from gdp_jax._src.proof.provers.standing import Standing
+from gdp_jax._src.proof.prover.standing import Standing
 from gdp_jax._src.search.default import claims, proving, stopping
 from gdp_jax._src.search.default.state import SearchState
 from gdp_jax._src.search.driver.endings import Ending, precision_notes

@@ -6,14 +6,14 @@ import numpy as np
 
 from gdp_jax._src.model.problem import Box
 from gdp_jax._src.points.catalogue.catalogue import Catalogue
-from gdp_jax._src.proof.provers.attempt import Attempt
+from gdp_jax._src.proof.prover.attempt import Attempt
 from gdp_jax._src.search.driver.options import Options
 from gdp_jax._src.search.driver.task import Task
 from gdp_jax._src.search.results import archive
 from gdp_jax._src.search.results.history import Stage, pack_stages, unpack_stages
 
 _SINCE_FORMAT_2 = ("attempt", "reconciled", "contradicted")
-"""Fields that a file of format 1 lacks, and that start afresh."""
+"""Fields that a file of format 1 lacks, and that start afresh. So does the proof's effort, before format 5."""
 
 
 _IN_CODE, _IN_FILES = "catalogue.unconfirmed.", "catalogue.doubts."

@@ -10,9 +10,9 @@ from gdp_jax._src.base.shapes import PerRow
 from gdp_jax._src.points.catalogue.catalogue import Unconfirmed
 from gdp_jax._src.points.solvers.runs import RUN_COST
 from gdp_jax._src.points.verification.examine import Verdict
-from gdp_jax._src.proof.provers import standing
-from gdp_jax._src.proof.provers.attempt import Status
-from gdp_jax._src.proof.provers.bounding import why_not_covered
+from gdp_jax._src.proof.prover import standing
+from gdp_jax._src.proof.prover.attempt import Status
+from gdp_jax._src.proof.prover.statement import why_not_covered
 from gdp_jax._src.search.default.explorers import explorer_of
 from gdp_jax._src.search.default.state import SearchState
 from gdp_jax._src.search.driver import effort

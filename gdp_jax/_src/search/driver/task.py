@@ -16,8 +16,8 @@ from gdp_jax._src.model.problem.box import check_labels
 from gdp_jax._src.model.problem.placement import placed, step_of_a_search
 from gdp_jax._src.model.problem.space import Space
 from gdp_jax._src.points.catalogue.goals import Goal
-from gdp_jax._src.proof.provers.attempt import check_rules
-from gdp_jax._src.proof.provers.feasibility import feasible_places
+from gdp_jax._src.proof.prover.attempt import check_rules
+from gdp_jax._src.proof.prover.feasibility import feasible_places
 from gdp_jax._src.search.driver.question import STATIONARY_POINTS, Question
 from gdp_jax._src.search.results.archive import Path
 from gdp_jax._src.search.results.checkpoint import (

@@ -12,7 +12,7 @@ from gdp_jax._src.base.checks import KINDS, ROOT_KINDS, check_integer, check_kin
 from gdp_jax._src.base.shapes import Point
 from gdp_jax._src.model.geometry import declarations
 from gdp_jax._src.points.catalogue.regions import Regions, credible_boxes, nearest_samples
-from gdp_jax._src.proof.provers.boxes import are_few_and_small
+from gdp_jax._src.proof.prover.boxes import are_few_and_small
 from gdp_jax._src.search.results import archive, exports, groups, tables
 from gdp_jax._src.search.results.drawing import draw
 from gdp_jax._src.search.results.format import PER_POINT, packed, whose_proof

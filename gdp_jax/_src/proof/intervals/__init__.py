@@ -1,1 +1,0 @@
-"""Outward-rounded bounds on a JAX function and its derivatives over a box."""

@@ -1,0 +1,101 @@
+"""A proof is held to what the search has seen."""
+
+import shutil
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gdp_jax as gdp
+import second_program
+from gdp_jax._src.model.problem import Problem
+from gdp_jax._src.proof.prover import certificates, machines
+from gdp_jax._src.proof.prover.statement import statement_of
+from helpers import TESTS
+
+BRIEF = gdp.Options(refinement=False)
+SECOND = TESTS / "samples" / "166b69b"
+TURNS = np.sort(np.roots([4, 0, -4, 0.25]))
+
+
+def wells(x):
+    return (x**2 - 1) ** 2 + x / 4
+
+
+def misread(monkeypatch, factors):
+    """Scale the bounds on f and on its slope."""
+    true = machines.Machine.enclose
+
+    def scaled(*given, **settings):
+        found = true(*given, **settings)
+        return found._replace(ends=found.ends * np.resize(factors, found.ends.shape[-1]))
+
+    monkeypatch.setattr(machines.Machine, "enclose", scaled)
+
+
+def clear_wrongly(monkeypatch, which):
+    """Lose the boxes of one unknown for which `which(lower, upper)` holds."""
+    true = machines.Machine.explore
+
+    def lossy(*given, **settings):
+        left, *counts = true(*given, **settings)
+        return left[~which(left[:, 0], left[:, 1])], *counts
+
+    monkeypatch.setattr(machines.Machine, "explore", lossy)
+
+
+def assert_withdrawn(result, reason):
+    assert "the proof is withdrawn" in result.message and reason in result.message
+    assert not result.proved and not result.unique.any() and np.isinf(result.bound)
+    assert result.unresolved.tolist() == [[[-2], [2]]] and "not proved" in str(result)
+
+
+@pytest.mark.parametrize(("column", "part"), [(0, "for f,"), (1, "for the slope in x,")])
+def test_bounds_that_miss_the_survey_are_withdrawn(monkeypatch, column, part):
+    misread(monkeypatch, 1 + 1e-5 * np.eye(2)[column])
+    result = gdp.find(wells, -2, 2, options=BRIEF)
+    assert_withdrawn(result, part)
+    assert result.complete and np.sort(result.x) == pytest.approx(TURNS)
+
+
+def test_a_proof_that_clears_a_confirmed_point_is_withdrawn(monkeypatch, tmp_path):
+    clear_wrongly(monkeypatch, lambda lower, _: lower > 0.5)
+    for _ in range(2):  # The second time it is resumed.
+        result = gdp.find(wells, -2, 2, options=BRIEF, checkpoint=tmp_path / "c.npz")
+        assert_withdrawn(result, "confirmed at [0.967")
+        assert result.complete and np.sort(result.x) == pytest.approx(TURNS)
+
+
+def test_a_bound_that_a_value_beats_is_withdrawn(monkeypatch):
+    """No run confirms the kink, so only its value speaks against the proof."""
+    clear_wrongly(monkeypatch, lambda _, upper: upper < 0)
+    result = gdp.maximize(
+        lambda x: -jnp.minimum(abs(x + 1), (x - 1) ** 2 + 0.5), -2, 2, options=BRIEF
+    )
+    assert_withdrawn(result, "beyond its bound of -0.5")
+
+
+def test_a_point_that_only_the_proof_finds_is_polished():
+    result = second_program.cosines(None)
+    assert result.proved and (result.hits == 0).any() and "Rounding" not in result.message
+    assert result.grad_norm.max() < 1e-11 and result.error.max() < 1e-11
+
+
+def test_no_certificate_is_given_before_newtons_method_has_arrived():
+    """The box is a little too far from the point for the steps that one attempt may make."""
+    problem = Problem.create(wells, -2, 2)
+    candidates = TURNS[0] + np.array([[[3e-3], [3.1e-3]], [[1e-4], [2e-4]]])
+    explained, proved = certificates.certify(problem, statement_of(problem), candidates)
+    assert explained.tolist() == [False, True] and proved.x == pytest.approx(TURNS[0], abs=1e-15)
+
+
+def test_the_false_proof_in_a_released_checkpoint_is_made_again(tmp_path):
+    result = second_program.cubic(shutil.copy(SECOND / "cubic.npz", tmp_path))
+    assert result.proved and result.x.tolist() == [[-1, 3]]
+
+
+def test_the_rough_point_in_a_released_checkpoint_is_polished(tmp_path):
+    result = second_program.cosines(shutil.copy(SECOND / "cosines.npz", tmp_path), proof=False)
+    with np.load(SECOND / "cosines.npz") as saved:
+        before = saved["ledger.catalogue.points.grad_norm"]
+    assert len(result) == len(before) and result.grad_norm.max() < 1e-11 < 0.01 < before.max()
