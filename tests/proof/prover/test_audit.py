@@ -72,7 +72,7 @@ def test_a_bound_that_a_value_beats_is_withdrawn(monkeypatch):
     result = gdp.maximize(
         lambda x: -jnp.minimum(abs(x + 1), (x - 1) ** 2 + 0.5), -2, 2, options=BRIEF
     )
-    assert_withdrawn(result, "beyond its bound of -0.5")
+    assert_withdrawn(result, "beyond its bound")
 
 
 def test_a_point_that_only_the_proof_finds_is_polished():

@@ -17,6 +17,7 @@ from experiments.problems import scalar
 from experiments.soundness import false_proofs
 from gdp_jax._src.front import cli
 from gdp_jax._src.proof.prover import attempt, boxes, sweeps
+from gdp_jax._src.search.default import scheduler
 from helpers import assert_same, interrupt_at, interrupted, mostly_slow
 
 SQUARE = ([-1, -1], [1, 1])
@@ -175,8 +176,9 @@ def test_loops_that_cannot_be_bounded_cost_only_the_proof():
 
 
 def test_a_costly_proof_gives_way_and_steers_unless_it_is_insisted_on(monkeypatch, tmp_path):
-    monkeypatch.setattr(attempt, "_DEFAULT_EFFORT", 2e6)
-    monkeypatch.setattr(attempt, "_FEWEST_PASSES", 1)
+    monkeypatch.setattr(scheduler, "_PROOF_SECONDS", 1e-5)
+    monkeypatch.setattr(attempt, "_SWEEP_EFFORT", (1e4, 5e8))
+    monkeypatch.setattr(attempt, "_FEWEST_PASSES", 0)
     monkeypatch.setattr(attempt, "_STEERING_EFFORT", 1e7)
     monkeypatch.setattr(attempt, "_STEERING_SWEEPS", 12)
     args = scalar.wells_data(4, 1)
@@ -208,7 +210,7 @@ def test_a_forecast_that_was_far_too_low_is_caught_early(monkeypatch):
         return np.ones(2) if len(efforts) == 1 else true(prover, *rest)
 
     monkeypatch.setattr(attempt, "forecast", too_low_at_first)
-    monkeypatch.setattr(attempt, "_DEFAULT_EFFORT", 5e7)
+    monkeypatch.setattr(scheduler, "_PROOF_SECONDS", 0.05)
     monkeypatch.setattr(attempt, "_PILOT_EFFORT", 1e7)
     case = scalar.rotated_problem(6)
     result = gdp.find(case.f, case.lower, case.upper, options=BRIEF)

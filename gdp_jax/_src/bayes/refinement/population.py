@@ -91,7 +91,9 @@ class Population:
         patience: int = 1,
         plan: Sequence[StagePlan] = (),
         is_brief: bool = False,
+        within: np.ndarray | None = None,
     ) -> None:
+        """They start uniformly in the problem's box, or else in boxes (n, 2, d) that they take from `within`."""
         self._mover = Mover(problem, hessians, is_brief)
         self.problem, self.guide, self.stages = problem, guide, 0
         self._stream, self._plan, self._moves = stream, plan, moves
@@ -109,7 +111,12 @@ class Population:
             moves=np.int32(moves),
             onward=Level(*map(problem.real, onward)),
         )
-        x = problem.box.from_unit(self._shards.uniforms(self._random("start"), problem.dimension))
+        unit = self._shards.uniforms(self._random("start"), problem.dimension)
+        x = problem.box.from_unit(unit)
+        if within is not None:
+            draws = self._shards.uniforms(self._random("boxes"), 1)[:, 0]
+            low, high = np.moveaxis(within[(draws * len(within)).astype(int) % len(within)], 1, 0)
+            x = problem.box.clip(low + unit * (high - low))
         first = self._move(target._replace(moves=np.int32(0)), x)
         # They were drawn without the GP's factor, so the first weights must bring it in.
         particles = first.particle._replace(log_guide=np.zeros_like(first.particle.log_guide))

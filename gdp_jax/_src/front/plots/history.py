@@ -8,7 +8,7 @@ from scipy import stats
 
 from gdp_jax._src.bayes.gp.posterior import Posterior
 from gdp_jax._src.front.plots.frames import labelled, with_legend
-from gdp_jax._src.search.results.result import Result
+from gdp_jax._src.search.results.result import Result, check_chains
 
 _LINES = ("-", "--", ":", "-.")
 
@@ -33,6 +33,7 @@ def derivative(
 
 def traces(result: Result, coordinate: int = 0, ax: Axes | None = None) -> Axes:
     """One coordinate of the first four TMCMC chains."""
+    check_chains(result.method, result.chains)
     ax = labelled(ax, "draw", result.names[coordinate])
     for number, (chain, style) in enumerate(zip(result.chains, _LINES, strict=False)):
         ax.plot(chain[:, coordinate], style, linewidth=0.7, label=f"chain {number}")

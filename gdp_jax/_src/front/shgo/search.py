@@ -290,7 +290,7 @@ def _solve(
         if evaluations < np.inf
         else None,
         max_seconds=given.get("maxtime"),
-        refinement=is_jax,
+        refinement=None if is_jax else False,
         progress=bool(given.get("disp")) or None,
         dtype=box.lower.dtype,
     )

@@ -41,8 +41,6 @@ class Goal:
     dimension: int
     descends: ClassVar[bool] = False
     """Whether every run is a descent, which always ends somewhere, and may end at a kink."""
-    proves_first: ClassVar[bool] = False
-    """Whether a proof is so likely to close that it goes before the refinement."""
 
     @property
     def indices(self) -> tuple[int, int]:
@@ -163,8 +161,6 @@ class ClusterGoal(Goal):
 
 class Roots(Goal):
     """All roots of a system. It has no value to descend, so every run takes any."""
-
-    proves_first = True
 
     def rank(self, x: Array, values: Array) -> Array:
         return values + x[:, 0]

@@ -18,30 +18,30 @@ from gdp_jax._src.proof.prover.statement import Statement, Strength, statement_o
 from gdp_jax._src.proof.prover.sweeps import Pile, Proof, Prover
 from gdp_jax._src.proof.tape.operations import NoRule, TooLarge
 
-# Effort is as in `Proof.effort`: 1e9 is about a second of one core.
-_DEFAULT_EFFORT = 3e10
-_INSISTING_EFFORT = 100 * _DEFAULT_EFFORT
+# Effort is as in `Proof.effort`: 1e9 is about a second of one core, which `experiments.benchmarks.prover` measures.
 _SHARE_IF_FLAWED = 0.1
 """Of the default limit, where a degenerate point or a hole in f's domain may keep a proof from closing."""
 _SHARE_WITH_A_CONTINUUM = 0.002
 """No boxes can be small round one, so its proof can only find other points, and show runs where to start."""
 _OVERRUN = 2
 """A proof that has cost this many times its forecast needs a new one."""
-_FIRST_EFFORT = 1e6
+_FIRST_EFFORT = 2e6
 """A proof that ends within this takes Newton's steps alone, and so need not wait for more to be compiled."""
 _PILOT_EFFORT = 1e8
 """A proof that has cost this much needs a forecast to go on."""
 _FORECAST_SAMPLES = (8, 256)
 _WORTH_A_CHOICE = 5e8
 """If more than this is to come, the other strengths are forecast too."""
-_SWEEP_EFFORT, _SWEEP_SHARE = (5e5, 5e8), 0.5
+_SWEEP_EFFORT, _SWEEP_SHARE = (2e6, 5e8), 1.0
 """A sweep takes this share of the effort so far, within those limits."""
 _SWEEP_BOXES, _QUOTA = 64, 2e6
 """It begins from so many boxes, or from more if each would otherwise get more effort than that."""
 _ROUND_EFFORT = 2e9
 """This keeps checkpoints frequent."""
-_SHARE_OF_BUDGET = 0.25
-"""Of `max_evaluations`, for a proof that was not insisted on."""
+_FIRST_ROUND_FOR_BEST, _ROUND_GROWTH = 1e7, 8
+"""Rounds that seek the best optimum begin short, as local solves between them lower the value to beat."""
+_LONGEST_FORECAST = 3e12
+"""A forecast stops here, even if the proof has no limit."""
 _MOST_NUMBERS, _FEWEST_PASSES = 2e6, 2_000
 """A default proof is not begun if f computes more numbers, or unless its effort would cover so many passes of intervals for each side."""
 _MOST_STUCK = 65_536
@@ -71,6 +71,16 @@ class Status(enum.IntEnum):
     """It contradicted what the search had seen."""
 
 
+class Allowance(NamedTuple):
+    """What a proof may spend in all. Each array holds a number of boxes and an effort."""
+
+    most: np.ndarray
+    before_runs: np.ndarray
+    """If the forecast is higher, the proof waits."""
+    until_stuck: bool = False
+    """Whether a round ends at the first box that no cut would help."""
+
+
 class Attempt(NamedTuple):
     """A proof and its prospects."""
 
@@ -92,6 +102,11 @@ class Attempt(NamedTuple):
     def begin(cls, box: Box) -> "Attempt":
         """An attempt that has not started."""
         return cls(Proof.begin(box))
+
+    @property
+    def is_under_way(self) -> bool:
+        """Whether it has more to do, now or later."""
+        return self.outcome in (Status.GOING, Status.WAITING)
 
     def withdrawn(self, box: Box, reason: str) -> "Attempt":
         """The attempt with nothing left of its proof."""
@@ -122,15 +137,19 @@ def check_rules(problem: Problem) -> None:
         ) from None
 
 
-def _heights(problem: Problem, goal: Goal, points: Points, has_best: bool) -> tuple[float, float]:
-    """`Prover.ceiling` and `Prover.enough`.
+def _heights(
+    problem: Problem, goal: Goal, points: Points, lowest: float, has_best: bool
+) -> tuple[float, float]:
+    """`Prover.ceiling` and `Prover.enough`, given the `lowest` value that was seen anywhere.
 
     Round a degenerate best point cutting would never end, and under constraints a certificate can be far
     harder to come by than a bound. There the gap is allowed.
     """
-    if has_best or not (problem.walls_hold and points.size):
+    if has_best or not problem.walls_hold:
         return goal.ceiling(points), goal.ceiling(points)
-    best = float(points.value.min())
+    best, unlisted = float(points.value.min(initial=np.inf)), lowest + 2 * goal.gap(lowest)
+    if unlisted < best:
+        return unlisted, unlisted
     is_hard = problem.constraint or points.nullity[points.value <= best + goal.gap(best)].any()
     return best + goal.gap(best), best + goal.gap(best) * (-1 if is_hard else 1)
 
@@ -151,11 +170,12 @@ def _prover(
     goal: Goal,
     survey: Survey,
     points: Points,
+    lowest: float,
     statement: Statement,
     has_best: bool,
 ) -> Prover:
     """One that only bounds f, until it is given a strength."""
-    ceiling, enough = _heights(problem, goal, points, has_best)
+    ceiling, enough = _heights(problem, goal, points, lowest, has_best)
     points = take(points, ~(points.value > enough + 2 * goal.gap(enough)))
     blurred = take(points, (points.nullity > 0) & points.isolated)
     set_aside = boxes.around(blurred.x, blurred.radius * problem.box.width)
@@ -217,20 +237,17 @@ def _give_way(prover: Prover, attempt: Attempt) -> Attempt:
     )
 
 
-def _limits(prover: Prover, attempt: Attempt) -> np.ndarray:
+def _limits(prover: Prover, attempt: Attempt, allowance: Allowance) -> np.ndarray:
     """The most boxes and the most effort that the forecast may come to."""
-    meter = prover.problem.meter
-    if attempt.insisted:
-        return np.array([np.inf, np.inf if meter.is_limited else _INSISTING_EFFORT])
-    return np.array([_SHARE_OF_BUDGET * meter.limit, prover.share * _DEFAULT_EFFORT])
+    return allowance.most * [1, 1 if attempt.insisted else prover.share]
 
 
-def _with_forecast(prover: Prover, attempt: Attempt) -> Attempt:
+def _with_forecast(prover: Prover, attempt: Attempt, allowance: Allowance) -> Attempt:
     """The attempt at the strength that promises to cost least, unless even that is too much."""
-    proof, limits = attempt.proof, _limits(prover, attempt)
+    proof, limits = attempt.proof, _limits(prover, attempt, allowance)
     spent = np.array([proof.examined, proof.effort])
     sample = int(np.clip(proof.effort / _cost(prover, proof) / 128, *_FORECAST_SAMPLES))
-    more, most = np.full(2, np.inf), np.minimum(limits, _INSISTING_EFFORT) - spent
+    more, most = np.full(2, np.inf), np.minimum(limits, _LONGEST_FORECAST) - spent
     for strength in dict.fromkeys([attempt.strength, *prover.statement.choices]):
         if more[1] > _WORTH_A_CHOICE:
             trial = dataclasses.replace(prover, strength=strength)
@@ -241,7 +258,7 @@ def _with_forecast(prover: Prover, attempt: Attempt) -> Attempt:
     attempt = attempt._replace(forecast=proof.examined + more[0])
     if (spent + more > limits).any():
         return _give_way(prover, attempt)
-    may_starve_the_runs = prover.problem.meter.is_limited and more[1] > _ROUND_EFFORT
+    may_starve_the_runs = (spent + more > allowance.before_runs).any()
     return attempt._replace(outcome=Status.WAITING if may_starve_the_runs else Status.GOING)
 
 
@@ -271,16 +288,20 @@ def _sweep(prover: Prover, proof: Proof, pending: np.ndarray, affordable: int) -
     return prover.sweep(proof, chosen, effort / len(chosen), affordable // len(chosen))
 
 
-def _round(prover: Prover, attempt: Attempt, capacity: int) -> Attempt:
-    proof, meter, limits = attempt.proof, prover.problem.meter, _limits(prover, attempt)
-    end, pilot = proof.effort + _ROUND_EFFORT, np.minimum(limits, [np.inf, _PILOT_EFFORT])
+def _round(prover: Prover, attempt: Attempt, allowance: Allowance, capacity: int) -> Attempt:
+    proof, meter, limits = attempt.proof, prover.problem.meter, _limits(prover, attempt, allowance)
+    length = (
+        max(_FIRST_ROUND_FOR_BEST, _ROUND_GROWTH * proof.effort) if prover.seeks_best else np.inf
+    )
+    end = proof.effort + min(length, _ROUND_EFFORT)
+    pilot = np.minimum(limits, allowance.before_runs).clip(0, [np.inf, _PILOT_EFFORT])
     known = len(proof.proved.x)
     while proof.effort < end and len(proof.proved.x) <= capacity:
         attempt, spent = attempt._replace(proof=proof), np.array([proof.examined, proof.effort])
         if not len(pending := np.flatnonzero(prover.pending(proof.open))):
             break
         if (spent > pilot).any() and not proof.examined <= _OVERRUN * attempt.forecast:
-            return _with_forecast(prover, attempt)
+            return _with_forecast(prover, attempt, allowance)
         if proof.stuck.size > _MOST_STUCK or _is_wedged(prover, attempt, pending):
             return attempt._replace(outcome=Status.STUCK)
         # Each new point has yet to be described, for about as much.
@@ -291,6 +312,8 @@ def _round(prover: Prover, attempt: Attempt, capacity: int) -> Attempt:
         if not affordable or (spent > _OVERRUN * limits).any():
             return _give_way(prover, attempt)
         proof = _sweep(prover, proof, pending, affordable)
+        if allowance.until_stuck and proof.stuck.size:
+            break
     if prover.seeks_best and not prover.pending(proof.open).any():
         attempt = attempt._replace(has_best=True, forecast=np.nan)
     return attempt._replace(
@@ -303,20 +326,26 @@ def is_too_large(problem: Problem) -> bool:
     return problem.objective.value_cost > _MOST_NUMBERS
 
 
-def _is_affordable(statement: Statement) -> bool:
-    return _FEWEST_PASSES * statement.dimension * statement.values.cost < _DEFAULT_EFFORT
+def _is_affordable(statement: Statement, allowance: Allowance) -> bool:
+    return _FEWEST_PASSES * statement.dimension * statement.values.cost < allowance.most[1]
 
 
 def advance(
-    problem: Problem, goal: Goal, survey: Survey, points: Points, attempt: Attempt, capacity: int
+    problem: Problem,
+    goal: Goal,
+    survey: Survey,
+    points: Points,
+    lowest: float,
+    attempt: Attempt,
+    allowance: Allowance,
+    capacity: int,
 ) -> Attempt:
     """The attempt after one more round. It stops short once it has more than `capacity` points."""
-    is_begun = attempt.insisted or attempt.proof.examined
-    if not is_begun and is_too_large(problem):
+    if not (attempt.insisted or attempt.proof.examined) and is_too_large(problem):
         return attempt._replace(outcome=Status.TOO_COSTLY)
     try:
         statement = statement_of(problem)
-        clears = bool(is_begun or _is_affordable(statement))
+        clears = attempt.insisted or _is_affordable(statement, allowance)
         if not (clears or problem.walls_hold):
             return attempt._replace(outcome=Status.TOO_COSTLY)
         rows = statement.first if clears else statement.values
@@ -324,15 +353,12 @@ def advance(
             fault := audit.against_survey(problem, statement, rows, survey)
         ):
             return attempt.withdrawn(problem.box, fault)
-        prover = _prover(problem, goal, survey, points, statement, attempt.has_best)
+        prover = _prover(problem, goal, survey, points, lowest, statement, attempt.has_best)
         attempt = attempt._replace(proof=_with_remainder(prover, attempt.proof))
         if not clears:
             return _give_way(prover, attempt)
-        after = _round(dataclasses.replace(prover, strength=attempt.strength), attempt, capacity)
-        # The rest of the catalogue can follow at once, unless it depends on a best point that is new.
-        if after.has_best > attempt.has_best and goal.ceiling(points) == np.inf:
-            return advance(problem, goal, survey, points, after, capacity)
-        return after
+        prover = dataclasses.replace(prover, strength=attempt.strength)
+        return _round(prover, attempt, allowance, capacity)
     except TooLarge:
         return attempt._replace(outcome=Status.TOO_COSTLY)
     except NoRule as error:

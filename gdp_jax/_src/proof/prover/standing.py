@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gdp_jax._src.base.numerics import put, stack_rows, take
-from gdp_jax._src.base.shapes import PerRow, Rows
+from gdp_jax._src.base.shapes import PerRow, PerRowBools, Rows
+from gdp_jax._src.base.tolerances import Tolerances
 from gdp_jax._src.model.problem import Problem
 from gdp_jax._src.model.problem.space import Space
 from gdp_jax._src.points.catalogue.goals import Goal
@@ -43,35 +44,46 @@ def _moved(new: Certificates, rows: PerRow, places: Rows) -> Certificates:
     return put(new, rows, take(new, rows)._replace(x=places, error=new.error[rows] + gap))
 
 
-def _described(problem: Problem, survey: Survey, new: Certificates) -> Points:
-    def describe(x: Rows) -> tuple[Points, Rows]:
+def _described(problem: Problem, survey: Survey, new: Certificates) -> tuple[Points, PerRowBools]:
+    """The points by JAX's derivatives, and where those plainly contradict the certificates."""
+    coarse = Tolerances(problem.objective.coarsest_eps).coarse
+
+    def describe(x: Rows) -> tuple[Points, Rows, PerRowBools, PerRowBools]:
         lens = LocalScaling(problem, x)
         models = Models(lens, derivatives := lens.derivatives(), survey)
-        return models.points(np.zeros(x.shape), np.zeros(x.shape, bool)), derivatives.x
+        is_steep = (np.abs(models.gradient) > coarse * survey.scale * lens.zoom).any(axis=1)
+        is_curved = models.sound & (models.size.min(axis=1) > coarse * models.size.max(axis=1))
+        points = models.points(np.zeros(x.shape), np.zeros(x.shape, bool))
+        return points, derivatives.x, is_steep & (models.newton_length > coarse), is_curved
 
-    proved, evaluated = problem.team.spread(describe, new.x)
+    proved, evaluated, is_sloped, is_curved = problem.team.spread(describe, new.x)
     # A place that is very near to a boundary is evaluated on it, and there f may be quite another.
-    is_moved = np.abs(evaluated - new.x) > _TIGHT * new.error
-    proved = proved._replace(value=np.where(is_moved.any(axis=1), new.floor, proved.value))
+    is_moved = (np.abs(evaluated - new.x) > _TIGHT * new.error).any(axis=1)
+    proved = proved._replace(value=np.where(is_moved, new.floor, proved.value))
+    is_denied = ~is_moved & (is_sloped | is_curved & (proved.index != new.index))
     radius = ROUNDED_UP * new.error / problem.box.width
-    return proved._replace(index=new.index, radius=radius, hits=0 * proved.hits)
+    return proved._replace(index=new.index, radius=radius, hits=0 * proved.hits), is_denied
 
 
 @np.errstate(all="ignore")
 def adopt(
     problem: Problem, survey: Survey, points: Points, new: Certificates
-) -> tuple[Points, Certificates]:
-    """The points with the `new` ones among them, and the certificates moved to the listed places."""
+) -> tuple[Points, Certificates, Rows]:
+    """The points with the `new` ones among them; the certificates, moved to the listed places; and the places of any that JAX denies."""
     space = problem.space
     matched, twins = _twins(space, points, new)
     twins, firsts = np.unique(twins, return_index=True)
     rows, old = matched[firsts], take(points, twins)
     new = _moved(new, rows, old.x)
-    proved = _described(problem, survey, new)
+    proved, is_denied = _described(problem, survey, new)
     points = put(points, twins, take(proved, rows)._replace(hits=old.hits, jumps=old.jumps))
     # A second certificate by one point is of a copy under a symmetry, and else of another point.
     others = take(proved, np.setdiff1d(np.arange(proved.size), matched if space.symmetry else rows))
-    return stack_rows([points, merge(space, others) if space.symmetry else others]), new
+    return (
+        stack_rows([points, merge(space, others) if space.symmetry else others]),
+        new,
+        new.x[is_denied],
+    )
 
 
 def _among(x: np.ndarray, others: np.ndarray) -> np.ndarray:

@@ -59,7 +59,9 @@ def _starts(
         state.catalogue.points,
         task.problem.random("explore", state.rounds),
     )
-    jumps = int(count * planning.JUMPING) if points.size and task.options.jumps else 0
+    jumps = (
+        int(count * planning.JUMPING) if state.rounds and points.size and task.options.jumps else 0
+    )
     starts, parents = explorer.fresh(state, random, count - jumps), np.empty(0, int)
     if jumps:
         leaps, parents = explorer.jump(points, random, weights, jumps)

@@ -20,8 +20,6 @@ _GROWTH, _PAID_AHEAD = 0.25, 0.3
 share of the jumps that must be made some time."""
 _JUMPS_PER_HIT, _JUMPS_AT_FIRST = 8, 4
 """A point loses weight as much by this many jumps as by a hit; and counts as left this often at first."""
-_BEFORE_A_PROOF = 8
-"""A system's first round has one in so many of the usual runs, as its proof comes next and often ends the search."""
 _PER_POLISHED = 5
 """Where most descents end somewhere new, one in so many of a first round's is polished."""
 
@@ -44,7 +42,8 @@ def _weights(goal: Goal, state: SearchState) -> PerRow:
 
 def most_polished(task: Task[Options], state: SearchState) -> int | None:
     """How many of a round's new ends are worth their Hessians; None if all are."""
-    if sifts(task.problem, task.goal) and (state.is_crowded or not state.catalogue.points.size):
+    has_none = not (state.rounds and state.catalogue.points.size)
+    if sifts(task.problem, task.goal) and (state.is_crowded or has_none):
         return effort.base_runs(task.problem) // _PER_POLISHED
     return None
 
@@ -53,8 +52,6 @@ def plan(task: Task[Options], state: SearchState) -> Round:
     """While points keep coming, rounds grow. After that, one round does all the work that remains."""
     problem, remaining = task.problem, stopping.remaining_work(task, state)
     least, weights = effort.least_round(problem), _weights(task.goal, state)
-    if task.goal.proves_first and not state.rounds:
-        return Round(least // _BEFORE_A_PROOF + 1, weights)
     # Two more, as the share of jumps is rounded down.
     for_jumps = remaining.jumps.sum() / JUMPING + 2
     if state.last_new < state.runs and remaining.is_all and not state.catalogue.overflow:

@@ -1,31 +1,41 @@
 """The proof's rounds in a default search, and what the result says of it."""
 
+import itertools
+
 import numpy as np
 
 from gdp_jax._src.base.numerics import put, stack_rows, take
-from gdp_jax._src.base.shapes import PerRowBools
-from gdp_jax._src.points.catalogue.catalogue import with_points, without
+from gdp_jax._src.base.shapes import PerRowBools, Rows
+from gdp_jax._src.points.catalogue.catalogue import Catalogue, absorb, with_points, without
+from gdp_jax._src.points.catalogue.matching import locate
+from gdp_jax._src.points.catalogue.scouts import Pace, scout
 from gdp_jax._src.points.solvers.runs import FINE_RADIUS, RUN_COST, nearest, polish
 from gdp_jax._src.points.survey.survey import Survey
 from gdp_jax._src.points.verification import examine
 from gdp_jax._src.points.verification.points import Points
 from gdp_jax._src.proof.prover import attempt as attempts
-from gdp_jax._src.proof.prover import audit, standing
-from gdp_jax._src.proof.prover.attempt import Status
+from gdp_jax._src.proof.prover import audit, boxes, standing
+from gdp_jax._src.proof.prover.attempt import Allowance, Attempt, Status
 from gdp_jax._src.proof.prover.statement import why_not_covered
 from gdp_jax._src.proof.tape.operations import no_bound_for
-from gdp_jax._src.search.default.state import SearchState, record
+from gdp_jax._src.search.default.state import PROOF_STAGE, SearchState, record
 from gdp_jax._src.search.driver.options import Options
 from gdp_jax._src.search.driver.task import Task
 
 WRONG_GRADIENT = "it rests on the gradient"
+_SCOUTS, _FEWEST_SCOUTS, _SCOUTING_NUMBERS = 48, 4, 2e6
+"""So many run together, or fewer if one step of them all would compute more numbers than the last."""
+_AUDITING, _DESCENDING = Pace(steps=12, stragglers=1 / 3), Pace(steps=40, stragglers=0)
+"""An audit needs only most of its runs to arrive, but a value to beat must be reached."""
+_BUDGET_PARTS = 10
+"""Scouts take at most one of this many parts of what is left of a budget."""
 
 
 def resumed(task: Task[Options], state: SearchState) -> SearchState:
     """A state, new or saved, whose proof is as this call asks."""
     attempt, insists = state.attempt, task.options.proof is True
     if attempt.proof.examined and not task.checkpoint.is_same_program:
-        attempt = attempts.Attempt.begin(task.problem.box)
+        attempt = Attempt.begin(task.problem.box)
     budget = float(task.problem.meter.limit)
     may_afford_more = attempt.outcome == Status.TOO_COSTLY and (insists or budget > attempt.budget)
     if insists != attempt.insisted or may_afford_more:
@@ -102,8 +112,27 @@ def without_refuted(task: Task[Options], survey: Survey, state: SearchState) -> 
 
 
 def withdrawn(task: Task[Options], state: SearchState, reason: str) -> SearchState:
-    """The state with no proof, and none to come."""
-    return state._replace(attempt=state.attempt.withdrawn(task.problem.box, reason))
+    """The state with no proof, none to come, and no point that rests on it alone."""
+    points = state.catalogue.points
+    is_kept = (points.hits > 0) | ~standing.is_unique(state.attempt.proof, points)
+    return state._replace(
+        attempt=state.attempt.withdrawn(task.problem.box, reason),
+        catalogue=state.catalogue._replace(points=take(points, is_kept)),
+    )
+
+
+def revived(task: Task[Options], before: SearchState, after: SearchState) -> SearchState:
+    """The state `after` some runs. If they have found a better optimum, a proof that gave way gets another try.
+
+    After the refinement it waits, as the best may fall many more times.
+    """
+    attempt = after.attempt
+    old, new = (each.catalogue.points.value.min(initial=np.inf) for each in (before, after))
+    gave_way = attempt.outcome == Status.TOO_COSTLY and attempt.proof.examined
+    if not (gave_way and task.goal.improves(new + task.goal.gap(new), old)):
+        return after
+    outcome = Status.WAITING if before.refined else Status.GOING
+    return after._replace(attempt=attempt._replace(outcome=outcome, forecast=np.nan))
 
 
 def lowest_seen(survey: Survey, state: SearchState) -> float:
@@ -111,32 +140,95 @@ def lowest_seen(survey: Survey, state: SearchState) -> float:
     return min(state.lowest, float(survey.value.min()))
 
 
-def prove(task: Task[Options], survey: Survey, state: SearchState) -> SearchState:
-    """The state after one round of the proof, with the points that it found."""
-    problem, goal, catalogue, room = (
-        task.problem,
-        task.goal,
-        state.catalogue,
-        task.options.max_points,
+def _scouted(
+    task: Task[Options], survey: Survey, catalogue: Catalogue, starts: Rows, pace: Pace
+) -> Catalogue:
+    """The catalogue with any wanted point that scouts find, from as many of the `starts` as is cheap.
+
+    A descent that ends lower than all that is known is noted too, and later runs go on from there.
+    """
+    problem, goal, points = task.problem, task.goal, catalogue.points
+    cheap = max(int(_SCOUTING_NUMBERS / problem.cost(2)), _FEWEST_SCOUTS)
+    count = problem.meter.affordable(min(len(starts), cheap), _BUDGET_PARTS * pace.steps)
+    if not count:
+        return catalogue
+    ends = scout(problem, survey, goal, starts[:count], pace)
+    ends = take(ends, np.argsort(ends.value, kind="stable"))
+    errors = problem.tolerances.half_precision * problem.box.zoom(ends.x)
+    is_new = ends.promising & (locate(problem.space, points, ends.x, errors) < 0)
+    is_new &= ~(ends.value > goal.ceiling(points))
+    if goal.descends and not points.size:
+        is_new[1:] = False
+    best = points.value.min(initial=np.inf)
+    is_new[0] |= goal.improves(ends.value[0] + goal.gap(ends.value[0]), best)
+    if not is_new.any():
+        return catalogue
+    return absorb(
+        problem, survey, goal, catalogue, take(ends, is_new), capacity=task.options.max_points
     )
-    if survey.flaws.gradient:
-        return withdrawn(task, state, WRONG_GRADIENT)
-    attempt = attempts.advance(problem, goal, survey, catalogue.points, state.attempt, room)
+
+
+def _lowered(task: Task[Options], survey: Survey, state: SearchState) -> Catalogue:
+    """The catalogue after descents from the open boxes that could hold the lowest values, and from the lowest places seen."""
+    pile, ends = state.attempt.proof.open, state.catalogue.unconfirmed
+    lowest = boxes.centres(pile.corners[np.argsort(pile.floor, kind="stable")])
+    spaced = lowest[:: 1 + len(lowest) // _SCOUTS]
+    seen = np.concatenate([ends.x[:1], task.x0, survey.x[np.argsort(survey.value)]])
+    turns = itertools.chain(*zip(seen, lowest, spaced, strict=False))
+    starts = np.array(list(turns)[:_SCOUTS])
+    return _scouted(task, survey, state.catalogue, starts, _DESCENDING)
+
+
+def _adopted(
+    task: Task[Options], survey: Survey, state: SearchState, attempt: Attempt
+) -> SearchState:
+    """The state with a later `attempt`, and with the points that it has proved."""
+    problem, goal, catalogue = task.problem, task.goal, state.catalogue
     proved, known = attempt.proof.proved, len(state.attempt.proof.proved.x)
     if len(proved.x) > known:
-        points, new = standing.adopt(
+        points, new, denied = standing.adopt(
             problem, survey, catalogue.points, take(proved, slice(known, None))
         )
+        for x in denied[:1]:
+            reason = f"JAX's derivatives contradict its certificate at {problem.box.show(x)}"
+            return withdrawn(task, state, reason)
         proof = attempt.proof._replace(proved=stack_rows([take(proved, slice(known)), new]))
         attempt = attempt._replace(proof=proof)
-        catalogue = with_points(problem, goal, catalogue, points, room)
+        catalogue = with_points(problem, goal, catalogue, points, task.options.max_points)
     if (ceiling := goal.ceiling(catalogue.points)) < np.inf:
         attempt = attempts.up_to(attempt, ceiling)
-    if len(proved.x) > room and attempt.outcome == Status.GOING:
+    if len(proved.x) > task.options.max_points and attempt.outcome == Status.GOING:
         attempt = attempt._replace(outcome=Status.TOO_COSTLY)
-    if attempt.proof.examined == state.attempt.proof.examined:
-        return state._replace(attempt=attempt, totals=problem.meter.totals())
-    return record(task, state._replace(attempt=attempt), catalogue, 0, "prove")
+    return state._replace(attempt=attempt, catalogue=catalogue)
+
+
+def prove(
+    task: Task[Options], survey: Survey, state: SearchState, allowance: Allowance
+) -> SearchState:
+    """The state after one round of the proof, with the points that it found."""
+    problem, examined = task.problem, state.attempt.proof.examined
+    if survey.flaws.gradient:
+        return withdrawn(task, state, WRONG_GRADIENT)
+    points, lowest, room = (
+        state.catalogue.points,
+        lowest_seen(survey, state),
+        task.options.max_points,
+    )
+    attempt = attempts.advance(
+        problem, task.goal, survey, points, lowest, state.attempt, allowance, room
+    )
+    state = _adopted(task, survey, state, attempt)
+    attempt, catalogue = state.attempt, state.catalogue
+    if attempt.proof.examined in (0, examined):
+        return state._replace(totals=problem.meter.totals())
+    seeks_best = task.goal.descends and attempt.outcome == Status.GOING and not attempt.has_best
+    if seeks_best and problem.has_cheap_hessians and not problem.meter.halt():
+        catalogue = _lowered(task, survey, state)
+    elif not (state.rounds or attempt.proof.left.size):
+        # No run has been made that could contradict the proof, so its audit makes some.
+        starts = np.concatenate([task.x0, problem.random("audit").permutation(survey.x)])
+        catalogue = _scouted(task, survey, catalogue, starts[:_SCOUTS], _AUDITING)
+    return record(task, state, catalogue, 0, PROOF_STAGE)
 
 
 def note(task: Task[Options], state: SearchState, found: standing.Standing) -> str:

@@ -12,6 +12,8 @@ from gdp_jax._src.bayes.refinement.guide import Guide
 from gdp_jax._src.bayes.refinement.polishing import polish_population
 from gdp_jax._src.bayes.refinement.population import Population
 from gdp_jax._src.points.survey.survey import Survey
+from gdp_jax._src.proof.prover import boxes
+from gdp_jax._src.proof.prover.attempt import Status
 from gdp_jax._src.search.default import planning
 from gdp_jax._src.search.default.state import SearchState, record
 from gdp_jax._src.search.driver import effort
@@ -35,6 +37,8 @@ _PLENTY = 8
 """Points that draw this many particles each are all found by them, so their count adds only noise."""
 _BUDGET_PARTS = 4
 """The particles take at most one of this many parts of a budget."""
+_LITTLE_LEFT = 0.1
+"""Of the box's volume. Particles that start within so little give no count, as that needs a uniform start."""
 
 
 def _plenty_for(known: int) -> int:
@@ -45,7 +49,7 @@ def _plenty_for(known: int) -> int:
 def _particles(task: Task[Options], known: int) -> int:
     """Plenty, if they cost no more than a round of runs; or none."""
     problem, options = task.problem, task.options
-    if not options.refinement or problem.space.on_manifold:
+    if options.refinement is False or problem.space.on_manifold:
         return 0
     cost = problem.cost(1 + problem.has_cheap_hessians) / Hardware.current().width
     least = int(np.clip(power_of_two(_MOVE_NUMBERS / cost), _FEWEST_PARTICLES, _FOR_COSTLY))
@@ -62,10 +66,19 @@ def _is_brief(options: Options) -> bool:
 
 
 def compile_ahead(task: Task[Options], state: SearchState) -> None:
-    """Let a spare core compile the moves, if they are still to come."""
-    will_refine = not (state.refined or task.goal.proves_first) and _particles(task, 0)
+    """During the first round of runs, let a spare core compile the moves, if they are likely to come."""
+    may_be_spared = state.attempt.outcome == Status.GOING and task.options.proof is not False
+    will_refine = not (state.rounds or may_be_spared) and _particles(task, 0)
     if will_refine and task.problem.has_cheap_hessians and not task.options.gp:
         populations.compile_ahead(task.problem, _is_brief(task.options))
+
+
+def _boxes_left(task: Task[Options], state: SearchState) -> np.ndarray | None:
+    """Those in which the particles start, if the proof has cleared most of the box."""
+    left = state.attempt.proof.left.corners
+    volume = boxes.widths(task.problem.box, left).prod(axis=1).sum()
+    is_little = len(left) and volume < _LITTLE_LEFT
+    return left if is_little and not task.options.asks_for_refinement else None
 
 
 def refine(
@@ -78,6 +91,7 @@ def refine(
     if not (size := _particles(task, points.size)):
         return state._replace(refined=True)
     known = int(goal.wants(points).sum())
+    left = _boxes_left(task, state)
     determinant = options.determinant and hessians and bool(points.isolated.all())
     population = Population(
         problem,
@@ -89,6 +103,7 @@ def refine(
         hessians=hessians,
         determinant=determinant,
         is_brief=_is_brief(options),
+        within=left,
     )
     history, levelled = list(state.stages), False
     # Round a degenerate point the integral never levels off, so there is no count to wait for.
@@ -125,6 +140,7 @@ def refine(
         options.max_points,
         planning.most_polished(task, state),
     )
-    count = count if levelled and determinant and count * _PLENTY > runs else np.nan
+    is_counted = levelled and determinant and left is None
+    count = count if is_counted and count * _PLENTY > runs else np.nan
     state = state._replace(stages=tuple(history), chains=chains, refined=True, kac_rice=count)
     return record(task, state, catalogue, runs, "polish")

@@ -123,6 +123,8 @@ def report(
     points, accuracy = _by_differences(problem, points)
     if problem.walls_hold and problem.space.inequalities:  # Any way down from these is infeasible.
         points = points._replace(index=0 * points.index)
+    if not state.rounds:  # The proof's own scouts are too few to say anything by their hits.
+        points = points._replace(hits=0 * points.hits)
     # A certificate may be of the copy on a periodic coordinate's upper face.
     points = points._replace(x=problem.space.settle(points.x))
     suspects = {

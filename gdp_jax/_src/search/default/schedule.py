@@ -1,7 +1,8 @@
-"""The default search: survey, fit, sample and refine, polish, prove, explore."""
+"""The default search: a survey, then the rounds that the scheduler chooses, then the report."""
 
 import dataclasses
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,10 +11,11 @@ from gdp_jax._src.base.tolerances import Tolerances
 from gdp_jax._src.points.survey import consistency
 from gdp_jax._src.points.survey.scales import calibrated
 from gdp_jax._src.points.survey.survey import Survey, run_survey
-from gdp_jax._src.search.default import proving, refining, stopping, topology
+from gdp_jax._src.search.default import proving, refining, scheduler, topology
 from gdp_jax._src.search.default.adapters import QUESTIONS
 from gdp_jax._src.search.default.explore import explore
 from gdp_jax._src.search.default.report import report, with_advice_on_the_box
+from gdp_jax._src.search.default.scheduler import Step
 from gdp_jax._src.search.default.state import SearchState, record
 from gdp_jax._src.search.driver.endings import Ending
 from gdp_jax._src.search.driver.loop import running
@@ -37,28 +39,40 @@ def _reconciled(task: Task[Options], survey: Survey, state: SearchState) -> Sear
     )
 
 
-def _rounds(
-    task: Task[Options], survey: Survey, state: SearchState, tick: Callable[[], None]
-) -> Iterator[SearchState]:
-    """The state after each round, without end. A first round gives the refinement its scales.
+class _Turn(NamedTuple):
+    """A state, and what the scheduler makes of it."""
 
-    A system's proof goes before the refinement, which it makes needless if it closes.
-    """
-    if state.rounds:
+    state: SearchState
+    following: Step | Ending
+
+
+def _taken(
+    step: Step, task: Task[Options], survey: Survey, state: SearchState, tick: Callable[[], None]
+) -> SearchState:
+    if step == Step.PROVE:
+        return proving.prove(task, survey, state, scheduler.allowance(task, state))
+    if step == Step.REFINE:
+        after = refining.refine(task, survey, state, tick)
+    else:
+        refining.compile_ahead(task, state)
+        after = _reconciled(task, survey, explore(task, survey, state))
+    return proving.revived(task, state, after)
+
+
+def _turns(
+    task: Task[Options], survey: Survey, state: SearchState, tick: Callable[[], None]
+) -> Iterator[_Turn]:
+    """One after each round, and first one for a state that was saved."""
+    if is_resumed := bool(state.stages):
         task.problem.meter.restore(state.totals)
         if not task.checkpoint.is_same_program:
             state = proving.repolished(task, survey, state)
-        yield state
-    while True:
-        is_proofs_turn = state.rounds and stopping.is_proofs_turn(task, state)
-        if is_proofs_turn and (state.refined or task.goal.proves_first):
-            state = proving.prove(task, survey, state)
-        elif state.rounds and not state.refined:
-            state = refining.refine(task, survey, state, tick)
-        else:
-            state = _reconciled(task, survey, explore(task, survey, state))
-        state = proving.audited(task, survey, state)
-        yield state
+    following = scheduler.decide(scheduler.outlook(task, state))
+    if is_resumed:
+        yield _Turn(state, following)
+    while isinstance(following, Step):
+        state = proving.audited(task, survey, _taken(following, task, survey, state, tick))
+        yield _Turn(state, following := scheduler.decide(scheduler.outlook(task, state)))
 
 
 def _checked(task: Task[Options], survey: Survey, state: SearchState) -> tuple[Survey, SearchState]:
@@ -89,23 +103,24 @@ def search(
     task = set_up(method, call, options, Options(), question)
     state = proving.resumed(task, SearchState.open(task.problem.box, task.checkpoint.saved))
 
-    def ending(state: SearchState) -> Ending | None:
-        wanted = take(state.catalogue.points, task.goal.wants(state.catalogue.points))
+    def ending(turn: _Turn) -> Ending | None:
+        points = turn.state.catalogue.points
+        wanted = take(points, task.goal.wants(points))
         driver.show(f"{wanted.size:,} points")
         must_stop = watch is not None and watch(task.problem.box.embed(wanted.x), wanted.value)
-        return stopping.status(task, state) or (Ending.STOPPED if must_stop else None)
+        if isinstance(turn.following, Ending):
+            return turn.following
+        return Ending.STOPPED if must_stop else None
 
     with running(task, method) as driver:
-        refining.compile_ahead(task, state)
         task = dataclasses.replace(task, problem=calibrated(task.problem))
         survey = run_survey(task.problem, task.x0)
         tolerances = Tolerances(task.problem.objective.coarsest_eps)
         values, rounding = survey.spread_values(task.problem), survey.value_rounding(task.problem)
         goal = task.goal.scaled_to(values, tolerances, rounding, survey.relief(task.problem))
         task = dataclasses.replace(task, goal=goal)
-        outcome = driver.drive(
-            state, _rounds(task, survey, state, driver.tick), SearchState.arrays, ending
-        )
-        result, doubts = report(method, task, *_checked(task, survey, outcome.last), outcome.ending)
+        first, turns = _Turn(state, Step.PROVE), _turns(task, survey, state, driver.tick)
+        last, _, status = driver.drive(first, turns, lambda turn: turn.state.arrays(), ending)
+        result, doubts = report(method, task, *_checked(task, survey, last.state), status)
         result = question.answer(task.problem, survey, result, call.kind)
     return with_advice_on_the_box(result, call.f), doubts

@@ -12,6 +12,7 @@ from gdp_jax._src.search.driver.task import Task
 from gdp_jax._src.search.results import archive
 from gdp_jax._src.search.results.history import Stage, pack_stages, unpack_stages
 
+PROOF_STAGE = "prove"
 _SINCE_FORMAT_2 = ("attempt", "reconciled", "contradicted")
 """Fields that a file of format 1 lacks, and that start afresh. So does the proof's effort, before format 5."""
 
@@ -29,6 +30,7 @@ class SearchState(NamedTuple):
     """Values, gradients and Hessians computed."""
     attempt: Attempt
     rounds: int = 0
+    """Those of runs, not of the proof."""
     runs: int = 0
     last_new: int = 0
     """The number of runs by the end of the last round that found something."""
@@ -87,13 +89,16 @@ def record(
         int(task.goal.wants(catalogue.points).sum()),
         problem.box.embed(catalogue.points.x[:0]),
     )
+    # Rounds of the proof that follow each other are one stage.
+    goes_on = name == PROOF_STAGE and [stage.name for stage in state.stages[-1:]] == [name]
+    earlier = state.stages[:-1] if goes_on else state.stages
     return state._replace(
         catalogue=catalogue,
         totals=totals,
-        rounds=state.rounds + 1,
+        rounds=state.rounds + (name != PROOF_STAGE),
         runs=runs,
         last_new=runs if is_new or is_lower else state.last_new,
         lowest=min(lowest, state.lowest),
         last_lower=runs if is_lower else state.last_lower,
-        stages=(*state.stages, Stage(name, found, int(totals[0]), none)),
+        stages=(*earlier, Stage(name, found, int(totals[0]), none)),
     )

@@ -1,4 +1,4 @@
-"""When the default search ends."""
+"""What the runs of a default search say of the points that are left."""
 
 import math
 from typing import NamedTuple
@@ -8,15 +8,11 @@ import numpy as np
 from gdp_jax._src.base.numerics import take
 from gdp_jax._src.base.shapes import PerRow
 from gdp_jax._src.points.catalogue.catalogue import Unconfirmed
-from gdp_jax._src.points.solvers.runs import RUN_COST
 from gdp_jax._src.points.verification.examine import Verdict
 from gdp_jax._src.proof.prover import standing
-from gdp_jax._src.proof.prover.attempt import Status
-from gdp_jax._src.proof.prover.statement import why_not_covered
 from gdp_jax._src.search.default.explorers import explorer_of
 from gdp_jax._src.search.default.state import SearchState
 from gdp_jax._src.search.driver import effort
-from gdp_jax._src.search.driver.endings import Ending
 from gdp_jax._src.search.driver.options import Options
 from gdp_jax._src.search.driver.task import Task
 
@@ -32,9 +28,6 @@ _COUNT_NOISE, _COUNT_NOISE_PER_DIMENSION = 1.3, 0.12
 """The Kac–Rice count of a single population is too high by up to this factor."""
 _STANDS_SHARE, _STANDS_ROUNDS, _STANDS_RUNS = 1.5, 8, 800
 """The best value stands once the runs have grown by the first factor, and by both of the others."""
-_CROWDED_EFFORT = (0.2, 4)
-"""A crowded search for optima gets at least and at most these multiples of the default effort."""
-_FEWEST_ROUNDS = 12
 
 
 def hits(task: Task[Options], state: SearchState) -> np.ndarray:
@@ -47,18 +40,6 @@ def assess(task: Task[Options], state: SearchState) -> standing.Standing:
     """What the proof says of the catalogue."""
     space, points = task.problem.space, state.catalogue.points
     return standing.assess(space, task.goal, state.attempt.proof, points)
-
-
-def _is_proving(task: Task[Options], state: SearchState) -> bool:
-    is_under_way = state.attempt.outcome in (Status.GOING, Status.WAITING)
-    return is_under_way and task.options.proof is not False and not why_not_covered(task.problem)
-
-
-def is_proofs_turn(task: Task[Options], state: SearchState) -> bool:
-    """Whether the next round belongs to the proof."""
-    if not _is_proving(task, state):
-        return False
-    return state.attempt.outcome == Status.GOING or _status_of_runs(task, state) is not None
 
 
 def count_is_higher(task: Task[Options], state: SearchState) -> bool:
@@ -117,48 +98,17 @@ def remaining_work(task: Task[Options], state: SearchState) -> RemainingWork:
     return RemainingWork(max(runs, 0), jumps, _is_settled(task, state))
 
 
-def status(task: Task[Options], state: SearchState) -> Ending | None:
-    """Why to stop now, if at all."""
-    proof, box = state.attempt.proof, task.problem.box
-    has_ended = proof.examined and not _is_proving(task, state)
-    # Covering many boxes is slow, and one that is large already settles it.
-    may_close = has_ended and proof.leaves_little(box)
-    if may_close and assess(task, state).is_tight:
-        return Ending.SATURATED
-    meter = task.problem.meter
-    if meter.remaining() >= RUN_COST and not meter.affordable(1, RUN_COST):
-        return Ending.SECONDS
-    reason = _status_of_runs(task, state)
-    can_go_on = meter.remaining() >= RUN_COST
-    if _is_proving(task, state) and reason != Ending.FULL and (state.refined or not reason):
-        return None if can_go_on else Ending.EVALUATIONS
-    return reason
-
-
-def _status_of_runs(task: Task[Options], state: SearchState) -> Ending | None:
-    """Why more runs would be in vain or too costly, if so."""
-    problem, options, owed = task.problem, task.options, remaining_work(task, state)
-    base = effort.base_runs(problem)
-    spent = effort.work(problem, state.totals, task.goal.descends) / effort.limit(problem)
+def is_saturated(task: Task[Options], state: SearchState) -> bool:
+    """Whether that has been done, or the runs have gone on in vain for far longer."""
+    owed = remaining_work(task, state)
     is_paid = owed.is_all and not owed.runs and not owed.jumps.any()
-    is_hopeless = state.runs - state.last_new >= _EXTRA_PATIENCE * _patience(task, state)
-    if state.refined and (is_paid or is_hopeless) and not state.catalogue.overflow:
-        return Ending.SATURATED
-    best_stands = state.runs >= _STANDS_SHARE * state.last_lower + max(
-        _STANDS_ROUNDS * base, _STANDS_RUNS
-    )
-    if state.catalogue.overflow and (best_stands or not task.goal.descends):
-        return Ending.FULL
-    if problem.meter.remaining() < RUN_COST:
-        return Ending.EVALUATIONS
-    if options.max_evaluations is None and options.max_seconds is None:
-        # A crowded search is worth going on with for as long as its best value keeps falling.
-        crowded = task.goal.descends and state.is_crowded
-        if crowded and best_stands and spent > _CROWDED_EFFORT[0]:
-            return Ending.CROWDED
-        if spent > (_CROWDED_EFFORT[1] if crowded else 1) and state.rounds >= _FEWEST_ROUNDS:
-            return Ending.EFFORT
-    return None
+    return is_paid or state.runs - state.last_new >= _EXTRA_PATIENCE * _patience(task, state)
+
+
+def best_stands(task: Task[Options], state: SearchState) -> bool:
+    """Whether the lowest value has long been unbeaten."""
+    more = max(_STANDS_ROUNDS * effort.base_runs(task.problem), _STANDS_RUNS)
+    return state.runs >= _STANDS_SHARE * state.last_lower + more
 
 
 def unconfirmed_ends(task: Task[Options], state: SearchState) -> Unconfirmed:

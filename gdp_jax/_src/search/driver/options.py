@@ -24,8 +24,8 @@ class Options:
     """Moves of each particle at each stage."""
     gp: Model | None = None
     """A GP to guide the particles, such as `gp.Exact()`."""
-    refinement: bool = True
-    """Whether to run the particles at all."""
+    refinement: bool | None = None
+    """Whether to run the particles. By default they run if the proof does not close, or if any of the last three is given."""
     determinant: bool = True
     """Whether to weight by |det ∇²f|, which gives the Kac–Rice count."""
     jumps: bool = True
@@ -50,12 +50,19 @@ class Options:
             checks.check_positive("max_seconds", self.max_seconds)
         if self.gp is not None:
             checks.check_type("gp", self.gp, Model)
-        for name in ("refinement", "determinant", "jumps"):
+        for name in ("determinant", "jumps"):
             checks.check_type(name, getattr(self, name), bool)
-        for name in ("proof", "progress"):
+        for name in ("refinement", "proof", "progress"):
             if getattr(self, name) is not None:
                 checks.check_type(name, getattr(self, name), bool)
         checks.check_dtype(self.dtype)
+
+    @property
+    def asks_for_refinement(self) -> bool:
+        """Whether the particles run even after a proof has closed."""
+        if self.refinement is None:
+            return any(part is not None for part in (self.gp, self.particles, self.moves))
+        return self.refinement
 
 
 def check_only(options: Options | None, method: str, *obeyed: str) -> None:

@@ -144,7 +144,8 @@ def set_up(
     problem, goal, x0 = team.agree(check)
     more |= problem.space.facts() | ({} if call.within is None else {"within": float(call.within)})
     facts = describe(method, problem.box, problem.seed, chosen, kind=goal.kind, x0=x0, **more)
-    passing = {"checkpoint": path is None, "proof": getattr(chosen, "proof", None)}
+    passing = {name: getattr(chosen, name, None) for name in ("proof", "refinement")}
+    passing["checkpoint"] = path is None
     check_ranks_agree(problem, facts | _budgets(chosen) | passing)
     if is_sharded:
         facts |= {"ranks": team.size}

@@ -29,7 +29,7 @@ _PAUSE = 10
 """A save comes no sooner after the last than this many times as long as that took."""
 _TURN_SECONDS = 600
 """A writer that has kept its turn this long is taken to be stuck."""
-_MAY_CHANGE = ("max_evaluations", "max_seconds", "proof", "progress", "dtype")
+_MAY_CHANGE = ("max_evaluations", "max_seconds", "proof", "refinement", "progress", "dtype")
 """The last counts only by the precision that it leads to."""
 
 
@@ -206,6 +206,7 @@ class Checkpoint:
             header, arrays = archive.read(self._path, "checkpoint")
             # A file from when the GP was on by default names `gp=None`, which now goes unsaid.
             saved = {n: v for n, v in header["search"].items() if (n, v) != ("options.gp", "None")}
+            saved.pop("options.refinement", None)  # Up to format 4 it could not change.
             difference = _first_difference(self._facts, saved)
         if problem and not difference:
             x = arrays["probe.x"] if arrays else _probe_points(problem)

@@ -28,6 +28,17 @@ _PLURALS = {
 }
 _OPTIMA = {"minimize": "minimum", "maximize": "maximum"}
 _RELIEF = ("fun_error", "prominence", "prominence_error")
+_SEARCHES = ("find", "roots", *_OPTIMA)
+
+
+def check_chains(method: str, chains: np.ndarray) -> None:
+    """Refuse a result that has none, and say how to get them."""
+    if not chains.size:
+        advice = (
+            ", as its refinement did not run. Options(refinement=True) brings them back, "
+            "except under constraints or rigid motions"
+        )
+        raise ValueError(f"this result of {method} has no chains{advice * (method in _SEARCHES)}")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -182,9 +193,8 @@ class Result(
         chains, names = self.chains, list(self.names)
         if self.fit:
             chains, names = self.fit.length_scales, [f"length_scale.{name}" for name in names]
-        if not chains.size:
-            raise ValueError(f"this result of {self.method} has no chains")
-        if self.method not in ("find", "roots", *_OPTIMA):
+        check_chains(self.method, chains)
+        if self.method not in _SEARCHES:
             return exports.to_arviz(chains, names)
         warnings.warn(
             "these are the search's particles, in the group `particles`: for a posterior of x, use gdp_jax.sample",
