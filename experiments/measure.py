@@ -1,9 +1,18 @@
 """What the experiments share: their command line, their clock and their tables."""
 
 import argparse
+import importlib
+import json
+import os
+import pathlib
+import subprocess
+import sys
 import time
+from unittest import mock
 
 import jax
+
+ROOT = str(pathlib.Path(__file__).parents[1])
 
 
 def arguments(description, **defaults):
@@ -29,3 +38,16 @@ def timed(function, *args, **keywords):
 
 def row(*cells):
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def in_version(folder, module, *words):
+    """The lines of JSON that an experiment prints in a new process, with `--version FOLDER`."""
+    command = [sys.executable, "-m", module, *map(str, words), "--version", folder]
+    return map(json.loads, subprocess.Popen(command, stdout=subprocess.PIPE).stdout)
+
+
+def load_version(folder):
+    """The package that a folder holds, on one core. It must not have been imported yet."""
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    with mock.patch.object(sys, "path", [folder, *sys.path]):
+        return importlib.import_module("gdp_jax")

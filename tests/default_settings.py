@@ -27,7 +27,7 @@ def wells(x):
 
 
 def searches(folder):
-    result = gdp.find(wells, [-2], [2])
+    result = gdp.find(wells, [-2], [2], options=gdp.Options(refinement=True))
     assert result.proved and result.x.dtype == np.float64 and not jax.config.jax_enable_x64
     assert_allclose(np.sort(result.x[:, 0]), TURNS, atol=1e-6)
     assert_allclose(gdp.minimize(wells, [-2], [2]).x[:, 0], TURNS[::2], atol=1e-6)

@@ -18,6 +18,8 @@ from gdp_jax._src.search.results.checkpoint import Checkpoint
 TESTS = pathlib.Path(__file__).parent
 QUICK = gdp.Options(refinement=False, proof=False)
 """For tests of something other than the search, which then compiles less."""
+REFINED = gdp.Options(refinement=True)
+"""For tests that need chains, or rounds after the proof's."""
 
 
 def mostly_slow(cases, *kept):

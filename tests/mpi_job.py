@@ -93,7 +93,14 @@ def cluster(comm, folder):
     if comm.rank == 1:
         Checkpoint.save = lambda *a, **k: save(*a, **k) or signal.raise_signal(signal.SIGTERM)
     try:
-        gdp.find(wells, -2, 2, comm=comm, checkpoint=folder / "c.npz")
+        gdp.find(
+            wells,
+            -2,
+            2,
+            options=gdp.Options(refinement=True),
+            comm=comm,
+            checkpoint=folder / "c.npz",
+        )
     except SystemExit as ending:
         assert (ending.code, ending.result.status, len(ending.result)) == (143, "interrupted", 3)
     else:

@@ -20,6 +20,7 @@ from gdp_jax import catalogue, gp, plots, refinement, samplers
 from gdp_jax._src.front import cli
 from gdp_jax.expensive import Campaign
 from gdp_jax.scipy import shgo
+from helpers import REFINED
 
 SAMPLES = pathlib.Path(__file__).parent / "samples" / "2af064d"
 SECOND = SAMPLES.with_name("166b69b")
@@ -38,7 +39,7 @@ def saved(tmp_path):
 
 
 def test_a_default_search_keeps_its_fields_history_and_plots(tmp_path):
-    result = gdp.find(program.himmelblau, *program.BOX, "all", (), 0, None, gdp.Options(), None)
+    result = gdp.find(program.himmelblau, *program.BOX, "all", (), 0, None, REFINED, None)
     assert SMALL["Himmelblau"]().faults(result) == {} and result.complete
     assert (result.status, result.method, result.unconfirmed) == ("saturated", "find", 0)
     for name in [

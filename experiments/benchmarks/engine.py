@@ -1,6 +1,5 @@
-"""The engine's speed beside the baseline, its use of cores, devices and ranks, and searches under vmap.
+"""The engine on a model of many rows, its use of cores, devices and ranks, and searches under vmap.
 
-python -m experiments.benchmarks.engine speed     # for one core, prefix `taskset -c 0`
 python -m experiments.benchmarks.engine scaling   # needs two idle cores, and MPI
 python -m experiments.benchmarks.engine logistic
 python -m experiments.benchmarks.engine lanes
@@ -11,91 +10,34 @@ python -m experiments.benchmarks.engine lenses
 import json
 import os
 import pathlib
-import re
 import subprocess
 import sys
-import tempfile
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize
 from scipy.stats import qmc
 
 import gdp_jax as gdp
 from experiments.benchmarks.baseline import Multistart
 from experiments.measure import arguments, row, timed
-from experiments.problems.scalar import HARD, LARGE, SMALL, lens, lens_images
+from experiments.problems.scalar import (
+    HARD,
+    LARGE,
+    lens,
+    lens_images,
+    logistic_data,
+    logistic_loss,
+)
 from gdp_jax._src.base.parallel.workers import usage
 
 UNPROVED = gdp.Options(proof=False)
 
 
-def other_function(x):
-    return jnp.sum(jnp.cos(x) + x * x / 9)
-
-
-def first_search(given):
-    """Print the time of the first search of a process."""
-    case = (SMALL | HARD)[given.only]()
-    print(timed(gdp.find, case.f, case.lower, case.upper)[1])
-
-
-def first_searches(name):
-    """The first search of a process with an empty cache of compiled code, and then of one with that cache."""
-    command = [
-        sys.executable,
-        "-m",
-        "experiments.benchmarks.engine",
-        "first_search",
-        "--only",
-        name,
-    ]
-    with tempfile.TemporaryDirectory() as folder:
-        cache = {
-            "JAX_COMPILATION_CACHE_DIR": folder,
-            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-        }
-        return [float(subprocess.check_output(command, env=os.environ | cache)) for _ in range(2)]
-
-
-def speed(given):
-    row(
-        "Problem",
-        "Exact",
-        "A new function",
-        "A new process",
-        "With a filled cache",
-        "Warm, `proof=False`",
-    )
-    for name in (name for name in (*SMALL, *LARGE) if re.search(given.only, name)):
-        case, keys = (SMALL | HARD)[name](), range(1, 2 if name in LARGE else 4)
-        call, baseline = (
-            (case.f, case.lower, case.upper),
-            Multistart(case.f, case.lower, case.upper),
-        )
-        gdp.find(other_function, *np.multiply.outer([-1, 1], np.ones(len(case.lower))))
-        its_first, new = timed(baseline)[1], timed(gdp.find, *call)[1]
-        firsts = [new, *(first_searches(name) if name in SMALL else [])]
-        # The two take turns, as the host's speed drifts.
-        runs = [
-            (*timed(gdp.find, *call, key=k, options=UNPROVED), timed(baseline, k)[1]) for k in keys
-        ]
-        results, *seconds = zip(*runs, strict=True)
-        warm, its_warm = np.median(seconds, axis=1)
-        exact = f"{sum(not case.faults(result) for result in results)}/{len(results)}"
-        cells = [*(f"{first:.1f} s, {first / its_first:.1f}×" for first in firsts), "", ""][:3]
-        row(name, exact, *cells, f"{warm:.2f} s, {warm / its_warm:.2f}×")
-
-
-def logistic_loss(b, rows, y):
-    return jnp.sum(jnp.logaddexp(0, rows @ b) - y * (rows @ b))
-
-
 def logistic(_):
     random, d = np.random.default_rng(0), 30
-    rows = random.normal(size=(20_000, d))
-    y = 1.0 * (random.random(len(rows)) < special.expit(rows @ random.normal(size=d) / 3))
+    rows, y = logistic_data(d)
     slope, data = jax.jit(jax.value_and_grad(logistic_loss)), jax.device_put((rows, y))
 
     def multistart():
@@ -272,7 +214,7 @@ def lenses(given):
 
 def main():
     given = arguments(__doc__, table=None, only="", sets=1000, ranks=0, repeats=3)
-    tables = speed, logistic, scaling, lanes, vmap, lenses, child, first_search
+    tables = logistic, scaling, lanes, vmap, lenses, child
     {table.__name__: table for table in tables}[given.table](given)
 
 

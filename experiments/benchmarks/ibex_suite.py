@@ -64,7 +64,7 @@ def main():
     given = arguments(__doc__, part=None, folder=None, only="", seconds=30.0, repeats=1)
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     folder, ratios, closed = pathlib.Path(given.folder), [], []
-    options = gdp.Options(proof=True, max_seconds=given.seconds)
+    options = gdp.Options(max_seconds=given.seconds)
     for case in json.loads((folder / "results.json").read_text()):
         path = folder / case["file"]
         if ("roots" in case) != (given.part == "systems") or not re.search(given.only, path.stem):

@@ -1,13 +1,10 @@
-"""What is proved, at what cost, and what a proof that cannot close adds to a search.
+"""What is proved, and at what cost.
 
 python -m experiments.benchmarks.proofs default     # default options, beside the baseline and proof=False
 python -m experiments.benchmarks.proofs insisting   # proof=True on the hardest
 python -m experiments.benchmarks.proofs growth      # proof=True as d grows, for --seconds at most
-python -m experiments.benchmarks.proofs overhead    # where no proof can close, in fresh processes
 """
 
-import concurrent.futures
-import multiprocessing
 import re
 
 import jax
@@ -107,38 +104,9 @@ def growth(given):
         row(name, "; ".join(entries))
 
 
-def first_call(d, proof, key):
-    jax.config.update("jax_enable_x64", True)
-    if not d:
-        return search(known(scalar.quartic_problem(20)), key=key, proof=proof)[1]
-    call = cube(scalar.example_5, d, scalar.example_5_data(d, 0)[1], side=10)
-    return search(call, method=gdp.minimize, key=key, proof=proof)[1]
-
-
-def overhead(given):
-    """A search lasts until its rarest point is hit often enough, so one key says little."""
-    row("Problem", "`proof=False`", "Default", "Ratio", "For single keys")
-    context = multiprocessing.get_context("spawn")
-    with concurrent.futures.ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-        for d in 0, *given.dimensions:
-            plain, tried = np.transpose(
-                [
-                    [pool.submit(first_call, d, proof, key).result() for proof in (False, None)]
-                    for key in range(given.keys)
-                ]
-            )
-            row(
-                f"Example 5, d = {d}" if d else "Quartic 20",
-                f"{plain.mean():.1f} s",
-                f"{tried.mean():.1f} s",
-                f"{tried.sum() / plain.sum():.2f}",
-                f"{min(tried / plain):.2f} to {max(tried / plain):.2f}",
-            )
-
-
 def main():
-    given = arguments(__doc__, table=None, only="", seconds=60, keys=4, dimensions=[2, 5, 10, 50])
-    {table.__name__: table for table in (default, insisting, growth, overhead)}[given.table](given)
+    given = arguments(__doc__, table=None, only="", seconds=60)
+    {table.__name__: table for table in (default, insisting, growth)}[given.table](given)
 
 
 if __name__ == "__main__":

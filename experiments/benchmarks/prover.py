@@ -8,19 +8,14 @@ The time is that of the rounds of the proof within a call, with their certificat
 
 import importlib
 import json
-import os
-import pathlib
 import re
-import subprocess
-import sys
 from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
 
-from experiments.measure import arguments, row, timed
+from experiments.measure import ROOT, arguments, in_version, load_version, row, timed
 
-ROOT = pathlib.Path(__file__).parents[2]
 LONG = 5
 SINES = ("SIAM problem 4", "Periodogram", "24 cosines, d = 3", "24 cosines, d = 4")
 
@@ -104,9 +99,7 @@ def measure(solve, repeats=3):
 
 
 def one_version(given):
-    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
-    with mock.patch.object(sys, "path", [given.version, *sys.path]):
-        importlib.import_module("gdp_jax")
+    load_version(given.version)
     for name, solve in calls(given.group).items():
         if re.search(given.only, name):
             print(json.dumps([name, *measure(solve)[:4]]), flush=True)
@@ -118,17 +111,7 @@ def main():
         return one_version(given)
 
     def figures(folder):
-        command = [
-            sys.executable,
-            "-m",
-            __spec__.name,
-            given.group,
-            "--only",
-            given.only,
-            "--version",
-            folder,
-        ]
-        return map(json.loads, subprocess.Popen(command, stdout=subprocess.PIPE).stdout)
+        return in_version(folder, __spec__.name, given.group, "--only", given.only)
 
     theirs, gains = {name: rest for name, *rest in figures(given.other)} if given.other else {}, []
     row(
@@ -139,7 +122,7 @@ def main():
         "Counted",
         *["Their points", "Their boxes", "Their time", "Speed-up"] * bool(theirs),
     )
-    for name, seconds, boxes, effort, verdict in figures(str(ROOT)):
+    for name, seconds, boxes, effort, verdict in figures(ROOT):
         cells = [name, verdict, f"{boxes:,}", f"{seconds:.3g} s", f"{effort:.2g} s"]
         if theirs:
             old, old_boxes, _, old_verdict = theirs[name]

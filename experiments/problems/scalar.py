@@ -116,6 +116,16 @@ def example_5_data(d, seed):
     return theta, (z, random.normal(mean, 0.1**0.5))
 
 
+def logistic_loss(b, rows, y):
+    return jnp.sum(jnp.logaddexp(0, rows @ b) - y * (rows @ b))
+
+
+def logistic_data(d, count=20_000):
+    random = np.random.default_rng(0)
+    rows = random.normal(size=(count, d))
+    return rows, 1.0 * (random.random(count) < 1 / (1 + np.exp(-rows @ random.normal(size=d) / 3)))
+
+
 def himmelblau(x):
     return (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
 

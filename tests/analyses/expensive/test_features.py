@@ -45,9 +45,9 @@ def test_no_false_point_beside_a_random_feature(seed):
 
 
 def test_a_point_that_the_calls_only_lead_towards_is_not_confirmed():
-    """Here they all lie on one side of a maximum at the top of a wall."""
+    """Here they all lie on one side of a maximum at the top of a wall. Whether it is listed at all varies with the CPU."""
     result, counts = features.run(122)
-    assert len(result) and counts["False, confirmed"] == 0
+    assert not result.complete and counts["False, confirmed"] == 0
 
 
 def test_noise_on_a_slope_makes_no_point():

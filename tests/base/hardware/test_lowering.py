@@ -52,7 +52,7 @@ def sample():
 
 
 SEARCHES = {
-    "find": (search_and_connect, 8),
+    "find": (search_and_connect, 7),
     "paper": (lambda: gdp.paper.optimize(example_2, [-10], [10], options=SHORT), 8),
     "infer": (infer, 5),
     "sample": (sample, 3),

@@ -12,7 +12,7 @@ import pytest
 import gdp_jax as gdp
 from experiments.problems.scalar import himmelblau
 from gdp_jax.scipy import shgo
-from helpers import interrupt_at, interrupted
+from helpers import REFINED, interrupt_at, interrupted
 
 
 def run(script):
@@ -38,7 +38,7 @@ print("went on")
 def test_ctrl_c_ends_a_loop_of_searches(monkeypatch):
     interrupt_at(1, monkeypatch)
     with pytest.raises(KeyboardInterrupt) as ending:
-        [gdp.find(jnp.sin, 0, 7, key=key) for key in range(3)]
+        [gdp.find(jnp.sin, 0, 7, key=key, options=REFINED) for key in range(3)]
     assert (ending.value.result.status, len(ending.value.result)) == ("interrupted", 2)
 
 

@@ -63,7 +63,7 @@ def test_the_command_saves_what_it_has_at_sigterm(tmp_path, monkeypatch):
     interrupt_at(1, monkeypatch, signal.SIGTERM)
     assert cli.main(["find", *CUBIC, "--out", str(tmp_path / "run.npz")]) == 143
     result = gdp.load(tmp_path / "run.npz")
-    assert result.status == "interrupted" and len(result) == 2
+    assert result.proved and len(result) == 2
 
 
 def test_the_command_mends_its_cache_and_minds_no_closed_pipe(tmp_path):

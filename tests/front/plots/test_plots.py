@@ -6,13 +6,13 @@ import numpy as np
 import gdp_jax as gdp
 from experiments.problems.scalar import himmelblau
 from gdp_jax import gp, plots
-from helpers import TESTS
+from helpers import REFINED, TESTS
 
 BOX = ([-5, -5], [5, 5])
 
 
 def test_plots():
-    result = gdp.find(himmelblau, *BOX)
+    result = gdp.find(himmelblau, *BOX, options=REFINED)
     assert [text.get_text() for text in result.plot().get_legend().texts] == [
         "minimum (4)",
         "maximum (1)",

@@ -139,7 +139,7 @@ def test_a_search_resumes_and_its_result_is_saved_and_drawn(tmp_path, monkeypatc
     arguments, path = CASES["on a curve"][:3], tmp_path / "checkpoint.npz"
     whole = solve(*arguments)
     with monkeypatch.context() as patch:
-        interrupt_at(2, patch)
+        interrupt_at(1, patch)
         assert interrupted(solve, *arguments, checkpoint=path).status == "interrupted"
     assert_same(solve(*arguments, checkpoint=path), whole)
     with pytest.raises(ValueError, match="another problem"):

@@ -20,7 +20,7 @@ from gdp_jax._src.points.survey.survey import run_survey
 from gdp_jax._src.points.verification.examine import Verdict, examine
 from gdp_jax._src.search.driver.task import Call, set_up
 from gdp_jax.scipy import shgo
-from helpers import QUICK, assert_same, interrupt_at, interrupted
+from helpers import QUICK, REFINED, assert_same, interrupt_at, interrupted
 
 
 def space(lower, upper, *symmetry):
@@ -105,7 +105,9 @@ def test_permutations_are_proved_and_count_every_copy(tmp_path, monkeypatch):
 
     interrupt_at(1, monkeypatch)
     assert (
-        interrupted(search, symmetry=sym.Permutation(), checkpoint=tmp_path / "c.npz").status
+        interrupted(
+            search, symmetry=sym.Permutation(), options=REFINED, checkpoint=tmp_path / "c.npz"
+        ).status
         == "interrupted"
     )
     with pytest.raises(ValueError, match="differs in"):

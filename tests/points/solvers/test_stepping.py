@@ -14,7 +14,7 @@ from gdp_jax._src.base.numerics import own_settings
 from gdp_jax._src.model.problem import Problem, objective
 from gdp_jax._src.points.solvers import runs, stepping
 from gdp_jax._src.points.solvers.runs import Starts
-from helpers import compilations
+from helpers import REFINED, compilations
 
 BOX = ([-5, -5], [5, 5])
 
@@ -89,9 +89,11 @@ def test_only_a_long_search_on_a_cheap_function_is_fused():
 
 
 def test_a_new_function_compiles_only_its_own_derivatives():
-    gdp.find(muller_brown, [-1.5, -0.2], [1.2, 2])
+    gdp.find(muller_brown, [-1.5, -0.2], [1.2, 2], options=REFINED)
     with compilations() as names:
-        result = gdp.find(lambda x: camel(x) + 0 * x[0] ** 7, [-1.9, -1.1], [1.9, 1.1])
+        result = gdp.find(
+            lambda x: camel(x) + 0 * x[0] ** 7, [-1.9, -1.1], [1.9, 1.1], options=REFINED
+        )
     assert len(names) == 1 and len(result) == 15 and result.proved and result.chains.size
 
 

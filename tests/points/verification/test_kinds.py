@@ -172,7 +172,7 @@ def test_the_number_of_points_agrees_with_the_catalogue(options):
     number = result.number_posterior
     assert result.complete and number.support[0] == 15 and number.probability[0] > 0.95
     case = SMALL["Rastrigin 2"]()
-    options = dataclasses.replace(options, max_evaluations=5_000)
+    options = dataclasses.replace(options, max_evaluations=2_000)
     result = gdp.find(case.f, case.lower, case.upper, options=options)
     number = result.number_posterior
     assert not result.complete and number.support[0] == len(result) and number.probability[0] <= 0.5

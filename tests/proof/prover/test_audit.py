@@ -66,6 +66,31 @@ def test_a_proof_that_clears_a_confirmed_point_is_withdrawn(monkeypatch, tmp_pat
         assert result.complete and np.sort(result.x) == pytest.approx(TURNS)
 
 
+def test_the_audit_finds_what_a_wrong_bound_has_cleared_with_default_options(monkeypatch):
+    clear_wrongly(monkeypatch, lambda lower, upper: (lower < TURNS[1]) & (upper > TURNS[1]))
+    result = gdp.find(wells, -2, 2)
+    assert_withdrawn(result, "confirmed at [0.06")
+    assert "explore" in [stage.name for stage in result.stages]
+    assert np.sort(result.x) == pytest.approx(TURNS)
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [lambda new: new._replace(x=new.x + 0.01), lambda new: new._replace(index=1 - new.index)],
+)
+def test_a_certificate_that_jax_contradicts_is_withdrawn(monkeypatch, wrong):
+    true = certificates.certify
+
+    def falsified(*given):
+        explained, new = true(*given)
+        return explained, wrong(new)
+
+    monkeypatch.setattr(certificates, "certify", falsified)
+    result = gdp.find(wells, -2, 2, options=BRIEF)
+    assert_withdrawn(result, "contradict its certificate")
+    assert np.sort(result.x) == pytest.approx(TURNS) and result.index.sum() == 1
+
+
 def test_a_bound_that_a_value_beats_is_withdrawn(monkeypatch):
     """No run confirms the kink, so only its value speaks against the proof."""
     clear_wrongly(monkeypatch, lambda _, upper: upper < 0)

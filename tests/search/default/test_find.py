@@ -11,7 +11,7 @@ from scipy import stats
 import gdp_jax as gdp
 from experiments.problems.scalar import SMALL, himmelblau, problem
 from gdp_jax import gp
-from helpers import compilations, mostly_slow
+from helpers import REFINED, compilations, mostly_slow
 
 BOX = ([-5, -5], [5, 5])
 
@@ -26,7 +26,7 @@ def test_small_set(name):
 
 
 def test_seeds_history_and_regions(capfd):
-    a, b = (gdp.find(himmelblau, *BOX, key=key) for key in (3, jax.random.key(3)))
+    a, b = (gdp.find(himmelblau, *BOX, key=key, options=REFINED) for key in (3, jax.random.key(3)))
     assert capfd.readouterr() == ("", "")
     np.testing.assert_array_equal(a.x, b.x)
     np.testing.assert_array_equal(a.chains, b.chains)

@@ -1,5 +1,6 @@
 """`roots` against published counts, closed forms and mpmath."""
 
+import functools
 import itertools
 
 import jax
@@ -14,7 +15,7 @@ from experiments.benchmarks.systems import in_jax
 from experiments.problems.equations import CASES
 from experiments.problems.families import lorenz
 from gdp_jax.symmetry import Finite, Periodic, Permutation, Rigid
-from helpers import QUICK, assert_same, interrupt_at, interrupted, mostly_slow
+from helpers import QUICK, REFINED, assert_same, interrupt_at, interrupted, mostly_slow
 
 SQUARE = [-3, -3], [3, 3]
 
@@ -73,7 +74,7 @@ def test_poles_are_not_roots():
     result = gdp.roots(lambda x: jnp.tan(x) - x, 1, 9)
     truth = [optimize.brentq(lambda x: np.tan(x) - x, *ends) for ends in [(4, 4.7), (7, 7.8)]]
     np.testing.assert_allclose(result.x, truth)
-    assert result.complete and not result.proved and "not smooth" in result.message
+    assert result.proved
 
 
 @pytest.mark.parametrize("proof", [None, False])
@@ -153,11 +154,12 @@ def test_numpy_equations_and_a_transposed_jacobian():
 
 
 def test_a_search_resumes_and_its_result_is_saved_and_drawn(tmp_path, monkeypatch):
-    whole, path = gdp.roots(prey, *SQUARE), tmp_path / "checkpoint.npz"
+    search = functools.partial(gdp.roots, prey, *SQUARE, options=REFINED)
+    whole, path = search(), tmp_path / "checkpoint.npz"
     with monkeypatch.context() as patch:
         interrupt_at(1, patch)
-        assert interrupted(gdp.roots, prey, *SQUARE, checkpoint=path).status == "interrupted"
-    assert_same(gdp.roots(prey, *SQUARE, checkpoint=path), whole)
+        assert interrupted(search, checkpoint=path).status == "interrupted"
+    assert_same(search(checkpoint=path), whole)
     whole.save(tmp_path / "roots.npz")
     assert_same(gdp.load(tmp_path / "roots.npz"), whole)
     labels = whole.plot().get_legend_handles_labels()[1]

@@ -18,7 +18,7 @@ import released_program
 from experiments.problems.scalar import SMALL, himmelblau
 from gdp_jax._src.analyses.counting import counter
 from gdp_jax._src.search.results import archive
-from helpers import TESTS, assert_same, interrupt_at, interrupted
+from helpers import REFINED, TESTS, assert_same, interrupt_at, interrupted
 
 SAMPLES = TESTS / "samples"
 BOX = ([-5, -5], [5, 5])
@@ -92,7 +92,7 @@ def test_the_files_of_format_5_open_and_resume(tmp_path):
 
 
 def test_a_proof_that_a_budget_ended_goes_on_under_a_larger_one(tmp_path):
-    path, options = tmp_path / "checkpoint.npz", gdp.Options(max_evaluations=300)
+    path, options = tmp_path / "checkpoint.npz", gdp.Options(max_evaluations=100)
     assert not gdp.find(himmelblau, *BOX, checkpoint=path, options=options).proved
     assert gdp.find(himmelblau, *BOX, checkpoint=path).proved
 
@@ -112,10 +112,13 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path, names_no_gp):
 @pytest.mark.parametrize(("rounds", "proof"), [(1, None), (2, None), (2, False)])
 def test_an_interrupted_search_keeps_its_points_and_resumes(tmp_path, monkeypatch, rounds, proof):
     path = tmp_path / "checkpoint.npz"
-    search = functools.partial(gdp.find, himmelblau, *BOX, options=gdp.Options(proof=proof))
+    search = functools.partial(
+        gdp.find, himmelblau, *BOX, options=gdp.Options(proof=proof, refinement=True)
+    )
     interrupt_at(rounds, monkeypatch)
     partial = interrupted(search, checkpoint=path)
-    assert partial.status == "interrupted" and len(partial) and not partial.complete
+    assert partial.status == "interrupted" and len(partial)
+    assert partial.complete == partial.proved == (proof is None)
     resumed = search(checkpoint=path)
     assert_same(resumed, search())
     resumed.save(tmp_path / "result.npz")
@@ -163,7 +166,7 @@ def test_wrong_files_are_refused_and_left_untouched(tmp_path, monkeypatch):
     [
         "os.fsync = lambda _: os.path.exists(path) and kill()",
         "gdp_jax._src.search.default.refining.polish_population = kill",
-        "gdp_jax._src.proof.prover.sweeps.Prover._certify = kill",
+        "sweeps.Prover._certify = kill_once_saved(sweeps.Prover._certify)",
     ],
     ids=["while saving", "in the refinement", "in the proof"],
 )
@@ -172,14 +175,17 @@ def test_a_killed_search_resumes(tmp_path, trigger):
     job = f"""
 import jax, gdp_jax, os, signal
 from experiments.problems.scalar import himmelblau
+from gdp_jax._src.proof.prover import sweeps
 jax.config.update("jax_enable_x64", True)
 path, kill = {str(path)!r}, lambda *_: os.kill(os.getpid(), signal.SIGKILL)
+kill_once_saved = lambda true: lambda *given: kill() if os.path.exists(path) else true(*given)
 {trigger}
-gdp_jax.find(himmelblau, *{BOX}, checkpoint=path)
+gdp_jax.minimize(himmelblau, *{BOX}, checkpoint=path, options=gdp_jax.Options(refinement=True))
 """
     assert subprocess.run([sys.executable, "-c", job], cwd=SAMPLES.parents[1]).returncode == -9
     assert path.exists()
-    assert_same(gdp.find(himmelblau, *BOX, checkpoint=path), gdp.find(himmelblau, *BOX))
+    search = functools.partial(gdp.minimize, himmelblau, *BOX, options=REFINED)
+    assert_same(search(checkpoint=path), search())
 
 
 @pytest.mark.parametrize("name", ["find", "minimize", "count", "optimize", "expensive"])
@@ -192,10 +198,9 @@ def test_sigterm_winds_up_a_search_and_the_users_handler_is_put_back(name, tmp_p
     before = signal.signal(signal.SIGTERM, handler)
     try:
         interrupt_at(1, monkeypatch, signal.SIGTERM)
-        assert (
-            "was interrupted"
-            in interrupted(getattr(released_program, name), tmp_path / "c.npz").message
-        )
+        message = interrupted(getattr(released_program, name), tmp_path / "c.npz").message
+        # One round is all that the proof of `find` takes.
+        assert ("Proved" if name == "find" else "was interrupted") in message
         assert signal.getsignal(signal.SIGTERM) is handler and heard == [signal.SIGTERM]
     finally:
         signal.signal(signal.SIGTERM, before)

@@ -44,13 +44,8 @@ _LONGEST_FORECAST = 3e12
 """A forecast stops here, even if the proof has no limit."""
 _MOST_NUMBERS, _FEWEST_PASSES = 2e6, 2_000
 """A default proof is not begun if f computes more numbers, or unless its effort would cover so many passes of intervals for each side."""
-_MOST_STUCK = 65_536
-_WEDGED_SHARE = 0.1
-"""Where small boxes are more of the open ones than this, the proof is only nearing its end."""
-_WEDGED_SIZE = 0.25
-"""A box of this share of a candidate's size has been refused a certificate several times."""
-_WEDGED_AFTER, _MOST_WEDGED = 32_768, (1_024, 64)
-"""After so many boxes, so many such may be open, and so many more for each point that has a certificate."""
+_MOST_STUCK, _MOST_WEDGED = 65_536, 2_048
+"""A proof ends once so many boxes are stuck. Under constraints each costs far more, so a default one stops at the second."""
 _STEERING_SWEEPS, _STEERING_BOXES, _STEERING_EFFORT = 40, 256, 1e8
 _CLEAR_OF_ZERO = 100
 """A coordinate that is so many times its error is not a rounded zero."""
@@ -200,7 +195,7 @@ def _with_remainder(prover: Prover, proof: Proof) -> Proof:
     """While the best optimum is sought, all above it is dropped. So the whole box stays open for those that are higher."""
     if not (prover.seeks_best and prover.ceiling < np.inf):
         return proof
-    remainder = Pile.whole(prover.problem.box, np.nextafter(prover.ceiling, np.inf), -np.inf)
+    remainder = Pile.covering(prover.problem, np.nextafter(prover.ceiling, np.inf), -np.inf)
     lower = take(proof.open, (proof.open.floor <= prover.ceiling))
     return proof._replace(open=stack_rows([remainder, lower]))
 
@@ -262,18 +257,6 @@ def _with_forecast(prover: Prover, attempt: Attempt, allowance: Allowance) -> At
     return attempt._replace(outcome=Status.WAITING if may_starve_the_runs else Status.GOING)
 
 
-def _is_wedged(prover: Prover, attempt: Attempt, pending: np.ndarray) -> bool:
-    """Whether small boxes multiply, as where two boundaries touch. A forecast takes each to end in a certificate."""
-    if not prover.problem.constraint or prover.seeks_best or attempt.insisted:
-        return False
-    if attempt.proof.examined < _WEDGED_AFTER:
-        return False
-    points = len(attempt.proof.proved.x)
-    spans = boxes.spans(prover.problem.box, attempt.proof.open.corners[pending])
-    small = int((spans.max(axis=1) < _WEDGED_SIZE * prover.problem.eps**boxes.NEARBY).sum())
-    return _MOST_WEDGED[0] + _MOST_WEDGED[1] * points < small < _WEDGED_SHARE * len(pending)
-
-
 def _sweep(prover: Prover, proof: Proof, pending: np.ndarray, affordable: int) -> Proof:
     """The newest boxes go first, which bounds the memory. For the best optimum, the lowest do."""
     effort = float(np.clip(_SWEEP_SHARE * proof.effort, *_SWEEP_EFFORT))
@@ -296,13 +279,14 @@ def _round(prover: Prover, attempt: Attempt, allowance: Allowance, capacity: int
     end = proof.effort + min(length, _ROUND_EFFORT)
     pilot = np.minimum(limits, allowance.before_runs).clip(0, [np.inf, _PILOT_EFFORT])
     known = len(proof.proved.x)
+    most_stuck = _MOST_WEDGED if prover.problem.constraint and not attempt.insisted else _MOST_STUCK
     while proof.effort < end and len(proof.proved.x) <= capacity:
         attempt, spent = attempt._replace(proof=proof), np.array([proof.examined, proof.effort])
         if not len(pending := np.flatnonzero(prover.pending(proof.open))):
             break
         if (spent > pilot).any() and not proof.examined <= _OVERRUN * attempt.forecast:
             return _with_forecast(prover, attempt, allowance)
-        if proof.stuck.size > _MOST_STUCK or _is_wedged(prover, attempt, pending):
+        if proof.stuck.size > most_stuck:
             return attempt._replace(outcome=Status.STUCK)
         # Each new point has yet to be described, for about as much.
         affordable = meter.affordable(MOST_IN_TURN**2, 1 + certificates.EVALUATIONS)
@@ -353,6 +337,8 @@ def advance(
             fault := audit.against_survey(problem, statement, rows, survey)
         ):
             return attempt.withdrawn(problem.box, fault)
+        if not attempt.proof.examined:
+            attempt = attempt._replace(proof=attempt.proof._replace(open=Pile.covering(problem)))
         prover = _prover(problem, goal, survey, points, lowest, statement, attempt.has_best)
         attempt = attempt._replace(proof=_with_remainder(prover, attempt.proof))
         if not clears:

@@ -26,6 +26,8 @@ _FEW = 16
 _SMALL = 1e-3
 _CUTTABLE = 32
 """Rounding units of x."""
+_MARGIN = 4
+"""Rounding units of a bound."""
 _TOUCHING = 0.01
 """Of a small box. Boxes of no width that are this near are merged too."""
 
@@ -97,6 +99,17 @@ def outward(boxes: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return np.where(np.sign(boxes - ends) == np.sign(ways), np.nextafter(ends, ways), ends)
 
 
+def with_margin(problem: Problem) -> np.ndarray:
+    """The corners of all that a proof covers. A bound such as π is rounded, so a point on it may lie just outside.
+
+    An optimum that a wall holds needs no margin.
+    """
+    box = problem.box
+    corners = np.stack([box.lower, box.upper])
+    wider = corners + np.array([[-1], [1]]) * _MARGIN * np.spacing(np.abs(corners)) * (corners != 0)
+    return box.clip(wider) if problem.walls_hold else wider.astype(corners.dtype)
+
+
 def scaling(box: Box) -> dict[str, Any]:
     """The fields of a `Search` that say how sides are measured, and how far they can be cut."""
     precision, has_zero = np.finfo(box.lower.dtype), (box.lower <= 0) & (box.upper >= 0)
@@ -104,7 +117,8 @@ def scaling(box: Box) -> dict[str, Any]:
         "walls": box.walls,
         "side": np.where(box.has_core, ZOOM_MARGIN, box.width),
         "knee": box.has_core * box.core * box.width,
-        "finest": float(precision.eps) * box.core * box.width * has_zero,
+        # The kernel works in float64, and near zero float32 is fine enough to follow it.
+        "finest": np.finfo(float).eps * box.core * box.width * has_zero,
         "resolution": _CUTTABLE * float(precision.eps),
         "huge": _OVERFLOWED * float(precision.max),
         "ceiling": np.inf,

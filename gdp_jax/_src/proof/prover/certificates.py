@@ -48,11 +48,11 @@ class Certificates(NamedTuple):
         return cls(x, x.astype(float), np.stack([x, x], axis=1), np.empty(0, int), np.empty(0))
 
 
-def effort(statement: Statement, candidates: int) -> float:
-    """That of an attempt on so many."""
-    return _CALL_EFFORT + candidates * (
-        3 * statement.curvature.cost + _ENTRY_EFFORT * statement.dimension**2
-    )
+def effort(statement: Statement, explained: np.ndarray) -> float:
+    """That of an attempt with this outcome. Under constraints, one that fails has tried a linear program."""
+    each = 3 * statement.curvature.cost + _ENTRY_EFFORT * statement.dimension**2
+    programs = min((~explained).sum(), _MOST_CORNERS) * bool(statement.constraints)
+    return _CALL_EFFORT * (1 + programs) + len(explained) * each
 
 
 class _System(NamedTuple):
@@ -229,7 +229,7 @@ def _of_firm(
         error[:, :d],
         (axes.signs < 0).sum(axis=1) - free[:, d:].sum(axis=1),
     )
-    is_inside = boxes.meet(boxes.around(x, error), outer)
+    is_inside = boxes.meet(boxes.around(x, error), boxes.with_margin(problem))
     if problem.walls_hold:
         is_convex = (index == 0) & ~free[:, d:].any(axis=1)
         explained &= _walls_agree(problem, region, found, free[:, :d], is_convex) & is_inside
@@ -249,7 +249,7 @@ def certify(
 ) -> tuple[np.ndarray, Certificates]:
     """Which boxes are explained, each by the one point in a region that holds it, and those points.
 
-    A point that is infeasible, or outside the search's box by more than its error, explains a box and is left out.
+    A point that is infeasible, or outside the search's box by more than its error and the margin, explains a box and is left out.
     """
     weights, explained = (
         _Multipliers.of(problem, statement, candidates),

@@ -145,8 +145,8 @@ def assess(space: Space, goal: Goal, proof: Proof, points: Points) -> Standing:
         dropped = ~_among(proof.proved.x, points.x)
         if space.symmetry:
             dropped &= locate(space, points, proof.proved.x, proof.proved.error / box.width) < 0
-        extra = [near[goal.wants(points) & ~unique], box.clip(proof.proved.region[dropped])]
-        unresolved = boxes.cover(box, np.concatenate([left.corners, *extra]))
+        extra = [near[goal.wants(points) & ~unique], proof.proved.region[dropped]]
+        unresolved = boxes.cover(box, box.clip(np.concatenate([left.corners, *extra])))
     else:
         unresolved = np.array([[box.lower, box.upper]])
     is_near = boxes.are_few_and_small(unresolved, boxes.scales(box, unresolved))

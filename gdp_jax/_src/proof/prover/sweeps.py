@@ -50,6 +50,13 @@ class Pile(NamedTuple):
         """The search's own box."""
         return cls(np.array([[box.lower, box.upper]]), np.full(1, floor), np.full(1, surprise))
 
+    @classmethod
+    def covering(cls, problem: Problem, floor: float = -np.inf, surprise: float = np.inf) -> "Pile":
+        """The same, with the margin that rounding gives its faces."""
+        return cls.whole(problem.box, floor, surprise)._replace(
+            corners=boxes.with_margin(problem)[None]
+        )
+
 
 class Proof(NamedTuple):
     """Every wanted point is in an open box, in one that is stuck, or among those proved."""
@@ -193,6 +200,11 @@ class Prover:
             explained &= ~boxes.within(candidates, region)
         return explained, take(new, ~is_repeat & ~clashes)
 
+    def _is_wedged(self, candidates: np.ndarray) -> np.ndarray:
+        """Which have had their last chance. Where boundaries touch or repeat each other, boxes multiply as they shrink."""
+        longest = boxes.spans(self.problem.box, candidates).max(axis=1)
+        return (longest < self.problem.tolerances.distinct) & bool(self.problem.constraint)
+
     def sweep(
         self, proof: Proof, chosen: np.ndarray, quota: float = np.inf, most: int = 1
     ) -> Proof:
@@ -204,8 +216,9 @@ class Prover:
         fate = np.where(fate == CANDIDATE, OPEN, np.where(fate == LAST_CANDIDATE, STUCK, fate))
         if len(rows) and self.strength is not None:
             explained, new = self._certify(proof, pile.corners[rows])
+            fate[rows[self._is_wedged(pile.corners[rows])]] = STUCK
             fate[rows[explained]], proved = -1, stack_rows([proved, new])
-            effort += certificates.effort(self.statement, len(rows))
+            effort += certificates.effort(self.statement, explained)
         return Proof(
             stack_rows([take(proof.open, waits), take(pile, fate == OPEN)]),
             stack_rows([proof.stuck, take(pile, fate == STUCK)]),

@@ -11,7 +11,7 @@ from gdp_jax._src.model.problem import Problem
 from gdp_jax._src.points.catalogue import clusters, jumps
 from gdp_jax._src.points.catalogue.goals import Goal
 from gdp_jax._src.points.solvers.runs import FINE_RADIUS, FRESH_RADIUS, Starts, nearest
-from gdp_jax._src.points.survey.survey import Survey
+from gdp_jax._src.points.survey.survey import Survey, underflow
 from gdp_jax._src.points.verification.points import Points
 from gdp_jax._src.proof.prover import boxes
 from gdp_jax._src.search.default.state import SearchState
@@ -61,7 +61,9 @@ class BoxExplorer:
             left = take(left, (gaps > _BY_A_DEGENERATE_POINT * error).any(axis=1))
         if proof.examined and left.size and problem.has_cheap_hessians:
             chosen = left.corners[random.integers(left.size, size=len(x[::2]))]
-            x[::2] = box.clip(random.uniform(chosen[:, 0], chosen[:, 1]))
+            places = random.uniform(chosen[:, 0], chosen[:, 1])
+            # A side that has closed in on zero stands for zero itself, and numbers beside it underflow.
+            x[::2] = box.clip(np.where(np.abs(places) < underflow(problem), 0, places))
             radius[::2] = boxes.widths(box, chosen).max(axis=1).clip(problem.eps, FRESH_RADIUS)
         return self.goal.aim(random, x, radius)
 

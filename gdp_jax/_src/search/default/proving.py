@@ -122,13 +122,17 @@ def withdrawn(task: Task[Options], state: SearchState, reason: str) -> SearchSta
 
 
 def revived(task: Task[Options], before: SearchState, after: SearchState) -> SearchState:
-    """The state `after` some runs. If they have found a better optimum, a proof that gave way gets another try.
+    """The state `after` some runs, with a proof that can use what they have found.
 
-    After the refinement it waits, as the best may fall many more times.
+    The first runs give the scales of tiny and of degenerate points, so stuck boxes are opened again. A better
+    optimum gives another try to a proof that gave way; after the refinement it waits, as the best may fall often.
     """
-    attempt = after.attempt
+    attempt, proof = after.attempt, after.attempt.proof
     old, new = (each.catalogue.points.value.min(initial=np.inf) for each in (before, after))
-    gave_way = attempt.outcome == Status.TOO_COSTLY and attempt.proof.examined
+    if proof.stuck.size and not before.rounds and attempt.outcome != Status.TOO_COSTLY:
+        proof = proof._replace(open=proof.left, stuck=take(proof.stuck, slice(0)))
+        return after._replace(attempt=attempt._replace(proof=proof, outcome=Status.GOING))
+    gave_way = attempt.outcome == Status.TOO_COSTLY and proof.examined
     if not (gave_way and task.goal.improves(new + task.goal.gap(new), old)):
         return after
     outcome = Status.WAITING if before.refined else Status.GOING

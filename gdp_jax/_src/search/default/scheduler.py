@@ -63,13 +63,13 @@ def decide(seen: Outlook) -> Step | Ending:
     """The next round, or why there is none."""
     is_proving = seen.proof in (Status.GOING, Status.WAITING) and seen.end_of_runs != Ending.FULL
     owes_refinement = seen.must_refine and not seen.has_refined
-    if seen.is_closed and (seen.end_of_budget or not owes_refinement):
-        return Ending.SATURATED
-    if seen.end_of_budget and (is_proving or not seen.end_of_runs):
-        return seen.end_of_budget
     # Only runs can tell what a stuck box holds, and the proof must then set that aside.
-    needs_runs = seen.proof == Status.WAITING or (seen.has_stuck_boxes and not seen.has_explored)
-    if is_proving and (seen.end_of_runs or not needs_runs):
+    owes_runs = seen.has_stuck_boxes and not seen.has_explored
+    if seen.is_closed and not owes_runs and (seen.end_of_budget or not owes_refinement):
+        return Ending.SATURATED
+    if seen.end_of_budget:
+        return seen.end_of_budget if is_proving else seen.end_of_runs or seen.end_of_budget
+    if is_proving and (seen.end_of_runs or not (owes_runs or seen.proof == Status.WAITING)):
         return Step.PROVE
     if seen.end_of_runs and not seen.is_closed:
         return seen.end_of_runs
