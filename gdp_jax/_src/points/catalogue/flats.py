@@ -142,7 +142,7 @@ def _lies_on_a_line(problem: Problem, survey: Survey, goal: Goal, one: Points, k
 
 def _with_crossings(problem: Problem, survey: Survey, goal: Goal, points: Points) -> Points:
     """Runs come back to a point where continua cross, as to an isolated one. A way along them tells."""
-    continua, is_spare = take(points, ~points.isolated), np.zeros(points.size, bool)
+    continua = take(points, ~points.isolated)
     for row in np.flatnonzero(points.isolated & (points.nullity > 0) & bool(continua.size)):
         one = take(points, [row])
         kin = take(continua, kinship(problem, survey, continua, one)[0])
@@ -151,9 +151,7 @@ def _with_crossings(problem: Problem, survey: Survey, goal: Goal, points: Points
             or _lies_on_a_line(problem, survey, goal, one, kin)
         ):
             points = points._replace(isolated=put(points.isolated, row, False))
-            # With no more flat directions than they have, it is only one more place on them.
-            is_spare[row] = (kin.nullity >= one.nullity).sum() >= _REPRESENTATIVES
-    return take(points, ~is_spare)
+    return points
 
 
 def _farthest(problem: Problem, known: Rows, x: Rows, among: PerRowBools) -> list[int]:

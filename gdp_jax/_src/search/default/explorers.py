@@ -55,12 +55,15 @@ class BoxExplorer:
             state.catalogue.points,
         )
         x = self.goal.fresh(box, random, count)
-        radius, left = np.full(count, FRESH_RADIUS), proof.left
+        radius, left = np.full(count, FRESH_RADIUS), proof.left.corners
         for place, error in zip(*take((points.x, points.radius), points.nullity > 0), strict=True):
-            gaps = np.abs(boxes.centres(left.corners) - place) / box.width
-            left = take(left, (gaps > _BY_A_DEGENERATE_POINT * error).any(axis=1))
-        if proof.examined and left.size and problem.has_cheap_hessians:
-            chosen = left.corners[random.integers(left.size, size=len(x[::2]))]
+            gaps = np.abs(boxes.centres(left) - place) / box.width
+            left = left[(gaps > _BY_A_DEGENERATE_POINT * error).any(axis=1)]
+        if proof.examined and len(left) and problem.has_cheap_hessians:
+            # Where a proof got stuck it leaves a heap of tiny boxes, which count as one.
+            is_tiny = boxes.spans(box, left).max(axis=1) < problem.eps**boxes.NEARBY
+            left = np.concatenate([left[~is_tiny], boxes.cover(box, left[is_tiny])])
+            chosen = left[random.integers(len(left), size=len(x[::2]))]
             places = random.uniform(chosen[:, 0], chosen[:, 1])
             # A side that has closed in on zero stands for zero itself, and numbers beside it underflow.
             x[::2] = box.clip(np.where(np.abs(places) < underflow(problem), 0, places))
