@@ -15,7 +15,7 @@ from gdp_jax._src.front.files import load
 from gdp_jax._src.front.numpyro_models import NumPyroModel, from_numpyro
 from gdp_jax._src.model.implicit import follow
 from gdp_jax._src.model.problem.foreign import from_numpy
-from gdp_jax._src.search.default.find import find, maximize, minimize, roots
+from gdp_jax._src.search.default.find import find, least_squares, maximize, minimize, roots
 from gdp_jax._src.search.driver.options import Options
 from gdp_jax._src.search.results.result import Result
 
@@ -41,6 +41,7 @@ __all__ = [
     "gp",
     "infer",
     "intervals",
+    "least_squares",
     "load",
     "maximize",
     "minimize",

@@ -17,6 +17,7 @@ from experiments.problems import scalar
 from experiments.soundness import false_proofs
 from gdp_jax._src.front import cli
 from gdp_jax._src.proof.prover import attempt, boxes, sweeps
+from gdp_jax._src.proof.prover.forecasts import Forecast
 from gdp_jax._src.search.default import scheduler
 from helpers import assert_same, interrupt_at, interrupted, mostly_slow
 
@@ -207,7 +208,7 @@ def test_a_forecast_that_was_far_too_low_is_caught_early(monkeypatch):
 
     def too_low_at_first(prover, *rest):
         efforts.append(prover.problem.meter.totals()[0])
-        return np.ones(2) if len(efforts) == 1 else true(prover, *rest)
+        return Forecast(np.ones(2)) if len(efforts) == 1 else true(prover, *rest)
 
     monkeypatch.setattr(attempt, "forecast", too_low_at_first)
     monkeypatch.setattr(scheduler, "_PROOF_SECONDS", 0.05)

@@ -1,10 +1,12 @@
 """f as the solvers see it: its derivatives over a block of points, compiled once."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from gdp_jax._src.base.hardware import Hardware
 from gdp_jax._src.base.numerics import power_of_two
@@ -49,7 +51,7 @@ class Derivatives(NamedTuple):
     value: EitherScalar
     gradient: EitherVector
     hessian: EitherMatrix = None
-    """None if only the first order was asked for."""
+    """If only the first order was asked for, it is None, unless the evaluator gives a model."""
     normal: EitherMatrix = None
     """On a manifold, the projection onto the directions in which x may not move; else None."""
     multipliers: EitherVector = None
@@ -68,17 +70,23 @@ def rows_of_a_call(dimension: int, order: int) -> int:
 class Evaluator(Compilations):
     """The derivatives of an objective in a plain box. `geometry/` projects them onto a manifold."""
 
-    def __init__(self, objective: Objective) -> None:
+    def __init__(self, objective: Objective, gives_model: bool = False) -> None:
+        """If it `gives_model`, the objective's model of the Hessian comes with the first order."""
         super().__init__()
+        self.gives_model = gives_model
         self.objective, self.calls_python = objective, objective.calls_python
-        self.costs = {1: objective.gradient_cost, 2: objective.cost}
+        columns = 1 + objective.has_model * len(objective.free) // 2
+        self.costs = {1: min(columns * objective.gradient_cost, objective.cost), 2: objective.cost}
         """The numbers that one evaluation computes, for each order."""
 
     def evaluate(self, frame: Frame, query: Query, order: int = 2) -> Derivatives:
         """The derivatives up to `order` at one place."""
-        parts = (self.objective.derivatives if order == 2 else self.objective.gradient)(
-            frame, query.x
-        )
+        objective = self.objective
+        if order == 2:
+            parts: Sequence[Array] = objective.derivatives(frame, query.x)
+        else:
+            parts = objective.first_order(frame, objective.raw_first_order(frame, query.x))
+            parts = parts[: 2 + self.gives_model]
         return Derivatives(query.x, *(query.sign * part for part in parts))
 
     def lane_bytes(self, order: int) -> int:

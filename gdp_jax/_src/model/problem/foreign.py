@@ -42,14 +42,14 @@ def from_numpy(
     jac: Function | bool | None = None,
     hess: Function | None = None,
 ) -> NumpyFunction:
-    """Let `find`, `minimize`, `maximize` and `roots` search a cheap function that is not written in JAX.
+    """Let `find`, `minimize`, `maximize`, `roots` and `least_squares` search a cheap function that is not written in JAX.
 
     It is called up to millions of times, and only inside the box. Nothing can be proved of it.
 
     Args:
         f: `f(x, *args)`, with x made of NumPy arrays shaped like the bounds.
         jac: Its gradient, called in the same way, or True if f returns `(value, gradient)`.
-            For `roots` it is the Jacobian, a matrix with one row for each equation.
+            For `roots` and `least_squares` it is the Jacobian, a matrix with one row for each equation or residual.
         hess: Its Hessian. Derivatives that are not given are taken by differences.
 
     Returns:
@@ -197,10 +197,10 @@ class Bridge:
         return moves
 
     def _on_host(
-        self, method: Callable[[np.ndarray], Numbers], order: int
+        self, method: Callable[[np.ndarray], Numbers], shape: tuple[int, ...]
     ) -> Callable[[jax.Array], jax.Array]:
         """A method as a JAX function."""
-        shape, dtype = (len(self._box.full_lower),) * order, self._box.lower.dtype
+        dtype = self._box.lower.dtype
 
         @functools.lru_cache(_REMEMBERED)
         def remembered(key: bytes) -> Numbers:
@@ -236,7 +236,8 @@ class Bridge:
         """The function of x, shaped like the bounds, with two custom derivatives."""
         methods = self.value, self.gradient, self.hessian
         value, gradient, hessian = (
-            self._on_host(method, order) for order, method in enumerate(methods)
+            self._on_host(method, self._box.full_lower.shape * order)
+            for order, method in enumerate(methods)
         )
         first, second = jax.custom_jvp(value), jax.custom_jvp(gradient)
         first.defjvp(lambda x, dx: (first(*x), second(*x) @ dx[0]))

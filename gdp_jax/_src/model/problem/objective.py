@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from gdp_jax._src.base.hardware import Hardware
-from gdp_jax._src.base.numerics import computed_once
+from gdp_jax._src.base.numerics import A, computed_once
 from gdp_jax._src.base.parallel import RowMap
 from gdp_jax._src.base.shapes import (
     EitherMatrix,
@@ -32,7 +32,7 @@ from gdp_jax._src.model.problem.tracing import scalar
 from gdp_jax._src.model.programs import inspection
 from gdp_jax._src.model.programs.forgetting import forget_bodies
 from gdp_jax._src.model.programs.lifting import Lifted
-from gdp_jax._src.model.programs.program import Overrides, Program, bind, run
+from gdp_jax._src.model.programs.program import Program, bind, run
 from gdp_jax._src.model.programs.reading import read
 
 T = TypeVar("T")
@@ -42,6 +42,8 @@ _LARGE_GRADIENT = 10_000
 """Above this cost, a CPU makes a Hessian faster column by column than all at once."""
 _PASSES, _OVERHEAD, _PER_COORDINATE, _PER_ENTRY = 4, 300, 60, 30
 """Costs in numbers computed: a gradient is this many values, and a step adds the rest round it."""
+_LONG_LOOP, _SOLVER_TURNS = 300, 16
+"""A program of more steps that has a `while_loop` is taken for an adaptive solver's, and for this many times as costly as another."""
 _STORED = dict.fromkeys(("sin", "cos"), lambda step, x: computed_once(bind(step, x)))
 """XLA takes these for cheap, and would compute them again for each entry of a Hessian."""
 
@@ -147,6 +149,19 @@ def with_hessian(gradient: Function, mode: str) -> Function:
     return derivatives
 
 
+def by_differences(gradients: Callable[[A], Sequence[A]], frame: Frame, x: A) -> tuple[A, A, A]:
+    """The value, the gradient and its derivative by x, from the first two at rows of places. It works on NumPy and JAX arrays.
+
+    The places lie on both sides of x, and one side will do where f is undefined on the other.
+    """
+    xp, steps = x.__array_namespace__(), frame.tolerances.difference_step * frame.width / 8
+    values, slopes = gradients(xp.vstack([x, x + xp.diag(steps), x - xp.diag(steps)]))
+    ahead, behind = xp.split(slopes[1:] - slopes[0], 2)
+    ahead = xp.where(xp.isfinite(ahead), ahead, -behind)
+    behind = xp.where(xp.isfinite(behind), behind, -ahead)
+    return values[0], slopes[0], (ahead - behind).T / (2 * steps)
+
+
 class Derived:
     """A function of a frame and a point, traced to a final program."""
 
@@ -237,6 +252,8 @@ class Objective(Compilations):
     flat = staticmethod(scalar)
     """The user's function on a flat vector, with a check of what it returns."""
     bridge_type = Bridge
+    has_model = False
+    """Whether its first order comes with a model of the Hessian."""
     choices: tuple[tuple[str, str], ...] = (
         ("reverse", "forward"),
         ("reverse", "reverse"),
@@ -251,6 +268,7 @@ class Objective(Compilations):
     ) -> None:
         super().__init__()
         self.rules, self.free, self.lifted = program.rules, box.free, Lifted(program)
+        self.output_size = jaxpr.out_avals[0].size
         self.fixed = program.fixed
         """The program's slots that do not depend on x."""
         self.eps, self.narrow_type = inspection.precision(jaxpr.jaxpr, box.lower.dtype)
@@ -261,13 +279,17 @@ class Objective(Compilations):
         self.blank: Frame = jax.eval_shape(shapes)
         """A frame of shapes, for tracing."""
         self._value = Derived(self.unopened, self.blank)
-        self.has_open_loop = any(step.name == "while" for step in self._value.program.block.walk())
+        names = [step.name for step in self._value.program.block.walk()]
+        self.has_open_loop = "while" in names
+        self.has_solver = self.has_open_loop and len(names) > _LONG_LOOP
+        """Whether f seems to run an adaptive solver, whose steps vary greatly in number from place to place."""
+        turns = _SOLVER_TURNS if self.has_solver else 1
         self.calls_python = self._value.program.calls_python
-        self.value_cost = self._value.cost
+        self.value_cost = turns * self._value.cost
         self.gradient_cost = _PASSES * self.value_cost + _PER_COORDINATE * d + _OVERHEAD
         self.modes, self.highest = self._differentiate()
         self.has_hessian = self.modes[1] != "differences"
-        cost = self.highest.cost * (1 if self.has_hessian else 2 * d + 1)
+        cost = turns * self.highest.cost * (1 if self.has_hessian else 2 * d + 1)
         self.cost = (
             cost + d**3 // 8 + _PER_ENTRY * d**2 + _OVERHEAD + (bridge.cost if bridge else 0)
         )
@@ -307,18 +329,28 @@ class Objective(Compilations):
     def _gradient(self) -> Derived:
         return self._gradient_by(self.modes[0])
 
-    def _evaluate(
-        self, lifted: Lifted, frame: Frame, x: Array, overrides: Overrides | None = None
-    ) -> Array:
-        return frame.sign * lifted(frame.data, x, self.free, frame.full, overrides)
+    def _evaluate(self, lifted: Lifted, frame: Frame, x: Array) -> Array:
+        return frame.sign * self.of_output(lifted(frame.data, x, self.free, frame.full))
 
-    def unopened(self, frame: Frame, x: Array, overrides: Overrides | None = None) -> Array:
+    def of_output(self, output: T) -> T:
+        """f, from what the user's function returns: a JAX array, or nodes of a proof's tape."""
+        return output
+
+    def unopened(self, frame: Frame, x: Array) -> Array:
         """`sign * f` with its custom derivatives in place, for `Derived` to differentiate."""
-        return self._evaluate(self.lifted, frame, x, overrides)
+        return self._evaluate(self.lifted, frame, x)
 
     def value(self, frame: Frame, x: Array) -> Array:
         """`sign * f` at the free coordinates x."""
         return self._value(frame, x)[0]
+
+    def raw_first_order(self, frame: Frame, x: EitherVector) -> tuple[Array, ...]:
+        """The value and the gradient, or what they are made from, in the units of x itself."""
+        return self._gradient(frame, x)
+
+    def first_order(self, frame: Frame, raw: Sequence[A]) -> tuple[A, ...]:
+        """From those: the value, the gradient, and any model of the Hessian that comes with them. It works on NumPy and JAX arrays."""
+        return raw[0], raw[1] * frame.width
 
     def gradient(self, frame: Frame, x: Array) -> tuple[Array, Array]:
         """The value and the gradient."""
@@ -336,14 +368,7 @@ class Objective(Compilations):
         return (self.highest if self.has_hessian else self._differences)(frame, x)
 
     def _differences(self, frame: Frame, x: Array) -> tuple[Array, ...]:
-        """A Hessian from gradients on both sides, or on one where f is undefined on the other."""
-        steps = jnp.cbrt(frame.eps) * frame.width / 8
-        around = jnp.vstack([x, x + jnp.diag(steps), x - jnp.diag(steps)])
-        values, slopes = jax.vmap(self._gradient, (None, 0))(frame, around)
-        ahead, behind = jnp.split(slopes[1:] - slopes[0], 2)
-        ahead = jnp.where(jnp.isfinite(ahead), ahead, -behind)
-        behind = jnp.where(jnp.isfinite(behind), behind, -ahead)
-        return values[0], slopes[0], (ahead - behind).T / (2 * steps)
+        return by_differences(jax.vmap(functools.partial(self._gradient, frame)), frame, x)
 
     def checked(self, function: Function) -> Derived:
         """Some custom derivatives trace in a mode that they do not support, and fail only later."""
@@ -394,12 +419,15 @@ class Objective(Compilations):
         pairs = zip(program.rules, self.rules, strict=True)
         return all(new.params is old.params for new, old in pairs)
 
+    def _highest_of(self, lifted: Lifted) -> Function:
+        """What `highest` would be traced from, for another program of this form."""
+        return self._highest(functools.partial(self._evaluate, lifted), self.modes)
+
     def has_same_rules(self, program: Program) -> bool:
         """Whether they compute what ours do."""
         # They are new Python functions, which may have captured anything: trace them to see.
-        value = functools.partial(self._evaluate, Lifted(program))
         try:
-            derived = Derived(self._highest(value, self.modes), self.blank)
+            derived = Derived(self._highest_of(Lifted(program)), self.blank)
         except Exception:  # A new objective will find the modes that work.
             return False
         return derived.program.signature == self.highest.program.signature
@@ -413,8 +441,8 @@ def prepare(
     jaxpr: Jaxpr, program: Program, box: Box, sort: type[Objective] = Objective
 ) -> Objective:
     """The objective for a program, compiled before if possible."""
-    form = (
-        sort.field,
+    form: Hashable = (
+        sort.__name__,
         program.form,
         box.free.tobytes(),
         len(program.rules),

@@ -17,6 +17,7 @@ from gdp_jax._src.base.parallel import Team
 from gdp_jax._src.base.parallel.packing import Packing
 from gdp_jax._src.base.shapes import Arguments, Function, Key, Point
 from gdp_jax._src.base.tolerances import Tolerances
+from gdp_jax._src.model.problem import apart
 from gdp_jax._src.model.problem.box import Box
 from gdp_jax._src.model.problem.evaluator import Derivatives, Evaluator, Query
 from gdp_jax._src.model.problem.fields import Field
@@ -171,7 +172,7 @@ class Problem:
     def has_cheap_hessians(self) -> bool:
         """Whether to take the Hessian wherever f is evaluated. If not, gradients do what they can."""
         is_costly = self.dimension >= _MANY_COLUMNS and self.objective.cost > _COSTLY_HESSIAN
-        return self.dimension <= _LARGE_DIMENSION and not is_costly
+        return self.dimension <= _LARGE_DIMENSION and not (is_costly or self.runs_apart)
 
     def threads(self, evaluations: float, order: int, more: float = 0) -> int:
         """The workers that so many evaluations repay, if each comes with `more` numbers to compute."""
@@ -207,14 +208,27 @@ class Problem:
     def derivatives(self, x: np.ndarray, order: int = 2) -> Derivatives:
         """All that is known of f at points along the last axis, in box units and in float64."""
         query = Query.at(self.real(x).reshape(-1, self.dimension).T, self.rests)
-        kernel, packing = self.evaluator.compiled(self.frame, order)
         self.meter.charge(count := len(query.sign), order)
-        table = kernel(self.frame, Packing.of(query).pack(query).T, self.threads(count, order))
+        if self.runs_apart:
+            found = self.answers_apart(query, order, self.threads(count, order))
+        else:
+            kernel, packing = self.evaluator.compiled(self.frame, order)
+            table = kernel(self.frame, Packing.of(query).pack(query).T, self.threads(count, order))
+            found = packing.unpack(table.T)
         self.raise_failure()
         return jax.tree.map(
             lambda a: np.moveaxis(a, -1, 0).astype(float).reshape(x.shape[:-1] + a.shape[:-1]),
-            packing.unpack(table.T),
+            found,
         )
+
+    @property
+    def runs_apart(self) -> bool:
+        """Whether f is evaluated at one place at a time."""
+        return self.objective.has_solver and self.hardware.is_host and not self.space.on_manifold
+
+    def answers_apart(self, query: Query, order: int, threads: int = 1) -> Derivatives:
+        """Those of such an f. In them and in the query, the last axis holds the places."""
+        return apart.answers(self.evaluator, self.frame, query, order, threads, self.meter.is_late)
 
     def evaluate(self, x: np.ndarray, order: int = 2) -> tuple[np.ndarray, ...]:
         """The values and the derivatives up to `order` (1 or 2), as from `derivatives`."""
@@ -222,7 +236,14 @@ class Problem:
 
     def gradients(self, x: np.ndarray) -> tuple[np.ndarray, ...]:
         """The values and the gradients. Cheap Hessians come too, so that f is compiled once."""
-        return self.evaluate(x, 1 + self.has_cheap_hessians)[:2]
+        return self.evaluate(x)[:2] if self.has_cheap_hessians else self.with_model().evaluate(x, 1)
+
+    def with_model(self) -> "Problem":
+        """The problem whose first order comes with a model of the Hessian, if it has one."""
+        if not self.objective.has_model or self.space.on_manifold:
+            return self
+        make = functools.partial(Evaluator, self.objective, gives_model=True)
+        return dataclasses.replace(self, evaluator=self.objective.keep((Evaluator, "model"), make))
 
     def gradients_together(self, x: np.ndarray) -> tuple[np.ndarray, ...]:
         """The same at rows that all ranks hold."""

@@ -18,7 +18,7 @@ from gdp_jax._src.model.problem.fields import EQUATIONS
 from gdp_jax._src.model.problem.foreign import STEPS, Bridge, NumpyFunction
 from gdp_jax._src.model.problem.objective import Frame, Objective
 from gdp_jax._src.model.programs.lifting import Lifted
-from gdp_jax._src.model.programs.program import Overrides, Program
+from gdp_jax._src.model.programs.program import Program
 
 
 def _is_sequence(node: Point) -> bool:
@@ -97,7 +97,11 @@ class SystemBridge(Bridge):
         return self._call(self._jac, x, len(x) ** 2).reshape(len(x), len(x))
 
     def in_jax(self) -> Callable[[Point], Point]:
-        value, jacobian = self._on_host(self.value, 1), self._on_host(self.hessian, 2)
+        size = len(self._box.full_lower)
+        value, jacobian = (
+            self._on_host(self.value, (size,)),
+            self._on_host(self.hessian, (size, size)),
+        )
         field = jax.custom_jvp(value)
         field.defjvp(lambda x, dx: (field(*x), jacobian(*x) @ dx[0]))
         return lambda x: self._box.layout.unflatten(field(ravel_pytree(x)[0]))
@@ -113,11 +117,9 @@ class System(Objective):
     def frame(self, program: Program, box: Box, sign: int) -> Frame:
         return super().frame(program, box, sign)._replace(scales=np.ones_like(box.lower))
 
-    def _evaluate(
-        self, lifted: Lifted, frame: Frame, x: Array, overrides: Overrides | None = None
-    ) -> Array:
+    def _evaluate(self, lifted: Lifted, frame: Frame, x: Array) -> Array:
         assert frame.scales is not None
-        every = lifted(frame.data, x, self.free, frame.full, overrides)
+        every = lifted(frame.data, x, self.free, frame.full)
         own = every if len(every) == len(x) else jnp.stack([every[int(i)] for i in self.free])
         return frame.scales * own
 

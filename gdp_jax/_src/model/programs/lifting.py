@@ -9,7 +9,7 @@ import numpy as np
 
 from gdp_jax._src.base.shapes import Numbers
 from gdp_jax._src.model.programs.fixing import Fixed
-from gdp_jax._src.model.programs.program import Block, Overrides, Program, run, slots_read
+from gdp_jax._src.model.programs.program import Block, Program, run, slots_read
 
 
 class _Packing:
@@ -83,11 +83,11 @@ class Lifted:
         x: jax.Array,
         free: np.ndarray,
         full: Numbers,
-        overrides: Overrides | None = None,
     ) -> jax.Array:
         """The output where the coordinates `free` are x, and the rest are those of `full`."""
+        overrides = None
         if len(free) < len(full):
             whole, is_free = jnp.asarray(full).at[free].set(x), np.isin(np.arange(len(full)), free)
-            fixed = Fixed(whole, is_free, full, self.fixed, overrides or {})
+            fixed = Fixed(whole, is_free, full, self.fixed, {})
             x, overrides = fixed.x, fixed.overrides
         return run(self.rest, self._data.unpack(data), (x,), overrides)[0]

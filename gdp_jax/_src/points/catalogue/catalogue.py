@@ -8,6 +8,7 @@ from gdp_jax._src.base.numerics import ROUNDINGS, stack_rows, take
 from gdp_jax._src.base.shapes import PerRow, PerRowBools, Rows
 from gdp_jax._src.model.problem import Box, Problem
 from gdp_jax._src.points.catalogue import flats
+from gdp_jax._src.points.catalogue.descents import can_descend, descend
 from gdp_jax._src.points.catalogue.goals import Goal
 from gdp_jax._src.points.catalogue.matching import apart, distinct, locate, merge
 from gdp_jax._src.points.catalogue.second_looks import with_closer_looks
@@ -16,10 +17,15 @@ from gdp_jax._src.points.survey.survey import Survey
 from gdp_jax._src.points.verification import examine
 from gdp_jax._src.points.verification.examine import Findings, Verdict
 from gdp_jax._src.points.verification.points import Points
+from gdp_jax._src.points.verification.probes import pattern
 
 STEPPING_STONES = 2_000
 """The most regular points of other kinds that are kept."""
 _KEPT_UNCONFIRMED = 64
+_WAYS_OUT, _NUDGE, _STEPS_OUT = 4, 1e-3, 100
+"""Descents from round a rough place: their number, how far off they start, and their most steps."""
+_TRIED_AT_ONCE, _BUDGET_PARTS = 8, 4
+"""If none of so many such places can be ruled out, the rest are not tried."""
 
 
 class Unconfirmed(NamedTuple):
@@ -104,6 +110,14 @@ def without(problem: Problem, catalogue: Catalogue, is_false: PerRowBools) -> Ca
     return _note(problem, catalogue._replace(points=kept), ends, np.maximum(false.hits, 1))
 
 
+def with_places_of(problem: Problem, catalogue: Catalogue, later: Catalogue) -> Catalogue:
+    """The catalogue with what a `later` one has seen, as ends that were not examined."""
+    x, value = stack_rows([(part.x, part.value) for part in (later.points, later.unconfirmed)])
+    ends = Unconfirmed(x, value, np.full(len(x), Verdict.SLOPED))
+    ends = take(ends, ~_is_answered(problem, catalogue.points, x))
+    return _note(problem, catalogue, ends, np.zeros(len(ends.x)))
+
+
 def _sort_out(problem: Problem, goal: Goal, found: Findings) -> tuple[PerRowBools, PerRowBools]:
     """Which findings are points as they stand, and which must be explored all round."""
     regular, unclear = found.verdict == Verdict.REGULAR, found.verdict == Verdict.SINGULAR
@@ -114,6 +128,27 @@ def _sort_out(problem: Problem, goal: Goal, found: Findings) -> tuple[PerRowBool
         touches = problem.team.spread(problem.derivatives, found.points.x[rows]).is_active
         on_face[rows] |= touches[:, problem.space.equations :].any(axis=1)
     return regular & is_low, (unclear & is_low) | ((unclear | regular) & on_face & ~is_low)
+
+
+def _leads_to_points(problem: Problem, points: Points, failed: Findings) -> PerRowBools:
+    """Which rough places are no optima, as descents from all round them end at listed ones. Rounding makes such places of a removable 0/0."""
+    is_rough = np.isin(failed.verdict, [Verdict.ROUGH, Verdict.UNSETTLED])
+    is_left, rows = np.zeros(len(is_rough), bool), np.flatnonzero(is_rough)
+    if not (can_descend(problem) and points.size) or problem.runs_apart:
+        return is_left
+    box, ways, size = problem.box, pattern(_WAYS_OUT, problem.dimension), _TRIED_AT_ONCE
+    while count := problem.meter.affordable(
+        min(len(rows), size), _BUDGET_PARTS * _WAYS_OUT * _STEPS_OUT
+    ):
+        (some, rows), size = np.split(rows, [count]), 8 * size
+        x = failed.points.x[some, None]
+        starts = x + _NUDGE * ways * box.own_scale(x) * box.width
+        ends = descend(problem, starts.reshape(-1, box.dimension), _STEPS_OUT, radius=_NUDGE)
+        twins = locate(problem.space, points, ends.x, problem.tolerances.coarse * box.zoom(ends.x))
+        is_left[some] = (twins >= 0).reshape(count, -1).all(axis=1)
+        if not is_left[some].any():
+            break
+    return is_left
 
 
 def _enter(
@@ -136,6 +171,7 @@ def _enter(
         is_other = (failed.points.nullity == 0) & ((index < least) | (index > most))
         failed = take(failed, ~(is_other & (failed.verdict == Verdict.UNSETTLED)))
     failed = take(failed, ~_is_answered(problem, points, failed.points.x))
+    failed = take(failed, ~_leads_to_points(problem, points, failed))
     unconfirmed = Unconfirmed(failed.points.x, failed.points.value, failed.verdict)
     return _note(problem, catalogue._replace(points=points), unconfirmed, failed.points.hits)
 

@@ -1,6 +1,6 @@
 """A few runs of Newton's method in NumPy. They need f's own derivatives, and nothing else to be compiled.
 
-They audit a proof, with which they share no code, and give a proof of the best optimum a value to beat.
+They audit a proof, with which they share no code.
 """
 
 from typing import NamedTuple
@@ -16,16 +16,10 @@ from gdp_jax._src.points.survey.survey import Survey
 from gdp_jax._src.points.verification.models import Models
 from gdp_jax._src.points.verification.probes import LocalScaling
 
+STEPS, _STRAGGLERS = 12, 1 / 3
+"""An audit needs only most of its runs to arrive, so it does not wait for this share of them."""
 _WIDEST_RADIUS, _GROWTH, _SHRINKAGE = 0.5, 2, 4
 """A trust radius grows after a step that is taken, and shrinks after one that is not."""
-
-
-class Pace(NamedTuple):
-    """When runs are stopped."""
-
-    steps: int
-    stragglers: float
-    """The share of them that is not waited for."""
 
 
 class _Sight(NamedTuple):
@@ -60,7 +54,7 @@ def _is_wanted(goal: Goal, index: PerRow) -> PerRowBools:
 
 
 @np.errstate(all="ignore")
-def scout(problem: Problem, survey: Survey, goal: Goal, starts: Rows, pace: Pace) -> Ends:
+def scout(problem: Problem, survey: Survey, goal: Goal, starts: Rows) -> Ends:
     """The runs that converge to a point of a wanted index are `promising`."""
     # The last step needs no check, as it leaves the square of its length.
     box, converged = problem.box, problem.tolerances.distinct
@@ -69,10 +63,10 @@ def scout(problem: Problem, survey: Survey, goal: Goal, starts: Rows, pace: Pace
         return problem.team.spread(lambda rows: _look(problem, survey, rows), box.clip(x))
 
     here, radius = look(starts), np.full(len(starts), FRESH_RADIUS)
-    for _ in range(pace.steps - 1):
+    for _ in range(STEPS - 1):
         length = np.minimum(np.abs(here.moves).max(axis=1), radius)
         rows = np.flatnonzero((length > converged) & np.isfinite(here.value))
-        if len(rows) <= pace.stragglers * len(starts):
+        if len(rows) <= _STRAGGLERS * len(starts):
             break
         old, reach = take(here, rows), radius[rows, None]
         new = look(old.x + np.matvec(old.axes, np.clip(old.moves, -reach, reach)))

@@ -112,8 +112,8 @@ def repays_fusing(problem: Problem, order: int, numbers: int) -> bool:
 
     On the host's own CPU, that is once the search has lost as much time to calls as it would to compiling.
     """
-    if not Hardware.current().is_host:
-        return True
+    if problem.runs_apart or not Hardware.current().is_host:
+        return not problem.runs_apart
     lost = _CALL / rows_of_a_call(problem.dimension, order) + _COPY * numbers
     evaluations = problem.meter.local[order] - (problem.meter.local[2] if order == 1 else 0)
     return bool(lost > _WORTH_SAVING * problem.cost(order) and lost * evaluations > _FUSING)
@@ -147,8 +147,12 @@ class HostLoop:
         self._states, self._ended = Packing.of(whole), Packing.of(query).size
         self._table = np.ascontiguousarray(self._states.pack(whole).T)
         self._history = [(np.arange(0), self._table[:0])] if is_recorded else None
-        rows, self._answers = problem.evaluator.compiled(problem.frame, order)
-        self._f = rows.calls.on_first_device()
+        self._f: Executable | None = None
+        if problem.runs_apart:
+            self._answers = Packing.of(problem.answers_apart(take(query, np.s_[..., :0]), order))
+        else:
+            rows, self._answers = problem.evaluator.compiled(problem.frame, order)
+            self._f = rows.calls.on_first_device()
         effort = _effort(problem, order, self._states.size, is_brief)
         self._lanes, self._room = _lanes(d, order, effort), rows_of_a_call(d, order)
         step = _compiled_step(stepper, common, self._states, self._answers, self._lanes, effort)
@@ -161,10 +165,8 @@ class HostLoop:
         """Each compiled function, with arguments of the shapes that it takes."""
         table, size = np.zeros((self._room, self._states.size), self._table.dtype), np.int32(0)
         answers = np.zeros((self._room, self._answers.size), table.dtype)
-        return [
-            (self._step, self._shared, ((table, answers), size)),
-            (self._f, self._problem.frame, (table[:, : self._ended], size)),
-        ]
+        of_f = [(self._f, self._problem.frame, (table[:, : self._ended], size))] if self._f else []
+        return [(self._step, self._shared, ((table, answers), size)), *of_f]
 
     def compile_ahead(self) -> None:
         """Let a spare core compile the step."""
@@ -178,11 +180,15 @@ class HostLoop:
         return runs, self._states.unpack(rows.T)[-1]
 
     def _answers_to(self, table: np.ndarray, runs: PerRow, answer: Answerer | None) -> EitherMatrix:
-        if answer is None:
-            return self._f.one(self._problem.frame, (table[:, : self._ended], np.int32(len(runs))))
-        given = answer(runs, table[: len(runs), : self._problem.dimension])
-        packed = self._answers.pack(jax.tree.map(lambda a: np.moveaxis(a, 0, -1), given))
-        return np.resize(packed.T, (self._room, self._answers.size))
+        problem, size = self._problem, len(runs)
+        if answer:
+            given = answer(runs, table[:size, : problem.dimension])
+            given = jax.tree.map(lambda a: np.moveaxis(a, 0, -1), given)
+        elif self._f:
+            return self._f.one(problem.frame, (table[:, : self._ended], np.int32(size)))
+        else:
+            given = problem.answers_apart(self._states.unpack(table[:size].T)[0], self._order)
+        return np.resize(self._answers.pack(given).T, (self._room, self._answers.size))
 
     def _work(
         self,

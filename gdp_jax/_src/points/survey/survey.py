@@ -10,7 +10,8 @@ from gdp_jax._src.model.problem import Box, Problem
 from gdp_jax._src.model.problem.problem import Undefined
 from gdp_jax._src.points.survey import consistency
 
-_SIZES = (256, 16_384)
+_SIZES, _SIZES_APART = (256, 16_384), (64, 1_024)
+"""The second of each is tried if the first shows nothing. An adaptive solver gets fewer."""
 _FACE_SAMPLES = 4
 _SINGULAR = 10
 """Towards a singular face the curvature grows at least this much between two small distances."""
@@ -163,7 +164,7 @@ def _singular_faces(problem: Problem) -> np.ndarray:
 def run_survey(problem: Problem, given: np.ndarray) -> Survey:
     """Evaluate f over the box and at the `given` points. Raises if it is defined at none."""
     problem = problem.without_contact()
-    for size in _SIZES:
+    for size in _SIZES_APART if problem.runs_apart else _SIZES:
         size = max(problem.meter.affordable(size, _BUDGET_PARTS), 1)
         x = np.concatenate([scatter(problem.box, problem.random("survey", size), size), given])
         x = x[: max(problem.meter.affordable(len(x), 2), 1)]

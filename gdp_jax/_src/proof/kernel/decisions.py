@@ -65,6 +65,8 @@ def _range(code: int, state: int, out: Reals) -> tuple[float, float, int]:
     if code == op.SHIFT:  # Any constant will do, and this one keeps exponentials from overflowing.
         shift = b if abs(b) < INF and state < VOID else 0.0
         return shift, shift, SMOOTH
+    if code == op.LIMITED:  # They can fail to meet only where a is NaN throughout.
+        return (most(a, c), least(b, d), state) if a <= d and c <= b else (a, b, state)
     if code == op.MAXIMUM:
         return most(a, c), most(b, d), state
     if code == op.ABSOLUTE:
@@ -77,7 +79,7 @@ def _line(code: int, out: Reals) -> None:
     """max(a, b) is b + max(a - b, 0), and |a| is max(a, -a). Each lies from its chord down to its corner."""
     out[BY_FIRST] = out[BY_SECOND] = out[AT_FIRST] = out[AT_SECOND] = out[VALUE] = 0.0
     out[ERROR] = INF if code < op.HELD or code == op.SHIFT or code == op.UNKNOWN else 0.0
-    if code == op.HELD:
+    if code == op.HELD or code == op.LIMITED:
         out[BY_FIRST] = 1.0
     if code != op.MAXIMUM and code != op.ABSOLUTE:
         return
@@ -107,6 +109,6 @@ def rule(task: int, code: int, state: int, memo: Reals, out: Reals) -> int:
         out[0] = most(out[0], low) if out[3] < low else out[0]
         out[2] = most(out[2], low) if out[1] < low else out[2]
         out[1], out[3] = least(out[1], high), least(out[3], high)
-    elif code == op.HELD:
+    elif code == op.HELD or code == op.LIMITED:
         out[0], out[1] = most(out[0], low), least(out[1], high)
     return state

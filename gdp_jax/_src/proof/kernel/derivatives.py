@@ -6,6 +6,7 @@ Reference: Griewank and Walther, Evaluating Derivatives (2008).
 """
 
 from gdp_jax._src.proof.kernel.graph import ONE, UNBRANCHED, ZERO, ball
+from gdp_jax._src.proof.kernel.limits import with_limit
 from gdp_jax._src.proof.kernel.native import compiled, most
 from gdp_jax._src.proof.kernel.records import Graph
 from gdp_jax._src.proof.kernel.simplifying import add, apply, replay
@@ -29,6 +30,8 @@ def _tangent(g: Graph, i: int) -> int:
     t, u = g.tangents[a], g.tangents[b]
     if t == ZERO and u == ZERO:
         return ZERO
+    if code == op.LIMITED:
+        return t
     if code == op.PAIR or code == op.UNKNOWN or code == op.TABLE or code == op.SEAM:
         return apply(g, code, a if code == op.TABLE or code == op.SEAM else t, u)
     if code == op.MAXIMUM:
@@ -57,13 +60,18 @@ def rewrite(g: Graph) -> int:
     if not g.size:
         for value in (0.0, 1.0, -1.0):
             ball(g, 0, 0, 0, value, 0.0)
-        replay(g, 0, g.raw_size)
+        for i in range(g.raw_size):
+            replay(g, i, i + 1)
+            if i < g.own_size and (g.raw_code[i] == op.PRODUCT or g.raw_code[i] == op.DIVIDE):
+                g.images[i] = with_limit(g, g.images[i])
         return 0
     end, d, tangents = mark_needed(g), g.variables, g.tangents
     if g.count == 1 and g.traits[g.given[0]] & UNBRANCHED:
         tangents[g.given[0]] = ONE
         for i in range(end - 1, 0, -1):
-            if g.code[i] > op.VARIABLE:
+            if g.code[i] == op.LIMITED:
+                tangents[g.first[i]] = add(g, tangents[g.first[i]], tangents[i])
+            elif g.code[i] > op.VARIABLE:
                 a, b = g.first[i], g.second[i]
                 tangents[a] = add(g, tangents[a], _chained(g, i, a, b, tangents[i]))
                 tangents[b] = add(g, tangents[b], _chained(g, i, b, a, tangents[i]))

@@ -98,6 +98,7 @@ def node(g: Graph, code: int, a: int, b: int) -> int:
         traits |= UNBRANCHED | TOTAL * (code <= op.FINITE or code == op.SHIFT)
     elif op.TABLE <= code <= op.MAXIMUM or code == op.UNKNOWN:
         traits &= ~UNBRANCHED
+    traits = g.traits[a] if code == op.LIMITED else traits
     g.bits[i], g.traits[i] = -1 if bits > _MOST_BITS else bits, traits
     return i
 

@@ -98,6 +98,7 @@ def ask_rule(w: Work, task: int, i: int) -> int:
     if code <= op.EQUAL:  # An infinite constant is no NaN.
         first = SMOOTH if a < flat.constants and first == PARTIAL else first
         second = SMOOTH if b < flat.constants and second == PARTIAL else second
+    second = SMOOTH if code == op.LIMITED else second
     rule = w.curves if code >= op.FIRST_CURVE else w.decisions
     return call_rule(rule, task, code, most(first, second), at(w.memo, 4 * i), out)
 

@@ -51,6 +51,10 @@ class Record:
         return self._slots.view(kind)[self._places[name]].item()
 
 
+MOST_FACTORS = 24
+"""Of a quotient in which a removable 0/0 is sought."""
+
+
 class Graph(Record):
     """Nodes of which no two are alike, while they are simplified and differentiated."""
 
@@ -72,8 +76,12 @@ class Graph(Record):
     curves: int
     """The addresses of the two rules, which fold constants, or 0 if there is nothing for one to fold."""
     scratch: Reals
+    factors: Ints
+    """Room for `limits`."""
 
     raw_size: int
+    own_size: int
+    """Its nodes but for those of the `pieces`."""
     raw_code: Ints
     raw_first: Ints
     raw_second: Ints

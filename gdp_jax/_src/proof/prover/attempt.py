@@ -246,10 +246,11 @@ def _with_forecast(prover: Prover, attempt: Attempt, allowance: Allowance) -> At
     for strength in dict.fromkeys([attempt.strength, *prover.statement.choices]):
         if more[1] > _WORTH_A_CHOICE:
             trial = dataclasses.replace(prover, strength=strength)
-            if (other := forecast(trial, proof.open, sample, (most[0], min(most[1], more[1]))))[
-                1
-            ] < more[1]:
-                attempt, more = attempt._replace(strength=strength), other
+            other = forecast(trial, proof.open, sample, (most[0], min(most[1], more[1])))
+            if other.more[1] < more[1]:
+                attempt, more = attempt._replace(strength=strength), other.more
+            if not other.has_cleared:
+                break
     attempt = attempt._replace(forecast=proof.examined + more[0])
     if (spent + more > limits).any():
         return _give_way(prover, attempt)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gdp_jax._src.proof.kernel import entries
-from gdp_jax._src.proof.kernel.records import Flat, Graph
+from gdp_jax._src.proof.kernel.records import MOST_FACTORS, Flat, Graph
 from gdp_jax._src.proof.prover.writing import Written
 from gdp_jax._src.proof.tape import operations as op
 from gdp_jax._src.proof.tape.nodes import MOST_NODES
@@ -38,6 +38,8 @@ class Builder:
             mask=buckets - 1,
             **rules_for(tape.code[: written.size]),
             scratch=np.zeros(16),
+            factors=_integers(4 * MOST_FACTORS),
+            own_size=written.size,
             raw_size=len(tape.code),
             raw_code=tape.code,
             raw_first=tape.first,

@@ -18,9 +18,6 @@ from gdp_jax._src.proof.prover.machines import Bounds, Machine, Rows, Steps
 from gdp_jax._src.proof.prover.writing import Given, Written
 from gdp_jax._src.proof.tape.operations import NoRule
 
-_LONG_LOOP = 600
-"""A program of more steps that has a `while_loop` is taken for an adaptive solver's."""
-
 
 class Strength(enum.IntEnum):
     """How much is done with each box. More takes fewer boxes, at a higher cost for each."""
@@ -28,14 +25,12 @@ class Strength(enum.IntEnum):
     NEWTON = 0
     PROGRAMS = 1
     SHAVING = 2
-    SHAVING_ALONE = 3
 
 
 _CONTRACTORS = {
     Strength.NEWTON: "propagate affine newton",
     Strength.PROGRAMS: "propagate affine newton programs",
     Strength.SHAVING: "propagate shave affine newton programs",
-    Strength.SHAVING_ALONE: "propagate shave affine newton",
 }
 
 
@@ -192,10 +187,7 @@ def statement_for(evaluator: Evaluator, frame: Frame) -> Statement:
         if latest[0].reals.tobytes() == given.reals.tobytes():
             return latest[2]
         written = None if latest[1].has_read_data else latest[1].with_data(given)
-    if (
-        objective.has_open_loop
-        and sum(1 for _ in objective.value_program.block.walk()) > _LONG_LOOP
-    ):
+    if objective.has_solver:
         raise NoRule("the loop of an adaptive solver")
     written = written or Written.of(evaluator, programs, given)
     statement = Statement(written, len(objective.free), not objective.field.order, equations)

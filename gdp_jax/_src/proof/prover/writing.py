@@ -81,6 +81,7 @@ class Written(NamedTuple):
             recorder.nodes(Lowering(recorder, slots).call(program.rest, [full])[0])
             for program, slots in zip(programs, groups, strict=True)
         )
+        f = evaluator.objective.of_output(f)
         f = own[1] * (f[free] if f.shape else f[None])
         constraints = rest[0] if rest else f[:0]
         more = recorder.write(

@@ -217,6 +217,10 @@ class Nodes:
             lambda one: np.broadcast_to(one, self.shape[:-1])
         )
 
+    def sum(self) -> "Nodes":
+        """That of a vector."""
+        return self.total()
+
     def as_lists(self) -> "Nodes":
         """The list of the entries along the last axis. Entry k is written k nodes before its head."""
         starts = np.arange(self.ids.size) % self.shape[-1] == 0

@@ -22,13 +22,13 @@ FLOOR, TRUNCATE, NEAREST, SIGN = range(20, 24)
 WHOLE, BITS_AND, BITS_OR, BITS_XOR = range(24, 28)
 # HELD is a, hidden from differentiation. SHIFT is a number near a that is the same throughout a box.
 HELD, SHIFT = range(28, 30)
-# UNKNOWN is some function of a and b.
-MAXIMUM, ABSOLUTE, UNKNOWN = range(30, 33)
+# LIMITED is a, which is known to lie within the bounds on b. UNKNOWN is some function of a and b.
+MAXIMUM, ABSOLUTE, LIMITED, UNKNOWN = range(30, 34)
 
 # Curves. The exponent or the order is the constant b. LOG_SUM is ln(eᵃ + eᵇ).
-POWER, REAL_POWER, RECIPROCAL, SQRT, CBRT, EXP, EXPM1, LOG, LOG1P, X_LOG_X = range(33, 43)
-SIN, COS, ASIN, ATAN, SINH, COSH, TANH, ASINH, ACOSH, ATANH = range(43, 53)
-LOGISTIC, SOFTPLUS, ERF, ERFC, LGAMMA, POLYGAMMA, LOG_SUM = range(53, 60)
+POWER, REAL_POWER, RECIPROCAL, SQRT, CBRT, EXP, EXPM1, LOG, LOG1P, X_LOG_X = range(34, 44)
+SIN, COS, ASIN, ATAN, SINH, COSH, TANH, ASINH, ACOSH, ATANH = range(44, 54)
+LOGISTIC, SOFTPLUS, ERF, ERFC, LGAMMA, POLYGAMMA, LOG_SUM = range(54, 61)
 
 FIRST_DECISION, FIRST_CURVE = LESS, POWER
 HIGHEST_POLYGAMMA = 8

@@ -4,10 +4,12 @@ import dataclasses
 
 from gdp_jax._src.base import checks
 from gdp_jax._src.model.problem import Objective, Problem
+from gdp_jax._src.model.problem.squares import SumOfSquares
 from gdp_jax._src.model.problem.system import System
 from gdp_jax._src.points.catalogue.goals import Goal, Optima, Roots
 from gdp_jax._src.points.survey.survey import Survey
 from gdp_jax._src.search.default.equilibria import as_equilibria
+from gdp_jax._src.search.default.errors import with_errors
 from gdp_jax._src.search.driver.question import STATIONARY_POINTS, Question
 from gdp_jax._src.search.results.result import Result
 
@@ -23,6 +25,11 @@ class LocalOptima(Question):
             return Optima(0, problem.space.dimension)
         checks.check_not_negative("within", within)
         return Optima(0, problem.space.dimension, float(within))
+
+    def answer(
+        self, problem: Problem, survey: Survey, result: Result, kind: str | int, likelihood: bool
+    ) -> Result:
+        return with_errors(problem, result) if likelihood or problem.objective.has_model else result
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +49,9 @@ class SystemRoots(Question):
         checks.check_kind(kind, problem.space.dimension, checks.ROOT_KINDS)
         return Roots("all", problem.space.dimension)
 
-    def answer(self, problem: Problem, survey: Survey, result: Result, kind: str | int) -> Result:
+    def answer(
+        self, problem: Problem, survey: Survey, result: Result, kind: str | int, likelihood: bool
+    ) -> Result:
         return as_equilibria(problem, survey, result, kind)
 
 
@@ -50,5 +59,6 @@ QUESTIONS = {
     "find": STATIONARY_POINTS,
     "minimize": LocalOptima(),
     "maximize": LocalOptima(sign=-1),
+    "least_squares": LocalOptima(sort=SumOfSquares),
     "roots": SystemRoots(),
 }

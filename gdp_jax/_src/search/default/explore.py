@@ -96,4 +96,10 @@ def explore(task: Task[Options], survey: Survey, state: SearchState) -> SearchSt
         ends = _see_through(problem, state.catalogue, ends)
     parents, room = _padded(parents[places], len(ends.x)), task.options.max_points
     catalogue = absorb(problem, survey, goal, state.catalogue, ends, parents=parents, capacity=room)
-    return record(task, state, catalogue, runs, "explore")
+    return record(
+        task,
+        state.with_ends(ends.value[: None if goal.descends else 0]),
+        catalogue,
+        runs,
+        "explore",
+    )

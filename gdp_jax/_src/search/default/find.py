@@ -1,4 +1,4 @@
-"""The calls of the default search: `find`, `minimize`, `maximize` and `roots`."""
+"""The calls of the default search: `find`, `minimize`, `maximize`, `least_squares` and `roots`."""
 
 from gdp_jax._src.base.parallel.signals import stoppable
 from gdp_jax._src.base.shapes import Arguments, Communicator, Function, Key, Point
@@ -88,6 +88,7 @@ def minimize(
     constraint: Function | None = None,
     within: float | None = None,
     inequality: Function | None = None,
+    likelihood: bool = False,
 ) -> Result:
     """Find every local minimum of f in the box, lowest first. The arguments are those of `find`.
 
@@ -97,6 +98,7 @@ def minimize(
     Args:
         within: List only the minima whose values are this near to the best. `complete` and `proved`
             then speak of those, and are reached sooner.
+        likelihood: Whether f is minus a log likelihood. The result then has `covariance` and `standard_errors`.
 
     >>> result = minimize(lambda x: x**3 - 3 * x, -3, 2)
     >>> result.x.round(6).tolist(), result.is_global
@@ -116,6 +118,7 @@ def minimize(
         constraint,
         within,
         inequality,
+        likelihood,
     )
     return search("minimize", call, options)[0]
 
@@ -136,8 +139,9 @@ def maximize(
     constraint: Function | None = None,
     within: float | None = None,
     inequality: Function | None = None,
+    likelihood: bool = False,
 ) -> Result:
-    """Find every local maximum of f in the box, highest first, as `minimize` does minima."""
+    """Find every local maximum of f in the box, highest first, as `minimize` does minima. With `likelihood`, f is a log likelihood."""
     call = Call(
         f,
         lower,
@@ -152,8 +156,59 @@ def maximize(
         constraint,
         within,
         inequality,
+        likelihood,
     )
     return search("maximize", call, options)[0]
+
+
+@stoppable
+def least_squares(
+    residuals: Function,
+    lower: Point,
+    upper: Point,
+    args: Arguments = (),
+    key: Key = 0,
+    x0: Point = None,
+    options: Options | None = None,
+    comm: Communicator = None,
+    *,
+    checkpoint: Path | None = None,
+    symmetry: Declared = None,
+    constraint: Function | None = None,
+    within: float | None = None,
+    inequality: Function | None = None,
+) -> Result:
+    """Find every local minimum of the sum of squares of `residuals(x, *args)`. The other arguments are those of `minimize`.
+
+    Args:
+        residuals: A JAX function that returns an array or a pytree, or `from_numpy` of another. One mode of
+            differentiation is enough. A complex residual counts as two real ones.
+
+    Returns:
+        What `minimize` would for the sum of squares, with `covariance` and `standard_errors`.
+
+    >>> import jax.numpy as jnp
+    >>> t, y = jnp.arange(4.0), jnp.array([2.0, 1.3, 0.7, 0.5])
+    >>> fit = least_squares(lambda p: p[0] * jnp.exp(-p[1] * t) - y, [0, 0], [10, 10], within=0)
+    >>> fit.best.x.round(2).tolist(), fit.standard_errors.round(2).tolist(), fit.is_global
+    ([2.01, 0.48], [[0.05, 0.03]], True)
+    """
+    call = Call(
+        residuals,
+        lower,
+        upper,
+        args,
+        key,
+        0,
+        x0,
+        comm,
+        checkpoint,
+        symmetry,
+        constraint,
+        within,
+        inequality,
+    )
+    return search("least_squares", call, options)[0]
 
 
 @stoppable

@@ -1,32 +1,29 @@
 """The proof's rounds in a default search, and what the result says of it."""
 
-import itertools
-
 import numpy as np
 
 from gdp_jax._src.base.numerics import put, stack_rows, take
-from gdp_jax._src.base.shapes import PerRowBools, Rows
+from gdp_jax._src.base.shapes import PerRowBools
+from gdp_jax._src.points.catalogue import scouts
 from gdp_jax._src.points.catalogue.catalogue import Catalogue, absorb, with_points, without
+from gdp_jax._src.points.catalogue.descents import can_descend
 from gdp_jax._src.points.catalogue.matching import locate
-from gdp_jax._src.points.catalogue.scouts import Pace, scout
 from gdp_jax._src.points.solvers.runs import FINE_RADIUS, RUN_COST, nearest, polish
 from gdp_jax._src.points.survey.survey import Survey
 from gdp_jax._src.points.verification import examine
 from gdp_jax._src.points.verification.points import Points
 from gdp_jax._src.proof.prover import attempt as attempts
-from gdp_jax._src.proof.prover import audit, boxes, standing
+from gdp_jax._src.proof.prover import audit, standing
 from gdp_jax._src.proof.prover.attempt import Allowance, Attempt, Status
 from gdp_jax._src.proof.prover.statement import why_not_covered
 from gdp_jax._src.proof.tape.operations import no_bound_for
+from gdp_jax._src.search.default import descending
 from gdp_jax._src.search.default.state import PROOF_STAGE, SearchState, record
+from gdp_jax._src.search.driver import effort
 from gdp_jax._src.search.driver.options import Options
 from gdp_jax._src.search.driver.task import Task
 
 WRONG_GRADIENT = "it rests on the gradient"
-_SCOUTS, _FEWEST_SCOUTS, _SCOUTING_NUMBERS = 48, 4, 2e6
-"""So many run together, or fewer if one step of them all would compute more numbers than the last."""
-_AUDITING, _DESCENDING = Pace(steps=12, stragglers=1 / 3), Pace(steps=40, stragglers=0)
-"""An audit needs only most of its runs to arrive, but a value to beat must be reached."""
 _BUDGET_PARTS = 10
 """Scouts take at most one of this many parts of what is left of a budget."""
 
@@ -144,43 +141,21 @@ def lowest_seen(survey: Survey, state: SearchState) -> float:
     return min(state.lowest, float(survey.value.min()))
 
 
-def _scouted(
-    task: Task[Options], survey: Survey, catalogue: Catalogue, starts: Rows, pace: Pace
-) -> Catalogue:
-    """The catalogue with any wanted point that scouts find, from as many of the `starts` as is cheap.
-
-    A descent that ends lower than all that is known is noted too, and later runs go on from there.
-    """
+def _scouted(task: Task[Options], survey: Survey, catalogue: Catalogue) -> Catalogue:
+    """The catalogue with any wanted point that scouts find, and that it lacks."""
     problem, goal, points = task.problem, task.goal, catalogue.points
-    cheap = max(int(_SCOUTING_NUMBERS / problem.cost(2)), _FEWEST_SCOUTS)
-    count = problem.meter.affordable(min(len(starts), cheap), _BUDGET_PARTS * pace.steps)
+    count = problem.meter.affordable(effort.few_runs(problem), _BUDGET_PARTS * scouts.STEPS)
     if not count:
         return catalogue
-    ends = scout(problem, survey, goal, starts[:count], pace)
-    ends = take(ends, np.argsort(ends.value, kind="stable"))
+    starts = np.concatenate([task.x0, problem.random("audit").permutation(survey.x)])
+    ends = scouts.scout(problem, survey, goal, starts[:count])
     errors = problem.tolerances.half_precision * problem.box.zoom(ends.x)
     is_new = ends.promising & (locate(problem.space, points, ends.x, errors) < 0)
-    is_new &= ~(ends.value > goal.ceiling(points))
-    if goal.descends and not points.size:
-        is_new[1:] = False
-    best = points.value.min(initial=np.inf)
-    is_new[0] |= goal.improves(ends.value[0] + goal.gap(ends.value[0]), best)
-    if not is_new.any():
+    if not (is_new := is_new & ~(ends.value > goal.ceiling(points))).any():
         return catalogue
     return absorb(
         problem, survey, goal, catalogue, take(ends, is_new), capacity=task.options.max_points
     )
-
-
-def _lowered(task: Task[Options], survey: Survey, state: SearchState) -> Catalogue:
-    """The catalogue after descents from the open boxes that could hold the lowest values, and from the lowest places seen."""
-    pile, ends = state.attempt.proof.open, state.catalogue.unconfirmed
-    lowest = boxes.centres(pile.corners[np.argsort(pile.floor, kind="stable")])
-    spaced = lowest[:: 1 + len(lowest) // _SCOUTS]
-    seen = np.concatenate([ends.x[:1], task.x0, survey.x[np.argsort(survey.value)]])
-    turns = itertools.chain(*zip(seen, lowest, spaced, strict=False))
-    starts = np.array(list(turns)[:_SCOUTS])
-    return _scouted(task, survey, state.catalogue, starts, _DESCENDING)
 
 
 def _adopted(
@@ -226,12 +201,11 @@ def prove(
     if attempt.proof.examined in (0, examined):
         return state._replace(totals=problem.meter.totals())
     seeks_best = task.goal.descends and attempt.outcome == Status.GOING and not attempt.has_best
-    if seeks_best and problem.has_cheap_hessians and not problem.meter.halt():
-        catalogue = _lowered(task, survey, state)
+    if seeks_best and can_descend(problem) and not problem.meter.halt():
+        catalogue = descending.lowered(task, survey, state)
     elif not (state.rounds or attempt.proof.left.size):
         # No run has been made that could contradict the proof, so its audit makes some.
-        starts = np.concatenate([task.x0, problem.random("audit").permutation(survey.x)])
-        catalogue = _scouted(task, survey, catalogue, starts[:_SCOUTS], _AUDITING)
+        catalogue = _scouted(task, survey, catalogue)
     return record(task, state, catalogue, 0, PROOF_STAGE)
 
 

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from gdp_jax._src.base.numerics import take
+from gdp_jax._src.base.numerics import stack_rows, take
 from gdp_jax._src.base.shapes import Function, Rows
 from gdp_jax._src.model.geometry import invariance
 from gdp_jax._src.model.problem import Problem
@@ -113,6 +113,28 @@ def _number(
     return NumberPosterior.beyond(known, unseen, min(1 + twice, _MOST_EVIDENCE))
 
 
+def _of_a_fit(
+    task: Task[Options], survey: Survey, state: SearchState, is_proved: bool
+) -> dict[str, np.ndarray]:
+    """The fields that only a search for optima has. A listed point is the best unless another place is plainly lower."""
+    problem, (points, ends, _, _) = task.problem, state.catalogue
+    if not task.goal.descends:
+        return {}
+    x, values = stack_rows([(part.x, part.value) for part in (points, ends, survey)])
+    margins = [task.goal.gap(value) for value in values[points.size :]]
+    row = np.argmin(values + np.append(np.zeros(points.size), margins))
+    place = problem.space.settle(x[[row]])
+    if problem.constraint and row >= points.size:  # Its value is that at a feasible place nearby.
+        place = problem.alone().without_contact().derivatives(place).x
+    finite = np.sort(state.ends[np.isfinite(state.ends)])
+    return {
+        "best_seen": np.append(problem.sign * values[row], problem.box.embed(place)).astype(
+            x.dtype
+        ),
+        "ends": problem.sign * finite[: 0 if is_proved and not state.rounds else None],
+    }
+
+
 def report(
     method: str, task: Task[Options], survey: Survey, state: SearchState, status: Ending
 ) -> tuple[Result, list[str]]:
@@ -165,6 +187,7 @@ def report(
         bound=problem.sign * task.goal.floor(floor),
         stages=state.stages,
         chains=state.chains,
+        **_of_a_fit(task, survey, state, proved),
         **geometry(problem, take(points, wanted)),
         **account(problem, problem.meter.totals()),
     )

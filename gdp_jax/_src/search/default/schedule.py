@@ -8,10 +8,11 @@ import numpy as np
 
 from gdp_jax._src.base.numerics import take
 from gdp_jax._src.base.tolerances import Tolerances
+from gdp_jax._src.points.catalogue.catalogue import with_places_of
 from gdp_jax._src.points.survey import consistency
 from gdp_jax._src.points.survey.scales import calibrated
 from gdp_jax._src.points.survey.survey import Survey, run_survey
-from gdp_jax._src.search.default import proving, refining, scheduler, topology
+from gdp_jax._src.search.default import descending, proving, refining, scheduler, topology
 from gdp_jax._src.search.default.adapters import QUESTIONS
 from gdp_jax._src.search.default.explore import explore
 from gdp_jax._src.search.default.report import report, with_advice_on_the_box
@@ -49,6 +50,8 @@ class _Turn(NamedTuple):
 def _taken(
     step: Step, task: Task[Options], survey: Survey, state: SearchState, tick: Callable[[], None]
 ) -> SearchState:
+    if step == Step.DESCEND:
+        return descending.descended(task, survey, state)
     if step == Step.PROVE:
         return proving.prove(task, survey, state, scheduler.allowance(task, state))
     if step == Step.REFINE:
@@ -56,6 +59,11 @@ def _taken(
     else:
         refining.compile_ahead(task, state)
         after = _reconciled(task, survey, explore(task, survey, state))
+    if task.problem.runs_apart and task.problem.meter.halt():
+        # Its last Hessians were left out, so its verdicts mean nothing.
+        after = after._replace(
+            catalogue=with_places_of(task.problem, state.catalogue, after.catalogue)
+        )
     return proving.revived(task, state, after)
 
 
@@ -122,5 +130,5 @@ def search(
         first, turns = _Turn(state, Step.PROVE), _turns(task, survey, state, driver.tick)
         last, _, status = driver.drive(first, turns, lambda turn: turn.state.arrays(), ending)
         result, doubts = report(method, task, *_checked(task, survey, last.state), status)
-        result = question.answer(task.problem, survey, result, call.kind)
+        result = question.answer(task.problem, survey, result, call.kind, call.likelihood)
     return with_advice_on_the_box(result, call.f), doubts

@@ -1,6 +1,6 @@
 """What a default search does next, and how its budget is shared between the proof and the runs.
 
-The proof goes first. Runs begin only where it gives way, waits, or meets a place that it cannot decide. After a
+The proof goes first, after a few descents if it needs a value to beat. Runs begin only where it gives way, waits, or meets a place that it cannot decide. After a
 first round of them the proof goes on if it can, and the refinement comes only if that leaves the answer open.
 """
 
@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gdp_jax._src.points.catalogue.descents import can_descend
 from gdp_jax._src.points.solvers.runs import RUN_COST
 from gdp_jax._src.proof.prover.attempt import Allowance, Status
 from gdp_jax._src.proof.prover.statement import why_not_covered
@@ -31,11 +32,18 @@ _CROWDED_EFFORT = (0.2, 4)
 """A crowded search for optima gets at least and at most these multiples of the runs' default effort."""
 _FEWEST_ROUNDS = 12
 """The default limit on effort ends no search sooner, however costly f is."""
+_FEWEST_DESCENTS, _LOWEST_REACHED = 16, 3
+"""The lowest value stands once there have been so many independent descents, and so many have reached it."""
+_DESCENDING_NUMBERS, _MOST_DESCENTS = 1e8, (64, 1_024)
+"""Or once one step of them all computes so many numbers, within these numbers of descents."""
+_SAME_END = 1e-5
+"""Values that differ by this share are those of one place, to the usual tolerances of a solver."""
 
 
 class Step(enum.Enum):
     """The kinds of round."""
 
+    DESCEND = enum.auto()
     PROVE = enum.auto()
     EXPLORE = enum.auto()
     REFINE = enum.auto()
@@ -57,6 +65,8 @@ class Outlook(NamedTuple):
     """Why more runs would be in vain, or past the default effort."""
     end_of_budget: Ending | None = None
     """Which of the user's budgets has no room for one more run."""
+    owes_descents: bool = False
+    """Whether optima are sought, and cheap descents may yet lower the value to beat."""
 
 
 def decide(seen: Outlook) -> Step | Ending:
@@ -69,6 +79,8 @@ def decide(seen: Outlook) -> Step | Ending:
         return Ending.SATURATED
     if seen.end_of_budget:
         return seen.end_of_budget if is_proving else seen.end_of_runs or seen.end_of_budget
+    if seen.owes_descents and not seen.has_explored:
+        return Step.DESCEND
     if is_proving and (seen.end_of_runs or not (owes_runs or seen.proof == Status.WAITING)):
         return Step.PROVE
     if seen.end_of_runs and not seen.is_closed:
@@ -101,6 +113,18 @@ def _end_of_runs(task: Task[Options], state: SearchState) -> Ending | None:
     return Ending.EFFORT if is_spent and state.rounds >= _FEWEST_ROUNDS else None
 
 
+def _owes_descents(task: Task[Options], state: SearchState) -> bool:
+    """One round; but where confirming a point costs more than many descents, rounds go on until the lowest value stands."""
+    problem, count = task.problem, len(state.ends)
+    if not (can_descend(problem) and count) or problem.has_cheap_hessians:
+        return can_descend(problem) and not count
+    reached = state.ends <= state.lowest + _SAME_END * abs(state.lowest) + task.goal.gap(
+        state.lowest
+    )
+    most = np.clip(_DESCENDING_NUMBERS / problem.cost(1), *_MOST_DESCENTS)
+    return bool(count < most and (reached.sum() < _LOWEST_REACHED or count < _FEWEST_DESCENTS))
+
+
 def outlook(task: Task[Options], state: SearchState) -> Outlook:
     """That of a search in this state."""
     options, attempt, proof = task.options, state.attempt, state.attempt.proof
@@ -118,6 +142,7 @@ def outlook(task: Task[Options], state: SearchState) -> Outlook:
         end_of_runs=_end_of_runs(task, state),
         # Whatever the survey has left of a budget is better used than not.
         end_of_budget=_end_of_budget(task) if state.stages else None,
+        owes_descents=_owes_descents(task, state),
     )
 
 

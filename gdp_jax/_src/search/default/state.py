@@ -12,9 +12,10 @@ from gdp_jax._src.search.driver.task import Task
 from gdp_jax._src.search.results import archive
 from gdp_jax._src.search.results.history import Stage, pack_stages, unpack_stages
 
-PROOF_STAGE = "prove"
-_SINCE_FORMAT_2 = ("attempt", "reconciled", "contradicted")
-"""Fields that a file of format 1 lacks, and that start afresh. So does the proof's effort, before format 5."""
+PROOF_STAGE, DESCENT_STAGE = "prove", "descend"
+_MOST_ENDS = 100_000
+_SINCE_FORMAT_2 = ("attempt", "reconciled", "contradicted", "ends")
+"""Fields that a file of format 1 lacks, and that start afresh. So do the ends and the proof's effort, before format 5."""
 
 
 _IN_CODE, _IN_FILES = "catalogue.unconfirmed.", "catalogue.doubts."
@@ -45,6 +46,8 @@ class SearchState(NamedTuple):
     """The number of points when the catalogue was last held to its topology."""
     contradicted: bool = False
     """Whether it then fell short."""
+    ends: np.ndarray = np.empty(0)
+    """In a search for optima, the value at which each run ended, in order."""
 
     @classmethod
     def open(cls, box: Box, saved: archive.Arrays | None) -> "SearchState":
@@ -63,6 +66,10 @@ class SearchState(NamedTuple):
         """Whether most points were reached only once, so that far more are likely to be left."""
         hits = self.catalogue.points.hits
         return bool(len(hits) > 3 and np.mean(hits == 1) > 0.5)
+
+    def with_ends(self, values: np.ndarray) -> "SearchState":
+        """The state with more `ends`, as far as there is room."""
+        return self._replace(ends=np.append(self.ends, values)[:_MOST_ENDS])
 
     def arrays(self) -> archive.Arrays:
         """The state as a checkpoint holds it."""
@@ -89,13 +96,16 @@ def record(
         int(task.goal.wants(catalogue.points).sum()),
         problem.box.embed(catalogue.points.x[:0]),
     )
-    # Rounds of the proof that follow each other are one stage.
-    goes_on = name == PROOF_STAGE and [stage.name for stage in state.stages[-1:]] == [name]
+    # Rounds of the proof that follow each other are one stage, with the descents that came first.
+    is_runs = name not in (PROOF_STAGE, DESCENT_STAGE)
+    goes_on = name == PROOF_STAGE and any(
+        s.name in (name, DESCENT_STAGE) for s in state.stages[-1:]
+    )
     earlier = state.stages[:-1] if goes_on else state.stages
     return state._replace(
         catalogue=catalogue,
         totals=totals,
-        rounds=state.rounds + (name != PROOF_STAGE),
+        rounds=state.rounds + is_runs,
         runs=runs,
         last_new=runs if is_new or is_lower else state.last_new,
         lowest=min(lowest, state.lowest),

@@ -20,6 +20,8 @@ _NEWTON_STEP = 10_000
 """What a step and its bookkeeping cost, however cheap f is."""
 _FIRST_ROUND, _FIRST_RUNS = 1.5e7, (32, 1024)
 """One step of each run of a first round computes about this many numbers, within these numbers of runs."""
+_FEW_NUMBERS, _FEW_RUNS = 8e6, (8, 48)
+"""The same for the runs of an audit, and for the descents that come first."""
 _LARGEST_ROUND, _MOST_RUNS = 1e8, 32_768
 """The same for the largest round, which then takes a second or so."""
 _RUNS_PER_LANE = 4
@@ -45,6 +47,11 @@ def limit(problem: Problem) -> float:
 def base_runs(problem: Problem) -> int:
     """The size of a first round of Newton runs."""
     return int(np.clip(power_of_two(_FIRST_ROUND / problem.cost(2)), *_FIRST_RUNS))
+
+
+def few_runs(problem: Problem) -> int:
+    """The runs that go together where NumPy steps them."""
+    return int(np.clip(_FEW_NUMBERS / problem.cost(1 + problem.has_cheap_hessians), *_FEW_RUNS))
 
 
 def least_round(problem: Problem) -> int:

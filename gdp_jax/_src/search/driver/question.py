@@ -28,7 +28,9 @@ class Question:
         most = problem.space.dimension + bool(problem.space.cluster_shape)
         return sort(checks.check_kind(kind, most), problem.space.dimension)
 
-    def answer(self, problem: Problem, survey: Survey, result: Result, kind: str | int) -> Result:
+    def answer(
+        self, problem: Problem, survey: Survey, result: Result, kind: str | int, likelihood: bool
+    ) -> Result:
         """The engine's result in the user's terms."""
         return result
 

@@ -57,6 +57,7 @@ class Call(NamedTuple):
     constraint: Function | None = None
     within: float | None = None
     inequality: Function | None = None
+    likelihood: bool = False
 
     def space(self, box: Box) -> Space:
         """What x ranges over."""
@@ -95,6 +96,7 @@ def _checked(
     checks.check_population(
         "particles", getattr(options, "particles", None) or 0, problem.dimension
     )
+    checks.check_type("likelihood", call.likelihood, bool)
     question.check(problem)
     problem, x0 = restricted(problem, call.args, x0, feasible_places)
     goal = question.goal(problem, call.kind, call.within)

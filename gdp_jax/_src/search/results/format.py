@@ -12,6 +12,7 @@ from gdp_jax._src.model.problem.identity import READER
 from gdp_jax._src.points.catalogue.number import NumberPosterior
 from gdp_jax._src.search.results import archive, structure
 from gdp_jax._src.search.results.dates import Calendar
+from gdp_jax._src.search.results.estimates import Errors
 from gdp_jax._src.search.results.fits import Fit
 from gdp_jax._src.search.results.history import pack_stages, unpack_stages
 
@@ -31,13 +32,15 @@ _ARRAYS = (
     "bound",
     "proved",
     "is_global",
+    "ends",
+    "best_seen",
 )
 _HEADER = (
     "method", "complete", "status", "message", "unconfirmed", "n_values", "n_gradients", "n_hessians",
 )  # fmt: skip
 _FIRST_FORMAT = dict.fromkeys(
     ("unique", "draws", "unlisted", "unresolved", "bound", "proved", "multiplicity", "order", "multipliers"), 2
-) | dict.fromkeys(("fun_error", "prominence", "prominence_error", "is_global"), 3) | dict.fromkeys(("active", "inequality_multipliers"), 4)  # fmt: skip
+) | dict.fromkeys(("fun_error", "prominence", "prominence_error", "is_global"), 3) | dict.fromkeys(("active", "inequality_multipliers"), 4) | dict.fromkeys(("ends", "best_seen"), 5)  # fmt: skip
 """The version that first had each of the arrays that version 1 lacks."""
 _NUMBER = ("support", "probability", "variance")
 
@@ -73,6 +76,7 @@ def packed(result: Any) -> tuple[dict[str, Json], archive.Arrays]:
     arrays = {name: np.asarray(getattr(result, name)) for name in _ARRAYS}
     arrays |= {f"number.{name}": getattr(result.number_posterior, name) for name in _NUMBER}
     arrays |= archive.pack("fit", result.fit) if result.fit else {}
+    arrays |= archive.pack("errors", result.errors) if result.errors else {}
     return header, arrays | pack_stages(result.stages)
 
 
@@ -89,6 +93,9 @@ def unpacked_fields(header: dict[str, Json], arrays: archive.Arrays) -> dict[str
         layout=unpacked_layout(header),
         symmetry=declarations.decode(header.get("symmetry", [])),
         calendar=Calendar(*header["calendar"]) if header.get("calendar") else None,
+        errors=archive.unpack("errors", Errors(np.empty(0), 0), arrays)
+        if "errors.covariance" in arrays
+        else None,
         fit=archive.unpack("fit", Fit.blank(), arrays) if "fit.x" in arrays else None,
     )
 

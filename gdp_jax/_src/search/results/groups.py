@@ -11,6 +11,7 @@ from gdp_jax._src.model.problem.box import Layout
 from gdp_jax._src.model.problem.identity import READER
 from gdp_jax._src.points.catalogue.number import NumberPosterior
 from gdp_jax._src.search.results.dates import Calendar
+from gdp_jax._src.search.results.estimates import Errors
 from gdp_jax._src.search.results.fits import Fit
 from gdp_jax._src.search.results.history import Stage
 
@@ -129,6 +130,18 @@ class GeometryFields:
     """(k, inequalities): the rate at which each optimum would improve if an inequality's limit rose from 0. None is negative."""
     infeasible: Callable[[np.ndarray], np.ndarray] | None = None
     """The greatest entry of any inequality, in the same way."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FitFields:
+    """What comes of `minimize`, `maximize` and `least_squares`."""
+
+    ends: np.ndarray = None  # type: ignore[assignment]
+    """The values at which runs ended, best first. It is empty if the proof needed none."""
+    best_seen: np.ndarray = None  # type: ignore[assignment]
+    """What `best` reads: f, and then the place as a flat vector."""
+    errors: Errors | None = None
+    """What `covariance` and `standard_errors` read."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)

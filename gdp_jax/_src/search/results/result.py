@@ -13,8 +13,9 @@ from gdp_jax._src.base.shapes import Point
 from gdp_jax._src.model.geometry import declarations
 from gdp_jax._src.points.catalogue.regions import Regions, credible_boxes, nearest_samples
 from gdp_jax._src.proof.prover.boxes import are_few_and_small
-from gdp_jax._src.search.results import archive, exports, groups, tables
+from gdp_jax._src.search.results import archive, estimates, exports, groups, tables
 from gdp_jax._src.search.results.drawing import draw
+from gdp_jax._src.search.results.estimates import NO_ERRORS, Best, Errors
 from gdp_jax._src.search.results.format import PER_POINT, packed, whose_proof
 
 _PLURALS = {
@@ -26,7 +27,7 @@ _PLURALS = {
     "centre": "centres",
     "degenerate": "degenerate",
 }
-_OPTIMA = {"minimize": "minimum", "maximize": "maximum"}
+_OPTIMA = {"minimize": "minimum", "maximize": "maximum", "least_squares": "minimum"}
 _RELIEF = ("fun_error", "prominence", "prominence_error")
 _SEARCHES = ("find", "roots", *_OPTIMA)
 
@@ -48,6 +49,7 @@ class Result(
     groups.ProofFields,
     groups.SearchFields,
     groups.GeometryFields,
+    groups.FitFields,
     groups.DataFields,
 ):
     """k points, best first, and an account of the search. docs/results.md explains each field."""
@@ -62,6 +64,10 @@ class Result(
             "active": np.empty((len(self), 0), bool),
             "inequality_multipliers": np.empty((len(self), 0)),
             "draws": np.empty((len(self), 0, len(self.lower))),
+            "ends": np.empty(0),
+            "best_seen": np.append(self.fun[:1], self.vectors[:1])[
+                : None if self.method in _OPTIMA else 0
+            ],
             "unlisted": np.empty((0, len(self.lower))),
             "unresolved": np.array([[self.lower, self.upper]]),
             "bound": np.inf if self.method == "maximize" else -np.inf,
@@ -83,6 +89,39 @@ class Result(
         """The name of each coordinate."""
         return self.layout.names()
 
+    @property
+    def best(self) -> Best:
+        """The best feasible place that the search saw, as `x` and `fun`, even if it could not be confirmed."""
+        if not len(self.best_seen):
+            raise ValueError(
+                f"this result of {self.method} has no best place: that takes a search for optima"
+            )
+        return Best(self.layout.unflatten(self.best_seen[1:]), float(self.best_seen[0]))
+
+    def _errors(self) -> Errors:
+        if self.errors is None:
+            raise ValueError(NO_ERRORS)
+        return self.errors
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """(k, d, d): s²(JᵀJ)⁻¹ from `least_squares`, or the inverse Hessian of a likelihood."""
+        return self._errors().covariance
+
+    @property
+    def standard_errors(self) -> np.ndarray:
+        """(k, d), in the order of `names`. One is infinite if the data do not identify it, and NaN if a bound holds it."""
+        return self._errors().standard
+
+    def summary(self, row: int = 0) -> str:
+        """A table of one optimum: its estimates, their errors, the bounds that hold, and how often it was reached."""
+        if not len(self):
+            raise ValueError(
+                "no optimum was confirmed, so there is none to summarise: see `best` and `message`"
+            )
+        check_integer("row", row, -len(self), len(self) - 1)
+        return estimates.summary(self, row % len(self))
+
     def __len__(self) -> int:
         return len(self.fun)
 
@@ -103,6 +142,7 @@ class Result(
         else:
             keep = (self.kind == kind) | (kind == "all")
         kept = {name: getattr(self, name)[keep] for name in PER_POINT}
+        kept["errors"] = self.errors and self.errors._replace(covariance=self.covariance[keep])
         return dataclasses.replace(self, **kept, is_global=self.is_global and bool(keep[:1].any()))
 
     def credible_regions(self, level: float = 0.95, stage: int = -1) -> Regions:

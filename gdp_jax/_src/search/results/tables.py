@@ -48,8 +48,12 @@ def _cells(columns: Columns) -> list[list[str]]:
 
 
 def as_text(columns: Columns) -> str:
-    """Aligned plain text."""
-    rows = _cells(columns)
+    """The head of the table as plain text."""
+    return aligned(_cells(columns))
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> str:
+    """Rows of cells, each set to the right of its column."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.rjust, row, widths)).rstrip() for row in rows)
 
