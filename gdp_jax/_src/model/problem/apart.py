@@ -20,6 +20,12 @@ def raw_first_order(objective: Objective, frame: Frame, x: np.ndarray) -> Sequen
     return jax.device_get(call.one(frame, x))
 
 
+def _is_safe_in_threads(objective: Objective, frame: Frame, x: np.ndarray) -> bool:
+    """The Hessian may batch what the gradient does not, so it is the one to ask."""
+    highest = objective.derivatives if objective.has_hessian else objective.raw_first_order
+    return _compiled(objective, highest).on_first_device().is_safe_in_threads(frame, np.array(x))
+
+
 def _at(objective: Objective, frame: Frame, order: int, x: np.ndarray) -> Sequence[np.ndarray]:
     """Derivatives in units of the box. Differences reuse the first order, so the solver is compiled once."""
     sides = jax.device_get(frame.without_data())
@@ -67,5 +73,6 @@ def answers(
                 ):
                     part[..., row] = query.sign[row] * found
 
-    in_threads([work] * max(min(threads, count), 1))
+    is_shared = min(threads, count) > 1 and _is_safe_in_threads(objective, frame, query.x[:, 0])
+    in_threads([work] * (min(threads, count) if is_shared else 1))
     return Derivatives(query.x, *parts)

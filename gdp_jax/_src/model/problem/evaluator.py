@@ -12,6 +12,7 @@ from gdp_jax._src.base.hardware import Hardware
 from gdp_jax._src.base.numerics import power_of_two
 from gdp_jax._src.base.parallel import RowMap
 from gdp_jax._src.base.parallel.packing import Packing
+from gdp_jax._src.base.parallel.workers import Effort
 from gdp_jax._src.base.shapes import EitherMatrix, EitherScalar, EitherVector, Vector
 from gdp_jax._src.model.problem.objective import Compilations, Frame, Objective
 
@@ -23,6 +24,8 @@ _LANES_FOR_SMALL_CALLS = 16
 """A solver's loop or a callback makes many small calls, which cost no more for several rows than for one."""
 CHEAP = 5_000
 """Below this cost, most of a step's time goes to the solver, and f need not be optimised hard."""
+_FEW_HESSIANS = 1e6
+"""Up to this cost, a few thousand take less time than optimising them would."""
 _CALL_NUMBERS, _MOST_ROWS = {1: 4_096, 2: 16_384}, 1_024
 """One call from the host returns about this many entries of gradients or Hessians, in at most this many rows."""
 
@@ -102,6 +105,12 @@ class Evaluator(Compilations):
             lanes = max(lanes, _LANES_FOR_SMALL_CALLS)
         return min(lanes, Hardware.current().lanes_that_fit(self.lane_bytes(order)))
 
+    def _effort(self, order: int) -> Effort:
+        """A fit takes Hessians only to confirm its optima, which does not repay optimising them."""
+        if order == 2 and self.objective.has_model and self.costs[2] < _FEW_HESSIANS:
+            return "least"
+        return "lean" if self.costs[order] < CHEAP else "usual"
+
     def compiled(self, frame: Frame, order: int) -> tuple[RowMap, Packing]:
         """`evaluate` from rows of packed queries to rows of packed derivatives, and their packing."""
         return self.keep((Query, order), lambda: self._compile(frame, order))
@@ -122,6 +131,6 @@ class Evaluator(Compilations):
             min(self.lanes(order), room or math.inf),  # type: ignore[arg-type]
             lane_bytes=self.lane_bytes(order),
             room=room,
-            effort="lean" if self.costs[order] < CHEAP else "usual",
+            effort=self._effort(order),
         )
         return kernel, packing

@@ -238,9 +238,14 @@ class Problem:
         """The values and the gradients. Cheap Hessians come too, so that f is compiled once."""
         return self.evaluate(x)[:2] if self.has_cheap_hessians else self.with_model().evaluate(x, 1)
 
+    @property
+    def is_plain_fit(self) -> bool:
+        """Whether descents take Levenberg and Marquardt's steps, which a surface does not allow."""
+        return self.objective.has_model and not self.space.on_manifold
+
     def with_model(self) -> "Problem":
         """The problem whose first order comes with a model of the Hessian, if it has one."""
-        if not self.objective.has_model or self.space.on_manifold:
+        if not self.is_plain_fit:
             return self
         make = functools.partial(Evaluator, self.objective, gives_model=True)
         return dataclasses.replace(self, evaluator=self.objective.keep((Evaluator, "model"), make))

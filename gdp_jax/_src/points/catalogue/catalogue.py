@@ -24,6 +24,8 @@ STEPPING_STONES = 2_000
 _KEPT_UNCONFIRMED = 64
 _WAYS_OUT, _NUDGE, _STEPS_OUT = 4, 1e-3, 100
 """Descents from round a rough place: their number, how far off they start, and their most steps."""
+_GONE = 10
+"""One has left if it ends this many times as far off."""
 _TRIED_AT_ONCE, _BUDGET_PARTS = 8, 4
 """If none of so many such places can be ruled out, the rest are not tried."""
 
@@ -131,7 +133,7 @@ def _sort_out(problem: Problem, goal: Goal, found: Findings) -> tuple[PerRowBool
 
 
 def _leads_to_points(problem: Problem, points: Points, failed: Findings) -> PerRowBools:
-    """Which rough places are no optima, as descents from all round them end at listed ones. Rounding makes such places of a removable 0/0."""
+    """Which rough places are no optima, as descents from all round them leave, and lead to listed ones. Rounding makes such places of a removable 0/0."""
     is_rough = np.isin(failed.verdict, [Verdict.ROUGH, Verdict.UNSETTLED])
     is_left, rows = np.zeros(len(is_rough), bool), np.flatnonzero(is_rough)
     if not (can_descend(problem) and points.size) or problem.runs_apart:
@@ -145,7 +147,9 @@ def _leads_to_points(problem: Problem, points: Points, failed: Findings) -> PerR
         starts = x + _NUDGE * ways * box.own_scale(x) * box.width
         ends = descend(problem, starts.reshape(-1, box.dimension), _STEPS_OUT, radius=_NUDGE)
         twins = locate(problem.space, points, ends.x, problem.tolerances.coarse * box.zoom(ends.x))
-        is_left[some] = (twins >= 0).reshape(count, -1).all(axis=1)
+        gone = np.abs(ends.x.reshape(starts.shape) - x) / (box.own_scale(x) * box.width)
+        stays = (gone.max(axis=2) < _GONE * _NUDGE) & np.isfinite(ends.value).reshape(count, -1)
+        is_left[some] = (twins >= 0).reshape(count, -1).any(axis=1) & ~stays.any(axis=1)
         if not is_left[some].any():
             break
     return is_left
@@ -183,6 +187,25 @@ def _note_all(
     return _note(problem, catalogue, new, np.full(count, runs))
 
 
+def _without_plateaus(
+    problem: Problem, goal: Goal, catalogue: Catalogue, found: Findings
+) -> tuple[Catalogue, Findings]:
+    """A fit has many poor plateaus, where a term has died. Exploring them would take longer than all else, so they stay in doubt."""
+    values = found.points.value
+    best = np.append(catalogue.points.value, values[found.verdict <= Verdict.SINGULAR]).min(
+        initial=np.inf
+    )
+    is_poor = examine.is_open(found) & (values > best + goal.gap(best))
+    is_poor &= locate(problem.space, catalogue.points, found.points.x) < 0
+    doubtful = take(found, is_poor)
+    doubtful = take(doubtful, ~_leads_to_points(problem, catalogue.points, doubtful))
+    poor, verdict = doubtful.points, doubtful.verdict
+    ends = Unconfirmed(
+        poor.x, poor.value, np.where(verdict == Verdict.ROUGH, verdict, Verdict.UNSETTLED)
+    )
+    return _note(problem, catalogue, ends, poor.hits), take(found, ~is_poor)
+
+
 def _examined(
     problem: Problem, survey: Survey, goal: Goal, catalogue: Catalogue, fresh: Ends
 ) -> Catalogue:
@@ -199,6 +222,8 @@ def _examined(
         return catalogue
     found = problem.team.spread(lambda x: examine.examine(problem, survey, x), fresh.x[:count])
     found = found._replace(points=found.points._replace(hits=hits[:count]))
+    if problem.is_plain_fit:
+        catalogue, found = _without_plateaus(problem, goal, catalogue, found)
     found = with_closer_looks(problem, survey, found)
     return _enter(problem, survey, goal, catalogue, found)
 

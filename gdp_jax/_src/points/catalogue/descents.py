@@ -14,7 +14,13 @@ import numpy as np
 from gdp_jax._src.base.numerics import NEVER_ZERO, ROUNDINGS, put, take
 from gdp_jax._src.base.shapes import PerRow, PerRowBools, Rows
 from gdp_jax._src.model.problem import Problem
-from gdp_jax._src.points.solvers.runs import FRESH_RADIUS, Ends
+from gdp_jax._src.points.solvers.runs import (
+    FRESH_RADIUS,
+    RUN_COST,
+    Ends,
+    Starts,
+    polish,
+)
 from gdp_jax._src.points.verification import tangents
 
 MOST_DIMENSIONS = 24
@@ -23,6 +29,7 @@ _POOR, _GOOD, _WIDEST_RADIUS = 0.25, 0.75, 1.0
 """The radius shrinks if f falls by less than the first share of what the model foretold, and grows above the second."""
 _FAR_WRONG = 10
 """A step is so if f rises by this many times the fall that was foretold."""
+_POLISHING_STEPS = 30
 _SECULAR_STEPS = 6
 """Of Newton's method, for the damping that brings a step within the radius."""
 _LANDING, _STEP_BACK = 1e-3, 0.8
@@ -50,13 +57,18 @@ def can_descend(problem: Problem) -> bool:
     return problem.walls_hold and is_small and not problem.space.cluster_shape
 
 
-def _look(problem: Problem, x: Rows) -> _Places:
-    is_exact = problem.space.on_manifold or (
-        problem.has_cheap_hessians and not problem.objective.has_model
-    )
-    found = problem.team.spread(
-        lambda rows: problem.with_model().derivatives(rows, 1 + is_exact), x
-    )
+def polished(problem: Problem, starts: Starts) -> Ends:
+    """As `runs.polish`, for starts that descents have led to."""
+    count = problem.meter.affordable(len(starts.x), RUN_COST)
+    if not (count and can_descend(problem)):
+        return polish(problem, starts)
+    steps = problem.meter.affordable(_POLISHING_STEPS, 2 * count)
+    return descend(problem, starts.x[:count], steps, radius=starts.radius[:count], is_polish=True)
+
+
+def _look(problem: Problem, x: Rows, is_exact: bool) -> _Places:
+    asked = problem if is_exact else problem.with_model()
+    found = problem.team.spread(lambda rows: asked.derivatives(rows, 1 + is_exact), x)
     is_sound = np.isfinite(found.value + found.gradient.sum(axis=1))
     hessian = None if found.hessian is None else tangents.stiffened(found)
     return _Places(
@@ -148,13 +160,18 @@ def descend(
     radius: PerRow | float = FRESH_RADIUS,
     is_fixed: np.ndarray | bool = False,
     rival: float | None = None,
+    is_polish: bool = False,
 ) -> Ends:
     """Runs of at most so many evaluations each, from starts that all ranks hold. Those that come to rest are `promising`.
 
     The coordinates that are `is_fixed` stay as they are. With the value of a `rival`, it is a race.
+    A polish uses the Hessian, and goes on to rounding.
     """
-    count, least = len(starts), problem.tolerances.half_precision
-    here, radii = _look(problem, problem.box.clip(starts)), np.full(count, radius, float)
+    count, tolerances = len(starts), problem.tolerances
+    is_exact = is_polish or problem.space.on_manifold
+    is_exact |= problem.has_cheap_hessians and not problem.objective.has_model
+    least = tolerances.half_precision if is_exact else tolerances.distinct
+    here, radii = _look(problem, problem.box.clip(starts), is_exact), np.full(count, radius, float)
     is_fixed = np.broadcast_to(is_fixed, starts.shape)
     memory = None
     if here.hessian is None:
@@ -172,17 +189,17 @@ def descend(
             earlier = here.value
         if not len(rows := np.flatnonzero(goes_on)) or problem.meter.halt():
             break
-        old = take(here, rows)
+        old, reach = take(here, rows), radii[rows]
         old = old._replace(hessian=take(memory, rows).hessian()) if memory else old
-        x, lengths[rows], fall = _steps(problem, old, radii[rows], is_fixed[rows])
-        new, rounding = _look(problem, x), ROUNDINGS * problem.eps * np.abs(old.value)
+        x, lengths[rows], fall = _steps(problem, old, reach, is_fixed[rows])
+        new, rounding = _look(problem, x, is_exact), ROUNDINGS * problem.eps * np.abs(old.value)
         share = np.where(fall > 0, (old.value - new.value) / fall, 0)
-        wider = np.clip(2 * lengths[rows], radii[rows], _WIDEST_RADIUS)
-        radii[rows] = np.select(
-            [share > _GOOD, share > _POOR], [wider, radii[rows]], lengths[rows] / 4
-        )
+        wider = np.clip(2 * lengths[rows], reach, _WIDEST_RADIUS)
+        radii[rows] = np.select([share > _GOOD, share > _POOR], [wider, reach], lengths[rows] / 4)
         is_level = (np.abs(fall) <= rounding) & (np.abs(new.value - old.value) <= rounding)
-        has_arrived[rows] = is_level | ~(lengths[rows] > least)
+        has_arrived[rows] = ~(lengths[rows] > least) | is_level & ~(
+            is_exact & (lengths[rows] < reach / 2)
+        )
         goes_on &= ~has_arrived
         if memory:
             step = (new.x - old.x) / problem.box.width
@@ -191,7 +208,9 @@ def descend(
             # A step that has gone far wrong says nothing of the curvature here.
             change[~(share > -_FAR_WRONG)] = np.nan
             memory = put(memory, rows, take(memory, rows).after(step, change))
-        is_taken = (new.value < old.value) | is_level
+        # So short a step of Newton's changes f by less than its rounding.
+        is_sure = is_exact & (lengths[rows] < tolerances.distinct) & (lengths[rows] < reach / 2)
+        is_taken = (new.value < old.value) | is_level | (is_sure & (new.value < np.inf))
         here = put(here, rows[is_taken], take(new, is_taken))
     value = np.where(np.isfinite(here.value), here.value, np.nan)
     return Ends(problem.space.settle(here.x), value, has_arrived, np.zeros(count, bool), goes_on)

@@ -20,6 +20,8 @@ def with_closer_looks(problem: Problem, survey: Survey, found: Findings) -> Find
         return found
     points = found.points
     is_blurred = (points.radius > problem.tolerances.converged * problem.box.zoom(points.x)).any(1)
+    # In a fit that is the mark of correlated parameters, not of a tiny feature.
+    is_blurred &= not problem.is_plain_fit
     rows = np.flatnonzero(examine.is_open(found) | (found.verdict == Verdict.REGULAR) & is_blurred)
     luck = problem.random("closer").random(len(rows))
     rows, size = rows[np.lexsort((luck, found.verdict[rows] != Verdict.SINGULAR))], _AT_ONCE

@@ -5,7 +5,7 @@ import numpy as np
 from gdp_jax._src.base.numerics import stack_rows, take
 from gdp_jax._src.base.shapes import PerRow, PerRowBools
 from gdp_jax._src.model.problem import Problem
-from gdp_jax._src.points.catalogue.descents import can_descend, descend
+from gdp_jax._src.points.catalogue.descents import can_descend, descend, polished
 from gdp_jax._src.points.catalogue.goals import Goal
 from gdp_jax._src.points.catalogue.matching import distinct, locate
 from gdp_jax._src.points.solvers.runs import (
@@ -20,15 +20,14 @@ from gdp_jax._src.points.verification.points import Points
 
 _REACHED = 1e-4
 """A descent comes within this share of the box of its minimum."""
-_STEPS = 200
+_STEPS = 100
 """The most of a descent in a trust region."""
 _BUDGET_SHARE, _NO_LIMIT = 0.3, 1e18
 
 
 def sifts(problem: Problem, goal: Goal) -> bool:
     """Whether all runs are descents that begin without Hessians."""
-    has_model = problem.objective.has_model and not problem.space.on_manifold
-    return goal.descends and (has_model or descends_first(problem))
+    return goal.descends and (problem.is_plain_fit or descends_first(problem))
 
 
 def _descended(
@@ -78,13 +77,13 @@ def polish_sparingly(
     new = new[np.lexsort((values[new], new >= given))]
     first, groups = distinct(problem.space, starts.x[new], _REACHED)
     leaders = np.sort(first)[: None if most is None else most + given]
-    ends = polish(problem, take(starts, new[leaders]))
+    ends = polished(problem, take(starts, new[leaders]))
     # A polish that a budget or a deadline cuts off still shows how low its descent had come.
-    polished = new[leaders][: len(ends.x)]
+    rows = new[leaders][: len(ends.x)]
     is_cut = ~(ends.value < np.inf)
     ends = ends._replace(
-        x=np.where(is_cut[:, None], starts.x[polished], ends.x),
-        value=np.where(is_cut, values[polished], ends.value),
+        x=np.where(is_cut[:, None], starts.x[rows], ends.x),
+        value=np.where(is_cut, values[rows], ends.value),
     )
     which = np.searchsorted(leaders[: len(ends.x)], first[groups])
     is_polished = which < len(ends.x)

@@ -1,14 +1,16 @@
 """The descents that come before a proof of the best optimum, and between its rounds. They give it a value to beat."""
 
 import itertools
+import math
 
 import numpy as np
 
 from gdp_jax._src.base.numerics import take
 from gdp_jax._src.base.shapes import Rows
 from gdp_jax._src.points.catalogue.catalogue import Catalogue, absorb
-from gdp_jax._src.points.catalogue.descents import descend
+from gdp_jax._src.points.catalogue.descents import descend, polished
 from gdp_jax._src.points.catalogue.matching import apart
+from gdp_jax._src.points.solvers.runs import FINE_RADIUS, Starts
 from gdp_jax._src.points.survey.survey import Survey
 from gdp_jax._src.proof.prover import boxes
 from gdp_jax._src.search.default.state import DESCENT_STAGE, SearchState, record
@@ -19,7 +21,9 @@ from gdp_jax._src.search.driver.task import Task
 _STEPS, _STEPS_IN_A_PROOF = 200, 40
 _BUDGET_PARTS = 4
 """A round takes at most one of this many parts of what is left of a budget."""
-_PARENTS, _ANOTHER_PLACE, _REDRAWN = 8, 0.02, (0.1, 0.6)
+_FRESH, _DRAWS = 0.25, 4
+"""The share of a later round's starts that are fresh, and the draws for each of the others."""
+_PARENTS, _ANOTHER_PLACE, _REDRAWN = 4, 0.02, (0.1, 0.5)
 """So many of the lowest ends, this share of the box apart, give starts. Each has a share of its coordinates in this range drawn afresh."""
 
 
@@ -32,21 +36,25 @@ def _first_starts(task: Task[Options], survey: Survey, count: int) -> Rows:
 
 
 def _later_starts(task: Task[Options], state: SearchState, count: int) -> tuple[Rows, Rows]:
-    """Fresh ones; and the lowest ends, with some coordinates drawn afresh."""
-    box, random, ends = (
-        task.problem.box,
-        task.problem.random("descend", len(state.ends)),
-        state.catalogue.unconfirmed,
+    """Fresh ones; and the lowest ends, with some coordinates drawn afresh. Each of those is the lowest of several draws."""
+    problem, ends = task.problem, state.catalogue.unconfirmed
+    random, d = problem.random("descend", len(state.ends)), problem.dimension
+    fresh = problem.box.from_unit(random.random((math.ceil(_FRESH * count), d)))
+    parents, count = (
+        ends.x[apart(problem.space, ends.x, _ANOTHER_PLACE)][:_PARENTS],
+        count - len(fresh),
     )
-    fresh, drawn = np.split(box.from_unit(random.random((count, box.dimension))), [count // 2])
-    parents = ends.x[apart(task.problem.space, ends.x, _ANOTHER_PLACE)][:_PARENTS]
-    if not len(parents):
-        return fresh, drawn
-    ranks = (len(parents) * random.random(len(drawn)) ** 2).astype(int)
-    shares = random.uniform(*_REDRAWN, (len(drawn), 1))
-    luck = random.random(drawn.shape)
-    is_drawn = (luck < shares) | (luck == luck.min(axis=1, keepdims=True))
-    return fresh, np.where(is_drawn, drawn, parents[ranks])
+    draws = problem.meter.affordable(_DRAWS, _BUDGET_PARTS * count)
+    if not (len(parents) and draws):
+        return fresh, fresh[:0]
+    luck = random.random((count, d))
+    is_drawn = (luck < random.uniform(*_REDRAWN, (count, 1))) | (
+        luck == luck.min(axis=1, keepdims=True)
+    )
+    ranks = (len(parents) * random.random(count) ** 2).astype(int)
+    x = np.where(is_drawn, problem.box.from_unit(random.random((draws, count, d))), parents[ranks])
+    values = problem.gradients_together(x.reshape(-1, d))[0].reshape(draws, count)
+    return fresh, x[np.nan_to_num(values, nan=np.inf).argmin(axis=0), np.arange(count)]
 
 
 def descended(task: Task[Options], survey: Survey, state: SearchState) -> SearchState:
@@ -67,7 +75,7 @@ def descended(task: Task[Options], survey: Survey, state: SearchState) -> Search
 def lowered(task: Task[Options], survey: Survey, state: SearchState) -> Catalogue:
     """The catalogue after descents from the lowest end, and from the open boxes that could hold the lowest values.
 
-    The best of them is confirmed, if it beats every listed optimum.
+    The best of them is confirmed, if it beats every listed optimum and Hessians are cheap.
     """
     problem, goal, catalogue, pile = (
         task.problem,
@@ -86,4 +94,8 @@ def lowered(task: Task[Options], survey: Survey, state: SearchState) -> Catalogu
     end = take(ends, np.argsort(ends.value, kind="stable")[:1])
     if not end.value[0] + goal.gap(end.value[0]) < best:
         return catalogue
+    if not (problem.has_cheap_hessians or problem.space.on_manifold):
+        end = end._replace(promising=np.zeros(1, bool))
+    elif end.promising[0] and not problem.space.on_manifold:
+        end = polished(problem, Starts.at(end.x, 0, 1, FINE_RADIUS))
     return absorb(problem, survey, goal, catalogue, end, capacity=task.options.max_points)

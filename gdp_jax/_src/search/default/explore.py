@@ -9,6 +9,7 @@ from gdp_jax._src.base.numerics import stack_rows
 from gdp_jax._src.base.shapes import PerRow
 from gdp_jax._src.model.problem import Problem
 from gdp_jax._src.points.catalogue.catalogue import Catalogue, absorb
+from gdp_jax._src.points.catalogue.descents import descend, polished
 from gdp_jax._src.points.catalogue.sifting import polish_sparingly
 from gdp_jax._src.points.solvers.runs import FINE_RADIUS, RUN_COST, Ends, Starts, polish
 from gdp_jax._src.points.survey.survey import Survey
@@ -26,6 +27,8 @@ _SIFTING_NUMBERS = 2e7
 """It has fewer if one step of them all would compute more numbers than this."""
 _FOLLOWED, _FEW_POINTS = 4, 8
 """So many runs that were cut short go on: those below the median point, once there are more than a few."""
+_STEPS_OF_A_FIT = 500
+"""The most of such a run in least squares, whose model follows a valley far better than the Hessian does."""
 _PER_FACE_RUN = 4
 """A round adds one run beside a singular face for each so many of its own."""
 
@@ -38,7 +41,12 @@ def _see_through(problem: Problem, catalogue: Catalogue, ends: Ends) -> Ends:
     cut = cut[np.unique(ends.value[cut], return_index=True)[1][:_FOLLOWED]]
     x = np.concatenate([ends.x[cut], unconfirmed.x[unconfirmed.value < best][:1]])
     kept = np.ones(len(ends.x), bool)
-    further = polish(problem, Starts.at(x, 0, 1, FINE_RADIUS), effort.longest_run(problem))
+    steps = effort.longest_run(problem)
+    if problem.is_plain_fit and len(x):
+        x = descend(problem, x, problem.meter.affordable(min(steps, _STEPS_OF_A_FIT), 2 * len(x))).x
+        further = polished(problem, Starts.at(x, 0, 1, FINE_RADIUS))
+    else:
+        further = polish(problem, Starts.at(x, 0, 1, FINE_RADIUS), steps)
     kept[cut[: len(further.x)]] = False
     return stack_rows(
         [

@@ -49,7 +49,9 @@ def _plenty_for(known: int) -> int:
 def _particles(task: Task[Options], known: int) -> int:
     """Plenty, if they cost no more than a round of runs; or none."""
     problem, options = task.problem, task.options
-    if options.refinement is False or problem.space.on_manifold:
+    # A fit's own descents find its optima sooner than particles are compiled.
+    is_needless = problem.is_plain_fit and not options.asks_for_refinement
+    if options.refinement is False or is_needless or problem.space.on_manifold:
         return 0
     cost = problem.cost(1 + problem.has_cheap_hessians) / Hardware.current().width
     least = int(np.clip(power_of_two(_MOVE_NUMBERS / cost), _FEWEST_PARTICLES, _FOR_COSTLY))

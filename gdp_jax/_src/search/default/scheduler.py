@@ -31,10 +31,10 @@ _SHARE_BEFORE_RUNS = 1 / 3
 _CROWDED_EFFORT = (0.2, 4)
 """A crowded search for optima gets at least and at most these multiples of the runs' default effort."""
 _FEWEST_ROUNDS = 12
-"""The default limit on effort ends no search sooner, however costly f is."""
+"""The default limit on effort ends no search sooner, however costly f is; and no fit in under half as many."""
 _FEWEST_DESCENTS, _LOWEST_REACHED = 16, 3
 """The lowest value stands once there have been so many independent descents, and so many have reached it."""
-_DESCENDING_NUMBERS, _MOST_DESCENTS = 1e8, (64, 1_024)
+_DESCENDING_NUMBERS, _MOST_DESCENTS = 4e7, (64, 512)
 """Or once one step of them all computes so many numbers, within these numbers of descents."""
 _SAME_END = 1e-5
 """Values that differ by this share are those of one place, to the usual tolerances of a solver."""
@@ -110,7 +110,8 @@ def _end_of_runs(task: Task[Options], state: SearchState) -> Ending | None:
     if is_crowded and best_stands and spent > _CROWDED_EFFORT[0]:
         return Ending.CROWDED
     is_spent = spent > (_CROWDED_EFFORT[1] if is_crowded else 1)
-    return Ending.EFFORT if is_spent and state.rounds >= _FEWEST_ROUNDS else None
+    fewest = _FEWEST_ROUNDS // (1 + problem.is_plain_fit)
+    return Ending.EFFORT if is_spent and state.rounds >= fewest else None
 
 
 def _owes_descents(task: Task[Options], state: SearchState) -> bool:
@@ -152,6 +153,9 @@ def allowance(task: Task[Options], state: SearchState) -> Allowance:
     if task.options.proof:
         most = np.inf, np.inf if meter.is_limited else _INSISTING_SECONDS * _EFFORT_IN_A_SECOND
     else:
-        most = _SHARE_FOR_PROOF * meter.limit, _PROOF_SECONDS * _EFFORT_IN_A_SECOND
+        most = (
+            _SHARE_FOR_PROOF * meter.limit,
+            effort.share(task.problem) * _PROOF_SECONDS * _EFFORT_IN_A_SECOND,
+        )
     before_runs = _SHARE_BEFORE_RUNS * np.array([meter.limit, seconds * _EFFORT_IN_A_SECOND])
     return Allowance(np.array(most), before_runs, until_stuck=not state.rounds)

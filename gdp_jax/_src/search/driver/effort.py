@@ -14,6 +14,8 @@ from gdp_jax._src.points.solvers.resident import pool_lanes
 
 DEFAULT_LIMIT = 1e11
 """The work after which a search with no budget of its own gives up."""
+_SHARE_FOR_SQUARES, _FIRST_RUNS_OF_A_FIT = 1 / 20, 128
+"""A fit is made many times a day, and what it lists far above its best is seldom read."""
 _MOST_SAVING = 6
 """No more is counted on, as points that are their own copies gain nothing."""
 _NEWTON_STEP = 10_000
@@ -38,15 +40,21 @@ def work(problem: Problem, totals: np.ndarray, descents: bool = False) -> float:
     return hessians * each + (gradients - hessians) * problem.cost(1)
 
 
+def share(problem: Problem) -> float:
+    """Of the default limits, those of the proof included."""
+    return _SHARE_FOR_SQUARES if problem.is_plain_fit else 1
+
+
 def limit(problem: Problem) -> float:
     """The default limit. Under a discrete symmetry one run explores for several copies at once."""
     copies = 1 if problem.space.on_manifold else problem.space.most_copies
-    return DEFAULT_LIMIT / min(copies, _MOST_SAVING)
+    return share(problem) * DEFAULT_LIMIT / min(copies, _MOST_SAVING)
 
 
 def base_runs(problem: Problem) -> int:
     """The size of a first round of Newton runs."""
-    return int(np.clip(power_of_two(_FIRST_ROUND / problem.cost(2)), *_FIRST_RUNS))
+    runs = int(np.clip(power_of_two(_FIRST_ROUND / problem.cost(2)), *_FIRST_RUNS))
+    return min(runs, _FIRST_RUNS_OF_A_FIT) if problem.is_plain_fit else runs
 
 
 def few_runs(problem: Problem) -> int:
