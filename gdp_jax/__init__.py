@@ -5,6 +5,8 @@ from gdp_jax._src.analyses.bifurcations.branches import branches
 from gdp_jax._src.analyses.bifurcations.diagram import Diagram
 from gdp_jax._src.analyses.counting.count import Count, count
 from gdp_jax._src.analyses.expensive.search import find_expensive
+from gdp_jax._src.analyses.fits.profile import profile
+from gdp_jax._src.analyses.fits.record import Profile
 from gdp_jax._src.analyses.inference.infer import infer
 from gdp_jax._src.analyses.network.connect import connect
 from gdp_jax._src.analyses.network.network import Network, Route
@@ -26,6 +28,7 @@ __all__ = [
     "NumPyroModel",
     "Options",
     "Posterior",
+    "Profile",
     "Result",
     "Route",
     "branches",
@@ -46,6 +49,7 @@ __all__ = [
     "maximize",
     "minimize",
     "paper",
+    "profile",
     "pure",
     "refinement",
     "roots",

@@ -2,6 +2,7 @@
 
 from gdp_jax._src.front.plots.history import derivative, discovery, number, regions, traces
 from gdp_jax._src.front.plots.networks import disconnectivity, paths
+from gdp_jax._src.front.plots.optima import profiles, waterfall
 from gdp_jax._src.front.plots.results import by_index, landscape
 
 __all__ = [
@@ -12,6 +13,8 @@ __all__ = [
     "landscape",
     "number",
     "paths",
+    "profiles",
     "regions",
     "traces",
+    "waterfall",
 ]

@@ -22,6 +22,7 @@ from scipy.stats import qmc
 import gdp_jax as gdp
 from experiments.benchmarks.baseline import Multistart
 from experiments.measure import arguments, row, timed
+from experiments.problems import fits
 from experiments.problems.scalar import (
     HARD,
     LARGE,
@@ -127,16 +128,12 @@ def lanes(given):
         row(name, devices, width, f"{used:.0%}", parts, figures["visits"])
 
 
-def location_and_scale(p, y):
-    return jnp.sum(p[1] + jnp.log1p(((y - p[0]) * jnp.exp(-p[1])) ** 2))
-
-
 def line(p, y):
     return jnp.sum(jnp.log1p((y - p[0] - p[1] * jnp.linspace(-1, 1, len(y))) ** 2))
 
 
 CAUCHY = {
-    "Location and scale": (location_and_scale, np.array([-10.0, -3]), np.array([10.0, 3]), 20),
+    "Location and scale": (fits.cauchy, np.array([-10.0, -3]), np.array([10.0, 3]), 20),
     "A line": (line, np.full(2, -10.0), np.full(2, 10.0), 8),
 }
 

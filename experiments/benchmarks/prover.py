@@ -6,9 +6,9 @@ For a release: mkdir FOLDER && git archive COMMIT | tar -x -C FOLDER
 The time is that of the rounds of the proof within a call, with their certificates and their forecasts.
 """
 
-import importlib
 import json
 import re
+import sys
 from typing import NamedTuple
 from unittest import mock
 
@@ -73,7 +73,11 @@ class Measured(NamedTuple):
 
 def measure(solve, repeats=3):
     """A short proof is run again, warm."""
-    attempts, rounds = importlib.import_module("gdp_jax._src.search.default.proving").attempts, []
+    # Versions keep this module in different places.
+    attempts = next(
+        module for name, module in sys.modules.items() if re.fullmatch(r"gdp_jax.*\.attempt", name)
+    )
+    rounds = []
     advance, best = attempts.advance, np.inf
 
     def watched(*given):

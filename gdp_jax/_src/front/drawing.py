@@ -3,6 +3,7 @@
 from typing import Any
 
 from gdp_jax._src.analyses.bifurcations.diagram import Diagram
+from gdp_jax._src.analyses.fits.record import Profile
 from gdp_jax._src.analyses.network.network import Network
 from gdp_jax._src.analyses.posterior.record import Posterior
 from gdp_jax._src.search.results.drawing import draw
@@ -36,3 +37,10 @@ def _diagram(diagram: Diagram, ax: Any, coordinate: int | str | None) -> Any:
     from gdp_jax._src.front.plots import diagrams
 
     return diagrams.draw(diagram, ax, coordinate)
+
+
+@draw.register
+def _profile(profile: Profile, ax: Any) -> Any:
+    from gdp_jax._src.front.plots import optima
+
+    return optima.profiles(profile, ax)

@@ -21,6 +21,7 @@ import numpy as np
 from gdp_jax._src.analyses.bifurcations.branches import branches
 from gdp_jax._src.analyses.bifurcations.diagram import Diagram, Equilibria
 from gdp_jax._src.analyses.counting.count import Count, count
+from gdp_jax._src.analyses.fits.record import Profile
 from gdp_jax._src.analyses.network.connect import connect
 from gdp_jax._src.analyses.network.exports import check_pathsample, check_xyz
 from gdp_jax._src.analyses.network.network import Network
@@ -42,14 +43,15 @@ from gdp_jax._src.model.geometry.declarations import (
 from gdp_jax._src.model.problem.problem import Undefined
 from gdp_jax._src.proof.kernel import entries
 from gdp_jax._src.proof.prover.feasibility import Infeasible
-from gdp_jax._src.search.default.find import find, maximize, minimize, roots
+from gdp_jax._src.search.default.find import find, least_squares, maximize, minimize, roots
 from gdp_jax._src.search.driver.options import Options
 from gdp_jax._src.search.results.archive import check_archive, check_export
 from gdp_jax._src.search.results.result import Result
 
-Answer = Result | Count | Network | Posterior | Diagram
+Answer = Result | Count | Network | Posterior | Profile | Diagram
 _CALLS: dict[str, Callable[..., Answer]] = {
-    call.__name__: call for call in (find, minimize, maximize, roots, count, connect, branches)
+    call.__name__.replace("_", "-"): call
+    for call in (find, minimize, maximize, least_squares, roots, count, connect, branches)
 }
 _SYMMETRIES: dict[str, Symmetry] = {
     "periodic": Periodic(),
@@ -63,6 +65,7 @@ _SHOWN = (
 )  # fmt: skip
 
 _CONTENTS = {"connect": "network", "branches": "diagram"}
+_OF_A_PROFILE = ("names", "intervals", "level", "threshold", "proved", "message")
 _OF_A_POSTERIOR = ("log_evidence", "log_evidence_error", "weights", "reliable", "message")
 
 
@@ -113,7 +116,13 @@ def _fields(answer: Answer) -> dict[str, Json]:
         return {"curves": curves} | special | account
     if isinstance(answer, Count):
         return {name: _plain(value) for name, value in dataclasses.asdict(answer).items()}
-    return {"x": _plain(answer.vectors)} | {name: _plain(getattr(answer, name)) for name in _SHOWN}
+    if isinstance(answer, Profile):
+        return {name: _plain(getattr(answer, name)) for name in _OF_A_PROFILE}
+    shown = [*_SHOWN, *("standard_errors", "covariance") * bool(answer.errors)]
+    fields = {"x": _plain(answer.vectors)} | {name: _plain(getattr(answer, name)) for name in shown}
+    if len(answer.best_seen):
+        fields["best"] = {"x": _plain(answer.best_seen[1:]), "fun": _plain(answer.best.fun)}
+    return fields
 
 
 def _bounds(given: argparse.Namespace) -> list[Point]:
@@ -140,7 +149,7 @@ def _search(given: argparse.Namespace, comm: Communicator) -> Any:
     options["dtype"] = "float32" if given.float32 else None
     keywords: dict[str, Any] = {
         name: flags[name]
-        for name in ("kind", "key", "checkpoint", "within", "interval")
+        for name in ("kind", "key", "checkpoint", "within", "interval", "likelihood")
         if name in flags
     }
     if "symmetry" in flags:
@@ -242,9 +251,11 @@ def _run(given: argparse.Namespace, comm: Communicator) -> int:
                 getattr(answer, f"to_{flag}")(path)
     if leads:
         _print(json.dumps(_fields(answer)) if given.json else answer)
+        if isinstance(answer, Result) and answer.errors and len(answer) and not given.json:
+            _print(f"\n{answer.summary()}")
         if plot:
             importlib.import_module("matplotlib").use("Agg")
-            answer.plot().figure.savefig(plot, dpi=150)
+            np.ravel(answer.plot())[0].figure.savefig(plot, dpi=150)
     return 128 + request.number if request.number else 0
 
 

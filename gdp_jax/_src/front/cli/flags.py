@@ -18,6 +18,7 @@ _LISTING = {
     "find": "list the stationary points",
     "minimize": "list the local minima, those on the boundary too",
     "maximize": "list the local maxima, those on the boundary too",
+    "least-squares": "fit: list the local minima of the sum of squares of a function's residuals",
 }
 
 
@@ -35,7 +36,9 @@ def make_parser() -> _Parser:
         "--interval", nargs=2, type=float, required=True, help="the parameter's range"
     )
     count = commands.add_parser("count", help="estimate the number of stationary points")
-    show = commands.add_parser("show", help="print a saved result, network, posterior or diagram")
+    show = commands.add_parser(
+        "show", help="print a saved result, network, posterior, profile or diagram"
+    )
     show.add_argument("result", help="a file written by --out")
     benchmark = commands.add_parser("benchmark", help="report how searches run on this hardware")
     benchmark.add_argument("--out", help="also write the report to this file")
@@ -89,6 +92,12 @@ def make_parser() -> _Parser:
     for command in listing[1:]:
         command.add_argument(
             "--within", type=float, help="list only optima this near the best value"
+        )
+    for command in listing[1:3]:
+        command.add_argument(
+            "--likelihood",
+            action="store_true",
+            help="f is minus a log likelihood, or for maximize a log likelihood: give standard errors",
         )
     for command in (*listing, roots, branches, show, connect):
         command.add_argument("--plot", help="save a picture of the points")

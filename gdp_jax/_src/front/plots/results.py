@@ -156,7 +156,7 @@ def landscape(result: Result, ax: Axes | None = None) -> Axes:
     is_signal = result.fit is not None and len(free) == 1
     ylabel = [
         *names,
-        result.fit.y_name if result.fit else "F" if result.method == "roots" else "f",
+        result.fit.y_name if result.fit else "F" if result.method == "roots" else result.quantity,
     ][1]
     ax = labelled(ax, names[0], ylabel, SIGNAL_SIZE if is_signal else None)
     across, up = [*result.vectors[:, free].T, result.fun][:2]

@@ -132,7 +132,7 @@ class _Memory(NamedTuple):
             for past, new in zip(self, (step, change), strict=False)
         ]
         kept = self._replace(stiffness=self.stiffness / np.where(curving <= 0, _SOFTENING, 1))
-        return put(kept, is_convex, take(_Memory(*pairs, stiffness), is_convex))
+        return put(kept, is_convex, take(_Memory(pairs[0], pairs[1], stiffness), is_convex))
 
     def hessian(self) -> np.ndarray:
         """BFGS's."""

@@ -147,15 +147,20 @@ def outlook(task: Task[Options], state: SearchState) -> Outlook:
     )
 
 
+def proof_limits(task: Task[Options]) -> np.ndarray:
+    """The most boxes and the most effort."""
+    meter = task.problem.meter
+    if task.options.proof:
+        return np.array(
+            [np.inf, np.inf if meter.is_limited else _INSISTING_SECONDS * _EFFORT_IN_A_SECOND]
+        )
+    seconds = effort.share(task.problem) * _PROOF_SECONDS
+    return np.array([_SHARE_FOR_PROOF * meter.limit, seconds * _EFFORT_IN_A_SECOND])
+
+
 def allowance(task: Task[Options], state: SearchState) -> Allowance:
     """What the proof may spend."""
-    meter, seconds = task.problem.meter, task.options.max_seconds or np.inf
-    if task.options.proof:
-        most = np.inf, np.inf if meter.is_limited else _INSISTING_SECONDS * _EFFORT_IN_A_SECOND
-    else:
-        most = (
-            _SHARE_FOR_PROOF * meter.limit,
-            effort.share(task.problem) * _PROOF_SECONDS * _EFFORT_IN_A_SECOND,
-        )
-    before_runs = _SHARE_BEFORE_RUNS * np.array([meter.limit, seconds * _EFFORT_IN_A_SECOND])
-    return Allowance(np.array(most), before_runs, until_stuck=not state.rounds)
+    budget = task.problem.meter.limit, (task.options.max_seconds or np.inf) * _EFFORT_IN_A_SECOND
+    return Allowance(
+        proof_limits(task), _SHARE_BEFORE_RUNS * np.array(budget), until_stuck=not state.rounds
+    )

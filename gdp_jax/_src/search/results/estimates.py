@@ -69,10 +69,9 @@ def summary(result: Any, row: int) -> Table:
             ["standard error", *("" if np.isnan(e) else f"{e:.4g}" for e in errors.standard[row])]
         )
         bounds = np.where(np.isinf(errors.standard[row]), "not identified", bounds)
-    name = "sum of squares" if errors and errors.residuals else "f"
     hits, is_best = int(result.hits[row]), row == 0 and result.is_global
     reached = f"reached by {hits:,} run{'s' * (hits > 1)}" if hits else "found by the proof"
-    head = f"Optimum {row} of {len(result):,}: {name} = {result.fun[row]:.10g}; {reached}{'; proved best' * is_best}"
+    head = f"Optimum {row} of {len(result):,}: {result.quantity} = {result.fun[row]:.10g}; {reached}{'; proved best' * is_best}"
     notes = errors.notes(row, result.names, is_free) if errors else [f"{NO_ERRORS.capitalize()}."]
     body = tables.aligned(list(zip(*columns, ["", *bounds], strict=True)))
     return Table("\n".join([head, body, *textwrap.wrap(" ".join(notes), 100)]))

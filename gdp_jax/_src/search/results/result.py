@@ -98,6 +98,15 @@ class Result(
             )
         return Best(self.layout.unflatten(self.best_seen[1:]), float(self.best_seen[0]))
 
+    @property
+    def quantity(self) -> str:
+        """What `fun` holds, in words."""
+        if self.errors is None:
+            return "|F|" if self.method == "roots" else "f"
+        return {"least_squares": "sum of squares", "maximize": "log likelihood"}.get(
+            self.method, "minus log likelihood"
+        )
+
     def _errors(self) -> Errors:
         if self.errors is None:
             raise ValueError(NO_ERRORS)

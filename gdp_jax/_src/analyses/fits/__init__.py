@@ -1,0 +1,1 @@
+"""Profile likelihoods over all the modes of a fit."""
