@@ -17,8 +17,8 @@ from gdp_jax._src.front.files import load
 from gdp_jax._src.front.numpyro_models import NumPyroModel, from_numpyro
 from gdp_jax._src.model.implicit import follow
 from gdp_jax._src.model.problem.foreign import from_numpy
-from gdp_jax._src.search.default.find import find, least_squares, maximize, minimize, roots
 from gdp_jax._src.search.driver.options import Options
+from gdp_jax._src.search.entrances.calls import find, least_squares, maximize, minimize, roots
 from gdp_jax._src.search.results.result import Result
 
 __all__ = [

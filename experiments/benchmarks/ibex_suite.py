@@ -1,6 +1,7 @@
 """IBEX's own suite, on one core, beside the times that IBEX recorded and beside SCIP if it is installed.
 
 python -m experiments.benchmarks.ibex_suite systems FOLDER   # or: optima, scip
+With --far inf, it takes only the problems that have infinite sides, and leaves those so.
 
 The folder holds Minibex files, and `results.json`: a list with each one's `file`, IBEX's `seconds`, and
 its number of `roots` or the two ends of its `optimum`. docs/benchmarks/systems.md says where they come from.
@@ -61,7 +62,9 @@ def by_scip(model, seconds):
 
 
 def main():
-    given = arguments(__doc__, part=None, folder=None, only="", seconds=30.0, repeats=1)
+    given = arguments(
+        __doc__, part=None, folder=None, only="", seconds=30.0, repeats=1, far=minibex.FAR
+    )
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     folder, ratios, closed = pathlib.Path(given.folder), [], []
     options = gdp.Options(max_seconds=given.seconds)
@@ -69,7 +72,9 @@ def main():
         path = folder / case["file"]
         if ("roots" in case) != (given.part == "systems") or not re.search(given.only, path.stem):
             continue
-        model = minibex.read(path)
+        model = minibex.read(path, given.far)
+        if given.far == np.inf and not np.isinf([model.lower, model.upper]).any():
+            continue
         if given.part == "scip":
             row(path.stem, *by_scip(model, given.seconds))
             continue
@@ -84,7 +89,7 @@ def main():
         if "roots" in case:
             closed.append(result.proved and len(result) == case["roots"])
             ratios += [found.seconds / case["seconds"]] * (case["seconds"] > 1)
-            truth = [case["roots"]]
+            truth = [f"{case['roots']}{', complete' * result.complete}"]
         else:
             closed.append(result.is_global)
             best = f"{result.fun[0]:.8g}" if len(result) else ""

@@ -4,6 +4,7 @@ python -m experiments.benchmarks.systems suite --keys 10       # counts and proo
 python -m experiments.benchmarks.systems ibex --python PATH    # times beside IBEX; that Python must have codac==1.5.7
 python -m experiments.benchmarks.systems diagrams              # published folds, Hopf points and crossings
 python -m experiments.benchmarks.systems isolas --families 100
+python -m experiments.benchmarks.systems arm                   # or: switch
 """
 
 import json
@@ -18,7 +19,7 @@ from scipy import stats
 
 import gdp_jax as gdp
 from experiments.measure import arguments, row, timed
-from experiments.problems import families
+from experiments.problems import families, networks
 from experiments.problems.equations import CASES
 
 STARTS, STEPS = 4096, 100
@@ -153,11 +154,56 @@ def isolas(given):
     )
 
 
+def arm(given):
+    found = []
+    for seed in range(given.poses):
+        target = networks.tool(np.random.default_rng(seed).uniform(-np.pi, np.pi, 6), np)
+        result, seconds = timed(gdp.roots, networks.miss, [-np.pi] * 6, [np.pi] * 6, args=(target,))
+        truth = networks.postures(target)
+        gaps = np.abs(result.x[:, None] - truth).max(axis=2).min(axis=0, initial=np.inf)
+        found.append([len(result) == len(truth) and gaps.max() < 1e-8, result.proved, seconds])
+    row("Poses", "All postures", "Proved", "First call", "Median", "Longest of the rest")
+    exact, proved, times = np.transpose(found)
+    row(
+        given.poses,
+        int(exact.sum()),
+        int(proved.sum()),
+        *(f"{t:.1f} s" for t in (times[0], np.median(times), times[1:].max())),
+    )
+
+
+def switch(_):
+    call = networks.switch, *networks.SWITCH_BOX
+    result, seconds = timed(gdp.roots, *call, args=(55.0,), constraint=networks.switch_totals)
+    row("Equilibria", result.index, f"proved: {result.proved}", f"{seconds:.1f} s")
+    diagram, seconds = timed(gdp.branches, *call, (30, 99), constraint=networks.switch_totals)
+    totals = np.array(
+        [networks.switch_curve(ratio)[0] for ratio in np.geomspace(1e-2, 1e3, 20_001)]
+    )
+    turns = totals[1:-1][np.diff(np.sign(np.diff(totals))) != 0]
+    row(
+        "Folds",
+        diagram.folds.parameter,
+        f"by a scan: {np.sort(turns)}",
+        str(diagram).splitlines()[0],
+        f"{seconds:.1f} s",
+    )
+
+
 def main():
     given = arguments(
-        __doc__, table=None, only="", keys=10, python=sys.executable, seconds=20, families=100
+        __doc__,
+        table=None,
+        only="",
+        keys=10,
+        python=sys.executable,
+        seconds=20,
+        families=100,
+        poses=20,
     )
-    {table.__name__: table for table in (suite, ibex, diagrams, isolas)}[given.table](given)
+    {table.__name__: table for table in (suite, ibex, diagrams, isolas, arm, switch)}[given.table](
+        given
+    )
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 FAR = 1e8
-"""An infinite side is cut off here."""
+"""An infinite side is by default cut off here."""
 _OPERATORS = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -70,7 +70,7 @@ class Model(NamedTuple):
         return [_value(tree, names, module) for tree in trees]
 
 
-def read(path):
+def read(path, far=FAR):
     text = " ".join(re.sub(r"//.*", "", path.read_text(encoding="latin-1")).split())
     _, *parts = re.split(r"(?i)\b(constants|variables|minimize|constraints|end)\b", text)
     parts = [re.sub(r"\] *,", "];", part) for part in parts]
@@ -92,7 +92,7 @@ def read(path):
         left, relation, right = re.split(r"([<>]?=|[<>])", line)
         left, right = (right, left) if ">" in relation else (left, right)
         rows["=" if relation == "=" else "<"].append(_tree(f"{left} - ({right})"))
-    lower, upper = np.nan_to_num(sides, posinf=FAR, neginf=-FAR).T
+    lower, upper = np.nan_to_num(sides, posinf=far, neginf=-far).T
     return Model(
         constants,
         places,

@@ -191,7 +191,7 @@ class Outcome(NamedTuple):
     fault: str = ""
 
 
-def _judged(result, disguise, points, kinds=(), best=None):
+def judged(result, disguise, points, kinds=(), best=None):
     found = disguise.u(result.vectors)
     meets = (np.abs(found[:, None] - points) <= disguise.tolerance).all(axis=2)
     faults = {
@@ -227,7 +227,7 @@ def find(known, disguise, key):
         **disguise.call,
         **_limits(known, disguise),
     )
-    return _judged(result, disguise, known.points, known.kinds)
+    return judged(result, disguise, known.points, known.kinds)
 
 
 def minimize(known, disguise, key):
@@ -240,7 +240,7 @@ def minimize(known, disguise, key):
     )
     minima = known.points[np.array(known.kinds) == "minimum"] if known.kinds else known.points
     values = np.array([float(known.f(u)) for u in minima])
-    return _judged(result, disguise, minima, best=values < values.min() + 1e-6)
+    return judged(result, disguise, minima, best=values < values.min() + 1e-6)
 
 
 def roots(known, disguise, key):
@@ -251,7 +251,7 @@ def roots(known, disguise, key):
         return field(x, shift, unit, factor) * (unit / unit.max())
 
     result = gdp.roots(rates, *disguise[3:5], key=key, **disguise.call)
-    return _judged(result, disguise, known.points, known.kinds)
+    return judged(result, disguise, known.points, known.kinds)
 
 
 FOLDED = Known(lambda u, p: p + u - u**3 / 3, 3, np.array([[1, -2 / 3], [-1, 2 / 3]]))

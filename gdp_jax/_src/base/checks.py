@@ -18,7 +18,7 @@ MAX_GP_ROWS = 8_192
 
 _PUBLIC_MODULES = ("gdp_jax", "gp", "paper", "refinement")
 KINDS = ("all", "minimum", "maximum", "saddle", "degenerate")
-ROOT_KINDS = ("all", "stable", "unstable", "saddle", "centre", "degenerate")
+ROOT_KINDS = ("all", "stable", "unstable", "saddle", "centre", "regular", "degenerate")
 
 
 def _is_integer(value: object) -> bool:

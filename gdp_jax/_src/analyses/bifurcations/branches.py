@@ -11,6 +11,7 @@ import signal
 import time
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from gdp_jax._src.analyses.bifurcations import paths
@@ -28,8 +29,11 @@ from gdp_jax._src.model.problem import Box
 from gdp_jax._src.model.problem.box import Layout
 from gdp_jax._src.model.problem.foreign import NumpyFunction
 from gdp_jax._src.model.problem.placement import placed
+from gdp_jax._src.model.problem.squares import joined
 from gdp_jax._src.model.problem.tracing import check_call
 from gdp_jax._src.search.driver.options import Options
+from gdp_jax._src.search.driver.task import Call
+from gdp_jax._src.search.entrances.conserved import conserved
 
 _SLICES = (np.arange(5) + 0.618) / 5.2
 """Without a proof, the branches must pass through all roots at these shares of the parameter's range."""
@@ -162,6 +166,31 @@ def _traced(family: Family, searches: Searches, may_prove: bool) -> Diagram:
     return _diagram(family, searches, graph, rough)
 
 
+def _within(diagram: Diagram, constraint: Function, args: Arguments, near: float) -> Diagram:
+    """The diagram without what lies off the constraint's set, as it can if that alone is kept to."""
+    layout, width = diagram.folds.layout, diagram.upper - diagram.lower
+
+    def totals(x: jax.Array, p: float) -> jax.Array:
+        return joined(constraint(layout.unflatten(x), p, *args))
+
+    def is_on(places: Equilibria) -> np.ndarray:
+        pairs = zip(map(jnp.asarray, places.vectors), places.parameter, strict=True)
+        return np.array(
+            [
+                (abs(totals(*each)) <= near * abs(jax.jacrev(totals)(*each)) @ width).all()
+                for each in pairs
+            ],
+            bool,
+        )
+
+    special = {
+        name: (places := getattr(diagram, name))[is_on(places)]
+        for name in ("folds", "hopfs", "crossings")
+    }
+    curves = [curve for curve in diagram.curves if is_on(curve[[len(curve) // 2]])[0]]
+    return dataclasses.replace(diagram, curves=curves, **special)
+
+
 @stoppable
 def branches(
     f: Function,
@@ -171,6 +200,8 @@ def branches(
     args: Arguments = (),
     key: Key = 0,
     options: Options | None = None,
+    *,
+    constraint: Function | None = None,
 ) -> Diagram:
     """Find every branch of `f(x, p, *args) = 0` in a box, with its stability as an equilibrium of dx/dt = f.
 
@@ -180,6 +211,8 @@ def branches(
         interval: The range of the parameter p, as `(low, high)`.
         args, key: As in `find`.
         options: Those of the searches for roots. All of them together keep to its budgets.
+        constraint: A JAX function of `(x, p, *args)` that dx/dt = f conserves. The branches are those on which it is
+            zero, and their stability is that within this set.
 
     Returns:
         The branches, with their folds, Hopf points and crossings.
@@ -196,8 +229,17 @@ def branches(
     checks.check_type("options", options := Options() if options is None else options, Options)
     if options.gp:
         raise ValueError("Options.gp fits the values of a scalar function, which a system lacks")
-    start, make = time.monotonic(), functools.partial(_family, f, lower, upper, interval, args)
+    start = time.monotonic()
+    if constraint is not None:
+        middle = _whole_box(Box.from_bounds(lower, upper, float), interval).from_unit(
+            np.array(0.5)
+        )[-1]
+        f = conserved(Call(f, lower, upper, (middle, *args), constraint=constraint), options).field
+    make = functools.partial(_family, f, lower, upper, interval, args)
     family = placed(Hardware.current(), options.dtype, make, lambda made: made.problem)
     with family.problem.settings(), listening(signal.SIGINT, signal.SIGTERM) as request:
         searches = Searches(family, key, options, request, start)
-        return _traced(family, searches, options.proof is not False)
+        diagram = _traced(family, searches, options.proof is not False)
+        return (
+            _within(diagram, constraint, args, family.tolerances.coarse) if constraint else diagram
+        )

@@ -28,7 +28,7 @@ from gdp_jax._src.search.driver.loop import running
 from gdp_jax._src.search.driver.options import Options, check_only
 from gdp_jax._src.search.driver.task import Call, Task, set_up
 from gdp_jax._src.search.results.estimates import NO_ERRORS
-from gdp_jax._src.search.results.result import Result
+from gdp_jax._src.search.results.result import Result, check_finite
 
 _GRID, _GRID_IF_COSTLY = (41, 3), (7, 0)
 """The places spread over a side, and the random starts at each."""
@@ -80,6 +80,7 @@ def _numbers(fit: Result, coordinates: Sequence[int | str] | int | str | None) -
 
 def _check(fit: Result) -> None:
     checks.check_type("fit", fit, Result)
+    check_finite("profile", fit)
     if fit.errors is None:
         raise ValueError(f"a profile needs a likelihood, and {NO_ERRORS}")
     if fit.multipliers.shape[1] or fit.active.shape[1]:

@@ -30,7 +30,7 @@ from gdp_jax._src.search.driver.task import Call, set_up
 from gdp_jax._src.search.results import archive
 from gdp_jax._src.search.results.assembly import account, assemble, geometry
 from gdp_jax._src.search.results.format import PER_POINT
-from gdp_jax._src.search.results.result import Result
+from gdp_jax._src.search.results.result import Result, check_finite
 
 _NEAR = 1e-4
 """The trust radius of the Newton runs that finish the paths, as a share of the box."""
@@ -40,6 +40,7 @@ _UNUSED_SAMPLES = 32
 
 def _call(f: Function, result: Result, symmetry: Declared, constraint: Function | None) -> Call:
     checks.check_type("result", result, Result)
+    check_finite("connect", result)
     if result.method not in ("find", "connect"):
         raise ValueError(
             f"connect needs the saddles that find lists, not a result of {result.method}"

@@ -23,11 +23,11 @@ from gdp_jax._src.model.problem.guessed import BoxedDensity
 from gdp_jax._src.model.problem.placement import placed
 from gdp_jax._src.points.survey.survey import scatter
 from gdp_jax._src.proof.prover.feasibility import feasible_places
-from gdp_jax._src.search.default.find import maximize
 from gdp_jax._src.search.driver.options import Options
 from gdp_jax._src.search.driver.task import Call
+from gdp_jax._src.search.entrances.calls import maximize
 from gdp_jax._src.search.results.checkpoint import check_ranks_agree, describe
-from gdp_jax._src.search.results.result import Result
+from gdp_jax._src.search.results.result import Result, check_finite
 
 _MOST_DRAWS, _MOST_MODES, _MOST_DIMENSIONS = 10_000_000, 512, 200
 _LEAST_LOG_SHARE = -25.0
@@ -59,6 +59,7 @@ def _problem(
     log_density: Function, modes: Result, args: Arguments, key: Key, team: Team
 ) -> Problem:
     checks.check_type("modes", modes, Result)
+    check_finite("sample", modes)
     if modes.method not in ("maximize", "minimize") or not len(modes) + len(modes.unlisted):
         found = f"{len(modes)} point(s) from {modes.method}"
         raise ValueError(f"modes must hold at least one maximum from gdp_jax.maximize, not {found}")

@@ -43,8 +43,8 @@ from gdp_jax._src.model.geometry.declarations import (
 from gdp_jax._src.model.problem.problem import Undefined
 from gdp_jax._src.proof.kernel import entries
 from gdp_jax._src.proof.prover.feasibility import Infeasible
-from gdp_jax._src.search.default.find import find, least_squares, maximize, minimize, roots
 from gdp_jax._src.search.driver.options import Options
+from gdp_jax._src.search.entrances.calls import find, least_squares, maximize, minimize, roots
 from gdp_jax._src.search.results.archive import check_archive, check_export
 from gdp_jax._src.search.results.result import Result
 

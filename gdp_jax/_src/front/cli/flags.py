@@ -77,7 +77,7 @@ def make_parser() -> _Parser:
             default=[],
             help="periodic, permutation, rigid, or file.py:name for any from gdp_jax.symmetry",
         )
-    for command in (*listing, connect):
+    for command in (*listing, roots, branches, connect):
         command.add_argument("--constraint", help="file.py:function, which must be zero")
     for command in (*listing, roots, branches, count, benchmark, connect):
         command.add_argument("--float32", action="store_true", help="work in float32")

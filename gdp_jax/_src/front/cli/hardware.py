@@ -11,8 +11,8 @@ from gdp_jax._src.base.hardware import Hardware, default_precision
 from gdp_jax._src.base.parallel import Team
 from gdp_jax._src.base.parallel.workers import usage
 from gdp_jax._src.base.shapes import Communicator
-from gdp_jax._src.search.default.find import find
 from gdp_jax._src.search.driver.options import Options
+from gdp_jax._src.search.entrances.calls import find
 
 
 def _waves(x: jax.Array) -> jax.Array:

@@ -21,6 +21,7 @@ _MARKS = {
     "unstable": ("^", "#F0C040"),
     "saddle": ("x", "#222222"),
     "centre": ("D", "#009E73"),
+    "regular": ("o", "#0072B2"),
     "degenerate": ("s", "#FFFFFF"),
 }
 _LEAST_SHADE = 0.04
@@ -79,7 +80,7 @@ def _backdrop(result: Result, free: np.ndarray, ax: Axes) -> None:
     values = np.ma.masked_invalid(result.landscape(vectors))
     if result.infeasible:
         _shade_infeasible(grid, result.infeasible(vectors).reshape(grid[0].shape), ax)
-    if result.method == "roots" and len(free) == 2:
+    if result.method == "roots" and len(free) == 2 and values.ndim > 1:
         _flow(grid, values.T.reshape(2, *grid[0].shape), [result.names[i] for i in free], ax)
         return
     height = values.reshape(grid[0].shape)

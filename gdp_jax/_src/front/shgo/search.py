@@ -22,10 +22,12 @@ from gdp_jax._src.front.shgo.constraints import Constraints, is_traceable
 from gdp_jax._src.model.problem import Box
 from gdp_jax._src.model.problem.foreign import Bridge, NumpyFunction, from_numpy
 from gdp_jax._src.proof.prover.feasibility import Infeasible
+from gdp_jax._src.search.default.adapters import QUESTIONS
 from gdp_jax._src.search.default.schedule import search
 from gdp_jax._src.search.driver.endings import Ending
 from gdp_jax._src.search.driver.options import Options
 from gdp_jax._src.search.driver.task import Call
+from gdp_jax._src.search.entrances.unbounded import reach_of
 from gdp_jax._src.search.results.result import Result
 
 _TUNING_OPTIONS = ("minimize_every_iter", "local_iter", "infty_constraints", "symmetry")
@@ -123,7 +125,9 @@ def _corners(bounds: optimize.Bounds | Numbers) -> tuple[np.ndarray, np.ndarray]
         raise ValueError(
             f"bounds must be (low, high) pairs or a Bounds, not of shape {pairs.shape}"
         )
-    return pairs[:, 0].astype(float), pairs[:, 1].astype(float)
+    # As in SciPy, None is no bound.
+    lower, upper = np.where(np.isnan(pairs.astype(float)), [-np.inf, np.inf], pairs).T
+    return lower.astype(float), upper.astype(float)
 
 
 def _settings(
@@ -221,7 +225,7 @@ def shgo(
 
     Args:
         func: A JAX function, or else any function of a NumPy vector.
-        bounds: (low, high) pairs, or a `Bounds`.
+        bounds: (low, high) pairs, or a `Bounds`. Any may be None or infinite.
         args: Extra arguments of func and of its derivatives.
         constraints: Dictionaries or SciPy's classes. As in SciPy, `"ineq"` means at least zero.
         n, iters, sampling_method, workers: These only tune SciPy's own method, and have no effect.
@@ -260,7 +264,7 @@ def shgo(
             contextlib.suppress(AttributeError, TypeError, ArithmeticError, ValueError),
             np.errstate(all="ignore"),
         ):
-            func(lower / 2 + upper / 2, *args)
+            func(np.nan_to_num(lower / 2 + upper / 2, posinf=0, neginf=0).clip(lower, upper), *args)
     with in_float64():
         return _solve(counted, watch, call, constraints, is_jax)
 
@@ -275,7 +279,11 @@ def _solve(
     counted: _Counted, watch: _Watch, call: Call, constraints: object, is_jax: bool
 ) -> optimize.OptimizeResult:
     given, args = watch.given, call.args
-    box = Box.from_bounds(call.lower, call.upper, jax.dtypes.canonicalize_dtype(float))
+    options = Options(dtype=(dtype := jax.dtypes.canonicalize_dtype(float)))
+    plain = call._replace(f=call.f if is_jax else _in_numpy(counted, given))
+    if reach := reach_of(QUESTIONS["minimize"], plain, options, is_constrained=bool(constraints)):
+        call, counted.best = reach.within(call), (np.inf, None)
+    box = Box.from_bounds(call.lower, call.upper, dtype)
     parts = Constraints(constraints, box, counted.lock)
     call = call._replace(constraint=parts.equations, inequality=parts.inequalities)
     most = min(given.get("maxfev", np.inf), given.get("maxev", np.inf))
@@ -313,6 +321,7 @@ def _solve(
         reason = "The limit on calls ended the search." if is_spent else str(error)
         return _answer(counted, np.empty((0, len(call.lower))), np.empty(0), reason)
     parts.raise_failure()
+    result = reach.answer(result) if reach else result
     is_interrupted = result.status == Ending.INTERRUPTED
     # Nelder-Mead would leave the feasible set, or keep the user waiting.
     xl, funl = _minima(result, value, not (call.constraint or call.inequality or is_interrupted))

@@ -57,7 +57,8 @@ def _traced(problem: Problem, space: Quotient, args: Arguments) -> Jaxpr:
     )
 
 
-def _on_surface(problem: Problem, space: Quotient, args: Arguments) -> Problem:
+def on_surface(problem: Problem, space: Quotient, args: Arguments) -> Problem:
+    """The problem with the evaluator and the programs of its constraints or rigid motions."""
     plain, rigid, d = problem.objective, space.group.rigid, problem.dimension
     jaxpr = _traced(problem, space, args)
     if (count := space.equations + space.inequalities) > MAX_CONSTRAINTS:
@@ -134,7 +135,7 @@ def restricted(
     if not isinstance(space, Quotient):
         return problem, given
     if space.on_manifold:
-        problem = _on_surface(problem, space, args)
+        problem = on_surface(problem, space, args)
     with own_settings():
         if space.is_constrained and not space.cluster_shape:
             problem = problem.with_core(cores(problem.alone()))

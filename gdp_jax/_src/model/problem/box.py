@@ -59,6 +59,8 @@ class Layout:
     """Names for the coordinates, where the structure gives none."""
     fixed: tuple[tuple[int, float], ...] = ()
     """The places and the values of any coordinates that the flat vectors leave out."""
+    is_complex: bool = False
+    """Whether the last axis of each leaf holds a real and an imaginary part, which the user sees as one number."""
 
     @property
     def free(self) -> np.ndarray:
@@ -86,6 +88,8 @@ class Layout:
             stop = start + math.prod(shape)
             leaves.append(flat[..., start:stop].reshape(flat.shape[:-1] + shape))
             start = stop
+        if self.is_complex:
+            leaves = [leaf[..., 0] + 1j * leaf[..., 1] for leaf in leaves]
         return jax.tree.unflatten(self.structure, leaves)
 
     def names(self) -> tuple[str, ...]:
@@ -97,8 +101,32 @@ class Layout:
         for path, leaf in jax.tree.leaves_with_path(numbered):
             stem = jax.tree_util.keystr(path, simple=True, separator=".") or "x"
             for place in np.ndindex(self.shapes[leaf]):
-                names.append(f"{stem}[{','.join(map(str, place))}]" if place else stem)
+                part = (".real", ".imag")[place[-1]] if self.is_complex else ""
+                place = place[:-1] if self.is_complex else place
+                names.append((f"{stem}[{','.join(map(str, place))}]" if place else stem) + part)
         return tuple(names)
+
+
+def flat_bounds(lower: Point, upper: Point) -> tuple[Layout, np.ndarray, np.ndarray]:
+    """The structure that the user's bounds share, and each as a flat vector."""
+    (lows, structure), (highs, other) = _leaves("lower", lower), _leaves("upper", upper)
+    if structure != other:
+        raise ValueError(f"lower and upper differ in structure: {structure} and {other}")
+    check_labels({"lower": lower, "upper": upper})
+    for (path, _), a, b in zip(
+        jax.tree.leaves_with_path(lower, is_leaf=is_array), lows, highs, strict=True
+    ):
+        if a.shape != b.shape:
+            raise ValueError(
+                f"lower and upper differ in shape at x{jax.tree_util.keystr(path)}: "
+                f"{a.shape} and {b.shape}"
+            )
+    size = sum(leaf.size for leaf in lows)
+    if size > MAX_DIMENSION:
+        raise ValueError(f"the dimension is {size:,}, past the limit of {MAX_DIMENSION:,}")
+    layout = Layout(structure, tuple(leaf.shape for leaf in lows))
+    low, high = (np.concatenate([a.ravel() for a in s]).astype(float) for s in (lows, highs))
+    return layout, low, high
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -119,28 +147,13 @@ class Box:
     @classmethod
     def from_bounds(cls, lower: Point, upper: Point, dtype: DTypeLike) -> "Box":
         """Check the user's bounds."""
-        (lows, structure), (highs, other) = _leaves("lower", lower), _leaves("upper", upper)
-        if structure != other:
-            raise ValueError(f"lower and upper differ in structure: {structure} and {other}")
-        check_labels({"lower": lower, "upper": upper})
-        for (path, _), a, b in zip(
-            jax.tree.leaves_with_path(lower, is_leaf=is_array), lows, highs, strict=True
-        ):
-            if a.shape != b.shape:
-                raise ValueError(
-                    f"lower and upper differ in shape at x{jax.tree_util.keystr(path)}: "
-                    f"{a.shape} and {b.shape}"
-                )
-        size = sum(leaf.size for leaf in lows)
-        if size > MAX_DIMENSION:
-            raise ValueError(f"the dimension is {size:,}, past the limit of {MAX_DIMENSION:,}")
-        layout = Layout(structure, tuple(leaf.shape for leaf in lows))
-        low, high = (np.concatenate([a.ravel() for a in s]).astype(float) for s in (lows, highs))
+        layout, low, high = flat_bounds(lower, upper)
         free = low < high
         with np.errstate(over="ignore", invalid="ignore"):
             start, stop = low.astype(dtype), high.astype(dtype)
             faults = {
-                "must be finite": ~np.isfinite(stop - start),
+                "are not numbers": np.isnan(low) | np.isnan(high),
+                "must be finite, as this call needs a finite box": ~np.isfinite(stop - start),
                 "are reversed": low > high,
                 f"are too close for {np.dtype(dtype).name} to tell apart": free & (start == stop),
             }

@@ -82,6 +82,11 @@ class Evaluator(Compilations):
         self.costs = {1: min(columns * objective.gradient_cost, objective.cost), 2: objective.cost}
         """The numbers that one evaluation computes, for each order."""
 
+    @staticmethod
+    def of(objective: Objective, gives_model: bool = False) -> "Evaluator":
+        """The objective's own, so that its compilations are reused."""
+        return objective.keep((Evaluator, gives_model), lambda: Evaluator(objective, gives_model))
+
     def evaluate(self, frame: Frame, query: Query, order: int = 2) -> Derivatives:
         """The derivatives up to `order` at one place."""
         objective = self.objective

@@ -97,7 +97,7 @@ class Equations(Gradient):
     is_symmetric, order = False, 0
     continuum = (
         "Some roots are not isolated: they fill a curve or a surface, and a few representatives count as "
-        "degenerate. If a total is conserved, use it to eliminate one unknown, with its equation."
+        "degenerate. If a total is conserved, give it as constraint=."
     )
 
     def tidied(self, hessian: A) -> A:

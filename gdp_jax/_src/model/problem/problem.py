@@ -98,7 +98,7 @@ class Problem:
             )
             frame = objective.frame(program, box, sign)._replace(core=np.ones_like(box.lower))
             frame = jax.device_put(frame)
-        evaluator = objective.keep(Evaluator, lambda: Evaluator(objective))
+        evaluator = Evaluator.of(objective)
         return cls(
             box, program, evaluator, frame, sign, seed, team, meter, bridge, space, walls_hold
         )
@@ -247,8 +247,7 @@ class Problem:
         """The problem whose first order comes with a model of the Hessian, if it has one."""
         if not self.is_plain_fit:
             return self
-        make = functools.partial(Evaluator, self.objective, gives_model=True)
-        return dataclasses.replace(self, evaluator=self.objective.keep((Evaluator, "model"), make))
+        return dataclasses.replace(self, evaluator=Evaluator.of(self.objective, gives_model=True))
 
     def gradients_together(self, x: np.ndarray) -> tuple[np.ndarray, ...]:
         """The same at rows that all ranks hold."""

@@ -19,7 +19,7 @@ from gdp_jax._src.model.problem.objective import Derived, Frame, Objective, T
 from gdp_jax._src.model.programs.lifting import Lifted
 
 
-def _joined(answer: Point, xp: ModuleType = jnp) -> EitherVector:
+def joined(answer: Point, xp: ModuleType = jnp) -> EitherVector:
     """The leaves of what the user's function returned, as one real vector. A complex residual counts as two."""
     try:
         leaves = [xp.ravel(xp.asarray(leaf)) for leaf in jax.tree.leaves(answer)]
@@ -37,7 +37,7 @@ def _joined(answer: Point, xp: ModuleType = jnp) -> EitherVector:
 
 def residual_vector(f: Function, layout: Layout, args: Arguments, full: Vector) -> Vector:
     """The residuals at a flat vector of all coordinates."""
-    return _joined(f(layout.unflatten(full), *args)).astype(full.dtype)
+    return joined(f(layout.unflatten(full), *args)).astype(full.dtype)
 
 
 class ResidualBridge(Bridge):
@@ -56,7 +56,7 @@ class ResidualBridge(Bridge):
 
     def value(self, x: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            found = _joined(self._function(self._box.layout.unflatten(x.copy()), *self._args), np)
+            found = joined(self._function(self._box.layout.unflatten(x.copy()), *self._args), np)
         self._count = self._count or len(found)
         if len(found) != self._count:
             raise ValueError(f"residuals returned {self._count} numbers, and then {len(found)}")

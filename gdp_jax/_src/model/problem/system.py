@@ -21,6 +21,10 @@ from gdp_jax._src.model.programs.lifting import Lifted
 from gdp_jax._src.model.programs.program import Program
 
 
+class NotSquare(ValueError):
+    """F does not return one real number for each unknown."""
+
+
 def _is_sequence(node: Point) -> bool:
     """Whether a node is an array, or lists and tuples of them, whose entries have one evident order."""
     if isinstance(node, list | tuple):
@@ -31,13 +35,14 @@ def _is_sequence(node: Point) -> bool:
 def paired(layout: Layout, answer: Point) -> list[Point]:
     """The parts of what F returned, in the order of the coordinates whose rates of change they are."""
     like = layout.unflatten(np.zeros(size := len(layout.names())))
+    parts = jax.tree.leaves(answer)
+    if (count := sum(np.size(part) * (1 + np.iscomplexobj(part)) for part in parts)) != size or any(
+        map(np.iscomplexobj, parts)
+    ):
+        raise NotSquare(
+            f"the system is not square: F returns {count} real number(s) for {size} unknown(s)"
+        )
     if _is_sequence(like) and _is_sequence(answer):
-        parts = jax.tree.leaves(answer)
-        if (count := sum(map(np.size, parts))) != size:
-            raise ValueError(
-                f"the system is not square: F returns {count} number(s) for {size} unknown(s). "
-                "For a least-squares fit, minimize their sum of squares."
-            )
         return parts
     try:
         groups = [jax.tree.leaves(part) for part in layout.structure.flatten_up_to(answer)]
@@ -58,8 +63,6 @@ def paired(layout: Layout, answer: Point) -> list[Point]:
 def equations(f: Function, layout: Layout, args: Arguments, full: Vector) -> Vector:
     """F at a flat vector of all coordinates, checked to be one real number for each."""
     parts = [jnp.ravel(part) for part in paired(layout, f(layout.unflatten(full), *args))]
-    if any(jnp.iscomplexobj(part) for part in parts):
-        raise TypeError("F must return real numbers: give the real and imaginary parts separately")
     if any(part.dtype == bool for part in parts):
         raise TypeError("F must return numbers that are zero at a root, not True or False")
     return jnp.concatenate([part.astype(full.dtype) for part in parts])

@@ -41,6 +41,8 @@ class Goal:
     dimension: int
     descends: ClassVar[bool] = False
     """Whether every run is a descent, which always ends somewhere, and may end at a kink."""
+    seeks_best: ClassVar[bool] = False
+    """Whether the lowest point matters most, so that it is proved first."""
 
     @property
     def indices(self) -> tuple[int, int]:
@@ -186,7 +188,7 @@ class Optima(Goal):
     relative_gap: float = 0.0
     absolute_gap: float = 0.0
     widest_tie: float = np.inf
-    descends = True
+    descends = seeks_best = True
 
     def scaled_to(
         self, values: PerRow, tolerances: Tolerances, rounding: float = 0, relief: float = np.inf
@@ -242,3 +244,17 @@ class Optima(Goal):
         raised = points.value + _SAME_VALUE * np.abs(points.value)
         rank = np.searchsorted(np.sort(points.value), raised, side="right")
         return [rank**-2.0] * (_BEST_IF_CROWDED if is_crowded else 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class NearZeros(Optima):
+    """The local minima of a sum of squares that are no higher than a `level`."""
+
+    level: float = 0.0
+    seeks_best = False
+
+    def ceiling(self, points: Points) -> float:
+        return self.level
+
+    def floor(self, least: float) -> float:
+        return -np.inf

@@ -140,7 +140,7 @@ def _heights(
     Round a degenerate best point cutting would never end, and under constraints a certificate can be far
     harder to come by than a bound. There the gap is allowed.
     """
-    if has_best or not problem.walls_hold:
+    if has_best or not goal.seeks_best:
         return goal.ceiling(points), goal.ceiling(points)
     best, unlisted = float(points.value.min(initial=np.inf)), lowest + 2 * goal.gap(lowest)
     if unlisted < best:
@@ -175,7 +175,7 @@ def _prover(
     blurred = take(points, (points.nullity > 0) & points.isolated)
     set_aside = boxes.around(blurred.x, blurred.radius * problem.box.width)
     is_flawed = bool(points.nullity.any() or not survey.is_whole and ceiling == np.inf)
-    seeks_best, share = problem.walls_hold and not has_best, _SHARE_IF_FLAWED if is_flawed else 1
+    seeks_best, share = goal.seeks_best and not has_best, _SHARE_IF_FLAWED if is_flawed else 1
     if not (seeks_best or points.isolated.all()):
         share = _SHARE_WITH_A_CONTINUUM
     return Prover(

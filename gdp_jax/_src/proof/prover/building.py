@@ -52,7 +52,7 @@ class Builder:
         entries.call("rewrite", self._graph)
         images = self._graph.images
         self.variables, self.functions = images[written.variables], images[written.functions]
-        self.lagrangian = images[written.lagrangian]
+        self.lagrangian, self.outputs = images[written.lagrangian], images[written.outputs]
 
     @property
     def is_full(self) -> bool:

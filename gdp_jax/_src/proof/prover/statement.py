@@ -75,6 +75,12 @@ class Statement:
         return Rows(self._flat(lambda b: [b.functions], len(self._written.functions)), *self._roles)
 
     @functools.cached_property
+    def residuals(self) -> Rows:
+        """Those of a sum of squares, as equations."""
+        count = len(self._written.outputs)
+        return Rows(self._flat(lambda b: [b.outputs], count), 0, count)
+
+    @functools.cached_property
     def first(self) -> Rows:
         """The tape that the first contractors work on. Without constraints, f's slopes follow f."""
         if self.is_system or self.constraints:

@@ -61,6 +61,8 @@ class Written(NamedTuple):
     functions: np.ndarray
     """`sign * f` and the constraints, or the equations of a system."""
     lagrangian: np.ndarray
+    outputs: np.ndarray
+    """All that the user's function returns."""
     has_read_data: bool
 
     @classmethod
@@ -81,7 +83,7 @@ class Written(NamedTuple):
             recorder.nodes(Lowering(recorder, slots).call(program.rest, [full])[0])
             for program, slots in zip(programs, groups, strict=True)
         )
-        f = evaluator.objective.of_output(f)
+        outputs, f = np.ravel(f.ids), evaluator.objective.of_output(f)
         f = own[1] * (f[free] if f.shape else f[None])
         constraints = rest[0] if rest else f[:0]
         more = recorder.write(
@@ -97,6 +99,7 @@ class Written(NamedTuple):
             variables,
             functions,
             lagrangian.ids,
+            outputs,
             recorder.has_read_data,
         )
 

@@ -53,6 +53,16 @@ def _conjugate(z: Complex) -> Complex:
     return Complex(z.real, -z.imag)
 
 
+def _quotient(above: str, below: str) -> Callable[[Complex], Complex]:
+    return lambda z: product(FORMULAS[above](z), _inverse(FORMULAS[below](z)))  # type: ignore[arg-type]
+
+
+def _root(z: Complex) -> Complex:
+    """The principal square root."""
+    size, half = _squared_size(z) ** 0.25, angle(z.imag, z.real) / 2
+    return Complex(size * half.to(op.COS), size * half.to(op.SIN))
+
+
 FORMULAS: dict[str, Callable[..., Complex | Nodes]] = {
     "real": lambda z: z.real,
     "imag": lambda z: z.imag,
@@ -68,4 +78,9 @@ FORMULAS: dict[str, Callable[..., Complex | Nodes]] = {
     "log": lambda z: Complex(_squared_size(z).to(op.LOG) / 2, angle(z.imag, z.real)),
     "sin": lambda z: _of_parts(z, (op.SIN, op.COS), (op.COSH, op.SINH)),
     "cos": lambda z: _conjugate(_of_parts(z, (op.COS, op.SIN), (op.COSH, op.SINH))),
+    "sinh": lambda z: _of_parts(z, (op.SINH, op.COSH), (op.COS, op.SIN)),
+    "cosh": lambda z: _of_parts(z, (op.COSH, op.SINH), (op.COS, op.SIN)),
+    "tan": _quotient("sin", "cos"),
+    "tanh": _quotient("sinh", "cosh"),
+    "sqrt": _root,
 }

@@ -6,9 +6,9 @@ from gdp_jax._src.base import checks
 from gdp_jax._src.model.problem import Objective, Problem
 from gdp_jax._src.model.problem.squares import SumOfSquares
 from gdp_jax._src.model.problem.system import System
-from gdp_jax._src.points.catalogue.goals import Goal, Optima, Roots
+from gdp_jax._src.points.catalogue.goals import Goal, NearZeros, Optima, Roots
 from gdp_jax._src.points.survey.survey import Survey
-from gdp_jax._src.search.default.equilibria import as_equilibria
+from gdp_jax._src.search.default.equilibria import Tangents, as_equilibria
 from gdp_jax._src.search.default.errors import with_errors
 from gdp_jax._src.search.driver.question import STATIONARY_POINTS, Question
 from gdp_jax._src.search.results.result import Result
@@ -37,6 +37,8 @@ class SystemRoots(Question):
     """The roots of F. Stability plays no part in finding one, so the kind is chosen last."""
 
     sort: type[Objective] = System
+    tangents: Tangents | None = None
+    """Those of a set that the flow keeps to, if there is one."""
 
     def check(self, problem: Problem) -> None:
         if problem.space.on_manifold:
@@ -52,7 +54,22 @@ class SystemRoots(Question):
     def answer(
         self, problem: Problem, survey: Survey, result: Result, kind: str | int, likelihood: bool
     ) -> Result:
-        return as_equilibria(problem, survey, result, kind)
+        return as_equilibria(problem, survey, result, kind, self.tangents)
+
+
+@dataclasses.dataclass(frozen=True)
+class Zeros(Question):
+    """Where residuals all but vanish: the minima of their sum of squares, up to a `level`."""
+
+    sort: type[Objective] = SumOfSquares
+    walls_hold: bool = True
+    level: float = 0.0
+
+    def check(self, problem: Problem) -> None:
+        SystemRoots().check(problem)
+
+    def goal(self, problem: Problem, kind: str | int, within: float | None) -> Goal:
+        return NearZeros(0, problem.space.dimension, level=self.level)
 
 
 QUESTIONS = {

@@ -11,7 +11,6 @@ from gdp_jax._src.base.numerics import take
 from gdp_jax._src.model.geometry import invariance
 from gdp_jax._src.model.geometry.quotient import Quotient
 from gdp_jax._src.model.problem import Problem
-from gdp_jax._src.points.catalogue.goals import Optima
 from gdp_jax._src.points.survey.survey import Survey
 from gdp_jax._src.points.verification.examine import Verdict
 from gdp_jax._src.points.verification.points import Points
@@ -139,7 +138,7 @@ def _is_global(task: Task[Options], state: SearchState) -> bool:
     Under constraints, a feasible place that is as good must be shown to exist.
     """
     proof, points, goal = state.attempt.proof, state.catalogue.points, task.goal
-    if not (isinstance(goal, Optima) and proof.examined and points.size):
+    if not (goal.seeks_best and proof.examined and points.size):
         return False
     best = take(points, [points.value.argmin()])
     x, value = best.x[0], float(best.value[0])

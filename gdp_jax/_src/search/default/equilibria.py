@@ -1,6 +1,7 @@
 """The roots of a system as equilibria of dx/dt = F."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,9 +12,11 @@ from gdp_jax._src.points.survey.survey import Survey
 from gdp_jax._src.points.verification.probes import crossed
 from gdp_jax._src.points.verification.stability import spectra
 from gdp_jax._src.search.default import claims
-from gdp_jax._src.search.results.result import Result
+from gdp_jax._src.search.results.result import Result, subset
 
 _SYMMETRY_SAMPLES = 32
+Tangents = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""From roots and their errors: which lie in a set, and for each an orthonormal basis of its directions, in units of the box."""
 
 
 def _notes(problem: Problem, survey: Survey) -> list[str]:
@@ -30,12 +33,20 @@ def _notes(problem: Problem, survey: Survey) -> list[str]:
 
 
 @np.errstate(all="ignore")
-def as_equilibria(problem: Problem, survey: Survey, result: Result, kind: str | int) -> Result:
+def as_equilibria(
+    problem: Problem, survey: Survey, result: Result, kind: str | int, tangents: Tangents | None
+) -> Result:
     """The roots of one kind, described by the eigenvalues of their Jacobians."""
     problem, box = problem.alone(), problem.box
+    listed = len(result)
+    if tangents:
+        is_within, ways = tangents(result.vectors[:, box.free], result.error[:, box.free])
+        result, ways = subset(result, is_within), ways[is_within, None]
     x, error = result.vectors[:, box.free], result.error[:, box.free]
     offsets = np.vstack([np.zeros(box.dimension), crossed(box.dimension), -crossed(box.dimension)])
     field, jacobians = problem.equations(box.clip(x[:, None] + offsets * error[:, None]))
+    if tangents:
+        jacobians = ways.mT @ (jacobians * box.width / box.width[:, None]) @ ways
     changes = np.nan_to_num(np.abs(jacobians - jacobians[:, :1])).max(axis=1)
     is_degenerate, residual = (
         result.kind == "degenerate",
@@ -63,7 +74,7 @@ def as_equilibria(problem: Problem, survey: Survey, result: Result, kind: str | 
         message=" ".join([result.message, *notes]),
     )
     chosen, number = every.select(kind), result.number_posterior
-    support = number.support - (len(every) - len(chosen))
+    support = number.support - (listed - len(chosen))
     if len(every) and not len(chosen) and not chosen.proved:
         message = f"{chosen.message} {claims.NONE_FOUND}"
         chosen = dataclasses.replace(chosen, complete=False, message=message)

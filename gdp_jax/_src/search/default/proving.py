@@ -200,7 +200,7 @@ def prove(
     attempt, catalogue = state.attempt, state.catalogue
     if attempt.proof.examined in (0, examined):
         return state._replace(totals=problem.meter.totals())
-    seeks_best = task.goal.descends and attempt.outcome == Status.GOING and not attempt.has_best
+    seeks_best = task.goal.seeks_best and attempt.outcome == Status.GOING and not attempt.has_best
     if seeks_best and can_descend(problem) and not problem.meter.halt():
         catalogue = descending.lowered(task, survey, state)
     elif not (state.rounds or attempt.proof.left.size):

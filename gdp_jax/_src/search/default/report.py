@@ -27,9 +27,9 @@ from gdp_jax._src.search.results.result import Result
 _VOID = "Not proved, as the proof rests on something that is in doubt."
 _UP_IN_TWO_DIGITS = 1.05
 """A number times this is no smaller when shown to two digits."""
-_UNSEEN_IF_COMPLETE = 0.03
+UNSEEN_IF_COMPLETE = 0.03
 """A search that has not proved its answer can always have missed a narrow feature."""
-_UNSEEN_OTHERWISE = 1.0
+UNSEEN_OTHERWISE = 1.0
 """This gives at least even odds that a search which is not complete has left a point."""
 _MOST_EVIDENCE = 8
 """Basins differ so much in size that no number of points makes the estimate sharp."""
@@ -104,10 +104,10 @@ def _number(
     """The confirmed points, and as many more as the rarely reached ones suggest."""
     known, hits = int(task.goal.wants(state.catalogue.points).sum()), stopping.hits(task, state)
     if complete:
-        return NumberPosterior.beyond(known, 0 if proof.is_proved else _UNSEEN_IF_COMPLETE, 1)
+        return NumberPosterior.beyond(known, 0 if proof.is_proved else UNSEEN_IF_COMPLETE, 1)
     # Chao's estimate of the number of species that a sample has missed.
     once, twice = int((hits <= 1).sum()), int((hits == 2).sum())
-    unseen = max(once * (once - 1) / (2 * twice + 2), state.catalogue.overflow, _UNSEEN_OTHERWISE)
+    unseen = max(once * (once - 1) / (2 * twice + 2), state.catalogue.overflow, UNSEEN_OTHERWISE)
     if stopping.count_is_higher(task, state):
         unseen = max(unseen, min(state.kac_rice - known, _MOST_UNSEEN))
     return NumberPosterior.beyond(known, unseen, min(1 + twice, _MOST_EVIDENCE))
@@ -118,7 +118,7 @@ def _of_a_fit(
 ) -> dict[str, np.ndarray]:
     """The fields that only a search for optima has. A listed point is the best unless another place is plainly lower."""
     problem, (points, ends, _, _) = task.problem, state.catalogue
-    if not task.goal.descends:
+    if not task.goal.seeks_best:
         return {}
     x, values = stack_rows([(part.x, part.value) for part in (points, ends, survey)])
     margins = [task.goal.gap(value) for value in values[points.size :]]

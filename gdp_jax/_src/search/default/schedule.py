@@ -21,6 +21,7 @@ from gdp_jax._src.search.default.state import SearchState, record
 from gdp_jax._src.search.driver.endings import Ending
 from gdp_jax._src.search.driver.loop import running
 from gdp_jax._src.search.driver.options import Options
+from gdp_jax._src.search.driver.question import Question
 from gdp_jax._src.search.driver.task import Call, Task, set_up
 from gdp_jax._src.search.results.result import Result
 
@@ -102,12 +103,14 @@ def search(
     call: Call,
     options: Options | None,
     watch: Callable[[np.ndarray, np.ndarray], bool] | None = None,
+    question: Question | None = None,
 ) -> tuple[Result, list[str]]:
     """The default search for a call, and its doubts.
 
     After each round, `watch` gets the wanted points and their values, and may end it by returning True.
+    The `question` is by default the method's own.
     """
-    question = QUESTIONS[method]
+    question = question or QUESTIONS[method]
     task = set_up(method, call, options, Options(), question)
     state = proving.resumed(task, SearchState.open(task.problem.box, task.checkpoint.saved))
 

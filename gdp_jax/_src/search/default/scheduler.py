@@ -143,7 +143,7 @@ def outlook(task: Task[Options], state: SearchState) -> Outlook:
         end_of_runs=_end_of_runs(task, state),
         # Whatever the survey has left of a budget is better used than not.
         end_of_budget=_end_of_budget(task) if state.stages else None,
-        owes_descents=_owes_descents(task, state),
+        owes_descents=task.goal.seeks_best and _owes_descents(task, state),
     )
 
 
@@ -154,7 +154,7 @@ def proof_limits(task: Task[Options]) -> np.ndarray:
         return np.array(
             [np.inf, np.inf if meter.is_limited else _INSISTING_SECONDS * _EFFORT_IN_A_SECOND]
         )
-    seconds = effort.share(task.problem) * _PROOF_SECONDS
+    seconds = _PROOF_SECONDS * (effort.share(task.problem) if task.goal.seeks_best else 1)
     return np.array([_SHARE_FOR_PROOF * meter.limit, seconds * _EFFORT_IN_A_SECOND])
 
 

@@ -121,7 +121,7 @@ def better_unconfirmed(task: Task[Options], state: SearchState) -> Unconfirmed:
     """The runs that could not be confirmed and did better than every listed optimum."""
     best, unconfirmed = (
         state.catalogue.points.value.min(initial=np.inf),
-        state.catalogue.unconfirmed,
+        unconfirmed_ends(task, state),
     )
     margin = task.problem.tolerances.agreement * np.abs(unconfirmed.value)
     return take(unconfirmed, task.goal.improves(unconfirmed.value + margin, best))

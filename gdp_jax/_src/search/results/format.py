@@ -34,13 +34,14 @@ _ARRAYS = (
     "is_global",
     "ends",
     "best_seen",
+    "unbounded",
 )
 _HEADER = (
     "method", "complete", "status", "message", "unconfirmed", "n_values", "n_gradients", "n_hessians",
 )  # fmt: skip
 _FIRST_FORMAT = dict.fromkeys(
     ("unique", "draws", "unlisted", "unresolved", "bound", "proved", "multiplicity", "order", "multipliers"), 2
-) | dict.fromkeys(("fun_error", "prominence", "prominence_error", "is_global"), 3) | dict.fromkeys(("active", "inequality_multipliers"), 4) | dict.fromkeys(("ends", "best_seen"), 5)  # fmt: skip
+) | dict.fromkeys(("fun_error", "prominence", "prominence_error", "is_global"), 3) | dict.fromkeys(("active", "inequality_multipliers"), 4) | dict.fromkeys(("ends", "best_seen", "unbounded"), 5)  # fmt: skip
 """The version that first had each of the arrays that version 1 lacks."""
 _NUMBER = ("support", "probability", "variance")
 
@@ -55,14 +56,23 @@ def packed_layout(layout: Layout) -> dict[str, Json]:
     """The entries of a header that give the structure of x."""
     shapes = [jax.ShapeDtypeStruct(shape, float) for shape in layout.shapes]
     tree = jax.tree.unflatten(layout.structure, shapes)
-    return {"structure": structure.encode(tree), "labels": layout.labels}
+    return {
+        "structure": structure.encode(tree),
+        "labels": layout.labels,
+        "is_complex": layout.is_complex,
+    }
 
 
 def unpacked_layout(header: dict[str, Json]) -> Layout:
     """The inverse of `packed_layout`."""
     leaves, tree = jax.tree.flatten(structure.decode(header["structure"]))
     labels = tuple(header.get("labels") or ()) or None
-    return Layout(tree, tuple(leaf.shape for leaf in leaves), labels)
+    return Layout(
+        tree,
+        tuple(leaf.shape for leaf in leaves),
+        labels,
+        is_complex=header.get("is_complex", False),
+    )
 
 
 def packed(result: Any) -> tuple[dict[str, Json], archive.Arrays]:

@@ -27,7 +27,7 @@ class PointFields:
     grad_norm: np.ndarray
     """The norm of the gradient at each."""
     kind: np.ndarray
-    """`"minimum"`, `"maximum"`, `"saddle"` or `"degenerate"`, for each. From `roots`, `"stable"`, `"unstable"`, `"saddle"`, `"centre"` or `"degenerate"`."""
+    """`"minimum"`, `"maximum"`, `"saddle"` or `"degenerate"`, for each. From `roots`, `"stable"`, `"unstable"`, `"saddle"`, `"centre"` or `"degenerate"`; or `"regular"`, where there is no flow to be stable under."""
     index: np.ndarray
     """The number of directions in which f clearly curves down at each. From `roots`, of eigenvalues with a positive real part."""
     eigenvalues: np.ndarray
@@ -94,6 +94,8 @@ class SearchFields:
     """The box's lower corner, as a flat vector."""
     upper: np.ndarray
     """Its upper corner."""
+    unbounded: np.ndarray = None  # type: ignore[assignment]
+    """(2, d): which lower and upper bounds were given as infinite. `lower` and `upper` then hold the box that was searched."""
     layout: Layout
     """The structure of x."""
     n_values: int

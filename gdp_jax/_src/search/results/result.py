@@ -25,6 +25,7 @@ _PLURALS = {
     "unstable": "unstable",
     "saddle": "saddles",
     "centre": "centres",
+    "regular": "regular",
     "degenerate": "degenerate",
 }
 _OPTIMA = {"minimize": "minimum", "maximize": "maximum", "least_squares": "minimum"}
@@ -64,6 +65,7 @@ class Result(
             "active": np.empty((len(self), 0), bool),
             "inequality_multipliers": np.empty((len(self), 0)),
             "draws": np.empty((len(self), 0, len(self.lower))),
+            "unbounded": np.zeros((2, len(self.lower)), bool),
             "ends": np.empty(0),
             "best_seen": np.append(self.fun[:1], self.vectors[:1])[
                 : None if self.method in _OPTIMA else 0
@@ -150,9 +152,7 @@ class Result(
             keep = (self.index == kind) & (self.kind != "degenerate")
         else:
             keep = (self.kind == kind) | (kind == "all")
-        kept = {name: getattr(self, name)[keep] for name in PER_POINT}
-        kept["errors"] = self.errors and self.errors._replace(covariance=self.covariance[keep])
-        return dataclasses.replace(self, **kept, is_global=self.is_global and bool(keep[:1].any()))
+        return subset(self, keep)
 
     def credible_regions(self, level: float = 0.95, stage: int = -1) -> Regions:
         """Where the search had localised each point by the end of `stages[stage]`."""
@@ -177,7 +177,12 @@ class Result(
         if self.fit and brief:
             own = ["kind", "fun", *relief[1:2], "kind_probability"]
         elif self.method == "roots":
-            own = ["kind", "index", *["fun"] * (not brief), *shown]
+            own = [
+                "kind",
+                *["index"] * bool(self.eigenvalues.shape[1]),
+                *["fun"] * (not brief),
+                *shown,
+            ]
         else:
             own = ["kind", "index", "fun", "grad_norm", *shown]
         last = [] if brief else relief
@@ -258,3 +263,16 @@ class Result(
     def save(self, path: archive.Path) -> None:
         """Write an `.npz` file that `gdp_jax.load` reads. Under MPI, call it on one rank."""
         archive.write(path, "result", *packed(self))
+
+
+def subset(result: Result, keep: np.ndarray) -> Result:
+    """The points that a mask keeps, or those of these rows. The account of the search stays as it is."""
+    kept = {name: getattr(result, name)[keep] for name in PER_POINT}
+    kept["errors"] = result.errors and result.errors._replace(covariance=result.covariance[keep])
+    return dataclasses.replace(result, **kept, is_global=result.is_global and bool(keep[:1].any()))
+
+
+def check_finite(name: str, result: Result) -> None:
+    """Refuse a result whose bounds were infinite."""
+    if result.unbounded.any():
+        raise ValueError(f"{name} needs a finite box: search again with finite bounds")

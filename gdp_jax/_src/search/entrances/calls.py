@@ -3,11 +3,20 @@
 from gdp_jax._src.base.parallel.signals import stoppable
 from gdp_jax._src.base.shapes import Arguments, Communicator, Function, Key, Point
 from gdp_jax._src.model.geometry.declarations import Declared
+from gdp_jax._src.search.default.adapters import QUESTIONS
 from gdp_jax._src.search.default.schedule import search
 from gdp_jax._src.search.driver.options import Options
 from gdp_jax._src.search.driver.task import Call
+from gdp_jax._src.search.entrances.systems import roots_of
+from gdp_jax._src.search.entrances.unbounded import anywhere
 from gdp_jax._src.search.results.archive import Path
 from gdp_jax._src.search.results.result import Result
+
+
+def _searched(method: str, call: Call, options: Options | None) -> Result:
+    return anywhere(
+        QUESTIONS[method], call, options, lambda finite: search(method, finite, options)[0]
+    )
 
 
 @stoppable
@@ -32,7 +41,7 @@ def find(
     Args:
         f: A JAX function that returns a scalar.
         lower, upper: The box, shaped like x: numbers, lists, arrays or pytrees. Equal bounds fix
-            a coordinate.
+            a coordinate, and any may be infinite.
         kind: `"all"`, `"minimum"`, `"maximum"`, `"saddle"`, `"degenerate"` or a Morse index.
         args: Extra arguments of f. New values of the same shapes compile nothing.
         key: An integer or a JAX key. The same key gives the same result.
@@ -69,7 +78,7 @@ def find(
         None,
         inequality,
     )
-    return search("find", call, options)[0]
+    return _searched("find", call, options)
 
 
 @stoppable
@@ -120,7 +129,7 @@ def minimize(
         inequality,
         likelihood,
     )
-    return search("minimize", call, options)[0]
+    return _searched("minimize", call, options)
 
 
 @stoppable
@@ -158,7 +167,7 @@ def maximize(
         inequality,
         likelihood,
     )
-    return search("maximize", call, options)[0]
+    return _searched("maximize", call, options)
 
 
 @stoppable
@@ -208,7 +217,7 @@ def least_squares(
         within,
         inequality,
     )
-    return search("least_squares", call, options)[0]
+    return _searched("least_squares", call, options)
 
 
 @stoppable
@@ -225,14 +234,19 @@ def roots(
     *,
     checkpoint: Path | None = None,
     symmetry: Declared = None,
+    constraint: Function | None = None,
 ) -> Result:
     """Find every point of a closed box at which all of `f(x, *args)` is zero. The other arguments are those of `find`.
 
     Args:
-        f: A JAX function that returns real numbers shaped like x, or `from_numpy` of another.
-        lower, upper: The box. Equal bounds fix a coordinate, and leave out its equation.
-        kind: `"all"`, `"stable"`, `"unstable"`, `"saddle"`, `"centre"`, `"degenerate"` or an index.
+        f: A JAX function that returns numbers shaped like x, or more numbers than x has; or `from_numpy` of another.
+        lower, upper: The box. In a square system, equal bounds fix a coordinate and leave out its equation. Complex
+            bounds are the corners of a rectangle, and make x complex.
+        kind: `"all"`, `"stable"`, `"unstable"`, `"saddle"`, `"centre"`, `"degenerate"` or an index. With more
+            equations or complex unknowns there is no stability, and a simple root is `"regular"`.
         symmetry: `Periodic`, `Permutation` or `Finite`, or a list of them.
+        constraint: A function of `(x, *args)` that dx/dt = f conserves, such as totals less their values. The roots
+            are those at which it is zero, and their stability is that within this set.
 
     Returns:
         The roots in the order of their coordinates, each as an equilibrium of dx/dt = f. `eigenvalues` are
@@ -244,5 +258,5 @@ def roots(
     """
     if options is not None and getattr(options, "gp", None):
         raise ValueError("Options.gp fits the values of a scalar function, which a system lacks")
-    call = Call(f, lower, upper, args, key, kind, x0, comm, checkpoint, symmetry)
-    return search("roots", call, options)[0]
+    call = Call(f, lower, upper, args, key, kind, x0, comm, checkpoint, symmetry, constraint)
+    return roots_of(call, options)
