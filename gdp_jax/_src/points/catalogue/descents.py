@@ -24,7 +24,7 @@ from gdp_jax._src.points.solvers.runs import (
 from gdp_jax._src.points.verification import tangents
 
 MOST_DIMENSIONS = 24
-"""Beyond this, the model's eigenvectors cost more than the steps that they save."""
+"""Beyond this, the eigenvectors of a learnt model cost more than the steps that they save."""
 _POOR, _GOOD, _WIDEST_RADIUS = 0.25, 0.75, 1.0
 """The radius shrinks if f falls by less than the first share of what the model foretold, and grows above the second."""
 _FAR_WRONG = 10
@@ -53,7 +53,11 @@ class _Places(NamedTuple):
 
 def can_descend(problem: Problem) -> bool:
     """Whether these descents suit the problem."""
-    is_small = problem.dimension <= MOST_DIMENSIONS or problem.objective.has_model
+    is_small = (
+        problem.dimension <= MOST_DIMENSIONS
+        or problem.objective.has_model
+        or problem.space.is_constrained
+    )
     return problem.walls_hold and is_small and not problem.space.cluster_shape
 
 

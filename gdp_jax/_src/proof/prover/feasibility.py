@@ -155,6 +155,17 @@ def is_attained(problem: Problem, x: np.ndarray, value: float) -> bool:
     return bool((is_feasible & is_as_good & boxes.within(near, walls)).any())
 
 
+def is_feasible_to_rounding(problem: Problem, x: np.ndarray) -> bool:
+    """Whether each constraint holds within the rounding of x itself. Where they repeat each other, no more can be shown."""
+    box, statement = problem.box, statement_of(problem)
+    reach = problem.tolerances.negligible * np.abs(x) + problem.eps * box.core * box.width
+    found = statement.bounds(statement.values, boxes.around(x[None], reach))
+    holds = (found.low[0, 1:] <= 0).all() and (
+        found.high[0, 1 : 1 + problem.space.equations] >= 0
+    ).all()
+    return bool(holds and (found.state[0] < PARTIAL).all())
+
+
 class Infeasible(ValueError):
     """No place in the box was found that meets the constraints."""
 

@@ -203,7 +203,9 @@ class Prover:
     def _is_wedged(self, candidates: np.ndarray) -> np.ndarray:
         """Which have had their last chance. Where boundaries touch or repeat each other, boxes multiply as they shrink."""
         longest = boxes.spans(self.problem.box, candidates).max(axis=1)
-        return (longest < self.problem.tolerances.distinct) & bool(self.problem.constraint)
+        return (longest < self.problem.tolerances.distinct) & bool(
+            self.problem.constraint and not self.seeks_best
+        )
 
     def sweep(
         self, proof: Proof, chosen: np.ndarray, quota: float = np.inf, most: int = 1

@@ -48,13 +48,8 @@ class Claims(NamedTuple):
 
 
 def _flaws(problem: Problem, survey: Survey, points: Points, proof: Standing) -> list[str]:
-    """What is wrong with the derivatives, the surface or the symmetry. Any of these voids a proof."""
+    """What is wrong with the derivatives or the symmetry. Any of these voids a proof."""
     space, flaws = problem.space, []
-    if len(space.singular):
-        flaws.append(
-            f"The constraint's surface is singular at {problem.box.show(space.singular[0])}, where its "
-            "gradients are zero or dependent; a point at such a place is not listed."
-        )
     if isinstance(space, Quotient):
         x = space.settle(points.x)[:: 1 + points.size // _POINTS_CHECKED]
         if fault := invariance.counterexample(problem.alone(), x, space.moves):
@@ -76,6 +71,9 @@ def _on_the_points(task: Task[Options], points: Points, proof: Standing) -> list
         )
     if not points.isolated[task.goal.wants(points)].all():
         doubts.append(problem.field.continuum)
+    is_blurred = task.goal.wants(points) & ~proof.unique & (points.radius.max(axis=1) > BLURRED)
+    if not problem.is_double and (is_blurred & points.isolated).any():
+        doubts.append("Several points may be listed as one: narrow the box, or use float64.")
     grain = problem.objective.coarsest_eps * np.abs([box.lower, box.upper]).max(axis=0) / box.width
     if grain.max() > BLURRED and not proof.is_proved:
         doubts.append(
@@ -135,7 +133,7 @@ def on_a_better_end(task: Task[Options], state: SearchState) -> list[str]:
 def _is_global(task: Task[Options], state: SearchState) -> bool:
     """Whether the proof has left no box, and no other point, at which f could beat the best by more than a tie.
 
-    Under constraints, a feasible place that is as good must be shown to exist.
+    Under constraints, a feasible place that is as good must be shown to exist, unless they hold to their own rounding.
     """
     proof, points, goal = state.attempt.proof, state.catalogue.points, task.goal
     if not (goal.seeks_best and proof.examined and points.size):
@@ -147,7 +145,10 @@ def _is_global(task: Task[Options], state: SearchState) -> bool:
         return False
     if not task.problem.constraint or is_unique(proof, best)[0]:
         return True
-    return feasibility.is_attained(task.problem.alone(), x, value + goal.gap(value))
+    problem = task.problem.alone()
+    return feasibility.is_attained(
+        problem, x, value + goal.gap(value)
+    ) or feasibility.is_feasible_to_rounding(problem, x)
 
 
 def weigh(
@@ -164,8 +165,14 @@ def weigh(
         doubts += [text for why, text in suspects if task.goal.descends or why != Verdict.ROUGH]
     if not proof.is_tight:
         doubts += on_a_better_end(task, state)
+    # Bounds on the values hold at such a place too.
+    singular = [
+        f"The constraint's surface is singular at {task.problem.box.show(x)}, where its "
+        "gradients are zero or dependent; a point at such a place is not listed."
+        for x in task.problem.space.singular[:1]
+    ]
     return Claims(
-        proved=proof.is_proved and not flaws,
+        proved=proof.is_proved and not (flaws or singular),
         is_global=not flaws and _is_global(task, state),
-        doubts=doubts + flaws,
+        doubts=doubts + singular + flaws,
     )

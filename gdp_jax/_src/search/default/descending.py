@@ -65,7 +65,8 @@ def descended(task: Task[Options], survey: Survey, state: SearchState) -> Search
         independent = len(parts[0])
     else:
         independent = len(starts := _first_starts(task, survey, count))
-    steps = max(problem.meter.affordable(_STEPS, _BUDGET_PARTS * len(starts)), 1)
+    most = _STEPS_IN_A_PROOF if problem.space.on_manifold else _STEPS
+    steps = max(problem.meter.affordable(most, _BUDGET_PARTS * len(starts)), 1)
     ends = descend(problem, starts, steps, rival=state.lowest)
     noted = ends._replace(promising=np.zeros_like(ends.promising))
     catalogue = absorb(problem, survey, task.goal, state.catalogue, noted)

@@ -117,7 +117,7 @@ def _end_of_runs(task: Task[Options], state: SearchState) -> Ending | None:
 def _owes_descents(task: Task[Options], state: SearchState) -> bool:
     """One round; but where confirming a point costs more than many descents, rounds go on until the lowest value stands."""
     problem, count = task.problem, len(state.ends)
-    if not (can_descend(problem) and count) or problem.has_cheap_hessians:
+    if not (can_descend(problem) and count) or problem.has_cheap_hessians or problem.constraint:
         return can_descend(problem) and not count
     reached = state.ends <= state.lowest + _SAME_END * abs(state.lowest) + task.goal.gap(
         state.lowest

@@ -58,7 +58,9 @@ def base_runs(problem: Problem) -> int:
 
 
 def few_runs(problem: Problem) -> int:
-    """The runs that go together where NumPy steps them."""
+    """The runs that go together where NumPy steps them. On a surface each costs many evaluations, to return there."""
+    if problem.space.on_manifold:
+        return _FEW_RUNS[0]
     return int(np.clip(_FEW_NUMBERS / problem.cost(1 + problem.has_cheap_hessians), *_FEW_RUNS))
 
 
