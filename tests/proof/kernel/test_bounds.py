@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
 from jax.scipy import stats
@@ -43,6 +44,30 @@ def test_each_function_is_as_accurate_as_its_rule_assumes_under_jit(precision):
         for x, low, high in zip(places, lows, highs, strict=True):
             truth = oracle.exactly((name, false_proofs.X), x).value
             assert not truth.is_finite() or not (truth < low or truth > high), (name, x)
+
+
+@pytest.mark.parametrize("name", ["sin", "cos"])
+def test_waves_are_accurate_beside_their_zeros_and_far_away(name):
+    random = np.random.default_rng(0)
+    quarters = np.round(10 ** random.uniform(0, 7, 2000)) * np.pi / 2
+    x = (quarters + 10 ** random.uniform(-12, 0.2, 2000)) * random.choice([-1, 1], 2000)
+    found = jax.vmap(enclose(getattr(jnp, name), 0.0, order=0))(x, x).value
+    with mpmath.workprec(200):
+        truth = np.array([float(getattr(mpmath, name)(each)) for each in x])
+    is_steep = np.abs(truth) < 0.999
+    middle = (found.low + found.high) / 2
+    np.testing.assert_allclose(middle[is_steep], truth[is_steep], rtol=4 * np.finfo(float).eps)
+    assert (found.low <= truth).all() and (truth <= found.high).all()
+
+
+@pytest.mark.parametrize("side", ["left", "right"])
+def test_a_search_in_a_long_table_is_exact_at_its_entries(side):
+    random = np.random.default_rng(0)
+    table = np.sort(np.minimum(random.integers(-200, 9, 300), 0)).astype(float)
+    corners = np.sort(random.integers(-410, 9, (2, 400)) / 2, axis=0)
+    bounds = enclose(lambda x: 1.0 * jnp.searchsorted(table, x, side), 0.0, order=0)
+    found = jax.vmap(bounds)(*corners).value
+    np.testing.assert_allclose(found, np.searchsorted(table, corners, side), atol=1e-9)
 
 
 def test_the_checks_fail_if_the_padding_is_taken_off(monkeypatch):

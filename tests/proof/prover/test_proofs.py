@@ -180,7 +180,7 @@ def test_a_costly_proof_gives_way_and_steers_unless_it_is_insisted_on(monkeypatc
     monkeypatch.setattr(scheduler, "_PROOF_SECONDS", 1e-5)
     monkeypatch.setattr(attempt, "_SWEEP_EFFORT", (1e4, 5e8))
     monkeypatch.setattr(attempt, "_FEWEST_PASSES", 0)
-    monkeypatch.setattr(attempt, "_STEERING_EFFORT", 1e7)
+    monkeypatch.setattr(attempt, "_STEERING_EFFORT", 3e6)
     monkeypatch.setattr(attempt, "_STEERING_SWEEPS", 12)
     args = scalar.wells_data(4, 1)
     search = functools.partial(gdp.find, scalar.wells, [-1] * 4, [1] * 4, args=args)

@@ -116,8 +116,7 @@ def test_budgets_and_a_full_catalogue_are_reported():
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"lower": [-5, -np.inf]}, r"x\[1\] must be finite"),
-        ({"upper": [np.nan, 5]}, r"x\[0\] must be finite"),
+        ({"upper": [np.nan, 5]}, r"x\[0\] are not numbers"),
         ({"lower": [-5, 6]}, r"x\[1\] are reversed"),
         ({"lower": [-5]}, "differ in shape"),
         ({"lower": [0] * 5000, "upper": [1] * 5000}, "past the limit"),

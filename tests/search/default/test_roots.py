@@ -170,9 +170,8 @@ def test_a_search_resumes_and_its_result_is_saved_and_drawn(tmp_path, monkeypatc
 @pytest.mark.parametrize(
     ("call", "words"),
     [
-        (lambda: gdp.roots(lambda x: x[0], *SQUARE), "not square: F returns 1 number"),
+        (lambda: gdp.roots(lambda x: x[0], *SQUARE), "F returns 1 real number.* for 2 unknown"),
         (lambda: gdp.roots(lambda x: [x["a"]], {"a": 0}, {"a": 1}), "shaped like x"),
-        (lambda: gdp.roots(lambda x: 1j * x, *SQUARE), "real and imaginary parts"),
         (lambda: gdp.roots(prey, *SQUARE, "minimum"), "'stable'"),
         (lambda: gdp.roots(prey, *SQUARE, symmetry=Permutation()), "the symmetry is wrong"),
         (

@@ -80,6 +80,12 @@ def test_the_files_of_format_5_open_and_resume(tmp_path):
         and result.proof_version == diagram.proof_version == 4
     )
     assert diagram.folds.parameter == pytest.approx([-2 / 3, 2 / 3])
+    fit, profile = (gdp.load(SAMPLES / f"{name}-v5.npz") for name in ("fit", "profile"))
+    # The line through 1, 3, 2 and 5 has a slope of 1.1, and a sum of squares of 2.7.
+    assert fit.best.fun == pytest.approx(2.7) and fit.standard_errors[0, 1] == pytest.approx(
+        0.27**0.5
+    )
+    assert profile.proved and profile.intervals[1].mean() == pytest.approx(1.1)
     posterior = gdp.load(SAMPLES / "posterior-v5.npz")
     assert posterior.model_names == ("sigma",)
     assert posterior.model_vectors == pytest.approx(np.exp(posterior.vectors))

@@ -19,7 +19,7 @@ from gdp_jax._src.proof.kernel.records import CANDIDATE, OPEN
 from gdp_jax._src.proof.prover import boxes
 from gdp_jax._src.proof.prover.forecasts import forecast
 from gdp_jax._src.proof.prover.machines import MOST_IN_TURN
-from gdp_jax._src.proof.prover.statement import Statement
+from gdp_jax._src.proof.prover.statement import Statement, Strength
 from gdp_jax._src.proof.prover.sweeps import Pile, Prover
 
 # Effort is as in `Proof.effort`.
@@ -78,7 +78,7 @@ def cleared(
     """For the slab between two `ends` of an axis, with at most so much effort."""
     slab, nothing = _slab(problem, axis, ends), np.empty((0, 2, problem.dimension))
     prover = Prover(
-        slab, goal, statement, statement.choices[0], nothing, ceiling=threshold, enough=threshold
+        slab, goal, statement, Strength.PROGRAMS, nothing, ceiling=threshold, enough=threshold
     )
     pile, effort, next_look, is_stuck = Pile.whole(slab.box), 0.0, _FIRST_LOOK, False
     while pile.size:

@@ -16,7 +16,7 @@ from gdp_jax._src.proof.kernel.decisions import (
     LINE,
     VALUE,
 )
-from gdp_jax._src.proof.kernel.intervals import bound, entries
+from gdp_jax._src.proof.kernel.intervals import bound, entries, linear_terms
 from gdp_jax._src.proof.kernel.native import (
     add_scaled,
     at,
@@ -50,9 +50,10 @@ def _linearise(w: Work, i: int) -> tuple[float, float]:
         return centre, flat.blur[i] * size + flat.offset_error[i]
     if code == op.TABLE or code == op.SEAM:
         chosen, last = entries(w, i)
-        for k in range(first, flat.start[i + 1]):
-            by[k] = k == chosen
+        by[chosen] = 1.0
         return w.centre[flat.terms[chosen]], 0.0 if chosen == last else INF
+    if code == op.RANK:
+        return 0.0, INF
     a, b = flat.terms[first], flat.terms[first + 1]
     if code == op.PRODUCT:
         (u, r), (v, s) = middle(w.low[a], w.high[a]), middle(w.low[b], w.high[b])
@@ -80,7 +81,8 @@ def _form(w: Work, i: int) -> bool:
     first, count = flat.slope_span[2 * i], flat.slope_span[2 * i + 1] - flat.slope_span[2 * i]
     slopes, slack = at(w.gradient, i * w.width + first), error
     clear(slopes, count)
-    for k in range(flat.start[i], flat.start[i + 1]):
+    start, stop = linear_terms(w, i)
+    for k in range(start, stop):
         j = flat.terms[k]
         if w.by[k]:
             slack += abs(w.by[k]) * w.slack[j]
@@ -98,7 +100,7 @@ def _form(w: Work, i: int) -> bool:
         low, high = most(down(centre - spread), low), least(up(centre + spread), high)
     else:
         clear(slopes, count)
-        for k in range(flat.start[i], flat.start[i + 1]):
+        for k in range(start, stop):
             w.by[k] = 0.0
         (centre, error), reach = middle(w.low[i], w.high[i]), 0.0
         slack = error

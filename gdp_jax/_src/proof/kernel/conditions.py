@@ -58,7 +58,7 @@ def conditions(w: Work) -> int:
             return CLEARED
         s.box[notes + FLOOR], s.box[notes + SURPRISE] = most(s.box[notes + FLOOR], low), high - low
         w.wanted[0], w.wanted[1] = (-INF, s.ceiling) if s.is_optimum else (NAN, NAN)
-    else:
+    elif not w.slopes:
         s.box[notes + FLOOR] = s.box[notes + SURPRISE] = 0.0
     for c in range(constraints):
         k = w.has_value + c

@@ -5,7 +5,7 @@ Soundness rests on `value`, `slope`, `domain`, `bend` and `valley`. The two gues
 
 import math
 
-from gdp_jax._src.proof.kernel.native import ceil, compiled, floor, most
+from gdp_jax._src.proof.kernel.native import ceil, compiled, floor, fused, inlined, most, nearest
 from gdp_jax._src.proof.kernel.rounding import EPS, INF, NAN
 from gdp_jax._src.proof.tape import operations as op
 
@@ -19,6 +19,27 @@ _ASYMPTOTIC = 30.0
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
 _BY_PRODUCTS = 8
 _TURN = 2 * math.pi
+_REST_OF_PI = 1.2246467991473532e-16
+"""π less its nearest float, to within 3e-33."""
+_SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(12))
+"""Up to π / 2, the first term that is left out is below 1e-20."""
+_MOST_HALF_TURNS, _LEAST_REMAINDER = 1e6, 1e-9
+"""Within these, taking off the half turns errs by under 2 units of the remainder's last place."""
+
+
+@inlined
+def wave(code: int, x: float) -> float:
+    """The sine or the cosine, by Cody and Waite's reduction. The C library's branches take longer than this series."""
+    half = 0.0 if code == op.SIN else 0.5
+    whole = nearest(x * (1 / math.pi) + half)
+    rest = fused(half - whole, _REST_OF_PI, fused(half - whole, math.pi, x))
+    if not (abs(whole) < _MOST_HALF_TURNS and abs(rest) > _LEAST_REMAINDER):
+        return math.sin(x) if code == op.SIN else math.cos(x)
+    square, even, odd = rest * rest, _SINE_SERIES[10], _SINE_SERIES[11]
+    for k in range(8, -1, -2):
+        even = fused(even, square * square, _SINE_SERIES[k])
+        odd = fused(odd, square * square, _SINE_SERIES[k + 1])
+    return (1 - 2 * (int(whole) & 1)) * rest * fused(odd, square, even)
 
 
 @compiled
@@ -88,10 +109,8 @@ def value(code: int, x: float, p: float) -> float:
         return math.log1p(x)
     if code == op.X_LOG_X:
         return x * math.log(x) if x else 0.0
-    if code == op.SIN:
-        return math.sin(x)
-    if code == op.COS:
-        return math.cos(x)
+    if code == op.SIN or code == op.COS:
+        return wave(code, x)
     if code == op.ASIN:
         return math.asin(x)
     if code == op.ATAN:

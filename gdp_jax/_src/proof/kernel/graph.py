@@ -80,7 +80,7 @@ def node(g: Graph, code: int, a: int, b: int) -> int:
         g.bits[i], g.traits[i] = -1, TOTAL + UNBRANCHED
         return i
     traits, bits = g.traits[a] & g.traits[b], -1
-    if op.LESS <= code <= op.BITS_XOR:
+    if op.LESS <= code <= op.RANK:
         bits = 0
     elif code == op.TABLE:
         bits = g.bits[b]
@@ -95,7 +95,7 @@ def node(g: Graph, code: int, a: int, b: int) -> int:
     if code > op.PRODUCT:
         traits = traits & ~NOT_NEGATIVE | NOT_NEGATIVE * (code == op.SQUARE or code == op.EXP)
     if op.LESS <= code <= op.SHIFT:
-        traits |= UNBRANCHED | TOTAL * (code <= op.FINITE or code == op.SHIFT)
+        traits |= UNBRANCHED | TOTAL * (code <= op.FINITE or code == op.RANK or code == op.SHIFT)
     elif op.TABLE <= code <= op.MAXIMUM or code == op.UNKNOWN:
         traits &= ~UNBRANCHED
     traits = g.traits[a] if code == op.LIMITED else traits

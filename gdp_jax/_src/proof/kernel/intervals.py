@@ -88,6 +88,34 @@ def _table(w: Work, i: int) -> tuple[float, float, int]:
     return (low, high, state) if low <= high else (-INF, INF, VOID)
 
 
+@compiled
+def _rank(w: Work, i: int) -> tuple[float, float, int]:
+    """By bisection, which moves an end only for an entry that is surely on that side."""
+    terms, first = w.flat.terms, w.flat.start[i] + 1
+    a, count = terms[first - 1], w.flat.start[i + 1] - first - 2
+    if w.state[a] >= PARTIAL:
+        return 0.0, float(count), ROUGH
+    low, stop = 0, count
+    while low < stop:
+        k = (low + stop) >> 1
+        low, stop = (k + 1, stop) if w.high[terms[first + k]] < w.low[a] else (low, k)
+    start, high = low, count
+    while start < high:
+        k = (start + high) >> 1
+        start, high = (start, k) if w.low[terms[first + k]] >= w.high[a] else (k + 1, high)
+    return float(low), float(high), ROUGH
+
+
+@inlined
+def linear_terms(w: Work, i: int) -> tuple[int, int]:
+    """The places from and up to which an affine form takes in a node's terms. Of a list it takes at most one."""
+    code, first = w.flat.code[i], w.flat.start[i]
+    if code == op.TABLE or code == op.SEAM:
+        first = entries(w, i)[0]
+        return first, first + 1
+    return first, first if code == op.RANK else w.flat.start[i + 1]
+
+
 @inlined
 def ask_rule(w: Work, task: int, i: int) -> int:
     """Do a task of `decisions` for a node that has a rule."""
@@ -119,6 +147,8 @@ def bound(w: Work, i: int, task: int) -> tuple[float, float, int]:
         low, high, state = most(down(near * near), 0.0), up(far * far), w.state[a]
     elif code <= op.SEAM:
         low, high, state = _table(w, i)
+    elif code == op.RANK:
+        low, high, state = _rank(w, i)
     elif code == op.SHIFT and w.is_shift_fixed:
         return w.low[i], w.high[i], SMOOTH
     else:

@@ -9,6 +9,7 @@ c·z = (c - Mᵀλ)·z + λ·y, and the ends of z and y bound that. So a bound i
 References: Neumaier and Shcherbina, Mathematical Programming 99, 283 (2004); Hansen and Sengupta, BIT 21, 203 (1981).
 """
 
+from gdp_jax._src.proof.kernel.intervals import linear_terms
 from gdp_jax._src.proof.kernel.native import (
     add_scaled,
     add_scaled_sizes,
@@ -71,7 +72,8 @@ def _share_errors(w: Work) -> None:
         own, error, sharers = at(w.adjoint, i * height + first), w.error[i], 0
         if not 0 < w.slack[i] < INF:
             continue
-        for k in range(flat.start[i], flat.start[i + 1]):
+        start, stop = linear_terms(w, i)
+        for k in range(start, stop):
             if w.by[k] and w.slack[flat.terms[k]]:
                 add_scaled(at(w.adjoint, flat.terms[k] * height + first), own, w.by[k], count)
         if (flat.code[i] != op.SUM or not w.reach[i]) and w.columns < w.most_columns:

@@ -10,10 +10,10 @@ Reference: Moore, Kearfott and Cloud, Introduction to Interval Analysis (2009).
 import sys
 
 from gdp_jax._src.proof.kernel.native import compiled, least, most
+from gdp_jax._src.proof.tape import operations
 
 EPS, HUGE, INF, NAN = sys.float_info.epsilon, sys.float_info.max, float("inf"), float("nan")
-TINY = 1e-300
-"""Enough for 1e7 results that underflow."""
+TINY = operations.TINY
 
 
 @compiled

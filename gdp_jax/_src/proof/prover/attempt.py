@@ -16,7 +16,7 @@ from gdp_jax._src.proof.prover.forecasts import IN_TURN, forecast
 from gdp_jax._src.proof.prover.machines import MOST_IN_TURN
 from gdp_jax._src.proof.prover.statement import Statement, Strength, statement_of, why_not_covered
 from gdp_jax._src.proof.prover.sweeps import Pile, Proof, Prover
-from gdp_jax._src.proof.tape.operations import NoRule, TooLarge
+from gdp_jax._src.proof.tape.operations import PARTIAL, NoRule, TooLarge
 
 # Effort is as in `Proof.effort`: 1e9 is about a second of one core, which `experiments.benchmarks.prover` measures.
 _SHARE_IF_FLAWED = 0.1
@@ -29,9 +29,13 @@ _FIRST_EFFORT = 2e6
 """A proof that ends within this takes Newton's steps alone, and so need not wait for more to be compiled."""
 _PILOT_EFFORT = 1e8
 """A proof that has cost this much needs a forecast to go on."""
-_FORECAST_SAMPLES = (8, 256)
+_FORECAST_LASTS = 6
+"""A small sample tends to miss the costliest boxes, so a larger one is drawn each time that the effort has grown by this factor."""
+_FORECAST_SAMPLES = (8, 2_048)
 _WORTH_A_CHOICE = 5e8
 """If more than this is to come, the other strengths are forecast too."""
+_LIGHTER = 0.8
+"""Above this share of the cost, f stays on the tape, as its bounds show where a proof that gives way should cut."""
 _SWEEP_EFFORT, _SWEEP_SHARE = (2e6, 5e8), 1.0
 """A sweep takes this share of the effort so far, within those limits."""
 _SWEEP_BOXES, _QUOTA = 64, 2e6
@@ -210,6 +214,7 @@ def _give_way(prover: Prover, attempt: Attempt) -> Attempt:
 
     That raises the bound on a minimum, and shows fresh starts where to go.
     """
+    prover = dataclasses.replace(prover, needs_value=True)
     proof, meter, end = attempt.proof, prover.problem.meter, attempt.proof.effort + _STEERING_EFFORT
     count = int(
         min(
@@ -258,6 +263,18 @@ def _with_forecast(prover: Prover, attempt: Attempt, allowance: Allowance) -> At
     return attempt._replace(outcome=Status.WAITING if may_starve_the_runs else Status.GOING)
 
 
+def _lightened(prover: Prover) -> Prover:
+    """It leaves f out if only the slopes decide, as f is finite throughout, and if that saves much."""
+    problem, statement = prover.problem, prover.statement
+    if problem.walls_hold or statement.is_system or statement.constraints:
+        return prover
+    whole = statement.bounds(statement.first, boxes.with_margin(problem)[None])
+    largest = np.finfo(problem.box.lower.dtype).max
+    is_finite = whole.state[0, 0] < PARTIAL and np.abs(whole.ends[0, :, 0]).max() < largest
+    is_lighter = is_finite and statement.slopes.cost < _LIGHTER * statement.first.cost
+    return dataclasses.replace(prover, needs_value=not is_lighter)
+
+
 def _sweep(prover: Prover, proof: Proof, pending: np.ndarray, affordable: int) -> Proof:
     """The newest boxes go first, which bounds the memory. For the best optimum, the lowest do."""
     effort = float(np.clip(_SWEEP_SHARE * proof.effort, *_SWEEP_EFFORT))
@@ -270,6 +287,10 @@ def _sweep(prover: Prover, proof: Proof, pending: np.ndarray, affordable: int) -
     if proof.effort < _FIRST_EFFORT:
         prover = dataclasses.replace(prover, strength=prover.statement.choices[-1])
     return prover.sweep(proof, chosen, effort / len(chosen), affordable // len(chosen))
+
+
+def _age(proof: Proof) -> int:
+    return int(np.emath.logn(_FORECAST_LASTS, max(proof.effort / _PILOT_EFFORT, 1)))
 
 
 def _round(prover: Prover, attempt: Attempt, allowance: Allowance, capacity: int) -> Attempt:
@@ -297,6 +318,8 @@ def _round(prover: Prover, attempt: Attempt, allowance: Allowance, capacity: int
         if not affordable or (spent > _OVERRUN * limits).any():
             return _give_way(prover, attempt)
         proof = _sweep(prover, proof, pending, affordable)
+        if _age(proof) > _age(attempt.proof):
+            attempt = attempt._replace(forecast=np.nan)
         if allowance.until_stuck and proof.stuck.size:
             break
     if prover.seeks_best and not prover.pending(proof.open).any():
@@ -339,13 +362,14 @@ def advance(
         ):
             return attempt.withdrawn(problem.box, fault)
         if not attempt.proof.examined:
-            attempt = attempt._replace(proof=attempt.proof._replace(open=Pile.covering(problem)))
+            proof = attempt.proof._replace(open=Pile.covering(problem))
+            attempt = attempt._replace(proof=proof, strength=statement.choices[0])
         prover = _prover(problem, goal, survey, points, lowest, statement, attempt.has_best)
         attempt = attempt._replace(proof=_with_remainder(prover, attempt.proof))
         if not clears:
             return _give_way(prover, attempt)
         prover = dataclasses.replace(prover, strength=attempt.strength)
-        return _round(prover, attempt, allowance, capacity)
+        return _round(_lightened(prover), attempt, allowance, capacity)
     except TooLarge:
         return attempt._replace(outcome=Status.TOO_COSTLY)
     except NoRule as error:

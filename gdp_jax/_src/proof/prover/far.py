@@ -15,7 +15,6 @@ import numpy as np
 
 from gdp_jax._src.model.problem import Box, Problem
 from gdp_jax._src.proof.kernel.records import CLEARED, FLOOR, NOTES, Flat
-from gdp_jax._src.proof.kernel.rounding import TINY
 from gdp_jax._src.proof.prover import boxes
 from gdp_jax._src.proof.prover.building import build
 from gdp_jax._src.proof.prover.machines import MOST_IN_TURN, Machine, Rows
@@ -88,7 +87,7 @@ class _Projection:
         if code == op.SUM:
             factors = [self.number(each, flat.blur[i] * abs(each)) for each in flat.factors[own]]
             # An offset of no more than the padding for underflow is zero, and must not set the power.
-            has_offset = bool(flat.offset[i] or flat.offset_error[i] > TINY or not terms)
+            has_offset = bool(flat.offset[i] or flat.offset_error[i] > op.TINY or not terms)
             offset = [self.number(flat.offset[i], flat.offset_error[i])] * has_offset
             return self.sum([*map(self.product, terms, factors), *offset])
         a, b = terms[:2]
@@ -96,7 +95,7 @@ class _Projection:
             return self.product(a, b)
         if code == op.ABSOLUTE:
             return _Scaled(a.node.to(code), a.degree)
-        if code in (op.TABLE, op.SEAM):
+        if code in (op.TABLE, op.SEAM, op.RANK):
             return _Scaled(
                 self._at(a, 0).choose(*(self._at(entry, 0) for entry in terms[1:-1]), code=code)
             )

@@ -16,10 +16,12 @@ MOST_IN_TURN = 4_096
 """The most boxes that are examined for one that is given."""
 _TERM_EFFORT, _CURVE_EFFORT = 4, 40
 """In nanoseconds on one core. `experiments.benchmarks.prover` prints how the effort that is counted compares with the clock."""
+_READ_OF_A_LIST = 100
+"""A longer table costs about as much as so many terms, as few of its entries are read."""
 _SHARED_FOR_A_ROW = 8
 """The errors of at most so many nodes for each row get a column."""
 _MOST_SLOPES = 2e8
-_HUGE, _TINY = np.finfo(float).max, 1e-300
+_HUGE = np.finfo(float).max
 
 
 class Rows(NamedTuple):
@@ -35,10 +37,11 @@ class Rows(NamedTuple):
     def cost(self) -> float:
         """The effort of one pass of plain intervals."""
         flat = self.flat
-        curves = np.count_nonzero(flat.code[: flat.size] >= op.FIRST_CURVE)
+        codes, terms = flat.code[: flat.size], np.diff(flat.start[: flat.size + 1])
+        read = np.where(codes == op.SUM, terms, np.minimum(terms, _READ_OF_A_LIST))
         return float(
-            _TERM_EFFORT * (int(flat.start[flat.size]) + flat.size - flat.constants)
-            + _CURVE_EFFORT * curves
+            _TERM_EFFORT * (int(read.sum()) + flat.size - flat.constants)
+            + _CURVE_EFFORT * np.count_nonzero(codes >= op.FIRST_CURVE)
         )
 
 
@@ -75,7 +78,7 @@ def _padded(count: int) -> int:
 def _with_constants(work: Work) -> Work:
     count = work.flat.constants
     value, radius = work.flat.offset[:count], work.flat.offset_error[:count]
-    radius = np.where((value != 0) & (np.abs(value) < _TINY), radius + _TINY, radius)
+    radius = np.where((value != 0) & (np.abs(value) < op.TINY), radius + op.TINY, radius)
     for ends, way in ((work.low, -1), (work.high, 1)):
         end = np.where(radius > 0, np.nextafter(value + way * radius, way * np.inf), value)
         ends[:count] = way * np.maximum(np.where(np.isnan(end), np.inf, way * end), -_HUGE)

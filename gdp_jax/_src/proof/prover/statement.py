@@ -91,6 +91,12 @@ class Statement:
         )
 
     @functools.cached_property
+    def slopes(self) -> Rows:
+        """Those of f alone."""
+        d = self.dimension
+        return Rows(self._flat(lambda b: [b.derivatives(b.functions, d)], d), slopes=d)
+
+    @functools.cached_property
     def balance(self) -> Rows:
         """f, the constraints and the Lagrangian's slopes; then the gradient of each function; then the multipliers and their switches."""
         d = self.dimension
@@ -147,13 +153,16 @@ class Statement:
 
     @property
     def choices(self) -> list[Strength]:
-        """The strengths that are worth a trial, the lightest last."""
-        return [Strength.PROGRAMS] if self.constraints else [Strength.PROGRAMS, Strength.NEWTON]
+        """The strengths that are worth a trial, the likeliest first and the lightest last. Shaving seldom pays on a gradient."""
+        if self.constraints:
+            return [Strength.SHAVING, Strength.PROGRAMS]
+        both = [Strength.SHAVING, Strength.PROGRAMS]
+        return [*(both if self.is_system else reversed(both)), Strength.NEWTON]
 
-    def strategy(self, strength: int, is_optimum: bool) -> Machine:
+    def strategy(self, strength: int, is_optimum: bool, needs_value: bool = True) -> Machine:
         """The list that clears boxes."""
         names = _CONTRACTORS[Strength(strength)]
-        steps = on(self.first, f"intervals conditions {names}")
+        steps = on(self.first if needs_value else self.slopes, f"intervals conditions {names}")
         if self.constraints:
             steps += on(self.first, "blame" * (is_optimum and "programs" in names))
             steps += on(

@@ -126,6 +126,8 @@ class Prover:
     """A box in which f is surely higher is left open, and not cut."""
     seeks_best: bool = False
     """Whether the boxes now cut are those that could beat the best optimum."""
+    needs_value: bool = True
+    """Whether f is bounded beside its slopes."""
 
     def pending(self, pile: Pile) -> np.ndarray:
         """Which boxes are to be cut now."""
@@ -149,7 +151,7 @@ class Prover:
         machine = (
             statement.on_values(False)
             if strength is None
-            else statement.strategy(strength, self.problem.walls_hold)
+            else statement.strategy(strength, self.problem.walls_hold, self.needs_value)
         )
         each = min(quota, most * statement.dimension * statement.values.cost)
         threads = int(
@@ -202,10 +204,12 @@ class Prover:
 
     def _is_wedged(self, candidates: np.ndarray) -> np.ndarray:
         """Which have had their last chance. Where boundaries touch or repeat each other, boxes multiply as they shrink."""
-        longest = boxes.spans(self.problem.box, candidates).max(axis=1)
-        return (longest < self.problem.tolerances.distinct) & bool(
-            self.problem.constraint and not self.seeks_best
-        )
+        problem, statement = self.problem, self.statement
+        if self.seeks_best or not problem.constraint:
+            return np.zeros(len(candidates), bool)
+        highest = statement.bounds(statement.values, candidates, is_linear=True).high[:, 1:]
+        longest = boxes.spans(problem.box, candidates).max(axis=1)
+        return (longest < problem.tolerances.distinct) & (highest >= 0).any(axis=1)
 
     def sweep(
         self, proof: Proof, chosen: np.ndarray, quota: float = np.inf, most: int = 1

@@ -154,4 +154,11 @@ def search(table: Nodes, query: Nodes, to_the_right: bool) -> Nodes:
     is_after = ~(query[..., None] < table if to_the_right else query[..., None] <= table)
     is_sorted = (table[:-1] <= table[1:]).total(op.PRODUCT, 1.0) & table[0].equals(table[0])
     anywhere = query.to(op.UNKNOWN, is_sorted).to(op.WHOLE, -table.shape[0])
-    return is_sorted.choose(anywhere, is_after.total()).to(op.FLOOR)
+    way = -1 if to_the_right else 1
+    ended = (way * table[::way]).moved(np.append, table.recorder.scalar(1.0))
+    rank = (way * query).to(op.RANK, ended.as_lists())
+    # The comparisons of a constant query are worked out once, as the tape is simplified.
+    count = query.to(op.IS_CONSTANT).choose(
+        table.shape[0] - rank if to_the_right else rank, is_after.total()
+    )
+    return is_sorted.choose(anywhere, count).to(op.FLOOR)

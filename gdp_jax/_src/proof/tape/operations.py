@@ -20,18 +20,22 @@ LESS, AT_MOST, EQUAL, DEFINED, FINITE = range(15, 20)
 FLOOR, TRUNCATE, NEAREST, SIGN = range(20, 24)
 # WHOLE is a as an integer of at most |b| (and with no sign if b < 0), or any such if a does not fit.
 WHOLE, BITS_AND, BITS_OR, BITS_XOR = range(24, 28)
+# RANK is how many entries of the list b are below a, if they ascend. The list's last entry only marks its end.
+RANK = 28
 # HELD is a, hidden from differentiation. SHIFT is a number near a that is the same throughout a box.
-HELD, SHIFT = range(28, 30)
+HELD, SHIFT = range(29, 31)
 # LIMITED is a, which is known to lie within the bounds on b. UNKNOWN is some function of a and b.
-MAXIMUM, ABSOLUTE, LIMITED, UNKNOWN = range(30, 34)
+MAXIMUM, ABSOLUTE, LIMITED, UNKNOWN = range(31, 35)
 
 # Curves. The exponent or the order is the constant b. LOG_SUM is ln(eᵃ + eᵇ).
-POWER, REAL_POWER, RECIPROCAL, SQRT, CBRT, EXP, EXPM1, LOG, LOG1P, X_LOG_X = range(34, 44)
-SIN, COS, ASIN, ATAN, SINH, COSH, TANH, ASINH, ACOSH, ATANH = range(44, 54)
-LOGISTIC, SOFTPLUS, ERF, ERFC, LGAMMA, POLYGAMMA, LOG_SUM = range(54, 61)
+POWER, REAL_POWER, RECIPROCAL, SQRT, CBRT, EXP, EXPM1, LOG, LOG1P, X_LOG_X = range(35, 45)
+SIN, COS, ASIN, ATAN, SINH, COSH, TANH, ASINH, ACOSH, ATANH = range(45, 55)
+LOGISTIC, SOFTPLUS, ERF, ERFC, LGAMMA, POLYGAMMA, LOG_SUM = range(55, 62)
 
 FIRST_DECISION, FIRST_CURVE = LESS, POWER
 HIGHEST_POLYGAMMA = 8
+TINY = 1e-300
+"""Bounds are padded by this, which is enough for 1e7 results that underflow."""
 
 _PLAIN_NAMES = dict.fromkeys(("eig", "eigh"), "eigenvalues") | {"svd": "singular values"}
 

@@ -71,7 +71,9 @@ def _on_the_points(task: Task[Options], points: Points, proof: Standing) -> list
         )
     if not points.isolated[task.goal.wants(points)].all():
         doubts.append(problem.field.continuum)
-    is_blurred = task.goal.wants(points) & ~proof.unique & (points.radius.max(axis=1) > BLURRED)
+    # Round zero the numbers are fine enough for a point to have been judged at ever smaller scales.
+    is_blurred = (points.radius > BLURRED) & (np.abs(points.x) > points.radius * box.width)
+    is_blurred = is_blurred.any(axis=1) & task.goal.wants(points) & ~proof.unique
     if not problem.is_double and (is_blurred & points.isolated).any():
         doubts.append("Several points may be listed as one: narrow the box, or use float64.")
     grain = problem.objective.coarsest_eps * np.abs([box.lower, box.upper]).max(axis=0) / box.width

@@ -17,7 +17,7 @@ from gdp_jax._src.search.default.adapters import QUESTIONS
 from gdp_jax._src.search.default.explore import explore
 from gdp_jax._src.search.default.report import report, with_advice_on_the_box
 from gdp_jax._src.search.default.scheduler import Step
-from gdp_jax._src.search.default.state import SearchState, record
+from gdp_jax._src.search.default.state import DESCENT_STAGE, SearchState, record
 from gdp_jax._src.search.driver.endings import Ending
 from gdp_jax._src.search.driver.loop import running
 from gdp_jax._src.search.driver.options import Options
@@ -107,7 +107,7 @@ def search(
 ) -> tuple[Result, list[str]]:
     """The default search for a call, and its doubts.
 
-    After each round, `watch` gets the wanted points and their values, and may end it by returning True.
+    After each round that lists points, `watch` gets the wanted points and their values, and may end it by returning True.
     The `question` is by default the method's own.
     """
     question = question or QUESTIONS[method]
@@ -118,7 +118,8 @@ def search(
         points = turn.state.catalogue.points
         wanted = take(points, task.goal.wants(points))
         driver.show(f"{wanted.size:,} points")
-        must_stop = watch is not None and watch(task.problem.box.embed(wanted.x), wanted.value)
+        lists = turn.state.stages[-1].name != DESCENT_STAGE
+        must_stop = lists and watch and watch(task.problem.box.embed(wanted.x), wanted.value)
         if isinstance(turn.following, Ending):
             return turn.following
         return Ending.STOPPED if must_stop else None

@@ -200,7 +200,7 @@ def least_squares(
     >>> t, y = jnp.arange(4.0), jnp.array([2.0, 1.3, 0.7, 0.5])
     >>> fit = least_squares(lambda p: p[0] * jnp.exp(-p[1] * t) - y, [0, 0], [10, 10], within=0)
     >>> fit.best.x.round(2).tolist(), fit.standard_errors.round(2).tolist(), fit.is_global
-    ([2.01, 0.48], [[0.05, 0.03]], True)
+    ([2.01, 0.48], [[0.06, 0.03]], True)
     """
     call = Call(
         residuals,
