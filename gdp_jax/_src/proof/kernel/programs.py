@@ -6,7 +6,16 @@ References: Fourer, Notes on the dual simplex method (1994), for flipping bounds
 Journal of Global Optimization 67, 731 (2017), for skipping the ends that an earlier solution reaches.
 """
 
-from gdp_jax._src.proof.kernel.native import add_scaled_sizes, at, clear, compiled, copy, dot, most
+from gdp_jax._src.proof.kernel.native import (
+    add_scaled_sizes,
+    at,
+    clear,
+    compiled,
+    copy,
+    dot,
+    least,
+    most,
+)
 from gdp_jax._src.proof.kernel.records import CLEARED, FLOOR, GOES_ON, Work
 from gdp_jax._src.proof.kernel.relaxation import LEAST_PIVOT, keep_cube, narrow, pivot, row_of
 from gdp_jax._src.proof.kernel.rounding import INF, down
@@ -41,16 +50,16 @@ def _entering(w: Work, r: int, excess: float) -> int:
     row, costs, count = row_of(w, w.tableau, r), row_of(w, w.tableau, w.live_count), 0
     way, excess = (1.0, excess) if excess > 0 else (-1.0, -excess)
     for j in range(w.columns):
-        if (
-            abs(row[j]) > LEAST_PIVOT
-            and w.point[j] != w.ends[2 * w.nonbasic[j] + (way * row[j] < 0)]
-        ):
-            w.order[count], w.ratios[count] = j, (abs(costs[j]) + LEAST_PIVOT) / abs(row[j])
-            count += 1
+        # No branch is taken, as none could be foreseen.
+        w.order[count], w.ratios[count] = j, (abs(costs[j]) + LEAST_PIVOT) / abs(row[j])
+        count += (abs(row[j]) > LEAST_PIVOT) & (
+            w.point[j] != w.ends[2 * w.nonbasic[j] + (way * row[j] < 0)]
+        )
     while count:
-        best = 0
+        best, cheapest = 0, w.ratios[0]
         for k in range(1, count):
-            best = k if w.ratios[k] < w.ratios[best] else best
+            best += (k - best) * (w.ratios[k] < cheapest)
+            cheapest = least(w.ratios[k], cheapest)
         q = w.order[best]
         end = w.ends[2 * w.nonbasic[q] + (way * row[q] < 0)]
         excess -= abs(row[q] * (end - w.point[q]))

@@ -32,8 +32,8 @@ _PILOT_EFFORT = 1e8
 _FORECAST_LASTS = 6
 """A small sample tends to miss the costliest boxes, so a larger one is drawn each time that the effort has grown by this factor."""
 _FORECAST_SAMPLES = (8, 2_048)
-_WORTH_A_CHOICE = 5e8
-"""If more than this is to come, the other strengths are forecast too."""
+_WORTH_A_CHOICE, _CLEARLY_LESS = 5e8, 0.7
+"""If more than the first is to come, the other strengths are forecast too. Forecasts are rough, so one must promise this share."""
 _LIGHTER = 0.8
 """Above this share of the cost, f stays on the tape, as its bounds show where a proof that gives way should cut."""
 _SWEEP_EFFORT, _SWEEP_SHARE = (2e6, 5e8), 1.0
@@ -251,8 +251,9 @@ def _with_forecast(prover: Prover, attempt: Attempt, allowance: Allowance) -> At
     for strength in dict.fromkeys([attempt.strength, *prover.statement.choices]):
         if more[1] > _WORTH_A_CHOICE:
             trial = dataclasses.replace(prover, strength=strength)
-            other = forecast(trial, proof.open, sample, (most[0], min(most[1], more[1])))
-            if other.more[1] < more[1]:
+            to_beat = _CLEARLY_LESS * more[1]
+            other = forecast(trial, proof.open, sample, (most[0], min(most[1], to_beat)))
+            if other.more[1] < to_beat:
                 attempt, more = attempt._replace(strength=strength), other.more
             if not other.has_cleared:
                 break
