@@ -28,6 +28,7 @@ def growing_waves(x, rate):
 
 
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.slow
 def test_count_waits_for_shallow_points_or_says_that_it_cannot(monkeypatch):
     def count(rate, particles=256):
         options = gdp.Options(particles=particles, moves=8)

@@ -14,6 +14,7 @@ from gdp_jax._src.analyses.expensive import gaps
 from gdp_jax._src.analyses.expensive.validation import PRIOR, Validation
 from gdp_jax._src.analyses.expensive.warps import warps_for
 from gdp_jax.expensive import Campaign
+from helpers import mostly_slow
 
 pytestmark = pytest.mark.usefixtures("optimised")
 FOOT = np.log(30) ** 0.5
@@ -27,7 +28,9 @@ AWKWARD = {
 }  # fmt: skip
 
 
-@pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.parametrize(
+    "name", mostly_slow(AWKWARD, "a hump", "a sloping penalty", "a failed region")
+)
 def test_a_feature_spoils_only_its_own_part(name):
     f, (lower, upper), points, indices = AWKWARD[name]
     result = gdp.find_expensive(lambda x: f(x[0]), [lower], [upper])
@@ -38,7 +41,7 @@ def test_a_feature_spoils_only_its_own_part(name):
     assert "parts" in result.message and not result.complete
 
 
-@pytest.mark.parametrize("seed", [1003, 1008])
+@pytest.mark.parametrize("seed", mostly_slow([1003, 1008], 1008))
 def test_no_false_point_beside_a_random_feature(seed):
     counts = features.run(seed)[1]
     assert counts["False, confirmed"] == counts["Wrongly so"] == 0 < counts["Confirmed"]

@@ -58,6 +58,7 @@ def test_a_guessed_box_follows_the_data_and_a_chosen_face_stays():
     assert gdp.sample(model.log_density, own).draws["level"].max() <= 10
 
 
+@pytest.mark.slow
 def test_a_mode_on_the_guessed_box_says_to_widen_it():
     def endless():
         level = numpyro.sample("level", dist.ImproperUniform(dist.constraints.real, (), ()))

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gdp_jax import gp
+from helpers import mostly_slow
 
 U = np.linspace(0, 1, 30)[:, None]
 SINE = np.sin(2 * np.pi * U[:, 0])
@@ -41,7 +42,8 @@ def test_microvolts_have_the_length_scale_of_volts():
 
 
 @pytest.mark.parametrize(
-    "model", [gp.Exact(), gp.FITC(inducing_points=8), gp.FourierFeatures(features=32)]
+    "model",
+    [gp.Exact(), *mostly_slow([gp.FITC(inducing_points=8)]), gp.FourierFeatures(features=32)],
 )
 def test_units_change_nothing_else_with_gradients_noise_and_gaps(model):
     u, at = gp.design("sobol", 12, [0, 0], [1, 1]), np.array([0.4, 0.7])

@@ -147,6 +147,7 @@ def test_a_finite_group_of_rotations_is_proved():
     assert result.proved
 
 
+@pytest.mark.slow
 def test_five_atoms_obey_morse_theory():
     result = LANDSCAPES["LJ5"].search()
     # The published 22 lack the flat bow tie, of index 2, without which the defect would be -30.

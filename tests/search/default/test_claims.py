@@ -19,7 +19,7 @@ def test_a_disguised_problem_has_the_same_answer_or_claims_none(seed):
     assert not invariance.run(seed).fault
 
 
-@pytest.mark.parametrize("seed", [*mostly_slow(range(6), 0, 1, 2), 21, 27])
+@pytest.mark.parametrize("seed", [*mostly_slow(range(6), 0, 2), 21, 27])
 def test_disguised_data_have_the_same_answer_or_claim_none(seed):
     assert not invariance_of_data.run(seed).fault
 

@@ -105,6 +105,7 @@ def test_bad_input(change, cause):
         pure.find(**{"f": jnp.sin, "lower": 0, "upper": 1} | change)
 
 
+@pytest.mark.slow
 def test_the_papers_algorithm_as_one_program():
     options = gdp.paper.Options(samples=4000, chains=2000, burn_in=60, stages=4, length_scales=2.0)
 
