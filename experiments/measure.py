@@ -46,8 +46,8 @@ def in_version(folder, module, *words):
     return map(json.loads, subprocess.Popen(command, stdout=subprocess.PIPE).stdout)
 
 
-def load_version(folder):
-    """The package that a folder holds, on one core. It must not have been imported yet."""
-    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+def load_version(folder, cores=1):
+    """The package that a folder holds, on so many cores. It must not have been imported yet."""
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-cores:])
     with mock.patch.object(sys, "path", [folder, *sys.path]):
         return importlib.import_module("gdp_jax")

@@ -1,6 +1,7 @@
-"""Published fits beside SciPy's multistart, each in a new process on one core; and the coverage of profiles.
+"""Published fits beside SciPy's multistart, each in a new process; and the coverage of profiles.
 
-python -m experiments.benchmarks.fits published --folder FOLDER   # add --whole 1 for the time to the end of a search
+python -m experiments.benchmarks.fits published --folder FOLDER
+python -m experiments.benchmarks.fits published --folder FOLDER --methods ours --whole 1   # to the end of a search
 python -m experiments.benchmarks.fits coverage
 
 The folder holds a Python file for each model, with its `LOWER`, `UPPER` and `BEST`, and either `residuals` or a
@@ -85,7 +86,7 @@ def by_gdp(gdp, model, given):
 
 def child(given):
     """The seconds to the best value, or to the end; and what a search that ended says of itself."""
-    gdp, model = load_version(given.version), runpy.run_path(given.only)
+    gdp, model = load_version(given.version, given.cores), runpy.run_path(given.only)
     start, verdict = time.monotonic(), ""
     try:
         fit = by_scipy(model, given) if given.table == "scipy" else by_gdp(gdp, model, given)
@@ -100,8 +101,9 @@ def child(given):
 
 def published(given):
     for path in sorted(pathlib.Path(given.folder).glob("*.py")):
-        for method in ["ours", "scipy"][: 2 - given.whole] * bool(re.search(given.only, path.stem)):
+        for method in given.methods * bool(re.search(given.only, path.stem)):
             flags = method, "--only", path, "--seconds", given.seconds, "--whole", given.whole
+            flags += "--cores", given.cores
             runs = [
                 next(in_version(ROOT, __spec__.name, *flags, "--key", key))
                 for key in range(given.keys)
@@ -159,6 +161,8 @@ def main():
         keys=5,
         seconds=120.0,
         whole=0,
+        methods=["ours", "scipy"],
+        cores=1,
         sets=200,
         key=0,
         version="",

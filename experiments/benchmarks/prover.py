@@ -103,19 +103,21 @@ def measure(solve, repeats=3):
 
 
 def one_version(given):
-    load_version(given.version)
+    load_version(given.version, given.cores)
     for name, solve in calls(given.group).items():
         if re.search(given.only, name):
             print(json.dumps([name, *measure(solve)[:4]]), flush=True)
 
 
 def main():
-    given = arguments(__doc__, group=None, other="", only="", version="")
+    given = arguments(__doc__, group=None, other="", only="", version="", cores=1)
     if given.version:
         return one_version(given)
 
     def figures(folder):
-        return in_version(folder, __spec__.name, given.group, "--only", given.only)
+        return in_version(
+            folder, __spec__.name, given.group, "--only", given.only, "--cores", given.cores
+        )
 
     theirs, gains = {name: rest for name, *rest in figures(given.other)} if given.other else {}, []
     row(
