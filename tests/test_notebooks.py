@@ -162,3 +162,22 @@ def test_the_variant_finds_more_points_than_its_rivals():
     means = {name: score.mean() for name, score in names["scores"].items()}
     assert max(means, key=means.get) == "The variant" and names["losses"][-1] < names["losses"][0]
     np.testing.assert_allclose(names["run"].best[0], [-0.558223635, 1.441725842], atol=0.03)
+
+
+def test_the_fits_are_scipys_and_a_grids():
+    names = run("14-fits")
+    t, y, fit = names["hours"], names["seen"], names["fit"]
+
+    def curve(t, into, out, scale):
+        into, out, scale = np.exp([into, out, scale])
+        return scale * (np.exp(-out * t) - np.exp(-into * t)) / (into - out)
+
+    estimate, covariance = optimize.curve_fit(curve, t, y, [0, -2, 3])
+    row = fit.x["log_in"].argmax()
+    np.testing.assert_allclose(fit.vectors[row], estimate, rtol=1e-5)
+    np.testing.assert_allclose(fit.covariance[row], covariance, rtol=1e-3)
+    assert len(fit) == 2 and fit.is_global and names["profile"].proved
+    grid = np.linspace(-10, 10, 20_001)
+    heights = np.log1p(((names["sample"] - grid[:, None]) / 0.5) ** 2).sum(axis=1)
+    ends = grid[1:][np.diff(heights <= heights.min() + stats.chi2.ppf(0.99, 1) / 2)]
+    np.testing.assert_allclose(names["locations"].intervals[0].ravel(), ends, atol=2e-3)

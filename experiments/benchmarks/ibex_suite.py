@@ -1,7 +1,7 @@
 """IBEX's own suite, on one core, beside the times that IBEX recorded and beside SCIP if it is installed.
 
 python -m experiments.benchmarks.ibex_suite systems FOLDER   # or: optima, scip
-With --far inf, it takes only the problems that have infinite sides, and leaves those so.
+With --far inf, it takes only the problems that have sides at 1e8 or beyond, and makes those infinite.
 
 The folder holds Minibex files, and `results.json`: a list with each one's `file`, IBEX's `seconds`, and
 its number of `roots` or the two ends of its `optimum`. docs/benchmarks/systems.md says where they come from.

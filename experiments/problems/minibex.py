@@ -92,6 +92,8 @@ def read(path, far=FAR):
         left, relation, right = re.split(r"([<>]?=|[<>])", line)
         left, right = (right, left) if ">" in relation else (left, right)
         rows["=" if relation == "=" else "<"].append(_tree(f"{left} - ({right})"))
+    if far == np.inf:
+        sides = np.where(np.abs(sides) >= FAR, np.copysign(far, sides), sides)
     lower, upper = np.nan_to_num(sides, posinf=far, neginf=-far).T
     return Model(
         constants,
