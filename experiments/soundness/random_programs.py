@@ -295,16 +295,16 @@ class Form(NamedTuple):
         """Those of x and the data, and then those of each step."""
         return [Constants.random(random) for _ in range(1 + len(self.steps))]
 
-    def values(self, x, constants):
+    def values(self, x, constants, after_each=lambda value: value):
         """x, the data, and the result of each step."""
         data = jnp.asarray(constants[0].data)
         values = [x + data if self.adds_data else x, data]
         for (function, inputs, _), own in zip(self.steps, constants[1:], strict=True):
-            values.append(function(*(values[number] for number in inputs), own))
+            values.append(after_each(function(*(values[number] for number in inputs), own)))
         return values
 
-    def __call__(self, x, constants):
-        last = self.values(x, constants)[-1]
+    def __call__(self, x, constants, *after_each):
+        last = self.values(x, constants, *after_each)[-1]
         return sum((1 + entry) * last[entry] for entry in self.entries.tolist())
 
     def __str__(self):

@@ -47,15 +47,20 @@ def by_jax(form, order):
         return constants[0].simple.at[np.flatnonzero(form.is_free)].set(x)
 
     def f(x, constants):
-        return form(whole(x, constants), constants)
+        # XLA would write (eᵃ)⁰ as e⁰ᵃ, which is NaN if a is.
+        return form(whole(x, constants), constants, jax.lax.optimization_barrier)
 
     def derivatives(x, constants):
         # At a pole f counts as undefined, whatever a later step makes of the infinity.
         tame = [c._replace(data=jnp.where(jnp.isinf(c.data), 1, c.data)) for c in constants]
-        is_pole = jnp.isinf(jnp.stack(form.values(whole(x, tame), tame)[:-1])).any()
+        values = jnp.stack(form.values(whole(x, tame), tame)[:-1])
+        # Nor is exact arithmetic followed once an exponential has underflowed.
+        is_exponential = [False, False, *(words.startswith("exp") for *_, words in form.steps[:-1])]
+        is_lost = (values == 0) & np.array(is_exponential)[:, None]
         parts = [
             g(x, constants) for g in [f, jax.jacfwd(f), jax.jacfwd(jax.jacfwd(f))][: order + 1]
         ]
+        is_pole = jnp.isinf(values).any() | is_lost.any() & jnp.isnan(parts[0])
         return jnp.where(is_pole, jnp.inf, parts[0]), *parts[1:]
 
     return jax.jit(jax.vmap(jax.vmap(derivatives, (0, None)), (0, None)))
@@ -90,6 +95,9 @@ def faults(is_smooth, boxes, parts, ball, points, computed, rounding):
                 (points - ball[0][:, None].astype(float)) / ball[1][:, None], entries
             )
             plane = part.form.centre + (part.form.slopes * place).sum(axis=-1)
+            # The plane is itself evaluated with rounding.
+            terms = np.abs(part.form.centre) + np.abs(part.form.slopes).sum(axis=-1)
+            slack = slack + 4 * np.finfo(float).eps * terms
             yield (
                 f"plane {order}",
                 (counts & (np.abs(truth - plane) > part.form.slack + slack)).any(entries),

@@ -128,6 +128,12 @@ def test_bounds_say_where_f_is_undefined_or_rough():
     assert found.smooth.tolist() == [False, False, False, True]
 
 
+def test_no_curvature_is_claimed_where_nothing_is_known_of_f():
+    """The exponent is too large to be bounded."""
+    hessian = enclose(lambda x: x ** np.float64(2**31), 0.0)(1 - 1e-12, 1 + 1e-12).hessian
+    assert hessian.low <= 2.0**62 * 0.999 and hessian.high >= 2.0**62
+
+
 def test_an_operation_with_no_rule_is_named():
     with pytest.raises(NoRule, match="eigh"):
         gdp.intervals.enclose(lambda x: jnp.linalg.eigvalsh(x)[0], np.eye(2))

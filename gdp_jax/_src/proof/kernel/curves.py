@@ -93,7 +93,8 @@ def _range(code: int, memo: Reals, out: Reals) -> int:
     a, b, p, state = out[0], out[1], out[2], SMOOTH
     start, stop, has_poles = functions.domain(code, p)
     out[LOW], out[HIGH] = -INF, INF
-    if code >= op.LGAMMA and (a < 0 or p > op.HIGHEST_POLYGAMMA):  # It has poles all along there.
+    # It has poles all along the negative numbers, and JAX gives NaN at infinity.
+    if code >= op.LGAMMA and (a < 0 or a == INF or p > op.HIGHEST_POLYGAMMA):
         return PARTIAL
     if b < start or a > stop:
         # A power of -inf is 0 or inf.

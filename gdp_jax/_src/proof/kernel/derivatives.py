@@ -32,8 +32,10 @@ def _tangent(g: Graph, i: int) -> int:
         return ZERO
     if code == op.LIMITED:
         return t
-    if code == op.PAIR or code == op.UNKNOWN or code == op.TABLE or code == op.SEAM:
-        return apply(g, code, a if code == op.TABLE or code == op.SEAM else t, u)
+    if code == op.UNKNOWN:  # Its slope varies, even where those of its operands do not.
+        return apply(g, code, i, i)
+    if code == op.PAIR or code == op.TABLE or code == op.SEAM:
+        return apply(g, code, t if code == op.PAIR else a, u)
     if code == op.MAXIMUM:
         both = apply(g, op.PAIR, u, apply(g, op.PAIR, t, ZERO))
         return t if t == u else apply(g, op.TABLE, apply(g, op.LESS, b, a), both)
