@@ -118,7 +118,7 @@ def search(
         points = turn.state.catalogue.points
         wanted = take(points, task.goal.wants(points))
         driver.show(f"{wanted.size:,} points")
-        lists = turn.state.stages[-1].name != DESCENT_STAGE
+        lists = all(stage.name != DESCENT_STAGE for stage in turn.state.stages[-1:])
         must_stop = lists and watch and watch(task.problem.box.embed(wanted.x), wanted.value)
         if isinstance(turn.following, Ending):
             return turn.following
