@@ -66,8 +66,8 @@ def by_jax(form, order):
     return jax.jit(jax.vmap(jax.vmap(derivatives, (0, None)), (0, None)))
 
 
-def faults(is_smooth, boxes, parts, ball, points, computed, rounding):
-    """For each claim that bounds make, the boxes and points at which JAX's numbers break it."""
+def faults(is_smooth, boxes, parts, ball, points, computed, rounding, shift):
+    """For each claim that bounds make, the boxes and points at which JAX's numbers break it. JAX rounds x by adding a `shift` to it."""
     eps, is_finite = np.finfo(points.dtype).eps, np.isfinite(computed[0])
     value = jax.tree.map(lambda a: a[:, None], parts[0])
     yield "undefined", (value.state >= VOID) & is_finite
@@ -85,7 +85,7 @@ def faults(is_smooth, boxes, parts, ball, points, computed, rounding):
             # At a kink on a face, JAX's derivative is partly that of the side beyond it.
             is_inside = ((points > boxes[:, :1]) & (points < boxes[:, 1:])).all(axis=2)
             counts &= (part.state < VOID) & np.expand_dims(is_inside, entries)
-        slack = eps**0.75 * (np.abs(truth) + bool(order))
+        slack = eps**0.75 * (np.abs(truth) + bool(order)) + 8 * eps * shift
         yield (
             f"order {order}",
             (counts & ~((truth >= part.low - slack) & (truth <= part.high + slack))).any(entries),
@@ -109,7 +109,9 @@ def faults(is_smooth, boxes, parts, ball, points, computed, rounding):
         slope, steps = parts[1], (points - points[:, :1].astype(float))
         ends = np.stack([steps * end[:, None] for end in (slope.low, slope.high)])
         change = computed[0] - computed[0][:, :1]
-        slack = rounding + rounding[:, :1] + eps**0.75 * np.abs(ends).sum(axis=(0, 3))
+        slack = (
+            8 * eps * shift + rounding + rounding[:, :1] + eps**0.75 * np.abs(ends).sum(axis=(0, 3))
+        )
         is_outside = (change < ends.min(0).sum(2) - slack) | (change > ends.max(0).sum(2) + slack)
         is_continuous = (value.state == SMOOTH) & (slope.state < PARTIAL).all(axis=1)[:, None]
         yield "continuous", is_outside & is_continuous & is_finite & is_finite[:, :1]
@@ -131,7 +133,10 @@ def trial(form, order, reference, random):
     computed = [np.asarray(part, float) for part in reference(points, constants)]
     checks = sum(int(np.isfinite(part).sum()) for part in computed)
     is_smooth = form.is_smooth and np.isfinite(constants[0].data).all()
-    for claim, is_broken in faults(is_smooth, boxes, parts, ball, points, computed, rounding):
+    shift = form.adds_data * np.abs(np.nan_to_num(constants[0].data, posinf=0, neginf=0)).max()
+    for claim, is_broken in faults(
+        is_smooth, boxes, parts, ball, points, computed, rounding, shift
+    ):
         for box, point in np.argwhere(is_broken):
             return checks, (
                 f"breaks '{claim}' in {boxes[box].tolist()} at {points[box, point].tolist()}: JAX has "

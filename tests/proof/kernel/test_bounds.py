@@ -128,6 +128,12 @@ def test_bounds_say_where_f_is_undefined_or_rough():
     assert found.smooth.tolist() == [False, False, False, True]
 
 
+def test_an_angle_is_bounded_on_its_cut_and_a_wave_is_undefined_at_infinity():
+    angle = enclose(lambda y: jnp.arctan2(y, -1.0), 0.0, order=0)(-0.1, 0.0).value
+    assert angle.low < -3.1 and angle.high >= np.pi
+    assert not enclose(lambda x, a: x + jnp.cos(a), 0.0, (np.inf,), order=0)(0.0, 1.0).smooth
+
+
 def test_no_curvature_is_claimed_where_nothing_is_known_of_f():
     """The exponent is too large to be bounded."""
     hessian = enclose(lambda x: x ** np.float64(2**31), 0.0)(1 - 1e-12, 1 + 1e-12).hessian

@@ -93,9 +93,10 @@ def _range(code: int, memo: Reals, out: Reals) -> int:
     a, b, p, state = out[0], out[1], out[2], SMOOTH
     start, stop, has_poles = functions.domain(code, p)
     out[LOW], out[HIGH] = -INF, INF
-    # It has poles all along the negative numbers, and JAX gives NaN at infinity.
-    if code >= op.LGAMMA and (a < 0 or a == INF or p > op.HIGHEST_POLYGAMMA):
+    if code >= op.LGAMMA and (a < 0 or p > op.HIGHEST_POLYGAMMA):  # It has poles all along there.
         return PARTIAL
+    if (a == INF or b == -INF) and (code == op.SIN or code == op.COS or code == op.POLYGAMMA):
+        return PARTIAL  # JAX gives NaN for an infinite constant.
     if b < start or a > stop:
         # A power of -inf is 0 or inf.
         return PARTIAL if code == op.REAL_POWER and a == -INF else VOID

@@ -46,8 +46,10 @@ _FIRST_ROUND_FOR_BEST, _ROUND_GROWTH = 1e7, 8
 """Rounds that seek the best optimum begin short, as local solves between them lower the value to beat."""
 _LONGEST_FORECAST = 3e12
 """A forecast stops here, even if the proof has no limit."""
-_MOST_NUMBERS, _FEWEST_PASSES = 2e6, 2_000
-"""A default proof is not begun if f computes more numbers, or unless its effort would cover so many passes of intervals for each side."""
+_MOST_NUMBERS, _MOST_FOR_ALL_SIDES = 2e6, 1.5e7
+"""A default proof is not begun if f computes more numbers than the first, or than the second over the dimension."""
+_FEWEST_PASSES = 2_000
+"""It only bounds f, unless its effort would cover so many passes of intervals for each side."""
 _MOST_STUCK, _MOST_WEDGED = 65_536, 2_048
 """A proof ends once so many boxes are stuck. Under constraints each costs far more, so a default one stops at the second."""
 _STEERING_SWEEPS, _STEERING_BOXES, _STEERING_EFFORT = 40, 256, 1e8
@@ -332,7 +334,8 @@ def _round(prover: Prover, attempt: Attempt, allowance: Allowance, capacity: int
 
 def is_too_large(problem: Problem) -> bool:
     """Whether f is so large that a default search does not write its tape."""
-    return problem.objective.value_cost > _MOST_NUMBERS
+    numbers = problem.objective.value_cost
+    return numbers > _MOST_NUMBERS or numbers * problem.dimension > _MOST_FOR_ALL_SIDES
 
 
 def _is_affordable(statement: Statement, allowance: Allowance) -> bool:

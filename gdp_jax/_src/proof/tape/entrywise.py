@@ -39,7 +39,9 @@ def power(x: Nodes, y: Nodes) -> Nodes:
 def angle(y: Nodes, x: Nodes) -> Nodes:
     """atan2, by the tangent of its half. The two forms of that are equal, and one has no cancellation."""
     length = (x * x + y * y).to(op.SQRT)
-    return 2 * (x > 0).choose((length - x) / y, y / (length + x), code=op.SEAM).to(op.ATAN)
+    # On the cut itself the sign of a zero decides, which bounds do not follow.
+    left = y.equals(0).choose((length - x) / y, y.to(op.UNKNOWN, x))
+    return 2 * (x > 0).choose(left, y / (length + x), code=op.SEAM).to(op.ATAN)
 
 
 def normal_share(x: Nodes) -> Nodes:
