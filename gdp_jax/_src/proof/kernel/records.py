@@ -165,6 +165,8 @@ class Search(Record):
     """Below it a side is measured as it is, and above it by its decades. It is 0 for a side with no core."""
     finest: Reals
     resolution: float
+    patience: int
+    """A box that is minute as it is given makes no candidate until so many have been examined."""
     small: float
     tiny: float
     """A box is a candidate if it has shrunk to the first, or is below the second."""

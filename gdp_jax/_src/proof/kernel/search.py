@@ -29,8 +29,6 @@ _GONE = 1e-3
 """That does not count for a side below this share of the longest."""
 _SHRUNK = 0.6
 """Round a point, the bounds shrink a box to less than this share."""
-_ANOTHER_TRY = 1e-3
-"""A box that has been refused a certificate though it was minute must shrink to this share for another try."""
 _BOX_EFFORT = 100
 
 
@@ -136,14 +134,13 @@ def explore(s: Search) -> int:
             return number
         copy(s.stack, at(s.boxes, number * stride), stride)
         top, examined, begun = 1, 0, s.effort
-        s.effort, given = 0.0, 0.0
+        s.effort, wait = 0.0, 1
         while top and top < s.depth and examined < s.most and s.effort < s.quota:
             top, examined = top - 1, examined + 1
             copy(s.box, at(s.stack, top * stride), stride)
             s.effort += _BOX_EFFORT
             is_left, first, longest = _contract(s)
-            given = first if examined == 1 else given
-            is_due = examined > 1 and (given > s.small * s.small or longest < _ANOTHER_TRY * given)
+            wait = most(s.patience, 1) if examined == 1 and first < s.small * s.small else wait
             if not is_left:
                 continue
             is_closing = longest < s.tiny or longest < least(s.small, _SHRUNK * first)
@@ -151,7 +148,7 @@ def explore(s: Search) -> int:
                 _leave(s, s.box, OPEN)
             elif s.is_hopeless or not longest or _is_set_aside(s):
                 _leave(s, s.box, LAST_CANDIDATE if is_closing and not s.is_hopeless else STUCK)
-            elif is_closing and is_due:
+            elif is_closing and examined > wait:
                 _leave(s, s.box, CANDIDATE)
             else:
                 _cut(s, longest, at(s.stack, top * stride), stride)

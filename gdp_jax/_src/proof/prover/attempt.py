@@ -46,7 +46,7 @@ _FIRST_ROUND_FOR_BEST, _ROUND_GROWTH = 1e7, 8
 """Rounds that seek the best optimum begin short, as local solves between them lower the value to beat."""
 _LONGEST_FORECAST = 3e12
 """A forecast stops here, even if the proof has no limit."""
-_MOST_NUMBERS, _MOST_FOR_ALL_SIDES = 2e6, 1.5e7
+_MOST_NUMBERS, _MOST_FOR_ALL_SIDES = 2e6, 8e6
 """A default proof is not begun if f computes more numbers than the first, or than the second over the dimension."""
 _FEWEST_PASSES = 2_000
 """It only bounds f, unless its effort would cover so many passes of intervals for each side."""

@@ -29,6 +29,8 @@ from gdp_jax._src.proof.prover.statement import Statement
 _WORTH_A_THREAD = 5e5
 """Less effort than this is spent before another thread could begin."""
 _LOTS_FOR_A_THREAD = 16
+_FEW_BOXES, _PATIENCE = 8, 32
+"""A few boxes may follow a degenerate point down through many decades. A try at a certificate costs more than the second number of them."""
 
 
 class Pile(NamedTuple):
@@ -144,7 +146,7 @@ class Prover:
         }
 
     def _on_this_rank(
-        self, table: np.ndarray, quota: float, most: int
+        self, table: np.ndarray, quota: float, most: int, patience: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """Threads take lots in turn. Once it is late, those that remain stay as they are."""
         meter, statement, strength = self.problem.meter, self.statement, self.strength
@@ -166,7 +168,7 @@ class Prover:
             for number in numbers:
                 if not (number and meter.is_late()):
                     done[number] = machine.explore(
-                        lots[number], quota=quota, most=most, **self._settings
+                        lots[number], quota=quota, most=most, patience=patience, **self._settings
                     )
 
         in_threads([work] * threads)
@@ -180,7 +182,10 @@ class Prover:
         table = np.zeros((pile.size, 2 * d + NOTES))
         table[:, : 2 * d] = pile.corners.reshape(pile.size, 2 * d)
         table[:, 2 * d + FLOOR], table[:, 2 * d + SURPRISE] = pile.floor, pile.surprise
-        work = functools.partial(self._on_this_rank, quota=quota, most=min(most, MOST_IN_TURN))
+        patience = _PATIENCE * (pile.size <= _FEW_BOXES and most > _PATIENCE)
+        work = functools.partial(
+            self._on_this_rank, quota=quota, most=min(most, MOST_IN_TURN), patience=patience
+        )
         table, counts = self.problem.team.spread(work, table)
         corners, notes = (
             boxes.outward(table[:, : 2 * d].reshape(-1, 2, d), box.lower.dtype),
