@@ -6,8 +6,7 @@ Reference: Griewank and Walther, Evaluating Derivatives (2008).
 """
 
 from gdp_jax._src.proof.kernel.graph import ONE, UNBRANCHED, ZERO, ball
-from gdp_jax._src.proof.kernel.limits import with_limit
-from gdp_jax._src.proof.kernel.native import compiled, most
+from gdp_jax._src.proof.kernel.native import call_entry, compiled, most
 from gdp_jax._src.proof.kernel.records import Graph
 from gdp_jax._src.proof.kernel.simplifying import add, apply, replay
 from gdp_jax._src.proof.tape import operations as op
@@ -64,8 +63,10 @@ def rewrite(g: Graph) -> int:
             ball(g, 0, 0, 0, value, 0.0)
         for i in range(g.raw_size):
             replay(g, i, i + 1)
-            if i < g.own_size and (g.raw_code[i] == op.PRODUCT or g.raw_code[i] == op.DIVIDE):
-                g.images[i] = with_limit(g, g.images[i])
+            is_quotient = g.raw_code[i] == op.PRODUCT or g.raw_code[i] == op.DIVIDE
+            if g.limits and i < g.own_size and is_quotient:
+                g.quotient = g.images[i]
+                g.images[i] = call_entry(g.limits, g)
         return 0
     end, d, tangents = mark_needed(g), g.variables, g.tangents
     if g.count == 1 and g.traits[g.given[0]] & UNBRANCHED:

@@ -1,19 +1,22 @@
 """The kernel's entry points. Each is compiled when it is first needed, and then kept on disk."""
 
+import contextlib
 import ctypes
 import functools
+import gc
 import hashlib
 import logging
 import pathlib
 import pkgutil
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from gdp_jax._src.proof.kernel.records import Record
 
 _PLACES = {
     "rewrite": "derivatives.rewrite",
+    "limits": "limits.with_limit",
     "flatten": "flattening.flatten",
     "decisions": "decisions.rule",
     "curves": "curves.rule",
@@ -40,7 +43,20 @@ def _digest() -> str:
     return hashlib.blake2b(b"".join(file.read_bytes() for file in files), digest_size=6).hexdigest()
 
 
+@contextlib.contextmanager
+def _without_collections() -> Iterator[None]:
+    """Numba makes countless small objects, and each collection would visit all of JAX's too."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 @functools.cache
+@_without_collections()
 def _compiled(name: str) -> Any:
     import numba
     from numba.core import event

@@ -108,9 +108,9 @@ def _written(g: Graph, u: int, v: int, curve: int) -> int:
     return node(g, op.COS if curve == op.SIN else curve, between, ZERO)
 
 
-@compiled
-def with_limit(g: Graph, quotient: int) -> int:
-    """The node itself, or one that also has the bounds of what is left of it."""
+def with_limit(g: Graph) -> int:
+    """The graph's `quotient` itself, or a node that also has the bounds of what is left of it."""
+    quotient = g.quotient
     count = MOST_FACTORS + 1 if g.traits[quotient] & TOTAL else _factorise(g, quotient)
     factors, has_slope, has_lost_a_zero = g.factors, False, False
     for at in range(0, 4 * count if count <= MOST_FACTORS else 0, 4):

@@ -200,6 +200,12 @@ def call_step(_: Any, address: Any, work: Any) -> Any:
 
 
 @intrinsic
+def call_entry(_: Any, address: Any, record: Any) -> Any:
+    """The same, given the record itself."""
+    return _instruction(types.int64, _call_at, types.int64, record)
+
+
+@intrinsic
 def call_rule(_: Any, address: Any, task: Any, code: Any, state: Any, memo: Any, out: Any) -> Any:
     """Call `decisions.rule` or `curves.rule` at its address, so that neither is compiled until a tape needs it."""
     return _instruction(types.int64, _call_at, *[types.int64] * 4, memo, out)

@@ -76,6 +76,9 @@ class Graph(Record):
     curves: int
     """The addresses of the two rules, which fold constants, or 0 if there is nothing for one to fold."""
     scratch: Reals
+    limits: int
+    quotient: int
+    """The address of that entry, which only a tape with curves needs, and the node that it is asked about."""
     factors: Ints
     """Room for `limits`."""
 
