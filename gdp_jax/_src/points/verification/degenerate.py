@@ -142,6 +142,11 @@ def _neighbours(problem: Problem, survey: Survey, found: Findings) -> tuple[np.n
             closer = magnifying.magnified(problem, survey, own, (-1) ** rows[closest])
             beside = put(beside, closest, closer)
         x, apart = beside.points.x, beside.verdict == Verdict.REGULAR
+        # A saddle on a face is explored though it is regular, and what lies within its error is itself.
+        own = take(found.points, rows // (2 * len(_CLOSE)))
+        apart &= (own.nullity > 0) | ~problem.space.meets(
+            x, beside.points.radius, own.x, own.radius
+        )
         apart[apart] = _are_apart(problem, x[apart], centres[apart])
         gone = np.abs(problem.space.offsets(x, centres) / box.zoom(centres)).max(axis=1)
         distances[rows[apart]] = gone[apart]
