@@ -138,8 +138,8 @@ def _neighbours(problem: Problem, survey: Survey, found: Findings) -> tuple[np.n
     if len(rows):
         beside, places[rows] = examine(problem, survey, ends.x[rows]), np.arange(len(rows))
         if (closest := is_closest[rows]).any() and not problem.space.on_manifold:
-            own = take(found, rows[closest] // (2 * len(_CLOSE)))
-            closer = magnifying.magnified(problem, survey, own, (-1) ** rows[closest])
+            theirs = take(found, rows[closest] // (2 * len(_CLOSE)))
+            closer = magnifying.magnified(problem, survey, theirs, (-1) ** rows[closest])
             beside = put(beside, closest, closer)
         x, apart = beside.points.x, beside.verdict == Verdict.REGULAR
         # A saddle on a face is explored though it is regular, and what lies within its error is itself.
