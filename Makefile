@@ -2,17 +2,20 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN = . $(VENV)/bin/activate &&
 
-.PHONY: demo test test-all quick accelerator lint
+.PHONY: demo compiled test test-all quick accelerator lint
 
 demo: $(VENV)/.core
 	$(RUN) python -m experiments.demo
 
-test: $(VENV)/.mpi
-	$(RUN) gdp-jax compile
+# Many tests start a process of their own, which then has neither the kernel nor Python's bytecode to compile.
+compiled: $(VENV)/.test
+	$(RUN) python -m compileall -q gdp_jax experiments && gdp-jax compile
+
+test: $(VENV)/.mpi compiled
 	$(RUN) python -m pytest -n 2 --dist worksteal -q -m "not slow"
 
 # Also the slowest notebooks, and more variants of some tests.
-test-all: $(VENV)/.mpi
+test-all: $(VENV)/.mpi compiled
 	$(RUN) python -m pytest -n 2 --dist worksteal -q
 
 # A few minutes, for daily work: no MPI, no notebooks and no other packages' solvers.

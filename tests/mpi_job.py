@@ -116,7 +116,7 @@ def main(scenario, folder):
     jax.config.update("jax_enable_x64", True)
     if scenario == "agree":
         agree(comm, pathlib.Path(folder))
-        return cluster(comm, pathlib.Path(folder)) if comm.size == 2 else None
+        return cluster(comm, pathlib.Path(folder)) if folder.endswith("all") else None
     if comm.rank == 1 and scenario == "absent":
         raise RuntimeError("before the call")
     if comm.rank == 1 and scenario in ("raises", "killed"):

@@ -12,7 +12,7 @@ import pytest
 
 import gdp_jax as gdp
 from gdp_jax._src.front import cli
-from helpers import TESTS, with_devices
+from helpers import TESTS, mostly_slow, with_devices
 
 
 def launch(ranks, devices, *arguments, **environment):
@@ -31,23 +31,25 @@ def launch(ranks, devices, *arguments, **environment):
     )
 
 
-def test_every_layout_gives_the_one_device_result(tmp_path):
-    """The job of two ranks goes on to the checks of `mpi_job.cluster`."""
-    mpi_job.agree(None, tmp_path)
-    first = dict(np.load(tmp_path / "0.npz"))
-    for ranks, devices, length in (2, 1, "all"), (3, 2, "short"):
-        (folder := tmp_path / length).mkdir()
-        job = launch(ranks, devices, TESTS / "mpi_job.py", "agree", folder)
-        assert job.returncode == 0, job.stderr
-        own, *others = (dict(np.load(folder / f"{rank}.npz")) for rank in range(ranks))
-        for other in others:
-            np.testing.assert_equal(other, own)
-        for name in own:
-            # The GP's solve amplifies rounding.
-            tolerance = 1e-6 if name in ("guided", "inferred", "posterior") else 1e-9
-            np.testing.assert_allclose(
-                own[name], first[name], rtol=tolerance, err_msg=f"{name} {ranks}x{devices}"
-            )
+@pytest.mark.parametrize(
+    "layout", mostly_slow(["2x1 all", "2x2 short", "3x2 short"], "2x1 all", "2x2 short")
+)
+def test_every_layout_gives_the_one_device_result(tmp_path, layout):
+    """The long job goes on to the checks of `mpi_job.cluster`."""
+    ranks, devices, length = layout.replace("x", " ").split()
+    (folder := tmp_path / length).mkdir()
+    mpi_job.agree(None, folder)
+    first = dict(np.load(folder / "0.npz"))
+    (folder / "0.npz").unlink()
+    job = launch(ranks, int(devices), TESTS / "mpi_job.py", "agree", folder)
+    assert job.returncode == 0, job.stderr
+    own, *others = (dict(np.load(folder / f"{rank}.npz")) for rank in range(int(ranks)))
+    for other in others:
+        np.testing.assert_equal(other, own)
+    for name in own:
+        # The GP's solve amplifies rounding.
+        tolerance = 1e-6 if name in ("guided", "inferred", "posterior") else 1e-9
+        np.testing.assert_allclose(own[name], first[name], rtol=tolerance, err_msg=name)
     np.testing.assert_allclose(np.sort(first["x"]), np.sort(np.roots([4, 0, -4, 0.25])))
     assert first["proved"].all()
     weights = np.exp(3 * np.sin(np.arange(1001) / 50))
