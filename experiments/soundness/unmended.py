@@ -19,17 +19,11 @@ from gdp_jax._src.model.programs import reading as reader
 from gdp_jax._src.proof.tape import arrays, entrywise, indexing
 from gdp_jax._src.proof.tape import operations as op
 
-_SETTLED, _UPDATE, _SORT = reader._settled, indexing.update, arrays.sort
+_UPDATE, _SORT = indexing.update, arrays.sort
 
 
 def _by_logarithm(x, y):
     return y.to(op.IS_CONSTANT).choose((y * x.to(op.LOG)).to(op.EXP), x**y)
-
-
-def _as_promised(equation):
-    return _SETTLED(equation) | {
-        name: equation.params[name] for name in {"mode"} & set(equation.params)
-    }
 
 
 def _spreading(axis, keys, *others):
@@ -45,7 +39,6 @@ def _wrapping_twice(step, table, indices, new):
 
 FAULTS = {
     "A negative base has no power that varies": ("power", entrywise, "ON_REALS", entrywise.ON_REALS | {"pow": _by_logarithm}),
-    "The gradient drops an index out of range": ("look-up", reader, "_settled", _as_promised),
     "An update wraps a negative index twice": ("update", indexing, "update", _wrapping_twice),
     "One NaN spreads through a sort": ("sort", arrays, "sort", _spreading),
     "`betaln` is continuous": ("betaln", reader._Reader, "_is_seamless", lambda _, name, __: bool(name)),

@@ -9,7 +9,7 @@ import pytest
 import gdp_jax as gdp
 import second_program
 from gdp_jax._src.model.problem import Problem
-from gdp_jax._src.proof.prover import certificates, machines
+from gdp_jax._src.proof.prover import audit, certificates, machines
 from gdp_jax._src.proof.prover.statement import statement_of
 from helpers import TESTS
 
@@ -56,6 +56,22 @@ def test_bounds_that_miss_the_survey_are_withdrawn(monkeypatch, column, part):
     result = gdp.find(wells, -2, 2, options=BRIEF)
     assert_withdrawn(result, part)
     assert result.complete and np.sort(result.x) == pytest.approx(TURNS)
+
+
+def test_a_survey_that_reached_other_places_of_a_surface_is_no_contradiction(monkeypatch):
+    """From some starts, rounding decides where the way to the surface ends."""
+    true = audit.against_survey
+
+    def elsewhere(problem, statement, tape, survey):
+        return true(problem, statement, tape, survey._replace(value=np.roll(survey.value, 1)))
+
+    def solve():
+        return gdp.maximize(jnp.sum, [-2, -2], [2, 2], constraint=lambda x: x @ x - 2)
+
+    monkeypatch.setattr(audit, "against_survey", elsewhere)
+    assert (result := solve()).proved and result.fun == pytest.approx([2])
+    misread(monkeypatch, 1 + 1e-5)
+    assert "for f, which its bounds leave out" in solve().message
 
 
 def test_a_proof_that_clears_a_confirmed_point_is_withdrawn(monkeypatch, tmp_path):

@@ -53,8 +53,10 @@ def against_survey(problem: Problem, statement: Statement, tape: Rows, survey: S
     if not most:
         return ""
     x, seen = survey.x[rows], np.column_stack([survey.value, survey.gradient / box.width])[rows]
-    if problem.constraint:  # Each value is that at a feasible place nearby.
-        x = problem.real(problem.team.spread(problem.without_contact().derivatives, x).x)
+    if problem.constraint:
+        # The survey's values are those at feasible places nearby. Rounding can decide which, so both are found again.
+        feasible = problem.team.spread(problem.without_contact().derivatives, x)
+        x, seen[:, 0] = problem.real(feasible.x), feasible.value
     reach = ROUNDINGS * problem.eps * np.abs(x) + shares[:, None] * box.width
     low, high = np.moveaxis(_ranges(statement, tape, boxes.around(x, reach)), 1, 0)
     problem.meter.charge(most * (problem.team.rank == 0), 1)
