@@ -1,39 +1,19 @@
-"""Published problems that are easy to refuse or to misjudge, and searches that must keep a budget.
+"""A power network that is easy to misjudge, and searches that must keep a budget.
 
-    python -m experiments.benchmarks.outside optima --folder PATH
     python -m experiments.benchmarks.outside network --folder PATH
     python -m experiments.benchmarks.outside budgets
 
-For `optima`, the folder holds IBEX's `optim/*.bch` and a module `minibex`, whose `read(path)` gives `f`, `g`, `h`,
-`lower` and `upper`. For `network`, it holds a module `power_flow`, whose `model("case14")` gives the mismatches of
-IEEE's 14-bus network, and a box.
+The folder holds a module `power_flow`, whose `model("case14")` gives the mismatches of IEEE's 14-bus network, and a box.
 """
 
 import importlib
-import pathlib
 import sys
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 import gdp_jax as gdp
 from experiments.measure import arguments, row, timed
-
-
-def optima(given):
-    row("Problem", "d", "Minima", "Best", "Worst violation")
-    for path in sorted(pathlib.Path(given.folder, "optim").glob("*.bch")):
-        problem = importlib.import_module("minibex").read(path)
-        box = np.clip([problem.lower, problem.upper], -1e8, 1e8)
-        options = gdp.Options(max_seconds=given.seconds, proof=False)
-        result = gdp.minimize(
-            problem.f, *box, options=options, constraint=problem.h, inequality=problem.g
-        )
-        misses = [problem.g(x).max() for x in result.x if problem.g]
-        misses += [abs(problem.h(x)).max() for x in result.x if problem.h]
-        row(path.stem, box.shape[1], len(result), result.fun[:1], f"{max([0, *misses]):.0e}")
-        jax.clear_caches()
 
 
 def network(_):
@@ -70,6 +50,6 @@ def budgets(_):
 
 
 if __name__ == "__main__":
-    given = arguments(__doc__, table=None, folder=".", seconds=40.0)
+    given = arguments(__doc__, table=None, folder=".")
     sys.path.append(given.folder)
-    {"optima": optima, "network": network, "budgets": budgets}[given.table](given)
+    {"network": network, "budgets": budgets}[given.table](given)

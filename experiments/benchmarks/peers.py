@@ -45,22 +45,9 @@ def cell(case, x, evaluations, seconds):
     return f"{case.found(x, 1e-4):,}; {evaluations / 1000:,.1f}k; {seconds:.1f} s"
 
 
-def race(case, baseline, seconds):
-    """The baseline's time to every point, beside `find`'s."""
-
-    def run():
-        batches = enumerate(baseline.batches(), 1)
-        return next(n for n, x in batches if case.found(x) == len(case.points) or n == 80)
-
-    batches, theirs = timed(run)
-    print(
-        f"The baseline took {batches * BATCH:,} starts and {theirs:.0f} s to find all: {theirs / seconds:.0f}× as long."
-    )
-
-
 def main():
     problems = ["Vincent 3", "Muller-Brown", "Rastrigin 2", "Quartic 10"]
-    given = arguments(__doc__, only=problems, race="Vincent 3")
+    given = arguments(__doc__, only=problems)
     row("Problem (points, minima)", "`find`", "Baseline", *OPTIMISERS)
     for name in given.only:
         case = (SMALL | HARD)[name]()
@@ -83,8 +70,6 @@ def main():
                 )
             cells.append(cell(case, answer.get("xl", answer.get("x")), answer.nfev, took))
         row(f"{name} ({len(case.points):,}, {(case.indices == 0).sum()})", *cells)
-        if name == given.race:
-            race(case, baseline, seconds)
 
 
 if __name__ == "__main__":
