@@ -21,7 +21,6 @@ from gdp_jax._src.proof.kernel.native import (
     add_scaled,
     at,
     clear,
-    compiled,
     inlined,
     least,
     most,
@@ -71,7 +70,7 @@ def _linearise(w: Work, i: int) -> tuple[float, float]:
     return value + p * u + q * v, error + 4 * EPS * size + TINY
 
 
-@compiled
+@inlined
 def _form(w: Work, i: int) -> bool:
     """False if the node has no value at any wanted place, though it is defined."""
     flat = w.flat

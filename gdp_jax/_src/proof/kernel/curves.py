@@ -19,8 +19,8 @@ from gdp_jax._src.proof.kernel.decisions import (
     LOW,
     VALUE,
 )
-from gdp_jax._src.proof.kernel.functions import SLOPE_ERROR, VALUE_ERROR, value
-from gdp_jax._src.proof.kernel.native import ceil, compiled, least, most
+from gdp_jax._src.proof.kernel.functions import SLOPE_ERROR, VALUE_ERROR, value, wave
+from gdp_jax._src.proof.kernel.native import ceil, compiled, inlined, least, most
 from gdp_jax._src.proof.kernel.records import Reals
 from gdp_jax._src.proof.kernel.rounding import EPS, INF, TINY, below, down, middle, up
 from gdp_jax._src.proof.tape import operations as op
@@ -41,23 +41,30 @@ def _blur(code: int, out: Reals) -> float:
     return VALUE_ERROR + (_LARGEST_LOG * (out[3] - out[2]) if code == op.REAL_POWER else 0.0)
 
 
+@inlined
+def _wave_between(code: int, a: float, b: float, first: float, last: float) -> tuple[float, float]:
+    """As `_between`, for the sine or the cosine."""
+    if not b - a < 2 * math.pi:
+        return -1.0, 1.0
+    low, high = below(least(first, last), VALUE_ERROR), -below(-most(first, last), VALUE_ERROR)
+    margin = 4 * EPS * (1 + most(-a, b))
+    start = a * (0.5 / math.pi) - (0.25 if code == op.SIN else 0.0) - margin
+    stop = b * (0.5 / math.pi) - (0.25 if code == op.SIN else 0.0) + margin
+    low = -1.0 if ceil(start - 0.5) <= stop - 0.5 else most(low, -1.0)
+    return low, 1.0 if ceil(start) <= stop else least(high, 1.0)
+
+
 @compiled
 def _between(
     code: int, a: float, b: float, first: float, last: float, out: Reals
 ) -> tuple[float, float]:
     """The range over [a, b], within the domain, given the computed values at those ends."""
+    if code == op.SIN or code == op.COS:
+        return _wave_between(code, a, b, first, last)
     p, blur = out[2], _blur(code, out)
     more = functions.absolute_error(code, p)
     lowest, highest = least(first, last), most(first, last)
     low, high = below(lowest - more, blur), -below(-highest - more, blur)
-    if code == op.SIN or code == op.COS:
-        if not b - a < 2 * math.pi:
-            return -1.0, 1.0
-        margin = 4 * EPS * (1 + most(-a, b))
-        start = a * (0.5 / math.pi) - (0.25 if code == op.SIN else 0.0) - margin
-        stop = b * (0.5 / math.pi) - (0.25 if code == op.SIN else 0.0) + margin
-        low = -1.0 if ceil(start - 0.5) <= stop - 0.5 else most(low, -1.0)
-        return low, 1.0 if ceil(start) <= stop else least(high, 1.0)
     left, right, bottom = functions.valley(code, p)
     if a <= right and b >= left:
         low = bottom
@@ -144,40 +151,58 @@ def _under_tangent(
 
 @compiled
 def _line(code: int, memo: Reals, out: Reals) -> None:
-    """For a function whose range has just been found. Its error is infinite if it has no line."""
+    """For a function whose range has just been found, and which bends at most once. Its error is infinite if it has no line."""
     a, b, first, last = memo[0], memo[1], memo[2], memo[3]
     x, reach = middle(a, b)
     out[ERROR], out[BY_SECOND], out[AT_SECOND], out[AT_FIRST] = INF, 0.0, 0.0, x
-    is_wave = code == op.SIN or code == op.COS
-    if not (out[HIGH] - out[LOW] < INF and 0 < b - a < (_WIDEST_WAVE if is_wave else INF)):
+    if not (out[HIGH] - out[LOW] < INF and 0 < b - a < INF):
         return
     s = out[BY_FIRST] = (last - first) / (b - a)
     # The function less the line is these at the ends.
     left, right = first - s * (a - x), last - s * (b - x)
     low, high = least(left, right), most(left, right)
-    if is_wave:
-        # Less its chord, S cos t + C sin t is S (cos t - cos r) and C times a cubic's remainder.
-        y = value(code, x, 0.0)
-        sag = y - (first / 2 + last / 2)
-        rest = least(math.sqrt(1 - y * y + 4 * VALUE_ERROR), 1.0) * _CUBIC * reach * reach * reach
-        rest += 4 * EPS * (abs(x) + reach) + 2 * VALUE_ERROR * (abs(y) + abs(first) + abs(last))
-        low, high = low + least(sag, 0.0) - rest, high + most(sag, 0.0) + rest
-    else:
-        before, after = functions.bend(code, out[2])
-        turns = before != after and a < 0 < b
-        if turns:
-            there = value(code, 0.0, out[2]) + s * x
-            low, high = least(low, there), most(high, there)
-        for side in range(1 + turns):
-            start, stop = (0.0 if side else a), (0.0 if turns and not side else b)
-            sign = before if stop <= 0 else after
-            bound = _under_tangent(code, start, stop, sign, s, x, out)
-            if bound != bound:
-                return
-            low, high = (least(low, bound), high) if sign > 0 else (low, most(high, -bound))
+    before, after = functions.bend(code, out[2])
+    turns = before != after and a < 0 < b
+    if turns:
+        there = value(code, 0.0, out[2]) + s * x
+        low, high = least(low, there), most(high, there)
+    for side in range(1 + turns):
+        start, stop = (0.0 if side else a), (0.0 if turns and not side else b)
+        sign = before if stop <= 0 else after
+        bound = _under_tangent(code, start, stop, sign, s, x, out)
+        if bound != bound:
+            return
+        low, high = (least(low, bound), high) if sign > 0 else (low, most(high, -bound))
     rounding = (_blur(code, out) + 4 * EPS) * (abs(first) + abs(last)) + 8 * EPS * abs(s) * reach
     out[VALUE], spread = middle(low, high)
     out[ERROR] = up(spread + rounding + 2 * functions.absolute_error(code, out[2]))
+
+
+@inlined
+def _wave(task: int, code: int, memo: Reals, out: Reals) -> None:
+    """As `_range` and then `_line`, for the sine or the cosine, which are smooth at every number."""
+    a, b = out[0], out[1]
+    if a != memo[0] or b != memo[1]:
+        memo[0], memo[1], memo[2], memo[3] = a, b, wave(code, a), wave(code, b)
+    first, last = memo[2], memo[3]
+    out[LOW], out[HIGH] = _wave_between(code, a, b, first, last)
+    if task == LINE:
+        x, reach = middle(a, b)
+        out[ERROR], out[BY_SECOND], out[AT_SECOND], out[AT_FIRST] = INF, 0.0, 0.0, x
+        if 0 < b - a < _WIDEST_WAVE:
+            s = out[BY_FIRST] = (last - first) / (b - a)
+            left, right, y = first - s * (a - x), last - s * (b - x), wave(code, x)
+            # Less its chord, S cos t + C sin t is S (cos t - cos r) and C times a cubic's remainder.
+            sag, ends = y - (first / 2 + last / 2), abs(first) + abs(last)
+            rest = (
+                least(math.sqrt(1 - y * y + 4 * VALUE_ERROR), 1.0) * _CUBIC * reach * reach * reach
+            )
+            rest += 4 * EPS * (abs(x) + reach) + 2 * VALUE_ERROR * (abs(y) + ends)
+            out[VALUE], spread = middle(
+                least(left, right) + least(sag, 0.0) - rest,
+                most(left, right) + most(sag, 0.0) + rest,
+            )
+            out[ERROR] = up(spread + (VALUE_ERROR + 4 * EPS) * ends + 8 * EPS * abs(s) * reach)
 
 
 @compiled
@@ -238,6 +263,8 @@ def rule(task: int, code: int, state: int, memo: Reals, out: Reals) -> int:
         _log_sum(task, memo, out)
     elif task == INVERSE:
         _inverse(code, memo, out)
+    elif (code == op.SIN or code == op.COS) and out[0] < INF and out[1] > -INF:
+        _wave(task, code, memo, out)
     else:
         state = most(state, _range(code, memo, out))
         if task == LINE:

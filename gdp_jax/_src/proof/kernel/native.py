@@ -290,7 +290,10 @@ def clear(_: Any, array: Any, count: Any) -> Any:
     """Set to zero, likewise."""
 
     def emit(builder: Any, a: Any, size: Any) -> None:
-        _over_lanes(builder, size, lambda p: builder.store(_VECTOR([0.0] * LANES), p, align=8), a)
+        # With a constant zero LLVM would call `memset`, whose masked stores stall the loads that follow.
+        real = ir.DoubleType()
+        zeros = _spread(builder, builder.fmul(builder.sitofp(size, real), real(0.0)))
+        _over_lanes(builder, size, lambda p: builder.store(zeros, p, align=8), a)
 
     return _instruction(types.void, emit, array, types.int64)
 
