@@ -39,7 +39,9 @@ def polish_population(
     ends, places = polish_sparingly(
         problem, goal, nearest(problem, sample.x, _RADIUS), catalogue.points, most
     )
-    catalogue = absorb(problem, survey, goal, catalogue, ends, capacity=capacity)
+    catalogue = absorb(
+        problem, survey, goal, catalogue, ends, capacity=capacity, is_sparing=most is not None
+    )
     owners = np.where(np.isfinite(ends.value), locate(problem.space, catalogue.points, ends.x), -1)
     sample, spreads, x = take((*take((sample, spreads), places), ends.x), owners >= 0)
     points = take(catalogue.points, owners[owners >= 0])

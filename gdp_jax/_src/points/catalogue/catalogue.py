@@ -207,7 +207,12 @@ def _without_plateaus(
 
 
 def _examined(
-    problem: Problem, survey: Survey, goal: Goal, catalogue: Catalogue, fresh: Ends
+    problem: Problem,
+    survey: Survey,
+    goal: Goal,
+    catalogue: Catalogue,
+    fresh: Ends,
+    is_sparing: bool,
 ) -> Catalogue:
     """The catalogue after examining one of each distinct end, the lowest first, within the budget."""
     first, places = distinct(problem.space, fresh.x, problem.tolerances.identical)
@@ -222,7 +227,7 @@ def _examined(
         return catalogue
     found = problem.team.spread(lambda x: examine.examine(problem, survey, x), fresh.x[:count])
     found = found._replace(points=found.points._replace(hits=hits[:count]))
-    if problem.is_plain_fit:
+    if problem.is_plain_fit or is_sparing:
         catalogue, found = _without_plateaus(problem, goal, catalogue, found)
     found = with_closer_looks(problem, survey, found)
     return _enter(problem, survey, goal, catalogue, found)
@@ -237,8 +242,12 @@ def absorb(
     *,
     parents: PerRow | None = None,
     capacity: int = 2**62,
+    is_sparing: bool = False,
 ) -> Catalogue:
-    """The catalogue after `ends`, which all ranks hold. `parents` says where each jumped from."""
+    """The catalogue after `ends`, which all ranks hold. `parents` says where each jumped from.
+
+    A round that `is_sparing` polished only its lowest ends, and explores no plateau that is above the best.
+    """
     points, twins = catalogue.points, np.full(len(ends.x), -1)
     parents = twins.copy() if parents is None else parents
     jumps = points.jumps + np.bincount(parents[parents >= 0], minlength=points.size)
@@ -250,5 +259,5 @@ def absorb(
     lost, fresh = take(ends, (twins < 0) & ~promising), take(ends, (twins < 0) & promising)
     catalogue = _note_all(problem, catalogue._replace(points=points), lost, Verdict.SLOPED, 1)
     if len(fresh.x):
-        catalogue = _examined(problem, survey, goal, catalogue, fresh)
+        catalogue = _examined(problem, survey, goal, catalogue, fresh, is_sparing)
     return with_points(problem, goal, catalogue, catalogue.points, capacity)

@@ -103,7 +103,16 @@ def explore(task: Task[Options], survey: Survey, state: SearchState) -> SearchSt
     if goal.descends:
         ends = _see_through(problem, state.catalogue, ends)
     parents, room = _padded(parents[places], len(ends.x)), task.options.max_points
-    catalogue = absorb(problem, survey, goal, state.catalogue, ends, parents=parents, capacity=room)
+    catalogue = absorb(
+        problem,
+        survey,
+        goal,
+        state.catalogue,
+        ends,
+        parents=parents,
+        capacity=room,
+        is_sparing=most is not None,
+    )
     return record(
         task,
         state.with_ends(ends.value[: None if goal.descends else 0]),
