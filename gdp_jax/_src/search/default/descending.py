@@ -23,8 +23,10 @@ _BUDGET_PARTS = 4
 """A round takes at most one of this many parts of what is left of a budget."""
 _FRESH, _DRAWS = 0.25, 4
 """The share of a later round's starts that are fresh, and the draws for each of the others."""
-_PARENTS, _ANOTHER_PLACE, _REDRAWN = 4, 0.02, (0.1, 0.5)
+_PARENTS, _ANOTHER_PLACE, _REDRAWN = 16, 0.02, (0.1, 0.5)
 """So many of the lowest ends, this share of the box apart, give starts. Each has a share of its coordinates in this range drawn afresh."""
+_ALONG_ONE = 0.5
+"""In this share only one is, chosen by f's usual slope along it. A steep one, such as a frequency, has the most basins."""
 
 
 def _first_starts(task: Task[Options], survey: Survey, count: int) -> Rows:
@@ -35,7 +37,9 @@ def _first_starts(task: Task[Options], survey: Survey, count: int) -> Rows:
     return places[np.sort(np.unique(places, axis=0, return_index=True)[1])][: len(task.x0) + count]
 
 
-def _later_starts(task: Task[Options], state: SearchState, count: int) -> tuple[Rows, Rows]:
+def _later_starts(
+    task: Task[Options], survey: Survey, state: SearchState, count: int
+) -> tuple[Rows, Rows]:
     """Fresh ones; and the lowest ends, with some coordinates drawn afresh. Each of those is the lowest of several draws."""
     problem, ends = task.problem, state.catalogue.unconfirmed
     random, d = problem.random("descend", len(state.ends)), problem.dimension
@@ -51,6 +55,8 @@ def _later_starts(task: Task[Options], state: SearchState, count: int) -> tuple[
     is_drawn = (luck < random.uniform(*_REDRAWN, (count, 1))) | (
         luck == luck.min(axis=1, keepdims=True)
     )
+    steepest = random.choice(d, (count, 1), p=survey.scale / survey.scale.sum())
+    is_drawn = np.where(random.random((count, 1)) < _ALONG_ONE, np.arange(d) == steepest, is_drawn)
     ranks = (len(parents) * random.random(count) ** 2).astype(int)
     x = np.where(is_drawn, problem.box.from_unit(random.random((draws, count, d))), parents[ranks])
     values = problem.gradients_together(x.reshape(-1, d))[0].reshape(draws, count)
@@ -61,7 +67,7 @@ def descended(task: Task[Options], survey: Survey, state: SearchState) -> Search
     """The state after a race of descents. Their ends are noted, and none is confirmed yet."""
     problem, count = task.problem, effort.few_runs(task.problem)
     if len(state.ends):
-        starts = np.concatenate(parts := _later_starts(task, state, count))
+        starts = np.concatenate(parts := _later_starts(task, survey, state, count))
         independent = len(parts[0])
     else:
         independent = len(starts := _first_starts(task, survey, count))

@@ -34,7 +34,7 @@ _FEWEST_ROUNDS = 12
 """The default limit on effort ends no search sooner, however costly f is; and no fit in under half as many."""
 _FEWEST_DESCENTS, _LOWEST_REACHED = 16, 3
 """The lowest value stands once there have been so many independent descents, and so many have reached it."""
-_DESCENDING_NUMBERS, _MOST_DESCENTS = 4e7, (64, 512)
+_DESCENDING_NUMBERS, _MOST_DESCENTS = 1e8, (64, 512)
 """Or once one step of them all computes so many numbers, within these numbers of descents."""
 _SAME_END = 1e-5
 """Values that differ by this share are those of one place, to the usual tolerances of a solver."""
