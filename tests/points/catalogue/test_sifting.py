@@ -7,10 +7,13 @@ from scipy import optimize, special
 
 import gdp_jax as gdp
 from gdp_jax._src.model.problem import Box, Problem
+from gdp_jax._src.points.catalogue.catalogue import Catalogue, absorb
 from gdp_jax._src.points.catalogue.goals import Optima
 from gdp_jax._src.points.catalogue.sifting import polish_sparingly
-from gdp_jax._src.points.solvers.runs import Starts
+from gdp_jax._src.points.solvers.runs import Ends, Starts
+from gdp_jax._src.points.survey.survey import run_survey
 from gdp_jax._src.points.verification.points import Points
+from gdp_jax._src.search.default import descending, scheduler
 
 D = 30
 LOW, HIGH = np.sort(np.roots([4, 0, -4, 0.25]))[::2]
@@ -44,6 +47,39 @@ def test_descents_to_a_known_point_take_no_hessian():
     x = np.outer([LOW, HIGH], np.eye(D)[0])
     problem, ends, _ = sifted(NONE._replace(x=x, value=np.array([1.0, 2]), radius=0 * x))
     assert problem.meter.local[2] == 0 and ends.value.tolist() == [2, 1] * 10
+
+
+@pytest.mark.parametrize("is_sparing", [False, True])
+def test_a_sparing_round_leaves_a_poor_plateau_in_doubt(is_sparing):
+    def f(x):
+        return wells(x[:1]) + x[1] ** 2 * jnp.minimum(x[0], 0) ** 4
+
+    problem, yes = Problem.create(f, [-2, -2], [2, 2]), np.ones(2, bool)
+    x = np.array([[LOW, 0], [HIGH, 0.5]])
+    ends = Ends(x, np.array([f(place) for place in x]), yes, ~yes, ~yes)
+    survey, empty = run_survey(problem, x[:0]), Catalogue.empty(problem.box)
+    found = absorb(problem, survey, Optima(0, 2), empty, ends, is_sparing=is_sparing)
+    assert np.sort(found.points.x[:, 0]) == pytest.approx([LOW, HIGH][: 2 - is_sparing])
+    assert found.unconfirmed.x[:, 0] == pytest.approx([HIGH] * is_sparing)
+
+
+def test_later_descents_redraw_a_frequency_more_often_than_the_rest(monkeypatch):
+    later, changed = descending._later_starts, []
+
+    def watched(task, survey, state, count):
+        fresh, redrawn = later(task, survey, state, count)
+        differs = redrawn[:, None] != state.catalogue.unconfirmed.x
+        changed.extend(differs[np.arange(len(redrawn)), differs.sum(axis=2).argmin(axis=1)])
+        if len(changed) > 100:
+            raise TimeoutError
+        return fresh, redrawn
+
+    monkeypatch.setattr(descending, "_later_starts", watched)
+    monkeypatch.setattr(scheduler, "_owes_descents", lambda *_: True)
+    with pytest.raises(TimeoutError):
+        gdp.minimize(lambda x: x @ x + jnp.cos(300 * x[2]), [-1] * 6, [2] * 6)
+    shares = np.mean(changed, axis=0)
+    assert shares[2] > 2 * np.delete(shares, 2).max() > 0
 
 
 def test_a_regression_on_many_rows_ends_once_its_runs_agree():

@@ -55,8 +55,9 @@ def _later_starts(
     is_drawn = (luck < random.uniform(*_REDRAWN, (count, 1))) | (
         luck == luck.min(axis=1, keepdims=True)
     )
-    steepest = random.choice(d, (count, 1), p=survey.scale / survey.scale.sum())
-    is_drawn = np.where(random.random((count, 1)) < _ALONG_ONE, np.arange(d) == steepest, is_drawn)
+    slopes = survey.scale / survey.scale.max()
+    alone = np.arange(d) == random.choice(d, (count, 1), p=slopes / slopes.sum())
+    is_drawn = np.where(random.random((count, 1)) < _ALONG_ONE, alone, is_drawn)
     ranks = (len(parents) * random.random(count) ** 2).astype(int)
     x = np.where(is_drawn, problem.box.from_unit(random.random((draws, count, d))), parents[ranks])
     values = problem.gradients_together(x.reshape(-1, d))[0].reshape(draws, count)
