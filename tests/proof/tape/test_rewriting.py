@@ -1,5 +1,7 @@
 """Programs as they are written on a tape: matrices, scans and exponentials. JAX is the truth."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,7 @@ from gdp_jax.intervals import NoRule, enclose
 
 RANDOM = np.random.default_rng(0)
 DATA, SERIES = RANDOM.normal(size=(5, 3)), RANDOM.normal(size=12)
+WORKS_ON_BITS = "bitcast" in str(jax.make_jaxpr(special.ndtri)(0.3))
 
 
 def covariance(x):
@@ -100,7 +103,13 @@ def test_elimination_is_numpys_on_batches_and_a_failed_factor_is_nan():
     [
         lambda x: jnp.linalg.det(jnp.array([[x, 1], [2, x * x]])),
         lambda x: jnp.linalg.det(x * np.eye(3) + DATA[:3]),
-        special.ndtri,
+        pytest.param(
+            special.ndtri,
+            marks=pytest.mark.xfail(
+                WORKS_ON_BITS, reason="No formula is left to read", raises=NoRule, strict=True
+            ),
+        ),
+        special.gamma,
         special.factorial,
         jnp.sinc,
         lambda x: special.rel_entr(x, 0.7),
@@ -113,6 +122,12 @@ def test_functions_that_jax_writes_in_several_ways_have_close_bounds(f):
     bounds = enclose(f, 0.0, order=1)(0.3, 0.3 + 1e-7)
     for (low, high), truth in zip(bounds[:2], jax.value_and_grad(f)(0.3 + 5e-8), strict=True):
         assert low - 1e-14 <= truth <= high + 1e-14 < low + 1e-3
+
+
+@pytest.mark.parametrize("x", [-2.5, -1.5, -0.5, 0.5, 4.0])
+def test_bounds_on_the_gamma_function_hold_on_both_sides_of_zero(x):
+    low, high = enclose(special.gamma, 0.0, order=1)(x - 0.1, x + 0.1).value
+    assert low <= math.gamma(x) <= high
 
 
 def test_an_entropy_is_bounded_up_to_its_edges():

@@ -33,6 +33,8 @@ SPECIAL_FUNCTIONS: dict[str, tuple[Callable[..., Numbers], int]] = {
     "ndtr": (special.ndtr, 1),
     "log_ndtr": (special.log_ndtr, 1),
     "_betaln": (special.betaln, 2),
+    "_gamma_real_impl": (special.gamma, 1),
+    "gammasgn": (special.gammasgn, 1),
 }
 """JAX's own calls that are kept as one step, named "special", so that bounds can use a plainer formula. Each has
 its public function and its number of operands."""

@@ -88,6 +88,16 @@ def _is_untransformed(equation: Jaxpr) -> bool:
     if shapes - {equation.outvars[0].aval.shape}:
         return False
     fresh = jax.make_jaxpr(function)(*(v.aval for v in equation.invars)).eqns
+    # The call may lie within a custom derivative.
+    fresh = [
+        *fresh,
+        *(
+            inner
+            for each in fresh
+            if "call_jaxpr" in each.params
+            for inner in each.params["call_jaxpr"].eqns
+        ),
+    ]
     bodies = [str(each.params["jaxpr"]) for each in fresh if each.params.get("name") == name]
     return str(equation.params["jaxpr"]) in bodies
 

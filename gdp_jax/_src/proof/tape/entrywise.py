@@ -63,6 +63,8 @@ SPECIAL: dict[str, Callable[..., Nodes]] = {
     "ndtr": normal_share,
     "log_ndtr": lambda x: normal_share(x).to(op.LOG),
     "_betaln": _log_beta,
+    "_gamma_real_impl": lambda x: (x > 0).choose(x.to(op.UNKNOWN, x), x.to(op.LGAMMA).to(op.EXP)),
+    "gammasgn": lambda x: (x > 0).choose(x.to(op.UNKNOWN, x), 1),
 }
 """The formula of each of `program.SPECIAL_FUNCTIONS`."""
 
