@@ -22,6 +22,8 @@ _REACHED = 1e-4
 """A descent comes within this share of the box of its minimum."""
 _STEPS = 100
 """The most of a descent in a trust region."""
+_FIRST_STEP = 1 / 8
+"""Of a start's radius, where all minima are wanted. A longer step would leap out of a shallow basin."""
 _BUDGET_SHARE, _NO_LIMIT = 0.3, 1e18
 
 
@@ -37,7 +39,8 @@ def _descended(
     each = _BUDGET_SHARE * min(problem.meter.remaining(), _NO_LIMIT) / len(starts.x)
     if can_descend(problem):
         rival = known.value.min(initial=np.inf) if is_race else None
-        ends = descend(problem, starts.x, int(min(each, _STEPS)), radius=starts.radius, rival=rival)
+        radius = starts.radius * (1 if is_race else _FIRST_STEP)
+        ends = descend(problem, starts.x, int(min(each, _STEPS)), radius=radius, rival=rival)
         moved = starts._replace(x=ends.x, radius=np.minimum(starts.radius, FINE_RADIUS))
         return moved, ends.value, ends.promising | ends.unfinished
     starts, values = problem.team.spread(

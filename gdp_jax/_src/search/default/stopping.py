@@ -20,6 +20,8 @@ _ENOUGH_HITS = 4
 """If every known point was reached this often, one that was never reached is unlikely."""
 _QUIET_ROUNDS = 3
 """Runs must go on in vain for at least as long as this many first rounds."""
+_QUIET_DESCENTS = 192
+"""And for so many descents, however costly. They then miss a basin that takes 3% of them about once in 300 searches."""
 _UNANIMOUS_HITS, _UNANIMOUS_WORK = 32, 1e9
 """If so many runs have ended at one point and none at another, at this cost in numbers, no more are asked for."""
 _EXTRA_PATIENCE = 8
@@ -53,7 +55,8 @@ def count_is_higher(task: Task[Options], state: SearchState) -> bool:
 def _patience(task: Task[Options], state: SearchState) -> float:
     """The runs that must go on in vain."""
     share = explorer_of(task).patience
-    return max(_QUIET_ROUNDS * effort.base_runs(task.problem), share * state.last_new)
+    fewest = _QUIET_DESCENTS * task.goal.descends
+    return max(_QUIET_ROUNDS * effort.base_runs(task.problem), fewest, share * state.last_new)
 
 
 def _is_settled(task: Task[Options], state: SearchState) -> bool:
