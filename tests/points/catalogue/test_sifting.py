@@ -54,7 +54,10 @@ def test_a_descent_stays_in_a_shallow_basin(monkeypatch):
         return x[0] - 0.08 * jnp.exp(-(((x[0] - 0.5) / 0.03) ** 2))
 
     monkeypatch.setattr(Problem, "has_cheap_hessians", False)
-    problem, starts = Problem.create(f, [0], [1]), Starts.at(np.array([[0.52], [0.53]]), 0)
+    problem, starts = (
+        Problem.create(f, [0], [1], walls_hold=True),
+        Starts.at(np.array([[0.52], [0.53]]), 0),
+    )
     ends, _ = polish_sparingly(problem, Optima(0, 1), starts, Points.empty(problem.box))
     truth = optimize.minimize_scalar(lambda t: float(f([t])), bounds=(0.48, 0.52)).x
     assert ends.x[:, 0] == pytest.approx([truth] * 2, abs=1e-4)
