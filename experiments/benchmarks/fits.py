@@ -2,6 +2,7 @@
 
 python -m experiments.benchmarks.fits published --folder FOLDER
 python -m experiments.benchmarks.fits published --folder FOLDER --methods ours --whole 1   # to the end of a search
+python -m experiments.benchmarks.fits budget --folder FOLDER --seconds 60 --other FOLDER   # by any version
 python -m experiments.benchmarks.fits coverage
 
 The folder holds a Python file for each model, with its `LOWER`, `UPPER` and `BEST`, and either `residuals` or a
@@ -112,6 +113,17 @@ def published(given):
             row(path.stem, method, f"{np.median(times):.1f} s", np.round(times, 1), runs[0][1])
 
 
+def budget(given):
+    """The best value that `minimize` lists within the seconds, for each seed."""
+    gdp = load_version(given.other or ROOT)
+    options = gdp.Options(max_seconds=given.seconds)
+    for path in sorted(pathlib.Path(given.folder).glob(f"*{given.only}*.py")):
+        model = runpy.run_path(path)
+        for key in range(given.keys):
+            fit = gdp.minimize(model["f"], model["LOWER"], model["UPPER"], key=key, options=options)
+            row(path.stem, key, f"{fit.fun.min(initial=np.inf):.7g}")
+
+
 def coverage(given):
     """A proved set is wrong if a descent of SciPy's, held at the true value outside it, fits within the threshold."""
     gdp, counts = load_version(ROOT), []
@@ -166,8 +178,10 @@ def main():
         sets=200,
         key=0,
         version="",
+        other="",
     )
-    (child if given.version else {"published": published, "coverage": coverage}[given.table])(given)
+    tables = {table.__name__: table for table in (published, budget, coverage)}
+    (child if given.version else tables[given.table])(given)
 
 
 if __name__ == "__main__":
