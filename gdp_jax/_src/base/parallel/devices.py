@@ -1,7 +1,6 @@
 """Apply a function of one row to many rows, over all local devices."""
 
 import functools
-import itertools
 from collections.abc import Callable
 
 import jax
@@ -96,12 +95,10 @@ class RowMap:
             rows = jax.tree.map(lambda a: np.zeros((1, *a.shape[1:]), a.dtype), rows)
         room, calls = self._plan(count, threads)
         # Every call gets the same share of the rows, and is padded with those that follow them.
-        edges = [call * count // calls for call in range(calls + 1)]
-        sizes = np.array([stop - start for start, stop in itertools.pairwise(edges)], np.int32)
-        shares = [
-            (take(rows, np.minimum(np.arange(start, start + room), max(count - 1, 0))), size)
-            for start, size in zip(edges, sizes, strict=False)
-        ]
+        edges = np.arange(calls + 1, dtype=np.int64) * count // calls
+        sizes = np.diff(edges).astype(np.int32)
+        places = np.minimum(edges[:-1, None] + np.arange(room), max(count - 1, 0))
+        shares = [(take(rows, which), size) for which, size in zip(places, sizes, strict=True)]
         results = self.calls(shared, shares, threads)
         usage.add(
             sizes, (-(-sizes // self._lanes) * self._lanes).sum() if self._room else room * calls

@@ -177,7 +177,7 @@ class Problem:
     def threads(self, evaluations: float, order: int, more: float = 0) -> int:
         """The workers that so many evaluations repay, if each comes with `more` numbers to compute."""
         work = evaluations * (self.cost(order) + more)
-        return int(max(min(work / _WORK_FOR_A_THREAD, self.workers), 1))
+        return int(np.clip(work / _WORK_FOR_A_THREAD, 1, self.workers))
 
     def raise_failure(self) -> None:
         """Raise what a NumPy function raised inside a kernel."""
@@ -217,11 +217,7 @@ class Problem:
             found = packing.unpack(table.T)
         self.raise_failure()
         return jax.tree.map(
-            lambda a: (
-                a.transpose(-1, *range(a.ndim - 1))
-                .astype(float)
-                .reshape(x.shape[:-1] + a.shape[:-1])
-            ),
+            lambda a: np.moveaxis(a, -1, 0).astype(float).reshape(x.shape[:-1] + a.shape[:-1]),
             found,
         )
 

@@ -88,12 +88,8 @@ def adopt(
 
 def _among(x: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Which rows of x are, to the last bit, rows of `others`."""
-
-    def as_bytes(rows: np.ndarray) -> list[bytes]:
-        return np.ascontiguousarray(rows).view(f"V{rows.itemsize * rows.shape[1]}").ravel().tolist()
-
-    known = set(as_bytes(others))
-    return np.array([row in known for row in as_bytes(x)], bool)
+    known = {row.tobytes() for row in others}
+    return np.array([row.tobytes() in known for row in x], bool)
 
 
 def is_unique(proof: Proof, points: Points) -> np.ndarray:
