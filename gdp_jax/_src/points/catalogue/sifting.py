@@ -8,6 +8,7 @@ from gdp_jax._src.model.problem import Problem
 from gdp_jax._src.points.catalogue.descents import can_descend, descend, polished
 from gdp_jax._src.points.catalogue.goals import Goal
 from gdp_jax._src.points.catalogue.matching import distinct, locate
+from gdp_jax._src.points.solvers.lbfgs import FIRST_STEP
 from gdp_jax._src.points.solvers.runs import (
     FINE_RADIUS,
     Ends,
@@ -22,8 +23,6 @@ _REACHED = 1e-4
 """A descent comes within this share of the box of its minimum."""
 _STEPS = 100
 """The most of a descent in a trust region."""
-_FIRST_STEP = 1 / 8
-"""Of a start's radius, where all minima are wanted. A longer step would leap out of a shallow basin."""
 _BUDGET_SHARE, _NO_LIMIT = 0.3, 1e18
 
 
@@ -39,7 +38,8 @@ def _descended(
     each = _BUDGET_SHARE * min(problem.meter.remaining(), _NO_LIMIT) / len(starts.x)
     if can_descend(problem):
         rival = known.value.min(initial=np.inf) if is_race else None
-        radius = starts.radius * (1 if is_race else _FIRST_STEP)
+        # Where all minima are wanted, a longer first step would leap out of a shallow basin.
+        radius = starts.radius * (1 if is_race else FIRST_STEP)
         ends = descend(problem, starts.x, int(min(each, _STEPS)), radius=radius, rival=rival)
         moved = starts._replace(x=ends.x, radius=np.minimum(starts.radius, FINE_RADIUS))
         return moved, ends.value, ends.promising | ends.unfinished

@@ -28,7 +28,7 @@ _HASTE = 3
 _ARMIJO = 1e-4
 """A step must gain this share of what its slope promised."""
 _BACKTRACK = 4
-_FIRST_STEP = 1 / 8
+FIRST_STEP = 1 / 8
 """Of the trust radius, for a step that knows nothing of the curvature."""
 _WIDEST_RADIUS = 0.1
 """A trust radius that holds back a descent whose steps succeed is doubled, up to this share of the box."""
@@ -97,7 +97,7 @@ def _step(shared: tuple[Frame, IntScalar], state: Descent, derivatives: Derivati
     # Negative curvature spoils the memory: forget it, and go straight down.
     spoilt = ~(direction @ slope < 0) | is_first
     memory = select(spoilt & ~is_first, _OPTIMISER.init(x), memory)
-    direction = jnp.where(spoilt, -slope / max_abs(slope) * state.radius * _FIRST_STEP, direction)
+    direction = jnp.where(spoilt, -slope / max_abs(slope) * state.radius * FIRST_STEP, direction)
     is_cramped = (max_abs(direction) > state.radius) & (state.share == 1)
     radius = jnp.where(is_cramped, jnp.minimum(2 * state.radius, _WIDEST_RADIUS), 0)
     radius = jnp.maximum(radius, state.radius)
